@@ -1,0 +1,72 @@
+"""Regression on pooled testing data, with intervals that stay valid after the lasso."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gtorch.errors import GtorchError, GtorchWarning
+
+if TYPE_CHECKING:
+    from gtorch.data.pooled import PooledData
+    from gtorch.data.reader import read_table
+    from gtorch.lab import Lab
+    from gtorch.latent.accuracy import Estimate
+    from gtorch.protocol import Protocol, Tests, get_protocol, list_protocols
+    from gtorch.results.choice import Choice
+    from gtorch.results.export import write_table
+    from gtorch.results.fit import Fit
+    from gtorch.results.fitting import fit
+    from gtorch.results.loading import load
+    from gtorch.results.prevalence import prevalence
+    from gtorch.study.simulation import SimulatedData, simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "Choice",
+    "Estimate",
+    "Fit",
+    "GtorchError",
+    "GtorchWarning",
+    "Lab",
+    "PooledData",
+    "Protocol",
+    "SimulatedData",
+    "Tests",
+    "fit",
+    "get_protocol",
+    "list_protocols",
+    "load",
+    "prevalence",
+    "read_table",
+    "simulate",
+    "write_table",
+]
+
+# Names load on first use, so that the command line can answer --help without importing torch.
+_HOMES = {
+    "data.pooled": ["PooledData"],
+    "data.reader": ["read_table"],
+    "lab": ["Lab"],
+    "latent.accuracy": ["Estimate"],
+    "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
+    "results.choice": ["Choice"],
+    "results.export": ["write_table"],
+    "results.fit": ["Fit"],
+    "results.fitting": ["fit"],
+    "results.loading": ["load"],
+    "results.prevalence": ["prevalence"],
+    "study.simulation": ["SimulatedData", "simulate"],
+}
+_MODULES = ["datasets", "plots", "study", "testing"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"gtorch.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"gtorch.{home}"), name)
+    raise AttributeError(f"module 'gtorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

@@ -1,0 +1,1 @@
+"""From tables to people, tests, blocks and a design matrix."""

@@ -1,0 +1,186 @@
+"""The design matrix, and the recipe that makes the same one for new people."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gtorch.data import covariates, formula
+from gtorch.data.cells import Flags, Floats
+from gtorch.data.covariates import Column
+from gtorch.data.pooled import PooledData
+from gtorch.data.table import Table, match
+from gtorch.errors import GtorchError, listed, require_one_of, unknown, warn
+
+INTERCEPT = "Intercept"
+MISSING_OPTIONS = ("error", "drop-blocks", "own-risk")
+MAX_DESIGN_BYTES = 8 * 2**30
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How columns become terms. It holds only JSON values, so that it can be saved."""
+
+    levels: dict[str, list[str] | None]  # by column used; None for numbers
+    formula: str | None
+    state: Any
+    offset: str | None
+    terms: list[str]  # without the intercept
+    sources: dict[str, list[str]]  # the terms that a column or a formula's term gives rise to
+
+    def terms_named(self, names: str | Sequence[str]) -> list[int]:
+        """Places in `terms`. The name of a factor or a spline stands for all of its terms."""
+        places: list[int] = []
+        for name in [names] if isinstance(names, str) else names:
+            found = match(name, self.sources)
+            wanted = self.sources[found[0]] if found else match(name, self.terms)
+            if not found and not wanted:
+                raise unknown("term", name, [*self.sources, *self.terms], " in the model")
+            places += [self.terms.index(term) for term in wanted if term in self.terms]
+        return list(dict.fromkeys(places))
+
+    def apply(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+        """The matrix (person, term) with its intercept, and the offset, for new people."""
+        table = Table.of(frame, "the table of new people")
+        read = {
+            name: covariates.numeric(table, name) if levels is None else covariates.factor(table, name, levels)
+            for name, levels in self.levels.items()
+        }
+        offset = np.zeros(len(table)) if self.offset is None else covariates.numeric(table, self.offset)
+        _refuse_missing(table, read | ({self.offset: offset} if self.offset else {}), "")
+        columns, _, _ = _expand(table, read, self.formula, self.state)
+        return np.column_stack([np.ones(len(table)), *(columns[term] for term in self.terms)]), offset
+
+
+@dataclass(frozen=True)
+class Design:
+    """The terms' columns, by person. They are views of the user's table where that is possible."""
+
+    recipe: Recipe
+    columns: list[Floats]
+    offset: Floats | None
+    incomplete: Flags | None  # people who lack a covariate and have a risk of their own
+
+
+def _refuse_missing(table: Table, read: dict[str, Column], advice: str) -> None:
+    gaps = {name: pd.isna(column) for name, column in read.items()}
+    found = [
+        f"{gap.sum():,} in column {table.name(name)!r} (first in {table.row(int(np.argmax(gap)))})"
+        for name, gap in gaps.items()
+        if gap.any()
+    ]
+    if found:
+        raise GtorchError(f"Covariates are missing in {table.title}: {'; '.join(found)}.{advice}")
+
+
+def _expand(
+    table: Table, read: dict[str, Column], text: str | None, state: Any = None
+) -> tuple[dict[str, Floats], dict[str, list[str]], Any]:
+    """Each term's column, the terms from each source, and the formula's state."""
+    width = sum(len(column.categories) if isinstance(column, pd.Categorical) else 1 for column in read.values())
+    if 8 * width * len(table) > MAX_DESIGN_BYTES:
+        raise GtorchError(
+            f"A design matrix of {len(table):,} people by {width:,} terms is over the limit of "
+            f"{MAX_DESIGN_BYTES / 2**30:g} GiB. Use fewer covariates, or factors with fewer levels."
+        )
+    if text is not None:
+        matrix, sources, state = formula.evaluate(text, pd.DataFrame(read, pd.RangeIndex(len(table))), state)
+        columns = {str(name): matrix[name].to_numpy(dtype=np.float64) for name in matrix.columns}
+        for name, values in columns.items():
+            if not np.isfinite(values).all():
+                row = table.row(int(np.argmin(np.isfinite(values))))
+                raise GtorchError(f"In {table.title}, {row}: the term {name!r} is infinite or undefined.")
+        return columns, sources, state
+    columns, sources = {}, {}
+    for name, column in read.items():
+        if isinstance(column, pd.Categorical):
+            coded = enumerate(column.categories)
+            made = {f"{name}[T.{level}]": (column.codes == code).astype(np.float64) for code, level in coded if code}
+        else:
+            made = {name: column}
+        if columns.keys() & made.keys():
+            raise GtorchError(f"Two terms would both be named {listed(columns.keys() & made.keys())}. Rename a column.")
+        columns |= made
+        sources[name] = list(made)
+    return columns, sources, None
+
+
+def _wanted(table: Table, names: str | Sequence[str] | None, offset: str | None) -> tuple[dict[str, bool], str | None]:
+    """The columns to read, each with whether it must be a factor; and the formula, if there is one."""
+    if isinstance(names, str) and not table.find(names):
+        return formula.columns_of(names), names
+    if names is None:
+        names = covariates.usable(table.without(offset))
+    chosen = pd.Index([table.name(name) for name in ([names] if isinstance(names, str) else names)])
+    if chosen.has_duplicates:
+        raise GtorchError(f"The covariate {listed(chosen[chosen.duplicated()])} is named twice.")
+    return dict.fromkeys(chosen, False), None
+
+
+def build(
+    data: PooledData, names: str | Sequence[str] | None, offset: str | None = None, missing: str = "error"
+) -> tuple[PooledData, Design]:
+    """The design for a formula or a list of columns, and the data that remain once `missing` is applied."""
+    require_one_of("way to handle missing covariates", missing, MISSING_OPTIONS)
+    table = data._people
+    wanted, text = _wanted(table, names, offset)
+    read = {name: (covariates.factor if as_factor else covariates.read)(table, name) for name, as_factor in wanted.items()}
+    offsets = {} if offset is None else {offset: covariates.numeric(table, offset)}
+    incomplete = np.zeros(len(table), bool)
+    for column in (read | offsets).values():
+        incomplete |= pd.isna(column)
+
+    if incomplete.any():
+        if missing == "error" or incomplete.all():
+            advice = (
+                " Leaving one person out of a pool would change what its result means. Use missing='drop-blocks' "
+                "or missing='own-risk' (--missing)."
+            )
+            _refuse_missing(table, read | offsets, "" if incomplete.all() else advice)
+        if missing == "drop-blocks":
+            return build(_drop_blocks(data, incomplete), text or list(wanted), offset)
+        warn(
+            f"{incomplete.sum():,} people lack a covariate. They stay in their pools with one risk of their "
+            "own, and say nothing about the covariates' effects."
+        )
+        table = table.take(~incomplete)
+        read = {name: column[~incomplete] for name, column in read.items()}
+        read = {name: c.remove_unused_categories() if isinstance(c, pd.Categorical) else c for name, c in read.items()}
+
+    columns, sources, state = _expand(table, read, text)
+    constant = [name for name, values in columns.items() if np.ptp(values) <= 1e-14 * abs(values[0])]
+    dropped = constant + [name for name, terms in sources.items() if not terms]
+    if dropped:
+        warn(f"Dropped the constant column {listed(dropped)}: the model already has an intercept.")
+    columns = {name: values for name, values in columns.items() if name not in constant}
+    if INTERCEPT in columns:
+        raise GtorchError(f"A covariate may not be named {INTERCEPT!r}. Rename the column.")
+    levels = {name: list(c.categories) if isinstance(c, pd.Categorical) else None for name, c in read.items()}
+    design = Design(Recipe(levels, text, state, offset, list(columns), sources), list(columns.values()), offsets.get(offset or ""), None)
+    return data, _with_gaps(design, incomplete) if incomplete.any() else design
+
+
+def _drop_blocks(data: PooledData, incomplete: Flags) -> PooledData:
+    keep = np.bincount(data._block, incomplete) == 0
+    if not keep.any():
+        raise GtorchError("Every block has someone with a missing covariate. Use missing='own-risk' (--missing).")
+    kept = data._keep_blocks(keep)
+    warn(
+        f"{incomplete.sum():,} people lack a covariate. Dropped their {(~keep).sum():,} blocks: "
+        f"{data.n_people - kept.n_people:,} people and {data.n_tests - kept.n_tests:,} tests."
+    )
+    return kept
+
+
+def _with_gaps(design: Design, incomplete: Flags) -> Design:
+    """Put the incomplete people back, each at the average of the others."""
+
+    def filled(values: Floats) -> Floats:
+        column = np.full(len(incomplete), values.mean())
+        column[~incomplete] = values
+        return column
+
+    offset = None if design.offset is None else filled(design.offset[~incomplete])
+    return replace(design, columns=[filled(values) for values in design.columns], offset=offset, incomplete=incomplete)

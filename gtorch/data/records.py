@@ -1,0 +1,94 @@
+"""Who was in which test and what it read, as plain arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from gtorch.data.cells import Flags, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Records:
+    """Tests, and the links (a test and one of its members) that tie them to people.
+
+    `result`, `assay`, `sensitivity` and `specificity` are by test; the last two are NaN where not given.
+    `describe` names a test as its user would.
+    """
+
+    link_test: Integers
+    link_person: Integers
+    result: Floats
+    assay: Integers
+    assay_names: tuple[str, ...]
+    sensitivity: Floats
+    specificity: Floats
+    describe: Callable[[int], str]
+
+    @classmethod
+    def of_assay(
+        cls, link_test: Integers, link_person: Integers, result: Floats, assay: str, describe: Callable[[int], str]
+    ) -> "Records":
+        blank = np.full(len(result), np.nan)
+        return cls(link_test, link_person, result, np.zeros(len(result), np.int64), (assay,), blank, blank, describe)
+
+    def __len__(self) -> int:
+        return len(self.result)
+
+    @property
+    def size(self) -> Integers:
+        return np.bincount(self.link_test, minlength=len(self))
+
+    def keep(self, tests: Flags, person_codes: Integers | None = None) -> "Records":
+        """Only these tests, with their members renumbered by `person_codes`."""
+        links, old = tests[self.link_test], np.flatnonzero(tests)
+        person = self.link_person[links]
+        return Records(
+            (np.cumsum(tests) - 1)[self.link_test[links]],
+            person if person_codes is None else person_codes[person],
+            self.result[tests],
+            self.assay[tests],
+            self.assay_names,
+            self.sensitivity[tests],
+            self.specificity[tests],
+            lambda test: self.describe(int(old[test])),
+        )
+
+    def blocks(self, n_people: int) -> Integers:
+        """Each person's block: the connected parts of the graph of people and tests."""
+        nodes = n_people + len(self)
+        edges = (np.ones(len(self.link_test), np.int8), (self.link_person, n_people + self.link_test))
+        _, component = connected_components(coo_array(edges, shape=(nodes, nodes)), directed=False)
+        return component[:n_people].astype(np.int64)
+
+
+def join(parts: Sequence[Records]) -> Records:
+    """Several sets of tests on the same people as one."""
+    starts = np.cumsum([0, *map(len, parts)])
+    names = tuple(dict.fromkeys(name for part in parts for name in part.assay_names))
+
+    def describe(test: int) -> str:
+        part = int(np.searchsorted(starts, test, side="right")) - 1
+        return parts[part].describe(test - int(starts[part]))
+
+    return Records(
+        np.concatenate([part.link_test + start for part, start in zip(parts, starts, strict=False)]),
+        np.concatenate([part.link_person for part in parts]),
+        np.concatenate([part.result for part in parts]),
+        np.concatenate([np.array([names.index(name) for name in part.assay_names])[part.assay] for part in parts]),
+        names,
+        np.concatenate([part.sensitivity for part in parts]),
+        np.concatenate([part.specificity for part in parts]),
+        describe,
+    )
+
+
+def rank_within(group: Integers) -> Integers:
+    """0, 1, 2, ... through each group's items, in their given order."""
+    order = np.argsort(group, kind="stable")
+    counts = np.bincount(group)
+    rank = np.empty(len(group), np.int64)
+    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return rank

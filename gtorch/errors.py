@@ -1,0 +1,48 @@
+"""How gtorch tells a user that something is wrong."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+
+class GtorchError(ValueError):
+    """A mistake in the input or the request. The message names the cause."""
+
+
+class GtorchWarning(UserWarning):
+    """Something was dropped, withheld or assumed that you should know about."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GtorchWarning` that points at the user's own line."""
+    package = str(Path(__file__).parent)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GtorchWarning, stacklevel=level)
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items, and count the rest."""
+    names = [repr(str(item)) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def unknown(kind: str, name: object, known: Iterable[object], where: str = "") -> GtorchError:
+    """The error for a name that is not one of `known`, with the nearest match."""
+    by_fold = {str(item).casefold(): str(item) for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), list(by_fold), n=1)
+    hint = f"Did you mean {by_fold[near[0]]!r}?" if near else f"There are: {listed(by_fold.values(), 15) or 'none'}."
+    return GtorchError(f"There is no {kind} {str(name)!r}{where}. {hint}")
+
+
+def require_one_of(kind: str, name: object, known: Iterable[str]) -> None:
+    """Refuse an option that is not among those on offer."""
+    options = list(known)
+    if name not in options:
+        raise unknown(kind, name, options)

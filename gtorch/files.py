@@ -1,0 +1,39 @@
+"""Writing files so that a failure, or a slip of the hand, loses nothing."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gtorch.errors import GtorchError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
+    """Refuse a path that cannot be written, or that is one of the input files under any name."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise GtorchError(f"{target} is a folder. Give the name of a file to write.")
+    if not target.parent.is_dir():
+        raise GtorchError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+    if target.exists() and any(Path(source).exists() and target.samefile(source) for source in inputs):
+        raise GtorchError(f"{target} is an input file and will not be overwritten. Choose another name.")
+    return target
+
+
+@contextmanager
+def atomic(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once it has been written in full."""
+    target = check_target(path, inputs).resolve()
+    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        raise GtorchError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        scratch.unlink(missing_ok=True)

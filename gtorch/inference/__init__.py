@@ -1,0 +1,1 @@
+"""Intervals after selection, on plain arrays: one module per method."""

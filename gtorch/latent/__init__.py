@@ -1,0 +1,1 @@
+"""The log evidence of each block, and its derivatives by autograd."""

@@ -1,0 +1,108 @@
+"""One batch's log evidence and its derivatives, all from autograd.
+
+The chain is θ → η → each person's log(1 − risk) → each unit's sum of those → log evidence. Autograd
+differentiates the link and the route; the two other steps are linear. Blocks are independent, so one
+backward pass gives every block's gradient, and each further pass gives one row of every block's Hessian.
+"""
+
+import torch
+from torch import Tensor
+
+from gtorch.latent.links import Link
+from gtorch.latent.numerics import LEAST_RISK
+from gtorch.latent.plan import Batch
+
+
+def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False) -> list[Tensor]:
+    """`directionᵀ ∂output/∂wrt`, with zeros where there is no dependence. `again` allows another derivative."""
+    if not output.requires_grad:
+        return [torch.zeros_like(item) for item in wrt]
+    direction = output.new_ones(()).expand_as(output) if direction is None else direction
+    return list(torch.autograd.grad(output, wrt, direction, retain_graph=True, create_graph=again, materialize_grads=True))
+
+
+class Derivatives:
+    """For `x` `(column, person)` and `theta` `(lam, column + protocol parameter)`.
+
+    `weight` is by block. `second` prepares for the information or the blocks' own scores.
+    """
+
+    def __init__(
+        self, batch: Batch, link: Link, x: Tensor, offset: Tensor | None, weight: Tensor | None, theta: Tensor, second: bool
+    ) -> None:
+        self.batch, self.x = batch, x
+        eta = theta[:, : len(x)] @ x
+        self.eta = (eta if offset is None else eta + offset).requires_grad_()
+        log_negative = link.log_negative(self.eta)
+        (self._slope,) = backward(log_negative, [self.eta], again=second)
+        self.log_negative, self.slope = log_negative.detach(), self._slope.detach()
+
+        self.units = batch.total(self.log_negative).clamp(max=-LEAST_RISK).requires_grad_()
+        self.parameters = theta[:, len(x) :].clone().requires_grad_(theta.shape[1] > len(x))
+        self.inputs = [self.units, self.parameters] if self.parameters.requires_grad else [self.units]
+        evidence = batch.route(self.units, self.parameters)
+        self.weight = evidence.new_ones(()) if weight is None else weight
+        self._weights = self.weight.expand_as(evidence).clone().requires_grad_(second and len(self.inputs) > 1)
+        self._gradients = backward(evidence, self.inputs, self._weights, again=second)
+        self.evidence = evidence.detach() * self.weight
+        self.unit_score = self._gradients[0].detach()
+
+    def score(self) -> Tensor:
+        """`(lam, parameter)`."""
+        columns = (self.batch.spread(self.unit_score) * self.slope) @ self.x.T
+        return torch.cat([columns, *(gradient.detach() for gradient in self._gradients[1:])], -1)
+
+    def risk(self) -> Tensor:
+        return -torch.expm1(self.log_negative)
+
+    def posterior_mean(self) -> Tensor:
+        """E[status | results], `(lam, person)`. For any link, ∂ℓ/∂log(1 − risk) = 1 − E[status]/risk."""
+        return (self.risk() * (1 - self.batch.spread(self.unit_score))).clamp(0, 1)
+
+    def person_weight(self) -> Tensor:
+        return self.batch.spread(self.weight.expand(1, *self.batch.shape))
+
+    def complete_weight(self) -> Tensor:
+        """Each person's information about η, were the statuses seen: `(lam, person)`."""
+        return self.person_weight() * self.slope.square() / torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
+
+    def gram(self, weight: Tensor) -> Tensor:
+        """Xᵀ diag(weight) X, `(lam, column, column)`."""
+        return (weight[:, None] * self.x) @ self.x.T
+
+    def _jacobian(self) -> Tensor:
+        """∂units/∂θ, `(lam, column, slot, block)`."""
+        return self.batch.total(self.slope[:, None] * self.x)
+
+    def observed_information(self) -> Tensor:
+        """Louis' information, as minus the Hessian: `(lam, parameter, parameter)`."""
+        (curvature,) = backward(self._slope, [self.eta])
+        own = self.batch.spread(self.unit_score) * curvature
+        n_slots, gradient = self.batch.shape[0], self._gradients[0]
+        if n_slots == 1 and len(self.batch.people) == len(self.batch.blocks) and len(self.inputs) == 1:
+            return -self.gram(own + backward(gradient, [self.units])[0][:, 0] * self.slope.square())
+
+        jacobian = self._jacobian()
+        if n_slots <= len(self.x):
+            picks = torch.eye(n_slots, dtype=own.dtype, device=own.device)[:, :, None]
+            rows = [backward(gradient, [self.units], pick.expand_as(gradient))[0][:, None] for pick in picks]
+            bent = rows[0] * jacobian[:, :, :1]
+            for slot in range(1, n_slots):
+                bent.addcmul_(rows[slot], jacobian[:, :, slot : slot + 1])
+        else:
+            bent = torch.stack([backward(gradient, [self.units], column)[0] for column in jacobian.unbind(1)], 1)
+        hessian = self.gram(own) + bent.flatten(-2) @ jacobian.flatten(-2).mT
+        if len(self.inputs) > 1:
+            pairs = [backward(entry, self.inputs) for entry in self._gradients[1].unbind(-1)]
+            cross = torch.stack([pair[0].flatten(-2) for pair in pairs], 1) @ jacobian.flatten(-2).mT
+            corner = torch.stack([pair[1] for pair in pairs], 1)
+            hessian = torch.cat([torch.cat([hessian, cross.mT], -1), torch.cat([cross, corner], -1)], -2)
+        return -hessian
+
+    def score_products(self) -> Tensor:
+        """Σ over blocks of score · scoreᵀ, `(lam, parameter, parameter)`."""
+        scores = [(self._jacobian() * self.unit_score[:, None]).sum(-2)]
+        for gradient in self._gradients[1:]:
+            scores += [backward(entry, [self._weights])[0][:, None] * self.weight for entry in gradient.unbind(-1)]
+        stacked = torch.cat(scores, 1)
+        return stacked @ stacked.mT

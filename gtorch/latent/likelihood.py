@@ -1,0 +1,227 @@
+"""The whole data set's likelihood, at many θ at once, within a memory budget."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gtorch.data.cells import Flags, Floats
+from gtorch.latent import sampling
+from gtorch.latent.derivatives import Derivatives, backward
+from gtorch.latent.links import Link
+from gtorch.latent.numerics import LEAST_RISK, log_complement, to_tensor
+from gtorch.latent.plan import Batch
+from gtorch.latent.testmodel import TestModel
+
+BUDGET = 2**21  # numbers in the largest temporary tensor
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`loglik` `(lam)`, `score` `(lam, parameter)`, and `information` `(lam, parameter, parameter)` if asked for."""
+
+    loglik: Tensor
+    score: Tensor
+    information: Tensor
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A batch with its people's columns `(column, person)` and offset, and its blocks' weights."""
+
+    batch: Batch
+    x: Tensor
+    offset: Tensor | None
+    weight: Tensor | None = None
+
+
+class Likelihood:
+    """ℓ(θ), where θ holds the columns' coefficients and then the protocol's estimated parameters.
+
+    `columns` are by person, and are stored as `(column − centre) / scale`. `ridge` is a fixed precision for
+    each column's coefficient: zero for all but a nuisance term that must be kept finite.
+    """
+
+    def __init__(
+        self,
+        model: TestModel,
+        batches: list[Batch],
+        link: Link,
+        columns: Sequence[Floats],
+        centre: Floats,
+        scale: Floats,
+        offset: Floats | None = None,
+        ridge: Floats | None = None,
+    ) -> None:
+        self.model, self.link, self.device = model, link, model.device
+        self.n_people = sum(len(batch.people) for batch in batches)
+        self.n_blocks = sum(len(batch.blocks) for batch in batches)
+        self.ridge = None if ridge is None else to_tensor(ridge, self.device)
+        self.mean_offset = 0.0 if offset is None else float(offset.mean())
+        self.pieces, reach = [], np.ones(len(columns))
+        for batch in batches:
+            x = np.empty((len(columns), len(batch.people)))
+            for row, column in zip(x, columns, strict=True):
+                row[:] = column[batch.people]
+            x -= centre[:, None]
+            x /= scale[:, None]
+            reach = np.maximum(reach, np.maximum(x.max(-1), -x.min(-1)))
+            shift = None if offset is None else to_tensor(offset[batch.people], self.device)
+            self.pieces.append(Piece(batch, to_tensor(x, self.device), shift))
+        # How far a unit step in each parameter can move anyone's η. The protocol's get a cautious guess.
+        self.reach = to_tensor(np.r_[reach, np.full(len(model.start), 8.0)], self.device)
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.pieces[0].x)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.n_columns + len(self.model.start)
+
+    @property
+    def sampled(self) -> list[Piece]:
+        return [piece for piece in self.pieces if isinstance(piece.batch.route, sampling.Sampled)]
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+    def _with(self, pieces: list[Piece]) -> "Likelihood":
+        other = copy.copy(self)
+        other.pieces = pieces
+        return other
+
+    def restricted(self, parameters: Tensor) -> "Likelihood":
+        """The likelihood of these parameters alone, in rising order and including all of the protocol's."""
+        if len(parameters) == self.n_parameters:
+            return self
+        columns = parameters[: len(parameters) - len(self.model.start)]
+        other = self._with([replace(piece, x=piece.x[columns]) for piece in self.pieces])
+        other.reach = self.reach[parameters]
+        other.ridge = None if self.ridge is None else self.ridge[columns]
+        return other
+
+    def on_blocks(self, chosen: Flags) -> "Likelihood":
+        """The likelihood of the chosen blocks alone."""
+        return self._with([replace(piece, weight=to_tensor(chosen[piece.batch.blocks], self.device).double()) for piece in self.pieces])
+
+    def _derivatives(self, theta: Tensor, second: bool, wide: bool) -> Iterator[tuple[slice, Derivatives]]:
+        for piece in self.pieces:
+            per_row = max(piece.x.numel() if wide else 8 * piece.x.shape[1], piece.batch.route.footprint // 4)
+            step = max(1, BUDGET // per_row)
+            for first in range(0, len(theta), step):
+                rows = slice(first, first + step)
+                yield rows, Derivatives(piece.batch, self.link, piece.x, piece.offset, piece.weight, theta[rows], second)
+
+    def _matrix(self, theta: Tensor, term: Callable[[Derivatives], Tensor], second: bool) -> Tensor:
+        total = self.zeros(len(theta), self.n_parameters, self.n_parameters)
+        for rows, at in self._derivatives(theta, second, wide=True):
+            matrix = term(at)
+            total[rows, : matrix.shape[1], : matrix.shape[1]] += matrix
+        return total
+
+    def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
+        size = self.n_parameters if information else 0
+        total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(len(theta), size, size))
+        for rows, at in self._derivatives(theta, information, information):
+            total.loglik[rows] += at.evidence.sum(-1)
+            total.score[rows] += at.score()
+            if information:
+                total.information[rows] += at.observed_information()
+        self._add_outside(theta, total)
+        return replace(total, information=(total.information + total.information.mT) / 2) if information else total
+
+    def _add_outside(self, theta: Tensor, total: Evaluation) -> None:
+        """Add what is known apart from the blocks: validation studies, and the nuisance term's ridge."""
+        if self.ridge is None and not len(self.model.start):
+            return
+        point, value = theta.clone().requires_grad_(), self.zeros(len(theta))
+        if self.ridge is not None:
+            value = value - (self.ridge * point[:, : self.n_columns].square()).sum(-1) / 2
+        if len(self.model.start):
+            value = value + self.model.at(point[:, self.n_columns :], self.model.log_validation)
+        (score,) = backward(value, [point], again=True)
+        total.loglik.add_(value.detach())
+        total.score.add_(score.detach())
+        # Only the last column can have a ridge.
+        for index in range(self.n_columns - 1, total.information.shape[-1]):
+            total.information[:, index] -= backward(score[:, index], [point])[0]
+
+    def block_loglik(self, theta: Tensor) -> Tensor:
+        """ℓ without the validation studies, `(lam)`."""
+        total = self.zeros(len(theta))
+        for rows, at in self._derivatives(theta, False, False):
+            total[rows] += at.evidence.sum(-1)
+        return total
+
+    def complete_information(self, theta: Tensor) -> Tensor:
+        """XᵀWX. The protocol's parameters have no part in it, and get the identity."""
+        total = self._matrix(theta, lambda at: at.gram(at.complete_weight()), False)
+        total.diagonal(dim1=1, dim2=2)[:, self.n_columns :] = 1.0
+        return total
+
+    def score_products(self, theta: Tensor) -> Tensor:
+        """Σ over blocks of score · scoreᵀ. Validation studies, taken to be binomial, add their information."""
+        total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self._matrix(theta, Derivatives.score_products, True))
+        self._add_outside(theta, total)
+        return total.information
+
+    def person_score_products(self, theta: Tensor) -> Tensor:
+        """The same sum over people, as if they were independent."""
+        return self._matrix(theta, lambda at: at.gram((at.batch.spread(at.unit_score) * at.slope).square()), False)
+
+    def score_spread(self, theta: Tensor) -> Tensor:
+        """The standard deviation of each column's score, `(column)`, at one θ with no covariates."""
+        total = self.zeros(self.n_columns)
+        for _, at in self._derivatives(theta[None], False, False):
+            total += at.batch.total(at.batch.spread(at.unit_score) * at.slope * at.x).sum(-2).square().sum(-1)
+        return total.sqrt()
+
+    def gram(self) -> Tensor:
+        """XᵀX / n over the blocks in use."""
+        return self._matrix(self.zeros(1, self.n_parameters), lambda at: at.gram(at.person_weight()), False)[0, : self.n_columns, : self.n_columns] / self.n_people
+
+    def e_step(self, theta: Tensor) -> list[Tensor]:
+        """E[status | results] for each piece, `(lam, person)`."""
+        chunks: dict[int, list[Tensor]] = {}
+        for _, at in self._derivatives(theta, False, False):
+            chunks.setdefault(id(at.batch), []).append(at.posterior_mean())
+        return [torch.cat(rows) for rows in chunks.values()]
+
+    def posterior_mean(self, theta: Tensor) -> Tensor:
+        """E[status | results], `(lam, person)`, in the data's own order."""
+        means = self.zeros(len(theta), self.n_people)
+        for piece, values in zip(self.pieces, self.e_step(theta), strict=True):
+            means[:, to_tensor(piece.batch.people, self.device)] = values
+        return means
+
+    def _log_negative(self, piece: Piece, coefficients: Tensor) -> Tensor:
+        eta = coefficients @ piece.x
+        return self.link.log_negative(eta if piece.offset is None else eta + piece.offset)
+
+    def complete_score(self, coefficients: Tensor, means: list[Tensor]) -> Tensor:
+        """The gradient of EM's Q, the complete-data log-likelihood with `means` for the statuses: `(lam, column)`."""
+        point = coefficients.clone().requires_grad_()
+        total = torch.zeros_like(coefficients) if self.ridge is None else -self.ridge * coefficients
+        for piece, mean in zip(self.pieces, means, strict=True):
+            log_negative = self._log_negative(piece, point)
+            value = torch.lerp(log_negative, log_complement(log_negative), mean)
+            weight = None if piece.weight is None else piece.batch.spread(piece.weight.expand(len(point), *piece.batch.shape))
+            total += backward(value, [point], weight)[0]
+        return total
+
+    def resample(self, references: Tensor, generator: torch.Generator, sweeps: int) -> None:
+        """Draw afresh for the sampled blocks, at `references` `(reference, parameter)`."""
+        for piece in self.sampled:
+            units = piece.batch.total(self._log_negative(piece, references)).clamp(max=-LEAST_RISK)
+            piece.batch.route.sample(units, generator, sweeps)  # type: ignore[attr-defined]
+
+    def replicas(self) -> list["Likelihood"]:
+        """The sampled blocks' likelihood from each independent group of chains."""
+        return [
+            self._with([replace(piece, batch=replace(piece.batch, route=piece.batch.route.group(group))) for piece in self.sampled])  # type: ignore[attr-defined]
+            for group in range(sampling.GROUPS)
+        ]

@@ -1,0 +1,67 @@
+"""Log-space arithmetic whose first and second derivatives stay finite, and tensors on the right device."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gtorch.data.cells import Floats, Integers
+from gtorch.errors import GtorchError
+
+# Stands for log 0. A true -inf gives NaN derivatives; this gives exact zeros.
+LOG_ZERO = -1e30
+# The smallest risk that is told apart from none: its reciprocal can still be squared.
+LEAST_RISK = 1e-100
+
+
+def log_complement(log_p: Tensor) -> Tensor:
+    """log(1 − p) from log p."""
+    return (-torch.expm1(log_p.clamp(max=-LEAST_RISK))).log()
+
+
+def log_add(first: Tensor, second: Tensor) -> Tensor:
+    """`torch.logaddexp`, whose own second derivative overflows when the arguments are far apart."""
+    top = torch.maximum(first, second).detach()
+    return top + ((first - top).exp() + (second - top).exp()).log()
+
+
+def log_of_small(value: Tensor) -> Tensor:
+    """log of a positive number that may be too small to square, as log's second derivative would."""
+    scale = value.detach().clamp(min=1e-300)
+    return (value / scale).log() + scale.log()
+
+
+def to_tensor(values: Any, device: torch.device) -> Tensor:
+    array = np.asarray(values)
+    return torch.from_numpy(array if array.flags.writeable and array.flags.c_contiguous else array.copy()).to(device)
+
+
+def to_array(values: Tensor) -> Floats:
+    return values.detach().cpu().numpy()
+
+
+def distinct_rows(columns: Sequence[NDArray[Any]]) -> tuple[Integers, Integers]:
+    """The first row of each distinct kind, and each row's kind."""
+    key = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values = np.unique(column)
+        if len(values) > 1:
+            if key.max() >= 2**62 // len(values):
+                key = np.unique(key, return_inverse=True)[1]
+            key = key * len(values) + np.searchsorted(values, column)
+    _, first, kind = np.unique(key, return_index=True, return_inverse=True)
+    return first, kind
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """The device, once it has shown that it is there and can hold float64."""
+    try:
+        device = torch.device(name)
+        float(torch.zeros(1, dtype=torch.float64, device=device).sum())
+    except Exception as error:
+        reason = (str(error).splitlines() or [repr(error)])[0]
+        raise GtorchError(f"The device {str(name)!r} is not available for float64 work ({reason}). Use 'cpu'.") from error
+    return device

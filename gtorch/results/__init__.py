@@ -1,0 +1,1 @@
+"""The fit as users see it: datasets, summaries, plots, files."""

@@ -1,0 +1,1 @@
+"""Maximising the penalised likelihood along a path of λ."""

@@ -1,0 +1,59 @@
+"""Looking for other optima. The objective is not concave, so each λ is approached from both of its neighbours."""
+
+import torch
+from torch import Tensor
+
+from gtorch.latent.likelihood import Likelihood
+from gtorch.solvers.newton import repriced
+from gtorch.solvers.problem import Penalty, Solution, Status
+from gtorch.solvers.quadratic import newton_target
+from gtorch.solvers.screening import Solver
+
+DISTINCT = 1e-3  # between two optima, in standardised coefficients
+CLOSE = 0.35  # a first step that leaves this share of the way to a known optimum is going there
+MAX_OPTIMA = 4
+
+
+def explore(
+    solve: Solver, likelihood: Likelihood, penalty: Penalty, found: Solution, seeds: Solution, targets: Tensor
+) -> tuple[Solution, Tensor]:
+    """The best optimum at each λ, and whether it has more than one.
+
+    Each optimum seeds the λ on either side, and so does each new one that this turns up. `seeds` are further
+    starts, for the rows `targets`.
+    """
+    n_rows, device = len(found), likelihood.device
+    rows = torch.arange(n_rows, device=device)
+    known = found.theta[:, None].repeat(1, MAX_OPTIMA, 1)
+    counts, multiple = [1] * n_rows, torch.zeros_like(rows, dtype=torch.bool)
+    best, fresh = found[rows], found
+    while True:
+        usable = (fresh.status == Status.OK).repeat(2)
+        beside = torch.cat([rows - 1, rows + 1])
+        usable &= (beside >= 0) & (beside < n_rows)
+        seeds = Solution.stack([seeds, Solution.stack([fresh, fresh])[usable]])
+        targets = torch.cat([targets, beside[usable]])
+        if not len(targets):
+            return best, multiple
+        landing = newton_target(seeds.theta, seeds.score, seeds.information, penalty[targets])
+        before, after = ((point[:, None] - known[targets]).norm(dim=-1) for point in (seeds.theta, landing))
+        wanted = ~(after <= CLOSE * before + DISTINCT).any(-1)
+        if not wanted.any():
+            return best, multiple
+        targets = targets[wanted]
+        tried = solve(likelihood, penalty[targets], repriced(seeds[wanted], penalty[targets]))
+
+        new = []
+        for place, (row, status) in enumerate(zip(targets.tolist(), tried.status.tolist(), strict=True)):
+            distinct = bool(((tried.theta[place] - known[row]).abs().amax(-1) > DISTINCT).all())
+            gain = float(tried.objective[place] - best.objective[row])
+            if distinct and status == Status.OK and counts[row] < MAX_OPTIMA:
+                # Equally good points with duplicated columns are one ridge, not two optima.
+                multiple[row] |= abs(gain) > 1e-7 and best.status[row] != Status.NOT_CONVERGED
+                known[row, counts[row]] = tried.theta[place]
+                counts[row] += 1
+                new.append(place)
+            if gain > 1e-7 or (gain > -1e-7 and status == Status.OK and best.status[row] == Status.NOT_CONVERGED):
+                multiple[row] |= distinct and status == Status.DIVERGED and best.status[row] == Status.OK
+                best.put(row, tried[place])
+        fresh, rows, seeds, targets = tried[new], targets[new], seeds[:0], targets[:0]

@@ -1,0 +1,97 @@
+"""Telling a sound optimum from one that only looks like it."""
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.solvers.problem import Penalty, Problem, Solution, Status
+
+# Less information than this about a standardised combination of terms is a standard error over 100.
+LEAST_INFORMATION = 1e-4
+COLLINEAR = 1e-10
+MAX_ACCURACY_SD = 0.1
+
+
+def collinear_columns(gram: Floats) -> Integers:
+    """The columns in an exact linear relation, if there is one."""
+    values, vectors = np.linalg.eigh(gram)
+    return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4) if values[0] < COLLINEAR else np.arange(0)
+
+
+def curvature_status(information: Floats, gram: Floats) -> Status:
+    """Judge a stationary point by its information. `gram` covers the columns; the protocol's parameters follow."""
+    if not np.isfinite(information).all():
+        return Status.NOT_POSITIVE_DEFINITE
+    if np.linalg.eigvalsh(gram)[0] < COLLINEAR:
+        return Status.COLLINEAR
+    metric = np.eye(len(information))
+    metric[: len(gram), : len(gram)] = gram
+    values, vectors = scipy.linalg.eigh(information, metric, check_finite=False)
+    if values[0] > LEAST_INFORMATION:
+        return Status.OK
+    if (np.abs(vectors[len(gram) :, 0]) > 0.01).any():
+        return Status.UNIDENTIFIED
+    return Status.DIVERGED if values[0] > -LEAST_INFORMATION else Status.NOT_POSITIVE_DEFINITE
+
+
+def accuracy_sd(likelihood: Likelihood, theta: Floats, products: Floats, active: Flags) -> Floats:
+    """The standard error of each estimated Se and Sp, from the blocks' score products.
+
+    Unlike the curvature in the logit, this stays honest when an estimate is at 1.
+    """
+    first, count = likelihood.n_columns, len(likelihood.model.estimated)
+    rate = 1 / (1 + np.exp(-theta[first : first + count]))
+    slope = np.ones(len(theta))
+    slope[first : first + count] = rate * (1 - rate)
+    kept = np.flatnonzero(active)
+    values, vectors = np.linalg.eigh((products / np.outer(slope, slope))[np.ix_(kept, kept)])
+    return np.sqrt((vectors**2 / values.clip(min=1e-12)).sum(-1))[np.searchsorted(kept, first + np.arange(count))]
+
+
+def path_status(problem: Problem, penalty: Penalty, found: Solution) -> Integers:
+    """The solver's verdicts, with those that it reached on flat ground corrected.
+
+    Only unpenalised coordinates can run off to infinity, so only they are looked at.
+    """
+    likelihood, status = problem.likelihood, to_array(found.status).astype(np.int64)
+    loose = to_array(penalty.l1 == 0).astype(bool)
+    for mask in np.unique(loose, axis=0):
+        rows, kept = np.flatnonzero((loose == mask).all(-1) & (status == Status.OK)), np.flatnonzero(mask)
+        if not len(rows):
+            continue
+        index = to_tensor(kept, likelihood.device)
+        information = _information(likelihood, found[rows.tolist()], index)
+        gram = to_array(likelihood.restricted(index).gram()) if len(kept) > 1 else np.ones((1, 1))
+        if len(kept) == 1:
+            status[rows[~(information[:, 0, 0] > LEAST_INFORMATION)]] = Status.DIVERGED
+        else:
+            status[rows] = [curvature_status(matrix, gram) for matrix in information]
+    if len(likelihood.model.start):
+        status[unidentified(likelihood, found.theta)] = Status.UNIDENTIFIED
+    return status
+
+
+def _information(likelihood: Likelihood, found: Solution, index: torch.Tensor) -> Floats:
+    if found.information.numel():
+        return to_array(found.information[:, index][:, :, index])
+    used = (found.theta != 0).any(0).index_fill(0, index, True).nonzero()[:, 0]
+    place = torch.searchsorted(used, index)
+    return to_array(likelihood.restricted(used).evaluate(found.theta[:, used], True).information[:, place][:, :, place])
+
+
+def unidentified(likelihood: Likelihood, theta: torch.Tensor) -> Flags:
+    """Where an estimated Se or Sp is too loosely pinned down to use, or has crossed to worse than chance."""
+    count = len(likelihood.model.estimated)
+    if not count:
+        return np.zeros(len(theta), bool)
+    used = (theta != 0).any(0)
+    used[0] = True
+    used[likelihood.n_columns :] = True
+    small, theta = likelihood.restricted(used.nonzero()[:, 0]), theta[:, used].nan_to_num()
+    points, products = to_array(theta), np.nan_to_num(to_array(small.score_products(theta)))
+    sd = np.array([accuracy_sd(small, point, matrix, point != 0) for point, matrix in zip(points, products, strict=True)])
+    logits = points[:, small.n_columns : small.n_columns + count]
+    return (sd > MAX_ACCURACY_SD).any(-1) | small.model.worse_than_chance(logits)

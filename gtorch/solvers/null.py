@@ -1,0 +1,67 @@
+"""The model with no penalised term, and the grid of λ that it suggests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from gtorch.data.cells import Floats
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.solvers.newton import newton
+from gtorch.solvers.problem import Penalty, Problem, Status
+
+GRID_SIZE = 25
+TRIAL_RISKS = np.array([1e-5, 1e-4, 1e-3, 0.005, 0.02, 0.05, 0.12, 0.3, 0.6, 0.9])
+
+
+@dataclass(frozen=True)
+class Null:
+    """`theta` and `score` are `(parameter)`. Below `bound` the null model is not even a local optimum."""
+
+    theta: Tensor
+    score: Tensor
+    bound: float
+
+
+def level_points(likelihood: Likelihood, risks: Floats) -> Tensor:
+    """θ with everyone at about the same risk, `(risk, parameter)`."""
+    theta = likelihood.zeros(len(risks), likelihood.n_parameters)
+    theta[:, 0] = to_tensor(likelihood.link.eta_of_risk(risks), likelihood.device) - likelihood.mean_offset
+    theta[:, likelihood.n_columns :] = likelihood.model.start
+    return theta
+
+
+def fit_null(problem: Problem) -> Null:
+    """If the null fit runs off to infinity, every score vanishes there; a finite point stands in for it.
+
+    The protocol's parameters stay at their starts: often it takes the covariates to identify them.
+    """
+    kept = (problem.l1 == 0).nonzero()[:, 0]
+    likelihood = problem.likelihood.restricted(kept)
+    trials = level_points(likelihood, TRIAL_RISKS)
+    loglik = likelihood.block_loglik(trials)
+    free = torch.arange(len(kept), device=kept.device) < likelihood.n_columns
+    found = newton(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None])
+    theta = problem.likelihood.zeros(len(problem.l1))
+    nearly_best = (loglik >= loglik.max() - 2).nonzero()[-1, 0]
+    theta[kept] = found.theta[0] if found.status[0] == Status.OK else trials[nearly_best]
+    score = problem.likelihood.evaluate(theta[None]).score[0]
+    return Null(theta, score, float(torch.where(problem.l1 > 0, score.abs() / problem.l1, 0.0).max()))
+
+
+def default_grid(problem: Problem, null: Null) -> Floats:
+    """From where nothing is selected down to where λ is small beside the score's own noise.
+
+    With many columns it stops before noise alone would select more of them than the data can carry. The ends
+    are rounded to powers of √2, so that the grid, which inference takes as fixed, seldom moves with the results.
+    """
+    l1 = to_array(problem.l1)[: problem.likelihood.n_columns]
+    spread = to_array(problem.likelihood.score_spread(null.theta))[l1 > 0].clip(min=1e-3)
+    noise = spread / l1[l1 > 0]
+    tolerated = np.clip(np.median(spread) ** 2 / 2, 10, 100)
+    depth = max(0.1, -ndtri(min(0.5, tolerated / (2 * len(noise)))))
+    top, bottom = max(1.05 * null.bound, 4 * noise.max()), depth * np.quantile(noise, 0.1)
+    return np.geomspace(2 ** (np.ceil(2 * np.log2(top)) / 2), 2 ** (np.round(2 * np.log2(bottom)) / 2), GRID_SIZE)

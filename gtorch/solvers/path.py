@@ -1,0 +1,163 @@
+"""The fit at every λ of a grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.latent import sampling
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.progress import progress
+from gtorch.solvers import diagnosis
+from gtorch.solvers.adam import adam, warm_up
+from gtorch.solvers.branches import explore
+from gtorch.solvers.newton import is_costly, newton, repriced, solution_at
+from gtorch.solvers.null import Null, default_grid, fit_null, level_points
+from gtorch.solvers.problem import Penalty, Problem, Solution, Status
+from gtorch.solvers.screening import NARROW, Solver, screened, widen
+
+SOLVERS: dict[str, Solver] = {"adam-newton": newton, "adam": adam}
+WAVE_NUMBERS = 2**20  # people × parameters × λ that are solved together
+HELPER = 0.4  # an unreported λ, this far below the others, from which to climb back up
+SAMPLING_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Path:
+    """By λ, falling. `theta`, `score` and `active` are `(lam, parameter)`; `status` holds `Status` codes."""
+
+    lam: Floats
+    theta: Floats
+    score: Floats
+    active: Flags
+    loglik: Floats
+    kkt: Floats
+    status: Integers
+    multiple: Flags
+    information: Floats | None  # (lam, parameter, parameter), where the solver has it exactly
+
+    @property
+    def usable(self) -> Flags:
+        return self.status <= Status.NOTHING_SELECTED
+
+    def criterion(self, cost: float) -> Floats:
+        """−2ℓ + cost × the number of parameters in the model; infinite where the fit failed."""
+        return np.where(self.usable, -2 * self.loglik + cost * self.active.sum(-1), np.inf)
+
+
+def best_row(values: Floats) -> int:
+    """The smallest value's row. Among ties, the largest λ's."""
+    return int(np.argmax(values <= values.min() + 1e-7))
+
+
+def solve_path(problem: Problem, lam: Floats | None) -> Path:
+    """Fit at these λ, in falling order, or on the default grid."""
+    null = fit_null(problem)
+    path = _solve(problem, null, default_grid(problem, null) if lam is None else lam)
+    for _ in range(3 if lam is None else 0):
+        # The null model's KKT bound can lie below the λ at which it is best.
+        if path.status[0] != Status.OK:
+            break
+        path = _solve(problem, null, np.geomspace(2 * path.lam[0], path.lam[-1], len(path.lam)))
+    return path
+
+
+def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
+    """Alternate sampling and fitting, so that the last draws are made near the fits that they serve."""
+    likelihood = problem.likelihood
+    generator = torch.Generator(likelihood.device).manual_seed(seed)
+    references = level_points(likelihood, np.geomspace(0.003, 0.2, sampling.REFERENCES))
+    for sweeps in [sampling.SWEEPS // 4] * (SAMPLING_ROUNDS - 1) + [sampling.SWEEPS]:
+        likelihood.resample(references, generator, sweeps)
+        path = solve_path(problem, lam)
+        theta = to_tensor(path.theta[path.usable], likelihood.device)
+        if len(theta):
+            refit = newton(likelihood, Penalty.none(theta[-1:] != 0), theta[-1:])
+            spaced = theta[np.linspace(0, len(theta) - 1, sampling.REFERENCES).round().astype(int).tolist()]
+            references = torch.cat([spaced[:-1], refit.theta]) if refit.status[0] == Status.OK else spaced
+    return path
+
+
+def _solve(problem: Problem, null: Null, lam: Floats) -> Path:
+    likelihood, penalty = problem.likelihood, problem.penalty(to_tensor(lam, problem.l1.device))
+    with progress("Fitting", len(lam) + 1) as advance:
+        found = _descend(problem, null, penalty, advance)
+        found, multiple = _cross_check(problem, null, lam, found)
+    active = to_array((found.theta != 0) | (penalty.l1 == 0)).astype(bool)
+    exact = found.information.numel() and not is_costly(likelihood)
+    status = diagnosis.path_status(problem, penalty, found)
+    selected = (active & to_array(problem.l1 > 0).astype(bool)).any(-1) | (lam == 0)
+    return Path(
+        lam,
+        to_array(found.theta),
+        to_array(found.score),
+        active,
+        to_array(found.loglik),
+        to_array(penalty.kkt(found.theta, found.score)),
+        np.where((status == Status.OK) & ~selected, Status.NOTHING_SELECTED, status),
+        to_array(multiple).astype(bool),
+        to_array(found.information) if exact else None,
+    )
+
+
+def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[int], None]) -> Solution:
+    """Down the grid in waves of λ, each starting from the last sound fit of the wave before."""
+    likelihood, solve = problem.likelihood, SOLVERS[problem.solver]
+    narrow = likelihood.n_parameters <= NARROW
+    width = max(1, WAVE_NUMBERS // (likelihood.n_people * min(likelihood.n_parameters, NARROW)))
+    width = 1 if is_costly(likelihood) and narrow else width if narrow else min(width, 5)
+    last, waves = solution_at(likelihood, penalty[:1], null.theta[None], information=narrow), []
+
+    def warmed(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
+        at = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
+        # Rows at which the start is already an optimum stay there.
+        moving = (at.score.abs() > penalty.l1 + 1e-4).any(-1, keepdim=True)
+        return solve(likelihood, penalty, torch.where(moving, warm_up(likelihood, penalty, at), at.theta))
+
+    for first in range(0, len(penalty), width):
+        part = penalty[first : first + width]
+        start = repriced(last[[0] * len(part)], part)
+        method = solve if waves else warmed
+        wave = method(likelihood, part, start) if narrow else screened(method, likelihood, part, start.theta, start.score)
+        waves.append(wave)
+        last = wave[-1:] if wave.status[-1] == Status.OK else last
+        advance(len(part))
+    return Solution.stack(waves)
+
+
+def _cross_check(problem: Problem, null: Null, lam: Floats, found: Solution) -> tuple[Solution, Tensor]:
+    """Try the other approaches to each λ, on the columns that are in play."""
+    size, solve, device = len(null.theta), SOLVERS[problem.solver], null.theta.device
+    in_play = (found.theta != 0).any(0) | (problem.l1 == 0) | (size <= NARROW)
+    in_play[(null.score.abs() / problem.l1.clamp(min=1e-300)).topk(min(size, NARROW // 2)).indices] = True
+    kept = in_play.nonzero()[:, 0]
+    small, grid = problem.restricted(kept), to_tensor(lam, device)
+    penalty = small.penalty(grid)
+    local = found
+    if size > NARROW:
+        local = replace(solution_at(small.likelihood, penalty, found.theta[:, kept]), status=found.status)
+
+    # Further starts: the null model wherever it is a local optimum but was not found, and a fit at a smaller λ.
+    targets = ((grid >= null.bound) & ((local.theta != 0) & (small.l1 > 0)).any(-1)).nonzero()[:, 0]
+    seeds = local[:0]
+    if len(targets):
+        seeds = solution_at(small.likelihood, penalty[:1], null.theta[None, kept])[[0] * len(targets)]
+    if lam[-1] > HELPER * null.bound > 0:
+        helper = small.penalty(grid.new_full((1,), HELPER * min(lam[-1], null.bound)))
+        start = repriced(local[-1:], helper) if local.status[-1] == Status.OK else null.theta[None, kept]
+        below = newton(small.likelihood, helper, start)
+        if below.status[0] == Status.OK:
+            seeds, targets = Solution.stack([seeds, below]), torch.cat([targets, targets.new_full((1,), len(lam) - 1)])
+    best, multiple = explore(solve, small.likelihood, penalty, local, seeds, targets)
+    if size <= NARROW:
+        return best, multiple
+
+    changed = (best.theta != local.theta).any(-1).nonzero()[:, 0]
+    if len(changed):
+        theta = widen(best.theta[changed], kept, size)
+        found.put(changed, screened(solve, problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta))
+    return found, multiple

@@ -1,0 +1,122 @@
+"""What a solver is asked, and what it answers."""
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gtorch.latent.likelihood import Likelihood
+
+
+class Status(IntEnum):
+    """How things went at one λ. From `NO_POSITIVES` on, the numbers are withheld."""
+
+    OK = 0
+    NOTHING_SELECTED = 1
+    NO_POSITIVES = 2
+    DIVERGED = 3
+    NOT_CONVERGED = 4
+    NOT_POSITIVE_DEFINITE = 5
+    COLLINEAR = 6
+    UNIDENTIFIED = 7
+    MONTE_CARLO_ERROR = 8
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Tensors that share a first dimension: one row for each problem in a batch."""
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(values[rows] for values in self._values()))
+
+    def __len__(self) -> int:
+        return len(self._values()[0])
+
+    def _values(self) -> list[Tensor]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def put(self, rows: Any, other: Self) -> None:
+        for mine, theirs in zip(self._values(), other._values(), strict=True):
+            mine[rows] = theirs
+
+    def where(self, keep: Tensor, other: Self) -> Self:
+        """These rows where `keep`, and the other's elsewhere."""
+        pairs = zip(self._values(), other._values(), strict=True)
+        return type(self)(*(torch.where(keep.view(-1, *[1] * (mine.ndim - 1)), mine, theirs) for mine, theirs in pairs))
+
+    @classmethod
+    def stack(cls, parts: list[Self]) -> Self:
+        return cls(*(torch.cat(values) for values in zip(*(part._values() for part in parts), strict=True)))
+
+
+@dataclass(frozen=True)
+class Penalty(Rows):
+    """Σ l1·|θ| + l2·θ²/2. Coordinates that are not `free` stay where they start. All are `(lam, parameter)`."""
+
+    l1: Tensor
+    l2: Tensor
+    free: Tensor
+
+    @classmethod
+    def none(cls, free: Tensor) -> "Penalty":
+        zeros = torch.zeros_like(free, dtype=torch.float64)
+        return cls(zeros, zeros, free)
+
+    def value(self, theta: Tensor) -> Tensor:
+        return (self.l1 * theta.abs() + self.l2 * theta.square() / 2).sum(-1)
+
+    def gradient(self, theta: Tensor, score: Tensor) -> Tensor:
+        """The slope of the objective's smooth part."""
+        return (score - self.l2 * theta) * self.free
+
+    def kkt(self, theta: Tensor, score: Tensor) -> Tensor:
+        """The largest violation of the conditions for an optimum, `(lam)`."""
+        gradient = self.gradient(theta, score)
+        return torch.where(theta != 0, (gradient - self.l1 * theta.sign()).abs(), (gradient.abs() - self.l1).relu()).amax(-1)
+
+
+@dataclass(frozen=True)
+class Solution(Rows):
+    """Where a solver stopped. `information` may be approximate, or empty."""
+
+    theta: Tensor
+    loglik: Tensor
+    score: Tensor
+    information: Tensor
+    objective: Tensor
+    status: Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A likelihood, and each parameter's penalty `(parameter)` at λ = 1.
+
+    `unit` takes a standardised coefficient to the scale on which it is penalised.
+    """
+
+    likelihood: Likelihood
+    l1: Tensor
+    l2: Tensor
+    unit: Tensor
+    solver: str
+    adaptive: bool = False
+
+    def penalty(self, lam: Tensor) -> Penalty:
+        l1 = lam[:, None] * self.l1
+        return Penalty(l1, lam[:, None] * self.l2, torch.ones_like(l1, dtype=torch.bool))
+
+    def restricted(self, parameters: Tensor) -> "Problem":
+        l1, l2, unit = self.l1[parameters], self.l2[parameters], self.unit[parameters]
+        return replace(self, likelihood=self.likelihood.restricted(parameters), l1=l1, l2=l2, unit=unit)
+
+
+def tolerance(likelihood: Likelihood) -> float:
+    """The KKT residual that counts as converged. The score is a sum over people, and so is its rounding."""
+    return 1e-7 * max(1.0, likelihood.n_people / 2000)
+
+
+def polling_interval(device: torch.device) -> int:
+    """How many iterations pass between looks at the convergence flags. On a GPU each look stalls it."""
+    return 1 if device.type == "cpu" else 4
