@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gtorch.results.export import write_table
     from gtorch.results.fit import Fit
     from gtorch.results.fitting import fit
-    from gtorch.results.loading import load
+    from gtorch.results.fit import load
     from gtorch.results.prevalence import prevalence
     from gtorch.study.simulation import SimulatedData, simulate
 
@@ -50,13 +50,12 @@ _HOMES = {
     "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
     "results.choice": ["Choice"],
     "results.export": ["write_table"],
-    "results.fit": ["Fit"],
+    "results.fit": ["Fit", "load"],
     "results.fitting": ["fit"],
-    "results.loading": ["load"],
     "results.prevalence": ["prevalence"],
     "study.simulation": ["SimulatedData", "simulate"],
 }
-_MODULES = ["datasets", "plots", "study", "testing"]
+_MODULES = ["datasets", "study", "testing"]
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,10 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType
 
@@ -16,8 +19,25 @@ class GtorchWarning(UserWarning):
     """Something was dropped, withheld or assumed that you should know about."""
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Gather gtorch's warnings in a list instead of issuing them, so that a result can carry its own."""
+    notes: list[str] = []
+    token = _HELD.set(notes)
+    try:
+        yield notes
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `GtorchWarning` that points at the user's own line."""
+    if (held := _HELD.get()) is not None:
+        held.extend({message} - set(held))
+        return
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -33,11 +53,20 @@ def listed(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def printable(text: object) -> str:
+    """Text with its control characters spelled out, so that a terminal shows them rather than obeys them."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+
+
 def unknown(kind: str, name: object, known: Iterable[object], where: str = "") -> GtorchError:
     """The error for a name that is not one of `known`, with the nearest match."""
     by_fold = {str(item).casefold(): str(item) for item in known}
     near = difflib.get_close_matches(str(name).casefold(), list(by_fold), n=1)
-    hint = f"Did you mean {by_fold[near[0]]!r}?" if near else f"There are: {listed(by_fold.values(), 15) or 'none'}."
+    hint = (
+        f"Did you mean {by_fold[near[0]]!r}?"
+        if near
+        else f"There are: {listed(by_fold.values(), 15) or 'none'}."
+    )
     return GtorchError(f"There is no {kind} {str(name)!r}{where}. {hint}")
 
 
@@ -46,3 +75,15 @@ def require_one_of(kind: str, name: object, known: Iterable[str]) -> None:
     options = list(known)
     if name not in options:
         raise unknown(kind, name, options)
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise GtorchError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def require_level(level: object) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise GtorchError(f"level must lie between 0 and 1 (0.95, not 95); got {level!r}.")
+    return float(level)

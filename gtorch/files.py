@@ -10,6 +10,13 @@ from gtorch.errors import GtorchError
 
 PathLike = str | os.PathLike[str]
 
+_READ: set[Path] = set()
+
+
+def protect(path: Path) -> None:
+    """Note a file as data, so that nothing in this process writes results over it."""
+    _READ.add(path.resolve())
+
 
 def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Refuse a path that cannot be written, or that is one of the input files under any name."""
@@ -18,7 +25,9 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
         raise GtorchError(f"{target} is a folder. Give the name of a file to write.")
     if not target.parent.is_dir():
         raise GtorchError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-    if target.exists() and any(Path(source).exists() and target.samefile(source) for source in inputs):
+    if target.exists() and any(
+        Path(source).exists() and target.samefile(source) for source in (*inputs, *_READ)
+    ):
         raise GtorchError(f"{target} is an input file and will not be overwritten. Choose another name.")
     return target
 

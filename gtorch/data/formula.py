@@ -23,7 +23,17 @@ FUNCTIONS = frozenset(
     + [f"np.{name}" for name in MATHEMATICS]
     + [f"contr.{name}" for name in CONTRASTS]
 )
-SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.operator, ast.unaryop, ast.cmpop)
+SYNTAX = (
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.Compare,
+    ast.List,
+    ast.Tuple,
+    ast.keyword,
+    ast.operator,
+    ast.unaryop,
+    ast.cmpop,
+)
 CONTEXT = {name: getattr(np, name) for name in MATHEMATICS}
 
 
@@ -33,7 +43,9 @@ def _parse(text: str) -> Any:
     except Exception as error:
         raise GtorchError(f"Cannot read the formula {text!r}: {_first_line(error)}") from error
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise GtorchError(f"Give only the right-hand side of the formula {text!r}. The results are in the data.")
+        raise GtorchError(
+            f"Give only the right-hand side of the formula {text!r}. The results are in the data."
+        )
     if "1" not in map(str, parsed):
         raise GtorchError(f"The formula {text!r} removes the intercept. gtorch always fits one.")
     return parsed
@@ -79,18 +91,26 @@ def columns_of(text: str) -> dict[str, bool]:
 
 def _expression_columns(expression: str) -> list[tuple[str, bool]]:
     # With a quote or an escape in play, two parsers might disagree on where a quoted name ends.
-    if "`" in expression and (re.search(r"""['"#\\]""", "".join(re.findall("`[^`]*`", expression))) or "\\" in expression):
-        raise GtorchError(f"In {expression!r}, a name in backticks holds a quote, # or backslash. Rename the column.")
+    if "`" in expression and (
+        re.search(r"""['"#\\]""", "".join(re.findall("`[^`]*`", expression))) or "\\" in expression
+    ):
+        raise GtorchError(
+            f"In {expression!r}, a name in backticks holds a quote, # or backslash. Rename the column."
+        )
     quoted = {f"_quoted_{place}": name for place, name in enumerate(re.findall("`([^`]*)`", expression))}
     stand_ins = iter(quoted)
     try:
         tree = ast.parse(re.sub("`[^`]*`", lambda _: next(stand_ins), expression).strip(), mode="eval")
     except (SyntaxError, ValueError) as error:
-        raise GtorchError(f"Cannot read {expression!r} in the formula. Put `backticks` round an unusual name.") from error
+        raise GtorchError(
+            f"Cannot read {expression!r} in the formula. Put `backticks` round an unusual name."
+        ) from error
     return [(quoted.get(name, name), as_factor) for name, as_factor in _names_in(tree.body)]
 
 
-def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.DataFrame, dict[str, list[str]], Any]:
+def evaluate(
+    text: str, frame: pd.DataFrame, state: Any = None
+) -> tuple[pd.DataFrame, dict[str, list[str]], Any]:
     """The model matrix without its intercept, the terms made from each column, and the state (knots, means).
 
     The state is plain JSON. Passed back in, it gives new rows the same coding.
@@ -101,7 +121,9 @@ def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.Data
         formula=_parse(text),
         na_action="ignore",
         transform_state=transforms,
-        encoder_state={name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()},
+        encoder_state={
+            name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()
+        },
     )
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -118,8 +140,16 @@ def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.Data
             for column, _ in _expression_columns(term.factors[0].expr):
                 sources[column] = list(dict.fromkeys(sources.get(column, []) + names))
     sources.pop("1")
-    levels = {name: _to_plain(kept["categories"]) for name, (_, kept) in spec.encoder_state.items() if "categories" in kept}
-    return pd.DataFrame(matrix).iloc[:, 1:], sources, {"transforms": _to_plain(spec.transform_state), "levels": levels}
+    levels = {
+        name: _to_plain(kept["categories"])
+        for name, (_, kept) in spec.encoder_state.items()
+        if "categories" in kept
+    }
+    return (
+        pd.DataFrame(matrix).iloc[:, 1:],
+        sources,
+        {"transforms": _to_plain(spec.transform_state), "levels": levels},
+    )
 
 
 def _to_plain(value: Any) -> Any:
@@ -134,5 +164,9 @@ def _to_plain(value: Any) -> Any:
 
 def _from_plain(value: Any) -> Any:
     if isinstance(value, dict):
-        return np.array(value["array"]) if "array" in value else {key: _from_plain(item) for key, item in value["items"]}
+        return (
+            np.array(value["array"])
+            if "array" in value
+            else {key: _from_plain(item) for key, item in value["items"]}
+        )
     return [_from_plain(item) for item in value] if isinstance(value, list) else value

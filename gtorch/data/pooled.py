@@ -22,7 +22,9 @@ class PooledData:
     that means positive. `readings=True` takes the results as continuous readings instead.
     """
 
-    def __init__(self, people: Table, records: Records, ids: pd.Index | None = None, sources: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self, people: Table, records: Records, ids: pd.Index | None = None, sources: tuple[Any, ...] = ()
+    ) -> None:
         ids = people.frame.index if ids is None else ids
         tested = np.bincount(records.link_person, minlength=len(people)) > 0
         if not tested.any():
@@ -33,7 +35,9 @@ class PooledData:
             people, ids = people.take(tested), ids[tested]
         used, assay = np.unique(records.assay, return_inverse=True)
         self._people = people
-        self._records = replace(records, assay=assay, assay_names=tuple(records.assay_names[code] for code in used))
+        self._records = replace(
+            records, assay=assay, assay_names=tuple(records.assay_names[code] for code in used)
+        )
         self._ids = ids
         self._block = records.blocks(len(people))
         self._sources = tuple(source for source in (people.frame.attrs.get(SOURCE_PATH), *sources) if source)
@@ -114,7 +118,9 @@ class PooledData:
         arrays = Groups.by(table, array, "array")
         staged = master_result is not None
         parts = [
-            column_tests(table, outcome, Groups.by(table, line, kind).within(arrays), "pool", coding, optional=staged)
+            column_tests(
+                table, outcome, Groups.by(table, line, kind).within(arrays), "pool", coding, optional=staged
+            )
             for line, outcome, kind in ((row, row_result, "row"), (column, column_result, "column"))
         ]
         if staged:
@@ -136,7 +142,9 @@ class PooledData:
         if named.has_duplicates:
             raise GtorchError(f"Column {listed(named[named.duplicated()])} is named for two different roles.")
         ids = None if person is None else layouts.person_ids(table, person)
-        return cls(table.without(person, retest, *used), layouts.with_retests(table, parts, retest, coding), ids)
+        return cls(
+            table.without(person, retest, *used), layouts.with_retests(table, parts, retest, coding), ids
+        )
 
     @classmethod
     def from_tests(
@@ -197,9 +205,13 @@ class PooledData:
         return cls._by_members(people, matrix, "the Z matrix", ("result", "size", "assay"))
 
     @classmethod
-    def _by_members(cls, people: pd.DataFrame, matrix: Any, title: str, leading: tuple[str, ...]) -> "PooledData":
+    def _by_members(
+        cls, people: pd.DataFrame, matrix: Any, title: str, leading: tuple[str, ...]
+    ) -> "PooledData":
         table = Table.of(people, "the table of people")
-        return cls(table, layouts.member_list_tests(matrix, len(table), title, leading), None, _source(matrix))
+        return cls(
+            table, layouts.member_list_tests(matrix, len(table), title, leading), None, _source(matrix)
+        )
 
     @property
     def n_people(self) -> int:
@@ -231,7 +243,9 @@ class PooledData:
         records = self._records
         ids = (self._ids if self._ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
         if "person" in self._people.frame.columns:
-            raise GtorchError("A covariate is named 'person'. Pass person='person' to use that column as the id.")
+            raise GtorchError(
+                "A covariate is named 'person'. Pass person='person' to use that column as the id."
+            )
         people = pd.concat([pd.DataFrame({"person": ids}), self._people.frame.reset_index(drop=True)], axis=1)
         order = np.lexsort((records.link_person, records.link_test))
         test = records.link_test[order]

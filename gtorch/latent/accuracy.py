@@ -24,9 +24,13 @@ class Estimate:
     of: int = 0
 
     def __post_init__(self) -> None:
-        whole = all(isinstance(count, Real) and float(count).is_integer() for count in (self.correct, self.of))
+        whole = all(
+            isinstance(count, Real) and float(count).is_integer() for count in (self.correct, self.of)
+        )
         if not whole or not 0 <= self.correct <= self.of:
-            raise GtorchError(f"Validation counts must be whole, with 0 ≤ correct ≤ of; got {self.correct} of {self.of}.")
+            raise GtorchError(
+                f"Validation counts must be whole, with 0 ≤ correct ≤ of; got {self.correct} of {self.of}."
+            )
 
 
 Accuracy = float | Estimate | Mapping[str, float | Estimate] | None
@@ -49,11 +53,15 @@ def _checked(value: Any, label: str) -> float | Estimate:
     if isinstance(value, Estimate):
         return value
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
-        raise GtorchError(f"{label} must be a number above 0 and at most 1 (0.95, not 95), or an Estimate; got {value!r}.")
+        raise GtorchError(
+            f"{label} must be a number above 0 and at most 1 (0.95, not 95), or an Estimate; got {value!r}."
+        )
     return float(value)
 
 
-def _rate(label: str, given: Accuracy, own: Floats, records: Records, estimates: dict[str, Estimate]) -> Rate | None:
+def _rate(
+    label: str, given: Accuracy, own: Floats, records: Records, estimates: dict[str, Estimate]
+) -> Rate | None:
     slot = np.full(len(records), -1)
     if given is None:
         if np.isnan(own).all():
@@ -61,7 +69,9 @@ def _rate(label: str, given: Accuracy, own: Floats, records: Records, estimates:
         bad = ~((own > 0) & (own <= 1))
         if bad.any():
             test = int(np.argmax(bad))
-            raise GtorchError(f"{label} must be above 0 and at most 1, but for {records.describe(test)} it is {own[test]}.")
+            raise GtorchError(
+                f"{label} must be above 0 and at most 1, but for {records.describe(test)} it is {own[test]}."
+            )
         return Rate(own, slot)
     if not np.isnan(own).all():
         warn(f"The {label} given replaces the tests' own {label!r} column.")
@@ -71,7 +81,9 @@ def _rate(label: str, given: Accuracy, own: Floats, records: Records, estimates:
         for code, assay in enumerate(records.assay_names):
             found = match(assay, given)
             if not found:
-                raise GtorchError(f"{label} has no value for the assay {assay!r}. The assays are {listed(records.assay_names)}.")
+                raise GtorchError(
+                    f"{label} has no value for the assay {assay!r}. The assays are {listed(records.assay_names)}."
+                )
             parts[f"{label}[{assay}]"] = (given[found[0]], records.assay == code)
     value = np.empty(len(records))
     for name, (entry, tests) in parts.items():
@@ -82,7 +94,9 @@ def _rate(label: str, given: Accuracy, own: Floats, records: Records, estimates:
     return Rate(value, slot)
 
 
-def resolve(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
+def resolve(
+    se: Accuracy, sp: Accuracy, records: Records
+) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
     """Each test's Se and Sp (None if not given), and the estimates asked for, by name."""
     estimates: dict[str, Estimate] = {}
     sensitivity = _rate("se", se, records.sensitivity, records, estimates)

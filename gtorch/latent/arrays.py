@@ -54,7 +54,11 @@ class Arrays(Route):
         block, line, starts = part.place[structure.pool_block[pool]], grid.line[pool], np.cumsum(self.sizes)
         node = np.select(
             [structure.span[pool] == 1, grid.is_row[pool], line >= 0],
-            [part.cell(structure.some_unit[pool]), starts[0] + block * rows + line, starts[1] + line * n_blocks + block],
+            [
+                part.cell(structure.some_unit[pool]),
+                starts[0] + block * rows + line,
+                starts[1] + line * n_blocks + block,
+            ],
             starts[2] + block,
         )
         self.factors = PoolFactors(model, part.tests, node, sum(self.sizes))
@@ -63,9 +67,16 @@ class Arrays(Route):
         columns, n_blocks, rows = self.shape
         unit, row, column, master = self.factors.values().split(self.sizes, -1)
         negative, positive = (side.view(n_blocks, rows).split(self.halves, -1) for side in row)
-        top, bottom = (pos @ bits.T + neg @ (1 - bits).T for neg, pos, bits in zip(negative, positive, self.states, strict=True))
+        top, bottom = (
+            pos @ bits.T + neg @ (1 - bits).T
+            for neg, pos, bits in zip(negative, positive, self.states, strict=True)
+        )
         some = (self.states[0].sum(-1)[:, None] + self.states[1].sum(-1)) > 0
-        ending = top[:, :, None] + bottom[:, None, :] + torch.where(some, master[1, :, None, None], master[0, :, None, None])
+        ending = (
+            top[:, :, None]
+            + bottom[:, None, :]
+            + torch.where(some, master[1, :, None, None], master[0, :, None, None])
+        )
         column = column.view(2, columns, n_blocks)
         ending_scale, column_scale = ending.detach().amax((-2, -1)), column.detach().amax(0)
         scaled = ((column - column_scale).exp(), (ending - ending_scale[:, None, None]).exp())
@@ -97,7 +108,9 @@ class Arrays(Route):
         top_clear = (top_none * (if_positive * bottom + if_negative * bottom_none * same)).mT
 
         weights = ((self.states[0].sum(-1)[:, None] + self.states[1].sum(-1)) == 0).double()
-        for moves, after_move, after_none in zip(*(step.unbind(-4) for step in (if_positive * top, bottom_any, top_clear)), strict=True):
+        for moves, after_move, after_none in zip(
+            *(step.unbind(-4) for step in (if_positive * top, bottom_any, top_clear)), strict=True
+        ):
             weights = moves @ weights @ after_move + weights @ after_none
             scale = weights.detach().sum((-2, -1), keepdim=True).clamp(min=1e-300)
             weights, total = weights / scale, total + scale.log()[..., 0, 0]

@@ -106,7 +106,12 @@ class Likelihood:
 
     def on_blocks(self, chosen: Flags) -> "Likelihood":
         """The likelihood of the chosen blocks alone."""
-        return self._with([replace(piece, weight=to_tensor(chosen[piece.batch.blocks], self.device).double()) for piece in self.pieces])
+        return self._with(
+            [
+                replace(piece, weight=to_tensor(chosen[piece.batch.blocks], self.device).double())
+                for piece in self.pieces
+            ]
+        )
 
     def _derivatives(self, theta: Tensor, second: bool, wide: bool) -> Iterator[tuple[slice, Derivatives]]:
         for piece in self.pieces:
@@ -114,7 +119,12 @@ class Likelihood:
             step = max(1, BUDGET // per_row)
             for first in range(0, len(theta), step):
                 rows = slice(first, first + step)
-                yield rows, Derivatives(piece.batch, self.link, piece.x, piece.offset, piece.weight, theta[rows], second)
+                yield (
+                    rows,
+                    Derivatives(
+                        piece.batch, self.link, piece.x, piece.offset, piece.weight, theta[rows], second
+                    ),
+                )
 
     def _matrix(self, theta: Tensor, term: Callable[[Derivatives], Tensor], second: bool) -> Tensor:
         total = self.zeros(len(theta), self.n_parameters, self.n_parameters)
@@ -125,14 +135,20 @@ class Likelihood:
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
         size = self.n_parameters if information else 0
-        total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(len(theta), size, size))
+        total = Evaluation(
+            self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(len(theta), size, size)
+        )
         for rows, at in self._derivatives(theta, information, information):
             total.loglik[rows] += at.evidence.sum(-1)
             total.score[rows] += at.score()
             if information:
                 total.information[rows] += at.observed_information()
         self._add_outside(theta, total)
-        return replace(total, information=(total.information + total.information.mT) / 2) if information else total
+        return (
+            replace(total, information=(total.information + total.information.mT) / 2)
+            if information
+            else total
+        )
 
     def _add_outside(self, theta: Tensor, total: Evaluation) -> None:
         """Add what is known apart from the blocks: validation studies, and the nuisance term's ridge."""
@@ -165,13 +181,19 @@ class Likelihood:
 
     def score_products(self, theta: Tensor) -> Tensor:
         """Σ over blocks of score · scoreᵀ. Validation studies, taken to be binomial, add their information."""
-        total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self._matrix(theta, Derivatives.score_products, True))
+        total = Evaluation(
+            self.zeros(len(theta)),
+            torch.zeros_like(theta),
+            self._matrix(theta, Derivatives.score_products, True),
+        )
         self._add_outside(theta, total)
         return total.information
 
     def person_score_products(self, theta: Tensor) -> Tensor:
         """The same sum over people, as if they were independent."""
-        return self._matrix(theta, lambda at: at.gram((at.batch.spread(at.unit_score) * at.slope).square()), False)
+        return self._matrix(
+            theta, lambda at: at.gram((at.batch.spread(at.unit_score) * at.slope).square()), False
+        )
 
     def score_spread(self, theta: Tensor) -> Tensor:
         """The standard deviation of each column's score, `(column)`, at one θ with no covariates."""
@@ -182,7 +204,12 @@ class Likelihood:
 
     def gram(self) -> Tensor:
         """XᵀX / n over the blocks in use."""
-        return self._matrix(self.zeros(1, self.n_parameters), lambda at: at.gram(at.person_weight()), False)[0, : self.n_columns, : self.n_columns] / self.n_people
+        return (
+            self._matrix(self.zeros(1, self.n_parameters), lambda at: at.gram(at.person_weight()), False)[
+                0, : self.n_columns, : self.n_columns
+            ]
+            / self.n_people
+        )
 
     def e_step(self, theta: Tensor) -> list[Tensor]:
         """E[status | results] for each piece, `(lam, person)`."""
@@ -209,7 +236,11 @@ class Likelihood:
         for piece, mean in zip(self.pieces, means, strict=True):
             log_negative = self._log_negative(piece, point)
             value = torch.lerp(log_negative, log_complement(log_negative), mean)
-            weight = None if piece.weight is None else piece.batch.spread(piece.weight.expand(len(point), *piece.batch.shape))
+            weight = (
+                None
+                if piece.weight is None
+                else piece.batch.spread(piece.weight.expand(len(point), *piece.batch.shape))
+            )
             total += backward(value, [point], weight)[0]
         return total
 
@@ -222,6 +253,11 @@ class Likelihood:
     def replicas(self) -> list["Likelihood"]:
         """The sampled blocks' likelihood from each independent group of chains."""
         return [
-            self._with([replace(piece, batch=replace(piece.batch, route=piece.batch.route.group(group))) for piece in self.sampled])  # type: ignore[attr-defined]
+            self._with(
+                [
+                    replace(piece, batch=replace(piece.batch, route=piece.batch.route.group(group)))
+                    for piece in self.sampled
+                ]
+            )  # type: ignore[attr-defined]
             for group in range(sampling.GROUPS)
         ]

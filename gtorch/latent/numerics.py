@@ -1,7 +1,8 @@
 """Log-space arithmetic whose first and second derivatives stay finite, and tensors on the right device."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 
 from gtorch.data.cells import Floats, Integers
 from gtorch.errors import GtorchError
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # Stands for log 0. A true -inf gives NaN derivatives; this gives exact zeros.
 LOG_ZERO = -1e30
@@ -36,7 +40,9 @@ def log_of_small(value: Tensor) -> Tensor:
 
 def to_tensor(values: Any, device: torch.device) -> Tensor:
     array = np.asarray(values)
-    return torch.from_numpy(array if array.flags.writeable and array.flags.c_contiguous else array.copy()).to(device)
+    return torch.from_numpy(array if array.flags.writeable and array.flags.c_contiguous else array.copy()).to(
+        device
+    )
 
 
 def to_array(values: Tensor) -> Floats:
@@ -63,5 +69,18 @@ def resolve_device(name: str | torch.device) -> torch.device:
         float(torch.zeros(1, dtype=torch.float64, device=device).sum())
     except Exception as error:
         reason = (str(error).splitlines() or [repr(error)])[0]
-        raise GtorchError(f"The device {str(name)!r} is not available for float64 work ({reason}). Use 'cpu'.") from error
+        raise GtorchError(
+            f"The device {str(name)!r} is not available for float64 work ({reason}). Use 'cpu'."
+        ) from error
     return device
+
+
+def differentiable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run with autograd on, even if the caller is inside `torch.no_grad` or `torch.inference_mode`."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with torch.inference_mode(False), torch.enable_grad():
+            return function(*arguments, **options)
+
+    return wrapped

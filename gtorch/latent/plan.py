@@ -83,7 +83,10 @@ def _parts(structure: Structure, keys: list[Integers], per_batch: Integers, chos
         structure.pool_block[structure.pool],
         structure.unit_block[structure.test_links[1]],
     )
-    pieces = [np.split(np.argsort(batch[owner], kind="stable"), np.cumsum(np.bincount(batch[owner]))[:-1])[1:] for owner in owners]
+    pieces = [
+        np.split(np.argsort(batch[owner], kind="stable"), np.cumsum(np.bincount(batch[owner]))[:-1])[1:]
+        for owner in owners
+    ]
     for blocks, people, units, tests, links in zip(*pieces, strict=True):
         yield Part(structure, blocks, people, units, tests, links, place)
 
@@ -110,7 +113,13 @@ class Planner:
             left[batch.blocks] = False
         if left.any():
             found += self._general(any_positive, left)
-        self._refuse_impossible([batch for batch in found if not isinstance(batch.route, Nested | arrays.Arrays | sampling.Sampled)])
+        self._refuse_impossible(
+            [
+                batch
+                for batch in found
+                if not isinstance(batch.route, Nested | arrays.Arrays | sampling.Sampled)
+            ]
+        )
         return found
 
     def _shortcuts(self) -> list[Batch]:
@@ -126,7 +135,9 @@ class Planner:
         model, structure = self.model, Structure(self.model.records, self.block, any_positive)
         n_units, nesting = structure.n_units, structure.nesting()
         way = np.full(len(left), Way.SAMPLING)
-        way[n_units <= (enumeration.MAX_UNITS_ESTIMATED if len(model.start) else enumeration.MAX_UNITS)] = Way.ENUMERATION
+        way[n_units <= (enumeration.MAX_UNITS_ESTIMATED if len(model.start) else enumeration.MAX_UNITS)] = (
+            Way.ENUMERATION
+        )
         way[nesting.holds & (n_units <= MAX_COUNT_POOL) & self.by_counts] = Way.COUNTS
         way[nesting.holds & any_positive] = Way.NESTED
         if (any_positive & ~nesting.holds).any():
@@ -142,7 +153,10 @@ class Planner:
             common = np.bincount(shape, self.n_people)[shape] >= COMMON_SHAPE_PEOPLE
             # Rarer shapes share a batch, padded at most fourfold, since every batch has a fixed cost.
             keys = [np.where(common, shape, -1), np.ceil(np.log2(n_units) / 2).astype(np.int64)]
-            batches += [Batch.of(Nested(model, part, nesting), part) for part in _parts(structure, keys, per_batch, chosen)]
+            batches += [
+                Batch.of(Nested(model, part, nesting), part)
+                for part in _parts(structure, keys, per_batch, chosen)
+            ]
         if (chosen := way == Way.ARRAY).any():
             limit = BATCH_NUMBERS // arrays.footprint(grid.rows.clip(1, arrays.MAX_ROWS), grid.columns)  # type: ignore[arg-type, call-overload]
             parts = _parts(structure, [grid.rows], np.minimum(per_batch, limit), chosen)
@@ -153,7 +167,9 @@ class Planner:
             parts = _parts(structure, keys, np.minimum(per_batch, BATCH_NUMBERS // n_units**2), chosen)
             batches += [Batch.of(counts.Counts(model, part, place, first), part) for part in parts]
         if (chosen := way == Way.ENUMERATION).any():
-            limit = BATCH_NUMBERS // (2 ** n_units.clip(max=enumeration.MAX_UNITS) * (self.n_tests if len(model.start) else 1))
+            limit = BATCH_NUMBERS // (
+                2 ** n_units.clip(max=enumeration.MAX_UNITS) * (self.n_tests if len(model.start) else 1)
+            )
             parts = _parts(structure, [n_units, self.n_tests], np.minimum(per_batch, limit), chosen)
             batches += [Batch.of(enumeration.Enumeration(model, part), part) for part in parts]
         if (chosen := way == Way.SAMPLING).any():
@@ -180,8 +196,10 @@ class Planner:
         reasons = {
             "exact=True (--exact) forbids sampling": self.exact,
             "the sampler cannot estimate Se, Sp or a protocol's parameters": len(self.model.start) > 0,
-            f"the sampler's limit is {sampling.MAX_UNITS} people a block": n_units[largest] > sampling.MAX_UNITS,
-            f"the sampler's limit is {sampling.MAX_TOTAL_UNITS:,} people in all": n_units[sampled].sum() > sampling.MAX_TOTAL_UNITS,
+            f"the sampler's limit is {sampling.MAX_UNITS} people a block": n_units[largest]
+            > sampling.MAX_UNITS,
+            f"the sampler's limit is {sampling.MAX_TOTAL_UNITS:,} people in all": n_units[sampled].sum()
+            > sampling.MAX_TOTAL_UNITS,
         }
         for reason, applies in reasons.items():
             if applies:
@@ -199,7 +217,10 @@ class Planner:
         ruled_out = to_array(table.values()) <= LOG_ZERO
         if not ruled_out.any():
             return
-        needs_positive, clears = (ruled_out[table.start[self.model.kind] + count] & any_positive[self.test_block] for count in (0, 1))
+        needs_positive, clears = (
+            ruled_out[table.start[self.model.kind] + count] & any_positive[self.test_block]
+            for count in (0, 1)
+        )
         cleared = np.bincount(records.link_person, clears[records.link_test]) > 0
         unexplained = needs_positive & (np.bincount(records.link_test, ~cleared[records.link_person]) == 0)
         if unexplained.any():
@@ -214,8 +235,16 @@ class Planner:
             even = torch.full((1, *batch.shape), np.log(0.5), dtype=torch.float64, device=self.model.device)
             evidence = to_array(batch.route(even, self.model.start[None]))[0]
             for wrong, problem in (
-                (~(evidence < np.inf), "have no defined likelihood under this protocol: it returned NaN or infinity"),
-                (evidence < LOG_ZERO / 1e6, "are impossible under this protocol, whoever is positive. Is an Se or Sp 1"),
+                (
+                    ~(evidence < np.inf),
+                    "have no defined likelihood under this protocol: it returned NaN or infinity",
+                ),
+                (
+                    evidence < LOG_ZERO / 1e6,
+                    "are impossible under this protocol, whoever is positive. Is an Se or Sp 1",
+                ),
             ):
                 if wrong.any():
-                    raise GtorchError(f"The results of {self._name(int(batch.blocks[np.argmax(wrong)]))} {problem}.")
+                    raise GtorchError(
+                        f"The results of {self._name(int(batch.blocks[np.argmax(wrong)]))} {problem}."
+                    )

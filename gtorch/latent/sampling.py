@@ -91,7 +91,9 @@ class CountChains(Chains):
         tests_of[block[test] * n_slots + slot, order] = rank[test]
         start = np.full((n_blocks, spare + 1), len(table.count))
         start[block, rank] = table.start
-        self.values = torch.nn.functional.pad(table.values().clamp(min=IMPOSSIBLE), (0, tests_of.size // n_blocks + 1))
+        self.values = torch.nn.functional.pad(
+            table.values().clamp(min=IMPOSSIBLE), (0, tests_of.size // n_blocks + 1)
+        )
         self.tests_of = to_tensor(tests_of, model.device)
         self.first_slot = torch.arange(n_blocks, device=model.device)[:, None] * n_slots
         self.entry = to_tensor(start, model.device).repeat(n_chains, 1, 1)
@@ -142,16 +144,23 @@ class Sampled(Route):
         always = torch.ones_like(start[..., 0], dtype=torch.bool)
         for sweep in range(BURN_IN + sweeps):
             order = uniform(n_chains, n_blocks, n_units).argsort(-1)
-            for site, noise in zip(order.split(1, -1), uniform(n_units, n_chains, n_blocks).logit(), strict=True):
+            for site, noise in zip(
+                order.split(1, -1), uniform(n_units, n_chains, n_blocks).logit(), strict=True
+            ):
                 chains.attempt(site, log_odds, noise, always)
             # Accurate tests pin the number of positives, so single flips stall; exchanges keep it.
             for _ in range(max(4, n_units // 8)):
                 ranks = chains.statuses.cumsum(-1)
                 count = ranks[..., -1:]
                 others = torch.arange(1, n_units + 1, device=ranks.device) - ranks
-                picks = [torch.searchsorted(side, uniform(n_chains, n_blocks, 1) * side[..., -1:], right=True) for side in (ranks, others)]
+                picks = [
+                    torch.searchsorted(side, uniform(n_chains, n_blocks, 1) * side[..., -1:], right=True)
+                    for side in (ranks, others)
+                ]
                 mixed = ((count > 0) & (count < n_units))[..., 0]
-                sites = torch.where(mixed[..., None], torch.cat(picks, -1), torch.arange(2, device=ranks.device))
+                sites = torch.where(
+                    mixed[..., None], torch.cat(picks, -1), torch.arange(2, device=ranks.device)
+                )
                 chains.attempt(sites, log_odds, uniform(n_chains, n_blocks).logit(), mixed)
             if sweep == BURN_IN:
                 self._require_possible(chains)
@@ -172,7 +181,9 @@ class Sampled(Route):
     def _log_priors(self, log_negative: Tensor) -> Tensor:
         """`(lam, slot, block)` to `(block, lam, draw)`."""
         negative = log_negative.permute(2, 0, 1)
-        return (log_complement(negative) - negative) @ self.draws.flatten(1, 2).double().mT + negative.sum(-1, keepdim=True)
+        return (log_complement(negative) - negative) @ self.draws.flatten(1, 2).double().mT + negative.sum(
+            -1, keepdim=True
+        )
 
     def _mixture_weights(self, references: Tensor) -> Tensor:
         """1 / (each draw's density under the references' mixture), by reverse logistic regression."""
@@ -189,7 +200,10 @@ class Sampled(Route):
     def group(self, index: int) -> "Sampled":
         """The same route on one group's draws alone."""
         alone = copy.copy(self)
-        alone.draws, alone.log_weights = self.draws[:, index : index + 1], self.log_weights[:, index : index + 1]
+        alone.draws, alone.log_weights = (
+            self.draws[:, index : index + 1],
+            self.log_weights[:, index : index + 1],
+        )
         return alone
 
     def tables(self) -> None:

@@ -77,7 +77,9 @@ class Structure:
         self.pool_block = self.unit_block[self.some_unit]
         members = np.bincount(self.link_pool, np.bincount(self.unit)[self.link_unit])
         if (members[self.pool] != records.size).any():
-            raise RuntimeError("Two different sets of tests had the same tag. Reordering the rows will mend it.")
+            raise RuntimeError(
+                "Two different sets of tests had the same tag. Reordering the rows will mend it."
+            )
 
     def _nowhere(self, blocks: Integers) -> Flags:
         return np.bincount(blocks, minlength=self.n_blocks) == 0
@@ -95,7 +97,9 @@ class Structure:
         last = place == np.bincount(unit)[unit] - 1
         innermost = np.full(len(self.slot), -1)
         innermost[unit[last]] = pool[last]
-        return Nesting(self._nowhere(self.unit_block[unit[parent[pool] != previous]]), depth, parent, innermost)
+        return Nesting(
+            self._nowhere(self.unit_block[unit[parent[pool] != previous]]), depth, parent, innermost
+        )
 
     def grid(self, candidates: Flags) -> Grid:
         """Pools form an array if they fall into two families, and each unit is in at most one of each."""
@@ -116,7 +120,10 @@ class Structure:
         misfits = np.r_[pool[place > 1], np.flatnonzero(copy[:n] == copy[n:]), one[repeated]]
         holds = candidates & self._nowhere(self.pool_block[misfits])
 
-        counts = [np.bincount(self.pool_block[is_line & (family == side)], minlength=self.n_blocks) for side in (False, True)]
+        counts = [
+            np.bincount(self.pool_block[is_line & (family == side)], minlength=self.n_blocks)
+            for side in (False, True)
+        ]
         is_row = is_line & (family == (counts[1] <= counts[0])[self.pool_block])
         line = np.full(n, -1)
         line[is_line] = rank_within((2 * self.pool_block + is_row)[is_line])
@@ -128,7 +135,9 @@ class Structure:
         lone = unit_column < 0
         unit_column[lone] = np.maximum(*counts)[self.unit_block[lone]] + rank_within(self.unit_block[lone])
         lone = unit_row < 0
-        column_key = np.unique(self.unit_block[lone] * (unit_column.max() + 1) + unit_column[lone], return_inverse=True)[1]
+        column_key = np.unique(
+            self.unit_block[lone] * (unit_column.max() + 1) + unit_column[lone], return_inverse=True
+        )[1]
         unit_row[lone] = np.minimum(*counts)[self.unit_block[lone]] + rank_within(column_key)
         rows, columns = np.zeros((2, self.n_blocks), np.int64)
         np.maximum.at(rows, self.unit_block, unit_row + 1)

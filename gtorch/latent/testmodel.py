@@ -44,7 +44,9 @@ def plug_in_errors(protocol: Protocol, method: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:300]
-        raise GtorchError(f"{type(protocol).__name__}.{method} failed with {type(error).__name__}: {reason}") from error
+        raise GtorchError(
+            f"{type(protocol).__name__}.{method} failed with {type(error).__name__}: {reason}"
+        ) from error
 
 
 @contextmanager
@@ -63,7 +65,9 @@ class TestModel(torch.nn.Module):
 
     __test__ = False
 
-    def __init__(self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device) -> None:
+    def __init__(
+        self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device
+    ) -> None:
         super().__init__()
         self.protocol = copy.deepcopy(protocol).to(device=device, dtype=torch.float64)
         self.records, self.device, self.size = records, device, records.size
@@ -73,10 +77,14 @@ class TestModel(torch.nn.Module):
         counts = np.array([(item.correct, item.of - item.correct) for item in self.estimated.values()], float)
         self.validation = to_tensor(counts.reshape(-1, 2), device)
         starts = np.array([accuracy.start_of(item) for item in self.estimated.values()])
-        self.logits = torch.nn.Parameter(to_tensor(starts, device).logit(), requires_grad=bool(self.estimated))
+        self.logits = torch.nn.Parameter(
+            to_tensor(starts, device).logit(), requires_grad=bool(self.estimated)
+        )
         # The accuracy logits come first, as the module's own parameter.
         self.shapes = {name: value.shape for name, value in self.named_parameters() if value.requires_grad}
-        self.start = torch.cat([self.logits.detach()[:0], *(self.get_parameter(name).detach().flatten() for name in self.shapes)])
+        self.start = torch.cat(
+            [self.logits.detach()[:0], *(self.get_parameter(name).detach().flatten() for name in self.shapes)]
+        )
         self.vectorised = True
         rates = [rate.value for rate in self.rates if rate]
         self.examples, self.kind = distinct_rows([self.size, records.result, records.assay, *rates])
@@ -86,7 +94,9 @@ class TestModel(torch.nn.Module):
             return to_tensor(values[tests], self.device)
 
         rates = tuple(rate and (put(rate.value), put(rate.slot)) for rate in self.rates)
-        return Sheet(put(self.size).double(), put(self.records.result), put(self.records.assay), rates, membership)
+        return Sheet(
+            put(self.size).double(), put(self.records.result), put(self.records.assay), rates, membership
+        )
 
     def tests(self, sheet: Sheet) -> Tests:
         def current(rate: tuple[Tensor, Tensor] | None) -> Tensor | None:
@@ -116,7 +126,10 @@ class TestModel(torch.nn.Module):
 
         def one(vector: Tensor, *rows: Tensor) -> Tensor:
             pieces = vector.split([shape.numel() for shape in self.shapes.values()])
-            values = {name: piece.view(shape) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
+            values = {
+                name: piece.view(shape)
+                for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
+            }
             return torch.func.functional_call(self, values, (function, *rows))
 
         with _unvalidated():
@@ -138,12 +151,18 @@ class TestModel(torch.nn.Module):
         if None in self.rates:
             return np.zeros(len(logits), bool)
         estimates, tests = expit(logits), self.examples
-        rates = [np.where(rate.slot[tests] < 0, rate.value[tests], estimates[:, rate.slot[tests]]) for rate in self.rates if rate]
+        rates = [
+            np.where(rate.slot[tests] < 0, rate.value[tests], estimates[:, rate.slot[tests]])
+            for rate in self.rates
+            if rate
+        ]
         return (rates[0] + rates[1] <= 1).any(-1)
 
     def reported(self) -> Tensor:
         """The estimated parameters on the scale on which they are reported."""
-        return torch.cat([self.logits.sigmoid(), *(value.flatten() for value in self.protocol.estimates().values())])
+        return torch.cat(
+            [self.logits.sigmoid(), *(value.flatten() for value in self.protocol.estimates().values())]
+        )
 
     def reported_names(self) -> list[str]:
         names = list(self.estimated)
@@ -173,7 +192,9 @@ class CountTable:
         with plug_in_errors(self.model.protocol, "outcome"):
             outcome = self.model.protocol.outcome(self.positives, self.model.tests(self.sheet))
         if not isinstance(outcome, Distribution):
-            raise GtorchError(f"{name}.outcome must return a torch distribution, such as Bernoulli(probs=...).")
+            raise GtorchError(
+                f"{name}.outcome must return a torch distribution, such as Bernoulli(probs=...)."
+            )
         if outcome.batch_shape != self.positives.shape or outcome.event_shape:
             raise GtorchError(
                 f"{name}.outcome must give one distribution for each entry of `positives`: the shape "
@@ -189,7 +210,9 @@ class CountTable:
         """Refuse a result that the protocol could never give, such as a reading where it expects 0 or 1."""
         outcome, records = self.outcome(), self.model.records
         try:
-            readable = to_array(outcome.support.check(self.sheet.result).expand(outcome.batch_shape)).astype(bool)  # type: ignore[union-attr]
+            readable = to_array(outcome.support.check(self.sheet.result).expand(outcome.batch_shape)).astype(
+                bool
+            )  # type: ignore[union-attr]
         except (NotImplementedError, AttributeError):
             readable = np.ones(len(self.owner), bool)
         if readable.all():
@@ -213,7 +236,9 @@ def any_positive_tests(model: TestModel) -> Flags:
     values = table.values()[None]
     if len(model.start):
         shifts = to_tensor(np.random.default_rng(0).uniform(0.05, 0.5, len(model.start)), model.device)
-        values = torch.cat([values, model.at(torch.stack([model.start + shifts, model.start - shifts]), table.values)])
+        values = torch.cat(
+            [values, model.at(torch.stack([model.start + shifts, model.start - shifts]), table.values)]
+        )
     array = np.nan_to_num(to_array(values))
     changes = (table.count > 1) & (array != np.roll(array, 1, axis=1)).any(axis=0)
     return (np.bincount(model.kind[table.owner], changes) == 0)[model.kind]

@@ -35,7 +35,9 @@ def is_costly(likelihood: Likelihood) -> bool:
     return likelihood.device.type == "cpu" and likelihood.n_people * likelihood.n_parameters**2 > COSTLY
 
 
-def solution_at(likelihood: Likelihood, penalty: Penalty, theta: Tensor, information: bool = True) -> Solution:
+def solution_at(
+    likelihood: Likelihood, penalty: Penalty, theta: Tensor, information: bool = True
+) -> Solution:
     at = likelihood.evaluate(theta, information)
     status = torch.full_like(at.loglik, Status.NOT_CONVERGED, dtype=torch.int64)
     return Solution(theta, at.loglik, at.score, at.information, at.loglik - penalty.value(theta), status)
@@ -68,14 +70,20 @@ def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -
             going = (~finished).nonzero()[:, 0]
             if not len(going):
                 return done
-            now, search, penalty, step, kkt, finished = (item[going] for item in (now, search, penalty, step, kkt, finished))  # type: ignore[assignment]
+            now, search, penalty, step, kkt, finished = (
+                item[going] for item in (now, search, penalty, step, kkt, finished)
+            )  # type: ignore[assignment]
 
         allowed = (search.radius / (step.abs() * likelihood.reach).amax(-1)).clamp(max=1.0)
         theta = now.theta + (search.share * allowed)[:, None] * step
         trial = solution_at(likelihood, penalty, theta, information=not costly)
         promised = (now.score * (theta - now.theta)).sum(-1) + penalty.value(now.theta) - penalty.value(theta)
         rounding = 1e-13 * (now.objective.abs() + likelihood.n_people)
-        better = (trial.objective - now.objective >= 1e-4 * promised - rounding) & trial.score.sum(-1).isfinite() & ~finished
+        better = (
+            (trial.objective - now.objective >= 1e-4 * promised - rounding)
+            & trial.score.sum(-1).isfinite()
+            & ~finished
+        )
         if costly:
             trial = _with_information(likelihood, penalty, now, trial, kkt)
         radius = torch.where(better & (allowed < 1) & (search.share == 1), 2 * search.radius, search.radius)
@@ -85,11 +93,17 @@ def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -
     return done
 
 
-def _with_information(likelihood: Likelihood, penalty: Penalty, now: Solution, trial: Solution, kkt: Tensor) -> Solution:
+def _with_information(
+    likelihood: Likelihood, penalty: Penalty, now: Solution, trial: Solution, kkt: Tensor
+) -> Solution:
     """Carry the information over by BFGS while that converges fast, and recompute it when it does not."""
     moved, change = (trial.theta - now.theta)[..., None], (now.score - trial.score)[..., None]
     expected = now.information @ moved
     curvature, assumed = change.mT @ moved, expected.mT @ moved
-    if ((penalty.kkt(trial.theta, trial.score) > kkt / 3).any()) or (torch.minimum(curvature, assumed) <= 0).any():
+    if ((penalty.kkt(trial.theta, trial.score) > kkt / 3).any()) or (
+        torch.minimum(curvature, assumed) <= 0
+    ).any():
         return solution_at(likelihood, penalty, trial.theta)
-    return replace(trial, information=now.information + change @ change.mT / curvature - expected @ expected.mT / assumed)
+    return replace(
+        trial, information=now.information + change @ change.mT / curvature - expected @ expected.mT / assumed
+    )

@@ -40,6 +40,13 @@ class Path:
     multiple: Flags
     information: Floats | None  # (lam, parameter, parameter), where the solver has it exactly
 
+    @classmethod
+    def failed(cls, lam: Floats, n_parameters: int, status: Status) -> "Path":
+        blank, none = np.full((len(lam), n_parameters), np.nan), np.zeros((len(lam), n_parameters), bool)
+        return cls(
+            lam, blank, blank, none, blank[:, 0], blank[:, 0], np.full(len(lam), status), none[:, 0], None
+        )
+
     @property
     def usable(self) -> Flags:
         return self.status <= Status.NOTHING_SELECTED
@@ -122,7 +129,11 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
         part = penalty[first : first + width]
         start = repriced(last[[0] * len(part)], part)
         method = solve if waves else warmed
-        wave = method(likelihood, part, start) if narrow else screened(method, likelihood, part, start.theta, start.score)
+        wave = (
+            method(likelihood, part, start)
+            if narrow
+            else screened(method, likelihood, part, start.theta, start.score)
+        )
         waves.append(wave)
         last = wave[-1:] if wave.status[-1] == Status.OK else last
         advance(len(part))
@@ -151,7 +162,10 @@ def _cross_check(problem: Problem, null: Null, lam: Floats, found: Solution) -> 
         start = repriced(local[-1:], helper) if local.status[-1] == Status.OK else null.theta[None, kept]
         below = newton(small.likelihood, helper, start)
         if below.status[0] == Status.OK:
-            seeds, targets = Solution.stack([seeds, below]), torch.cat([targets, targets.new_full((1,), len(lam) - 1)])
+            seeds, targets = (
+                Solution.stack([seeds, below]),
+                torch.cat([targets, targets.new_full((1,), len(lam) - 1)]),
+            )
     best, multiple = explore(solve, small.likelihood, penalty, local, seeds, targets)
     if size <= NARROW:
         return best, multiple
@@ -159,5 +173,7 @@ def _cross_check(problem: Problem, null: Null, lam: Floats, found: Solution) -> 
     changed = (best.theta != local.theta).any(-1).nonzero()[:, 0]
     if len(changed):
         theta = widen(best.theta[changed], kept, size)
-        found.put(changed, screened(solve, problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta))
+        found.put(
+            changed, screened(solve, problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta)
+        )
     return found, multiple

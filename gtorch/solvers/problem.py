@@ -44,7 +44,9 @@ class Rows:
     def where(self, keep: Tensor, other: Self) -> Self:
         """These rows where `keep`, and the other's elsewhere."""
         pairs = zip(self._values(), other._values(), strict=True)
-        return type(self)(*(torch.where(keep.view(-1, *[1] * (mine.ndim - 1)), mine, theirs) for mine, theirs in pairs))
+        return type(self)(
+            *(torch.where(keep.view(-1, *[1] * (mine.ndim - 1)), mine, theirs) for mine, theirs in pairs)
+        )
 
     @classmethod
     def stack(cls, parts: list[Self]) -> Self:
@@ -74,7 +76,9 @@ class Penalty(Rows):
     def kkt(self, theta: Tensor, score: Tensor) -> Tensor:
         """The largest violation of the conditions for an optimum, `(lam)`."""
         gradient = self.gradient(theta, score)
-        return torch.where(theta != 0, (gradient - self.l1 * theta.sign()).abs(), (gradient.abs() - self.l1).relu()).amax(-1)
+        return torch.where(
+            theta != 0, (gradient - self.l1 * theta.sign()).abs(), (gradient.abs() - self.l1).relu()
+        ).amax(-1)
 
 
 @dataclass(frozen=True)

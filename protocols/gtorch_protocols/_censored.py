@@ -28,7 +28,9 @@ class CensoredNormal(Distribution):
         lost = self._lost(value)
         beyond = torch.special.log_ndtr(self.side * (self.normal.loc - self.limit) / self.normal.scale)
         unseen = torch.logaddexp((-self.present).log1p(), self.present.log() + beyond)
-        return torch.where(lost, unseen, self.present.log() + self.normal.log_prob(torch.where(lost, self.limit, value)))
+        return torch.where(
+            lost, unseen, self.present.log() + self.normal.log_prob(torch.where(lost, self.limit, value))
+        )
 
     def sample(self, sample_shape: torch.Size | list[int] | tuple[int, ...] = ()) -> Tensor:
         value = self.normal.sample(sample_shape)

@@ -29,14 +29,19 @@ class OpticalDensity(Protocol):
     ) -> None:
         super().__init__()
         self.negative, self.positive = number("negative", negative), number("positive", positive, negative)
-        self.negative_sd, self.positive_sd = number("negative_sd", negative_sd, 0), number("positive_sd", positive_sd, 0)
+        self.negative_sd, self.positive_sd = (
+            number("negative_sd", negative_sd, 0),
+            number("positive_sd", positive_sd, 0),
+        )
         self.noise, self.limit = number("noise", noise, 0), number("limit", limit)
         self.cutoff = self.negative + 3 * self.negative_sd if cutoff is None else number("cutoff", cutoff)
 
     def outcome(self, positives: Tensor, tests: Tests) -> Distribution:
         share = positives / tests.size
         loc = self.negative + share * (self.positive - self.negative)
-        variance = (share * self.positive_sd**2 + (1 - share) * self.negative_sd**2) / tests.size + self.noise**2
+        variance = (
+            share * self.positive_sd**2 + (1 - share) * self.negative_sd**2
+        ) / tests.size + self.noise**2
         return CensoredNormal(loc, variance.sqrt(), self.limit, -1, torch.ones_like(loc))
 
     def is_positive(self, result: Tensor) -> Tensor:

@@ -1,0 +1,87 @@
+"""What inference starts from, what it is asked, and what each method hands back."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.inference.refit import Refits
+from gtorch.solvers.path import Path
+from gtorch.solvers.problem import Problem, Status
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A solved path. `posed` is the problem before any adaptive weights; `problem` is the one that was solved."""
+
+    posed: Problem
+    problem: Problem
+    path: Path
+    refits: Refits
+    block_sizes: Integers
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Linear combinations of θ, and the parameters that must be in a model for each to have a meaning in it.
+
+    Both are `(target, parameter)`.
+    """
+
+    weights: Floats
+    needs: Flags
+
+    def within(self, model: Flags) -> Integers:
+        return np.flatnonzero(~self.needs[:, ~model].any(-1))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How λ was chosen: "aic", "bic" or "cv"."""
+
+    name: str
+    folds: int = 0
+    seed: int = 0
+
+    def cost(self, n_people: int) -> float:
+        """What the criterion charges for each parameter."""
+        return 2.0 if self.name == "aic" else float(np.log(n_people))
+
+
+@dataclass(frozen=True)
+class Request:
+    """Intervals at these rows of the path. With a `rule` there is one row: the one that it chose."""
+
+    rows: Integers
+    targets: Targets
+    level: float = 0.95
+    covariance: str = "louis"
+    rule: Rule | None = None
+    seed: int = 0
+
+
+def _nothing() -> Floats:
+    return np.empty(0)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One method's normal approximation at one λ, for some of the targets.
+
+    `region` `(target, piece, 2)` is where each estimate could have been, in standard errors from where it is;
+    None is anywhere. `freedom` gives the degrees of freedom of the hybrid's cap.
+    """
+
+    status: int
+    model: Flags
+    targets: Integers = field(default_factory=lambda: np.arange(0))
+    estimate: Floats = field(default_factory=_nothing)
+    sd: Floats = field(default_factory=_nothing)
+    mc_error: Floats = field(default_factory=_nothing)
+    region: Floats | None = None
+    freedom: Floats | None = None
+    at_boundary: bool = False
+
+    @property
+    def usable(self) -> bool:
+        return self.status <= Status.NOTHING_SELECTED

@@ -1,0 +1,59 @@
+"""What can be said from one unpenalised fit: the protocol's own parameters, and tests of several terms at once."""
+
+import numpy as np
+import torch
+from scipy import special
+
+from gtorch.data.cells import Floats, Integers
+from gtorch.inference.refit import Frame, Point, Refits
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.solvers import diagnosis
+from gtorch.solvers.problem import Status
+
+
+def protocol_parameters(likelihood: Likelihood, point: Point, level: float) -> Floats:
+    """`(4, parameter)`: estimate, standard error and Wald ends, as reported. Se and Sp have theirs on the logit scale."""
+    model, count = likelihood.model, len(likelihood.model.estimated)
+    if point.status != Status.OK:
+        return np.full((4, len(model.reported_names())), np.nan)
+    own = to_tensor(point.theta[likelihood.n_columns :], likelihood.device)
+
+    def reported(values: torch.Tensor) -> torch.Tensor:
+        return model.at(values[None], model.reported)[0]
+
+    estimate, jacobian = to_array(reported(own)), to_array(torch.autograd.functional.jacobian(reported, own))
+    sd = np.sqrt(np.diag(jacobian @ point.covariance[-len(own) :, -len(own) :] @ jacobian.T))
+    sides = special.ndtri((1 + level) / 2) * np.array([[-1], [1]])
+    ends, rate = estimate + sides * sd, estimate[:count]
+    ends[:, :count] = special.expit(special.logit(rate) + sides * sd[:count] / (rate * (1 - rate)))
+    # At an edge the curvature says nothing: the score products give the spread, and the interval is one-sided.
+    edge = np.flatnonzero((rate > 1 - 1e-4) | (rate < 1e-4))
+    if len(edge):
+        frame = Frame(likelihood, np.isin(np.arange(len(point.theta)), point.kept))
+        products = to_array(frame.likelihood.score_products(frame.put(point.theta[None])))[0]
+        sd[edge] = diagnosis.accuracy_sd(
+            frame.likelihood, point.theta[point.kept], products, point.kept >= 0
+        )[edge]
+        ends[:, edge] = (estimate[edge] + sides * sd[edge]).clip(0, 1)
+    return np.vstack([estimate, sd, ends])
+
+
+def wald_statistic(point: Point, tested: Integers) -> float:
+    places = np.searchsorted(point.kept, tested)
+    return float(
+        point.theta[tested] @ np.linalg.solve(point.covariance[np.ix_(places, places)], point.theta[tested])
+    )
+
+
+def likelihood_ratio_statistic(refits: Refits, point: Point, tested: Integers) -> tuple[float, int]:
+    """Twice the drop in ℓ when the tested terms are left out, and how that smaller fit went."""
+    places, start = np.searchsorted(point.kept, tested), point.theta.copy()
+    model = np.isin(np.arange(len(start)), np.setdiff1d(point.kept, tested))
+    # Start where the quadratic approximation puts the smaller model.
+    start[point.kept] -= point.covariance[:, places] @ np.linalg.solve(
+        point.covariance[np.ix_(places, places)], start[tested]
+    )
+    (smaller,) = refits(model[None], (start * model)[None], "louis")
+    drop = point.loglik - smaller.loglik
+    return 2 * max(drop, 0.0), Status.NOT_CONVERGED if drop < -1e-6 else smaller.status

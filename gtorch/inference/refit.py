@@ -1,0 +1,158 @@
+"""Unpenalised fits of selected models, and the covariance at any fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.latent.testmodel import LOGIT_WALL
+from gtorch.solvers import diagnosis
+from gtorch.solvers.newton import is_costly, newton
+from gtorch.solvers.problem import Penalty, Status
+from gtorch.solvers.screening import NARROW
+
+COVARIANCES = ("louis", "sandwich", "sandwich-shen")
+
+
+@dataclass(frozen=True)
+class Point:
+    """A fit of one model. `theta` is `(parameter)`; the matrices are on the parameters `kept`.
+
+    `noise` `(group, kept)` is how each independent group of Gibbs chains would have moved the fit.
+    """
+
+    status: int
+    kept: Integers
+    theta: Floats
+    loglik: float
+    information: Floats
+    covariance: Floats
+    noise: Floats | None
+    at_boundary: bool
+
+    def mc_error(self, weights: Floats) -> Floats:
+        """The Monte Carlo error of `weights @ theta[kept]`. The two halves of the groups began far apart."""
+        if self.noise is None:
+            return np.zeros(len(weights))
+        moves, half = self.noise @ weights.T, len(self.noise) // 2
+        spread = moves.std(axis=0, ddof=1) / np.sqrt(len(moves))
+        return np.maximum(spread, np.abs(moves[:half].mean(0) - moves[half:].mean(0)) / 2)
+
+
+class Frame:
+    """A likelihood cut down to some parameters, with arrays going in and out."""
+
+    def __init__(self, likelihood: Likelihood, used: Flags) -> None:
+        self.used = np.flatnonzero(used)
+        self.likelihood = likelihood.restricted(to_tensor(self.used, likelihood.device))
+
+    def put(self, values: Floats | Flags) -> Tensor:
+        return to_tensor(values[:, self.used], self.likelihood.device)
+
+    def places(self, kept: Integers) -> Integers:
+        return np.searchsorted(self.used, kept)
+
+    def information(self, theta: Floats) -> Floats:
+        return to_array(self.likelihood.evaluate(self.put(theta), True).information)
+
+    def complete_information(self, theta: Floats) -> Floats:
+        return to_array(self.likelihood.complete_information(self.put(theta)))
+
+    def score_covariance(self, theta: Floats) -> Floats:
+        """The sandwich's filling. Away from the MLE the blocks' scores do not average zero, so it is centred."""
+        point = self.put(theta)
+        score = to_array(self.likelihood.evaluate(point).score)
+        return (
+            to_array(self.likelihood.score_products(point))
+            - score[:, :, None] * score[:, None] / self.likelihood.n_blocks
+        )
+
+    @cached_property
+    def gram(self) -> Floats:
+        return to_array(self.likelihood.gram())
+
+    def points(
+        self, theta: Floats, models: Flags, information: Floats, loglik: Floats, kind: str
+    ) -> list[Point]:
+        """Each row's covariance of this kind, or the reason that it has none."""
+        likelihood, breads, fillings = self.likelihood, information, None
+        if kind == "sandwich":
+            fillings = self.score_covariance(theta)
+        elif kind == "sandwich-shen":
+            breads, fillings = (
+                self.complete_information(theta),
+                to_array(likelihood.person_score_products(self.put(theta))),
+            )
+        groups = (
+            [to_array(group.evaluate(self.put(theta)).score) for group in likelihood.replicas()]
+            if likelihood.sampled
+            else []
+        )
+        loose = diagnosis.unidentified(likelihood, self.put(theta))
+        accuracies = self.used[likelihood.n_columns :][: len(likelihood.model.estimated)]
+        points = []
+        for row, model in enumerate(models):
+            kept = np.flatnonzero(model)
+            places = self.places(kept)
+            block, columns = np.ix_(places, places), places[places < likelihood.n_columns]
+            matrix = information[row][block]
+            status = diagnosis.curvature_status(matrix, self.gram[np.ix_(columns, columns)])
+            status = Status.UNIDENTIFIED if loose[row] else status
+            covariance, noise = np.full_like(matrix, np.nan), None
+            if status == Status.OK:
+                covariance = np.linalg.inv(breads[row][block])
+                noise = np.linalg.solve(matrix, np.array(groups)[:, row, places].T).T if groups else None
+            if status == Status.OK and fillings is not None:
+                covariance = covariance @ fillings[row][block] @ covariance
+                # With no more blocks than terms the filling has no rank to spare.
+                if np.linalg.eigvals(covariance @ matrix).real.min() < 1e-8:
+                    status = Status.NOT_POSITIVE_DEFINITE
+            at_boundary = bool((np.abs(theta[row, accuracies]) > LOGIT_WALL - 1).any())
+            points.append(
+                Point(status, kept, theta[row], float(loglik[row]), matrix, covariance, noise, at_boundary)
+            )
+        return points
+
+
+class Refits:
+    """Maximum likelihood fits of models, each made once."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+        self._known: dict[tuple[bytes, str], Point] = {}
+
+    @cached_property
+    def _whole(self) -> Frame:
+        return Frame(self.likelihood, np.ones(self.likelihood.n_parameters, bool))
+
+    def frame(self, models: Flags) -> Frame:
+        """A frame that holds all of these models."""
+        used = models.any(0)
+        cheap = len(used) <= NARROW // 4 or used.mean() > 0.8
+        return self._whole if cheap else Frame(self.likelihood, used)
+
+    def __call__(self, models: Flags, starts: Floats, kind: str) -> list[Point]:
+        keys = [(model.tobytes(), kind) for model in models]
+        new = {key: row for row, key in enumerate(keys) if key not in self._known}
+        # Large fits share nothing by being batched, and each is cheaper on its own columns.
+        for group in [[key] for key in new] if is_costly(self.likelihood) else [list(new)] * bool(new):
+            rows = [new[key] for key in group]
+            self._known |= dict(zip(group, self._fit(models[rows], starts[rows], kind), strict=True))
+        return [self._known[key] for key in keys]
+
+    def _fit(self, models: Flags, starts: Floats, kind: str) -> list[Point]:
+        frame = self.frame(models)
+        found = newton(frame.likelihood, Penalty.none(frame.put(models)), frame.put(starts))
+        theta = np.zeros_like(starts)
+        theta[:, frame.used] = to_array(found.theta)
+        information = frame.information(theta) if is_costly(frame.likelihood) else to_array(found.information)
+        points = frame.points(theta, models, information, to_array(found.loglik), kind)
+        specific = (Status.COLLINEAR, Status.UNIDENTIFIED)
+        return [
+            point if verdict == Status.OK or point.status in specific else replace(point, status=verdict)
+            for point, verdict in zip(points, found.status.tolist(), strict=True)
+        ]

@@ -1,0 +1,102 @@
+"""Intervals and p-values from a normal observation that is known to lie in a union of intervals.
+
+Everything is in standard errors from the observation: it sits at 0, a region is `(case, piece, 2)`, and `mean`
+is a candidate for the true value. Unused pieces are (0, 0). Masses are kept as logarithms relative to the
+density at the observation, so that nothing cancels even when the mean is 10^12 standard errors away.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+from scipy.optimize.elementwise import find_root
+
+from gtorch.data.cells import Floats, Integers
+
+FAR = 1e100  # stands for an infinite end
+FARTHEST_MEAN = 1e15
+CAP_SHARE = 0.1  # of α, spent on the hybrid's cap
+LEAST_P = 1e-300
+TOLERANCES = {"xatol": 1e-11, "xrtol": 1e-11}
+
+
+def _log_mass(low: Floats, high: Floats, mean: Floats) -> Floats:
+    """log ∫ exp(−x²/2 + x·mean) dx from low to high, less a constant; −∞ where empty."""
+    flip = low + high < 2 * mean
+    low, high, mean = np.where(flip, -high, low), np.where(flip, -low, high), np.where(flip, -mean, mean)
+    near, far = (low - mean) / np.sqrt(2), (high - mean) / np.sqrt(2)
+    with np.errstate(all="ignore"):
+        mills = special.erfcx(near)
+        drop = np.log(special.erfcx(far) / mills) - (high - low) * ((low + high) / 2 - mean)
+        in_tail = low * (mean - low / 2) + np.log(-mills * np.expm1(np.minimum(drop, 0)))
+        across = mean**2 / 2 + np.log(special.erf(far) - special.erf(near))
+    return np.where(high > low, np.where(near >= 0, in_tail, across), -np.inf)
+
+
+def _sides(region: Floats) -> Floats:
+    """`(end, side, case, piece)`: the region's parts above the observation and below it."""
+    ends = np.moveaxis(region, -1, 0)
+    return np.stack([ends.clip(0, FAR), ends.clip(-FAR, 0)], 1)
+
+
+def _log_odds(sides: Floats, mean: Floats, cap: Floats | None = None) -> Floats:
+    """The log odds that a draw lies above the observation. They rise with the mean."""
+    mean = mean[:, None]
+    low, high = sides if cap is None else sides.clip(mean - cap[:, None], mean + cap[:, None])
+    above, below = np.logaddexp.reduce(_log_mass(low, high, mean), axis=-1).clip(min=-1e200)
+    return above - below
+
+
+def _root(function: Callable[[Floats, Integers], Floats], low: Floats, high: Floats) -> Floats:
+    """Where a rising function crosses zero, or the end of the bracket beyond which it does."""
+    found = find_root(function, (low, high), args=(np.arange(len(low)),), tolerances=TOLERANCES)
+    return np.where(found.status == -1, np.where(found.f_bracket[0] > 0, low, high), found.x)
+
+
+def cap_width(alpha: Floats | float, freedom: Floats) -> Floats:
+    """Scheffé's bound, which holds for every combination of terms in every model at once."""
+    return np.sqrt(special.chdtri(freedom, CAP_SHARE * alpha))
+
+
+def interval(region: Floats, level: float, freedom: Floats | None = None) -> tuple[Floats, Floats]:
+    """Equal-tailed ends. With `freedom`, the hybrid's: each mean is tested within `cap_width` of itself."""
+    alpha, sides, n = 1 - level, _sides(np.concatenate([region, region])), len(region)
+    cap = None if freedom is None else np.tile(cap_width(alpha, freedom), 2)
+    if cap is not None:
+        alpha = (1 - CAP_SHARE) * alpha / (1 - CAP_SHARE * alpha)
+    wanted = np.arcsinh(special.logit(alpha / 2)) * np.repeat([1, -1], n)
+
+    # On the arcsinh scale a root near 1 and a root near 10^9 take equally few steps.
+    def excess(place: Floats, case: Integers) -> Floats:
+        odds = _log_odds(sides[:, :, case], np.sinh(place), None if cap is None else cap[case])
+        return np.arcsinh(odds) - wanted[case]
+
+    bound = np.arcsinh(np.full(2 * n, FARTHEST_MEAN) if cap is None else cap * (1 - 1e-12))
+    place = _root(excess, -bound, bound)
+    ends = np.where((np.abs(place) == bound) & (cap is None), np.copysign(np.inf, place), np.sinh(place))
+    return ends[:n], ends[n:]
+
+
+def p_value(region: Floats, mean: Floats) -> Floats:
+    """Two-sided, for this mean."""
+    return 2 * special.expit(-np.abs(_log_odds(_sides(region), mean)))
+
+
+def capped_p_value(region: Floats, mean: Floats, freedom: Floats, level: float) -> Floats:
+    """The α at which the hybrid interval's end reaches this mean. The cap moves with α, so it takes a search."""
+    sides = _sides(region)
+
+    def excess(log_alpha: Floats, case: Integers) -> Floats:
+        alpha = np.exp(log_alpha)
+        cap = cap_width(alpha, freedom[case])
+        inside = (
+            2
+            * special.expit(-np.abs(_log_odds(sides[:, :, case], mean[case], cap)))
+            * (np.abs(mean[case]) < cap)
+        )
+        return log_alpha - np.log(CAP_SHARE * alpha + (1 - CAP_SHARE * alpha) * inside)
+
+    # Searching on one side of the α in use makes the p-value and the interval agree whatever the region.
+    asked = np.full(len(mean), np.log(1 - level))
+    rejected = excess(asked, np.arange(len(mean))) > 0
+    return np.exp(_root(excess, np.where(rejected, np.log(LEAST_P), asked), np.where(rejected, asked, 0.0)))

@@ -1,0 +1,61 @@
+"""The same intervals over a grid of assumed Se and Sp."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gtorch.errors import GtorchError, held_warnings, listed, warn
+from gtorch.progress import progress
+from gtorch.results.engine import Engine
+
+
+def grid_values(name: str, values: Any) -> list[float] | None:
+    if values is None:
+        return None
+    try:
+        grid = np.unique(np.asarray(values, dtype=np.float64))
+    except (TypeError, ValueError) as error:
+        raise GtorchError(f"To vary {name}, give numbers, not {values!r}.") from error
+    if not len(grid) or not ((grid > 0) & (grid <= 1)).all():
+        raise GtorchError(f"Each {name} must be above 0 and at most 1; got {values!r}.")
+    return grid.tolist()
+
+
+def accuracy_grid(
+    engine: Engine, grids: dict[str, list[float] | None], intervals: Callable[[Engine], xr.Dataset]
+) -> xr.Dataset:
+    varied = {name: values for name, values in grids.items() if values}
+    if not varied:
+        raise GtorchError("Give values of se, of sp, or of both to vary.")
+    points, parts = [dict(zip(varied, values, strict=True)) for values in product(*varied.values())], []
+    with progress("Varying Se and Sp", len(points)) as advance, held_warnings() as notes:
+        for point in points:
+            found = intervals(engine.with_accuracy(point.get("se"), point.get("sp")))
+            parts.append(found if "lam" in found.dims else found.reset_coords("lam"))
+            advance(1)
+    shape = [len(values) for values in varied.values()]
+    variables = {
+        name: (
+            (*varied, *values.dims),
+            np.stack([part[name].values for part in parts]).reshape(*shape, *values.shape),
+        )
+        for name, values in parts[0].data_vars.items()
+    }
+    result = xr.Dataset(variables, {**varied, **parts[0].coords}, parts[0].attrs)
+    for note in notes:
+        if not note.startswith(("At ", "For ", "The se given", "The sp given")):
+            warn(note)
+    found = {
+        word
+        for name in ("status", "caution")
+        for text in result[name].values.ravel()
+        for word in text.split()
+    }
+    if problems := sorted(found - {"ok", "nothing_selected"}):
+        warn(
+            f"For some values of Se and Sp the status or caution is {listed(problems)}. The dataset says for which."
+        )
+    return result

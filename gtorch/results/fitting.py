@@ -1,0 +1,95 @@
+"""`gtorch.fit`: from the user's arguments to a solved path."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+
+from gtorch.data import design
+from gtorch.data.cells import Floats
+from gtorch.data.pooled import PooledData
+from gtorch.errors import GtorchError, held_warnings, require_count, require_one_of, warn
+from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.links import get_link
+from gtorch.latent.numerics import differentiable, resolve_device
+from gtorch.protocol import Protocol, as_protocol
+from gtorch.results.engine import Engine
+from gtorch.results.fit import Fit
+from gtorch.results.settings import Settings, penalty_factors, require_data
+from gtorch.solvers.path import SOLVERS
+
+MAX_LAMBDAS = 1000
+
+
+@differentiable
+def fit(
+    data: PooledData,
+    covariates: str | Sequence[str] | None = None,
+    *,
+    se: Accuracy = None,
+    sp: Accuracy = None,
+    protocol: Protocol | str | None = None,
+    lam: float | Sequence[float] | Floats | None = None,
+    standardize: bool = True,
+    link: str = "logit",
+    offset: str | None = None,
+    unpenalized: str | Sequence[str] = (),
+    penalty_weights: Mapping[str, float] | str | None = None,
+    l1_ratio: float = 1.0,
+    missing: str = "error",
+    solver: str = "adam-newton",
+    device: str | torch.device = "cpu",
+    exact: bool = False,
+    seed: int = 0,
+) -> Fit:
+    """Fit the penalised regression at each λ.
+
+    - `covariates`: a formula's right-hand side, or column names taken literally. By default, every column
+      that does not look like ids, dates or free text.
+    - `se`, `sp`: a number, an `Estimate`, or a mapping from assay to either. There is no default: give them
+      here, in the protocol, or in the table of tests.
+    - `protocol`: an instance or an installed name. The default suits any design with fixed Se and Sp.
+    - `lam`: one λ or several, on the summed log-likelihood; 0 is the MLE. By default a grid of 25 is made.
+    - `standardize`: penalise standardised columns. Results are always in your own units.
+    - `link`: "logit", "probit" or "cloglog". `offset` names a column that is added to the linear predictor.
+    - `unpenalized`: terms that are always in the model. A factor's or spline's name covers all of its terms.
+    - `penalty_weights`: a mapping from term to a multiple of its penalty, or "adaptive".
+    - `l1_ratio`: r in the elastic net's λ(r‖β‖₁ + (1 − r)‖β‖²/2).
+    - `missing`: "error", "drop-blocks" or "own-risk", for people who lack a covariate.
+    - `solver`: "adam-newton", or "adam" for EM with proximal-Adam M-steps all the way.
+    - `exact`: refuse a block that would need Gibbs sampling. `seed` is that sampler's.
+    """
+    require_data(data)
+    require_one_of("solver", solver, SOLVERS)
+    get_link(link)
+    if not isinstance(l1_ratio, int | float) or not 0 < l1_ratio <= 1:
+        raise GtorchError(f"l1_ratio must be above 0 and at most 1; got {l1_ratio!r}.")
+    grid, model, place = _grid(lam), as_protocol(protocol), resolve_device(device)
+    with held_warnings() as notes:
+        data, matrix = design.build(data, covariates, offset, missing)
+        factors = penalty_factors(matrix.recipe, unpenalized, penalty_weights)
+        settings = Settings(
+            se, sp, model, grid, bool(standardize), link, factors, isinstance(penalty_weights, str), float(l1_ratio),
+            missing, solver, place, exact, require_count("seed", seed, 0),
+        )  # fmt: skip
+        engine = Engine(data, matrix, settings)
+        result = engine.path()
+    for note in notes:
+        warn(note)
+    return Fit(result, engine.about() | {"notes": notes}, matrix.recipe, engine, {})
+
+
+def _grid(lam: float | Sequence[float] | Floats | None) -> Floats | None:
+    if lam is None:
+        return None
+    try:
+        grid = np.unique(np.asarray(lam, dtype=np.float64))[::-1].copy()
+    except (TypeError, ValueError) as error:
+        raise GtorchError(
+            f"lam must be a number or several, not {lam!r}. To choose λ, use fit.choose."
+        ) from error
+    if not 0 < len(grid) <= MAX_LAMBDAS or not (np.isfinite(grid) & (grid >= 0)).all():
+        raise GtorchError(
+            f"lam must hold 1 to {MAX_LAMBDAS:,} finite numbers from 0 up; got {str(lam)[:80]}."
+        )
+    return grid

@@ -1,0 +1,166 @@
+"""Simulated people, and the tests that a protocol would run on them."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gtorch.data import covariates as columns
+from gtorch.data.cells import Flags, Floats
+from gtorch.data.design import INTERCEPT
+from gtorch.data.pooled import PooledData
+from gtorch.data.records import Records, join
+from gtorch.data.table import Table
+from gtorch.errors import GtorchError, require_count
+from gtorch.lab import EMPTY, Lab
+from gtorch.latent import accuracy
+from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.links import get_link
+from gtorch.latent.testmodel import plug_in_errors
+from gtorch.protocol import Protocol, Tests, as_protocol
+
+Covariates = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
+Coefficients = Sequence[float] | Mapping[str, float]
+
+_GLOBAL_GENERATOR = threading.Lock()
+
+
+class SimulatedData(PooledData):
+    """`PooledData` that also knows the truth: `statuses` and `risks`, by person."""
+
+    statuses: Flags
+    risks: Floats
+
+
+@contextmanager
+def seeded_torch(seed: int) -> Iterator[None]:
+    """torch's distributions draw only from its global generator. Seed it, and put it back afterwards."""
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -> dict[str, float]:
+    """The intercept and then each covariate's coefficient, by name. Unnamed covariates are x1, x2, ..."""
+    if isinstance(coef, Mapping):
+        named = {INTERCEPT: np.nan, **dict.fromkeys(names or (), 0.0), **coef}
+    else:
+        names = [f"x{place}" for place in range(1, len(coef))] if names is None else names
+        if len(coef) != len(names) + 1:
+            raise GtorchError(
+                f"coef needs the intercept and {len(names)} coefficients, not {len(coef)} numbers."
+            )
+        named = dict(zip([INTERCEPT, *names], coef, strict=True))
+    if not np.isfinite(pd.to_numeric(pd.Series(named), errors="coerce")).all():
+        raise GtorchError(f"coef must hold finite numbers, one of them for {INTERCEPT!r}; got {coef!r}.")
+    return {name: float(value) for name, value in named.items()}
+
+
+def _people(
+    coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator
+) -> pd.DataFrame:
+    if isinstance(covariates, pd.DataFrame):
+        if n not in (None, len(covariates)):
+            raise GtorchError(f"n is {n}, but the table of covariates has {len(covariates):,} rows.")
+        return covariates
+    n = require_count("n, the number of people,", n)
+    names = list(named_coefficients(coef))[1:] if covariates is None or isinstance(coef, Mapping) else None
+    made = rng.standard_normal((n, len(names or ()))) if covariates is None else covariates(rng, n)
+    if not isinstance(made, pd.DataFrame | dict):
+        made = np.asarray(made)
+        return pd.DataFrame(made, columns=names or [f"x{place + 1}" for place in range(made.shape[-1])])
+    return pd.DataFrame(made)
+
+
+def simulate(
+    protocol: Protocol | str,
+    coef: Coefficients,
+    n: int | None = None,
+    *,
+    covariates: Covariates = None,
+    se: Accuracy = None,
+    sp: Accuracy = None,
+    schedule: Protocol | str | None = None,
+    link: str = "logit",
+    seed: int = 0,
+) -> SimulatedData:
+    """Draw `n` people's statuses from a regression, and test them as `protocol` says.
+
+    `coef` lists the intercept and the slopes, or maps "Intercept" and column names to them. `covariates` is a
+    table, or a function of a NumPy generator and `n`; by default they are independent standard normals.
+    `schedule` takes who is tested from another protocol, as for `Dilution` in `Dorfman` pools. People are pooled
+    in the order of their rows.
+    """
+    rng = np.random.default_rng(require_count("seed", seed, 0))
+    table = Table.of(_people(coef, n, covariates, rng), "the table of covariates")
+    named = named_coefficients(coef, list(table.frame.columns))
+    eta = np.full(len(table), named.pop(INTERCEPT))
+    for name, slope in named.items():
+        eta += slope * columns.numeric(table, name) if slope else 0
+    if np.isnan(eta).any():
+        raise GtorchError(
+            f"In {table.title}, {table.row(int(np.argmax(np.isnan(eta))))}: a covariate is missing."
+        )
+    risks = get_link(link).risk(eta)
+    statuses = rng.random(len(risks)) < risks
+    model = as_protocol(protocol)
+    records = run_tests(
+        model,
+        model if schedule is None else as_protocol(schedule),
+        statuses,
+        se,
+        sp,
+        int(rng.integers(2**62)),
+    )
+    if len(np.unique(records.link_person)) < len(table):
+        raise GtorchError("The schedule left some people out of every test.")
+    data = SimulatedData(table, records)
+    data.statuses, data.risks = statuses, risks
+    return data
+
+
+def run_tests(
+    protocol: Protocol, schedule: Protocol, statuses: Flags, se: Accuracy, sp: Accuracy, seed: int
+) -> Records:
+    """Run one protocol's schedule with another's model of a test."""
+    se, sp = (
+        next((value for value in values if value is not None), None)
+        for values in ((se, protocol.se, schedule.se), (sp, protocol.sp, schedule.sp))
+    )
+    protocol, rounds, assays = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64), [], []
+
+    def run(lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        test, place = np.nonzero(pools.numpy() != EMPTY)
+        blank = Records.of_assay(
+            test, pools.numpy()[test, place], np.zeros(len(pools)), assay, lambda test: "a simulated test"
+        )
+        *rates, estimates = accuracy.resolve(se, sp, blank)
+        if estimates:
+            raise GtorchError("To simulate, se and sp must be numbers: the true values.")
+        assays.extend({assay} - set(assays))
+        size = torch.from_numpy(blank.size).double()
+        codes = torch.full_like(size, assays.index(assay), dtype=torch.int64)
+        known = [torch.from_numpy(rate.value) if isinstance(rate, accuracy.Rate) else None for rate in rates]
+        with plug_in_errors(protocol, "draw"):
+            result = protocol.draw(
+                lab, pools, Tests(size, size * torch.nan, codes, tuple(assays), known[0], known[1])
+            ).double()
+            if result.shape != size.shape:
+                raise GtorchError(
+                    f"{type(protocol).__name__} must give one result for each test, not the shape {tuple(result.shape)}."
+                )
+            rounds.append(replace(blank, result=result.numpy()))
+            return protocol.is_positive(result)
+
+    with seeded_torch(seed), plug_in_errors(schedule, "schedule"):
+        schedule.schedule(Lab(torch.from_numpy(statuses).double(), run))
+    if not rounds:
+        raise GtorchError(f"{type(schedule).__name__}.schedule ran no tests.")
+    return replace(join(rounds), describe=lambda test: f"test {test + 1}")
