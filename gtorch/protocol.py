@@ -1,7 +1,9 @@
 """The plug-in contract, and the registry through which protocols are found."""
 
 import inspect
+import sys
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -152,6 +154,12 @@ def log_probability(outcome: Distribution, result: Tensor) -> Tensor:
 
 
 def _load(name: str) -> type[Protocol]:
+    return _load_from(name, tuple(sys.path))
+
+
+@cache
+def _load_from(name: str, search_path: tuple[str, ...]) -> type[Protocol]:
+    """Reading every installed package's entry points takes longer than a small fit, so it is done once."""
     found = list(entry_points(group=ENTRY_POINT_GROUP, name=name))
     if not found:
         raise unknown("protocol", name, sorted(entry_points(group=ENTRY_POINT_GROUP).names), " installed")

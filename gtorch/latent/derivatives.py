@@ -19,7 +19,8 @@ def backward(
     """`directionᵀ ∂output/∂wrt`, with zeros where there is no dependence. `again` allows another derivative."""
     if not output.requires_grad:
         return [torch.zeros_like(item) for item in wrt]
-    direction = output.new_ones(()).expand_as(output) if direction is None else direction
+    if direction is None:
+        output = output.sum()
     return list(
         torch.autograd.grad(
             output, wrt, direction, retain_graph=True, create_graph=again, materialize_grads=True
@@ -85,11 +86,13 @@ class Derivatives:
 
     def gram(self, weight: Tensor) -> Tensor:
         """Xᵀ diag(weight) X, `(lam, column, column)`."""
+        if len(weight) > len(self.x):  # then the columns' products are the smaller temporary
+            return (weight @ (self.x[:, None] * self.x).flatten(0, 1).T).unflatten(-1, (len(self.x), -1))
         return (weight[:, None] * self.x) @ self.x.T
 
     def _jacobian(self) -> Tensor:
         """∂units/∂θ, `(lam, column, slot, block)`."""
-        return self.batch.total(self.slope[:, None] * self.x)
+        return self.batch.total_of_product(self.slope[:, None], self.x)
 
     def observed_information(self) -> Tensor:
         """Louis' information, as minus the Hessian: `(lam, parameter, parameter)`."""
@@ -101,8 +104,7 @@ class Derivatives:
 
         jacobian = self._jacobian()
         if n_slots <= len(self.x):
-            picks = torch.eye(n_slots, dtype=own.dtype, device=own.device)[:, :, None]
-            rows = [backward(gradient, [self.units], pick.expand_as(gradient))[0][:, None] for pick in picks]
+            rows = [backward(gradient[:, slot], [self.units])[0][:, None] for slot in range(n_slots)]
             bent = rows[0] * jacobian[:, :, :1]
             for slot in range(1, n_slots):
                 bent.addcmul_(rows[slot], jacobian[:, :, slot : slot + 1])

@@ -60,6 +60,17 @@ class Batch:
         members = values.unflatten(-1, (-1, *self.shape))
         return members[..., 0, :, :] if members.shape[-3] == 1 else members.sum(-3)
 
+    def total_of_product(self, first: Tensor, second: Tensor) -> Tensor:
+        """`total(first * second)`, without holding the product for every person where that can be avoided."""
+        n_members = len(self.people) // (self.shape[0] * self.shape[1])
+        if self.cell is not None or n_members > 8:
+            return self.total(first * second)
+        left, right = (values.unflatten(-1, (-1, *self.shape)).unbind(-3) for values in (first, second))
+        total = left[0] * right[0]
+        for member in range(1, n_members):
+            total.addcmul_(left[member], right[member])
+        return total
+
     def spread(self, values: Tensor) -> Tensor:
         """Give each person their unit's value: `(lam, slot, block)` to `(lam, person)`."""
         flat = values.flatten(-2)

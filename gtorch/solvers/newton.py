@@ -18,7 +18,7 @@ FIRST_RADIUS = 8.0  # the most that one coefficient's step may move anyone's η
 SETTLED_STEP = 1e-7
 RUNAWAY_STEP = 1e-3
 FLAT_ITERATIONS = 4
-COSTLY = 2e8  # people × parameters², past which the information is updated rather than recomputed
+COSTLY = 2e8  # rough operations for one information matrix, past which the information is updated rather than recomputed
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class Search(Rows):
 
 
 def is_costly(likelihood: Likelihood) -> bool:
-    return likelihood.device.type == "cpu" and likelihood.n_people * likelihood.n_parameters**2 > COSTLY
+    size, footprint = likelihood.n_parameters, sum(piece.batch.route.footprint for piece in likelihood.pieces)
+    return likelihood.device.type == "cpu" and likelihood.n_people * size**2 + 200 * footprint * size > COSTLY
 
 
 def solution_at(
@@ -49,8 +50,8 @@ def repriced(solution: Solution, penalty: Penalty) -> Solution:
     return replace(solution, objective=solution.loglik - penalty.value(solution.theta), status=status)
 
 
-def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
-    """Climb from each start to a local maximum of ℓ − penalty."""
+def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, roughly: bool = False) -> Solution:
+    """Climb from each start to a local maximum of ℓ − penalty. `roughly` is for points that will only be starts."""
     now = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
     place, ones = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
     search, done = Search(place, ones, FIRST_RADIUS * ones, 0 * ones), now[place]
@@ -62,6 +63,7 @@ def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -
         # Toward infinity the slope vanishes but the steps do not.
         search = replace(search, flat=(search.flat + 1) * (kkt <= limit))
         finished = ((kkt <= limit) & (length <= SETTLED_STEP)) | (search.flat > FLAT_ITERATIONS)
+        finished = finished | (length <= RUNAWAY_STEP) if roughly else finished
         verdict = torch.where(length > RUNAWAY_STEP, Status.DIVERGED, Status.OK)
         now = replace(now, status=torch.where(finished, verdict, now.status))
         finished = (now.status != Status.NOT_CONVERGED) | ~(search.share > 1e-12) | length.isnan()
@@ -74,8 +76,8 @@ def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -
                 item[going] for item in (now, search, penalty, step, kkt, finished)
             )  # type: ignore[assignment]
 
-        allowed = (search.radius / (step.abs() * likelihood.reach).amax(-1)).clamp(max=1.0)
-        theta = now.theta + (search.share * allowed)[:, None] * step
+        allowed = search.radius / (step.abs() * likelihood.reach).amax(-1)
+        theta = now.theta + torch.minimum(search.share, allowed * search.share.clamp(max=1))[:, None] * step
         trial = solution_at(likelihood, penalty, theta, information=not costly)
         promised = (now.score * (theta - now.theta)).sum(-1) + penalty.value(now.theta) - penalty.value(theta)
         rounding = 1e-13 * (now.objective.abs() + likelihood.n_people)
@@ -86,9 +88,11 @@ def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -
         )
         if costly:
             trial = _with_information(likelihood, penalty, now, trial, kkt)
-        radius = torch.where(better & (allowed < 1) & (search.share == 1), 2 * search.radius, search.radius)
-        search = replace(search, share=torch.where(better, 1.0, search.share / 3), radius=radius)
-        now = trial.where(better, now)
+        radius = torch.where(better & (allowed < 1) & (search.share >= 1), 2 * search.radius, search.radius)
+        # Where the objective curves upward the shifted Newton step is too timid, so the next is doubled.
+        timid = (trial.objective - now.objective > promised) & (promised > 1e-6)
+        search = replace(search, share=torch.where(better, 1.0 + timid.double(), search.share / 3), radius=radius)
+        now = trial if every == 1 and better.all() else trial.where(better, now)
     done.put(search.place, now)
     return done
 

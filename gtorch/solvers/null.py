@@ -44,7 +44,7 @@ def fit_null(problem: Problem) -> Null:
     trials = level_points(likelihood, TRIAL_RISKS)
     loglik = likelihood.block_loglik(trials)
     free = torch.arange(len(kept), device=kept.device) < likelihood.n_columns
-    found = newton(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None])
+    found = newton(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=True)
     theta = problem.likelihood.zeros(len(problem.l1))
     nearly_best = (loglik >= loglik.max() - 2).nonzero()[-1, 0]
     theta[kept] = found.theta[0] if found.status[0] == Status.OK else trials[nearly_best]

@@ -122,7 +122,7 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
     def warmed(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
         at = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
         # Rows at which the start is already an optimum stay there.
-        moving = (at.score.abs() > penalty.l1 + 1e-4).any(-1, keepdim=True)
+        moving = (at.score.abs() > penalty.l1)[:, 1:].any(-1, keepdim=True)
         return solve(likelihood, penalty, torch.where(moving, warm_up(likelihood, penalty, at), at.theta))
 
     for first in range(0, len(penalty), width):
@@ -160,7 +160,7 @@ def _cross_check(problem: Problem, null: Null, lam: Floats, found: Solution) -> 
     if lam[-1] > HELPER * null.bound > 0:
         helper = small.penalty(grid.new_full((1,), HELPER * min(lam[-1], null.bound)))
         start = repriced(local[-1:], helper) if local.status[-1] == Status.OK else null.theta[None, kept]
-        below = newton(small.likelihood, helper, start)
+        below = newton(small.likelihood, helper, start, roughly=True)
         if below.status[0] == Status.OK:
             seeds, targets = (
                 Solution.stack([seeds, below]),
