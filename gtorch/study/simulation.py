@@ -126,14 +126,19 @@ def simulate(
     return data
 
 
+def true_accuracy(protocol: Protocol, schedule: Protocol, se: Accuracy, sp: Accuracy) -> list[Accuracy]:
+    """Se and Sp as given, or else as either protocol holds them."""
+    return [
+        next((value for value in values if value is not None), None)
+        for values in ((se, protocol.se, schedule.se), (sp, protocol.sp, schedule.sp))
+    ]
+
+
 def run_tests(
     protocol: Protocol, schedule: Protocol, statuses: Flags, se: Accuracy, sp: Accuracy, seed: int
 ) -> Records:
     """Run one protocol's schedule with another's model of a test."""
-    se, sp = (
-        next((value for value in values if value is not None), None)
-        for values in ((se, protocol.se, schedule.se), (sp, protocol.sp, schedule.sp))
-    )
+    se, sp = true_accuracy(protocol, schedule, se, sp)
     protocol, rounds, assays = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64), [], []
 
     def run(lab: Lab, pools: Tensor, assay: str) -> Tensor:

@@ -1,0 +1,165 @@
+"""What a study simulates and how it analyses it, and one replicate of that."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from numpy.typing import NDArray
+
+from gtorch.data.cells import Floats
+from gtorch.errors import GtorchError, held_warnings, listed, require_level, require_one_of
+from gtorch.inference.methods import METHODS
+from gtorch.latent.accuracy import Accuracy, Estimate
+from gtorch.latent.numerics import differentiable
+from gtorch.protocol import Protocol, as_protocol
+from gtorch.results.fit import Fit
+from gtorch.results.fitting import fit
+from gtorch.solvers.problem import Status
+from gtorch.study.simulation import (
+    Coefficients,
+    Covariates,
+    SimulatedData,
+    named_coefficients,
+    simulate,
+    true_accuracy,
+)
+
+STATUSES = [*(status.name.lower() for status in Status), "error"]
+Record = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """The truth, and the analysis.
+
+    `protocol`, `coef`, `n`, `covariates`, `se`, `sp`, `schedule` and `link` are the truth, as in `gtorch.simulate`.
+
+    - `fit`: options for `gtorch.fit`. It assumes the true protocol, link, Se and Sp unless these say otherwise.
+      For an `Estimate` with validation counts, a new validation study of that size is drawn in each replicate.
+    - `methods`, `level`, `covariance`: as in `Fit.infer`.
+    - `choose`: criteria after which to give intervals.
+    - `at`: fixed λ at which to give them. Each must be in `fit["lam"]`, which defaults to these.
+    """
+
+    protocol: Protocol | str
+    coef: Coefficients
+    n: int | None = None
+    covariates: Covariates = None
+    se: Accuracy = None
+    sp: Accuracy = None
+    schedule: Protocol | str | None = None
+    link: str = "logit"
+    fit: Mapping[str, Any] = field(default_factory=dict)
+    methods: Sequence[str] = ("hybrid", "naive")
+    choose: Sequence[str] = ("aic", "bic")
+    at: Sequence[float] | Floats = ()
+    level: float = 0.95
+    covariance: str = "louis"
+
+    def __post_init__(self) -> None:
+        for name in ("methods", "choose", "at"):
+            object.__setattr__(self, name, tuple(dict.fromkeys(np.atleast_1d(getattr(self, name)).tolist())))
+        for method in self.methods:
+            require_one_of("method", method, METHODS)
+        for criterion in self.choose:
+            require_one_of("criterion", criterion, ("aic", "bic", "cv"))
+        require_level(self.level)
+        if not self.choose and not len(self.at):
+            raise GtorchError("A study needs a criterion in `choose` (--choose) or a λ in `at` (--at).")
+
+
+def rules_of(scenario: Scenario) -> list[str]:
+    return [*(f"lam={lam:.4g}" for lam in scenario.at), *scenario.choose]
+
+
+def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.random.Generator]:
+    """A replicate's data, and a generator for the rest of it. They depend on the seed and the index alone."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
+    truth = {name: getattr(scenario, name) for name in ("covariates", "se", "sp", "schedule", "link")}
+    return simulate(scenario.protocol, scenario.coef, scenario.n, seed=int(rng.integers(2**62)), **truth), rng
+
+
+def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
+    """Each covariate's true coefficient."""
+    return dict(list(named_coefficients(scenario.coef, list(data._people.frame.columns)).items())[1:])
+
+
+def _validated(assumed: Any, true: Any, rng: np.random.Generator) -> Any:
+    if isinstance(assumed, Mapping):
+        return {
+            assay: _validated(value, true.get(assay) if isinstance(true, Mapping) else true, rng)
+            for assay, value in assumed.items()
+        }
+    if not isinstance(assumed, Estimate) or not assumed.of:
+        return assumed
+    if not isinstance(true, int | float):
+        raise GtorchError("To draw a validation study, each estimated Se and Sp needs one true value.")
+    return Estimate(int(rng.binomial(assumed.of, true)), assumed.of)
+
+
+def _fit(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Fit:
+    protocol = as_protocol(scenario.protocol)
+    options = {"covariates": terms, "protocol": protocol, "link": scenario.link, "lam": scenario.at or None}
+    options |= scenario.fit
+    schedule, assumed = as_protocol(scenario.schedule or protocol), as_protocol(options["protocol"])  # type: ignore[arg-type]
+    for name, true in zip(("se", "sp"), true_accuracy(protocol, schedule, scenario.se, scenario.sp), strict=True):
+        own = getattr(assumed, name) if "protocol" in scenario.fit else None
+        options[name] = _validated(options.get(name) or own or true, true, rng)
+    found = fit(data, **{"seed": int(rng.integers(2**62)), **options})  # type: ignore[arg-type]
+    if strangers := set(found.path["term"].values[1:]) - set(terms):
+        raise GtorchError(f"A study needs a true coefficient for every term; {listed(sorted(strangers))} has none.")
+    return found
+
+
+def _fill(record: Record, cells: tuple[int, slice], found: xr.Dataset, terms: list[str]) -> None:
+    # A column that happened to be constant is not in the fit, and counts as not selected.
+    place = pd.Index(terms).get_indexer(found["term"].values[1:])
+    for name in ("estimate", "lower", "upper", "in_model"):
+        record[name][cells][:, place] = found[name].values[:, 1:]
+    record["status"][cells] = [STATUSES.index(status) for status in found["status"].values]
+    record["cautioned"][cells] = found["caution"].values != ""
+
+
+@differentiable
+def replicate(scenario: Scenario, terms: list[str], seed: int, index: int) -> Record:
+    """One data set's intervals, by (method, rule, term). An exception is recorded, not raised."""
+    n_fixed, shape = len(scenario.at), (len(scenario.methods), len(rules_of(scenario)), len(terms))
+    record: Record = {name: np.full(shape, np.nan) for name in ("estimate", "lower", "upper")}
+    record |= {"in_model": np.zeros(shape, bool), "cautioned": np.zeros(shape[:2], bool)}
+    record |= {"status": np.full(shape[:2], STATUSES.index("error")), "lam": np.full(shape[1], np.nan)}
+    record |= {"n_tests": np.array(np.nan), "error": np.array("")}
+    try:
+        with held_warnings():
+            data, rng = draw(scenario, seed, index)
+            record["n_tests"] = np.array(float(data.n_tests))
+            found = _fit(scenario, data, terms, rng)
+            rows = np.array([found.at(lam)._row for lam in scenario.at], np.int64)
+            jobs: list[Any] = [(slice(n_fixed), rows, None)] if n_fixed else []
+            own_seed = int(rng.integers(2**62))
+            for place, criterion in enumerate(scenario.choose, n_fixed):
+                choice = found.choose(criterion, seed=own_seed)
+                jobs.append((slice(place, place + 1), np.array([choice._row]), choice._rule))
+            for places, rows, rule in jobs:
+                path = found.path.isel(lam=rows)
+                record["lam"][places] = np.where(path["converged"].values, path["lam"].values, np.nan)
+                for place, method in enumerate(scenario.methods):
+                    options = (scenario.level, scenario.covariance, None, own_seed)
+                    _fill(record, (place, places), found._live().infer(rows, rule, method, *options), terms)
+    except Exception as error:
+        record["error"] = np.array(str(error) if isinstance(error, GtorchError) else repr(error))
+    return record
+
+
+def replicates_in(scenario: Scenario, terms: list[str], seed: int, indices: range) -> Record:
+    """Several replicates, stacked. One thread is used, so that no sum's order depends on the machine's cores."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        records = [replicate(scenario, terms, seed, index) for index in indices]
+    finally:
+        torch.set_num_threads(threads)
+    return {name: np.stack([record[name] for record in records]) for name in records[0]}
