@@ -149,7 +149,9 @@ class Refits:
         found = newton(frame.likelihood, Penalty.none(frame.put(models)), frame.put(starts))
         theta = np.zeros_like(starts)
         theta[:, frame.used] = to_array(found.theta)
-        information = frame.information(theta) if is_costly(frame.likelihood) else to_array(found.information)
+        # A costly fit's information is only approximate once it has taken a step.
+        stale = is_costly(frame.likelihood) and not np.array_equal(theta, starts)
+        information = frame.information(theta) if stale else to_array(found.information)
         points = frame.points(theta, models, information, to_array(found.loglik), kind)
         specific = (Status.COLLINEAR, Status.UNIDENTIFIED)
         return [

@@ -22,7 +22,7 @@ class Replay:
 
     def __init__(self, fitted: Fitted, request: Request) -> None:
         path, problem = fitted.path, fitted.problem
-        self.rows = np.flatnonzero(path.usable) if request.rule else request.rows
+        self.rows = np.flatnonzero(path.usable) if request.rule else np.unique(request.rows)
         self.cost = request.rule.cost(problem.likelihood.n_people) if request.rule else None
         l1, l2 = (path.lam[self.rows, None] * to_array(weights) for weights in (problem.l1, problem.l2))
         used = path.active[self.rows].any(0)

@@ -56,7 +56,8 @@ def _em_step(
 def _curvature(likelihood: Likelihood, at: Solution) -> Tensor:
     """A bound on Q's curvature along each coordinate, `(lam, parameter)`."""
     bound = likelihood.complete_information(at.theta).abs().sum(-1)
-    bound[:, likelihood.n_columns :] = at.information[:, likelihood.n_columns :].abs().sum(-1)
+    if likelihood.n_parameters > likelihood.n_columns:
+        bound[:, likelihood.n_columns :] = at.information[:, likelihood.n_columns :].abs().sum(-1)
     return bound + 1e-8
 
 

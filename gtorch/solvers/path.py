@@ -117,7 +117,9 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
     narrow = likelihood.n_parameters <= NARROW
     width = max(1, WAVE_NUMBERS // (likelihood.n_people * min(likelihood.n_parameters, NARROW)))
     width = 1 if is_costly(likelihood) and narrow else width if narrow else min(width, 5)
-    last, waves = solution_at(likelihood, penalty[:1], null.theta[None], information=narrow), []
+    # Warming up needs the information only for a protocol's parameters.
+    needed = narrow and (len(likelihood.model.start) > 0 or width < len(penalty))
+    last, waves = solution_at(likelihood, penalty[:1], null.theta[None], information=needed), []
 
     def warmed(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
         at = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)

@@ -1,0 +1,112 @@
+"""The coverage studies behind docs/coverage.md.
+
+    python benchmarks/coverage_studies.py FOLDER [DESIGN ...] [--replicates N] [--workers N]
+
+It prints that page's tables. FOLDER keeps the finished replicates, so an interrupted run resumes.
+"""
+
+import argparse
+import warnings
+import zlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import gtorch
+from gtorch.study import Scenario, run
+from gtorch.study.paper import COEF, GRIDS, SETTINGS
+from gtorch_protocols import Array, Dilution, Dorfman, MasterPool
+
+GRID = np.geomspace(16, 1, 13)
+METHODS = ("hybrid", "variable", "naive")
+MILD = (-3.5, 1, 0.7, 0.5, *[0] * 7)
+
+
+def design(protocol, coef=COEF, n=1000, fit=None, **changes):
+    options = {"se": 0.95, "sp": 0.97, "methods": METHODS, "at": (2, 8), **changes}
+    return Scenario(protocol=protocol, coef=coef, n=n, fit={"lam": GRID, **(fit or {})}, **options)
+
+
+def correlated(rng, n):
+    steps = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
+    return rng.multivariate_normal(np.zeros(10), 0.8**steps, n, method="cholesky")
+
+
+def rare_binary(rng, n):
+    return (rng.random((n, 10)) < 0.05).astype(float)
+
+
+def poor_tests(protocol, se, sp):
+    """Se is 0.90 and Sp 0.92, whatever the fit takes them to be."""
+    fit = {"se": se, "sp": sp, "lam": 2 * GRID}
+    return design(protocol, n=5000, se=0.9, sp=0.92, fit=fit, methods=["hybrid"], at=(), choose=["bic", "aic"])
+
+
+def paper(setting):
+    grid = GRIDS[setting.n][::2]
+    methods = (*METHODS, "polyhedral", "shen") if setting.name == "n1000-m4" else METHODS
+    scenario = setting.scenario(methods=methods, at=grid[[10, 2]])
+    return replace(scenario, fit={**scenario.fit, "lam": grid})
+
+
+VALIDATED = gtorch.Estimate(180, of=200)
+TWO = {"methods": ("hybrid", "naive")}
+DESIGNS = {
+    "rare-binary": design(Dorfman(5), (-3, 1.5, 1, 1, *[0] * 7), 2000, covariates=rare_binary),
+    "few-positives": design(Dorfman(5), (-4.4, 1, 0.7, 0.5, *[0] * 7)),
+    "weak": design(MasterPool(2), (-2.5, 0.3, 0.3, 0.2, 0.2, 0.1, *[0] * 5)),
+    "correlated": design(MasterPool(4), MILD, covariates=correlated),
+    "dorfman-estimated": poor_tests(Dorfman(5), gtorch.Estimate(), gtorch.Estimate()),
+    "master-validated": poor_tests(MasterPool(4), VALIDATED, VALIDATED),
+    **{setting.name: paper(setting) for setting in SETTINGS if not setting.misspecified},
+    "dorfman": design(Dorfman(5)),
+    "array": design(Array(4), n=800),
+    "dilution": design(Dilution(0.15), schedule=Dorfman(4)),
+    "confounder": design(MasterPool(2), MILD, fit={"unpenalized": ["x1"]}, covariates=correlated, **TWO),
+    "elastic-net": design(MasterPool(2), fit={"l1_ratio": 0.5, "lam": 2 * GRID}, at=(4, 16), **TWO),
+    "probit": design(MasterPool(2), (-2.5, 1, 0.5, 0.5, *[0] * 7), fit={"lam": 2 * GRID}, at=(4, 16), link="probit", **TWO),
+    "dorfman-assumed": poor_tests(Dorfman(5), 0.95, 0.97),
+    "master-assumed": poor_tests(MasterPool(4), 0.95, 0.97),
+    "default-grid": design(MasterPool(2), (*MILD, *[0] * 20), fit={"lam": None}, at=(), **TWO),
+}
+
+
+def seed_of(name):
+    return zlib.crc32(name.encode()) % 1000
+
+
+def row(name, result):
+    """Each cell lists the rules in order. A width is the worst ratio to naive's over rules and effects."""
+    cells = [name, str(seed_of(name))]
+    for method in ("hybrid", "variable", "naive"):
+        for effect in ("null", "real"):
+            if method in result["method"]:
+                rates = result["pooled_coverage"].sel({"method": method, "effect": effect}).values
+                cells.append(" ".join(f"{100 * rate:.1f}" for rate in rates))
+    hybrid = result.sel({"method": "hybrid"})
+    if "naive" in result["method"]:
+        ratio = (hybrid["width"] / result["width"].sel({"method": "naive"})).max(["rule", "effect"])
+        cells.append(" ".join(f"{float(ratio.sel(quantile=share)):.2f}" for share in (0.5, 0.95)))
+    cells.append(f"{100 * float(hybrid['pooled_coverage_mc_error'].max()):.1f}")
+    cells += [f"{100 * float(hybrid['cautioned'].max()):.0f}", str(int(hybrid["failed"].max()))]
+    return f"| {' | '.join(cells)} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS))
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", gtorch.GtorchWarning)  # failures have a column of their own
+    for name in options.designs or DESIGNS:
+        folder = options.folder / name
+        result = run(DESIGNS[name], options.replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder)
+        gtorch.write_table(result, folder / "result.nc")
+        print(row(name, result), flush=True)
+
+
+if __name__ == "__main__":
+    main()
