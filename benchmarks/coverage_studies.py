@@ -40,7 +40,9 @@ def rare_binary(rng, n):
 def poor_tests(protocol, se, sp):
     """Se is 0.90 and Sp 0.92, whatever the fit takes them to be."""
     fit = {"se": se, "sp": sp, "lam": 2 * GRID}
-    return design(protocol, n=5000, se=0.9, sp=0.92, fit=fit, methods=["hybrid"], at=(), choose=["bic", "aic"])
+    return design(
+        protocol, n=5000, se=0.9, sp=0.92, fit=fit, methods=["hybrid"], at=(), choose=["bic", "aic"]
+    )
 
 
 def paper(setting):
@@ -61,11 +63,13 @@ DESIGNS = {
     "master-validated": poor_tests(MasterPool(4), VALIDATED, VALIDATED),
     **{setting.name: paper(setting) for setting in SETTINGS if not setting.misspecified},
     "dorfman": design(Dorfman(5)),
-    "array": design(Array(4), n=800),
+    "array": design(Array(4), COEF[:7], n=800),
     "dilution": design(Dilution(0.15), schedule=Dorfman(4)),
     "confounder": design(MasterPool(2), MILD, fit={"unpenalized": ["x1"]}, covariates=correlated, **TWO),
     "elastic-net": design(MasterPool(2), fit={"l1_ratio": 0.5, "lam": 2 * GRID}, at=(4, 16), **TWO),
-    "probit": design(MasterPool(2), (-2.5, 1, 0.5, 0.5, *[0] * 7), fit={"lam": 2 * GRID}, at=(4, 16), link="probit", **TWO),
+    "probit": design(
+        MasterPool(2), (-2.5, 1, 0.5, 0.5, *[0] * 7), fit={"lam": 2 * GRID}, at=(4, 16), link="probit", **TWO
+    ),
     "dorfman-assumed": poor_tests(Dorfman(5), 0.95, 0.97),
     "master-assumed": poor_tests(MasterPool(4), 0.95, 0.97),
     "default-grid": design(MasterPool(2), (*MILD, *[0] * 20), fit={"lam": None}, at=(), **TWO),
@@ -78,7 +82,7 @@ def seed_of(name):
 
 def row(name, result):
     """Each cell lists the rules in order. A width is the worst ratio to naive's over rules and effects."""
-    cells = [name, str(seed_of(name))]
+    cells = [name, str(seed_of(name)), str(result.attrs["replicates"])]
     for method in ("hybrid", "variable", "naive"):
         for effect in ("null", "real"):
             if method in result["method"]:
@@ -103,7 +107,9 @@ def main():
     warnings.simplefilter("ignore", gtorch.GtorchWarning)  # failures have a column of their own
     for name in options.designs or DESIGNS:
         folder = options.folder / name
-        result = run(DESIGNS[name], options.replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder)
+        result = run(
+            DESIGNS[name], options.replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder
+        )
         gtorch.write_table(result, folder / "result.nc")
         print(row(name, result), flush=True)
 

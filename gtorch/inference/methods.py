@@ -54,7 +54,8 @@ def _check(fitted: Fitted, method: str, request: Request) -> None:
         )
 
 
-def infer(fitted: Fitted, method: str, request: Request) -> Intervals:
+def infer(fitted: Fitted, method: str, request: Request, p_values: bool = True) -> Intervals:
+    """The hybrid's p-values take a search of their own, which a study can do without."""
     _check(fitted, method, request)
     path, rows = fitted.path, request.rows
     usable = rows[path.usable[rows]]
@@ -78,7 +79,7 @@ def infer(fitted: Fitted, method: str, request: Request) -> Intervals:
                 np.repeat(places, [len(answer.targets) for answer in own]),
                 np.concatenate([answer.targets for answer in own]),
             )
-            for name, values in zip(NUMBERS, _invert(own, request.level), strict=True):
+            for name, values in zip(NUMBERS, _invert(own, request.level, p_values), strict=True):
                 numbers[name][cells] = values
     status, model, at_boundary = (
         np.array([getattr(answer, name) for answer in answers]) for name in ("status", "model", "at_boundary")
@@ -86,7 +87,7 @@ def infer(fitted: Fitted, method: str, request: Request) -> Intervals:
     return Intervals(numbers, status, model, at_boundary)
 
 
-def _invert(answers: list[Answer], level: float) -> tuple[Floats, ...]:
+def _invert(answers: list[Answer], level: float, p_values: bool) -> tuple[Floats, ...]:
     """`NUMBERS` for answers of one kind, all in one search."""
     estimate, sd, mc_error = (
         np.concatenate([getattr(answer, name) for answer in answers])
@@ -102,9 +103,8 @@ def _invert(answers: list[Answer], level: float) -> tuple[Floats, ...]:
     )
     freedom = np.concatenate(capped) if capped else None
     lower, upper = truncated.interval(region, level, freedom)
-    p_value = (
-        truncated.p_value(region, zero)
-        if freedom is None
-        else truncated.capped_p_value(region, zero, freedom, level)
-    )
+    if freedom is None:
+        p_value = truncated.p_value(region, zero)
+    else:
+        p_value = truncated.capped_p_value(region, zero, freedom, level) if p_values else np.nan * zero
     return estimate, sd, estimate + sd * lower, estimate + sd * upper, p_value, mc_error

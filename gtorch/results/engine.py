@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 import gtorch
-from gtorch.data.cells import Floats, Integers
+from gtorch.data.cells import Flags, Floats, Integers
 from gtorch.data.design import INTERCEPT, Design
 from gtorch.data.pooled import PooledData
 from gtorch.errors import GtorchError, warn
@@ -135,12 +135,12 @@ class Engine:
         attrs = {"link": self.settings.link, "evidence": "sampled" if sampled else "exact"}
         return xr.Dataset(variables, {"lam": path.lam, "term": np.array(self.terms, dtype=object)}, attrs)
 
-    def _targets(self, contrasts: Contrasts) -> tuple[list[str], Targets]:
+    def targets(self, contrasts: Contrasts) -> tuple[list[str], Targets]:
         return targets_of(self.terms, self.scaling, self.likelihood.n_parameters, contrasts)
 
     def _path_mc_error(self) -> Floats:
         path, rows = self.fitted.path, np.flatnonzero(self.fitted.path.usable)
-        errors, (_, targets) = np.full((len(path.lam), len(self.terms)), np.nan), self._targets(None)
+        errors, (_, targets) = np.full((len(path.lam), len(self.terms)), np.nan), self.targets(None)
         if len(rows):
             frame, theta = self.fitted.refits.frame(path.active[rows]), path.theta[rows]
             for row, point in zip(
@@ -164,6 +164,17 @@ class Engine:
         rows = np.flatnonzero(self.fitted.path.usable)[-1:]
         return float(self.posterior(rows).sum()) if len(rows) else 0.0
 
+    def cautions(self, rows: Integers, method: str, found: methods.Intervals) -> dict[str, Flags]:
+        """Reasons to trust each row's intervals less."""
+        size = np.full(len(rows), len(self.terms)) if method == "variable" else found.model.sum(-1)
+        positives = self.expected_positives / (2 if method == "split" else 1)
+        given = found.status <= Status.NOTHING_SELECTED
+        return {
+            "multiple_optima": self.fitted.path.multiple[rows] & given & (method != "split"),
+            "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
+            "boundary": found.at_boundary,
+        }
+
     def infer(
         self,
         rows: Integers,
@@ -175,7 +186,7 @@ class Engine:
         seed: int,
     ) -> xr.Dataset:
         """One method's intervals, by (lam, term)."""
-        path, (names, targets) = self.fitted.path, self._targets(contrasts)
+        path, (names, targets) = self.fitted.path, self.targets(contrasts)
         found = methods.infer(self.fitted, method, Request(rows, targets, level, covariance, rule, seed))
         variables: dict[str, Any] = {
             name: (("lam", "term"), values) for name, values in found.numbers.items()
@@ -197,17 +208,10 @@ class Engine:
                 np.array([~targets.needs[:, ~model].any(-1) for model in models]),
             )
 
-        size = np.full(len(rows), len(self.terms)) if method == "variable" else found.model.sum(-1)
-        positives, given = (
-            self.expected_positives / (2 if method == "split" else 1),
-            found.status <= Status.NOTHING_SELECTED,
+        status, caution = (
+            notes.status_names(found.status),
+            notes.caution_names(self.cautions(rows, method, found)),
         )
-        flags = {
-            "multiple_optima": path.multiple[rows] & given & (method != "split"),
-            "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
-            "boundary": found.at_boundary,
-        }
-        status, caution = notes.status_names(found.status), notes.caution_names(flags)
         own = (found.status != path.status[rows]) | (method == "split")
         notes.announce(status[~own], path.lam[rows][~own], expect_empty=self.settings.lam is None)
         notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", self.settings.lam is None)

@@ -50,7 +50,9 @@ def repriced(solution: Solution, penalty: Penalty) -> Solution:
     return replace(solution, objective=solution.loglik - penalty.value(solution.theta), status=status)
 
 
-def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, roughly: bool = False) -> Solution:
+def newton(
+    likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, roughly: bool = False
+) -> Solution:
     """Climb from each start to a local maximum of ℓ − penalty. `roughly` is for points that will only be starts."""
     now = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
     place, ones = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
@@ -91,7 +93,9 @@ def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, r
         radius = torch.where(better & (allowed < 1) & (search.share >= 1), 2 * search.radius, search.radius)
         # Where the objective curves upward the shifted Newton step is too timid, so the next is doubled.
         timid = (trial.objective - now.objective > promised) & (promised > 1e-6)
-        search = replace(search, share=torch.where(better, 1.0 + timid.double(), search.share / 3), radius=radius)
+        search = replace(
+            search, share=torch.where(better, 1.0 + timid.double(), search.share / 3), radius=radius
+        )
         now = trial if every == 1 and better.all() else trial.where(better, now)
     done.put(search.place, now)
     return done

@@ -49,7 +49,8 @@ def measure(scenario: Scenario, truth: dict[str, float], records: Record) -> xr.
     width = np.zeros((2, *sound.shape[1:], 2, len(QUANTILES)))
     for method, rule, effect in np.ndindex(width.shape[1:-1]):
         width[:, method, rule, effect] = quantiles(
-            (upper[:, method, rule] - lower[:, method, rule]), given[:, method, rule] & (effects[:, effect] > 0)
+            (upper[:, method, rule] - lower[:, method, rule]),
+            given[:, method, rule] & (effects[:, effect] > 0),
         )
     by_term, by_effect = ("method", "rule", "term"), ("method", "rule", "effect")
     rates = {
@@ -94,4 +95,6 @@ def measure(scenario: Scenario, truth: dict[str, float], records: Record) -> xr.
             f"{(~sound).any((1, 2)).sum():,} of {len(sound):,} replicates gave no intervals for some method or "
             f"rule ({causes}). The rates leave them out; `failed` and `statuses` count them."
         )
-    return xr.Dataset(variables, coords, {"errors": "\n".join(f"{n} × {text}" for text, n in errors.most_common(10))})
+    return xr.Dataset(
+        variables, coords, {"errors": "\n".join(f"{n} × {text}" for text, n in errors.most_common(10))}
+    )

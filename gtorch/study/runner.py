@@ -65,7 +65,9 @@ def run(
     left = [chunk for chunk in chunks if chunk not in done]
     with progress("Simulating", replicates) as advance:
         advance(sum(map(len, done)))
-        for chunk, record in _locally(work, left, workers) if client is None else _on_dask(work, left, client):
+        for chunk, record in (
+            _locally(work, left, workers) if client is None else _on_dask(work, left, client)
+        ):
             if store:
                 store.put(chunk, record)
             done[chunk] = record

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-import xarray as xr
 from numpy.typing import NDArray
 
 from gtorch.data.cells import Floats
 from gtorch.errors import GtorchError, held_warnings, listed, require_level, require_one_of
-from gtorch.inference.methods import METHODS
+from gtorch.inference.fitted import Request
+from gtorch.inference.methods import METHODS, infer
 from gtorch.latent.accuracy import Accuracy, Estimate
 from gtorch.latent.numerics import differentiable
 from gtorch.protocol import Protocol, as_protocol
+from gtorch.results.engine import Engine
 from gtorch.results.fit import Fit
 from gtorch.results.fitting import fit
 from gtorch.solvers.problem import Status
@@ -106,22 +107,30 @@ def _fit(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.rand
     options = {"covariates": terms, "protocol": protocol, "link": scenario.link, "lam": scenario.at or None}
     options |= scenario.fit
     schedule, assumed = as_protocol(scenario.schedule or protocol), as_protocol(options["protocol"])  # type: ignore[arg-type]
-    for name, true in zip(("se", "sp"), true_accuracy(protocol, schedule, scenario.se, scenario.sp), strict=True):
+    for name, true in zip(
+        ("se", "sp"), true_accuracy(protocol, schedule, scenario.se, scenario.sp), strict=True
+    ):
         own = getattr(assumed, name) if "protocol" in scenario.fit else None
         options[name] = _validated(options.get(name) or own or true, true, rng)
     found = fit(data, **{"seed": int(rng.integers(2**62)), **options})  # type: ignore[arg-type]
     if strangers := set(found.path["term"].values[1:]) - set(terms):
-        raise GtorchError(f"A study needs a true coefficient for every term; {listed(sorted(strangers))} has none.")
+        raise GtorchError(
+            f"A study needs a true coefficient for every term; {listed(sorted(strangers))} has none."
+        )
     return found
 
 
-def _fill(record: Record, cells: tuple[int, slice], found: xr.Dataset, terms: list[str]) -> None:
+def _fill(
+    record: Record, cells: tuple[int, slice], engine: Engine, method: str, request: Request, terms: list[str]
+) -> None:
+    found, shown = infer(engine.fitted, method, request, p_values=False), slice(1, len(engine.terms))
     # A column that happened to be constant is not in the fit, and counts as not selected.
-    place = pd.Index(terms).get_indexer(found["term"].values[1:])
-    for name in ("estimate", "lower", "upper", "in_model"):
-        record[name][cells][:, place] = found[name].values[:, 1:]
-    record["status"][cells] = [STATUSES.index(status) for status in found["status"].values]
-    record["cautioned"][cells] = found["caution"].values != ""
+    place = pd.Index(terms).get_indexer(engine.terms[shown])
+    for name in ("estimate", "lower", "upper"):
+        record[name][cells][:, place] = found.numbers[name][:, shown]
+    record["in_model"][cells][:, place] = found.model[:, shown]
+    record["status"][cells] = found.status
+    record["cautioned"][cells] = np.any(list(engine.cautions(request.rows, method, found).values()), axis=0)
 
 
 @differentiable
@@ -143,12 +152,13 @@ def replicate(scenario: Scenario, terms: list[str], seed: int, index: int) -> Re
             for place, criterion in enumerate(scenario.choose, n_fixed):
                 choice = found.choose(criterion, seed=own_seed)
                 jobs.append((slice(place, place + 1), np.array([choice._row]), choice._rule))
+            engine = found._live()
+            path, (_, targets) = engine.fitted.path, engine.targets(None)
             for places, rows, rule in jobs:
-                path = found.path.isel(lam=rows)
-                record["lam"][places] = np.where(path["converged"].values, path["lam"].values, np.nan)
+                record["lam"][places] = np.where(path.usable, path.lam, np.nan)[rows]
+                request = Request(rows, targets, scenario.level, scenario.covariance, rule, own_seed)
                 for place, method in enumerate(scenario.methods):
-                    options = (scenario.level, scenario.covariance, None, own_seed)
-                    _fill(record, (place, places), found._live().infer(rows, rule, method, *options), terms)
+                    _fill(record, (place, places), engine, method, request, terms)
     except Exception as error:
         record["error"] = np.array(str(error) if isinstance(error, GtorchError) else repr(error))
     return record
