@@ -139,7 +139,7 @@ class Choice:
         from gtorch.results import report
 
         options = report.Options(method, level, covariance, seed, se, sp)
-        report.write(path, [self], options, notes)
+        report.write(path, [self], options, notes, {})
 
     def _shown(
         self, method: "Methods", level: float, covariance: str, contrasts: Contrasts, seed: int

@@ -137,13 +137,18 @@ def _one_term(intervals: xr.Dataset, term: str) -> xr.Dataset:
     return intervals.sel(term=found[0])
 
 
+def forest_height(intervals: xr.Dataset) -> float:
+    n_terms = int((intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT)).sum())
+    return 1.2 + n_terms * (0.14 + 0.1 * intervals.sizes["method"])
+
+
 def forest(intervals: xr.Dataset, ax: Axes | None) -> Axes:
     """`intervals` is by (method, term)."""
     shown = intervals.isel(
         term=intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT)
     )
     methods, terms = shown["method"].values.tolist(), shown["term"].values
-    ax = _axes(ax, 1.2 + len(terms) * (0.14 + 0.1 * len(methods)))
+    ax = _axes(ax, forest_height(intervals))
     if not len(terms):
         sound = np.isin(intervals["status"].values, ("ok", "nothing_selected")).any()
         return _say(ax, "No covariate was selected." if sound else "No intervals can be given.")
