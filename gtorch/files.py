@@ -32,6 +32,15 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     return target
 
 
+def make_folder(path: PathLike) -> Path:
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise GtorchError(f"Cannot make the folder {path}: {error.strerror}.") from error
+    return folder
+
+
 @contextmanager
 def atomic(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it has been written in full."""

@@ -153,7 +153,7 @@ def log_probability(outcome: Distribution, result: Tensor) -> Tensor:
     return torch.where(chance == 0, -torch.inf, torch.where(chance == 0, 1.0, chance).log())
 
 
-def _load(name: str) -> type[Protocol]:
+def load_protocol(name: str) -> type[Protocol]:
     return _load_from(name, tuple(sys.path))
 
 
@@ -182,7 +182,7 @@ def list_protocols() -> dict[str, type[Protocol]]:
     loaded = {}
     for name in sorted(entry_points(group=ENTRY_POINT_GROUP).names):
         try:
-            loaded[name] = _load(name)
+            loaded[name] = load_protocol(name)
         except GtorchError as error:
             warn(str(error))
     return loaded
@@ -194,7 +194,7 @@ def options_of(kind: type[Protocol]) -> list[inspect.Parameter]:
 
 def get_protocol(name: str, /, **options: Any) -> Protocol:
     """An installed protocol, made with its own options: `get_protocol("dorfman", size=5)`."""
-    kind = _load(name)
+    kind = load_protocol(name)
     try:
         return kind(**options)
     except GtorchError:

@@ -1,5 +1,6 @@
 """From the layouts that people keep to records of tests."""
 
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -92,6 +93,18 @@ def column_tests(
         _require_results(table, column, np.isnan(result), groups)
     records = Records.of_assay(groups.codes, np.arange(len(table)), result, assay, groups.describe)
     return records.keep(~np.isnan(result)) if optional else records
+
+
+def warn_of_pools(table: Table, results: Floats) -> None:
+    """Pools' results taken for people's own would give wrong intervals that look sound."""
+    for name in table.frame.columns:
+        if re.search("pool|group|batch|^g(rp|num)", name, re.IGNORECASE):
+            groups = pd.Series(results).groupby(table[name].to_numpy()).agg(["size", "nunique"])
+            if (groups["nunique"] == 1).all() and groups["size"].median() > 1 and np.ptp(results) > 0:
+                warn(
+                    f"Everyone with the same {name!r} has the same result, but the results are being taken as "
+                    f"each person's own. If they are the pools', give pool={name!r} (--pool)."
+                )
 
 
 def with_retests(table: Table, parts: list[Records], retest: Hashable | None, coding: Coding) -> Records:

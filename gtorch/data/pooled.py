@@ -62,6 +62,8 @@ class PooledData:
         table, coding = Table.of(frame), Coding(positive, readings)
         groups = Groups.rows(table) if pool is None else Groups.by(table, pool, "pool")
         parts = [column_tests(table, result, groups, "pool", coding)]
+        if pool is None:
+            layouts.warn_of_pools(table.without(result), parts[0].result)
         return cls._by_person(table, parts, coding, person, retest, result, pool)
 
     @classmethod
@@ -78,14 +80,14 @@ class PooledData:
         positive: Any = None,
         readings: bool = False,
     ) -> "PooledData":
-        """A row per person, from halving. The default names are binGroup2's.
+        """A row per person, from halving. The default names are binGroup2's, and a column "retest" is used if present.
 
         `half_result` is the result of the person's half, blank if it was not tested. `half` names a column
         that says which half that is. Without it, **row order matters**: a pool's first rows are one half,
         the larger if the pool is odd. Pools and halves are assay "pool"; retests are "retest".
         """
         table, coding = Table.of(frame), Coding(positive, readings)
-        pools = Groups.by(table, pool, "pool")
+        pools, retest = Groups.by(table, pool, "pool"), retest or table.find("retest")
         halves = layouts.halves(pools) if half is None else Groups.by(table, half, "half").within(pools)
         parts = [
             column_tests(table, result, pools, "pool", coding),
@@ -109,13 +111,13 @@ class PooledData:
         positive: Any = None,
         readings: bool = False,
     ) -> "PooledData":
-        """A row per person, from row-and-column arrays. The default names are binGroup2's.
+        """A row per person, from arrays. The default names are binGroup2's, and a column "retest" is used if present.
 
         With `master_result`, a blank row or column result means not tested. Rows, columns and master pools
         are assay "pool"; retests are "retest".
         """
         table, coding = Table.of(frame), Coding(positive, readings)
-        arrays = Groups.by(table, array, "array")
+        arrays, retest = Groups.by(table, array, "array"), retest or table.find("retest")
         staged = master_result is not None
         parts = [
             column_tests(

@@ -79,7 +79,9 @@ class Batch:
         return flat[:, None].expand(-1, len(self.people) // flat.shape[-1], -1).flatten(-2)
 
 
-def _parts(structure: Structure, keys: list[Integers], per_batch: Integers, chosen: Flags) -> Iterator[Part]:
+def parts_of(
+    structure: Structure, keys: list[Integers], per_batch: Integers, chosen: Flags
+) -> Iterator[Part]:
     """Cut the chosen blocks into parts that agree on `keys` and have at most `per_batch` blocks."""
     _, group = distinct_rows([key[chosen] for key in keys])
     limit = np.full(group.max() + 1, structure.n_blocks)
@@ -138,7 +140,7 @@ class Planner:
         if links.sum() > MAX_SHORTCUT_LINKS:
             return []
         structure = Structure(self.model.records, self.block, links < 0)
-        parts = _parts(structure, [self.n_people, self.n_tests], BATCH_PEOPLE // self.n_people, links > 0)
+        parts = parts_of(structure, [self.n_people, self.n_tests], BATCH_PEOPLE // self.n_people, links > 0)
         routes = [(Shortcut(self.model, part), part) for part in parts]
         return [Batch.of(route, part) for route, part in routes if route.applies()]
 
@@ -166,26 +168,26 @@ class Planner:
             keys = [np.where(common, shape, -1), np.ceil(np.log2(n_units) / 2).astype(np.int64)]
             batches += [
                 Batch.of(Nested(model, part, nesting), part)
-                for part in _parts(structure, keys, per_batch, chosen)
+                for part in parts_of(structure, keys, per_batch, chosen)
             ]
         if (chosen := way == Way.ARRAY).any():
             limit = BATCH_NUMBERS // arrays.footprint(grid.rows.clip(1, arrays.MAX_ROWS), grid.columns)  # type: ignore[arg-type, call-overload]
-            parts = _parts(structure, [grid.rows], np.minimum(per_batch, limit), chosen)
+            parts = parts_of(structure, [grid.rows], np.minimum(per_batch, limit), chosen)
             batches += [Batch.of(arrays.Arrays(model, part, grid), part) for part in parts]
         if (chosen := way == Way.COUNTS).any():
             place, first = counts.line_up(structure, nesting)
             keys = [n_units, counts.tree_keys(structure, first)]
-            parts = _parts(structure, keys, np.minimum(per_batch, BATCH_NUMBERS // n_units**2), chosen)
+            parts = parts_of(structure, keys, np.minimum(per_batch, BATCH_NUMBERS // n_units**2), chosen)
             batches += [Batch.of(counts.Counts(model, part, place, first), part) for part in parts]
         if (chosen := way == Way.ENUMERATION).any():
             limit = BATCH_NUMBERS // (
                 2 ** n_units.clip(max=enumeration.MAX_UNITS) * (self.n_tests if len(model.start) else 1)
             )
-            parts = _parts(structure, [n_units, self.n_tests], np.minimum(per_batch, limit), chosen)
+            parts = parts_of(structure, [n_units, self.n_tests], np.minimum(per_batch, limit), chosen)
             batches += [Batch.of(enumeration.Enumeration(model, part), part) for part in parts]
         if (chosen := way == Way.SAMPLING).any():
             keys = [np.ceil(np.log2(n_units)).astype(np.int64)] if self.by_counts else [n_units, self.n_tests]
-            parts = _parts(structure, keys, per_batch // 8, chosen)
+            parts = parts_of(structure, keys, per_batch // 8, chosen)
             batches += [Batch.of(sampling.Sampled(model, part, self.by_counts), part) for part in parts]
         return batches
 

@@ -50,7 +50,7 @@ def plug_in_errors(protocol: Protocol, method: str) -> Iterator[None]:
 
 
 @contextmanager
-def _unvalidated() -> Iterator[None]:
+def unvalidated() -> Iterator[None]:
     """torch's argument checks branch on values, which vmap cannot do. They have passed once already."""
     before = Distribution._validate_args
     Distribution.set_default_validate_args(False)
@@ -132,7 +132,7 @@ class TestModel(torch.nn.Module):
             }
             return torch.func.functional_call(self, values, (function, *rows))
 
-        with _unvalidated():
+        with unvalidated():
             if self.vectorised:
                 try:
                     return torch.vmap(one)(parameters, *arguments)

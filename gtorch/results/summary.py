@@ -245,6 +245,15 @@ def estimate_table(title: str, result: xr.Dataset, dim: str, scale: float = 1.0)
     )
 
 
+def test_table(results: list[xr.Dataset]) -> Table:
+    rows = [
+        [row["hypothesis"], row["test"], number(row["statistic"]), str(row["df"]), p_text(row["p_value"])]
+        for result in results
+        for row in result.to_dataframe(["hypothesis", "test"]).reset_index().to_dict("records")
+    ]
+    return Table("Tests that terms are zero", ["Terms", "Test", "χ²", "df", "p"], rows, labels=2)
+
+
 def accuracy_table(varied: xr.Dataset) -> Table:
     """The first method's intervals under each assumed Se and Sp."""
     label, names = scale_of(varied)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gtorch.errors import GtorchError
-from gtorch.files import PathLike, atomic
+from gtorch.files import PathLike, atomic, make_folder
 from gtorch.protocol import Protocol
 from gtorch.results.settings import describe_protocol
 from gtorch.study.scenario import Record, Scenario
@@ -46,11 +46,7 @@ class Checkpoint:
         # A function cannot be compared with last time's, but the data that it made can.
         hashes = (pd.util.hash_pandas_object(frame).to_numpy().tobytes() for frame in first.to_frames())
         identity = f"{settings_of(scenario)}\nseed {seed}\n{hashlib.sha256(b''.join(hashes)).hexdigest()}\n"
-        self.folder = Path(folder).expanduser()
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise GtorchError(f"Cannot make the checkpoint folder {folder}: {error.strerror}.") from error
+        self.folder = make_folder(folder)
         marker = self.folder / MARKER
         if not marker.exists() and not any(self.folder.glob("replicates-*")):
             with atomic(marker) as scratch:

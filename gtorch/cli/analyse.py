@@ -1,0 +1,126 @@
+"""The commands that analyse data."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import gtorch
+from gtorch.cli import loading, parsing
+from gtorch.cli.options import (
+    Analysis,
+    Assay,
+    Level,
+    Out,
+    Penalty,
+    Picking,
+    Reading,
+    Source,
+    Terms,
+    Text,
+    option,
+)
+from gtorch.cli.output import check_outputs, warnings_last
+from gtorch.cli.presenting import by_lam, choices, present
+from gtorch.errors import GtorchError
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
+Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A file from `gtorch fit --save`.")]
+SIMULATED = (
+    "SIMULATED DATA: a made-up screening programme, with pools of 5 and retests. The true odds ratios are\n"
+    "age 0.93, symptoms 2.5, new_partner 1.8 and contact 4. Every other is 1."
+)
+
+
+def _check(analysis: Analysis, *inputs: Path | None) -> None:
+    check_outputs(
+        inputs, (analysis.out, analysis.posterior, analysis.vary_out), (analysis.report, analysis.save)
+    )
+
+
+def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis) -> None:
+    """Select covariates by the lasso, and give odds ratios with intervals that allow for it."""
+    if terms.covariates is not None and terms.formula is not None:
+        raise GtorchError("Give --covariates or --formula, not both.")
+    _check(analysis, file, source.tests)
+    with warnings_last() as notes:
+        options = parsing.assay(assay) | parsing.penalty(penalty)
+        covariates = terms.formula or parsing.names(terms.covariates)
+        data = loading.load(file, source)
+        found = gtorch.fit(
+            data, covariates, offset=terms.offset, missing=terms.missing, seed=analysis.seed, **options
+        )
+        found._about["notes"] = list(notes)  # so that the report and a saved fit keep the reader's too
+        present(found, analysis, notes)
+
+
+def demo(analysis: Analysis) -> None:
+    """Analyse a simulated screening programme."""
+    _check(analysis)
+    with warnings_last() as notes:
+        data = gtorch.PooledData.from_people(
+            gtorch.datasets.simulate_screening(), pool="pool", retest="retest"
+        )
+        present(gtorch.fit(data, se=0.95, sp=0.98), analysis, notes, (SIMULATED,))
+
+
+def summary(saved: Saved, analysis: Analysis) -> None:
+    """Print or report the results that were saved with a fit."""
+    _check(analysis, saved)
+    with warnings_last() as notes:
+        present(gtorch.load(saved), analysis, notes)
+
+
+def predict(
+    saved: Saved,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="New people's covariates.")],
+    reading: Reading,
+    picking: Picking,
+    person: Annotated[Text, option(None, "The person's id. By default, the row's number.", "COL")] = None,
+    out: Out = None,
+) -> None:
+    """Give new people's risks from a saved fit."""
+    from gtorch.data.layouts import person_ids
+    from gtorch.data.table import Table
+    from gtorch.results import summary as tables
+
+    check_outputs((saved, file), (out,))
+    with warnings_last():
+        people, picked = loading.table(file, reading), choices(gtorch.load(saved), picking)
+        risks = by_lam([choice.predict(people) for choice in picked])
+        risks = (
+            risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy()) if person else risks
+        )
+        if out:
+            gtorch.write_table(risks, out)
+            return
+        rows = [
+            [str(name), *map(tables.number, own)]
+            for name, own in zip(risks["person"].values, risks.values.T, strict=True)
+        ]  # type: ignore[attr-defined]
+        print(
+            tables.Table(
+                "Risks", ["Person" if person else "Row", *(f"λ = {own.lam:.4g}" for own in picked)], rows
+            )
+        )
+
+
+def prevalence(
+    file: File,
+    source: Source,
+    assay: Assay,
+    by: Annotated[Text, option(None, "Columns that form subgroups.", "A,B")] = None,
+    level: Level = 0.95,
+    out: Out = None,
+) -> None:
+    """Estimate the prevalence, overall or by subgroup."""
+    from gtorch.results.summary import estimate_table
+
+    check_outputs((file, source.tests), (out,))
+    with warnings_last():
+        found = gtorch.prevalence(
+            loading.load(file, source), parsing.names(by), level=level, **parsing.assay(assay)
+        )
+        print(estimate_table(f"Prevalence in percent, with {100 * level:g}% intervals", found, "group", 100))
+        if out:
+            gtorch.write_table(found, out)

@@ -1,0 +1,32 @@
+"""What the commands print and write."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from gtorch.errors import GtorchError, held_warnings, printable
+from gtorch.files import check_target
+
+
+def check_outputs(
+    inputs: Sequence[Path | None], tables: Sequence[Path | None], others: Sequence[Path | None] = ()
+) -> None:
+    """Refuse a bad name before the work, not after it."""
+    from gtorch.results.export import check_table_target
+
+    sources = [path for path in inputs if path]
+    targets = [check_target(path, sources).resolve() for path in (*tables, *others) if path]
+    for path in filter(None, tables):
+        check_table_target(path)
+    if len(set(targets)) < len(targets):
+        raise GtorchError("Two outputs have the same file name. Give each its own.")
+
+
+@contextmanager
+def warnings_last() -> Iterator[list[str]]:
+    """Print warnings as plain lines, once the command has succeeded. A command removes those it has shown."""
+    with held_warnings() as notes:
+        yield notes
+    for note in notes:
+        print(f"Warning: {printable(note)}", file=sys.stderr)
