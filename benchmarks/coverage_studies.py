@@ -76,6 +76,12 @@ DESIGNS = {
 }
 
 
+# The others have 1,000.
+FEWER = {"dorfman-assumed": 200, "master-assumed": 200} | dict.fromkeys(
+    ["dorfman-estimated", "master-validated", "confounder", "elastic-net", "probit", "default-grid"], 500
+)
+
+
 def seed_of(name):
     return zlib.crc32(name.encode()) % 1000
 
@@ -101,14 +107,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS))
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore", gtorch.GtorchWarning)  # failures have a column of their own
     for name in options.designs or DESIGNS:
         folder = options.folder / name
+        replicates = options.replicates or FEWER.get(name, 1000)
         result = run(
-            DESIGNS[name], options.replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder
+            DESIGNS[name], replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder
         )
         gtorch.write_table(result, folder / "result.nc")
         print(row(name, result), flush=True)

@@ -5,6 +5,7 @@
 that GTORCH_TEST_DATA names, by default `shared/data` beside the checkout.
 """
 
+import itertools
 import json
 import os
 from functools import cache
@@ -13,8 +14,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from scipy.special import log_expit, logsumexp, softmax
 
 import gtorch
+from gtorch.cli import main
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.links import get_link
+from gtorch.results.settings import plan
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -79,3 +86,41 @@ def people(seed=0, n=600, coef=(-2.5, 1.0, -0.7, 0.0), size=3):
 
 def pooled(frame):
     return gtorch.PooledData.from_people(frame, pool="pool", retest="retest")
+
+
+def from_design(pools, results, x):
+    """People with the covariates `x`, and a test for each list of members."""
+    frame = pd.DataFrame(np.reshape(x, (len(x), -1))).rename(columns=lambda place: f"x{place + 1}")
+    links = [(test, person, results[test]) for test, members in enumerate(pools) for person in members]
+    tests = pd.DataFrame(links, columns=["test", "person", "result"])
+    return gtorch.PooledData.from_tests(frame.assign(person=range(len(frame))), tests, readings=True)
+
+
+def likelihood_of(data, protocol, se=None, sp=None, link="logit"):
+    """The engine's likelihood with a column for each person, so that θ is η."""
+    model, batches = plan(data, protocol, se, sp, torch.device("cpu"), exact=True)
+    n = data.n_people
+    return Likelihood(model, batches, get_link(link), list(np.eye(n)), np.zeros(n), np.ones(n))
+
+
+def brute_force(pools, results, eta, chance):
+    """By listing every set of statuses: the log evidence, and the statuses' mean and covariance.
+
+    `chance(k, m)` is the probability that a test of m people, k of them positive, reads positive.
+    """
+    statuses = np.array(list(itertools.product((0, 1), repeat=len(eta))))
+    weight = statuses @ log_expit(eta) + (1 - statuses) @ log_expit(-eta)
+    for members, result in zip(pools, results, strict=True):
+        positive = chance(statuses[:, members].sum(1), len(members))
+        with np.errstate(divide="ignore"):
+            weight = weight + np.log(positive if result else 1 - positive)
+    posterior = softmax(weight)
+    mean = posterior @ statuses
+    return logsumexp(weight), mean, (statuses - mean).T @ (posterior[:, None] * (statuses - mean))
+
+
+def run(capsys, *arguments):
+    """The command line's exit code, output and errors."""
+    with pytest.raises(SystemExit) as ended:
+        main([str(argument) for argument in arguments])
+    return ended.value.code, *capsys.readouterr()

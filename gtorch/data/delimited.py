@@ -112,7 +112,7 @@ def _quickly(text: bytes, separator: str, first: list[list[str]], title: str) ->
         body = pyarrow.csv.read_csv(
             pa.py_buffer(text)[start:],
             pyarrow.csv.ReadOptions(column_names=names, block_size=SAMPLE_BYTES),
-            pyarrow.csv.ParseOptions(separator, newlines_in_values=True, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
         if b'"' not in text or not any(

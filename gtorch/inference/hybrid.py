@@ -77,7 +77,7 @@ def hybrid(fitted: Fitted, request: Request) -> list[Answer]:
         [np.tile(answer.model[replay.frame.used], (len(answer.targets), 1)) for answer in own]
     )
     z = np.concatenate([np.abs(answer.estimate / answer.sd) for answer in own]).clip(max=FAR_Z)
-    cap = cap_width(min(1 - request.level, 0.05), np.array(n_terms + 1.0))
+    cap = cap_width(1 - request.level, np.array(n_terms + 1.0))
     # The interval looks two caps to each side. The p-value looks as far past zero as the estimate is before it.
     return truncate(
         replay, request, answers, places, (tilt, np.maximum(2 * cap, 2 * z + cap), models, models)

@@ -5,19 +5,15 @@ is a candidate for the true value. Unused pieces are (0, 0). Masses are kept as 
 density at the observation, so that nothing cancels even when the mean is 10^12 standard errors away.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import special
-from scipy.optimize.elementwise import find_root
 
-from gtorch.data.cells import Floats, Integers
+from gtorch.data.cells import Floats
+from gtorch.inference.roots import rising_root
 
 FAR = 1e100  # stands for an infinite end
 FARTHEST_MEAN = 1e15
-CAP_SHARE = 0.1  # of α, spent on the hybrid's cap
 LEAST_P = 1e-300
-TOLERANCES = {"xatol": 1e-11, "xrtol": 1e-11}
 
 
 def _log_mass(low: Floats, high: Floats, mean: Floats) -> Floats:
@@ -47,15 +43,18 @@ def _log_odds(sides: Floats, mean: Floats, cap: Floats | None = None) -> Floats:
     return above - below
 
 
-def _root(function: Callable[[Floats, Integers], Floats], low: Floats, high: Floats) -> Floats:
-    """Where a rising function crosses zero, or the end of the bracket beyond which it does."""
-    found = find_root(function, (low, high), args=(np.arange(len(low)),), tolerances=TOLERANCES)
-    return np.where(found.status == -1, np.where(found.f_bracket[0] > 0, low, high), found.x)
+def _spent(alpha: Floats | float) -> Floats:
+    """The part of α that the hybrid spends on its cap: a tenth, at 95%.
+
+    It stays the same at every level up to 99%. A cap that moved with the level would carry the interval along
+    when the observation is at the region's edge, and a 90% interval could then stick out of the 95% one.
+    """
+    return np.minimum(0.005, alpha / 2)
 
 
 def cap_width(alpha: Floats | float, freedom: Floats) -> Floats:
     """Scheffé's bound, which holds for every combination of terms in every model at once."""
-    return np.sqrt(special.chdtri(freedom, CAP_SHARE * alpha))
+    return np.sqrt(special.chdtri(freedom, _spent(alpha)))
 
 
 def interval(region: Floats, level: float, freedom: Floats | None = None) -> tuple[Floats, Floats]:
@@ -63,16 +62,16 @@ def interval(region: Floats, level: float, freedom: Floats | None = None) -> tup
     alpha, sides, n = 1 - level, _sides(np.concatenate([region, region])), len(region)
     cap = None if freedom is None else np.tile(cap_width(alpha, freedom), 2)
     if cap is not None:
-        alpha = (1 - CAP_SHARE) * alpha / (1 - CAP_SHARE * alpha)
+        alpha = float((alpha - _spent(alpha)) / (1 - _spent(alpha)))
     wanted = np.arcsinh(special.logit(alpha / 2)) * np.repeat([1, -1], n)
 
     # On the arcsinh scale a root near 1 and a root near 10^9 take equally few steps.
-    def excess(place: Floats, case: Integers) -> Floats:
-        odds = _log_odds(sides[:, :, case], np.sinh(place), None if cap is None else cap[case])
-        return np.arcsinh(odds) - wanted[case]
+    def excess(place: Floats) -> Floats:
+        odds = _log_odds(sides, np.sinh(place), cap)
+        return np.arcsinh(odds) - wanted
 
     bound = np.arcsinh(np.full(2 * n, FARTHEST_MEAN) if cap is None else cap * (1 - 1e-12))
-    place = _root(excess, -bound, bound)
+    place = rising_root(excess, -bound, bound)
     ends = np.where((np.abs(place) == bound) & (cap is None), np.copysign(np.inf, place), np.sinh(place))
     return ends[:n], ends[n:]
 
@@ -83,20 +82,18 @@ def p_value(region: Floats, mean: Floats) -> Floats:
 
 
 def capped_p_value(region: Floats, mean: Floats, freedom: Floats, level: float) -> Floats:
-    """The α at which the hybrid interval's end reaches this mean. The cap moves with α, so it takes a search."""
+    """The α at which the hybrid interval's end reaches this mean. Below 0.01 the cap moves with α, so it takes a search."""
     sides = _sides(region)
 
-    def excess(log_alpha: Floats, case: Integers) -> Floats:
+    def excess(log_alpha: Floats) -> Floats:
         alpha = np.exp(log_alpha)
-        cap = cap_width(alpha, freedom[case])
-        inside = (
-            2
-            * special.expit(-np.abs(_log_odds(sides[:, :, case], mean[case], cap)))
-            * (np.abs(mean[case]) < cap)
-        )
-        return log_alpha - np.log(CAP_SHARE * alpha + (1 - CAP_SHARE * alpha) * inside)
+        cap = cap_width(alpha, freedom)
+        inside = 2 * special.expit(-np.abs(_log_odds(sides, mean, cap))) * (np.abs(mean) < cap)
+        return log_alpha - np.log(_spent(alpha) + (1 - _spent(alpha)) * inside)
 
     # Searching on one side of the α in use makes the p-value and the interval agree whatever the region.
     asked = np.full(len(mean), np.log(1 - level))
-    rejected = excess(asked, np.arange(len(mean))) > 0
-    return np.exp(_root(excess, np.where(rejected, np.log(LEAST_P), asked), np.where(rejected, asked, 0.0)))
+    rejected = excess(asked) > 0
+    return np.exp(
+        rising_root(excess, np.where(rejected, np.log(LEAST_P), asked), np.where(rejected, asked, 0.0))
+    )

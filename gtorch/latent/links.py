@@ -23,7 +23,8 @@ class Link:
 
 
 LINKS = {
-    "logit": Link(lambda eta: torch.nn.functional.logsigmoid(-eta), special.logit),
+    # logsigmoid(−η) is the same function, but its second derivative rounds to 0 at tiny risks.
+    "logit": Link(lambda eta: -torch.nn.functional.softplus(eta, threshold=40), special.logit),
     "probit": Link(lambda eta: torch.special.log_ndtr(-eta), special.ndtri),
     # The clamp keeps a certain infection from being mistaken for an impossible result.
     "cloglog": Link(lambda eta: -eta.clamp(max=50.0).exp(), lambda risk: np.log(-np.log1p(-risk))),

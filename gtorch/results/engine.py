@@ -15,7 +15,7 @@ import gtorch
 from gtorch.data.cells import Flags, Floats, Integers
 from gtorch.data.design import INTERCEPT, Design
 from gtorch.data.pooled import PooledData
-from gtorch.errors import GtorchError, warn
+from gtorch.errors import GtorchError, listed, warn
 from gtorch.inference import methods, parameters
 from gtorch.inference.fitted import Fitted, Request, Rule, Targets
 from gtorch.inference.refit import Refits
@@ -30,6 +30,8 @@ from gtorch.solvers.problem import Problem, Status
 from gtorch.solvers.resampling import cross_validate, weighted
 
 FEW_POSITIVES, FEW_POSITIVES_PER_TERM = 30, 3
+# For a rare 0/1 term, positives / skewness² is about the number of positives expected among those who have it.
+FEW_CARRIERS, CLEAR_Z = 25, 4.0
 
 
 class Engine:
@@ -164,7 +166,23 @@ class Engine:
         rows = np.flatnonzero(self.fitted.path.usable)[-1:]
         return float(self.posterior(rows).sum()) if len(rows) else 0.0
 
-    def cautions(self, rows: Integers, method: str, found: methods.Intervals) -> dict[str, Flags]:
+    def _rare(self, rows: Integers, method: str, found: methods.Intervals, targets: Targets) -> Flags:
+        """`(row, target)`: a skewed score's far tail is not normal, and a term that barely got in is from that tail."""
+        skewed = np.zeros(targets.needs.shape[1], bool)
+        for place in np.flatnonzero(found.model[:, 1 : len(self.terms)].any(0) & (self.settings.factors > 0)):
+            column = (self.design.columns[place] - self.scaling.centre[place + 1]) / self.scaling.scale[
+                place + 1
+            ]
+            skewed[place + 1] = (
+                self.expected_positives < FEW_CARRIERS * (column**2 @ column / len(column)) ** 2
+            )
+        selecting = (self.fitted.path.lam[rows, None] > 0) & (method not in ("naive", "split"))
+        marginal = np.abs(found.numbers["estimate"]) < CLEAR_Z * found.numbers["sd"]
+        return targets.needs[:, skewed].any(-1) & marginal & selecting
+
+    def cautions(
+        self, rows: Integers, method: str, found: methods.Intervals, targets: Targets
+    ) -> dict[str, Flags]:
         """Reasons to trust each row's intervals less."""
         size = np.full(len(rows), len(self.terms)) if method == "variable" else found.model.sum(-1)
         positives = self.expected_positives / (2 if method == "split" else 1)
@@ -172,6 +190,7 @@ class Engine:
         return {
             "multiple_optima": self.fitted.path.multiple[rows] & given & (method != "split"),
             "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
+            "rare_term": self._rare(rows, method, found, targets).any(-1),
             "boundary": found.at_boundary,
         }
 
@@ -210,12 +229,13 @@ class Engine:
 
         status, caution = (
             notes.status_names(found.status),
-            notes.caution_names(self.cautions(rows, method, found)),
+            notes.caution_names(self.cautions(rows, method, found, targets)),
         )
         own = (found.status != path.status[rows]) | (method == "split")
         notes.announce(status[~own], path.lam[rows][~own], expect_empty=self.settings.lam is None)
         notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", self.settings.lam is None)
-        notes.announce(caution, path.lam[rows])
+        rare = np.array(names)[self._rare(rows, method, found, targets).any(0)]
+        notes.announce(caution, path.lam[rows], terms=listed(rare))
         if rule and len(path.lam) > 1 and method in ("shen", "polyhedral", "naive"):
             ignored = "the selection, and the choice of λ" if method == "naive" else "the choice of λ"
             warn(

@@ -30,6 +30,10 @@ MEANINGS = {
         "the data hold few positives for a model of this size. All intervals rest on a normal approximation, "
         "and may cover less often than they should"
     ),
+    "rare_term": (
+        "the evidence on {terms} rests on few positives, since it is rare or very skewed. Such a term is selected "
+        "by chance more often than the adjustment allows for, above all by BIC, so read a borderline result with care"
+    ),
     "boundary": "an estimated Se or Sp is at 1, where the intervals cannot allow for its uncertainty",
 }
 
@@ -46,7 +50,9 @@ def caution_names(flags: dict[str, Flags]) -> NDArray[np.object_]:
     )
 
 
-def announce(names: NDArray[np.object_], lam: Floats, prefix: str = "", expect_empty: bool = False) -> None:
+def announce(
+    names: NDArray[np.object_], lam: Floats, prefix: str = "", expect_empty: bool = False, terms: str = ""
+) -> None:
     """Warn once for each status or caution. A default grid is meant to begin with nothing selected: `expect_empty`."""
     words = [name.split() for name in names]
     for name, meaning in MEANINGS.items():
@@ -58,4 +64,4 @@ def announce(names: NDArray[np.object_], lam: Floats, prefix: str = "", expect_e
                 if len(where) <= 4
                 else f"{len(where)} values of λ from {where[0]:.4g} to {where[-1]:.4g}"
             )
-            warn(f"{prefix}{'at' if prefix else 'At'} {place}, {meaning}.")
+            warn(f"{prefix}{'at' if prefix else 'At'} {place}, {meaning.format(terms=terms)}.")

@@ -130,7 +130,9 @@ def _fill(
         record[name][cells][:, place] = found.numbers[name][:, shown]
     record["in_model"][cells][:, place] = found.model[:, shown]
     record["status"][cells] = found.status
-    record["cautioned"][cells] = np.any(list(engine.cautions(request.rows, method, found).values()), axis=0)
+    record["cautioned"][cells] = np.any(
+        list(engine.cautions(request.rows, method, found, request.targets).values()), axis=0
+    )
 
 
 @differentiable
