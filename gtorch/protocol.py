@@ -120,7 +120,7 @@ class Protocol(torch.nn.Module):
             raise GtorchError(
                 f"{type(self).__name__} overrides `log_likelihood`, so to be simulated it must override `draw` too."
             )
-        return self.outcome(lab.positives(pools), tests).sample()
+        return checked_outcome(self, lab.positives(pools), tests).sample()
 
     def is_positive(self, result: Tensor) -> Tensor:
         """Which results a schedule acts on as positive. Override it for continuous readings."""
@@ -142,6 +142,18 @@ def overrides(protocol: Protocol, method: str) -> bool:
 def has_shortcut(protocol: Protocol) -> bool:
     patched = {"outcome", "log_likelihood"} & vars(protocol).keys()
     return overrides(protocol, "log_evidence") and "log_evidence" in vars(type(protocol)) and not patched
+
+
+def checked_outcome(protocol: Protocol, positives: Tensor, tests: Tests) -> Distribution:
+    name, outcome = type(protocol).__name__, protocol.outcome(positives, tests)
+    if not isinstance(outcome, Distribution):
+        raise GtorchError(f"{name}.outcome must return a torch distribution, such as Bernoulli(probs=...).")
+    if outcome.batch_shape != positives.shape or outcome.event_shape:
+        raise GtorchError(
+            f"{name}.outcome must give one distribution for each entry of `positives`: the shape "
+            f"{tuple(positives.shape)}, not {tuple(outcome.batch_shape + outcome.event_shape)}."
+        )
+    return outcome
 
 
 def log_probability(outcome: Distribution, result: Tensor) -> Tensor:

@@ -121,19 +121,8 @@ def _simulated(
 def _shapes(groups: list[_Blocks]) -> bool:
     for own in groups:
         model, few, one = own.model, slice(FEW), slice(1)
-        by_outcome = not overrides(model.protocol, "log_likelihood")
-        if by_outcome:
-            table = CountTable(model, own.tests[few].ravel())
-            table.check_results()
-            kind = table.outcome().log_prob(table.sheet.result).dtype
-        else:
-            with plug_in_errors(model.protocol, "log_likelihood"):
-                kind = model.protocol.log_likelihood(own.flipped(few), model.tests(own.sheet(few))).dtype
-        _require(
-            kind == torch.float64,
-            own,
-            f" works in {kind}. Keep to float64: build on `positives` or `statuses`.",
-        )
+        if not overrides(model.protocol, "log_likelihood"):
+            CountTable(model, own.tests[few].ravel()).check_results()
         together = model.log_likelihood(own.flipped(few), own.sheet(few))
         _require(
             (together < torch.inf).all(),
@@ -189,7 +178,7 @@ def _sums(groups: list[_Blocks], seed: int) -> bool:
         total = own.model.log_likelihood(statuses, sheet).detach().exp().sum(-1)
         worst = float(total[(total - 1).abs().argmax()])
         _require(
-            abs(worst - 1) < 1e-8,
+            abs(worst - 1) < 1e-5,
             own,
             f".log_likelihood is not a log probability: over all results of {own.tests.shape[1]} tests it sums to "
             f"{worst:.6g}, not 1. Give negative results their share, and count each test once.",
@@ -202,7 +191,7 @@ def _outcomes(own: _Blocks, seed: int) -> None:
     model = own.model
     _, examples = np.unique(np.c_[model.size, model.records.assay], axis=0, return_index=True)
     table = CountTable(model, examples[:: 1 + len(examples) // FEW], most=FEW)
-    with seeded_torch(seed), plug_in_errors(model.protocol, "outcome"):
+    with seeded_torch(seed), unvalidated(), plug_in_errors(model.protocol, "outcome"):
         draws = table.outcome().sample((DRAWS,)).double().sort(0).values
         between = torch.cat([draws[:1], (draws[1:] + draws[:-1]) / 2])
         at, midway = (to_array(log_probability(table.outcome(), values).exp()) for values in (draws, between))

@@ -204,12 +204,13 @@ class Likelihood:
 
     def gram(self) -> Tensor:
         """XᵀX / n over the blocks in use."""
-        return (
-            self._matrix(self.zeros(1, self.n_parameters), lambda at: at.gram(at.person_weight()), False)[
-                0, : self.n_columns, : self.n_columns
-            ]
-            / self.n_people
-        )
+        total = self.zeros(self.n_columns, self.n_columns)
+        for piece in self.pieces:
+            weight = (
+                1 if piece.weight is None else piece.batch.spread(piece.weight.expand(1, *piece.batch.shape))
+            )
+            total += (weight * piece.x) @ piece.x.T
+        return total / self.n_people
 
     def e_step(self, theta: Tensor) -> list[Tensor]:
         """E[status | results] for each piece, `(lam, person)`."""

@@ -18,7 +18,7 @@ from gtorch.errors import GtorchError
 from gtorch.latent import accuracy
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.numerics import LOG_ZERO, distinct_rows, to_array, to_tensor
-from gtorch.protocol import Protocol, Tests, log_probability
+from gtorch.protocol import Protocol, Tests, checked_outcome, log_probability
 
 # An Se or Sp whose estimate is 1 has an infinite logit. A wall here, at 0.999994, keeps it finite.
 LOGIT_WALL = 12.0
@@ -188,19 +188,8 @@ class CountTable:
         self.sheet = model.sheet(self.owner)
 
     def outcome(self) -> Distribution:
-        name = type(self.model.protocol).__name__
         with plug_in_errors(self.model.protocol, "outcome"):
-            outcome = self.model.protocol.outcome(self.positives, self.model.tests(self.sheet))
-        if not isinstance(outcome, Distribution):
-            raise GtorchError(
-                f"{name}.outcome must return a torch distribution, such as Bernoulli(probs=...)."
-            )
-        if outcome.batch_shape != self.positives.shape or outcome.event_shape:
-            raise GtorchError(
-                f"{name}.outcome must give one distribution for each entry of `positives`: the shape "
-                f"{tuple(self.positives.shape)}, not {tuple(outcome.batch_shape + outcome.event_shape)}."
-            )
-        return outcome
+            return checked_outcome(self.model.protocol, self.positives, self.model.tests(self.sheet))
 
     def values(self) -> Tensor:
         with plug_in_errors(self.model.protocol, "outcome"):

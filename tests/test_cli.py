@@ -1,0 +1,235 @@
+"""The command line, in every layout, against the reference figures or the library."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import ACCURACY, DATA, close, outside, people, pooled, run, tables
+
+import gtorch
+
+RATES = ["--se", 0.95, "--sp", 0.97]
+DORFMAN = ["fit", "lab.csv", "--pool", "pool", "--retest", "retest", *RATES]
+FRAME = people(n=1200)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("lab.csv", index=False)
+
+
+def estimates(capsys, *arguments):
+    code, _, errors = run(capsys, *arguments, "--out", "out.csv")
+    assert code == 0, errors
+    return pd.read_csv("out.csv")
+
+
+def test_help_does_not_import_torch():
+    script = "import sys; from gtorch.cli import app; app(['fit', '--help'], standalone_mode=False); print('torch' in sys.modules)"
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "Sensitivity" in output and output.endswith("False\n")
+
+
+def test_the_demo_is_labelled_and_finds_the_real_effects(capsys):
+    code, output, errors = run(capsys, "demo", "--choose", "bic")
+    assert (code, errors) == (0, "") and output.startswith("SIMULATED DATA")
+    assert all(f"\n{term} " in output for term in ("age", "symptoms", "new_partner", "contact"))
+
+
+def test_the_real_files_are_analysed(capsys):
+    code, output, _ = run(
+        capsys, "fit", outside("real/chlamydia.csv"), "--result", "chlam", "--se", 0.97, "--sp", 0.99
+    )
+    assert (
+        code == 0
+        and "1,251" in output
+        and "chosen by AIC" in output
+        and "constant column 'intercept'" in output
+    )
+    options = [
+        "--pool",
+        "gnum",
+        "--result",
+        "groupres",
+        "--covariates",
+        "AGE,EDUC.",
+        "--se",
+        0.9,
+        "--sp",
+        0.9,
+    ]
+    code, output, _ = run(capsys, "fit", outside("real/hivsurv.csv"), *options)
+    assert code == 0 and "428, in 86 independent blocks" in output
+
+
+def members(tests, frame, *leading):
+    number = pd.Series(range(1, len(frame) + 1), frame["person"])
+    tests = tests.assign(person=number[tests["person"]].values, assay=pd.factorize(tests["assay"])[0] + 1)
+    groups = tests.assign(size=tests.groupby("test")["person"].transform("size")).groupby("test")
+    listed = pd.DataFrame(groups["person"].agg(list).tolist()).fillna(-9).add_prefix("Mem")
+    return pd.concat([groups[list(leading)].first().reset_index(drop=True), listed], axis=1)
+
+
+@pytest.mark.parametrize("layout", ["tests", "gtdata", "aenetgt", "matrix"])
+def test_each_layout_with_two_files_gives_the_same_fit(layout, capsys):
+    frame, tests = tables("overlap")
+    expected = gtorch.fit(gtorch.PooledData.from_tests(frame, tests), lam=0, **ACCURACY).path["coef"][0]
+    matrix = pd.crosstab(tests["test"], tests["person"])[frame["person"]]
+    written = {
+        "tests": tests,
+        "gtdata": members(tests.assign(**ACCURACY), frame, "result", "size", "se", "sp", "assay"),
+        "aenetgt": members(tests, frame, "result", "size", "assay"),
+        "matrix": matrix.assign(result=tests.groupby("test")["result"].first()),
+    }
+    written[layout].to_csv("tests.csv", index=False, header=layout != "aenetgt")
+    options = ["--tests", "tests.csv", "--layout", layout, "--lam", 0, *RATES * (layout != "gtdata")]
+    close(estimates(capsys, "fit", DATA / "overlap_people.csv", *options)["estimate"], expected, 1e-7)
+
+
+def by_person(case, **sizes):
+    """A column of ids and a column of results for each kind of test."""
+    frame, tests = tables(case)
+    tests = tests.assign(size=tests.groupby("test")["person"].transform("size"))
+    for name, size in sizes.items():
+        own = tests[tests["size"] == size].set_index("person")
+        frame[name], frame[f"{name}_result"] = (frame["person"].map(own[key]) for key in ("test", "result"))
+    return frame
+
+
+@pytest.mark.parametrize("case", ["halving", "array_8x12"])
+def test_bingroup2s_columns_give_the_fit_of_the_tests_table(case, capsys):
+    if case == "halving":
+        frame = by_person(case, groupn=8, half=4, alone=1)
+        frame = frame.drop(columns="half").rename(
+            columns={"groupn_result": "gres", "half_result": "subgroup"}
+        )
+    else:
+        frame = by_person(case, rown=12, coln=8, alone=1)
+        frame = frame.rename(columns={"rown_result": "row.resp", "coln_result": "col.resp"})
+        frame["arrayn"] = gtorch.PooledData.from_tests(*tables(case)).blocks
+    frame.drop(columns="alone").rename(columns={"alone_result": "retest"}).to_csv("wide.csv", na_rep="NA")
+    expected = gtorch.fit(gtorch.PooledData.from_tests(*tables(case)), lam=0, **ACCURACY).path["coef"][0]
+    layout = "halving" if case == "halving" else "arrays"
+    close(
+        estimates(capsys, "fit", "wide.csv", "--layout", layout, "--lam", 0, *RATES)["estimate"],
+        expected,
+        1e-7,
+    )
+
+
+def test_a_row_per_pool_gives_the_closed_form_prevalence(capsys):
+    pd.DataFrame({"n": 10, "result": ["pos"] * 5 + ["neg"] * 15}).to_csv("pools.csv", index=False)
+    close(
+        estimates(capsys, "prevalence", "pools.csv", "--size", "n", "--se", 1, "--sp", 1)["estimate"],
+        [1 - 0.75**0.1],
+        1e-7,
+    )
+
+
+def test_model_options_reach_the_fit(capsys):
+    flags = "--lam 9,3 --method polyhedral,naive --level 0.9 --link probit --l1-ratio 0.5 --unpenalized x3 --no-standardize"
+    found = estimates(
+        capsys, *DORFMAN, *flags.split(), "--penalty-weights", "x2=2", "--se", "pool=90/100,retest=0.99"
+    )
+    options = {
+        "link": "probit",
+        "l1_ratio": 0.5,
+        "unpenalized": "x3",
+        "penalty_weights": {"x2": 2},
+        "standardize": False,
+    }
+    se = {"pool": gtorch.Estimate(90, of=100), "retest": 0.99}
+    expected = gtorch.fit(pooled(FRAME), lam=[9, 3], se=se, sp=0.97, **options).infer(
+        ["polyhedral", "naive"], level=0.9
+    )
+    close(found["lower"], expected["lower"].values.ravel(), 1e-7)
+    assert "odds_ratio" not in found and list(found)[:8] == [
+        "method",
+        "lam",
+        "term",
+        "estimate",
+        "sd",
+        "lower",
+        "upper",
+        "p_value",
+    ]
+
+
+def test_tests_contrasts_and_probabilities_are_reachable(capsys):
+    flags = "--lam 0 --hypothesis x2,x3 --contrast x1=1,x2=1 --posterior p.csv --vary-se 0.9,1 --vary-out v.csv --report r.html"
+    code, output, errors = run(capsys, *DORFMAN, *flags.split())
+    assert code == 0 and "likelihood-ratio" in output and "\nx1=1,x2=1 " in output, errors
+    close(
+        pd.read_csv("p.csv")["probability"], gtorch.fit(pooled(FRAME), lam=0, **ACCURACY).posterior()[0], 1e-9
+    )
+    assert pd.read_csv("v.csv")["se"].unique().tolist() == [0.9, 1]
+
+
+def test_a_saved_fit_gives_its_summary_and_risks(capsys):
+    _, first, _ = run(capsys, *DORFMAN, "--save", "fit.nc")
+    assert run(capsys, "summary", "fit.nc", "--report", "report.html")[1] == first
+    expected = gtorch.fit(pooled(FRAME), **ACCURACY).choose("bic").predict(FRAME)
+    close(estimates(capsys, "predict", "fit.nc", "lab.csv", "--choose", "bic")["risk"], expected, 1e-9)
+    assert len(run(capsys, "predict", "fit.nc", "lab.csv")[1].splitlines()) == 1203
+
+
+def test_readings_are_simulated_and_fitted(capsys):
+    protocol = ["--protocol", "cycle-threshold:mean=30,sd=3"]
+    made = [
+        "simulate",
+        *protocol,
+        "--schedule",
+        "hierarchical:sizes=6,2,1",
+        "--coef",
+        "-3,1",
+        "--n",
+        3000,
+        "--out",
+        "made",
+    ]
+    assert run(capsys, *made)[0] == 0
+    found = estimates(
+        capsys, "fit", "made/people.csv", "--tests", "made/tests.csv", "--readings", *protocol, "--lam", 0
+    )
+    assert (abs(found["estimate"] - [-3, 1]) < 4 * found["sd"]).all()
+    assert "exists, and may be real data" in run(capsys, *made)[2]
+
+
+def test_a_study_writes_a_tidy_table(capsys):
+    flags = "study --protocol dorfman --coef -2,1,0 --n 400 --correlation 0.5 --assumed-se 0.9 --lam 3 --replicates 4 --workers 1"
+    found = estimates(capsys, *flags.split(), *RATES).query("measure == 'selection' and term == 'x1'")
+    assert found[["method", "rule", "value"]].values.tolist() == [
+        ["hybrid", "lam=3", 1],
+        ["naive", "lam=3", 1],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("--out lab.csv", "is an input file"),
+        ("--report lab.csv", "is an input file"),
+        ("--out a.nc --save a.nc", "same file name"),
+        ("--out out.xlsx", "End its name in .csv"),
+        ("--out absent/out.csv", "does not exist"),
+        ("--covariates x1,xx2", "Did you mean 'x2'"),
+        ("--se high", "--se takes numbers"),
+        ("--protocol dorfman:sise=4", "Its options are: size"),
+        ("--layout gtdata", "needs --tests"),
+        ("--size n", "--pool does not apply to the layout 'pools'"),
+        ("--choose cv --method hybrid", "--method split"),
+    ],
+)
+def test_a_mistake_is_one_message_and_exit_code_2(extra, message, capsys):
+    code, output, errors = run(capsys, *DORFMAN, *extra.split())
+    assert (code, output, errors.count("\n")) == (2, "", 1) and message in errors
+    assert np.isfinite(pd.read_csv("lab.csv")["x1"]).sum() == 1200
+
+
+def test_a_name_is_not_taken_as_markup_in_the_terminal(capsys):
+    FRAME.rename(columns={"x1": "[bold]\x1b[2J:smile:"}).to_csv("lab.csv", index=False)
+    output = run(capsys, *DORFMAN, "--lam", 1)[1]
+    assert "\n[bold]\\x1b[2J:smile: " in output and "\x1b" not in output

@@ -1,0 +1,107 @@
+"""Plots, and the report as a browser shows it."""
+
+import io
+import os
+import shutil
+
+import numpy as np
+import pytest
+from cases import ACCURACY, close, people, pooled
+from matplotlib.figure import Figure
+
+import gtorch
+
+NAMES = ["<script>", "$a_{b$ & <img src=x onerror=alert(1)>", "x3"]
+FRAME = people(n=900).rename(columns=dict(zip(["x1", "x2", "x3"], NAMES, strict=True)))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return gtorch.fit(pooled(FRAME), NAMES, lam=[100, 20, 5, 0.1], **ACCURACY)
+
+
+def test_each_plot_draws_on_the_axes_given_whatever_the_names(fit):
+    for draw in (
+        fit.plot,
+        fit.plot_criteria,
+        lambda ax: fit.plot_intervals(NAMES[1], ax=ax),
+        lambda ax: fit.choose().plot(ax=ax),
+        lambda ax: fit.at(5).plot_accuracy(NAMES[1], se=[0.9, 1], sp=[0.95, 0.99], ax=ax),
+    ):
+        ax = Figure().subplots()
+        assert draw(ax) is ax and ax.lines
+        ax.figure.savefig(io.BytesIO())
+
+
+def test_a_forest_plot_shows_the_odds_ratios_intervals(fit):
+    found = fit.at(5).infer("naive").sel(term=NAMES[0])
+    ax = fit.at(5).plot("naive", Figure().subplots())
+    close(ax.lines[0].get_xdata(), np.exp([found["lower"].item(), found["upper"].item()]), rtol=1e-12)
+    assert ax.get_xscale() == "log" and not [line for line in ax.lines if line.get_gid() == "arrow"]
+
+
+def test_an_interval_that_runs_off_the_axis_gets_an_arrow():
+    barely = gtorch.fit(pooled(FRAME), NAMES, lam=np.linspace(10, 80, 141), **ACCURACY)
+    lam = barely.path["lam"].values[barely.path["selected"].values[:, 1]][0]
+    ax = barely.at(lam).plot("polyhedral", Figure().subplots())
+    (arrow,) = [line for line in ax.lines if line.get_gid() == "arrow"]
+    assert arrow.get_marker() == "<" and arrow.get_xdata()[0] == pytest.approx(ax.get_xlim()[0])
+
+
+def test_a_notebooks_summary_escapes_names(fit):
+    shown = fit.choose().summary()._repr_html_()
+    assert "&lt;script&gt;" in shown and "<script>" not in shown and "<img" not in shown
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from selenium import webdriver
+
+    binary, driver = shutil.which("chromium") or shutil.which("google-chrome"), shutil.which("chromedriver")
+    if not (binary and driver):
+        (pytest.fail if os.environ.get("GTORCH_REQUIRE_BROWSER") else pytest.skip)(
+            "chromium and chromedriver are not installed"
+        )
+    options = webdriver.ChromeOptions()
+    options.binary_location = binary
+    quiet = ["gpu", "quic", "background-networking", "component-update", "sync", "dev-shm-usage"]
+    for flag in [
+        "--headless",
+        "--no-first-run",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        *(f"--disable-{name}" for name in quiet),
+    ]:
+        options.add_argument(flag)
+    if os.name == "posix" and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")  # Chromium will not start as root without it
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
+        yield opened
+
+
+def texts(browser, selector):
+    return [element.text for element in browser.find_elements("css selector", selector)]
+
+
+def test_a_browser_shows_the_reports_tables_and_figures(fit, browser, tmp_path):
+    fit.at(5).report(tmp_path / "report.html", se=[0.9, 0.95], notes=["<b>Ward 4</b>"])
+    browser.get((tmp_path / "report.html").as_uri())
+    found = fit.at(5).infer().sel(term="<script>").squeeze()
+    interval = "{:.2f} ({:.2f} to {:.2f})".format(
+        *np.exp([found[name] for name in ("estimate", "lower", "upper")])
+    )
+    assert texts(browser, "#results tbody tr:first-child td")[:2] == ["<script>", interval]
+    assert texts(browser, "#results tbody td:first-child") == fit.at(5).selected
+    assert "900, in 300 independent blocks" in texts(browser, "#data td") and "<b>Ward 4</b>" in texts(
+        browser, "p"
+    )
+    widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == 3 + 2 * len(fit.at(5).selected) and min(widths) > 500
+    assert not texts(browser, "script, link, img:not([src^='data:'])") and not browser.get_log("browser")
+
+
+def test_a_report_with_nothing_selected_says_so(fit, browser, tmp_path):
+    fit.at(100).report(tmp_path / "report.html")
+    browser.get((tmp_path / "report.html").as_uri())
+    assert "selected no covariate" in texts(browser, ".gtorch-warning")[0] and not texts(
+        browser, "#results img"
+    )
