@@ -40,9 +40,7 @@ def rare_binary(rng, n):
 def poor_tests(protocol, se, sp):
     """Se is 0.90 and Sp 0.92, whatever the fit takes them to be."""
     fit = {"se": se, "sp": sp, "lam": 2 * GRID}
-    return design(
-        protocol, n=5000, se=0.9, sp=0.92, fit=fit, methods=["hybrid"], at=(), choose=["bic", "aic"]
-    )
+    return design(protocol, n=5000, se=0.9, sp=0.92, fit=fit, methods=["hybrid"], at=(), choose=["bic", "aic"])
 
 
 def paper(setting):
@@ -114,9 +112,7 @@ def main():
     for name in options.designs or DESIGNS:
         folder = options.folder / name
         replicates = options.replicates or FEWER.get(name, 1000)
-        result = run(
-            DESIGNS[name], replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder
-        )
+        result = run(DESIGNS[name], replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder)
         gtorch.write_table(result, folder / "result.nc")
         print(row(name, result), flush=True)
 

@@ -13,9 +13,8 @@ if TYPE_CHECKING:
     from gtorch.protocol import Protocol, Tests, get_protocol, list_protocols
     from gtorch.results.choice import Choice
     from gtorch.results.export import write_table
-    from gtorch.results.fit import Fit
+    from gtorch.results.fit import Fit, load
     from gtorch.results.fitting import fit
-    from gtorch.results.fit import load
     from gtorch.results.prevalence import prevalence
     from gtorch.study.simulation import SimulatedData, simulate
 

@@ -32,12 +32,8 @@ def load_chlamydia(path: PathLike | None = None) -> pd.DataFrame:
     # Git on Windows changes line ends, and nothing else.
     raw = source.read_bytes()
     plain = raw.replace(b"\r\n", b"\n")
-    if CHLAMYDIA_SHA256 not in {
-        hashlib.sha256(own).hexdigest() for own in (raw, plain, plain.replace(b"\n", b"\r\n"))
-    }:
-        raise GtorchError(
-            f"{source} is not the authors' file: its checksum differs. Get it from {CHLAMYDIA_URL}"
-        )
+    if CHLAMYDIA_SHA256 not in {hashlib.sha256(own).hexdigest() for own in (raw, plain, plain.replace(b"\n", b"\r\n"))}:
+        raise GtorchError(f"{source} is not the authors' file: its checksum differs. Get it from {CHLAMYDIA_URL}")
     return frame
 
 
@@ -47,11 +43,7 @@ def _download() -> str:
     folder = os.environ.get("GTORCH_CACHE") or pooch.os_cache("gtorch")
     try:
         return pooch.retrieve(
-            CHLAMYDIA_URL,
-            CHLAMYDIA_SHA256,
-            "chlam_df.csv",
-            folder,
-            downloader=pooch.HTTPDownloader(timeout=15),
+            CHLAMYDIA_URL, CHLAMYDIA_SHA256, "chlam_df.csv", folder, downloader=pooch.HTTPDownloader(timeout=15)
         )
     except (OSError, ValueError) as error:
         wrong = isinstance(error, ValueError) and "hash" in str(error)
@@ -81,9 +73,7 @@ def simulate_screening(n: int = 4000, *, seed: int = 0) -> pd.DataFrame:
         "tested_before": rng.random(n) < np.clip(age / 60, 0, 0.9),
     }
     frame = pd.DataFrame({"age": age, **{name: values.astype(np.int64) for name, values in flags.items()}})
-    odds = 0.3 * np.exp(
-        frame[["age", "symptoms", "new_partner", "contact"]].to_numpy() @ np.log([0.93, 2.5, 1.8, 4])
-    )
+    odds = 0.3 * np.exp(frame[["age", "symptoms", "new_partner", "contact"]].to_numpy() @ np.log([0.93, 2.5, 1.8, 4]))
     status, pool = rng.random(n) < odds / (1 + odds), np.arange(n) // 5
     result, retest = (
         rng.random(len(true)) < np.where(true, 0.95, 0.02) for true in (np.bincount(pool, status) > 0, status)

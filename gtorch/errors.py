@@ -62,11 +62,7 @@ def unknown(kind: str, name: object, known: Iterable[object], where: str = "") -
     """The error for a name that is not one of `known`, with the nearest match."""
     by_fold = {str(item).casefold(): str(item) for item in known}
     near = difflib.get_close_matches(str(name).casefold(), list(by_fold), n=1)
-    hint = (
-        f"Did you mean {by_fold[near[0]]!r}?"
-        if near
-        else f"There are: {listed(by_fold.values(), 15) or 'none'}."
-    )
+    hint = f"Did you mean {by_fold[near[0]]!r}?" if near else f"There are: {listed(by_fold.values(), 15) or 'none'}."
     return GtorchError(f"There is no {kind} {str(name)!r}{where}. {hint}")
 
 

@@ -25,9 +25,7 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
         raise GtorchError(f"{target} is a folder. Give the name of a file to write.")
     if not target.parent.is_dir():
         raise GtorchError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-    if target.exists() and any(
-        Path(source).exists() and target.samefile(source) for source in (*inputs, *_READ)
-    ):
+    if target.exists() and any(Path(source).exists() and target.samefile(source) for source in (*inputs, *_READ)):
         raise GtorchError(f"{target} is an input file and will not be overwritten. Choose another name.")
     return target
 

@@ -32,14 +32,10 @@ class Lab:
     def test(self, pools: Tensor, assay: str = "pool") -> Tensor:
         """Test each pool, and say which read positive: `(..., member)` to `(...)`. Empty pools are skipped."""
         if pools.dtype != torch.int64 or pools.ndim < 2:
-            raise GtorchError(
-                "Lab.test takes an integer tensor of people with the shape (..., pool, member)."
-            )
+            raise GtorchError("Lab.test takes an integer tensor of people with the shape (..., pool, member).")
         ordered = pools.sort(-1).values
         if ((pools < EMPTY) | (pools >= len(self.statuses))).any():
-            raise GtorchError(
-                f"A pool holds someone who is not one of the people 0 to {len(self.statuses) - 1}."
-            )
+            raise GtorchError(f"A pool holds someone who is not one of the people 0 to {len(self.statuses) - 1}.")
         if ((ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] != EMPTY)).any():
             raise GtorchError("A pool holds the same person twice.")
         filled = (pools != EMPTY).any(-1)

@@ -177,9 +177,7 @@ def _load_from(name: str, search_path: tuple[str, ...]) -> type[Protocol]:
         raise unknown("protocol", name, sorted(entry_points(group=ENTRY_POINT_GROUP).names), " installed")
     if len({entry.value for entry in found}) > 1:
         claims = " and ".join(entry.value for entry in found)
-        raise GtorchError(
-            f"The protocol name {name!r} is claimed by {claims}. Uninstall one, or pass an instance."
-        )
+        raise GtorchError(f"The protocol name {name!r} is claimed by {claims}. Uninstall one, or pass an instance.")
     try:
         loaded = found[0].load()
     except (Exception, SystemExit) as error:

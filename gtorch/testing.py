@@ -70,9 +70,7 @@ def check_protocol(
     """
     model = as_protocol(protocol)
     plan = as_protocol(schedule) if schedule else model if overrides(model, "schedule") else _TwoStages()
-    se, sp = (
-        given or rate for given, rate in zip(true_accuracy(model, plan, se, sp), (0.9, 0.95), strict=True)
-    )
+    se, sp = (given or rate for given, rate in zip(true_accuracy(model, plan, se, sp), (0.9, 0.95), strict=True))
     rng = np.random.default_rng(require_count("seed", seed, 0))
     with held_warnings(), torch.device("cpu"):
         large = list(_simulated(model, plan, PEOPLE, se, sp, rng))
@@ -113,9 +111,7 @@ def _simulated(
         tests, membership = part.layout()
         truth = np.zeros(part.n_slots * len(part.blocks))
         truth[part.cell(structure.unit[part.people])] = statuses[part.people]
-        yield _Blocks(
-            model, tests, torch.tensor(membership).double(), torch.tensor(truth).view(part.n_slots, -1).T
-        )
+        yield _Blocks(model, tests, torch.tensor(membership).double(), torch.tensor(truth).view(part.n_slots, -1).T)
 
 
 def _shapes(groups: list[_Blocks]) -> bool:
@@ -124,11 +120,7 @@ def _shapes(groups: list[_Blocks]) -> bool:
         if not overrides(model.protocol, "log_likelihood"):
             CountTable(model, own.tests[few].ravel()).check_results()
         together = model.log_likelihood(own.flipped(few), own.sheet(few))
-        _require(
-            (together < torch.inf).all(),
-            own,
-            " gives a likelihood of NaN or infinity. Look for 0/0 and log 0.",
-        )
+        _require((together < torch.inf).all(), own, " gives a likelihood of NaN or infinity. Look for 0/0 and log 0.")
         alone = model.log_likelihood(own.flipped(one)[-1:], own.sheet(one))
         _require(
             torch.allclose(alone, together[-1:, :1], rtol=1e-10, atol=1e-10),
@@ -224,14 +216,10 @@ def _calibration(groups: list[_Blocks]) -> bool:
     )
     for own in groups:
         values = own.model.log_likelihood(own.flipped(), own.sheet()).detach()
-        _require(
-            (values[0] > LOG_ZERO / 2).all(), own, advice.format("it drew results that have no probability")
-        )
+        _require((values[0] > LOG_ZERO / 2).all(), own, advice.format("it drew results that have no probability"))
         chance = ((values[1:] - values[0]).T * (1 - 2 * own.statuses) + np.log(RISK / (1 - RISK))).sigmoid()
         bins = torch.nn.functional.one_hot(torch.bucketize(chance.contiguous(), edges), len(seen))
-        ones, mean, noise = (
-            (bins * part[..., None]).sum(1) for part in (own.statuses, chance, chance * (1 - chance))
-        )
+        ones, mean, noise = ((bins * part[..., None]).sum(1) for part in (own.statuses, chance, chance * (1 - chance)))
         seen, expected, variance = seen + ones.sum(0), expected + mean.sum(0), variance + noise.sum(0)
         spread = spread + (ones - mean).square().sum(0)
     excess = (seen - expected).abs() / (torch.maximum(variance, spread) + 1).sqrt()
@@ -251,19 +239,15 @@ def _gradients(groups: list[_Blocks]) -> bool:
 
     for name in model.shapes:
         parameter, value = model.get_parameter(name), total()
-        slope = (
-            torch.autograd.grad(value, parameter, materialize_grads=True)[0].sum()
-            if value.requires_grad
-            else 0.0
-        )
+        slope = torch.autograd.grad(value, parameter, materialize_grads=True)[0].sum() if value.requires_grad else 0.0
         with torch.no_grad():
-            parameter += step
+            parameter.add_(step)
             above = total()
-            parameter -= 2 * step
+            parameter.sub_(2 * step)
             difference = float(above - total()) / (2 * step)
-            parameter += step
+            parameter.add_(step)
         _require(
-            difference != 0 and abs(slope - difference) <= 1e-4 * (1 + abs(difference)),
+            difference != 0 and abs(float(slope) - difference) <= 1e-4 * (1 + abs(difference)),
             own,
             f": autograd finds the slope {slope:.4g} in {name.removeprefix('protocol.')!r}, where the likelihood's "
             f"is {difference:.4g}. Use the parameter as a tensor inside `outcome`: no float(), .item() or .detach().",
@@ -278,18 +262,14 @@ def _shortcut(groups: list[_Blocks], rng: np.random.Generator) -> bool:
         if not has_shortcut(model.protocol) or size > MAX_LISTED:
             continue
         sheet, bits = own.sheet(slice(4 * FEW)), states(size, CPU)
-        eta = torch.tensor(
-            rng.normal([[[-1.0]], [[-12.0]]], 1, (2, len(sheet.size), size)), requires_grad=True
-        )
+        eta = torch.tensor(rng.normal([[[-1.0]], [[-12.0]]], 1, (2, len(sheet.size), size)), requires_grad=True)
         positive, negative = torch.nn.functional.logsigmoid(eta), torch.nn.functional.logsigmoid(-eta)
         with plug_in_errors(model.protocol, "log_evidence"):
             found = model.protocol.log_evidence(positive, negative, model.tests(sheet))
         if found is None:
             continue
         _require(found.shape == eta.shape[:-1], own, ".log_evidence must return the shape (..., block).")
-        exact = (
-            positive @ bits.T + negative @ (1 - bits).T + likelihood_table(model, sheet, size)
-        ).logsumexp(-1)
+        exact = (positive @ bits.T + negative @ (1 - bits).T + likelihood_table(model, sheet, size)).logsumexp(-1)
         inputs, pair = [eta, *map(model.get_parameter, model.shapes)], [found.flatten(), exact.flatten()]
         for what in ("value", "gradient", "Hessian"):
             _require(

@@ -54,9 +54,7 @@ def load(case):
 def fit(case, lam, **options):
     """As the reference files were made: unstandardised."""
     accuracy = {name: EXACT[case][name] for name in ("se", "sp") if name in EXACT[case]}
-    return gtorch.fit(
-        load(case), EXACT[case]["terms"][1:], lam=lam, **{"standardize": False, **accuracy, **options}
-    )
+    return gtorch.fit(load(case), EXACT[case]["terms"][1:], lam=lam, **{"standardize": False, **accuracy, **options})
 
 
 def one(intervals, method=None):
@@ -72,16 +70,12 @@ def close(found, expected, atol=0.0, rtol=0.0):
 def people(seed=0, n=600, coef=(-2.5, 1.0, -0.7, 0.0), size=3):
     """A table with a row per person from Dorfman testing, made without gtorch."""
     rng = np.random.default_rng(seed)
-    frame = pd.DataFrame(
-        rng.standard_normal((n, len(coef) - 1)), columns=[f"x{i}" for i in range(1, len(coef))]
-    )
+    frame = pd.DataFrame(rng.standard_normal((n, len(coef) - 1)), columns=[f"x{i}" for i in range(1, len(coef))])
     status = rng.random(n) < 1 / (1 + np.exp(-coef[0] - frame.to_numpy() @ coef[1:]))
     pool = np.arange(n) // size
     result = rng.random(pool[-1] + 1) < np.where(np.bincount(pool, status) > 0, 0.95, 0.03)
     retest = rng.random(n) < np.where(status, 0.95, 0.03)
-    return frame.assign(
-        pool=pool, result=result[pool].astype(int), retest=np.where(result[pool], retest, np.nan)
-    )
+    return frame.assign(pool=pool, result=result[pool].astype(int), retest=np.where(result[pool], retest, np.nan))
 
 
 def pooled(frame):

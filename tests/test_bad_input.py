@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ACCURACY, close, from_design, people, pooled, tables
 
 import gtorch
+from cases import ACCURACY, close, from_design, people, pooled, tables
 from gtorch import GtorchError, GtorchWarning, PooledData
 from gtorch.solvers import newton
 
@@ -45,9 +45,7 @@ MISTAKES = {
     "no value for the assay 'retest'": lambda: fit(se={"pool": 0.9}),
     "impossible with an Se or Sp of 1: pool": lambda: fit(se=1, sp=1),
     "'x1', 'x2', 'sum' are collinear": lambda: fit(FRAME.assign(sum=FRAME["x1"] + FRAME["x2"]), lam=0),
-    "block of 40 people .* too large to enumerate": lambda: gtorch.fit(
-        ring(40), ["x1"], exact=True, **ACCURACY
-    ),
+    "block of 40 people .* too large to enumerate": lambda: gtorch.fit(ring(40), ["x1"], exact=True, **ACCURACY),
     "the sampler's limit is 500": lambda: gtorch.fit(ring(900), ["x1"], **ACCURACY),
     "sampler cannot estimate": lambda: gtorch.fit(ring(40), ["x1"], se=gtorch.Estimate(), sp=0.9),
     "device 'cuda:99' is not available": lambda: fit(device="cuda:99"),

@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ACCURACY, DATA, close, outside, people, pooled, run, tables
 
 import gtorch
+from cases import ACCURACY, DATA, close, outside, people, pooled, run, tables
 
 RATES = ["--se", 0.95, "--sp", 0.97]
 DORFMAN = ["fit", "lab.csv", "--pool", "pool", "--retest", "retest", *RATES]
@@ -28,7 +28,8 @@ def estimates(capsys, *arguments):
 
 
 def test_help_does_not_import_torch():
-    script = "import sys; from gtorch.cli import app; app(['fit', '--help'], standalone_mode=False); print('torch' in sys.modules)"
+    script = "import sys, gtorch.cli as c; c.app(['fit', '--help'], standalone_mode=False)"
+    script += "; print('torch' in sys.modules)"
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "Sensitivity" in output and output.endswith("False\n")
 
@@ -40,27 +41,9 @@ def test_the_demo_is_labelled_and_finds_the_real_effects(capsys):
 
 
 def test_the_real_files_are_analysed(capsys):
-    code, output, _ = run(
-        capsys, "fit", outside("real/chlamydia.csv"), "--result", "chlam", "--se", 0.97, "--sp", 0.99
-    )
-    assert (
-        code == 0
-        and "1,251" in output
-        and "chosen by AIC" in output
-        and "constant column 'intercept'" in output
-    )
-    options = [
-        "--pool",
-        "gnum",
-        "--result",
-        "groupres",
-        "--covariates",
-        "AGE,EDUC.",
-        "--se",
-        0.9,
-        "--sp",
-        0.9,
-    ]
+    code, output, _ = run(capsys, "fit", outside("real/chlamydia.csv"), "--result", "chlam", "--se", 0.97, "--sp", 0.99)
+    assert code == 0 and "1,251" in output and "chosen by AIC" in output and "constant column 'intercept'" in output
+    options = ["--pool", "gnum", "--result", "groupres", "--covariates", "AGE,EDUC.", "--se", 0.9, "--sp", 0.9]
     code, output, _ = run(capsys, "fit", outside("real/hivsurv.csv"), *options)
     assert code == 0 and "428, in 86 independent blocks" in output
 
@@ -69,7 +52,7 @@ def members(tests, frame, *leading):
     number = pd.Series(range(1, len(frame) + 1), frame["person"])
     tests = tests.assign(person=number[tests["person"]].values, assay=pd.factorize(tests["assay"])[0] + 1)
     groups = tests.assign(size=tests.groupby("test")["person"].transform("size")).groupby("test")
-    listed = pd.DataFrame(groups["person"].agg(list).tolist()).fillna(-9).add_prefix("Mem")
+    listed = pd.DataFrame([dict(enumerate(own)) for own in groups["person"].agg(list)]).fillna(-9).add_prefix("Mem")
     return pd.concat([groups[list(leading)].first().reset_index(drop=True), listed], axis=1)
 
 
@@ -103,9 +86,7 @@ def by_person(case, **sizes):
 def test_bingroup2s_columns_give_the_fit_of_the_tests_table(case, capsys):
     if case == "halving":
         frame = by_person(case, groupn=8, half=4, alone=1)
-        frame = frame.drop(columns="half").rename(
-            columns={"groupn_result": "gres", "half_result": "subgroup"}
-        )
+        frame = frame.drop(columns="half").rename(columns={"groupn_result": "gres", "half_result": "subgroup"})
     else:
         frame = by_person(case, rown=12, coln=8, alone=1)
         frame = frame.rename(columns={"rown_result": "row.resp", "coln_result": "col.resp"})
@@ -113,11 +94,7 @@ def test_bingroup2s_columns_give_the_fit_of_the_tests_table(case, capsys):
     frame.drop(columns="alone").rename(columns={"alone_result": "retest"}).to_csv("wide.csv", na_rep="NA")
     expected = gtorch.fit(gtorch.PooledData.from_tests(*tables(case)), lam=0, **ACCURACY).path["coef"][0]
     layout = "halving" if case == "halving" else "arrays"
-    close(
-        estimates(capsys, "fit", "wide.csv", "--layout", layout, "--lam", 0, *RATES)["estimate"],
-        expected,
-        1e-7,
-    )
+    close(estimates(capsys, "fit", "wide.csv", "--layout", layout, "--lam", 0, *RATES)["estimate"], expected, 1e-7)
 
 
 def test_a_row_per_pool_gives_the_closed_form_prevalence(capsys):
@@ -130,10 +107,10 @@ def test_a_row_per_pool_gives_the_closed_form_prevalence(capsys):
 
 
 def test_model_options_reach_the_fit(capsys):
-    flags = "--lam 9,3 --method polyhedral,naive --level 0.9 --link probit --l1-ratio 0.5 --unpenalized x3 --no-standardize"
-    found = estimates(
-        capsys, *DORFMAN, *flags.split(), "--penalty-weights", "x2=2", "--se", "pool=90/100,retest=0.99"
+    flags = (
+        "--lam 9,3 --method polyhedral,naive --level 0.9 --link probit --l1-ratio 0.5 --unpenalized x3 --no-standardize"
     )
+    found = estimates(capsys, *DORFMAN, *flags.split(), "--penalty-weights", "x2=2", "--se", "pool=90/100,retest=0.99")
     options = {
         "link": "probit",
         "l1_ratio": 0.5,
@@ -159,12 +136,11 @@ def test_model_options_reach_the_fit(capsys):
 
 
 def test_tests_contrasts_and_probabilities_are_reachable(capsys):
-    flags = "--lam 0 --hypothesis x2,x3 --contrast x1=1,x2=1 --posterior p.csv --vary-se 0.9,1 --vary-out v.csv --report r.html"
+    flags = "--lam 0 --hypothesis x2,x3 --contrast x1=1,x2=1 --posterior p.csv"
+    flags += " --vary-se 0.9,1 --vary-out v.csv --report r.html"
     code, output, errors = run(capsys, *DORFMAN, *flags.split())
     assert code == 0 and "likelihood-ratio" in output and "\nx1=1,x2=1 " in output, errors
-    close(
-        pd.read_csv("p.csv")["probability"], gtorch.fit(pooled(FRAME), lam=0, **ACCURACY).posterior()[0], 1e-9
-    )
+    close(pd.read_csv("p.csv")["probability"], gtorch.fit(pooled(FRAME), lam=0, **ACCURACY).posterior()[0], 1e-9)
     assert pd.read_csv("v.csv")["se"].unique().tolist() == [0.9, 1]
 
 
@@ -199,12 +175,10 @@ def test_readings_are_simulated_and_fitted(capsys):
 
 
 def test_a_study_writes_a_tidy_table(capsys):
-    flags = "study --protocol dorfman --coef -2,1,0 --n 400 --correlation 0.5 --assumed-se 0.9 --lam 3 --replicates 4 --workers 1"
+    flags = "study --protocol dorfman --coef -2,1,0 --n 400 --correlation 0.5"
+    flags += " --assumed-se 0.9 --lam 3 --replicates 4 --workers 1"
     found = estimates(capsys, *flags.split(), *RATES).query("measure == 'selection' and term == 'x1'")
-    assert found[["method", "rule", "value"]].values.tolist() == [
-        ["hybrid", "lam=3", 1],
-        ["naive", "lam=3", 1],
-    ]
+    assert found[["method", "rule", "value"]].values.tolist() == [["hybrid", "lam=3", 1], ["naive", "lam=3", 1]]
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import http.server
 import threading
 
 import pytest
-from cases import outside
 
+from cases import outside
 from gtorch import GtorchError, datasets
 
 CONTENT = b"chlam,age\n0,21\n1,19\n"

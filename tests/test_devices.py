@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from cases import ACCURACY, close
 from torch.overrides import TorchFunctionMode
 
 import gtorch
+from cases import ACCURACY, close
 from gtorch.latent import enumeration
 from gtorch.solvers import newton, quadratic
 from gtorch.solvers.problem import Penalty
@@ -85,9 +85,7 @@ def test_newtons_iterations_read_nothing_back_between_polls(case, monkeypatch):
     monkeypatch.setattr(newton, "MAX_ITERATIONS", 8)
     start = torch.tensor(fitted.path.theta) * 0.8
     with HostReads() as reads:
-        newton.newton(
-            fitted.problem.likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start
-        )
+        newton.newton(fitted.problem.likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start)
     assert reads.count == 0
 
 

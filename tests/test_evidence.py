@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from cases import ACCURACY, brute_force, close, from_design, likelihood_of
 from scipy import stats
 from scipy.special import expit, logit
 
 import gtorch
+from cases import ACCURACY, brute_force, close, from_design, likelihood_of
 from gtorch_protocols import CycleThreshold, Dilution, Dorfman, MasterPool, OpticalDensity, Standard
 
 
@@ -25,9 +25,7 @@ def array(rng):
     n = rows * columns - rng.integers(0, 2)
     wells = np.arange(rows * columns).reshape(rows, columns)
     lines = [list(line[line < n]) for line in (*wells, *wells.T)]
-    return (
-        lines + [list(range(n))] * rng.integers(2) + [[person] for person in range(n) if rng.random() < 0.3]
-    )
+    return lines + [list(range(n))] * rng.integers(2) + [[person] for person in range(n) if rng.random() < 0.3]
 
 
 def overlapping(rng):

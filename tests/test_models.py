@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ACCURACY, brute_force, close, people, pooled
 from scipy import optimize, stats
 from scipy.special import expit
 
 import gtorch
+from cases import ACCURACY, brute_force, close, people, pooled
 from gtorch import Estimate
 from gtorch_protocols import Dilution, Dorfman
 
@@ -22,16 +22,12 @@ def block_logliks(coef, se=0.95, sp=0.97, offset=0.0):
     risk, retest = expit(X @ coef + offset).reshape(-1, 3), FRAME["retest"].to_numpy().reshape(-1, 3)
     alone = np.where(statuses, se, 1 - sp)
     together = np.where(statuses.any(-1), se, 1 - sp)
-    weight = np.where(statuses, risk, 1 - risk) * np.where(
-        retest == 1, alone, np.where(retest == 0, 1 - alone, 1)
-    )
+    weight = np.where(statuses, risk, 1 - risk) * np.where(retest == 1, alone, np.where(retest == 0, 1 - alone, 1))
     return np.log((weight.prod(-1) * np.where(FRAME["result"][::3], together, 1 - together)).sum(0))
 
 
 def slopes(function, at, step=1e-4):
-    return np.array([function(at + move) - function(at - move) for move in step * np.eye(len(at))]) / (
-        2 * step
-    )
+    return np.array([function(at + move) - function(at - move) for move in step * np.eye(len(at))]) / (2 * step)
 
 
 def information(function, at):
@@ -45,19 +41,12 @@ def fit(covariates=NAMES, frame=FRAME, **options):
 def test_louis_and_sandwich_covariances_and_contrasts_match_finite_differences():
     choice = fit().at(0)
     coef = choice.coef.values
-    scores, inverse = (
-        slopes(block_logliks, coef),
-        np.linalg.inv(information(lambda c: block_logliks(c).sum(), coef)),
-    )
+    scores, inverse = (slopes(block_logliks, coef), np.linalg.inv(information(lambda c: block_logliks(c).sum(), coef)))
     close(scores.sum(1), 0, 1e-5)
     close(choice.infer()["sd"][0], np.sqrt(np.diag(inverse)), rtol=1e-5)
     close(choice.infer(covariance="sandwich")["sd"][0], np.linalg.norm(inverse @ scores, axis=1), rtol=1e-5)
     found, weights = choice.infer(contrasts={"gap": {"x1": 1, "x2": -2}}), np.array([0, 1, -2, 0])
-    close(
-        [found["estimate"].item(), found["sd"].item() ** 2],
-        [weights @ coef, weights @ inverse @ weights],
-        rtol=1e-5,
-    )
+    close([found["estimate"].item(), found["sd"].item() ** 2], [weights @ coef, weights @ inverse @ weights], rtol=1e-5)
 
 
 def test_weights_confounders_offset_and_elastic_net_meet_their_optimality_conditions():
@@ -72,10 +61,7 @@ def test_weights_confounders_offset_and_elastic_net_meet_their_optimality_condit
 
 
 def test_adaptive_weights_and_cross_validation_default_to_split():
-    for choice in (
-        fit(lam=None, penalty_weights="adaptive").choose("bic"),
-        fit(lam=[60, 20, 5, 1]).choose("cv"),
-    ):
+    for choice in (fit(lam=None, penalty_weights="adaptive").choose("bic"), fit(lam=[60, 20, 5, 1]).choose("cv")):
         found = choice.infer().sel(term="x1")
         assert found["method"].item() == "split" and abs(found["estimate"] - 1) < 4 * found["sd"]
         assert choice.selected[:2] == ["x1", "x2"]
@@ -88,10 +74,7 @@ def test_leaving_out_one_block_at_a_time_gives_the_deviance_by_hand():
         coef = fit(["x1"], frame[frame["pool"] != pool], lam=0).path["coef"].values[0]
         own = frame[frame["pool"] == pool]
         retests = own["retest"].dropna().tolist()
-        pools, results = (
-            [list(range(5)), *([i] for i in range(len(retests)))],
-            [own["result"].iloc[0], *retests],
-        )
+        pools, results = ([list(range(5)), *([i] for i in range(len(retests)))], [own["result"].iloc[0], *retests])
         total += brute_force(
             pools, results, coef[0] + coef[1] * own["x1"].values, lambda k, m: np.where(k, 0.95, 0.03)
         )[0]
@@ -101,20 +84,12 @@ def test_leaving_out_one_block_at_a_time_gives_the_deviance_by_hand():
 def test_a_formula_equals_its_columns_made_by_hand():
     b, c = FRAME["site"] == "b", FRAME["site"] == "c"
     by_hand = FRAME.assign(b=b, c=c, xb=FRAME["x1"] * b, xc=FRAME["x1"] * c)
-    close(
-        fit("x1 * C(site)", lam=1).path["coef"],
-        fit(["x1", "b", "c", "xb", "xc"], by_hand, lam=1).path["coef"],
-        1e-9,
-    )
+    close(fit("x1 * C(site)", lam=1).path["coef"], fit(["x1", "b", "c", "xb", "xc"], by_hand, lam=1).path["coef"], 1e-9)
 
 
 def test_a_cubic_spline_with_no_knots_predicts_as_the_cubic_does_for_a_few_new_people():
     new = FRAME[3:5]
-    close(
-        fit("bs(x1, df=3) + site").predict(new),
-        fit("x1 + I(x1**2) + I(x1**3) + site").predict(FRAME)[:, 3:5],
-        1e-7,
-    )
+    close(fit("bs(x1, df=3) + site").predict(new), fit("x1 + I(x1**2) + I(x1**3) + site").predict(FRAME)[:, 3:5], 1e-7)
 
 
 def test_wald_and_likelihood_ratio_tests_match_their_definitions():
@@ -122,10 +97,7 @@ def test_wald_and_likelihood_ratio_tests_match_their_definitions():
     coef = found.path["coef"].values[0]
     smaller = optimize.minimize(lambda c: -block_logliks(np.r_[c, 0, 0]).sum(), [-2, 1])
     inverse = np.linalg.inv(information(lambda c: block_logliks(c).sum(), coef))
-    expected = [
-        coef[2:] @ np.linalg.solve(inverse[2:, 2:], coef[2:]),
-        2 * (block_logliks(coef).sum() + smaller.fun),
-    ]
+    expected = [coef[2:] @ np.linalg.solve(inverse[2:, 2:], coef[2:]), 2 * (block_logliks(coef).sum() + smaller.fun)]
     close(found.test(["x2", "x3"])["statistic"][:, 0], expected, rtol=1e-5)
     close(found.test(["x2", "x3"])["p_value"][:, 0], stats.chi2.sf(expected, 2), rtol=1e-3)
 
@@ -152,9 +124,7 @@ def test_a_protocols_own_parameter_is_estimated_and_left_unchanged():
     found = gtorch.fit(data, protocol=protocol, lam=0, **ACCURACY)
     exponent = found.at(0).protocol_parameters().sel(parameter="exponent")
     around = [
-        gtorch.fit(data, protocol=Dilution(float(exponent["estimate"]) + move), lam=0, **ACCURACY)
-        .path["loglik"]
-        .item()
+        gtorch.fit(data, protocol=Dilution(float(exponent["estimate"]) + move), lam=0, **ACCURACY).path["loglik"].item()
         for move in (-0.002, 0, 0.002)
     ]
     assert np.argmax(around) == 1 and abs(exponent["estimate"] - 0.3) < 4 * exponent["sd"]
@@ -166,9 +136,7 @@ def test_each_cell_of_a_sensitivity_analysis_is_the_fit_with_that_accuracy():
     varied = fit(lam=[20, 5, 1]).choose("bic").vary_accuracy([0.9, 0.95], [0.99])
     assert varied["lower"].dims == ("se", "sp", "method", "term")
     close(
-        varied["lower"].sel(se=0.9, sp=0.99),
-        fit(lam=[20, 5, 1], se=0.9, sp=0.99).choose("bic").infer()["lower"],
-        1e-9,
+        varied["lower"].sel(se=0.9, sp=0.99), fit(lam=[20, 5, 1], se=0.9, sp=0.99).choose("bic").infer()["lower"], 1e-9
     )
 
 
@@ -194,11 +162,7 @@ def test_prevalence_by_group_has_the_closed_form_and_profile_ends():
     pools = pd.DataFrame({"site": ["a"] * 40 + ["b"] * 30, "size": 5, "result": [1] * 12 + [0] * 58})
     found = gtorch.prevalence(gtorch.PooledData.from_pools(pools), "site", **ACCURACY)
     close(found["estimate"], [1 - (0.65 / 0.92) ** 0.2, 0], 1e-7)
-    for site, end, positives, total in (
-        ("a", "lower", 12, 40),
-        ("a", "upper", 12, 40),
-        ("b", "upper", 0, 30),
-    ):
+    for site, end, positives, total in (("a", "lower", 12, 40), ("a", "upper", 12, 40), ("b", "upper", 0, 30)):
         best, edge = (
             stats.binom.logpmf(positives, total, 0.95 - 0.92 * (1 - found[name].sel(group=site)) ** 5)
             for name in ("estimate", end)

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from cases import ACCURACY, close, people, pooled
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import gtorch
+from cases import ACCURACY, close, people, pooled
 
 METHODS = ["hybrid", "variable", "polyhedral", "shen", "naive"]
 LAM = [12, 6, 3, 1.5]
@@ -15,11 +15,7 @@ pytestmark = pytest.mark.parametrize("seed", range(3))
 
 
 def analyse(frame, level=0.95):
-    found = (
-        gtorch.fit(pooled(frame), ["x1", "x2", "x3"], lam=LAM, **ACCURACY)
-        .choose("aic")
-        .infer(METHODS, level=level)
-    )
+    found = gtorch.fit(pooled(frame), ["x1", "x2", "x3"], lam=LAM, **ACCURACY).choose("aic").infer(METHODS, level=level)
     assert found["lower"].sel(term="x1").notnull().all()
     return found
 
@@ -33,11 +29,7 @@ def test_reordering_rows_and_renaming_pools_changes_nothing(seed):
 def test_negating_a_covariate_mirrors_its_interval(seed):
     frame = people(seed)
     plain, negated = (analyse(own).sel(term="x1") for own in (frame, frame.assign(x1=-frame["x1"])))
-    close(
-        negated[["estimate", "lower", "upper"]].to_array(),
-        -plain[["estimate", "upper", "lower"]].to_array(),
-        1e-6,
-    )
+    close(negated[["estimate", "lower", "upper"]].to_array(), -plain[["estimate", "upper", "lower"]].to_array(), 1e-6)
     close(negated["p_value"], plain["p_value"], 1e-9, 1e-4)
 
 

@@ -7,22 +7,18 @@ import sys
 import numpy as np
 import pytest
 import torch
-from cases import ACCURACY, ROOT, close
 from torch.distributions import Bernoulli, Normal
 
 import gtorch
 import gtorch_protocols as built_in
+from cases import ACCURACY, ROOT, close
 from gtorch.testing import check_protocol
 
 NEEDED = {
     "cycle-threshold": {"mean": 30, "sd": 3},
     "optical-density": {"negative": 0.1, "negative_sd": 0.05, "positive": 1.5, "positive_sd": 0.4},
 }
-VARIANTS = [
-    built_in.Array(3, 5, master=True),
-    built_in.Dilution(estimate=True),
-    built_in.Repeated(3, confirm=True),
-]
+VARIANTS = [built_in.Array(3, 5, master=True), built_in.Dilution(estimate=True), built_in.Repeated(3, confirm=True)]
 BASIC = {
     "shapes are right",
     "devices are right",
@@ -33,9 +29,7 @@ BASIC = {
 
 @pytest.mark.parametrize("protocol", [*gtorch.list_protocols(), *VARIANTS], ids=str)
 def test_every_built_in_passes_the_checks(protocol):
-    made = (
-        gtorch.get_protocol(protocol, **NEEDED.get(protocol, {})) if isinstance(protocol, str) else protocol
-    )
+    made = gtorch.get_protocol(protocol, **NEEDED.get(protocol, {})) if isinstance(protocol, str) else protocol
     assert set(check_protocol(made)) >= BASIC
 
 
@@ -138,9 +132,7 @@ def outcome(formula):
 
 
 def shortcut(change):
-    return wrong(
-        OnePool, log_evidence=lambda self, p, n, tests: OnePool.log_evidence(self, p, change(n), tests)
-    )
+    return wrong(OnePool, log_evidence=lambda self, p, n, tests: OnePool.log_evidence(self, p, change(n), tests))
 
 
 WRONG = {
@@ -191,28 +183,14 @@ for line in (
 
 def test_the_installed_template_goes_through_every_method_beside_a_broken_plug_in(tmp_path):
     site, template = tmp_path / "site", ROOT / "protocols/template"
-    install = [
-        "pip",
-        "install",
-        "-q",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "--target",
-        site,
-        template,
-    ]
+    install = ["pip", "install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target", site, template]
     subprocess.run([sys.executable, "-m", *install], check=True)
     (site / "broken-1.dist-info").mkdir()
     (site / "broken-1.dist-info/METADATA").write_text("Name: broken\nVersion: 1\n")
     (site / "broken-1.dist-info/entry_points.txt").write_text("[gtorch.protocols]\nbroken = absent:Thing\n")
     environment = os.environ | {"PYTHONPATH": str(site)}
     done = subprocess.run(
-        [sys.executable, "-c", SESSION, template],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
+        [sys.executable, "-c", SESSION, template], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "independent-detection:size=5,miss=0.1" in done.stdout and "dorfman:size=4" in done.stdout

@@ -9,20 +9,18 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from cases import ACCURACY, close, people, pooled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gtorch
+from cases import ACCURACY, close, people, pooled
 from gtorch import GtorchError, GtorchWarning
 from gtorch.data import grid, reader
 
 
 def table(n):
     frame = people(n=n).round(4)
-    return frame.assign(
-        site=np.resize(["Zürich", "Genève", "Bern", "Bern"], n), retest=frame["retest"].astype("Int64")
-    )
+    return frame.assign(site=np.resize(["Zürich", "Genève", "Bern", "Bern"], n), retest=frame["retest"].astype("Int64"))
 
 
 def numbers(frame, **options):
@@ -36,9 +34,7 @@ def text(frame, **options):
 
 def spelled(negative, positive):
     words = {0: negative, 1: positive}
-    return lambda frame: text(
-        frame.assign(result=frame["result"].map(words), retest=frame["retest"].map(words))
-    )
+    return lambda frame: text(frame.assign(result=frame["result"].map(words), retest=frame["retest"].map(words)))
 
 
 def lines(change):
@@ -66,9 +62,9 @@ FORMS = {
     "write.table": lambda frame: text(frame, index=True, index_label=False, sep=" ", na_rep="NA"),
     "stray spaces": lines(lambda rows: [row.replace(",", " , ") for row in rows]),
     "capital names": lines(lambda rows: [rows[0].upper(), *rows[1:]]),
-    "labels in another case": lambda frame: text(
-        frame.assign(site=frame["site"].mask(frame.index == 2, " BERN"))
-    ),
+    "labels in another case": lambda frame: text(frame.assign(site=frame["site"].mask(frame.index == 2, " BERN"))),
+    "decomposed accents": lambda frame: text(frame).replace("ü", "u\u0308", 3),
+    "full-width digits": lambda frame: text(frame).replace("7", "７"),
     "padded ids": lambda frame: text(frame.assign(pool=frame["pool"].map("{:03}".format))),
     "ids from a spreadsheet": lambda frame: text(
         frame.assign(pool=[f"{p}.0" if i % 2 else p for i, p in frame["pool"].items()])
@@ -113,9 +109,7 @@ def test_an_untidy_file_gives_the_clean_numbers(form, clean, read):
     found = read(FORMS[form](clean[0]))
     assert [name.lower() for name in found if name != "note"] == list(clean[0])
     coef = numbers(found)
-    assert [term.lower() for term in coef["term"].values] == [
-        term.lower() for term in clean[1]["term"].values
-    ]
+    assert [term.lower() for term in coef["term"].values] == [term.lower() for term in clean[1]["term"].values]
     close(coef, clean[1], 1e-9)
 
 
@@ -246,18 +240,9 @@ def test_unnamed_covariates_leave_out_ids_dates_and_free_text(read):
         "seen": pd.date_range("2024-01-01", periods=300).strftime("%d/%m/%Y"),
         "remark": [f"called back {day} times" for day in range(300)],
     }
-    with pytest.warns(
-        GtorchWarning, match=r"'SampleID' \(ids\), 'seen' \(dates\), 'remark' \(ids or free text\)"
-    ):
+    with pytest.warns(GtorchWarning, match=r"'SampleID' \(ids\), 'seen' \(dates\), 'remark' \(ids or free text\)"):
         found = gtorch.fit(pooled(read(text(frame.assign(**extra)))), lam=1, **ACCURACY)
-    assert found.path["term"].values.tolist() == [
-        "Intercept",
-        "x1",
-        "x2",
-        "x3",
-        "site[T.Genève]",
-        "site[T.Zürich]",
-    ]
+    assert found.path["term"].values.tolist() == ["Intercept", "x1", "x2", "x3", "site[T.Genève]", "site[T.Zürich]"]
 
 
 CELLS = [
@@ -286,11 +271,7 @@ ROWS = st.lists(st.lists(st.sampled_from(CELLS), max_size=5), max_size=8)
 
 @settings(max_examples=400, derandomize=True, deadline=None, database=None)
 @given(
-    ROWS,
-    st.sampled_from(",;\t "),
-    st.sampled_from(["utf-8", "utf-16", "cp1252"]),
-    st.binary(max_size=3),
-    st.booleans(),
+    ROWS, st.sampled_from(",;\t "), st.sampled_from(["utf-8", "utf-16", "cp1252"]), st.binary(max_size=3), st.booleans()
 )
 def test_any_file_is_read_or_refused_on_purpose(tmp_path_factory, rows, separator, encoding, junk, long):
     path = tmp_path_factory.getbasetemp() / "any.csv"

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import EXACT, PEERS, close, fit, load, one, outside
 
 import gtorch
+from cases import EXACT, PEERS, close, fit, load, one, outside
 
 WITH_FITS = [case for case in EXACT if EXACT[case].get("fits")]
 
@@ -73,9 +73,7 @@ def test_a_row_per_pool_equals_pooltestr():
     close(found.path["loglik"][0], expected["loglik"], atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "expected", PEERS["aenetgt"]["dorfman"], ids=lambda own: f"{own['lam']}-{own['l1_ratio']}"
-)
+@pytest.mark.parametrize("expected", PEERS["aenetgt"]["dorfman"], ids=lambda own: f"{own['lam']}-{own['l1_ratio']}")
 def test_the_elastic_net_equals_aenetgt(expected):
     found = fit("dorfman", expected["lam"], l1_ratio=expected["l1_ratio"])
     close(found.path["coef"][0], expected["coef"], atol=2e-4)

@@ -6,10 +6,10 @@ import shutil
 
 import numpy as np
 import pytest
-from cases import ACCURACY, close, people, pooled
 from matplotlib.figure import Figure
 
 import gtorch
+from cases import ACCURACY, close, people, pooled
 
 NAMES = ["<script>", "$a_{b$ & <img src=x onerror=alert(1)>", "x3"]
 FRAME = people(n=900).rename(columns=dict(zip(["x1", "x2", "x3"], NAMES, strict=True)))
@@ -86,14 +86,10 @@ def test_a_browser_shows_the_reports_tables_and_figures(fit, browser, tmp_path):
     fit.at(5).report(tmp_path / "report.html", se=[0.9, 0.95], notes=["<b>Ward 4</b>"])
     browser.get((tmp_path / "report.html").as_uri())
     found = fit.at(5).infer().sel(term="<script>").squeeze()
-    interval = "{:.2f} ({:.2f} to {:.2f})".format(
-        *np.exp([found[name] for name in ("estimate", "lower", "upper")])
-    )
+    interval = "{:.2f} ({:.2f} to {:.2f})".format(*np.exp([found[name] for name in ("estimate", "lower", "upper")]))
     assert texts(browser, "#results tbody tr:first-child td")[:2] == ["<script>", interval]
     assert texts(browser, "#results tbody td:first-child") == fit.at(5).selected
-    assert "900, in 300 independent blocks" in texts(browser, "#data td") and "<b>Ward 4</b>" in texts(
-        browser, "p"
-    )
+    assert "900, in 300 independent blocks" in texts(browser, "#data td") and "<b>Ward 4</b>" in texts(browser, "p")
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 3 + 2 * len(fit.at(5).selected) and min(widths) > 500
     assert not texts(browser, "script, link, img:not([src^='data:'])") and not browser.get_log("browser")
@@ -102,6 +98,4 @@ def test_a_browser_shows_the_reports_tables_and_figures(fit, browser, tmp_path):
 def test_a_report_with_nothing_selected_says_so(fit, browser, tmp_path):
     fit.at(100).report(tmp_path / "report.html")
     browser.get((tmp_path / "report.html").as_uri())
-    assert "selected no covariate" in texts(browser, ".gtorch-warning")[0] and not texts(
-        browser, "#results img"
-    )
+    assert "selected no covariate" in texts(browser, ".gtorch-warning")[0] and not texts(browser, "#results img")

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from cases import ACCURACY, close
 
 import gtorch
+from cases import ACCURACY, close
 from gtorch.latent import enumeration
 from gtorch_protocols import Overlapping, Standard
 
@@ -27,9 +27,7 @@ def test_sampled_intervals_are_the_exact_ones_within_their_stated_error(protocol
         sampled = analyse()
     assert (exact.attrs["evidence"], sampled.attrs["evidence"]) == ("exact", "sampled")
     assert ((sampled["mc_error"] > 0) == exact["selected"]).all()
-    assert (
-        (abs(sampled["estimate"] - exact["estimate"]) < 4 * sampled["mc_error"]) == exact["selected"]
-    ).all()
+    assert ((abs(sampled["estimate"] - exact["estimate"]) < 4 * sampled["mc_error"]) == exact["selected"]).all()
     close(sampled["sd"], exact["sd"], rtol=0.03)
 
 

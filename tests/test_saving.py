@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from cases import ACCURACY, DATA, EXACT, close, people, pooled
 from scipy.special import expit
 
 import gtorch
+from cases import ACCURACY, DATA, EXACT, close, people, pooled
 from gtorch import GtorchError
 from gtorch.results import storage
 
@@ -20,9 +20,7 @@ FRAME = people().assign(site=np.resize(["a", "é", "007"], 600))
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    found = gtorch.fit(
-        pooled(FRAME), "bs(x1, df=4) + center(x2) * C(site) + poly(x3, 2)", lam=[8, 3, 1], **ACCURACY
-    )
+    found = gtorch.fit(pooled(FRAME), "bs(x1, df=4) + center(x2) * C(site) + poly(x3, 2)", lam=[8, 3, 1], **ACCURACY)
     found.choose("bic").vary_accuracy(se=[0.9, 1])
     path = tmp_path_factory.mktemp("saved") / "fit.nc"
     found.save(path)
@@ -34,9 +32,7 @@ def test_a_loaded_fit_summarises_plots_and_predicts_as_the_original(saved):
     assert loaded.path.identical(found.path)
     assert str(loaded.choose("bic").summary()) == str(found.choose("bic").summary())
     assert loaded.infer().identical(found.infer())
-    assert (
-        loaded.choose("bic").vary_accuracy(se=[0.9, 1]).equals(found.choose("bic").vary_accuracy(se=[0.9, 1]))
-    )
+    assert loaded.choose("bic").vary_accuracy(se=[0.9, 1]).equals(found.choose("bic").vary_accuracy(se=[0.9, 1]))
     close(loaded.at(3).infer()["upper"], found.infer()["upper"].sel(lam=3))
     close(loaded.predict(FRAME[5:7]), found.predict(FRAME)[:, 5:7], 1e-12)
     assert len(loaded.at(3).plot().get_yticklabels()) == len(found.at(3).selected)
@@ -61,9 +57,7 @@ def test_the_version_1_file_still_opens_whole():
     close(loaded.choose("bic").infer()["lower"], reference.choose("bic").infer()["lower"], 1e-4)
     close(loaded.infer("shen")["upper"], reference.infer("shen")["upper"], rtol=1e-4)
     coef = loaded.path["coef"].values
-    close(
-        loaded.predict(frame), expit(coef[:, :1] + coef[:, 1:] @ frame.filter(like="x").to_numpy().T), 1e-12
-    )
+    close(loaded.predict(frame), expit(coef[:, :1] + coef[:, 1:] @ frame.filter(like="x").to_numpy().T), 1e-12)
     assert "1,000, in 250 independent blocks" in str(loaded.choose().summary())
 
 
@@ -80,11 +74,7 @@ def test_a_newer_damaged_or_foreign_file_is_refused(saved, tmp_path):
     with pytest.raises(GtorchError, match="version 2, from a newer gtorch"):
         gtorch.load(edited(saved[1], other, format_version=2))
     flipped = raw[:-900] + bytes([raw[-900] ^ 1]) + raw[-899:]
-    for content, message in (
-        (raw[: len(raw) // 2], "damaged"),
-        (flipped, "damaged"),
-        (b"a,b\n", "not a fit"),
-    ):
+    for content, message in ((raw[: len(raw) // 2], "damaged"), (flipped, "damaged"), (b"a,b\n", "not a fit")):
         other.write_bytes(content)
         with pytest.raises(GtorchError, match=message):
             gtorch.load(other)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from cases import ACCURACY, close, fit, people, pooled
 from scipy import optimize, special, stats
 
 import gtorch
+from cases import ACCURACY, close, fit, people, pooled
 from gtorch.inference.homotopy import Expansions
 from gtorch.inference.replay import regions
 
@@ -41,23 +41,13 @@ def test_regions_equal_a_dense_scan(seed, cost):
     rng = np.random.default_rng(seed)
     size, grid = 7, [2.0] if cost is None else np.geomspace(9, 0.7, 6)
     x = rng.standard_normal((30, size)) + rng.standard_normal((30, 1)) * (seed % 3) / 2
-    linear, weights = (
-        rng.standard_normal(size) * 7,
-        np.r_[0, 0 if seed % 4 == 0 else 1, rng.uniform(0.5, 2, 5)],
-    )
+    linear, weights = (rng.standard_normal(size) * 7, np.r_[0, 0 if seed % 4 == 0 else 1, rng.uniform(0.5, 2, 5)])
     expansions = []
     for lam in grid:
         hessian, l1, l2 = (x.T * rng.uniform(0.7, 1.3, 30)) @ x, lam * weights, lam * weights * (seed % 2)
         centre = lasso(hessian, linear[None], l1, l2)[0]
         expansions.append(
-            (
-                hessian,
-                centre,
-                linear - hessian @ centre,
-                linear @ centre - centre @ hessian @ centre / 2,
-                l1,
-                l2,
-            )
+            (hessian, centre, linear - hessian @ centre, linear @ centre - centre @ hessian @ centre / 2, l1, l2)
         )
     hessians, centres, scores, logliks, l1s, l2s = map(np.array, zip(*expansions, strict=True))
     at = Expansions.of(hessians, centres, scores, l1s, l2s, logliks)
@@ -65,9 +55,7 @@ def test_regions_equal_a_dense_scan(seed, cost):
     models = scan(expansions, tilt, t, cost or 0.0)
     observed, last = models[1200], np.arange(size) == np.flatnonzero(models[1200])[-1]
     for required, allowed in ((observed, observed), (last, np.ones(size, bool))):
-        (found,) = regions(
-            at, np.zeros(1, int), tilt[None], np.array([6.5]), required[None], allowed[None], cost
-        )
+        (found,) = regions(at, np.zeros(1, int), tilt[None], np.array([6.5]), required[None], allowed[None], cost)
         inside = ((found[:, :1] < t) & (t < found[:, 1:])).any(0)
         assert (inside == ((models | ~required) & (allowed | ~models)).all(-1)).all()
 
@@ -89,8 +77,7 @@ def test_interval_ends_solve_the_pivot_on_a_scanned_region(method, criterion):
 
     weights = np.r_[0.0, np.ones(5)]
     expansions = [
-        (*expand(theta), lam * weights, 0 * weights)
-        for theta, lam in zip(found.path["coef"].values, grid, strict=True)
+        (*expand(theta), lam * weights, 0 * weights) for theta, lam in zip(found.path["coef"].values, grid, strict=True)
     ]
     model = choice.coef.values != 0
     kept, refit = model if method == "hybrid" else np.ones(6, bool), np.zeros(6)

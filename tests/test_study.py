@@ -8,15 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import ACCURACY, close
 
 import gtorch
+from cases import ACCURACY, close
 from gtorch.study import Scenario, measures, paper, rerun_paper, run, runner, summary
 from gtorch_protocols import Individual, MasterPool
 
-SMALL = Scenario(
-    protocol=MasterPool(2), coef=[-2, 1, 0], n=300, at=[2], choose=(), methods=["naive"], **ACCURACY
-)
+SMALL = Scenario(protocol=MasterPool(2), coef=[-2, 1, 0], n=300, at=[2], choose=(), methods=["naive"], **ACCURACY)
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +23,6 @@ def expected():
 
 
 def test_after_bic_hybrid_covers_null_terms_where_naive_does_not():
-    """With 40 null terms, BIC picks one in about a third of the data sets, and naive's interval then always misses."""
     scenario = Scenario(
         protocol=Individual(),
         coef=[-1, 1, *[0] * 40],
@@ -44,9 +41,7 @@ def test_after_bic_hybrid_covers_null_terms_where_naive_does_not():
 
 
 def test_rates_are_those_counted_by_hand():
-    lower = np.array([[0.5, -1.0, np.nan], [1.5, 0.2, -1.0], [0.0, np.nan, np.nan], [np.nan] * 3])[
-        :, None, None
-    ]
+    lower = np.array([[0.5, -1.0, np.nan], [1.5, 0.2, -1.0], [0.0, np.nan, np.nan], [np.nan] * 3])[:, None, None]
     records = {"lower": lower, "upper": lower + 2, "in_model": ~np.isnan(lower), "lam": np.ones((4, 1))}
     records |= {"status": np.array([0, 0, 0, 3])[:, None, None], "cautioned": np.zeros((4, 1, 1), bool)}
     records |= {"n_tests": np.ones(4), "error": np.array([""] * 4)}
@@ -54,11 +49,7 @@ def test_rates_are_those_counted_by_hand():
         found = measures.measure(SMALL, {"a": 1, "b": 0, "c": 0}, records).squeeze()
     close(found["coverage"], [2 / 3, 1 / 2, 1])
     close(found["coverage_mc_error"][0], np.std([1, 0, 1], ddof=1) / np.sqrt(3), 1e-12)
-    close(
-        [found["type_1_error"], found["type_1_error_per_data_set"], found["failed"]],
-        [1 / 3, 0.5 / 3, 1],
-        1e-12,
-    )
+    close([found["type_1_error"], found["type_1_error_per_data_set"], found["failed"]], [1 / 3, 0.5 / 3, 1], 1e-12)
     close(found[["power", "selection"]].to_array(), [[2 / 3, 1 / 3, 0], [1, 2 / 3, 1 / 3]], 1e-12)
 
 
@@ -126,6 +117,4 @@ def test_the_paper_is_rerun_into_tables_and_a_plot(tmp_path, monkeypatch):
     table = rerun_paper(tmp_path, 10, workers=1)
     assert table["table"].unique().tolist() == ["1", "2", "split"] and table["coverage"].between(0, 100).all()
     assert table.query("table == '2' and term == 'x2'")["coverage"].max() <= 60
-    assert (tmp_path / "type_1_error.png").read_bytes().startswith(b"\x89PNG") and (
-        tmp_path / "tables.csv"
-    ).exists()
+    assert (tmp_path / "type_1_error.png").read_bytes().startswith(b"\x89PNG") and (tmp_path / "tables.csv").exists()

@@ -3,9 +3,9 @@
 import mpmath
 import numpy as np
 import pytest
-from cases import close
 from scipy import stats
 
+from cases import close
 from gtorch.inference import truncated
 
 INF = np.inf
@@ -56,11 +56,7 @@ def test_a_capped_end_leaves_mccloskeys_level_on_the_cut_region(region):
     for (end,), side in zip(ends, (1, 0), strict=True):
         cut = [(max(low, end - cap), min(high, end + cap)) for low, high in region]
         close(tails(cut, end)[side], level / 2, rtol=1e-4)
-        close(
-            truncated.capped_p_value(np.array([region]), np.array([end]), np.array([10.0]), 0.95),
-            [0.05],
-            1e-5,
-        )
+        close(truncated.capped_p_value(np.array([region]), np.array([end]), np.array([10.0]), 0.95), [0.05], 1e-5)
 
 
 @pytest.mark.parametrize("region", REGIONS)

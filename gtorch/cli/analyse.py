@@ -7,19 +7,7 @@ import typer
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import (
-    Analysis,
-    Assay,
-    Level,
-    Out,
-    Penalty,
-    Picking,
-    Reading,
-    Source,
-    Terms,
-    Text,
-    option,
-)
+from gtorch.cli.options import Analysis, Assay, Level, Out, Penalty, Picking, Reading, Source, Terms, Text, option
 from gtorch.cli.output import check_outputs, warnings_last
 from gtorch.cli.presenting import by_lam, choices, present
 from gtorch.errors import GtorchError
@@ -33,9 +21,7 @@ SIMULATED = (
 
 
 def _check(analysis: Analysis, *inputs: Path | None) -> None:
-    check_outputs(
-        inputs, (analysis.out, analysis.posterior, analysis.vary_out), (analysis.report, analysis.save)
-    )
+    check_outputs(inputs, (analysis.out, analysis.posterior, analysis.vary_out), (analysis.report, analysis.save))
 
 
 def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis) -> None:
@@ -47,9 +33,7 @@ def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty
         options = parsing.assay(assay) | parsing.penalty(penalty)
         covariates = terms.formula or parsing.names(terms.covariates)
         data = loading.load(file, source)
-        found = gtorch.fit(
-            data, covariates, offset=terms.offset, missing=terms.missing, seed=analysis.seed, **options
-        )
+        found = gtorch.fit(data, covariates, offset=terms.offset, missing=terms.missing, seed=analysis.seed, **options)
         found._about["notes"] = list(notes)  # so that the report and a saved fit keep the reader's too
         present(found, analysis, notes)
 
@@ -58,9 +42,7 @@ def demo(analysis: Analysis) -> None:
     """Analyse a simulated screening programme."""
     _check(analysis)
     with warnings_last() as notes:
-        data = gtorch.PooledData.from_people(
-            gtorch.datasets.simulate_screening(), pool="pool", retest="retest"
-        )
+        data = gtorch.PooledData.from_people(gtorch.datasets.simulate_screening(), pool="pool", retest="retest")
         present(gtorch.fit(data, se=0.95, sp=0.98), analysis, notes, (SIMULATED,))
 
 
@@ -88,21 +70,15 @@ def predict(
     with warnings_last():
         people, picked = loading.table(file, reading), choices(gtorch.load(saved), picking)
         risks = by_lam([choice.predict(people) for choice in picked])
-        risks = (
-            risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy()) if person else risks
-        )
+        risks = risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy()) if person else risks
         if out:
             gtorch.write_table(risks, out)
             return
         rows = [
             [str(name), *map(tables.number, own)]
             for name, own in zip(risks["person"].values, risks.values.T, strict=True)
-        ]  # type: ignore[attr-defined]
-        print(
-            tables.Table(
-                "Risks", ["Person" if person else "Row", *(f"λ = {own.lam:.4g}" for own in picked)], rows
-            )
-        )
+        ]
+        print(tables.Table("Risks", ["Person" if person else "Row", *(f"λ = {own.lam:.4g}" for own in picked)], rows))
 
 
 def prevalence(
@@ -118,9 +94,7 @@ def prevalence(
 
     check_outputs((file, source.tests), (out,))
     with warnings_last():
-        found = gtorch.prevalence(
-            loading.load(file, source), parsing.names(by), level=level, **parsing.assay(assay)
-        )
+        found = gtorch.prevalence(loading.load(file, source), parsing.names(by), level=level, **parsing.assay(assay))
         print(estimate_table(f"Prevalence in percent, with {100 * level:g}% intervals", found, "group", 100))
         if out:
             gtorch.write_table(found, out)

@@ -36,14 +36,10 @@ def load(path: Path, source: Source) -> "PooledData":
     from gtorch.data.table import Table
 
     given = {name: value for name, value in vars(source).items() if value is not None and value is not False}
-    layout = source.layout or next(
-        (name for name, signs in LAYOUTS.items() if given.keys() & set(signs)), "people"
-    )
+    layout = source.layout or next((name for name, signs in LAYOUTS.items() if given.keys() & set(signs)), "people")
     require_one_of("layout", layout, LAYOUTS)
     if (source.tests is not None) != (layout in TWO_FILES):
-        raise GtorchError(
-            f"The layout {layout!r} {'needs' if layout in TWO_FILES else 'takes no'} --tests FILE."
-        )
+        raise GtorchError(f"The layout {layout!r} {'needs' if layout in TWO_FILES else 'takes no'} --tests FILE.")
     make = getattr(gtorch.PooledData, f"from_{layout}")
     for name in (*(field.name for field in fields(Reading)), "layout", "tests", "tests_sheet"):
         given.pop(name, None)

@@ -18,9 +18,7 @@ def option(panel: str | None, help: str, metavar: str | None = None, name: str |
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass, whose fields are its options."""
     own = inspect.signature(command).parameters
-    groups = {
-        name: item.annotation for name, item in own.items() if dataclasses.is_dataclass(item.annotation)
-    }
+    groups = {name: item.annotation for name, item in own.items() if dataclasses.is_dataclass(item.annotation)}
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
@@ -49,12 +47,8 @@ Seed = Annotated[int, option(None, "Seeds everything that is random.")]
 @dataclass(frozen=True)
 class Reading:
     sheet: Annotated[Text, option("Files", "The workbook's sheet. By default, its first.", "NAME")] = None
-    encoding: Annotated[Text, option("Files", "Such as cp1250. By default, found from the file.", "NAME")] = (
-        None
-    )
-    decimal: Annotated[Text, option("Files", "The decimal mark. By default, found from the file.", ".|,")] = (
-        None
-    )
+    encoding: Annotated[Text, option("Files", "Such as cp1250. By default, found from the file.", "NAME")] = None
+    decimal: Annotated[Text, option("Files", "The decimal mark. By default, found from the file.", ".|,")] = None
 
 
 @dataclass(frozen=True)
@@ -62,30 +56,19 @@ class Source(Reading):
     result: Annotated[
         Text, option("Data", "The pool's result, or the person's if unpooled. By default 'result'.", "COL")
     ] = None
-    pool: Annotated[
-        Text, option("Data", "The pool's id. Without it, people were tested one by one.", "COL")
-    ] = None
+    pool: Annotated[Text, option("Data", "The pool's id. Without it, people were tested one by one.", "COL")] = None
     retest: Annotated[Text, option("Data", "The person's own result, blank if not retested.", "COL")] = None
     person: Annotated[Text, option("Data", "The person's id.", "COL")] = None
-    tests: Annotated[
-        Path | None, option("Data", "A table with a row for each member of each test.", "FILE")
-    ] = None
-    positive: Annotated[
-        Text, option("Data", "The value that means positive, as in a 1/2 coding.", "VALUE")
-    ] = None
-    readings: Annotated[bool, option("Data", "Results are continuous, such as Ct.", name="--readings")] = (
-        False
-    )
+    tests: Annotated[Path | None, option("Data", "A table with a row for each member of each test.", "FILE")] = None
+    positive: Annotated[Text, option("Data", "The value that means positive, as in a 1/2 coding.", "VALUE")] = None
+    readings: Annotated[bool, option("Data", "Results are continuous, such as Ct.", name="--readings")] = False
     layout: Annotated[
-        Text,
-        option("Other layouts", "people, tests, pools, halving, arrays, matrix, gtdata or aenetgt.", "NAME"),
+        Text, option("Other layouts", "people, tests, pools, halving, arrays, matrix, gtdata or aenetgt.", "NAME")
     ] = None
     test: Annotated[Text, option("Other layouts", "tests: the test's id.", "COL")] = None
     tests_sheet: Annotated[Text, option("Other layouts", "The sheet of the --tests workbook.", "NAME")] = None
     size: Annotated[Text, option("Other layouts", "pools: how many people the row stands for.", "COL")] = None
-    half_result: Annotated[
-        Text, option("Other layouts", "halving: the result of the person's half.", "COL")
-    ] = None
+    half_result: Annotated[Text, option("Other layouts", "halving: the result of the person's half.", "COL")] = None
     half: Annotated[Text, option("Other layouts", "halving: which half the person is in.", "COL")] = None
     array: Annotated[Text, option("Other layouts", "arrays: the plate's id.", "COL")] = None
     row: Annotated[Text, option("Other layouts", "arrays: the person's row.", "COL")] = None
@@ -98,67 +81,48 @@ class Source(Reading):
 @dataclass(frozen=True)
 class Assay:
     se: Annotated[
-        Text,
-        option(
-            "Tests", "Sensitivity: 0.95, 'estimate', validation counts 95/100, or pool=0.92,retest=0.98.", "X"
-        ),
+        Text, option("Tests", "Sensitivity: 0.95, 'estimate', validation counts 95/100, or pool=0.92,retest=0.98.", "X")
     ] = None
     sp: Annotated[Text, option("Tests", "Specificity, in the same forms.", "X")] = None
-    protocol: Annotated[Text, option("Tests", "A name, with any options: dilution:exponent=0.1.", "NAME")] = (
-        None
-    )
+    protocol: Annotated[Text, option("Tests", "A name, with any options: dilution:exponent=0.1.", "NAME")] = None
 
 
 @dataclass(frozen=True)
 class Penalty:
-    lam: Annotated[
-        Text, option("Model", "The values of λ; 0 is no penalty. By default a grid is made.", "X,Y")
-    ] = None
+    lam: Annotated[Text, option("Model", "The values of λ; 0 is no penalty. By default a grid is made.", "X,Y")] = None
     standardize: Annotated[bool, option("Model", "Penalise standardised columns.")] = True
     link: Annotated[str, option("Model", "logit, probit or cloglog.", "NAME")] = "logit"
     unpenalized: Annotated[Text, option("Model", "Terms that are always in the model.", "A,B")] = None
-    penalty_weights: Annotated[
-        Text, option("Model", "Multiples of the penalty, or 'adaptive'.", "A=2,B=0.5")
-    ] = None
+    penalty_weights: Annotated[Text, option("Model", "Multiples of the penalty, or 'adaptive'.", "A=2,B=0.5")] = None
     l1_ratio: Annotated[float, option("Model", "Below 1 gives the elastic net.")] = 1.0
     solver: Annotated[str, option("Model", "adam-newton or adam.", "NAME")] = "adam-newton"
     device: Annotated[str, option("Model", "cpu or cuda.", "NAME")] = "cpu"
-    exact: Annotated[bool, option("Model", "Refuse a block that would need sampling.", name="--exact")] = (
-        False
-    )
+    exact: Annotated[bool, option("Model", "Refuse a block that would need sampling.", name="--exact")] = False
 
 
 @dataclass(frozen=True)
 class Terms:
-    covariates: Annotated[Text, option("Model", "By default, all but ids, dates and free text.", "A,B,C")] = (
-        None
-    )
+    covariates: Annotated[Text, option("Model", "By default, all but ids, dates and free text.", "A,B,C")] = None
     formula: Annotated[Text, option("Model", "Such as 'bs(age, df=4) + C(site) * symptoms'.", "F")] = None
     offset: Annotated[Text, option("Model", "A column added to the linear predictor.", "COL")] = None
-    missing: Annotated[
-        str, option("Model", "For missing covariates: error, drop-blocks or own-risk.", "NAME")
-    ] = "error"
+    missing: Annotated[str, option("Model", "For missing covariates: error, drop-blocks or own-risk.", "NAME")] = (
+        "error"
+    )
 
 
 @dataclass(frozen=True)
 class Picking:
-    choose: Annotated[
-        Text, option("Intervals", "aic, bic or cv. By default aic, unless λ is given.", "NAME")
-    ] = None
-    at: Annotated[
-        Text, option("Intervals", "Values of λ, among those fitted, that you fixed beforehand.", "X,Y")
-    ] = None
+    choose: Annotated[Text, option("Intervals", "aic, bic or cv. By default aic, unless λ is given.", "NAME")] = None
+    at: Annotated[Text, option("Intervals", "Values of λ, among those fitted, that you fixed beforehand.", "X,Y")] = (
+        None
+    )
 
 
 @dataclass(frozen=True)
 class Inference(Picking):
     method: Annotated[
         Text,
-        option(
-            "Intervals",
-            "hybrid, variable, polyhedral, shen, split or naive. By default hybrid and naive.",
-            "M,N",
-        ),
+        option("Intervals", "hybrid, variable, polyhedral, shen, split or naive. By default hybrid and naive.", "M,N"),
     ] = None
     level: Level = 0.95
     covariance: Annotated[str, option("Intervals", "louis, sandwich or sandwich-shen.", "NAME")] = "louis"
@@ -169,27 +133,20 @@ class Inference(Picking):
 class Analysis(Inference):
     folds: Annotated[int, option("Intervals", "For --choose cv.")] = 5
     contrast: Annotated[
-        list[str] | None,
-        option("Intervals", "A sum of terms, in place of the terms. May be repeated.", "A=1,B=-1"),
+        list[str] | None, option("Intervals", "A sum of terms, in place of the terms. May be repeated.", "A=1,B=-1")
     ] = None
     hypothesis: Annotated[
         list[str] | None,
         option(
-            "Intervals",
-            "With --lam 0: Wald and likelihood-ratio tests that these are zero. May be repeated.",
-            "A,B",
+            "Intervals", "With --lam 0: Wald and likelihood-ratio tests that these are zero. May be repeated.", "A,B"
         ),
     ] = None
     vary_se: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Se.", "X,Y")] = None
     vary_sp: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Sp.", "X,Y")] = None
     out: Out = None
     report: Annotated[Path | None, option("Output", "Write a self-contained HTML report.", "FILE")] = None
-    posterior: Annotated[
-        Path | None, option("Output", "Write each person's probability of infection.", "FILE")
-    ] = None
-    vary_out: Annotated[
-        Path | None, option("Output", "Write the numbers from --vary-se and --vary-sp.", "FILE")
-    ] = None
+    posterior: Annotated[Path | None, option("Output", "Write each person's probability of infection.", "FILE")] = None
+    vary_out: Annotated[Path | None, option("Output", "Write the numbers from --vary-se and --vary-sp.", "FILE")] = None
     save: Annotated[
         Path | None, option("Output", "Save the fit, for `gtorch summary` and `gtorch predict`.", "FILE")
     ] = None

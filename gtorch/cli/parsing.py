@@ -18,10 +18,7 @@ def names(text: str | None) -> list[str] | None:
     if text is None:
         return None
     return [
-        name.strip()
-        for row in csv.reader(text.splitlines(), skipinitialspace=True)
-        for name in row
-        if name.strip()
+        name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name.strip()
     ]
 
 
@@ -78,11 +75,7 @@ def protocol(text: str | None) -> "Protocol | None":
 
 
 def assay(given: Assay) -> dict[str, Any]:
-    return {
-        "se": accuracy(given.se, "--se"),
-        "sp": accuracy(given.sp, "--sp"),
-        "protocol": protocol(given.protocol),
-    }
+    return {"se": accuracy(given.se, "--se"), "sp": accuracy(given.sp, "--sp"), "protocol": protocol(given.protocol)}
 
 
 def penalty(given: Penalty) -> dict[str, Any]:

@@ -22,30 +22,20 @@ class Truth(Assay):
     coef: Annotated[str, option("Truth", "The intercept and slopes: -3,1,0 or Intercept=-3,age=0.1.", "X,Y")]
     n: Annotated[int | None, option("Truth", "How many people.", "N", "--n")] = None
     schedule: Annotated[Text, option("Tests", "Take who is tested from another protocol.", "NAME")] = None
-    correlation: Annotated[
-        float, option("Truth", "Between neighbouring covariates, which are standard normal.")
-    ] = 0.0
+    correlation: Annotated[float, option("Truth", "Between neighbouring covariates, which are standard normal.")] = 0.0
     covariates: Annotated[Path | None, option("Truth", "Take the covariates from this table.", "FILE")] = None
-    generator: Annotated[
-        Text, option("Truth", "Or draw them with your function of (rng, n).", "MODULE:NAME")
-    ] = None
+    generator: Annotated[Text, option("Truth", "Or draw them with your function of (rng, n).", "MODULE:NAME")] = None
 
 
 @dataclass(frozen=True)
 class Workforce:
-    workers: Annotated[
-        int | None, option("Running", "Local processes. By default, one for each core.", "N")
-    ] = None
-    scheduler: Annotated[
-        Text, option("Running", "The address of a Dask scheduler to use instead.", "ADDRESS")
-    ] = None
+    workers: Annotated[int | None, option("Running", "Local processes. By default, one for each core.", "N")] = None
+    scheduler: Annotated[Text, option("Running", "The address of a Dask scheduler to use instead.", "ADDRESS")] = None
 
 
 @dataclass(frozen=True)
 class Assumed:
-    assumed_se: Annotated[
-        Text, option("Tests", "What the fit takes Se to be. By default, the truth.", "X")
-    ] = None
+    assumed_se: Annotated[Text, option("Tests", "What the fit takes Se to be. By default, the truth.", "X")] = None
     assumed_sp: Annotated[Text, option("Tests", "What the fit takes Sp to be.", "X")] = None
     assumed_protocol: Annotated[Text, option("Tests", "The protocol that the fit uses.", "NAME")] = None
 
@@ -75,12 +65,8 @@ def _covariates(truth: Truth, width: int) -> Any:
 
 def _truth(truth: Truth) -> dict[str, Any]:
     if truth.protocol is None:
-        raise GtorchError(
-            "Say how people are tested, as in --protocol dorfman:size=5. See `gtorch protocols`."
-        )
-    coef: Any = (
-        parsing.weights(truth.coef, "--coef") if "=" in truth.coef else parsing.numbers(truth.coef, "--coef")
-    )
+        raise GtorchError("Say how people are tested, as in --protocol dorfman:size=5. See `gtorch protocols`.")
+    coef: Any = parsing.weights(truth.coef, "--coef") if "=" in truth.coef else parsing.numbers(truth.coef, "--coef")
     rest = {"coef": coef, "n": truth.n, "schedule": parsing.protocol(truth.schedule)}
     return parsing.assay(truth) | rest | {"covariates": _covariates(truth, len(coef) - 1)}
 
@@ -132,17 +118,13 @@ def study(
     inference: Inference,
     workforce: Workforce,
     replicates: Annotated[int, option("Running", "How many data sets.")] = 1000,
-    checkpoint: Annotated[
-        Path | None, option("Running", "Keep finished work here, to resume.", "FOLDER")
-    ] = None,
+    checkpoint: Annotated[Path | None, option("Running", "Keep finished work here, to resume.", "FOLDER")] = None,
     out: Out = None,
 ) -> None:
     """Measure coverage, error rates and widths by simulation. --choose may list several criteria."""
     check_outputs((truth.covariates,), (out,))
     believed = parsing.assay(Assay(assumed.assumed_se, assumed.assumed_sp, assumed.assumed_protocol))
-    options = {
-        name: value for name, value in (parsing.penalty(penalty) | believed).items() if value is not None
-    }
+    options = {name: value for name, value in (parsing.penalty(penalty) | believed).items() if value is not None}
     at = parsing.numbers(inference.at, "--at") or ([] if inference.choose else options.get("lam", []))
     with warnings_last(), _client(workforce.scheduler) as client:
         scenario = gtorch.study.Scenario(

@@ -20,6 +20,7 @@ Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", ".")
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian forms of ASCII
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 POSITIVE = frozenset(["1", "pos", "positive", "+", "yes", "true", "reactive", "detected"])
 NEGATIVE = frozenset(
@@ -34,6 +35,8 @@ NOT_DETECTED = frozenset(["undetermined", "undet", "nd", "noct", "nocq"]) | (NEG
 def tidy(column: pd.Series) -> pd.Series:
     """The cells as trimmed text, with blanks missing, and a spreadsheet's 12.0 as 12."""
     text = column.astype("str").str.strip().str.replace(r"\s+", " ", regex=True)
+    if not text.str.isascii().all():
+        text = text.str.normalize("NFC").str.translate(FULL_WIDTH)
     text = text.str.replace(r"^(-?[0-9]+)\.0+$", r"\1", regex=True)
     return text.mask(text.str.lower().isin(BLANKS))
 
@@ -49,13 +52,9 @@ def labels(column: pd.Series) -> tuple[Integers, list[str]]:
     """Codes (-1 where blank) and levels, with each level under its commonest spelling."""
     codes, text = _distinct(column)
     folded, _ = pd.factorize(text.str.casefold(), sort=True)
-    spellings = pd.DataFrame(
-        {"level": folded, "text": text, "count": np.bincount(codes, minlength=len(text))}
-    )
+    spellings = pd.DataFrame({"level": folded, "text": text, "count": np.bincount(codes, minlength=len(text))})
     ranked = spellings[folded >= 0].groupby(["level", "text"], as_index=False)["count"].sum()
-    best = ranked.sort_values(["level", "count"], ascending=[True, False], kind="stable").drop_duplicates(
-        "level"
-    )
+    best = ranked.sort_values(["level", "count"], ascending=[True, False], kind="stable").drop_duplicates("level")
     return folded[codes], best["text"].tolist()
 
 
@@ -73,9 +72,7 @@ def ids(table: Table, name: Hashable, *, ignore_case: bool = True) -> tuple[Inte
         codes, distinct = second[first], pd.Index(text[keys.notna() & ~keys.duplicated()])
         if len(distinct) < text.nunique():
             merged = text[keys.duplicated() & ~text.duplicated()].dropna()
-            warn(
-                f"Ids in column {name!r} that differ only in letter case were read as one: {listed(merged, 3)}."
-            )
+            warn(f"Ids in column {name!r} that differ only in letter case were read as one: {listed(merged, 3)}.")
     if (codes < 0).any():
         raise table.error(int(np.argmax(codes < 0)), name, "the id is missing.")
     return codes.astype(np.int64), distinct
@@ -88,9 +85,7 @@ def look_up(wanted: pd.Index, known: pd.Index) -> Integers:
     asked, held = tidy(pd.Series(wanted)), tidy(pd.Series(known))
     found = pd.Index(held).get_indexer(pd.Index(asked))
     if (found < 0).any():
-        asked, held = (
-            side.str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True) for side in (asked, held)
-        )
+        asked, held = (side.str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True) for side in (asked, held))
         held = held[~held.duplicated(keep=False)]
         loose = np.append(held.index, -1)[pd.Index(held).get_indexer(pd.Index(asked))]
         found = np.where(found < 0, loose, found)
@@ -134,10 +129,7 @@ def results(table: Table, name: Hashable, positive: Any = None) -> Floats:
         word = _word(cell)
         problem = None
         if UNDECIDED.search(word):
-            problem = (
-                "is neither positive nor negative. Replace it with the repeat test's result, "
-                "or remove that test."
-            )
+            problem = "is neither positive nor negative. Replace it with the repeat test's result, or remove that test."
         elif chosen is None:
             values[code] = word in POSITIVE
             if word not in POSITIVE | NEGATIVE:

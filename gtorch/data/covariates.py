@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,14 @@ from gtorch.errors import GtorchError, listed, warn
 
 MAX_LEVELS = 1000
 MAX_UNNAMED_LEVELS = 30
-DATE = r"(?:[0-9]{1,4}[-/.](?:[0-9]{1,2}|[A-Za-z]{3,9})[-/.][0-9]{1,4}|[0-9]{1,2}:[0-9]{2}|[0-9]{1,2} ?[A-Za-z]{3,9} ?[0-9]{4}).*"
+DATE = r"(?:\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3,9})[-/.]\d{1,4}|\d{1,2}:\d\d|\d{1,2} ?[A-Za-z]{3,9} ?\d{4}).*"
 ID_WORDS = frozenset(["id", "ids", "identifier", "barcode", "accession", "mrn", "uuid", "seqn", "unnamed"])
 ID_NAMES = re.compile(
     r"(pool|group|person|patient|subject|sample|specimen|record|row|index|test|lab)(n|no|nr|num|number|id)?"
 )
 DATE_WORDS = frozenset(["date", "dob", "datetime", "timestamp", "birthdate"])
 
-Column = Floats | pd.Categorical
+Column: TypeAlias = Floats | pd.Categorical
 
 
 def factor(table: Table, name: str, levels: Sequence[str] | None = None) -> pd.Categorical:
@@ -36,9 +37,7 @@ def factor(table: Table, name: str, levels: Sequence[str] | None = None) -> pd.C
             )
         levels = found
         if isinstance(column.dtype, pd.CategoricalDtype):
-            order = {
-                fold(level): place for place, level in enumerate(cells.tidy(pd.Series(column.cat.categories)))
-            }
+            order = {fold(level): place for place, level in enumerate(cells.tidy(pd.Series(column.cat.categories)))}
             levels = sorted(found, key=lambda level: order[fold(level)])
         elif all(re.fullmatch(cells.NUMBER, level) for level in found):
             levels = sorted(found, key=float)
@@ -107,9 +106,7 @@ def _not_a_covariate(name: str, column: pd.Series) -> str | None:
         return "ids"
     if len(values) > is_word.sum():
         dense = np.ptp(values) < 2 * len(values)
-        if distinct == len(column) >= 20 and (
-            dense or not is_numeric_dtype(column) or (np.diff(values) > 0).all()
-        ):
+        if distinct == len(column) >= 20 and (dense or not is_numeric_dtype(column) or (np.diff(values) > 0).all()):
             return "ids"
         return "dates" if values.min() >= 19000101 and values.max() <= 21001231 else None
     codes, levels = cells.labels(column)

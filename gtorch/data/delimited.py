@@ -30,9 +30,7 @@ def read(raw: bytes, title: str, encoding: str | None) -> tuple[grid.Grid, str]:
     """The cells, and the separator."""
     text = _as_utf8(raw, title, encoding).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\0" in text:
-        raise GtorchError(
-            f"{title} is not a text table, a workbook or Parquet; nor is it named as SAS, Stata or SPSS."
-        )
+        raise GtorchError(f"{title} is not a text table, a workbook or Parquet; nor is it named as SAS, Stata or SPSS.")
     if declared := re.match(rb'"?sep=([\t;|, ])"?(?=[\r\n])', text):  # Excel's hint
         text = text[declared.end() :]
     sample = text[:SAMPLE_BYTES].decode(errors="ignore")
@@ -60,32 +58,24 @@ def _as_utf8(raw: bytes, title: str, encoding: str | None) -> bytes:
     western = charset_normalizer.from_bytes(raw, cp_isolation=["cp1252"], threshold=0.5).best()
     guess = western or charset_normalizer.from_bytes(raw).best()
     encoding = guess.encoding if guess else "latin-1"
-    warn(
-        f"{title} is not UTF-8, and was read as {encoding}. If its letters look wrong, give encoding= (--encoding)."
-    )
+    warn(f"{title} is not UTF-8, and was read as {encoding}. If its letters look wrong, give encoding= (--encoding).")
     return raw.decode(encoding).encode()
 
 
 def _rows(text: str, separator: str, most: int | None = None, strict: bool = False) -> list[list[str]]:
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict
-    )
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
     rows: list[list[str]] = []
     try:
         rows.extend(islice(reader, most))
     except csv.Error as error:
         if most is None:
-            raise csv.Error(
-                f"a quote in row {len(rows) + 1} is not closed, or a cell is too long ({error})"
-            ) from error
+            raise csv.Error(f"a quote in row {len(rows) + 1} is not closed, or a cell is too long ({error})") from error
     return rows
 
 
 def _separator(sample: str) -> str:
     """The one that splits most rows. Failing that, spaces, if they split the rows alike."""
-    widths = {
-        mark: [len(row) for row in _rows(sample, mark, grid.SAMPLE_ROWS) if row] for mark in SEPARATORS + " "
-    }
+    widths = {mark: [len(row) for row in _rows(sample, mark, grid.SAMPLE_ROWS) if row] for mark in SEPARATORS + " "}
     shares = {mark: sum(width > 1 for width in own) / max(1, len(own)) for mark, own in widths.items()}
     best = max(SEPARATORS, key=shares.__getitem__)
     alike = max(Counter(widths[" "]).values(), default=0) >= len(widths[" "]) - 1
@@ -95,12 +85,7 @@ def _separator(sample: str) -> str:
 def _quickly(text: bytes, separator: str, first: list[list[str]], title: str) -> grid.Grid | None:
     """pyarrow's parser, for a file whose rows below the first few are equally long and whose quotes are plain."""
     head = first[: grid.SAMPLE_ROWS // 2]
-    if (
-        len(first) < grid.SAMPLE_ROWS
-        or separator == " "
-        or f'{separator} "'.encode() in text
-        or _spans_lines(head)
-    ):
+    if len(first) < grid.SAMPLE_ROWS or separator == " " or f'{separator} "'.encode() in text or _spans_lines(head):
         return None
     width = len(first[len(head)])
     if width < max(map(len, head)):
@@ -115,9 +100,7 @@ def _quickly(text: bytes, separator: str, first: list[list[str]], title: str) ->
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
-        if b'"' not in text or not any(
-            pc.any(pc.match_substring_regex(own, "[\r\n]")).as_py() for own in body.columns
-        ):
+        if b'"' not in text or not any(pc.any(pc.match_substring_regex(own, "[\r\n]")).as_py() for own in body.columns):
             top = grid.of_rows(head, title, width)
             columns = [
                 pa.chunked_array([*own.chunks, *rest.chunks])

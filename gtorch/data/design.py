@@ -45,9 +45,7 @@ class Recipe:
         """The matrix (person, term) with its intercept, and the offset, for new people."""
         table = Table.of(frame, "the table of new people")
         read = {
-            name: covariates.numeric(table, name)
-            if levels is None
-            else covariates.factor(table, name, levels)
+            name: covariates.numeric(table, name) if levels is None else covariates.factor(table, name, levels)
             for name, levels in self.levels.items()
         }
         offset = np.zeros(len(table)) if self.offset is None else covariates.numeric(table, self.offset)
@@ -81,9 +79,7 @@ def _expand(
     table: Table, read: dict[str, Column], text: str | None, state: Any = None
 ) -> tuple[dict[str, Floats], dict[str, list[str]], Any]:
     """Each term's column, the terms from each source, and the formula's state."""
-    width = sum(
-        len(column.categories) if isinstance(column, pd.Categorical) else 1 for column in read.values()
-    )
+    width = sum(len(column.categories) if isinstance(column, pd.Categorical) else 1 for column in read.values())
     if 8 * width * len(table) > MAX_DESIGN_BYTES:
         raise GtorchError(
             f"A design matrix of {len(table):,} people by {width:,} terms is over the limit of "
@@ -101,25 +97,17 @@ def _expand(
     for name, column in read.items():
         if isinstance(column, pd.Categorical):
             coded = enumerate(column.categories)
-            made = {
-                f"{name}[T.{level}]": (column.codes == code).astype(np.float64)
-                for code, level in coded
-                if code
-            }
+            made = {f"{name}[T.{level}]": (column.codes == code).astype(np.float64) for code, level in coded if code}
         else:
             made = {name: column}
         if columns.keys() & made.keys():
-            raise GtorchError(
-                f"Two terms would both be named {listed(columns.keys() & made.keys())}. Rename a column."
-            )
+            raise GtorchError(f"Two terms would both be named {listed(columns.keys() & made.keys())}. Rename a column.")
         columns |= made
         sources[name] = list(made)
     return columns, sources, None
 
 
-def _wanted(
-    table: Table, names: str | Sequence[str] | None, offset: str | None
-) -> tuple[dict[str, bool], str | None]:
+def _wanted(table: Table, names: str | Sequence[str] | None, offset: str | None) -> tuple[dict[str, bool], str | None]:
     """The columns to read, each with whether it must be a factor; and the formula, if there is one."""
     if isinstance(names, str) and not table.find(names):
         return formula.columns_of(names), names
@@ -139,8 +127,7 @@ def build(
     table = data._people
     wanted, text = _wanted(table, names, offset)
     read = {
-        name: (covariates.factor if as_factor else covariates.read)(table, name)
-        for name, as_factor in wanted.items()
+        name: (covariates.factor if as_factor else covariates.read)(table, name) for name, as_factor in wanted.items()
     }
     offsets = {} if offset is None else {offset: covariates.numeric(table, offset)}
     incomplete = np.zeros(len(table), bool)
@@ -162,10 +149,7 @@ def build(
         )
         table = table.take(~incomplete)
         read = {name: column[~incomplete] for name, column in read.items()}
-        read = {
-            name: c.remove_unused_categories() if isinstance(c, pd.Categorical) else c
-            for name, c in read.items()
-        }
+        read = {name: c.remove_unused_categories() if isinstance(c, pd.Categorical) else c for name, c in read.items()}
 
     columns, sources, state = _expand(table, read, text)
     constant = [name for name, values in columns.items() if np.ptp(values) <= 1e-14 * abs(values[0])]
@@ -188,9 +172,7 @@ def build(
 def _drop_blocks(data: PooledData, incomplete: Flags) -> PooledData:
     keep = np.bincount(data._block, incomplete) == 0
     if not keep.any():
-        raise GtorchError(
-            "Every block has someone with a missing covariate. Use missing='own-risk' (--missing)."
-        )
+        raise GtorchError("Every block has someone with a missing covariate. Use missing='own-risk' (--missing).")
     kept = data._keep_blocks(keep)
     warn(
         f"{incomplete.sum():,} people lack a covariate. Dropped their {(~keep).sum():,} blocks: "
@@ -208,6 +190,4 @@ def _with_gaps(design: Design, incomplete: Flags) -> Design:
         return column
 
     offset = None if design.offset is None else filled(design.offset[~incomplete])
-    return replace(
-        design, columns=[filled(values) for values in design.columns], offset=offset, incomplete=incomplete
-    )
+    return replace(design, columns=[filled(values) for values in design.columns], offset=offset, incomplete=incomplete)

@@ -23,17 +23,7 @@ FUNCTIONS = frozenset(
     + [f"np.{name}" for name in MATHEMATICS]
     + [f"contr.{name}" for name in CONTRASTS]
 )
-SYNTAX = (
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Compare,
-    ast.List,
-    ast.Tuple,
-    ast.keyword,
-    ast.operator,
-    ast.unaryop,
-    ast.cmpop,
-)
+SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.operator, ast.unaryop, ast.cmpop)
 CONTEXT = {name: getattr(np, name) for name in MATHEMATICS}
 
 
@@ -43,9 +33,7 @@ def _parse(text: str) -> Any:
     except Exception as error:
         raise GtorchError(f"Cannot read the formula {text!r}: {_first_line(error)}") from error
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise GtorchError(
-            f"Give only the right-hand side of the formula {text!r}. The results are in the data."
-        )
+        raise GtorchError(f"Give only the right-hand side of the formula {text!r}. The results are in the data.")
     if "1" not in map(str, parsed):
         raise GtorchError(f"The formula {text!r} removes the intercept. gtorch always fits one.")
     return parsed
@@ -94,9 +82,7 @@ def _expression_columns(expression: str) -> list[tuple[str, bool]]:
     if "`" in expression and (
         re.search(r"""['"#\\]""", "".join(re.findall("`[^`]*`", expression))) or "\\" in expression
     ):
-        raise GtorchError(
-            f"In {expression!r}, a name in backticks holds a quote, # or backslash. Rename the column."
-        )
+        raise GtorchError(f"In {expression!r}, a name in backticks holds a quote, # or backslash. Rename the column.")
     quoted = {f"_quoted_{place}": name for place, name in enumerate(re.findall("`([^`]*)`", expression))}
     stand_ins = iter(quoted)
     try:
@@ -108,9 +94,7 @@ def _expression_columns(expression: str) -> list[tuple[str, bool]]:
     return [(quoted.get(name, name), as_factor) for name, as_factor in _names_in(tree.body)]
 
 
-def evaluate(
-    text: str, frame: pd.DataFrame, state: Any = None
-) -> tuple[pd.DataFrame, dict[str, list[str]], Any]:
+def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.DataFrame, dict[str, list[str]], Any]:
     """The model matrix without its intercept, the terms made from each column, and the state (knots, means).
 
     The state is plain JSON. Passed back in, it gives new rows the same coding.
@@ -121,9 +105,7 @@ def evaluate(
         formula=_parse(text),
         na_action="ignore",
         transform_state=transforms,
-        encoder_state={
-            name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()
-        },
+        encoder_state={name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()},
     )
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -141,9 +123,7 @@ def evaluate(
                 sources[column] = list(dict.fromkeys(sources.get(column, []) + names))
     sources.pop("1")
     levels = {
-        name: _to_plain(kept["categories"])
-        for name, (_, kept) in spec.encoder_state.items()
-        if "categories" in kept
+        name: _to_plain(kept["categories"]) for name, (_, kept) in spec.encoder_state.items() if "categories" in kept
     }
     return (
         pd.DataFrame(matrix).iloc[:, 1:],
@@ -165,8 +145,6 @@ def _to_plain(value: Any) -> Any:
 def _from_plain(value: Any) -> Any:
     if isinstance(value, dict):
         return (
-            np.array(value["array"])
-            if "array" in value
-            else {key: _from_plain(item) for key, item in value["items"]}
+            np.array(value["array"]) if "array" in value else {key: _from_plain(item) for key, item in value["items"]}
         )
     return [_from_plain(item) for item in value] if isinstance(value, list) else value

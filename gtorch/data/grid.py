@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,10 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(NUMBER, cell.replace(",", ".")))
 
 
+def _is_unique(column: pa.ChunkedArray, keep: Flags) -> bool:
+    return pc.count_distinct(column.filter(keep)).as_py() == keep.sum()
+
+
 def _header_row(top: np.ndarray) -> int:
     """The first row that fills most of the columns in use, unless the next is more plainly a header."""
     filled = top != ""
@@ -59,11 +63,9 @@ def _header_row(top: np.ndarray) -> int:
     counts = filled[:, used].sum(1)
     row_names = (counts == used.sum() - 1) & ~filled[:, 0] & used[0]
     candidates = np.flatnonzero((2 * counts > used.sum()) | row_names)
-    for this, after in zip(candidates, candidates[1:-1], strict=False):
+    for this, after in pairwise(candidates[:-1]):
         cells = top[after, used]
-        is_header = (
-            not any(map(_is_number, cells)) and not (top[after + 1 :, used] == cells)[:, cells != ""].any()
-        )
+        is_header = not any(map(_is_number, cells)) and not (top[after + 1 :, used] == cells)[:, cells != ""].any()
         if not (is_header and counts[after] > counts[this]) and not top[this, 0].startswith("# "):
             return int(this)
     return int(candidates[max(0, len(candidates) - 2)] if len(candidates) else rows[0])
@@ -96,9 +98,7 @@ def to_frame(cells: Grid, title: str, decimal: str | None, comma_likely: bool = 
     header = sample[_header_row(np.array([column.take(sample).to_pylist() for column in columns], object).T)]
     names = [clean_name(column[header].as_py()) for column in columns]
     if all(_is_number(name) for name in names if name):
-        warn(
-            f"{title} has no header: row {header + 1} holds only numbers. Its columns are named 1, 2, 3 and so on."
-        )
+        warn(f"{title} has no header: row {header + 1} holds only numbers. Its columns are named 1, 2, 3 and so on.")
         names, keep = (
             [str(place + 1) for place in range(len(names))],
             filled.any(0) & (np.arange(len(lengths)) >= header),
@@ -107,33 +107,21 @@ def to_frame(cells: Grid, title: str, decimal: str | None, comma_likely: bool = 
     else:
         keep = _data_rows(columns, filled, header, title)
         # R's write.table gives the row names no cell in the header.
-        if (
-            keep.any()
-            and (lengths[keep] == lengths[header] + 1).all()
-            and filled[lengths[header], keep].any()
-        ):
-            if pc.count_distinct(columns[0].filter(keep)).as_py() == keep.sum():
-                names, lengths[header] = ["", *names[:-1]], lengths[header] + 1
+        one_more = keep.any() and (lengths[keep] == lengths[header] + 1).all() and filled[lengths[header], keep].any()
+        if one_more and _is_unique(columns[0], keep):
+            names, lengths[header] = ["", *names[:-1]], lengths[header] + 1
         named = np.array([bool(name) for name in names])
         _check_lengths(filled, keep, lengths, lengths[header], int(named.nonzero()[0][-1]) + 1, title)
 
     kept = [place for place in range(len(names)) if named[place] or filled[place, keep].any()]
-    if (
-        len(kept) > 1
-        and names[kept[0]] in ROW_NAMES
-        and pc.count_distinct(columns[kept[0]].filter(keep)).as_py() == keep.sum()
-    ):
+    if len(kept) > 1 and names[kept[0]] in ROW_NAMES and _is_unique(columns[kept[0]], keep):
         kept = kept[1:]
     names, index = [names[place] or f"Unnamed: {place}" for place in kept], np.flatnonzero(keep) + 1
-    values = numerals.convert(
-        (columns[place].filter(keep) for place in kept), names, title, decimal, comma_likely
-    )
+    values = numerals.convert((columns[place].filter(keep) for place in kept), names, title, decimal, comma_likely)
     return pd.DataFrame(dict(enumerate(values)), copy=False).set_axis(index).set_axis(names, axis="columns")
 
 
-def _check_lengths(
-    filled: np.ndarray, keep: Flags, lengths: np.ndarray, width: int, n_named: int, title: str
-) -> None:
+def _check_lengths(filled: np.ndarray, keep: Flags, lengths: np.ndarray, width: int, n_named: int, title: str) -> None:
     long, short = keep & filled[width:].any(0), keep & (lengths < n_named)
     if long.any():
         raise GtorchError(

@@ -50,9 +50,7 @@ class Groups:
         _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
         return Groups(
             codes,
-            lambda group: (
-                f"{self.describe(self.codes[first[group]])} of {outer.describe(outer.codes[first[group]])}"
-            ),
+            lambda group: f"{self.describe(self.codes[first[group]])} of {outer.describe(outer.codes[first[group]])}",
         )
 
 
@@ -69,7 +67,7 @@ def shared_value(table: Table, column: Hashable, values: Floats, groups: Groups)
         raise table.error(
             row,
             column,
-            f"the rows of {groups.describe(group)} disagree: {here!r} here, but {there!r} in {table.row(first[group])}.",
+            f"the rows of {groups.describe(group)} disagree: {here!r} here, {there!r} in {table.row(first[group])}.",
         )
     return shared
 
@@ -109,19 +107,16 @@ def warn_of_pools(table: Table, results: Floats) -> None:
 
 def with_retests(table: Table, parts: list[Records], retest: Hashable | None, coding: Coding) -> Records:
     if retest is not None:
-        parts = [
-            *parts,
-            column_tests(table, retest, Groups.rows(table, "retest"), "retest", coding, optional=True),
-        ]
+        parts = [*parts, column_tests(table, retest, Groups.rows(table, "retest"), "retest", coding, optional=True)]
+        if not len(parts[-1]):
+            warn(f"Column {table.name(retest)!r} of {table.title} is blank, so nobody counts as retested.")
     return join(parts)
 
 
 def halves(pools: Groups) -> Groups:
     """Each pool's first rows and its last. An odd pool's first half is the larger, as in binGroup2."""
     second = rank_within(pools.codes) >= (np.bincount(pools.codes)[pools.codes] + 1) // 2
-    return Groups(second.astype(np.int64), lambda half: ("the first half", "the second half")[half]).within(
-        pools
-    )
+    return Groups(second.astype(np.int64), lambda half: ("the first half", "the second half")[half]).within(pools)
 
 
 def person_ids(table: Table, column: Hashable) -> pd.Index:
@@ -133,9 +128,7 @@ def person_ids(table: Table, column: Hashable) -> pd.Index:
     return names
 
 
-def long_tests(
-    tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable, Hashable], coding: Coding
-) -> Records:
+def long_tests(tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable, Hashable], coding: Coding) -> Records:
     """A table with a row for each member of each test. `columns` are its test, person and result."""
     test, person, result = columns
     groups = Groups.by(tests, test, "test")
@@ -162,9 +155,7 @@ def long_tests(
     else:
         records = assays_by_size(records)
     se, sp = (
-        shared_value(tests, name, cells.numbers(tests, name), groups)
-        if tests.find(name)
-        else records.sensitivity
+        shared_value(tests, name, cells.numbers(tests, name), groups) if tests.find(name) else records.sensitivity
         for name in ("se", "sp")
     )
     records = replace(records, sensitivity=se, specificity=sp)
@@ -197,9 +188,7 @@ def pool_sizes(table: Table, column: Hashable) -> Integers:
         problem = f"{str(table[column].iloc[row])!r} is not a pool size: a whole number from 1 up."
         raise table.error(row, column, problem)
     if size.sum() > MAX_PEOPLE:
-        raise GtorchError(
-            f"The pools of {table.title} hold {size.sum():,.0f} people. The limit is {MAX_PEOPLE:,}."
-        )
+        raise GtorchError(f"The pools of {table.title} hold {size.sum():,.0f} people. The limit is {MAX_PEOPLE:,}.")
     return size.astype(np.int64)
 
 
@@ -225,9 +214,7 @@ def matrix_tests(matrix: Any, results: Any, n_people: int, coding: Coding) -> Re
     if len(bad):
         raise table.error(bad[0, 0], table.frame.columns[bad[0, 1]], "entries must be 0 or 1.")
     if not entries.any(axis=1).all():
-        raise GtorchError(
-            f"In {table.title}, {table.row(int(np.argmin(entries.any(axis=1))))}: the test is empty."
-        )
+        raise GtorchError(f"In {table.title}, {table.row(int(np.argmin(entries.any(axis=1))))}: the test is empty.")
     outcomes = Table(pd.DataFrame({"result": np.asarray(results)}, table.frame.index), table.title)
     records = column_tests(outcomes, "result", Groups.rows(outcomes), "pool", coding)
     link_test, link_person = np.nonzero(entries)
@@ -250,10 +237,7 @@ def member_list_tests(matrix: Any, n_people: int, title: str, leading: tuple[str
         raise table.error(row, names[len(leading) + place], problem)
     ordered = np.sort(np.where(present, members, np.nan), axis=1)
     for wrong, problem in (
-        (
-            present.sum(axis=1) != pool_sizes(table, column["size"]),
-            "the size is not the number of members listed.",
-        ),
+        (present.sum(axis=1) != pool_sizes(table, column["size"]), "the size is not the number of members listed."),
         ((ordered[:, 1:] == ordered[:, :-1]).any(axis=1), "a person is repeated in this test."),
     ):
         if wrong.any():
@@ -261,9 +245,7 @@ def member_list_tests(matrix: Any, n_people: int, title: str, leading: tuple[str
 
     records = column_tests(table, column["result"], Groups.rows(table), "pool", Coding())
     assay, assays = cells.ids(table, column["assay"])
-    se, sp = (
-        cells.numbers(table, column[name]) if name in column else records.sensitivity for name in ("se", "sp")
-    )
+    se, sp = (cells.numbers(table, column[name]) if name in column else records.sensitivity for name in ("se", "sp"))
     return replace(
         records,
         link_test=np.nonzero(present)[0],

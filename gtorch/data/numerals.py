@@ -83,10 +83,7 @@ def convert(
             else own or (_marks_shown(column) if values is not None and values.dtype.kind == "f" else own)
         )
         marks |= own
-        if (
-            not own
-            and pc.any(pc.and_(_fits(column, "."), pc.match_substring_regex(column, "[^0-9+-]"))).as_py()
-        ):
+        if not own and pc.any(pc.and_(_fits(column, "."), pc.match_substring_regex(column, "[^0-9+-]"))).as_py():
             undecided[len(found)] = column
         mark = next(iter(own)) if len(own) == 1 else None
         found.append(values if values is not None and mark != "," else _column(column, mark))

@@ -35,9 +35,7 @@ class PooledData:
             people, ids = people.take(tested), ids[tested]
         used, assay = np.unique(records.assay, return_inverse=True)
         self._people = people
-        self._records = replace(
-            records, assay=assay, assay_names=tuple(records.assay_names[code] for code in used)
-        )
+        self._records = replace(records, assay=assay, assay_names=tuple(records.assay_names[code] for code in used))
         self._ids = ids
         self._block = records.blocks(len(people))
         self._sources = tuple(source for source in (people.frame.attrs.get(SOURCE_PATH), *sources) if source)
@@ -120,9 +118,7 @@ class PooledData:
         arrays, retest = Groups.by(table, array, "array"), retest or table.find("retest")
         staged = master_result is not None
         parts = [
-            column_tests(
-                table, outcome, Groups.by(table, line, kind).within(arrays), "pool", coding, optional=staged
-            )
+            column_tests(table, outcome, Groups.by(table, line, kind).within(arrays), "pool", coding, optional=staged)
             for line, outcome, kind in ((row, row_result, "row"), (column, column_result, "column"))
         ]
         if staged:
@@ -144,9 +140,7 @@ class PooledData:
         if named.has_duplicates:
             raise GtorchError(f"Column {listed(named[named.duplicated()])} is named for two different roles.")
         ids = None if person is None else layouts.person_ids(table, person)
-        return cls(
-            table.without(person, retest, *used), layouts.with_retests(table, parts, retest, coding), ids
-        )
+        return cls(table.without(person, retest, *used), layouts.with_retests(table, parts, retest, coding), ids)
 
     @classmethod
     def from_tests(
@@ -207,13 +201,9 @@ class PooledData:
         return cls._by_members(people, matrix, "the Z matrix", ("result", "size", "assay"))
 
     @classmethod
-    def _by_members(
-        cls, people: pd.DataFrame, matrix: Any, title: str, leading: tuple[str, ...]
-    ) -> "PooledData":
+    def _by_members(cls, people: pd.DataFrame, matrix: Any, title: str, leading: tuple[str, ...]) -> "PooledData":
         table = Table.of(people, "the table of people")
-        return cls(
-            table, layouts.member_list_tests(matrix, len(table), title, leading), None, _source(matrix)
-        )
+        return cls(table, layouts.member_list_tests(matrix, len(table), title, leading), None, _source(matrix))
 
     @property
     def n_people(self) -> int:
@@ -245,9 +235,7 @@ class PooledData:
         records = self._records
         ids = (self._ids if self._ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
         if "person" in self._people.frame.columns:
-            raise GtorchError(
-                "A covariate is named 'person'. Pass person='person' to use that column as the id."
-            )
+            raise GtorchError("A covariate is named 'person'. Pass person='person' to use that column as the id.")
         people = pd.concat([pd.DataFrame({"person": ids}), self._people.frame.reset_index(drop=True)], axis=1)
         order = np.lexsort((records.link_person, records.link_test))
         test = records.link_test[order]

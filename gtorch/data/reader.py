@@ -16,14 +16,7 @@ from gtorch.files import PathLike, protect
 
 MAX_BYTES = 4 * 2**30
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-STATISTICAL = {
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-    ".dta": "dta",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".por": "por",
-}
+STATISTICAL = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por"}
 
 
 def read_table(
@@ -55,9 +48,7 @@ def _require_size(size: int, title: str) -> None:
         raise GtorchError(f"{title} holds more than {MAX_BYTES / 2**30:g} GiB, which is the limit.")
 
 
-def _read(
-    source: Path, title: str, sheet: str | None, encoding: str | None, decimal: str | None
-) -> pd.DataFrame:
+def _read(source: Path, title: str, sheet: str | None, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     if source.suffix.lower() in STATISTICAL:
         return _numbered(_statistical(source, title, encoding))
     # A pipe has no size beforehand, and can be read only once.
@@ -104,23 +95,14 @@ def _workbook(raw: bytes, title: str, sheet: str | None) -> list[list[str]]:
         _require_size(sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(raw)).infolist()), title)
     book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
     if sheet is None:
-        shown = [
-            item.name
-            for item in book.sheets_metadata
-            if item.visible == python_calamine.SheetVisibleEnum.Visible
-        ]
+        shown = [item.name for item in book.sheets_metadata if item.visible == python_calamine.SheetVisibleEnum.Visible]
         names = [name for name in shown if book.get_sheet_by_name(name).height] or book.sheet_names[:1]
         if len(names) > 1:
-            warn(
-                f"Read the sheet {names[0]!r} of {title}, and not {listed(names[1:])}. Choose with sheet= (--sheet)."
-            )
+            warn(f"Read the sheet {names[0]!r} of {title}, and not {listed(names[1:])}. Choose with sheet= (--sheet).")
     elif not (names := match(sheet, book.sheet_names)):
         raise unknown("sheet", sheet, book.sheet_names, f" in {title}")
     rows = book.get_sheet_by_name(names[0]).to_python(skip_empty_area=False)
-    return [
-        [repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in row]
-        for row in rows
-    ]
+    return [[repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
 
 
 def _statistical(source: Path, title: str, encoding: str | None) -> pd.DataFrame:

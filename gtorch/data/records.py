@@ -29,17 +29,10 @@ class Records:
 
     @classmethod
     def of_assay(
-        cls,
-        link_test: Integers,
-        link_person: Integers,
-        result: Floats,
-        assay: str,
-        describe: Callable[[int], str],
+        cls, link_test: Integers, link_person: Integers, result: Floats, assay: str, describe: Callable[[int], str]
     ) -> "Records":
         blank = np.full(len(result), np.nan)
-        return cls(
-            link_test, link_person, result, np.zeros(len(result), np.int64), (assay,), blank, blank, describe
-        )
+        return cls(link_test, link_person, result, np.zeros(len(result), np.int64), (assay,), blank, blank, describe)
 
     def __len__(self) -> int:
         return len(self.result)
@@ -84,9 +77,7 @@ def join(parts: Sequence[Records]) -> Records:
         np.concatenate([part.link_test + start for part, start in zip(parts, starts, strict=False)]),
         np.concatenate([part.link_person for part in parts]),
         np.concatenate([part.result for part in parts]),
-        np.concatenate(
-            [np.array([names.index(name) for name in part.assay_names])[part.assay] for part in parts]
-        ),
+        np.concatenate([np.array([names.index(name) for name in part.assay_names])[part.assay] for part in parts]),
         names,
         np.concatenate([part.sensitivity for part in parts]),
         np.concatenate([part.specificity for part in parts]),

@@ -21,9 +21,7 @@ def fold(text: object) -> str:
 def match(name: object, known: Iterable[Any]) -> list[Any]:
     """The names equal to `name`, or failing that, equal to it once folded."""
     options = list(known)
-    return [item for item in options if item == name] or [
-        item for item in options if fold(item) == fold(name)
-    ]
+    return [item for item in options if item == name] or [item for item in options if fold(item) == fold(name)]
 
 
 @dataclass(frozen=True)
@@ -47,9 +45,7 @@ class Table:
             raise GtorchError(f"There are no rows in {title}.")
         names = frame.columns.map(str)
         if names.has_duplicates:
-            raise GtorchError(
-                f"More than one column of {title} is named {listed(names[names.duplicated()].unique())}."
-            )
+            raise GtorchError(f"More than one column of {title} is named {listed(names[names.duplicated()].unique())}.")
         return cls(frame.set_axis(names, axis="columns"), title)
 
     def __len__(self) -> int:

@@ -5,6 +5,7 @@ lines at one λ share one matrix and keep only their own changes.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -63,9 +64,7 @@ def _sweep(hessian: Floats, active: Flags) -> Floats:
     slopes = inverse @ hessian[inside, outside.T]
     swept = np.empty_like(hessian)
     swept[inside, inside.T], swept[inside, outside.T], swept[outside, inside.T] = -inverse, slopes, slopes.T
-    swept[outside, outside.T] = _floored(
-        hessian[outside, outside.T] - hessian[outside, inside.T] @ slopes, FLOOR
-    )
+    swept[outside, outside.T] = _floored(hessian[outside, outside.T] - hessian[outside, inside.T] @ slopes, FLOOR)
     return swept
 
 
@@ -84,9 +83,7 @@ class Segments:
     hit: Flags
 
 
-def follow(
-    at: Expansions, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags
-) -> Segments:
+def follow(at: Expansions, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags) -> Segments:
     """Add t·tiltᵀθ to the expansion `row`, for t from 0 to `reach`; each argument has one entry per line.
 
     A model is wanted if it has all `required` parameters, and only `allowed` ones.
@@ -101,13 +98,7 @@ def follow(
 
 
 def _follow(
-    at: Expansions,
-    line: Integers,
-    row: Integers,
-    tilt: Floats,
-    reach: Floats,
-    required: Flags,
-    allowed: Flags,
+    at: Expansions, line: Integers, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags
 ) -> list[tuple[np.ndarray, ...]]:
     tilt, active, l1, l2 = tilt / at.unit[row], at.active[row], at.l1[row], at.l2[row]
     # An active term's state is its coefficient; an inactive one's is its score, which stays within ±l1.
@@ -117,16 +108,15 @@ def _follow(
         own = row == lam
         velocity[own] = (tilt * ~active)[own] - (tilt * active)[own] @ at.swept[lam]
     t, loglik = np.zeros(len(row)), at.loglik[row]
-    changes, pivots, parts = np.empty((len(row), 8, tilt.shape[1])), np.empty((len(row), 8)), []
+    changes, pivots = np.empty((len(row), 8, tilt.shape[1])), np.empty((len(row), 8))
+    parts: list[tuple[Any, ...]] = []
 
     for count in range(100 + 20 * tilt.shape[1]):
         theta, moving = state * active, velocity * active
         slope = (tilt * theta + (l1 * signs + l2 * theta) * moving).sum(-1)
         bend = ((tilt + l2 * moving) * moving).sum(-1) / 2
         polynomial = np.stack([loglik - t * slope + t**2 * bend, slope - 2 * t * bend, bend], -1)
-        parts.append(
-            (line, t, polynomial, active.sum(-1), ((active | ~required) & (allowed | ~active)).all(-1))
-        )
+        parts.append((line, t, polynomial, active.sum(-1), ((active | ~required) & (allowed | ~active)).all(-1)))
 
         heading = (np.abs(velocity) > 1e-12) & (l1 > 0) & (~active | (velocity * signs < 0))
         goal = np.where(active, 0.0, np.copysign(l1, velocity))
@@ -138,20 +128,7 @@ def _follow(
         if not going.all():
             line, row, tilt, reach, required, allowed, active, l1, l2, state, signs, velocity = (
                 values[going]
-                for values in (
-                    line,
-                    row,
-                    tilt,
-                    reach,
-                    required,
-                    allowed,
-                    active,
-                    l1,
-                    l2,
-                    state,
-                    signs,
-                    velocity,
-                )
+                for values in (line, row, tilt, reach, required, allowed, active, l1, l2, state, signs, velocity)
             )
             t, loglik, slope, bend, term, wait, changes, pivots = (
                 values[going] for values in (t, loglik, slope, bend, term, wait, changes, pivots)

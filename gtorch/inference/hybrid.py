@@ -38,7 +38,7 @@ def truncate(
     places: list[int],
     lines: tuple[Floats, Floats, Flags, Flags],
 ) -> list[Answer]:
-    """Give the answers at `places` their regions. `lines` are the tilt, reach, required and allowed of all their targets."""
+    """Give the answers at `places` their regions. `lines` are as `Replay.regions` takes them."""
     counts = [len(answers[place].targets) for place in places]
     try:
         found = replay.regions(np.repeat(request.rows[places], counts), *lines)
@@ -55,11 +55,7 @@ def truncate(
 def needing_regions(fitted: Fitted, request: Request, answers: list[Answer]) -> list[int]:
     """At a fixed λ of 0 nothing was selected out, and Wald intervals stand."""
     lam = fitted.path.lam[request.rows] + (request.rule is not None and len(fitted.path.lam) > 1)
-    return [
-        place
-        for place, answer in enumerate(answers)
-        if answer.usable and len(answer.targets) and lam[place] > 0
-    ]
+    return [place for place, answer in enumerate(answers) if answer.usable and len(answer.targets) and lam[place] > 0]
 
 
 def hybrid(fitted: Fitted, request: Request) -> list[Answer]:
@@ -73,12 +69,8 @@ def hybrid(fitted: Fitted, request: Request) -> list[Answer]:
         answers[place] = replace(answers[place], freedom=n_terms + with_intercept.astype(float))
     own = [answers[place] for place in places]
     tilt = tilts(replay, request, [points[place] for place in places], own)
-    models = np.concatenate(
-        [np.tile(answer.model[replay.frame.used], (len(answer.targets), 1)) for answer in own]
-    )
+    models = np.concatenate([np.tile(answer.model[replay.frame.used], (len(answer.targets), 1)) for answer in own])
     z = np.concatenate([np.abs(answer.estimate / answer.sd) for answer in own]).clip(max=FAR_Z)
     cap = cap_width(1 - request.level, np.array(n_terms + 1.0))
     # The interval looks two caps to each side. The p-value looks as far past zero as the estimate is before it.
-    return truncate(
-        replay, request, answers, places, (tilt, np.maximum(2 * cap, 2 * z + cap), models, models)
-    )
+    return truncate(replay, request, answers, places, (tilt, np.maximum(2 * cap, 2 * z + cap), models, models))

@@ -43,15 +43,11 @@ def _check(fitted: Fitted, method: str, request: Request) -> None:
     require_one_of("method", method, METHODS)
     require_one_of("covariance", request.covariance, COVARIANCES)
     if request.covariance == "sandwich-shen" and len(fitted.problem.likelihood.model.start):
-        raise GtorchError(
-            "'sandwich-shen' cannot allow for estimated test parameters. Use 'louis' or 'sandwich'."
-        )
+        raise GtorchError("'sandwich-shen' cannot allow for estimated test parameters. Use 'louis' or 'sandwich'.")
     by_validation = request.rule is not None and request.rule.name == "cv"
     if method not in ("split", "naive") and (by_validation or fitted.posed.adaptive):
         cause = "a λ from cross-validation" if by_validation else "adaptive weights"
-        raise GtorchError(
-            f"The method {method!r} is not valid with {cause}. Use method='split' (--method split)."
-        )
+        raise GtorchError(f"The method {method!r} is not valid with {cause}. Use method='split' (--method split).")
 
 
 def infer(fitted: Fitted, method: str, request: Request, p_values: bool = True) -> Intervals:
@@ -60,9 +56,7 @@ def infer(fitted: Fitted, method: str, request: Request, p_values: bool = True) 
     path, rows = fitted.path, request.rows
     usable = rows[path.usable[rows]]
     found = (
-        dict(zip(usable, METHODS[method](fitted, replace(request, rows=usable)), strict=True))
-        if len(usable)
-        else {}
+        dict(zip(usable, METHODS[method](fitted, replace(request, rows=usable)), strict=True)) if len(usable) else {}
     )
     answers = [found.get(row) or Answer(path.status[row], path.active[row]) for row in rows]
 
@@ -90,17 +84,13 @@ def infer(fitted: Fitted, method: str, request: Request, p_values: bool = True) 
 def _invert(answers: list[Answer], level: float, p_values: bool) -> tuple[Floats, ...]:
     """`NUMBERS` for answers of one kind, all in one search."""
     estimate, sd, mc_error = (
-        np.concatenate([getattr(answer, name) for answer in answers])
-        for name in ("estimate", "sd", "mc_error")
+        np.concatenate([getattr(answer, name) for answer in answers]) for name in ("estimate", "sd", "mc_error")
     )
     regions, zero = [answer.region for answer in answers if answer.region is not None], -estimate / sd
     if not regions:
         half = special.ndtri((1 + level) / 2) * sd
         return estimate, sd, estimate - half, estimate + half, 2 * special.ndtr(-np.abs(zero)), mc_error
-    region, capped = (
-        np.concatenate(regions),
-        [answer.freedom for answer in answers if answer.freedom is not None],
-    )
+    region, capped = (np.concatenate(regions), [answer.freedom for answer in answers if answer.freedom is not None])
     freedom = np.concatenate(capped) if capped else None
     lower, upper = truncated.interval(region, level, freedom)
     if freedom is None:

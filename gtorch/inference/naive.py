@@ -20,9 +20,7 @@ def wald(point: Point, status: int, model: Flags, targets: Targets, chosen: Inte
     mc_error = point.mc_error(weights)
     if (mc_error > MAX_MC_ERROR * sd).any():
         return Answer(Status.MONTE_CARLO_ERROR, model)
-    return Answer(
-        status, model, chosen, weights @ point.theta[point.kept], sd, mc_error, at_boundary=point.at_boundary
-    )
+    return Answer(status, model, chosen, weights @ point.theta[point.kept], sd, mc_error, at_boundary=point.at_boundary)
 
 
 def refitted(fitted: Fitted, request: Request) -> tuple[list[Point], list[Answer]]:

@@ -13,7 +13,7 @@ from gtorch.solvers.problem import Status
 
 
 def protocol_parameters(likelihood: Likelihood, point: Point, level: float) -> Floats:
-    """`(4, parameter)`: estimate, standard error and Wald ends, as reported. Se and Sp have theirs on the logit scale."""
+    """`(4, parameter)`: estimate, standard error and Wald ends, as reported. Se and Sp use the logit scale."""
     model, count = likelihood.model, len(likelihood.model.estimated)
     if point.status != Status.OK:
         return np.full((4, len(model.reported_names())), np.nan)
@@ -32,18 +32,14 @@ def protocol_parameters(likelihood: Likelihood, point: Point, level: float) -> F
     if len(edge):
         frame = Frame(likelihood, np.isin(np.arange(len(point.theta)), point.kept))
         products = to_array(frame.likelihood.score_products(frame.put(point.theta[None])))[0]
-        sd[edge] = diagnosis.accuracy_sd(
-            frame.likelihood, point.theta[point.kept], products, point.kept >= 0
-        )[edge]
+        sd[edge] = diagnosis.accuracy_sd(frame.likelihood, point.theta[point.kept], products, point.kept >= 0)[edge]
         ends[:, edge] = (estimate[edge] + sides * sd[edge]).clip(0, 1)
     return np.vstack([estimate, sd, ends])
 
 
 def wald_statistic(point: Point, tested: Integers) -> float:
     places = np.searchsorted(point.kept, tested)
-    return float(
-        point.theta[tested] @ np.linalg.solve(point.covariance[np.ix_(places, places)], point.theta[tested])
-    )
+    return float(point.theta[tested] @ np.linalg.solve(point.covariance[np.ix_(places, places)], point.theta[tested]))
 
 
 def likelihood_ratio_statistic(refits: Refits, point: Point, tested: Integers) -> tuple[float, int]:

@@ -27,11 +27,7 @@ def sign_region(coefficients: Floats, velocity: Floats) -> Floats:
 def lasso_information(fitted: Fitted, frame: Frame, rows: np.ndarray) -> Floats:
     """The observed information at the lasso fits, on the frame's parameters."""
     known = fitted.path.information
-    return (
-        frame.information(fitted.path.theta[rows])
-        if known is None
-        else known[np.ix_(rows, frame.used, frame.used)]
-    )
+    return frame.information(fitted.path.theta[rows]) if known is None else known[np.ix_(rows, frame.used, frame.used)]
 
 
 def polyhedral(fitted: Fitted, request: Request) -> list[Answer]:
@@ -51,7 +47,5 @@ def polyhedral(fitted: Fitted, request: Request) -> list[Answer]:
         # The move in the score that goes with one standard error of the estimate; under Louis, just the weights.
         tilt = point.information @ point.covariance @ weights.T / answer.sd
         velocity, penalised = np.linalg.solve(hessian, tilt).T, l1[kept] > 0
-        answers[place] = replace(
-            answer, region=sign_region(path.theta[row, kept][penalised], velocity[:, penalised])
-        )
+        answers[place] = replace(answer, region=sign_region(path.theta[row, kept][penalised], velocity[:, penalised]))
     return answers

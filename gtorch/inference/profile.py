@@ -21,10 +21,7 @@ def profile_risks(likelihood: Likelihood, level: float) -> tuple[Floats, Floats,
     """Estimates, lower and upper ends, where each column is one group's indicator and the link is the logit."""
     n, device = likelihood.n_columns, likelihood.device
     trials = likelihood.zeros(len(TRIAL_RISKS), likelihood.n_parameters)
-    trials[:, :n], trials[:, n:] = (
-        to_tensor(special.logit(TRIAL_RISKS)[:, None], device),
-        likelihood.model.start,
-    )
+    trials[:, :n], trials[:, n:] = (to_tensor(special.logit(TRIAL_RISKS)[:, None], device), likelihood.model.start)
     start = trials[likelihood.evaluate(trials).loglik.argmax()][None].clamp(min=-5.0)
     best = newton(likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start)
     nothing = np.full(n, np.nan)
@@ -39,9 +36,7 @@ def profile_risks(likelihood: Likelihood, level: float) -> tuple[Floats, Floats,
         theta = torch.where(fixed, to_tensor(logit, device)[:, None], best.theta.clamp(-FINITE, FINITE))
         found = newton(likelihood, Penalty.none(~fixed), theta)
         drop = top - to_array(found.loglik)
-        failed.append(
-            ((to_array(found.status) == Status.NOT_CONVERGED) & (drop < 10 * allowance)) | (drop < -1e-3)
-        )
+        failed.append(((to_array(found.status) == Status.NOT_CONVERGED) & (drop < 10 * allowance)) | (drop < -1e-3))
         return np.sqrt(drop.clip(min=0)) - np.sqrt(allowance)
 
     logit, group = to_array(best.theta)[0, :n].clip(-EDGE + 1, EDGE - 1), np.tile(np.arange(n), 2)

@@ -75,9 +75,7 @@ class Frame:
     def gram(self) -> Floats:
         return to_array(self.likelihood.gram())
 
-    def points(
-        self, theta: Floats, models: Flags, information: Floats, loglik: Floats, kind: str
-    ) -> list[Point]:
+    def points(self, theta: Floats, models: Flags, information: Floats, loglik: Floats, kind: str) -> list[Point]:
         """Each row's covariance of this kind, or the reason that it has none."""
         likelihood, breads, fillings = self.likelihood, information, None
         if kind == "sandwich":
@@ -112,9 +110,7 @@ class Frame:
                 if np.linalg.eigvals(covariance @ matrix).real.min() < 1e-8:
                     status = Status.NOT_POSITIVE_DEFINITE
             at_boundary = bool((np.abs(theta[row, accuracies]) > LOGIT_WALL - 1).any())
-            points.append(
-                Point(status, kept, theta[row], float(loglik[row]), matrix, covariance, noise, at_boundary)
-            )
+            points.append(Point(status, kept, theta[row], float(loglik[row]), matrix, covariance, noise, at_boundary))
         return points
 
 
@@ -131,7 +127,7 @@ class Refits:
 
     def frame(self, models: Flags) -> Frame:
         """A frame that holds all of these models."""
-        used = models.any(0)
+        used = np.asarray(models.any(0))
         cheap = len(used) <= NARROW // 4 or used.mean() > 0.8
         return self._whole if cheap else Frame(self.likelihood, used)
 

@@ -25,7 +25,7 @@ class Replay:
         self.rows = np.flatnonzero(path.usable) if request.rule else np.unique(request.rows)
         self.cost = request.rule.cost(problem.likelihood.n_people) if request.rule else None
         l1, l2 = (path.lam[self.rows, None] * to_array(weights) for weights in (problem.l1, problem.l2))
-        used = path.active[self.rows].any(0)
+        used = np.asarray(path.active[self.rows].any(0))
         closeness = np.where(used, -1, (np.abs(path.score[self.rows]) / l1.clip(min=1e-100)).max(0))
         used[np.argsort(-closeness)[:MAX_BYSTANDERS]] = True
         if len(self.rows) * used.sum() ** 2 > MAX_NUMBERS:
@@ -36,31 +36,22 @@ class Replay:
         self.frame = fitted.refits.frame(used[None]) if used.all() else Frame(problem.likelihood, used)
         theta, score = path.theta[self.rows], path.score[self.rows]
         information = lasso_information(fitted, self.frame, self.rows)
-        self.at = Expansions.of(
-            information, *(values[:, used] for values in (theta, score, l1, l2)), path.loglik[self.rows]
-        )
+        theta, score, l1, l2 = (values[:, used] for values in (theta, score, l1, l2))
+        self.at = Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
 
     def regions(self, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags) -> Floats:
-        """Where the chosen model is a wanted one, `(line, piece, 2)`. `row` is the path's; the rest are as in `follow`."""
+        """Where the chosen model is a wanted one, `(line, piece, 2)`. `row` is the path's; see also `follow`."""
         return regions(self.at, np.searchsorted(self.rows, row), tilt, reach, required, allowed, self.cost)
 
 
 def regions(
-    at: Expansions,
-    row: Integers,
-    tilt: Floats,
-    reach: Floats,
-    required: Flags,
-    allowed: Flags,
-    cost: float | None,
+    at: Expansions, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags, cost: float | None
 ) -> Floats:
     """With a `cost` for each parameter, λ is chosen afresh at each t. Past ±`reach` nothing is taken to change."""
     n, n_lam = len(tilt), 1 if cost is None else len(at.loglik)
     source, sign = np.repeat(np.tile(np.arange(n), 2), n_lam), np.repeat([1.0, -1.0], n * n_lam)
     rows = row[source] if cost is None else np.tile(np.arange(n_lam), 2 * n)
-    segments = follow(
-        at, rows, tilt[source] * sign[:, None], reach[source], required[source], allowed[source]
-    )
+    segments = follow(at, rows, tilt[source] * sign[:, None], reach[source], required[source], allowed[source])
     reach = np.tile(reach, 2)
     if cost is None:
         last = np.append(np.diff(segments.line) > 0, True)
@@ -86,9 +77,7 @@ def _chosen_stretches(segments: Segments, n_lam: int, reach: Floats, cost: float
         cuts, place = np.unique(segments.start[own], return_inverse=True)
         current = np.zeros((len(cuts), n_lam), np.int64)
         np.maximum.at(current, (place, segments.line[own] % n_lam), own)
-        cells.append(
-            (np.full(len(cuts), half), cuts, np.append(cuts[1:], limit), np.maximum.accumulate(current))
-        )
+        cells.append((np.full(len(cuts), half), cuts, np.append(cuts[1:], limit), np.maximum.accumulate(current)))
     halves, low, high, current = (np.concatenate(column) for column in zip(*cells, strict=True))
 
     found = [(halves[:0], low[:0], high[:0])]

@@ -14,19 +14,13 @@ def shen(fitted: Fitted, request: Request) -> list[Answer]:
     path, rows = fitted.path, request.rows
     frame = fitted.refits.frame(path.active[rows])
     information = lasso_information(fitted, frame, rows)
-    points = frame.points(
-        path.theta[rows], path.active[rows], information, path.loglik[rows], request.covariance
-    )
+    points = frame.points(path.theta[rows], path.active[rows], information, path.loglik[rows], request.covariance)
     completes = frame.complete_information(path.theta[rows])
     l1, l2 = to_array(fitted.problem.l1), to_array(fitted.problem.l2)
     answers = []
     for row, point, complete in zip(rows, points, completes, strict=True):
         kept, places, lam = point.kept, frame.places(point.kept), path.lam[row]
-        complete, lasso, stepped = (
-            complete[np.ix_(places, places)],
-            path.theta[row, kept],
-            path.theta[row].copy(),
-        )
+        complete, lasso, stepped = (complete[np.ix_(places, places)], path.theta[row, kept], path.theta[row].copy())
         if not point.status:
             stepped[kept] += np.linalg.solve(complete, lam * (l1[kept] * np.sign(lasso) + l2[kept] * lasso))
         answer = wald(replace(point, theta=stepped), path.status[row], path.active[row], request.targets)

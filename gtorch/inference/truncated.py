@@ -82,7 +82,7 @@ def p_value(region: Floats, mean: Floats) -> Floats:
 
 
 def capped_p_value(region: Floats, mean: Floats, freedom: Floats, level: float) -> Floats:
-    """The α at which the hybrid interval's end reaches this mean. Below 0.01 the cap moves with α, so it takes a search."""
+    """The α at which the hybrid interval's end reaches this mean. The cap can move with α, so it takes a search."""
     sides = _sides(region)
 
     def excess(log_alpha: Floats) -> Floats:
@@ -94,6 +94,4 @@ def capped_p_value(region: Floats, mean: Floats, freedom: Floats, level: float) 
     # Searching on one side of the α in use makes the p-value and the interval agree whatever the region.
     asked = np.full(len(mean), np.log(1 - level))
     rejected = excess(asked) > 0
-    return np.exp(
-        rising_root(excess, np.where(rejected, np.log(LEAST_P), asked), np.where(rejected, asked, 0.0))
-    )
+    return np.exp(rising_root(excess, np.where(rejected, np.log(LEAST_P), asked), np.where(rejected, asked, 0.0)))

@@ -14,9 +14,7 @@ from gtorch.solvers.screening import MAX_WORKING_SET
 def variable(fitted: Fitted, request: Request) -> list[Answer]:
     path, targets, likelihood = fitted.path, request.targets, fitted.problem.likelihood
     if likelihood.n_parameters > MAX_WORKING_SET:
-        raise GtorchError(
-            f"'variable' fits all terms at once, and the limit is {MAX_WORKING_SET:,}. Use 'hybrid'."
-        )
+        raise GtorchError(f"'variable' fits all terms at once, and the limit is {MAX_WORKING_SET:,}. Use 'hybrid'.")
     if likelihood.n_parameters >= len(likelihood.model.records):
         return [Answer(Status.DIVERGED, path.active[row]) for row in request.rows]
     everything = np.ones((1, likelihood.n_parameters), bool)
@@ -28,9 +26,7 @@ def variable(fitted: Fitted, request: Request) -> list[Answer]:
 
     replay = Replay(fitted, request)
     chosen = np.concatenate([answers[place].targets for place in places])
-    estimate, sd = (
-        np.concatenate([getattr(answers[place], name) for place in places]) for name in ("estimate", "sd")
-    )
+    estimate, sd = (np.concatenate([getattr(answers[place], name) for place in places]) for name in ("estimate", "sd"))
     tilt = (targets.weights[chosen] @ full.covariance @ full.information / sd[:, None])[:, replay.frame.used]
     required = targets.needs[np.ix_(chosen, replay.frame.used)]
     reach = np.abs(estimate / sd).clip(max=FAR_Z) + FAR_Z

@@ -24,9 +24,7 @@ class Estimate:
     of: int = 0
 
     def __post_init__(self) -> None:
-        whole = all(
-            isinstance(count, Real) and float(count).is_integer() for count in (self.correct, self.of)
-        )
+        whole = all(isinstance(count, Real) and float(count).is_integer() for count in (self.correct, self.of))
         if not whole or not 0 <= self.correct <= self.of:
             raise GtorchError(
                 f"Validation counts must be whole, with 0 ≤ correct ≤ of; got {self.correct} of {self.of}."
@@ -59,9 +57,7 @@ def _checked(value: Any, label: str) -> float | Estimate:
     return float(value)
 
 
-def _rate(
-    label: str, given: Accuracy, own: Floats, records: Records, estimates: dict[str, Estimate]
-) -> Rate | None:
+def _rate(label: str, given: Accuracy, own: Floats, records: Records, estimates: dict[str, Estimate]) -> Rate | None:
     slot = np.full(len(records), -1)
     if given is None:
         if np.isnan(own).all():
@@ -94,9 +90,7 @@ def _rate(
     return Rate(value, slot)
 
 
-def resolve(
-    se: Accuracy, sp: Accuracy, records: Records
-) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
+def resolve(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
     """Each test's Se and Sp (None if not given), and the estimates asked for, by name."""
     estimates: dict[str, Estimate] = {}
     sensitivity = _rate("se", se, records.sensitivity, records, estimates)

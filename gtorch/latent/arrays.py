@@ -68,14 +68,11 @@ class Arrays(Route):
         unit, row, column, master = self.factors.values().split(self.sizes, -1)
         negative, positive = (side.view(n_blocks, rows).split(self.halves, -1) for side in row)
         top, bottom = (
-            pos @ bits.T + neg @ (1 - bits).T
-            for neg, pos, bits in zip(negative, positive, self.states, strict=True)
+            pos @ bits.T + neg @ (1 - bits).T for neg, pos, bits in zip(negative, positive, self.states, strict=True)
         )
         some = (self.states[0].sum(-1)[:, None] + self.states[1].sum(-1)) > 0
         ending = (
-            top[:, :, None]
-            + bottom[:, None, :]
-            + torch.where(some, master[1, :, None, None], master[0, :, None, None])
+            top[:, :, None] + bottom[:, None, :] + torch.where(some, master[1, :, None, None], master[0, :, None, None])
         )
         column = column.view(2, columns, n_blocks)
         ending_scale, column_scale = ending.detach().amax((-2, -1)), column.detach().amax(0)

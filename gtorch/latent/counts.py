@@ -20,15 +20,12 @@ def line_up(structure: Structure, nesting: Nesting) -> tuple[Integers, Integers]
     """Put each block's units in a line on which every pool is a run: each unit's place, and each pool's first."""
     pool, unit = structure.link_pool, structure.link_unit
     deep = (nesting.depth[pool] >= 0) & nesting.holds[structure.pool_block[pool]]
-    ancestors = np.full(
-        (nesting.depth[pool[deep]].max(initial=0) + 1, len(structure.slot)), len(structure.span)
-    )
+    ancestors = np.full((nesting.depth[pool[deep]].max(initial=0) + 1, len(structure.slot)), len(structure.span))
     ancestors[nesting.depth[pool[deep]], unit[deep]] = pool[deep]
     order = np.lexsort((*ancestors[::-1], structure.unit_block))
     place = np.empty_like(order)
     place[order] = (
-        np.arange(len(order))
-        - (np.cumsum(structure.n_units) - structure.n_units)[structure.unit_block[order]]
+        np.arange(len(order)) - (np.cumsum(structure.n_units) - structure.n_units)[structure.unit_block[order]]
     )
     first = np.full(len(structure.span), len(order))
     np.minimum.at(first, pool, place[unit])
@@ -50,9 +47,7 @@ def _convolve(first: Tensor, second: Tensor) -> Tensor:
     if first.shape[-2] > second.shape[-2]:
         first, second = second, first
     a, b = first.shape[-2], second.shape[-2]
-    pairs = torch.nn.functional.pad(
-        first[..., :, None, :] + second[..., None, :, :], (0, 0, 0, a), value=LOG_ZERO
-    )
+    pairs = torch.nn.functional.pad(first[..., :, None, :] + second[..., None, :, :], (0, 0, 0, a), value=LOG_ZERO)
     # Reading the padded rows one entry short shifts row i by i, which lines up equal sums.
     skewed = pairs.flatten(-3, -2)[..., : a * (a + b - 1), :].unflatten(-2, (a, a + b - 1))
     return skewed.logsumexp(-3)
@@ -65,9 +60,7 @@ class Counts(Route):
         super().__init__(model)
         structure, n_blocks, n = part.structure, len(part.blocks), part.n_slots
         order = np.empty(n * n_blocks, np.int64)
-        order[place[part.units] * n_blocks + part.place[structure.unit_block[part.units]]] = part.cell(
-            part.units
-        )
+        order[place[part.units] * n_blocks + part.place[structure.unit_block[part.units]]] = part.cell(part.units)
         self.order = self.put(order)
         self.footprint = n_blocks * n * (n + 10)
 
@@ -93,9 +86,7 @@ class Counts(Route):
     def evidence(self, log_negative: Tensor, tables: tuple[Tensor, ...]) -> Tensor:
         lined = log_negative.flatten(-2).index_select(-1, self.order).view(log_negative.shape)
         leaves = torch.stack([lined, log_complement(lined)], -2) + tables[0].view(-1, 2, self.n_blocks)
-        done: dict[
-            int, tuple[int, Tensor]
-        ] = {}  # finished pools, by first place: their end, and their weights
+        done: dict[int, tuple[int, Tensor]] = {}  # finished pools, by first place: their end, and their weights
         for (start, length), factors in zip(self.runs, tables[1:], strict=True):
             children, place, end = [], start, start + length
             while place < end:

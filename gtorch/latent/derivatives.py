@@ -13,18 +13,14 @@ from gtorch.latent.numerics import LEAST_RISK
 from gtorch.latent.plan import Batch
 
 
-def backward(
-    output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False
-) -> list[Tensor]:
+def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False) -> list[Tensor]:
     """`directionᵀ ∂output/∂wrt`, with zeros where there is no dependence. `again` allows another derivative."""
     if not output.requires_grad:
         return [torch.zeros_like(item) for item in wrt]
     if direction is None:
         output = output.sum()
     return list(
-        torch.autograd.grad(
-            output, wrt, direction, retain_graph=True, create_graph=again, materialize_grads=True
-        )
+        torch.autograd.grad(output, wrt, direction, retain_graph=True, create_graph=again, materialize_grads=True)
     )
 
 
@@ -56,9 +52,7 @@ class Derivatives:
         self.inputs = [self.units, self.parameters] if self.parameters.requires_grad else [self.units]
         evidence = batch.route(self.units, self.parameters)
         self.weight = evidence.new_ones(()) if weight is None else weight
-        self._weights = (
-            self.weight.expand_as(evidence).clone().requires_grad_(second and len(self.inputs) > 1)
-        )
+        self._weights = self.weight.expand_as(evidence).clone().requires_grad_(second and len(self.inputs) > 1)
         self._gradients = backward(evidence, self.inputs, self._weights, again=second)
         self.evidence = evidence.detach() * self.weight
         self.unit_score = self._gradients[0].detach()
@@ -80,9 +74,7 @@ class Derivatives:
 
     def complete_weight(self) -> Tensor:
         """Each person's information about η, were the statuses seen: `(lam, person)`."""
-        return (
-            self.person_weight() * self.slope.square() / torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
-        )
+        return self.person_weight() * self.slope.square() / torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
 
     def gram(self, weight: Tensor) -> Tensor:
         """Xᵀ diag(weight) X, `(lam, column, column)`."""
@@ -109,9 +101,7 @@ class Derivatives:
             for slot in range(1, n_slots):
                 bent.addcmul_(rows[slot], jacobian[:, :, slot : slot + 1])
         else:
-            bent = torch.stack(
-                [backward(gradient, [self.units], column)[0] for column in jacobian.unbind(1)], 1
-            )
+            bent = torch.stack([backward(gradient, [self.units], column)[0] for column in jacobian.unbind(1)], 1)
         hessian = self.gram(own) + bent.flatten(-2) @ jacobian.flatten(-2).mT
         if len(self.inputs) > 1:
             pairs = [backward(entry, self.inputs) for entry in self._gradients[1].unbind(-1)]
@@ -124,8 +114,6 @@ class Derivatives:
         """Σ over blocks of score · scoreᵀ, `(lam, parameter, parameter)`."""
         scores = [(self._jacobian() * self.unit_score[:, None]).sum(-2)]
         for gradient in self._gradients[1:]:
-            scores += [
-                backward(entry, [self._weights])[0][:, None] * self.weight for entry in gradient.unbind(-1)
-            ]
+            scores += [backward(entry, [self._weights])[0][:, None] * self.weight for entry in gradient.unbind(-1)]
         stacked = torch.cat(scores, 1)
         return stacked @ stacked.mT

@@ -17,9 +17,7 @@ CHUNK = 2**20
 
 def states(n_units: int, device: torch.device) -> Tensor:
     """`(2^n, n)`: every set of statuses. Unit i is bit i of the row's number."""
-    return (
-        (torch.arange(2**n_units, device=device)[:, None] >> torch.arange(n_units, device=device)) & 1
-    ).double()
+    return ((torch.arange(2**n_units, device=device)[:, None] >> torch.arange(n_units, device=device)) & 1).double()
 
 
 def state_weights(log_positive: Tensor, log_negative: Tensor, bits: Tensor) -> Tensor:
@@ -65,10 +63,7 @@ class Enumeration(Route):
         table, scale = tables if self.kind is None else (values[self.kind] for values in tables)
         negative = log_negative.mT
         halves = zip(
-            log_complement(negative).split(self.halves, -1),
-            negative.split(self.halves, -1),
-            self.states,
-            strict=True,
+            log_complement(negative).split(self.halves, -1), negative.split(self.halves, -1), self.states, strict=True
         )
         low, high = (state_weights(*half) for half in halves)
         return scale + log_of_small((torch.einsum("...bh,bhl->...bl", high, table) * low).sum(-1))

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -121,9 +122,7 @@ class Likelihood:
                 rows = slice(first, first + step)
                 yield (
                     rows,
-                    Derivatives(
-                        piece.batch, self.link, piece.x, piece.offset, piece.weight, theta[rows], second
-                    ),
+                    Derivatives(piece.batch, self.link, piece.x, piece.offset, piece.weight, theta[rows], second),
                 )
 
     def _matrix(self, theta: Tensor, term: Callable[[Derivatives], Tensor], second: bool) -> Tensor:
@@ -135,20 +134,14 @@ class Likelihood:
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
         size = self.n_parameters if information else 0
-        total = Evaluation(
-            self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(len(theta), size, size)
-        )
+        total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(len(theta), size, size))
         for rows, at in self._derivatives(theta, information, information):
             total.loglik[rows] += at.evidence.sum(-1)
             total.score[rows] += at.score()
             if information:
                 total.information[rows] += at.observed_information()
         self._add_outside(theta, total)
-        return (
-            replace(total, information=(total.information + total.information.mT) / 2)
-            if information
-            else total
-        )
+        return replace(total, information=(total.information + total.information.mT) / 2) if information else total
 
     def _add_outside(self, theta: Tensor, total: Evaluation) -> None:
         """Add what is known apart from the blocks: validation studies, and the nuisance term's ridge."""
@@ -182,18 +175,14 @@ class Likelihood:
     def score_products(self, theta: Tensor) -> Tensor:
         """Σ over blocks of score · scoreᵀ. Validation studies, taken to be binomial, add their information."""
         total = Evaluation(
-            self.zeros(len(theta)),
-            torch.zeros_like(theta),
-            self._matrix(theta, Derivatives.score_products, True),
+            self.zeros(len(theta)), torch.zeros_like(theta), self._matrix(theta, Derivatives.score_products, True)
         )
         self._add_outside(theta, total)
         return total.information
 
     def person_score_products(self, theta: Tensor) -> Tensor:
         """The same sum over people, as if they were independent."""
-        return self._matrix(
-            theta, lambda at: at.gram((at.batch.spread(at.unit_score) * at.slope).square()), False
-        )
+        return self._matrix(theta, lambda at: at.gram((at.batch.spread(at.unit_score) * at.slope).square()), False)
 
     def score_spread(self, theta: Tensor) -> Tensor:
         """The standard deviation of each column's score, `(column)`, at one θ with no covariates."""
@@ -206,9 +195,7 @@ class Likelihood:
         """XᵀX / n over the blocks in use."""
         total = self.zeros(self.n_columns, self.n_columns)
         for piece in self.pieces:
-            weight = (
-                1 if piece.weight is None else piece.batch.spread(piece.weight.expand(1, *piece.batch.shape))
-            )
+            weight = 1 if piece.weight is None else piece.batch.spread(piece.weight.expand(1, *piece.batch.shape))
             total += (weight * piece.x) @ piece.x.T
         return total / self.n_people
 
@@ -249,16 +236,13 @@ class Likelihood:
         """Draw afresh for the sampled blocks, at `references` `(reference, parameter)`."""
         for piece in self.sampled:
             units = piece.batch.total(self._log_negative(piece, references)).clamp(max=-LEAST_RISK)
-            piece.batch.route.sample(units, generator, sweeps)  # type: ignore[attr-defined]
+            cast(sampling.Sampled, piece.batch.route).sample(units, generator, sweeps)
 
     def replicas(self) -> list["Likelihood"]:
         """The sampled blocks' likelihood from each independent group of chains."""
-        return [
-            self._with(
-                [
-                    replace(piece, batch=replace(piece.batch, route=piece.batch.route.group(group)))
-                    for piece in self.sampled
-                ]
-            )  # type: ignore[attr-defined]
-            for group in range(sampling.GROUPS)
-        ]
+
+        def alone(piece: Piece, group: int) -> Piece:
+            route = cast(sampling.Sampled, piece.batch.route).group(group)
+            return replace(piece, batch=replace(piece.batch, route=route))
+
+        return [self._with([alone(piece, group) for piece in self.sampled]) for group in range(sampling.GROUPS)]

@@ -40,9 +40,7 @@ def log_of_small(value: Tensor) -> Tensor:
 
 def to_tensor(values: Any, device: torch.device) -> Tensor:
     array = np.asarray(values)
-    return torch.from_numpy(array if array.flags.writeable and array.flags.c_contiguous else array.copy()).to(
-        device
-    )
+    return torch.from_numpy(array if array.flags.writeable and array.flags.c_contiguous else array.copy()).to(device)
 
 
 def to_array(values: Tensor) -> Floats:

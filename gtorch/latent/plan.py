@@ -79,9 +79,7 @@ class Batch:
         return flat[:, None].expand(-1, len(self.people) // flat.shape[-1], -1).flatten(-2)
 
 
-def parts_of(
-    structure: Structure, keys: list[Integers], per_batch: Integers, chosen: Flags
-) -> Iterator[Part]:
+def parts_of(structure: Structure, keys: list[Integers], per_batch: Integers, chosen: Flags) -> Iterator[Part]:
     """Cut the chosen blocks into parts that agree on `keys` and have at most `per_batch` blocks."""
     _, group = distinct_rows([key[chosen] for key in keys])
     limit = np.full(group.max() + 1, structure.n_blocks)
@@ -127,11 +125,7 @@ class Planner:
         if left.any():
             found += self._general(any_positive, left)
         self._refuse_impossible(
-            [
-                batch
-                for batch in found
-                if not isinstance(batch.route, Nested | arrays.Arrays | sampling.Sampled)
-            ]
+            [batch for batch in found if not isinstance(batch.route, Nested | arrays.Arrays | sampling.Sampled)]
         )
         return found
 
@@ -167,11 +161,10 @@ class Planner:
             # Rarer shapes share a batch, padded at most fourfold, since every batch has a fixed cost.
             keys = [np.where(common, shape, -1), np.ceil(np.log2(n_units) / 2).astype(np.int64)]
             batches += [
-                Batch.of(Nested(model, part, nesting), part)
-                for part in parts_of(structure, keys, per_batch, chosen)
+                Batch.of(Nested(model, part, nesting), part) for part in parts_of(structure, keys, per_batch, chosen)
             ]
         if (chosen := way == Way.ARRAY).any():
-            limit = BATCH_NUMBERS // arrays.footprint(grid.rows.clip(1, arrays.MAX_ROWS), grid.columns)  # type: ignore[arg-type, call-overload]
+            limit = BATCH_NUMBERS // arrays.footprint(grid.rows.clip(1, arrays.MAX_ROWS), grid.columns)  # type: ignore[arg-type]
             parts = parts_of(structure, [grid.rows], np.minimum(per_batch, limit), chosen)
             batches += [Batch.of(arrays.Arrays(model, part, grid), part) for part in parts]
         if (chosen := way == Way.COUNTS).any():
@@ -209,8 +202,7 @@ class Planner:
         reasons = {
             "exact=True (--exact) forbids sampling": self.exact,
             "the sampler cannot estimate Se, Sp or a protocol's parameters": len(self.model.start) > 0,
-            f"the sampler's limit is {sampling.MAX_UNITS} people a block": n_units[largest]
-            > sampling.MAX_UNITS,
+            f"the sampler's limit is {sampling.MAX_UNITS} people a block": n_units[largest] > sampling.MAX_UNITS,
             f"the sampler's limit is {sampling.MAX_TOTAL_UNITS:,} people in all": n_units[sampled].sum()
             > sampling.MAX_TOTAL_UNITS,
         }
@@ -231,8 +223,7 @@ class Planner:
         if not ruled_out.any():
             return
         needs_positive, clears = (
-            ruled_out[table.start[self.model.kind] + count] & any_positive[self.test_block]
-            for count in (0, 1)
+            ruled_out[table.start[self.model.kind] + count] & any_positive[self.test_block] for count in (0, 1)
         )
         cleared = np.bincount(records.link_person, clears[records.link_test]) > 0
         unexplained = needs_positive & (np.bincount(records.link_test, ~cleared[records.link_person]) == 0)
@@ -248,16 +239,11 @@ class Planner:
             even = torch.full((1, *batch.shape), np.log(0.5), dtype=torch.float64, device=self.model.device)
             evidence = to_array(batch.route(even, self.model.start[None]))[0]
             for wrong, problem in (
-                (
-                    ~(evidence < np.inf),
-                    "have no defined likelihood under this protocol: it returned NaN or infinity",
-                ),
+                (~(evidence < np.inf), "have no defined likelihood under this protocol: it returned NaN or infinity"),
                 (
                     evidence < LOG_ZERO / 1e6,
                     "are impossible under this protocol, whoever is positive. Is an Se or Sp 1",
                 ),
             ):
                 if wrong.any():
-                    raise GtorchError(
-                        f"The results of {self._name(int(batch.blocks[np.argmax(wrong)]))} {problem}."
-                    )
+                    raise GtorchError(f"The results of {self._name(int(batch.blocks[np.argmax(wrong)]))} {problem}.")

@@ -91,9 +91,7 @@ class CountChains(Chains):
         tests_of[block[test] * n_slots + slot, order] = rank[test]
         start = np.full((n_blocks, spare + 1), len(table.count))
         start[block, rank] = table.start
-        self.values = torch.nn.functional.pad(
-            table.values().clamp(min=IMPOSSIBLE), (0, tests_of.size // n_blocks + 1)
-        )
+        self.values = torch.nn.functional.pad(table.values().clamp(min=IMPOSSIBLE), (0, tests_of.size // n_blocks + 1))
         self.tests_of = to_tensor(tests_of, model.device)
         self.first_slot = torch.arange(n_blocks, device=model.device)[:, None] * n_slots
         self.entry = to_tensor(start, model.device).repeat(n_chains, 1, 1)
@@ -144,9 +142,7 @@ class Sampled(Route):
         always = torch.ones_like(start[..., 0], dtype=torch.bool)
         for sweep in range(BURN_IN + sweeps):
             order = uniform(n_chains, n_blocks, n_units).argsort(-1)
-            for site, noise in zip(
-                order.split(1, -1), uniform(n_units, n_chains, n_blocks).logit(), strict=True
-            ):
+            for site, noise in zip(order.split(1, -1), uniform(n_units, n_chains, n_blocks).logit(), strict=True):
                 chains.attempt(site, log_odds, noise, always)
             # Accurate tests pin the number of positives, so single flips stall; exchanges keep it.
             for _ in range(max(4, n_units // 8)):
@@ -158,9 +154,7 @@ class Sampled(Route):
                     for side in (ranks, others)
                 ]
                 mixed = ((count > 0) & (count < n_units))[..., 0]
-                sites = torch.where(
-                    mixed[..., None], torch.cat(picks, -1), torch.arange(2, device=ranks.device)
-                )
+                sites = torch.where(mixed[..., None], torch.cat(picks, -1), torch.arange(2, device=ranks.device))
                 chains.attempt(sites, log_odds, uniform(n_chains, n_blocks).logit(), mixed)
             if sweep == BURN_IN:
                 self._require_possible(chains)
@@ -174,7 +168,7 @@ class Sampled(Route):
         if stuck.any():
             test = self.part.tests[np.argmax(self.part.test_places()[0] == int(stuck.long().argmax()))]
             raise GtorchError(
-                f"The sampler could not reach statuses that explain the block with {self.model.records.describe(test)}. "
+                f"The sampler found no statuses that explain the block with {self.model.records.describe(test)}. "
                 "Its results may be impossible under this protocol, as with an Se or Sp of 1."
             )
 
@@ -200,10 +194,7 @@ class Sampled(Route):
     def group(self, index: int) -> "Sampled":
         """The same route on one group's draws alone."""
         alone = copy.copy(self)
-        alone.draws, alone.log_weights = (
-            self.draws[:, index : index + 1],
-            self.log_weights[:, index : index + 1],
-        )
+        alone.draws, alone.log_weights = (self.draws[:, index : index + 1], self.log_weights[:, index : index + 1])
         return alone
 
     def tables(self) -> None:

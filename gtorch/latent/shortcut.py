@@ -34,9 +34,7 @@ class Shortcut(Route):
     def evidence(self, log_negative: Tensor, tables: None) -> Tensor:
         evidence = self._call(log_negative)
         if evidence is None or evidence.shape != log_negative[..., 0, :].shape:
-            raise GtorchError(
-                f"{type(self.model.protocol).__name__}.log_evidence must return the shape (..., block)."
-            )
+            raise GtorchError(f"{type(self.model.protocol).__name__}.log_evidence must return the shape (..., block).")
         return evidence
 
     def applies(self) -> bool:
@@ -55,15 +53,11 @@ class Shortcut(Route):
             possible = expected > -1e20
             self._require_equal("value", found[possible], expected[possible])
             slopes = [
-                torch.autograd.grad(value[possible].sum(), log_negative)[0]
-                if value.requires_grad
-                else 0 * risk
+                torch.autograd.grad(value[possible].sum(), log_negative)[0] if value.requires_grad else 0 * risk
                 for value in (found, expected)
             ]
             self._require_equal(
-                "gradient",
-                slopes[0].mT[:, :BLOCKS_CHECKED][possible],
-                slopes[1].mT[:, :BLOCKS_CHECKED][possible],
+                "gradient", slopes[0].mT[:, :BLOCKS_CHECKED][possible], slopes[1].mT[:, :BLOCKS_CHECKED][possible]
             )
         return True
 

@@ -77,9 +77,7 @@ class Structure:
         self.pool_block = self.unit_block[self.some_unit]
         members = np.bincount(self.link_pool, np.bincount(self.unit)[self.link_unit])
         if (members[self.pool] != records.size).any():
-            raise RuntimeError(
-                "Two different sets of tests had the same tag. Reordering the rows will mend it."
-            )
+            raise RuntimeError("Two different sets of tests had the same tag. Reordering the rows will mend it.")
 
     def _nowhere(self, blocks: Integers) -> Flags:
         return np.bincount(blocks, minlength=self.n_blocks) == 0
@@ -97,9 +95,7 @@ class Structure:
         last = place == np.bincount(unit)[unit] - 1
         innermost = np.full(len(self.slot), -1)
         innermost[unit[last]] = pool[last]
-        return Nesting(
-            self._nowhere(self.unit_block[unit[parent[pool] != previous]]), depth, parent, innermost
-        )
+        return Nesting(self._nowhere(self.unit_block[unit[parent[pool] != previous]]), depth, parent, innermost)
 
     def grid(self, candidates: Flags) -> Grid:
         """Pools form an array if they fall into two families, and each unit is in at most one of each."""
@@ -121,8 +117,7 @@ class Structure:
         holds = candidates & self._nowhere(self.pool_block[misfits])
 
         counts = [
-            np.bincount(self.pool_block[is_line & (family == side)], minlength=self.n_blocks)
-            for side in (False, True)
+            np.bincount(self.pool_block[is_line & (family == side)], minlength=self.n_blocks) for side in (False, True)
         ]
         is_row = is_line & (family == (counts[1] <= counts[0])[self.pool_block])
         line = np.full(n, -1)

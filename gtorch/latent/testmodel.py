@@ -44,9 +44,7 @@ def plug_in_errors(protocol: Protocol, method: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:300]
-        raise GtorchError(
-            f"{type(protocol).__name__}.{method} failed with {type(error).__name__}: {reason}"
-        ) from error
+        raise GtorchError(f"{type(protocol).__name__}.{method} failed with {type(error).__name__}: {reason}") from error
 
 
 @contextmanager
@@ -65,9 +63,7 @@ class TestModel(torch.nn.Module):
 
     __test__ = False
 
-    def __init__(
-        self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device
-    ) -> None:
+    def __init__(self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device) -> None:
         super().__init__()
         self.protocol = copy.deepcopy(protocol).to(device=device, dtype=torch.float64)
         self.records, self.device, self.size = records, device, records.size
@@ -77,9 +73,7 @@ class TestModel(torch.nn.Module):
         counts = np.array([(item.correct, item.of - item.correct) for item in self.estimated.values()], float)
         self.validation = to_tensor(counts.reshape(-1, 2), device)
         starts = np.array([accuracy.start_of(item) for item in self.estimated.values()])
-        self.logits = torch.nn.Parameter(
-            to_tensor(starts, device).logit(), requires_grad=bool(self.estimated)
-        )
+        self.logits = torch.nn.Parameter(to_tensor(starts, device).logit(), requires_grad=bool(self.estimated))
         # The accuracy logits come first, as the module's own parameter.
         self.shapes = {name: value.shape for name, value in self.named_parameters() if value.requires_grad}
         self.start = torch.cat(
@@ -93,10 +87,8 @@ class TestModel(torch.nn.Module):
         def put(values: Any) -> Tensor:
             return to_tensor(values[tests], self.device)
 
-        rates = tuple(rate and (put(rate.value), put(rate.slot)) for rate in self.rates)
-        return Sheet(
-            put(self.size).double(), put(self.records.result), put(self.records.assay), rates, membership
-        )
+        rates = tuple((put(rate.value), put(rate.slot)) if rate else None for rate in self.rates)
+        return Sheet(put(self.size).double(), put(self.records.result), put(self.records.assay), rates, membership)
 
     def tests(self, sheet: Sheet) -> Tests:
         def current(rate: tuple[Tensor, Tensor] | None) -> Tensor | None:
@@ -126,10 +118,7 @@ class TestModel(torch.nn.Module):
 
         def one(vector: Tensor, *rows: Tensor) -> Tensor:
             pieces = vector.split([shape.numel() for shape in self.shapes.values()])
-            values = {
-                name: piece.view(shape)
-                for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
-            }
+            values = {name: piece.view(shape) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
             return torch.func.functional_call(self, values, (function, *rows))
 
         with unvalidated():
@@ -156,13 +145,11 @@ class TestModel(torch.nn.Module):
             for rate in self.rates
             if rate
         ]
-        return (rates[0] + rates[1] <= 1).any(-1)
+        return np.asarray((rates[0] + rates[1] <= 1).any(-1))
 
     def reported(self) -> Tensor:
         """The estimated parameters on the scale on which they are reported."""
-        return torch.cat(
-            [self.logits.sigmoid(), *(value.flatten() for value in self.protocol.estimates().values())]
-        )
+        return torch.cat([self.logits.sigmoid(), *(value.flatten() for value in self.protocol.estimates().values())])
 
     def reported_names(self) -> list[str]:
         names = list(self.estimated)
@@ -199,9 +186,8 @@ class CountTable:
         """Refuse a result that the protocol could never give, such as a reading where it expects 0 or 1."""
         outcome, records = self.outcome(), self.model.records
         try:
-            readable = to_array(outcome.support.check(self.sheet.result).expand(outcome.batch_shape)).astype(
-                bool
-            )  # type: ignore[union-attr]
+            support: Any = outcome.support
+            readable = to_array(support.check(self.sheet.result).expand(outcome.batch_shape)).astype(bool)
         except (NotImplementedError, AttributeError):
             readable = np.ones(len(self.owner), bool)
         if readable.all():
@@ -225,9 +211,7 @@ def any_positive_tests(model: TestModel) -> Flags:
     values = table.values()[None]
     if len(model.start):
         shifts = to_tensor(np.random.default_rng(0).uniform(0.05, 0.5, len(model.start)), model.device)
-        values = torch.cat(
-            [values, model.at(torch.stack([model.start + shifts, model.start - shifts]), table.values)]
-        )
+        values = torch.cat([values, model.at(torch.stack([model.start + shifts, model.start - shifts]), table.values)])
     array = np.nan_to_num(to_array(values))
     changes = (table.count > 1) & (array != np.roll(array, 1, axis=1)).any(axis=0)
     return (np.bincount(model.kind[table.owner], changes) == 0)[model.kind]

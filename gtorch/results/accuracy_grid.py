@@ -38,24 +38,14 @@ def accuracy_grid(
             advance(1)
     shape = [len(values) for values in varied.values()]
     variables = {
-        name: (
-            (*varied, *values.dims),
-            np.stack([part[name].values for part in parts]).reshape(*shape, *values.shape),
-        )
+        name: ((*varied, *values.dims), np.stack([part[name].values for part in parts]).reshape(*shape, *values.shape))
         for name, values in parts[0].data_vars.items()
     }
     result = xr.Dataset(variables, {**varied, **parts[0].coords}, parts[0].attrs)
     for note in notes:
         if not note.startswith(("At ", "For ", "The se given", "The sp given")):
             warn(note)
-    found = {
-        word
-        for name in ("status", "caution")
-        for text in result[name].values.ravel()
-        for word in text.split()
-    }
-    if problems := sorted(found - {"ok", "nothing_selected"}):
-        warn(
-            f"For some values of Se and Sp the status or caution is {listed(problems)}. The dataset says for which."
-        )
+    words = {word for name in ("status", "caution") for text in result[name].values.ravel() for word in text.split()}
+    if problems := sorted(words - {"ok", "nothing_selected"}):
+        warn(f"For some values of Se and Sp the status or caution is {listed(problems)}. The dataset says for which.")
     return result

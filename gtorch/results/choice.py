@@ -135,7 +135,7 @@ class Choice:
         sp: "Values" = None,
         notes: Sequence[str] = (),
     ) -> None:
-        """Write one self-contained HTML page. `se` and `sp` add a sensitivity analysis; `notes` add lines of your own."""
+        """Write one self-contained HTML page. `se` and `sp` add a sensitivity analysis; `notes` add your own lines."""
         from gtorch.results import report
 
         options = report.Options(method, level, covariance, seed, se, sp)

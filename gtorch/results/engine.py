@@ -52,9 +52,7 @@ class Engine:
         return int(protocol.is_positive(to_tensor(result, self.likelihood.device)).sum())
 
     def _solve(self, posed: Problem) -> tuple[Problem, Path]:
-        lam = (
-            self.settings.lam if self.settings.lam is not None or self.settings.factors.any() else np.zeros(1)
-        )
+        lam = self.settings.lam if self.settings.lam is not None or self.settings.factors.any() else np.zeros(1)
         if self.n_positive_tests == 0:
             return posed, Path.failed(np.ones(1) if lam is None else lam, len(posed.l1), Status.NO_POSITIVES)
         if not self.likelihood.sampled:
@@ -74,20 +72,13 @@ class Engine:
         if self.likelihood.model.rates == (None, None):
             raise GtorchError("This fit's protocol was given no Se or Sp, so there is none to vary.")
         changed = replace(
-            self.settings,
-            se=self.settings.se if se is None else se,
-            sp=self.settings.sp if sp is None else sp,
+            self.settings, se=self.settings.se if se is None else se, sp=self.settings.sp if sp is None else sp
         )
         return Engine(self.data, self.design, replace(changed, lam=self.fitted.path.lam))
 
     def about(self) -> dict[str, Any]:
         """Facts for summaries and reports, as plain JSON."""
-        settings, model, records, routes = (
-            self.settings,
-            self.likelihood.model,
-            self.data._records,
-            Counter[str](),
-        )
+        settings, model, records, routes = (self.settings, self.likelihood.model, self.data._records, Counter[str]())
         for piece in self.likelihood.pieces:
             routes[piece.batch.route.name] += len(piece.batch.blocks)
         factors = dict(zip(self.terms[1:], settings.factors.tolist(), strict=True))
@@ -123,10 +114,7 @@ class Engine:
             "selected": (("lam", "term"), path.active[:, : len(self.terms)] & path.usable[:, None]),
             "loglik": ("lam", path.loglik * (np.nan if sampled else shown)),
             "df": ("lam", path.active.sum(-1)),
-            **{
-                name: ("lam", values * shown - (values.min() if sampled else 0))
-                for name, values in criteria.items()
-            },
+            **{name: ("lam", values * shown - (values.min() if sampled else 0)) for name, values in criteria.items()},
             "kkt": ("lam", path.kkt),
             "converged": ("lam", path.usable),
             "multiple_optima": ("lam", path.multiple),
@@ -156,9 +144,7 @@ class Engine:
     def posterior(self, rows: Integers) -> Floats:
         """`(row, person)`."""
         path = self.fitted.path
-        means = self.likelihood.posterior_mean(
-            to_tensor(np.nan_to_num(path.theta[rows]), self.likelihood.device)
-        )
+        means = self.likelihood.posterior_mean(to_tensor(np.nan_to_num(path.theta[rows]), self.likelihood.device))
         return np.where(path.usable[rows, None], to_array(means), np.nan)
 
     @cached_property
@@ -170,19 +156,13 @@ class Engine:
         """`(row, target)`: a skewed score's far tail is not normal, and a term that barely got in is from that tail."""
         skewed = np.zeros(targets.needs.shape[1], bool)
         for place in np.flatnonzero(found.model[:, 1 : len(self.terms)].any(0) & (self.settings.factors > 0)):
-            column = (self.design.columns[place] - self.scaling.centre[place + 1]) / self.scaling.scale[
-                place + 1
-            ]
-            skewed[place + 1] = (
-                self.expected_positives < FEW_CARRIERS * (column**2 @ column / len(column)) ** 2
-            )
+            column = (self.design.columns[place] - self.scaling.centre[place + 1]) / self.scaling.scale[place + 1]
+            skewed[place + 1] = self.expected_positives < FEW_CARRIERS * (column**2 @ column / len(column)) ** 2
         selecting = (self.fitted.path.lam[rows, None] > 0) & (method not in ("naive", "split"))
         marginal = np.abs(found.numbers["estimate"]) < CLEAR_Z * found.numbers["sd"]
         return targets.needs[:, skewed].any(-1) & marginal & selecting
 
-    def cautions(
-        self, rows: Integers, method: str, found: methods.Intervals, targets: Targets
-    ) -> dict[str, Flags]:
+    def cautions(self, rows: Integers, method: str, found: methods.Intervals, targets: Targets) -> dict[str, Flags]:
         """Reasons to trust each row's intervals less."""
         size = np.full(len(rows), len(self.terms)) if method == "variable" else found.model.sum(-1)
         positives = self.expected_positives / (2 if method == "split" else 1)
@@ -207,9 +187,7 @@ class Engine:
         """One method's intervals, by (lam, term)."""
         path, (names, targets) = self.fitted.path, self.targets(contrasts)
         found = methods.infer(self.fitted, method, Request(rows, targets, level, covariance, rule, seed))
-        variables: dict[str, Any] = {
-            name: (("lam", "term"), values) for name, values in found.numbers.items()
-        }
+        variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in found.numbers.items()}
         if self.settings.link == "logit":
             with np.errstate(over="ignore"):
                 for name, source in (
@@ -218,14 +196,8 @@ class Engine:
                     ("odds_ratio_upper", "upper"),
                 ):
                     variables[name] = (("lam", "term"), np.exp(found.numbers[source]))
-        for name, models in (
-            ("selected", path.active[rows] & path.usable[rows, None]),
-            ("in_model", found.model),
-        ):
-            variables[name] = (
-                ("lam", "term"),
-                np.array([~targets.needs[:, ~model].any(-1) for model in models]),
-            )
+        for name, models in (("selected", path.active[rows] & path.usable[rows, None]), ("in_model", found.model)):
+            variables[name] = (("lam", "term"), np.array([~targets.needs[:, ~model].any(-1) for model in models]))
 
         status, caution = (
             notes.status_names(found.status),
@@ -238,22 +210,16 @@ class Engine:
         notes.announce(caution, path.lam[rows], terms=listed(rare))
         if rule and len(path.lam) > 1 and method in ("shen", "polyhedral", "naive"):
             ignored = "the selection, and the choice of λ" if method == "naive" else "the choice of λ"
-            warn(
-                f"The method {method!r} ignores {ignored} by {rule.name.upper()}, so its intervals can cover too seldom."
-            )
+            warn(f"The method {method!r} ignores {ignored} by {rule.name.upper()}, so it can cover too seldom.")
         if covariance == "sandwich-shen":
-            warn(
-                "The covariance 'sandwich-shen' treats a pool's members as independent, and is too small. Use 'sandwich'."
-            )
+            warn("The covariance 'sandwich-shen' ignores dependence within pools, and is too small. Use 'sandwich'.")
         variables |= {"status": ("lam", status), "caution": ("lam", caution)}
         return xr.Dataset(variables, {"lam": path.lam[rows], "term": np.array(names, dtype=object)})
 
     def cross_validate(self, rule: Rule) -> xr.Dataset:
         path = self.fitted.path
         deviance = (
-            cross_validate(self.fitted.posed, path.lam, rule.folds, rule.seed)
-            if path.usable.any()
-            else path.loglik
+            cross_validate(self.fitted.posed, path.lam, rule.folds, rule.seed) if path.usable.any() else path.loglik
         )
         deviance = np.where(path.usable & np.isfinite(deviance), deviance, np.nan)
         if self.likelihood.sampled and np.isfinite(deviance).any():
@@ -276,10 +242,7 @@ class Engine:
     def test(self, hypotheses: Mapping[str, Sequence[int]], covariance: str) -> xr.Dataset:
         """Tests that each set of terms is zero, at the MLE."""
         path, refits = self.fitted.path, self.fitted.refits
-        statistic, status = (
-            np.full((2, len(hypotheses)), np.nan),
-            np.full((2, len(hypotheses)), path.status[-1]),
-        )
+        statistic, status = (np.full((2, len(hypotheses)), np.nan), np.full((2, len(hypotheses)), path.status[-1]))
         if path.usable[-1]:
             (point,) = refits(path.active[-1:], path.theta[-1:], covariance)
             status[:] = point.status

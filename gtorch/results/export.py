@@ -56,16 +56,13 @@ def _as_text(cell: Any) -> Any:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     return (
         f"'{cell}"
-        if isinstance(cell, str)
-        and (cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS))
+        if isinstance(cell, str) and (cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS))
         else cell
     )
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    text = {
-        name: frame[name].map(_as_text) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])
-    }
+    text = {name: frame[name].map(_as_text) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
     safe = frame.assign(**text).rename(columns=_as_text)
     # Without the byte-order mark, Excel misreads letters outside ASCII; with it, some other readers stumble.
     content = safe.to_csv(index=False, lineterminator="\r\n")
@@ -80,7 +77,7 @@ def _as_json(cell: Any) -> Any:
 
 
 def write_table(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
-    """Write any of gtorch's results as tidy `.csv` or `.json`, or as `.nc`. It never overwrites a file that `read_table` has read.
+    """Write any result as tidy `.csv` or `.json`, or as `.nc`, but never over a file that `read_table` has read.
 
     JSON has the result's `attributes` and its `rows`, with null for NaN and "Infinity" for an infinite end.
     """
@@ -92,12 +89,8 @@ def write_table(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
         elif suffix == ".csv":
             write_csv(tidy(result), scratch)
         else:
-            rows = [
-                {name: _as_json(cell) for name, cell in row.items()}
-                for row in tidy(result).to_dict("records")
-            ]
+            rows = [{name: _as_json(cell) for name, cell in row.items()} for row in tidy(result).to_dict("records")]
             attributes = {name: _as_json(value) for name, value in result.attrs.items()}
             scratch.write_text(
-                json.dumps({"attributes": attributes, "rows": rows}, indent=1, allow_nan=False, default=str)
-                + "\n"
+                json.dumps({"attributes": attributes, "rows": rows}, indent=1, allow_nan=False, default=str) + "\n"
             )

@@ -76,7 +76,7 @@ class Fit:
         return self._infer(None, None, method, level, covariance, contrasts, seed)
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> Choice:
-        """The fit at the λ that is best by "aic", "bic" or "cv". `folds` and `seed` are for cross-validation over blocks."""
+        """The fit at the λ that is best by "aic", "bic" or "cv". `folds` (of blocks) and `seed` are for "cv"."""
         require_one_of("criterion", criterion, ("aic", "bic", "cv"))
         rule = (
             Rule("cv", require_count("folds", folds, 2), require_count("seed", seed, 0))
@@ -92,9 +92,7 @@ class Fit:
             raise GtorchError(
                 "Cross-validation failed at every λ: some fold has too little to fit. Use more folds, or AIC."
             )
-        return Choice(
-            self, best_row(np.nan_to_num(source[criterion].values, nan=np.inf)), rule, source[criterion]
-        )
+        return Choice(self, best_row(np.nan_to_num(source[criterion].values, nan=np.inf)), rule, source[criterion])
 
     def at(self, lam: float) -> Choice:
         """The fit at one λ of the grid. Its intervals are valid only if you fixed that λ before you saw the results."""
@@ -129,9 +127,7 @@ class Fit:
         """
         require_one_of("covariance", covariance, COVARIANCES[:2])
         if self.path["lam"].values[-1] != 0:
-            raise GtorchError(
-                "Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0)."
-            )
+            raise GtorchError("Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0).")
         names = (
             [[name] for name in self._recipe.sources]
             if terms is None
@@ -205,7 +201,7 @@ class Fit:
     def _live(self) -> Engine:
         if self._engine is None:
             raise GtorchError(
-                "A loaded fit has no data, and this result was not saved with it. Ask for it before saving, or fit again."
+                "A loaded fit has no data, and this result was not saved. Ask for it before saving, or fit again."
             )
         return self._engine
 
@@ -281,9 +277,7 @@ class Fit:
 
     def _protocol_parameters(self, row: int | None, level: float) -> xr.Dataset:
         return self._recall(
-            {"parameters": require_level(level)},
-            lambda engine: engine.protocol_parameters(self._rows(row), level),
-            row,
+            {"parameters": require_level(level)}, lambda engine: engine.protocol_parameters(self._rows(row), level), row
         )
 
     @differentiable
@@ -319,12 +313,7 @@ class Fit:
             )
             return view.infer(names, level=level, covariance=covariance, seed=seed)
 
-        key = {
-            "vary": grids,
-            "at": row,
-            "rule": rule and asdict(rule),
-            "options": (names, level, covariance, seed),
-        }
+        key = {"vary": grids, "at": row, "rule": rule and asdict(rule), "options": (names, level, covariance, seed)}
         return self._recall(key, lambda engine: accuracy_grid(engine, grids, intervals))
 
 

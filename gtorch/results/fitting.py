@@ -85,11 +85,7 @@ def _grid(lam: float | Sequence[float] | Floats | None) -> Floats | None:
     try:
         grid = np.unique(np.asarray(lam, dtype=np.float64))[::-1].copy()
     except (TypeError, ValueError) as error:
-        raise GtorchError(
-            f"lam must be a number or several, not {lam!r}. To choose λ, use fit.choose."
-        ) from error
+        raise GtorchError(f"lam must be a number or several, not {lam!r}. To choose λ, use fit.choose.") from error
     if not 0 < len(grid) <= MAX_LAMBDAS or not (np.isfinite(grid) & (grid >= 0)).all():
-        raise GtorchError(
-            f"lam must hold 1 to {MAX_LAMBDAS:,} finite numbers from 0 up; got {str(lam)[:80]}."
-        )
+        raise GtorchError(f"lam must hold 1 to {MAX_LAMBDAS:,} finite numbers from 0 up; got {str(lam)[:80]}.")
     return grid

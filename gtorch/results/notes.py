@@ -45,9 +45,7 @@ def status_names(codes: Integers) -> NDArray[np.object_]:
 def caution_names(flags: dict[str, Flags]) -> NDArray[np.object_]:
     """By row, the cautions that apply, with spaces between them."""
     rows = zip(*flags.values(), strict=True)
-    return np.array(
-        [" ".join(name for name, on in zip(flags, row, strict=True) if on) for row in rows], dtype=object
-    )
+    return np.array([" ".join(name for name, on in zip(flags, row, strict=True) if on) for row in rows], dtype=object)
 
 
 def announce(
@@ -60,8 +58,6 @@ def announce(
         if len(where) and not (name == "nothing_selected" and expect_empty and len(where) < len(lam)):
             some = ", ".join(f"{value:.4g}" for value in where)
             place = (
-                f"λ = {some}"
-                if len(where) <= 4
-                else f"{len(where)} values of λ from {where[0]:.4g} to {where[-1]:.4g}"
+                f"λ = {some}" if len(where) <= 4 else f"{len(where)} values of λ from {where[0]:.4g} to {where[-1]:.4g}"
             )
             warn(f"{prefix}{'at' if prefix else 'At'} {place}, {meaning.format(terms=terms)}.")

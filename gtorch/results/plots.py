@@ -83,9 +83,7 @@ def _view(estimate: Floats, lower: Floats, upper: Floats, sd: Floats) -> tuple[f
     return low - margin, high + margin
 
 
-def _intervals(
-    ax: Axes, shown: xr.Dataset, places: Floats, styles: list[dict[str, Any]], sideways: bool
-) -> None:
+def _intervals(ax: Axes, shown: xr.Dataset, places: Floats, styles: list[dict[str, Any]], sideways: bool) -> None:
     """`shown` and `places` are `(series, item)`. An end beyond the axis becomes an arrow at its edge."""
     values = [shown[name].values for name in ("estimate", "lower", "upper", "sd")]
     limits, odds = np.array(_view(*values)), "odds_ratio" in shown
@@ -100,19 +98,10 @@ def _intervals(
         ends = np.clip([lower, upper], *limits)
         plot(ends, np.array([place, place]), color=style["color"], linewidth=1.6)
         plot(estimate, place, linestyle="", markersize=5, **style)
-        off = (
-            np.array([lower < limits[0], upper > limits[1]]),
-            np.array([upper < limits[0], lower > limits[1]]),
-        )
+        off = (np.array([lower < limits[0], upper > limits[1]]), np.array([upper < limits[0], lower > limits[1]]))
         for edge, beyond, arrow in zip(limits, off[0] | off[1], "<>" if sideways else "v^", strict=True):
             if beyond.any():
-                look = {
-                    "linestyle": "",
-                    "marker": arrow,
-                    "color": style["color"],
-                    "clip_on": False,
-                    "gid": "arrow",
-                }
+                look = {"linestyle": "", "marker": arrow, "color": style["color"], "clip_on": False, "gid": "arrow"}
                 plot(np.full(beyond.sum(), edge), place[beyond], **look)
     (ax.axvline if sideways else ax.axhline)(drawn(0.0), color="0.5", linewidth=0.8, zorder=0)
     (ax.set_xlim if sideways else ax.set_ylim)(*drawn(limits))
@@ -144,9 +133,7 @@ def forest_height(intervals: xr.Dataset) -> float:
 
 def forest(intervals: xr.Dataset, ax: Axes | None) -> Axes:
     """`intervals` is by (method, term)."""
-    shown = intervals.isel(
-        term=intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT)
-    )
+    shown = intervals.isel(term=intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT))
     methods, terms = shown["method"].values.tolist(), shown["term"].values
     ax = _axes(ax, forest_height(intervals))
     if not len(terms):
@@ -186,22 +173,11 @@ def accuracy(varied: xr.Dataset, term: str, ax: Axes | None) -> Axes:
         return _say(ax, "No assumed Se and Sp gives this term an interval.")
     across, both = "sp" if "sp" in shown.dims else "se", "se" in shown.dims and "sp" in shown.dims
     shown = shown.transpose("se", "sp") if both else shown.expand_dims("series")
-    styles, ticks = (
-        [style_of(place) for place in range(len(shown["estimate"]))],
-        np.arange(shown.sizes[across]),
-    )
+    styles, ticks = ([style_of(place) for place in range(len(shown["estimate"]))], np.arange(shown.sizes[across]))
     places = ticks + _dodge(len(styles), 0.5)
     _intervals(ax, shown, places, styles, sideways=False)
     for place in places[shown["estimate"].isnull().values]:
-        ax.text(
-            place,
-            0.02,
-            "no interval",
-            transform=ax.get_xaxis_transform(),
-            rotation=90,
-            ha="center",
-            color="0.4",
-        )
+        ax.text(place, 0.02, "no interval", transform=ax.get_xaxis_transform(), rotation=90, ha="center", color="0.4")
     ax.set_xticks(ticks, [f"{value:g}" for value in shown[across].values])
     ax.set(xlim=(-0.5, len(ticks) - 0.5), xlabel=f"Assumed {across.capitalize()}")
     if both:
@@ -219,9 +195,7 @@ def coefficient_path(path: xr.Dataset, ax: Axes | None) -> Axes:
     named, dot = order[:NAMED_CURVES], "o" if len(lam) == 1 else ""
     others = ax.plot(lam, coef[:, order[NAMED_CURVES:]], color="0.75", linewidth=0.8, marker=dot)[:1]
     handles = [
-        ax.plot(
-            lam, coef[:, term], DASHES[place // len(PALETTE)], color=style_of(place)["color"], marker=dot
-        )[0]
+        ax.plot(lam, coef[:, term], DASHES[place // len(PALETTE)], color=style_of(place)["color"], marker=dot)[0]
         for place, term in enumerate(named)
     ]
     ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)

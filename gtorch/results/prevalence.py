@@ -44,16 +44,12 @@ def prevalence(
     group, names = _groups(data, [] if by is None else [by] if isinstance(by, str) else list(by))
     model, batches = plan(data, as_protocol(protocol), se, sp, resolve_device(device), exact=True)
     columns = [group == code for code in range(len(names))]
-    likelihood = Likelihood(
-        model, batches, get_link("logit"), columns, np.zeros(len(names)), np.ones(len(names))
-    )  # type: ignore[arg-type]
+    likelihood = Likelihood(model, batches, get_link("logit"), columns, np.zeros(len(names)), np.ones(len(names)))
     estimate, lower, upper, status = profile_risks(likelihood, require_level(level))
     if status:
         warn(f"For the prevalence, {MEANINGS[status.name.lower()]}.")
     elif np.isnan(estimate).any():
-        warn(
-            f"The results say nothing about the prevalence in {listed(np.array(names)[np.isnan(estimate)])}."
-        )
+        warn(f"The results say nothing about the prevalence in {listed(np.array(names)[np.isnan(estimate)])}.")
     variables = {"estimate": estimate, "lower": lower, "upper": upper, "n_people": np.bincount(group)}
     return xr.Dataset(
         {name: ("group", values) for name, values in variables.items()},

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -30,8 +29,8 @@ ACCOUNTS = {
         "been selected, through any choice of λ by AIC or BIC, and their width is capped as McCloskey proposed "
         "(arXiv:2011.12873). Their coverage is an average over selections, and has been checked by simulation."
     ),
-    "variable": "Variable intervals are for each term's effect in the model with all terms, given only that it was selected.",
-    "polyhedral": "Polyhedral intervals are centred on the refit, and condition on the selected terms and signs at a fixed λ.",
+    "variable": "Variable intervals are for a term's effect in the full model, given only that it was selected.",
+    "polyhedral": "Polyhedral intervals centre on the refit, and condition on the terms and signs at a fixed λ.",
     "shen": (
         "Shen intervals are those of Shen, Gregory and Huang, Post-selection Inference in Regression Models for "
         "Group Testing Data (Biometrics). They take λ as fixed."
@@ -70,7 +69,7 @@ def _picture(draw: Callable[[Axes], Axes], caption: str, height: float = 3.6) ->
 
 
 def _strongest(intervals: xr.Dataset) -> list[str]:
-    z = np.abs(intervals["estimate"] / intervals["sd"]).isel(method=0).to_series().dropna()
+    z = abs(intervals["estimate"] / intervals["sd"]).isel(method=0).to_series().dropna()
     return [term for term in z.sort_values(ascending=False).index if term != INTERCEPT][:MAX_TERMS_PLOTTED]
 
 
@@ -107,18 +106,17 @@ def _path(fit: "Fit", intervals: xr.Dataset, options: Options) -> list[Any]:
             )
         caption = "{} at each λ, as if that λ had been fixed beforehand. Do not pick one from here."
         items += [
-            _picture(partial(plots.intervals_across_lambda, across, term), caption.format(term))
-            for term in terms
+            _picture(partial(plots.intervals_across_lambda, across, term), caption.format(term)) for term in terms
         ]
     return [*items, summary.path_table(fit.path)]
 
 
 def _account(fit: "Fit", methods: Sequence[str]) -> list[str]:
-    about = fit._about
+    about, how = fit._about, "by Gibbs sampling" if fit.path.attrs["evidence"] == "sampled" else "exactly"
+    penalty = " with a penalty that selects terms" if fit.path["lam"].values[0] > 0 else ""
     model = (
         f"Each person's unseen status follows a binary regression with the {about['link']} link. The likelihood of "
-        f"the test results, allowing for pooling and test error, was computed {'by Gibbs sampling' if fit.path.attrs['evidence'] == 'sampled' else 'exactly'}"
-        f"{', and maximised with a penalty that selects terms' if fit.path['lam'].values[0] > 0 else ', and maximised'}. "
+        f"the test results, allowing for pooling and test error, was computed {how}, and maximised{penalty}. "
         "People are taken to be independent, and a test's accuracy not to depend on the covariates."
     )
     return [model, " ".join(ACCOUNTS[method] for method in methods)]
@@ -139,8 +137,7 @@ def _settings(choices: Sequence["Choice"], options: Options) -> dict[str, str]:
         "Software": f"gtorch {about['version']}",
         "Files": ", ".join(about["sources"]),
         "Fit": ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None),
-        "λ": ("The default grid: " * about["default_grid"])
-        + ", ".join(f"{lam:.6g}" for lam in fit.path["lam"].values),
+        "λ": ("The default grid: " * about["default_grid"]) + ", ".join(f"{lam:.6g}" for lam in fit.path["lam"].values),
         "Choice of λ": choices[0].criterion + folds,
         "Intervals": f"level={options.level}, covariance={options.covariance!r}, seed={options.seed}",
     }
@@ -148,11 +145,7 @@ def _settings(choices: Sequence["Choice"], options: Options) -> dict[str, str]:
 
 
 def write(
-    path: PathLike,
-    choices: Sequence["Choice"],
-    options: Options,
-    notes: Sequence[str],
-    settings: Mapping[str, str],
+    path: PathLike, choices: Sequence["Choice"], options: Options, notes: Sequence[str], settings: Mapping[str, str]
 ) -> None:
     """`choices` come from one fit. The first has the sensitivity analysis. `settings` add to those listed."""
     check_target(path)
@@ -167,19 +160,13 @@ def write(
         results.append(summary.interval_table(intervals, fit.path))
         if _strongest(intervals) or intervals["estimate"][:, 1:].notnull().any():
             caption = "The table's intervals. An arrow marks one that runs off the axis."
-            results.append(
-                _picture(partial(plots.forest, intervals), caption, plots.forest_height(intervals))
-            )
+            results.append(_picture(partial(plots.forest, intervals), caption, plots.forest_height(intervals)))
     with held_warnings() as more:
         accuracy = _accuracy(choices[0], shown[0], options)
         if fit._about["estimated"]:
             parameters = choices[0].protocol_parameters(level=options.level)
             accuracy.insert(0, summary.estimate_table("Estimated test parameters", parameters, "parameter"))
-    sections = {
-        "Results": results,
-        "Test accuracy": accuracy,
-        "Across the penalty": _path(fit, shown[0], options),
-    }
+    sections = {"Results": results, "Test accuracy": accuracy, "Across the penalty": _path(fit, shown[0], options)}
     page = (
         summary.templates()
         .get_template("report.html")

@@ -81,14 +81,10 @@ def penalty_factors(
     if isinstance(weights, Mapping):
         for name, weight in weights.items():
             if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
-                raise GtorchError(
-                    f"The penalty weight of {name!r} must be a finite number from 0 up; got {weight!r}."
-                )
+                raise GtorchError(f"The penalty weight of {name!r} must be a finite number from 0 up; got {weight!r}.")
             factors[recipe.terms_named(name)] = weight
     elif weights is not None and not (isinstance(weights, str) and weights == "adaptive"):
-        raise GtorchError(
-            f"penalty_weights takes a mapping from term to weight, or 'adaptive'; got {weights!r}."
-        )
+        raise GtorchError(f"penalty_weights takes a mapping from term to weight, or 'adaptive'; got {weights!r}.")
     factors[recipe.terms_named(unpenalized or ())] = 0.0
     return factors
 
@@ -144,9 +140,7 @@ def _refuse_collinear(likelihood: Likelihood, loose: np.ndarray, terms: list[str
             f"{len(likelihood.model.records):,}), and the limit is {MAX_WORKING_SET:,} terms. Use a λ above 0."
         )
     if len(loose) > 2:
-        related = loose[
-            collinear_columns(to_array(likelihood.restricted(to_tensor(loose, likelihood.device)).gram()))
-        ]
+        related = loose[collinear_columns(to_array(likelihood.restricted(to_tensor(loose, likelihood.device)).gram()))]
         if len(related):
             names = [[INTERCEPT, *terms, "the own risk"][column] for column in related]
             raise GtorchError(

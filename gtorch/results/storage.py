@@ -40,13 +40,10 @@ def seal(path: Path) -> None:
 
 def write(path: PathLike, contents: Contents) -> None:
     root = contents.path.assign_attrs(
-        format_version=FORMAT_VERSION,
-        about=json.dumps(contents.about),
-        recipe=json.dumps(asdict(contents.recipe)),
+        format_version=FORMAT_VERSION, about=json.dumps(contents.about), recipe=json.dumps(asdict(contents.recipe))
     )
     groups = {
-        f"result{place}": result.assign_attrs(key=key)
-        for place, (key, result) in enumerate(contents.stored.items())
+        f"result{place}": result.assign_attrs(key=key) for place, (key, result) in enumerate(contents.stored.items())
     }
     with atomic(path) as scratch:
         root.to_netcdf(scratch, engine="h5netcdf")
@@ -58,9 +55,7 @@ def write(path: PathLike, contents: Contents) -> None:
 
 def read(path: PathLike) -> Contents:
     source = Path(path).expanduser()
-    damaged = GtorchError(
-        f"{path} is damaged, or was changed after it was saved. Use another copy, or fit again."
-    )
+    damaged = GtorchError(f"{path} is damaged, or was changed after it was saved. Use another copy, or fit again.")
     try:
         raw = source.read_bytes()
     except OSError as error:
@@ -74,13 +69,9 @@ def read(path: PathLike) -> Contents:
     except Exception as error:
         raise damaged from error
     if version > FORMAT_VERSION:
-        raise GtorchError(
-            f"{path} has format version {version}, from a newer gtorch. This one reads up to {FORMAT_VERSION}. Upgrade gtorch."
-        )
+        raise GtorchError(f"{path} has format version {version}, from a newer gtorch. Upgrade gtorch to open it.")
     if not sealed and not version:
-        raise GtorchError(
-            f"{path} is not a fit saved by gtorch. If it is a table of results, open it with xarray."
-        )
+        raise GtorchError(f"{path} is not a fit saved by gtorch. If it is a table of results, open it with xarray.")
     if raw[-64:] != hashlib.sha256(raw[:-TRAILER]).hexdigest().encode():
         raise damaged
     try:
@@ -91,9 +82,7 @@ def read(path: PathLike) -> Contents:
         root = loaded.pop("/")
         about, recipe = (json.loads(root.attrs.pop(name)) for name in ("about", "recipe"))
         del root.attrs["format_version"]
-        return Contents(
-            root, about, Recipe(**recipe), {result.attrs.pop("key"): result for result in loaded.values()}
-        )
+        return Contents(root, about, Recipe(**recipe), {result.attrs.pop("key"): result for result in loaded.values()})
     except Exception as error:
         raise damaged from error
 
@@ -101,7 +90,5 @@ def read(path: PathLike) -> Contents:
 def _in_memory(group: xr.Dataset) -> xr.Dataset:
     """The group as it was before saving, with text as Python strings."""
     group = group.load().drop_encoding()
-    text = {
-        name: values.astype(object) for name, values in group.variables.items() if values.dtype.kind in "UT"
-    }
+    text = {name: values.astype(object) for name, values in group.variables.items() if values.dtype.kind in "UT"}
     return group.assign(text)

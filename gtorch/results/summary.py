@@ -39,13 +39,9 @@ class Table:
     labels: int = 1
 
     def __str__(self) -> str:
-        table = rich.table.Table(
-            box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
-        )
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
         for place, heading in enumerate(self.headings):
-            table.add_column(
-                rich.text.Text(printable(heading)), justify="left" if place < self.labels else "right"
-            )
+            table.add_column(rich.text.Text(printable(heading)), justify="left" if place < self.labels else "right")
         for row in self.rows:
             table.add_row(*(rich.text.Text(printable(cell)) for cell in row))
         buffer = io.StringIO()
@@ -80,11 +76,7 @@ def templates() -> jinja2.Environment:
 
 def _hanging(label: str, text: str) -> str:
     return textwrap.fill(
-        printable(text),
-        WIDTH,
-        initial_indent=label,
-        subsequent_indent=" " * len(label),
-        break_on_hyphens=False,
+        printable(text), WIDTH, initial_indent=label, subsequent_indent=" " * len(label), break_on_hyphens=False
     )
 
 
@@ -128,7 +120,9 @@ def facts(about: dict[str, Any], path: xr.Dataset) -> dict[str, str]:
     terms = path["term"].values.tolist()[1:]
     accuracy = "; ".join(f"{name} {about[name.lower()]}" for name in ("Se", "Sp") if about[name.lower()])
     penalty = "lasso" if about["l1_ratio"] == 1 else f"elastic net (l1_ratio {about['l1_ratio']:g})"
-    model = f"{'adaptive ' * about['adaptive']}{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
+    model = (
+        f"{'adaptive ' * about['adaptive']}{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
+    )
     lines = {
         "People": f"{about['n_people']:,}, in {about['n_blocks']:,} independent blocks",
         "Tests": f"{about['n_tests']:,} of {sizes}{positive}",
@@ -173,13 +167,9 @@ def _how_chosen(intervals: xr.Dataset, path: xr.Dataset) -> str:
     rule, lam = intervals.attrs["lam_choice"], float(intervals["lam"])
     if intervals.attrs["unselected"]:
         return "λ = 0 (maximum likelihood)"
-    among = (
-        f"among {path.sizes['lam']} values from {path['lam'].values[0]:.4g} to {path['lam'].values[-1]:.4g}"
-    )
+    among = f"among {path.sizes['lam']} values from {path['lam'].values[0]:.4g} to {path['lam'].values[-1]:.4g}"
     return f"λ = {lam:.4g}, " + (
-        "fixed"
-        if rule == "fixed"
-        else f"chosen by {'cross-validation' if rule == 'cv' else rule.upper()} {among}"
+        "fixed" if rule == "fixed" else f"chosen by {'cross-validation' if rule == 'cv' else rule.upper()} {among}"
     )
 
 
@@ -192,37 +182,26 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
         intervals.attrs["unselected"],
     )
     values = np.stack([intervals[name].values for name in (*names, "p_value")], -1)
-    shown = [
-        place for place in np.flatnonzero(intervals["in_model"].values.any(0)) if terms[place] != INTERCEPT
-    ]
+    shown = [place for place in np.flatnonzero(intervals["in_model"].values.any(0)) if terms[place] != INTERCEPT]
     rows = [
-        [
-            terms[place],
-            *(cell for own in values[:, place] for cell in (with_interval(*own[:3]), p_text(own[3]))),
-        ]
+        [terms[place], *(cell for own in values[:, place] for cell in (with_interval(*own[:3]), p_text(own[3])))]
         for place in shown
     ]
     headings = [
-        cell
-        for method in methods
-        for cell in ("Wald" if wald and method != "split" else HEADINGS[method], "p")
+        cell for method in methods for cell in ("Wald" if wald and method != "split" else HEADINGS[method], "p")
     ]
-    left_out = [
-        term for term, kept in zip(terms, intervals["in_model"].values.any(0), strict=True) if not kept
-    ]
+    left_out = [terms[place] for place in np.flatnonzero(~intervals["in_model"].values.any(0))]
     failed = not set(intervals["status"].values) & {"ok", "nothing_selected"}
+    noise = float((intervals["mc_error"] / intervals["sd"]).fillna(0).max())
     lines = [
         ("No intervals can be given: see the warnings.", failed),
         ("No covariate is in the model.", not rows and not failed),
         ("Each is for one unit of the term, or against a factor's first level.", rows and not failed),
-        (
-            "Adjusted intervals allow for the data having picked the terms.",
-            rows and not wald and methods != ["naive"],
-        ),
+        ("Adjusted intervals allow for the data having picked the terms.", rows and not wald and methods != ["naive"]),
         ("Naive ones do not, and are too narrow.", rows and not wald and "naive" in methods),
         ("Split selects on half of the blocks, so its terms and λ may differ.", "split" in methods),
         (
-            f"Monte Carlo errors are at most {float((intervals['mc_error'] / intervals['sd']).fillna(0).max()):.2g} standard errors.",
+            f"Monte Carlo errors are at most {noise:.2g} standard errors.",
             intervals.attrs["evidence"] == "sampled" and not failed,
         ),
         (f"Not selected: {_some(left_out)}.", left_out and not failed),
@@ -234,14 +213,10 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
 
 def estimate_table(title: str, result: xr.Dataset, dim: str, scale: float = 1.0) -> Table:
     cells = zip(
-        result[dim].values,
-        *(scale * result[name].values for name in ("estimate", "lower", "upper")),
-        strict=True,
+        result[dim].values, *(scale * result[name].values for name in ("estimate", "lower", "upper")), strict=True
     )
     return Table(
-        title,
-        [dim.capitalize(), "Estimate (interval)"],
-        [[name, with_interval(*own)] for name, *own in cells],
+        title, [dim.capitalize(), "Estimate (interval)"], [[name, with_interval(*own)] for name, *own in cells]
     )
 
 
@@ -280,11 +255,7 @@ def _cell_or_reason(row: dict[Any, Any], names: tuple[str, str, str]) -> str:
 
 
 def choice_summary(
-    about: dict[str, Any],
-    path: xr.Dataset,
-    intervals: xr.Dataset,
-    parameters: xr.Dataset | None,
-    notes: list[str],
+    about: dict[str, Any], path: xr.Dataset, intervals: xr.Dataset, parameters: xr.Dataset | None, notes: list[str]
 ) -> Summary:
     tables = [interval_table(intervals, path)]
     if parameters is not None:

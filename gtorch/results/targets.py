@@ -25,14 +25,11 @@ def plain_contrasts(contrasts: Contrasts) -> Contrasts:
     ):
         raise GtorchError("contrasts maps each name to its weights, as in {'x1 - x2': {'x1': 1, 'x2': -1}}.")
     for name, own in contrasts.items():
-        if not all(
-            isinstance(weight, Real) and np.isfinite(float(weight)) for weight in own.values()
-        ) or not any(own.values()):
+        if not all(isinstance(weight, Real) and np.isfinite(float(weight)) for weight in own.values()) or not any(
+            own.values()
+        ):
             raise GtorchError(f"The weights of the contrast {name!r} must be finite numbers, not all zero.")
-    return {
-        str(name): {str(term): float(weight) for term, weight in own.items()}
-        for name, own in contrasts.items()
-    }
+    return {str(name): {str(term): float(weight) for term, weight in own.items()} for name, own in contrasts.items()}
 
 
 def targets_of(
@@ -41,7 +38,7 @@ def targets_of(
     if contrasts is None:
         if len(terms) > MAX_TERMS_AT_ONCE:
             raise GtorchError(
-                f"Intervals for over {MAX_TERMS_AT_ONCE:,} terms are past the memory limit. Name those you want as contrasts."
+                f"Intervals for over {MAX_TERMS_AT_ONCE:,} terms need too much memory. Name some as contrasts."
             )
         names, combinations = terms, np.eye(len(terms))
     else:

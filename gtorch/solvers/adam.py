@@ -36,12 +36,7 @@ class ProximalAdam:
 
 
 def _em_step(
-    likelihood: Likelihood,
-    penalty: Penalty,
-    theta: Tensor,
-    adam: ProximalAdam,
-    curvature: Tensor,
-    n_steps: int,
+    likelihood: Likelihood, penalty: Penalty, theta: Tensor, adam: ProximalAdam, curvature: Tensor, n_steps: int
 ) -> Tensor:
     split, means, anchor = likelihood.n_columns, likelihood.e_step(theta), theta
     # The protocol's parameters climb a quadratic with Q's slope, which at the E-step is the observed score.

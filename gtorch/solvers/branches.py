@@ -53,9 +53,7 @@ def explore(
                 known[row, counts[row]] = tried.theta[place]
                 counts[row] += 1
                 new.append(place)
-            if gain > 1e-7 or (
-                gain > -1e-7 and status == Status.OK and best.status[row] == Status.NOT_CONVERGED
-            ):
+            if gain > 1e-7 or (gain > -1e-7 and status == Status.OK and best.status[row] == Status.NOT_CONVERGED):
                 multiple[row] |= distinct and status == Status.DIVERGED and best.status[row] == Status.OK
                 best.put(row, tried[place])
         fresh, rows, seeds, targets = tried[new], targets[new], seeds[:0], targets[:0]

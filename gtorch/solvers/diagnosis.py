@@ -48,9 +48,7 @@ def accuracy_sd(likelihood: Likelihood, theta: Floats, products: Floats, active:
     slope[first : first + count] = rate * (1 - rate)
     kept = np.flatnonzero(active)
     values, vectors = np.linalg.eigh((products / np.outer(slope, slope))[np.ix_(kept, kept)])
-    return np.sqrt((vectors**2 / values.clip(min=1e-12)).sum(-1))[
-        np.searchsorted(kept, first + np.arange(count))
-    ]
+    return np.sqrt((vectors**2 / values.clip(min=1e-12)).sum(-1))[np.searchsorted(kept, first + np.arange(count))]
 
 
 def path_status(problem: Problem, penalty: Penalty, found: Solution) -> Integers:
@@ -81,9 +79,7 @@ def _information(likelihood: Likelihood, found: Solution, index: torch.Tensor) -
         return to_array(found.information[:, index][:, :, index])
     used = (found.theta != 0).any(0).index_fill(0, index, True).nonzero()[:, 0]
     place = torch.searchsorted(used, index)
-    return to_array(
-        likelihood.restricted(used).evaluate(found.theta[:, used], True).information[:, place][:, :, place]
-    )
+    return to_array(likelihood.restricted(used).evaluate(found.theta[:, used], True).information[:, place][:, :, place])
 
 
 def unidentified(likelihood: Likelihood, theta: torch.Tensor) -> Flags:
@@ -97,10 +93,7 @@ def unidentified(likelihood: Likelihood, theta: torch.Tensor) -> Flags:
     small, theta = likelihood.restricted(used.nonzero()[:, 0]), theta[:, used].nan_to_num()
     points, products = to_array(theta), np.nan_to_num(to_array(small.score_products(theta)))
     sd = np.array(
-        [
-            accuracy_sd(small, point, matrix, point != 0)
-            for point, matrix in zip(points, products, strict=True)
-        ]
+        [accuracy_sd(small, point, matrix, point != 0) for point, matrix in zip(points, products, strict=True)]
     )
     logits = points[:, small.n_columns : small.n_columns + count]
     return (sd > MAX_ACCURACY_SD).any(-1) | small.model.worse_than_chance(logits)

@@ -18,7 +18,9 @@ FIRST_RADIUS = 8.0  # the most that one coefficient's step may move anyone's η
 SETTLED_STEP = 1e-7
 RUNAWAY_STEP = 1e-3
 FLAT_ITERATIONS = 4
-COSTLY = 2e8  # rough operations for one information matrix, past which the information is updated rather than recomputed
+COSTLY = (
+    2e8  # rough operations for one information matrix, past which the information is updated rather than recomputed
+)
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,7 @@ def is_costly(likelihood: Likelihood) -> bool:
     return likelihood.device.type == "cpu" and likelihood.n_people * size**2 + 200 * footprint * size > COSTLY
 
 
-def solution_at(
-    likelihood: Likelihood, penalty: Penalty, theta: Tensor, information: bool = True
-) -> Solution:
+def solution_at(likelihood: Likelihood, penalty: Penalty, theta: Tensor, information: bool = True) -> Solution:
     at = likelihood.evaluate(theta, information)
     status = torch.full_like(at.loglik, Status.NOT_CONVERGED, dtype=torch.int64)
     return Solution(theta, at.loglik, at.score, at.information, at.loglik - penalty.value(theta), status)
@@ -50,9 +50,7 @@ def repriced(solution: Solution, penalty: Penalty) -> Solution:
     return replace(solution, objective=solution.loglik - penalty.value(solution.theta), status=status)
 
 
-def newton(
-    likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, roughly: bool = False
-) -> Solution:
+def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, roughly: bool = False) -> Solution:
     """Climb from each start to a local maximum of ℓ − penalty. `roughly` is for points that will only be starts."""
     now = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
     place, ones = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
@@ -74,9 +72,8 @@ def newton(
             going = (~finished).nonzero()[:, 0]
             if not len(going):
                 return done
-            now, search, penalty, step, kkt, finished = (
-                item[going] for item in (now, search, penalty, step, kkt, finished)
-            )  # type: ignore[assignment]
+            now, search, penalty = now[going], search[going], penalty[going]
+            step, kkt, finished = step[going], kkt[going], finished[going]
 
         allowed = search.radius / (step.abs() * likelihood.reach).amax(-1)
         theta = now.theta + torch.minimum(search.share, allowed * search.share.clamp(max=1))[:, None] * step
@@ -84,18 +81,14 @@ def newton(
         promised = (now.score * (theta - now.theta)).sum(-1) + penalty.value(now.theta) - penalty.value(theta)
         rounding = 1e-13 * (now.objective.abs() + likelihood.n_people)
         better = (
-            (trial.objective - now.objective >= 1e-4 * promised - rounding)
-            & trial.score.sum(-1).isfinite()
-            & ~finished
+            (trial.objective - now.objective >= 1e-4 * promised - rounding) & trial.score.sum(-1).isfinite() & ~finished
         )
         if costly:
             trial = _with_information(likelihood, penalty, now, trial, kkt)
         radius = torch.where(better & (allowed < 1) & (search.share >= 1), 2 * search.radius, search.radius)
         # Where the objective curves upward the shifted Newton step is too timid, so the next is doubled.
         timid = (trial.objective - now.objective > promised) & (promised > 1e-6)
-        search = replace(
-            search, share=torch.where(better, 1.0 + timid.double(), search.share / 3), radius=radius
-        )
+        search = replace(search, share=torch.where(better, 1.0 + timid.double(), search.share / 3), radius=radius)
         now = trial if every == 1 and better.all() else trial.where(better, now)
     done.put(search.place, now)
     return done
@@ -108,9 +101,7 @@ def _with_information(
     moved, change = (trial.theta - now.theta)[..., None], (now.score - trial.score)[..., None]
     expected = now.information @ moved
     curvature, assumed = change.mT @ moved, expected.mT @ moved
-    if ((penalty.kkt(trial.theta, trial.score) > kkt / 3).any()) or (
-        torch.minimum(curvature, assumed) <= 0
-    ).any():
+    if ((penalty.kkt(trial.theta, trial.score) > kkt / 3).any()) or (torch.minimum(curvature, assumed) <= 0).any():
         return solution_at(likelihood, penalty, trial.theta)
     return replace(
         trial, information=now.information + change @ change.mT / curvature - expected @ expected.mT / assumed

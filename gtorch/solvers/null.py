@@ -64,6 +64,4 @@ def default_grid(problem: Problem, null: Null) -> Floats:
     tolerated = np.clip(np.median(spread) ** 2 / 2, 10, 100)
     depth = max(0.1, -ndtri(min(0.5, tolerated / (2 * len(noise)))))
     top, bottom = max(1.05 * null.bound, 4 * noise.max()), depth * np.quantile(noise, 0.1)
-    return np.geomspace(
-        2 ** (np.ceil(2 * np.log2(top)) / 2), 2 ** (np.round(2 * np.log2(bottom)) / 2), GRID_SIZE
-    )
+    return np.geomspace(2 ** (np.ceil(2 * np.log2(top)) / 2), 2 ** (np.round(2 * np.log2(bottom)) / 2), GRID_SIZE)

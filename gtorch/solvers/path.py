@@ -43,9 +43,7 @@ class Path:
     @classmethod
     def failed(cls, lam: Floats, n_parameters: int, status: Status) -> "Path":
         blank, none = np.full((len(lam), n_parameters), np.nan), np.zeros((len(lam), n_parameters), bool)
-        return cls(
-            lam, blank, blank, none, blank[:, 0], blank[:, 0], np.full(len(lam), status), none[:, 0], None
-        )
+        return cls(lam, blank, blank, none, blank[:, 0], blank[:, 0], np.full(len(lam), status), none[:, 0], None)
 
     @property
     def usable(self) -> Flags:
@@ -119,7 +117,7 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
     width = 1 if is_costly(likelihood) and narrow else width if narrow else min(width, 5)
     # Warming up needs the information only for a protocol's parameters.
     needed = narrow and (len(likelihood.model.start) > 0 or width < len(penalty))
-    last, waves = solution_at(likelihood, penalty[:1], null.theta[None], information=needed), []
+    last, waves = solution_at(likelihood, penalty[:1], null.theta[None], information=needed), list[Solution]()
 
     def warmed(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
         at = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
@@ -132,9 +130,7 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
         start = repriced(last[[0] * len(part)], part)
         method = solve if waves else warmed
         wave = (
-            method(likelihood, part, start)
-            if narrow
-            else screened(method, likelihood, part, start.theta, start.score)
+            method(likelihood, part, start) if narrow else screened(method, likelihood, part, start.theta, start.score)
         )
         waves.append(wave)
         last = wave[-1:] if wave.status[-1] == Status.OK else last
@@ -175,7 +171,5 @@ def _cross_check(problem: Problem, null: Null, lam: Floats, found: Solution) -> 
     changed = (best.theta != local.theta).any(-1).nonzero()[:, 0]
     if len(changed):
         theta = widen(best.theta[changed], kept, size)
-        found.put(
-            changed, screened(solve, problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta)
-        )
+        found.put(changed, screened(solve, problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta))
     return found, multiple

@@ -44,9 +44,7 @@ class Rows:
     def where(self, keep: Tensor, other: Self) -> Self:
         """These rows where `keep`, and the other's elsewhere."""
         pairs = zip(self._values(), other._values(), strict=True)
-        return type(self)(
-            *(torch.where(keep.view(-1, *[1] * (mine.ndim - 1)), mine, theirs) for mine, theirs in pairs)
-        )
+        return type(self)(*(torch.where(keep.view(-1, *[1] * (mine.ndim - 1)), mine, theirs) for mine, theirs in pairs))
 
     @classmethod
     def stack(cls, parts: list[Self]) -> Self:

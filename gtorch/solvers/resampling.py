@@ -47,27 +47,19 @@ def weighted(problem: Problem) -> Problem:
     if not problem.adaptive:
         return problem
     if len(problem.l1) > MAX_WORKING_SET:
-        raise GtorchError(
-            f"Adaptive weights need a fit of all terms at once; the limit is {MAX_WORKING_SET:,}."
-        )
+        raise GtorchError(f"Adaptive weights need a fit of all terms at once; the limit is {MAX_WORKING_SET:,}.")
     start, free = fit_null(problem).theta[None], torch.ones_like(problem.l1, dtype=torch.bool)[None]
     first = newton(problem.likelihood, Penalty.none(free), start)
     if first.status[0] != Status.OK:
-        first = newton(
-            problem.likelihood, replace(Penalty.none(free), l2=(problem.l1 > 0).double()[None]), start
-        )
-    return replace(
-        problem, l1=problem.l1 / (first.theta[0] * problem.unit).abs().clamp(min=1e-8), adaptive=False
-    )
+        first = newton(problem.likelihood, replace(Penalty.none(free), l2=(problem.l1 > 0).double()[None]), start)
+    return replace(problem, l1=problem.l1 / (first.theta[0] * problem.unit).abs().clamp(min=1e-8), adaptive=False)
 
 
 def on_blocks(problem: Problem, chosen: Flags) -> Problem:
     return weighted(replace(problem, likelihood=problem.likelihood.on_blocks(chosen)))
 
 
-def cross_validate(
-    problem: Problem, lam: Floats, n_folds: int, seed: int, among: Flags | None = None
-) -> Floats:
+def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int, among: Flags | None = None) -> Floats:
     """The held-out deviance at each λ; infinite where any fold's fit failed.
 
     λ weighs against a sum over blocks, so each fold's fit scales it by the share of blocks that it sees.
@@ -77,8 +69,6 @@ def cross_validate(
         path = solve_path(on_blocks(problem, (folds >= 0) & (folds != fold)), lam * (1 - 1 / n_folds))
         theta = to_tensor(np.nan_to_num(path.theta), problem.likelihood.device)
         deviance += np.where(
-            path.usable,
-            -2 * to_array(problem.likelihood.on_blocks(folds == fold).block_loglik(theta)),
-            np.inf,
+            path.usable, -2 * to_array(problem.likelihood.on_blocks(folds == fold).block_loglik(theta)), np.inf
         )
     return deviance

@@ -22,9 +22,7 @@ def widen(values: Tensor, kept: Tensor, size: int) -> Tensor:
     return values.new_zeros(len(values), size).index_copy(1, kept, values)
 
 
-def screened(
-    solve: Solver, likelihood: Likelihood, penalty: Penalty, theta: Tensor, score: Tensor
-) -> Solution:
+def screened(solve: Solver, likelihood: Likelihood, penalty: Penalty, theta: Tensor, score: Tensor) -> Solution:
     """A solution that meets the KKT conditions on every column. It carries no information matrix."""
     working = ((theta != 0) | (penalty.l1 == 0)).any(0)
     while True:
@@ -33,9 +31,7 @@ def screened(
         working[top.indices[top.values > NEARLY]] = True
         kept = working.nonzero()[:, 0]
         if len(kept) > MAX_WORKING_SET:
-            raise GtorchError(
-                f"Over {MAX_WORKING_SET:,} terms would be in the model at once. Use a larger λ."
-            )
+            raise GtorchError(f"Over {MAX_WORKING_SET:,} terms would be in the model at once. Use a larger λ.")
         found = solve(likelihood.restricted(kept), penalty[:, kept], theta[:, kept])
         theta = widen(found.theta, kept, len(working))
         at = likelihood.evaluate(theta)

@@ -49,14 +49,13 @@ def measure(scenario: Scenario, truth: dict[str, float], records: Record) -> xr.
     width = np.zeros((2, *sound.shape[1:], 2, len(QUANTILES)))
     for method, rule, effect in np.ndindex(width.shape[1:-1]):
         width[:, method, rule, effect] = quantiles(
-            (upper[:, method, rule] - lower[:, method, rule]),
-            given[:, method, rule] & (effects[:, effect] > 0),
+            (upper[:, method, rule] - lower[:, method, rule]), given[:, method, rule] & (effects[:, effect] > 0)
         )
     by_term, by_effect = ("method", "rule", "term"), ("method", "rule", "effect")
-    rates = {
+    rates: dict[str, tuple[tuple[str, ...], Any]] = {
         "coverage": (by_term, rate(covers, given)),
         "pooled_coverage": (by_effect, pooled(sound)),
-        "complete_model_coverage": (by_effect, pooled(records["in_model"][..., true != 0].all(-1))),
+        "complete_model_coverage": (by_effect, pooled(np.asarray(records["in_model"][..., true != 0].all(-1)))),
         "uncautioned_coverage": (by_effect, pooled(~records["cautioned"])),
         "type_1_error": (by_term[:2], rate(false, nulls)),
         "type_1_error_per_data_set": (by_term[:2], rate(false / nulls.clip(min=1), sound)),
@@ -95,6 +94,4 @@ def measure(scenario: Scenario, truth: dict[str, float], records: Record) -> xr.
             f"{(~sound).any((1, 2)).sum():,} of {len(sound):,} replicates gave no intervals for some method or "
             f"rule ({causes}). The rates leave them out; `failed` and `statuses` count them."
         )
-    return xr.Dataset(
-        variables, coords, {"errors": "\n".join(f"{n} × {text}" for text, n in errors.most_common(10))}
-    )
+    return xr.Dataset(variables, coords, {"errors": "\n".join(f"{n} × {text}" for text, n in errors.most_common(10))})

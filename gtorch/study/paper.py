@@ -42,9 +42,7 @@ class Setting:
 
 SETTINGS = (
     Setting(1000, 1, False, {"shen": (93.1, 94.9, 95.0), "naive": (95.6, 92.8, 92.5)}),
-    Setting(
-        1000, 2, False, {"shen": (92.4, 94.1, 94.2), "naive": (94.7, 91.2, 91.6), "split": (95.8, 94.6, 94.7)}
-    ),
+    Setting(1000, 2, False, {"shen": (92.4, 94.1, 94.2), "naive": (94.7, 91.2, 91.6), "split": (95.8, 94.6, 94.7)}),
     Setting(1000, 4, False, {"shen": (93.9, 94.2, 94.0), "naive": (95.3, 90.1, 89.8)}),
     Setting(2000, 1, False, {"shen": (92.9, 94.8, 94.7), "naive": (94.9, 92.8, 92.6)}),
     Setting(2000, 2, False, {"shen": (93.3, 95.5, 95.2), "naive": (94.9, 92.4, 92.2)}),
@@ -66,17 +64,10 @@ def rerun_paper(
     from gtorch.study.plots import type_1_error
 
     out, rows, curves = Path(folder).expanduser(), [], {}
-    pilots, common = (
-        max(10, require_count("replicates", replicates) // 10),
-        {"workers": workers, "client": client},
-    )
+    pilots, common = (max(10, require_count("replicates", replicates) // 10), {"workers": workers, "client": client})
     for place, setting in enumerate(SETTINGS):
         own_seed, store = 100 * require_count("seed", seed, 0) + 2 * place, out / "checkpoints" / setting.name
-        plotted = (
-            {"methods": ()}
-            if setting.misspecified
-            else {"methods": ("shen", "naive"), "at": GRIDS[setting.n]}
-        )
+        plotted = {"methods": ()} if setting.misspecified else {"methods": ("shen", "naive"), "at": GRIDS[setting.n]}
         scenario = setting.scenario(**plotted)
         pilot = run(scenario, pilots, seed=own_seed, checkpoint=store / "grid", **common)
         lam = float(np.nanquantile(pilot["lam_chosen"].sel(rule="aic"), 0.5, method="inverted_cdf"))
@@ -111,9 +102,7 @@ def _rows(setting: Setting, lam: float, result: xr.Dataset) -> list[dict[str, An
                     "coverage": 100 * float(own["coverage"]),
                     "mc_error": 100 * float(own["coverage_mc_error"]),
                     "published": theirs,
-                    "median_width": float(
-                        own["width"].sel(effect="real" if own["truth"] else "null", quantile=0.5)
-                    ),
+                    "median_width": float(own["width"].sel(effect="real" if own["truth"] else "null", quantile=0.5)),
                     "failed": int(own["failed"]),
                 }
             )

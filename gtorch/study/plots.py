@@ -29,9 +29,7 @@ def type_1_error(studies: dict[str, xr.Dataset]) -> Figure:
         for rule, colour, line in (("aic", PALETTE[2], "-"), ("bic", PALETTE[3], "--")):
             chosen = study["lam_chosen"].sel(rule=rule).values
             counts = np.isclose(chosen[:, None], lam).mean(0)
-            bottom.fill_between(
-                lam, counts, step="mid", color=colour, alpha=0.5, linestyle=line, label=rule.upper()
-            )
+            bottom.fill_between(lam, counts, step="mid", color=colour, alpha=0.5, linestyle=line, label=rule.upper())
         bottom.set(xlabel="λ", ylabel="Share chosen")
         log_axis(bottom.xaxis)
         if place == 0:

@@ -65,9 +65,7 @@ def run(
     left = [chunk for chunk in chunks if chunk not in done]
     with progress("Simulating", replicates) as advance:
         advance(sum(map(len, done)))
-        for chunk, record in (
-            _locally(work, left, workers) if client is None else _on_dask(work, left, client)
-        ):
+        for chunk, record in _locally(work, left, workers) if client is None else _on_dask(work, left, client):
             if store:
                 store.put(chunk, record)
             done[chunk] = record
@@ -97,7 +95,7 @@ def _locally(work: Work, chunks: list[range], workers: int) -> Iterator[tuple[ra
         yield from pool(joblib.delayed(_labelled)(work, chunk) for chunk in chunks)
     except BrokenExecutor as error:
         raise GtorchError(
-            "A worker process died, perhaps for lack of memory. Use fewer workers; with a checkpoint, the study resumes."
+            "A worker process died, perhaps for lack of memory. Use fewer workers. A checkpoint lets you resume."
         ) from error
 
 

@@ -20,14 +20,7 @@ from gtorch.results.engine import Engine
 from gtorch.results.fit import Fit
 from gtorch.results.fitting import fit
 from gtorch.solvers.problem import Status
-from gtorch.study.simulation import (
-    Coefficients,
-    Covariates,
-    SimulatedData,
-    named_coefficients,
-    simulate,
-    true_accuracy,
-)
+from gtorch.study.simulation import Coefficients, Covariates, SimulatedData, named_coefficients, simulate, true_accuracy
 
 STATUSES = [*(status.name.lower() for status in Status), "error"]
 Record = dict[str, NDArray[Any]]
@@ -107,16 +100,12 @@ def _fit(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.rand
     options = {"covariates": terms, "protocol": protocol, "link": scenario.link, "lam": scenario.at or None}
     options |= scenario.fit
     schedule, assumed = as_protocol(scenario.schedule or protocol), as_protocol(options["protocol"])  # type: ignore[arg-type]
-    for name, true in zip(
-        ("se", "sp"), true_accuracy(protocol, schedule, scenario.se, scenario.sp), strict=True
-    ):
+    for name, true in zip(("se", "sp"), true_accuracy(protocol, schedule, scenario.se, scenario.sp), strict=True):
         own = getattr(assumed, name) if "protocol" in scenario.fit else None
         options[name] = _validated(options.get(name) or own or true, true, rng)
     found = fit(data, **{"seed": int(rng.integers(2**62)), **options})  # type: ignore[arg-type]
     if strangers := set(found.path["term"].values[1:]) - set(terms):
-        raise GtorchError(
-            f"A study needs a true coefficient for every term; {listed(sorted(strangers))} has none."
-        )
+        raise GtorchError(f"A study needs a true coefficient for every term; {listed(sorted(strangers))} has none.")
     return found
 
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from gtorch.latent.links import get_link
 from gtorch.latent.testmodel import plug_in_errors
 from gtorch.protocol import Protocol, Tests, as_protocol
 
-Covariates = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
+Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
 Coefficients = Sequence[float] | Mapping[str, float]
 
 _GLOBAL_GENERATOR = threading.Lock()
@@ -54,18 +54,14 @@ def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -
     else:
         names = [f"x{place}" for place in range(1, len(coef))] if names is None else names
         if len(coef) != len(names) + 1:
-            raise GtorchError(
-                f"coef needs the intercept and {len(names)} coefficients, not {len(coef)} numbers."
-            )
+            raise GtorchError(f"coef needs the intercept and {len(names)} coefficients, not {len(coef)} numbers.")
         named = dict(zip([INTERCEPT, *names], coef, strict=True))
     if not np.isfinite(pd.to_numeric(pd.Series(named), errors="coerce")).all():
         raise GtorchError(f"coef must hold finite numbers, one of them for {INTERCEPT!r}; got {coef!r}.")
     return {name: float(value) for name, value in named.items()}
 
 
-def _people(
-    coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator
-) -> pd.DataFrame:
+def _people(coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator) -> pd.DataFrame:
     if isinstance(covariates, pd.DataFrame):
         if n not in (None, len(covariates)):
             raise GtorchError(f"n is {n}, but the table of covariates has {len(covariates):,} rows.")
@@ -105,19 +101,12 @@ def simulate(
     for name, slope in named.items():
         eta += slope * columns.numeric(table, name) if slope else 0
     if np.isnan(eta).any():
-        raise GtorchError(
-            f"In {table.title}, {table.row(int(np.argmax(np.isnan(eta))))}: a covariate is missing."
-        )
+        raise GtorchError(f"In {table.title}, {table.row(int(np.argmax(np.isnan(eta))))}: a covariate is missing.")
     risks = get_link(link).risk(eta)
     statuses = rng.random(len(risks)) < risks
     model = as_protocol(protocol)
     records = run_tests(
-        model,
-        model if schedule is None else as_protocol(schedule),
-        statuses,
-        se,
-        sp,
-        int(rng.integers(2**62)),
+        model, model if schedule is None else as_protocol(schedule), statuses, se, sp, int(rng.integers(2**62))
     )
     if len(np.unique(records.link_person)) < len(table):
         raise GtorchError("The schedule left some people out of every test.")
@@ -139,7 +128,7 @@ def run_tests(
 ) -> Records:
     """Run one protocol's schedule with another's model of a test."""
     se, sp = true_accuracy(protocol, schedule, se, sp)
-    protocol, rounds, assays = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64), [], []
+    protocol, rounds, assays = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64), [], list[str]()
 
     def run(lab: Lab, pools: Tensor, assay: str) -> Tensor:
         test, place = np.nonzero(pools.numpy() != EMPTY)
@@ -159,7 +148,7 @@ def run_tests(
             ).double()
             if result.shape != size.shape:
                 raise GtorchError(
-                    f"{type(protocol).__name__} must give one result for each test, not the shape {tuple(result.shape)}."
+                    f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(result.shape)}."
                 )
             rounds.append(replace(blank, result=result.numpy()))
             return protocol.is_positive(result)

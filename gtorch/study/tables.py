@@ -31,17 +31,7 @@ def summary(result: xr.Dataset) -> Summary:
                     str(int(own["failed"])),
                 ]
             )
-    headings = [
-        "λ",
-        "Method",
-        "Cover null",
-        "Cover real",
-        "Type I",
-        "Power",
-        "Width null",
-        "Width real",
-        "Failed",
-    ]
+    headings = ["λ", "Method", "Cover null", "Cover real", "Type I", "Power", "Width null", "Width real", "Failed"]
     footnote = (
         "Rates are percentages, ± one Monte Carlo error. Coverage is among selected terms, and widths are medians. "
         "Type I is the mean over data sets; among selected null terms it is 100 less their coverage."

@@ -14,7 +14,7 @@ class CensoredNormal(Distribution):
     `side` is +1 if readings above the limit are lost, and −1 if those below are.
     """
 
-    arg_constraints: ClassVar = {}  # type: ignore[misc]
+    arg_constraints: ClassVar = {}
 
     def __init__(self, loc: Tensor, scale: Tensor, limit: float, side: int, present: Tensor) -> None:
         self.normal = Normal(loc, scale, validate_args=False)

@@ -8,12 +8,7 @@ from gtorch import GtorchError
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not float(value).is_integer()
-        or value < least
-    ):
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value).is_integer() or value < least:
         raise GtorchError(f"{name} must be a whole number from {least} up, not {value!r}.")
     return int(float(value))
 

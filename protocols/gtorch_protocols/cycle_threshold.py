@@ -26,10 +26,7 @@ class CycleThreshold(Protocol):
     def outcome(self, positives: Tensor, tests: Tests) -> Distribution:
         infected, one = positives > 0, torch.ones_like(positives * tests.size)
         loc = torch.where(infected, self.mean + (tests.size / positives.clamp(min=1)).log2(), self.limit - 2)
-        scale, present = (
-            torch.where(infected, self.sd * one, 2.0),
-            torch.where(infected, one, self.contamination),
-        )
+        scale, present = (torch.where(infected, self.sd * one, 2.0), torch.where(infected, one, self.contamination))
         return CensoredNormal(loc, scale, self.limit, +1, present)
 
     def is_positive(self, result: Tensor) -> Tensor:

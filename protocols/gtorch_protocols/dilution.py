@@ -18,18 +18,14 @@ class Dilution(Protocol):
     With `estimate`, the exponent is fitted, starting from the value given.
     """
 
-    def __init__(
-        self, exponent: float = 0.05, estimate: bool = False, *, se: Any = None, sp: Any = None
-    ) -> None:
+    def __init__(self, exponent: float = 0.05, estimate: bool = False, *, se: Any = None, sp: Any = None) -> None:
         super().__init__(se=se, sp=sp)
         self.estimate, self.exponent = flag("estimate", estimate), number("exponent", exponent)
         if exponent < 0 or (estimate and exponent == 0):
             raise GtorchError(f"exponent must be at least 0, and above 0 to be estimated; got {exponent!r}.")
         if self.estimate:
             # The square keeps it from going negative, and leaves "no dilution" an ordinary point to reach.
-            self.root = torch.nn.Parameter(
-                torch.tensor(math.sqrt(exponent), dtype=torch.float64, device="cpu")
-            )
+            self.root = torch.nn.Parameter(torch.tensor(math.sqrt(exponent), dtype=torch.float64, device="cpu"))
 
     def outcome(self, positives: Tensor, tests: Tests) -> Distribution:
         exponent = self.root.square() if self.estimate else self.exponent

@@ -20,9 +20,7 @@ class Hierarchical(Standard):
 
     def __init__(self, sizes: Sequence[int] = (9, 3, 1), *, se: Any = None, sp: Any = None) -> None:
         super().__init__(se=se, sp=sp)
-        self.sizes = [
-            whole("Each size", size) for size in (sizes if isinstance(sizes, Sequence) else [sizes])
-        ]
+        self.sizes = [whole("Each size", size) for size in (sizes if isinstance(sizes, Sequence) else [sizes])]
         if not self.sizes or any(later >= earlier for earlier, later in pairwise(self.sizes)):
             raise GtorchError(f"sizes must fall from stage to stage, as 9,3,1 does; got {sizes!r}.")
 

@@ -39,9 +39,7 @@ class OpticalDensity(Protocol):
     def outcome(self, positives: Tensor, tests: Tests) -> Distribution:
         share = positives / tests.size
         loc = self.negative + share * (self.positive - self.negative)
-        variance = (
-            share * self.positive_sd**2 + (1 - share) * self.negative_sd**2
-        ) / tests.size + self.noise**2
+        variance = (share * self.positive_sd**2 + (1 - share) * self.negative_sd**2) / tests.size + self.noise**2
         return CensoredNormal(loc, variance.sqrt(), self.limit, -1, torch.ones_like(loc))
 
     def is_positive(self, result: Tensor) -> Tensor:

@@ -23,9 +23,7 @@ class Overlapping(Standard):
         super().__init__(se=se, sp=sp)
         entries = np.asarray(FANO_PLANE if matrix is None else matrix)
         if entries.ndim != 2 or not np.isin(entries, (0, 1)).all() or not entries.any(axis=0).all():
-            raise GtorchError(
-                "matrix must hold 0s and 1s, a row per pool, and put every person in some pool."
-            )
+            raise GtorchError("matrix must hold 0s and 1s, a row per pool, and put every person in some pool.")
         self.matrix, self.retest = entries.astype(int).tolist(), flag("retest", retest)
 
     def schedule(self, lab: Lab) -> None:
