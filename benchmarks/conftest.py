@@ -1,0 +1,37 @@
+"""The R peers, and the table of ratios at the end of a run."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+LINES = []
+
+
+@pytest.fixture
+def record():
+    return LINES.append
+
+
+@pytest.fixture
+def peer():
+    """Times an R package. If that is not installed, the rest of the benchmark is skipped."""
+
+    def run(package, *arguments):
+        if (
+            not shutil.which("Rscript")
+            or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
+        ):
+            pytest.skip(f"R's {package} is not installed, so there is no ratio")
+        command = ["Rscript", Path(__file__).with_name("peers.R"), package, *map(str, arguments)]
+        return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.section("ratios")
+    for line in LINES:
+        terminalreporter.write_line(line)

@@ -1,0 +1,131 @@
+"""The timings behind docs/speed.md. They check the answers and report the ratios; no time can fail them."""
+
+import json
+import subprocess
+import sys
+import timeit
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pytest
+import torch
+
+import gtorch
+from gtorch_protocols import Dorfman, MasterPool
+
+DATA = Path(__file__).parent.parent / "tests" / "data"
+ACCURACY = {"se": 0.95, "sp": 0.97}
+GRID = np.geomspace(7, 1, 25)
+
+
+def timed(benchmark, work, rounds):
+    return benchmark.pedantic(work, rounds=rounds, warmup_rounds=int(rounds > 3)), benchmark.stats["median"]
+
+
+def master_m4(frame):
+    return gtorch.fit(gtorch.PooledData.from_people(frame, pool="pool"), lam=GRID, standardize=False, **ACCURACY)
+
+
+def test_path_with_shen_intervals(benchmark, peer, record):
+    frame = pd.read_csv(DATA / "master_m4.csv")
+
+    def work():
+        found = master_m4(frame)
+        return found, found.infer("shen")
+
+    (found, _), seconds = timed(benchmark, work, 15)
+    theirs = peer("aenetgt", DATA / "master_m4.csv")
+    gap = np.abs(found.path["coef"].values[-1] - theirs["values"]).max()
+    assert found.path["kkt"].max() < 1e-6 and gap < 0.05
+    record(
+        f"master_m4: {seconds:.3f} s; aenetgt {theirs['seconds']:.2f} s, off by {gap:.1g}; {theirs['seconds'] / seconds:.0f} times"
+    )
+
+
+@pytest.mark.parametrize("case", ["dorfman", "three_stage", "array_8x12"])
+def test_mle_with_standard_errors(case, benchmark, peer, record):
+    files = [DATA / f"{case}_{name}.csv" for name in ("people", "tests")]
+    frames = [pd.read_csv(file) for file in files]
+    found, seconds = timed(
+        benchmark, lambda: gtorch.fit(gtorch.PooledData.from_tests(*frames), lam=0).infer("naive"), 9
+    )
+    theirs = peer("groupTesting", *files)
+    gap = np.abs(found["estimate"].values.ravel() - theirs["values"]).max()
+    assert found.attrs["evidence"] == "exact" and gap < 0.05
+    record(
+        f"{case}: {seconds:.3f} s; groupTesting {theirs['seconds']:.1f} s, off by {gap:.1g}; {theirs['seconds'] / seconds:.0f} times"
+    )
+
+
+def screening(n, width, real):
+    def covariates(rng, n):
+        return rng.standard_normal((n, width)).round(4)
+
+    coef = [-3.3, *np.resize([0.4, -0.3], real), *[0] * (width - real)]
+    return gtorch.simulate(Dorfman(5), coef, n, covariates=covariates, **ACCURACY)
+
+
+def glmnet(peer, data, lam, folder):
+    x = data.to_frames()[0].drop(columns="person").to_numpy()
+    with (folder / "x.bin").open("wb") as file:
+        for values in (*x.T, data.statuses, lam):
+            np.ascontiguousarray(values, float).tofile(file)
+    return peer("glmnet", folder / "x.bin", *x.shape)
+
+
+def test_many_covariates(benchmark, peer, record, tmp_path):
+    data, lam = screening(5000, 2000, 10), np.geomspace(110, 33, 25)
+    found, seconds = timed(benchmark, lambda: gtorch.fit(data, lam=lam, **ACCURACY), 3)
+    assert found.path["converged"].all()
+    theirs = glmnet(peer, data, lam, tmp_path)
+    terms = f"{int(found.path['df'][-1]) - 1} terms (glmnet {theirs['values'][-1]})"
+    record(
+        f"5,000 by 2,000, {terms}: {seconds:.2f} s; glmnet {theirs['seconds']:.2f} s; {seconds / theirs['seconds']:.1f} times its time"
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+def test_a_million_people(benchmark, peer, record, tmp_path):
+    def alone(data):
+        files = [tmp_path / "people.csv", tmp_path / "tests.csv"]
+        for frame, file in zip(data.to_frames(), files, strict=True):
+            pyarrow.csv.write_csv(pa.Table.from_pandas(frame), file)
+        command = [sys.executable, Path(__file__).with_name("large.py"), *files, str(0.02 * data.n_people)]
+        return lambda: json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+    small, data = alone(screening(100_000, 50, 10))(), screening(1_000_000, 50, 10)
+    large, _ = timed(benchmark, alone(data), 1)
+    for name, key, unit in (("seconds", "all", 1), ("GB at the peak", "peak", 1e9)):
+        ratio = large[key] / small[key]
+        record(
+            f"100,000 to 1,000,000, with reading: {small[key] / unit:.2f} to {large[key] / unit:.2f} {name}; {ratio:.1f}-fold"
+        )
+    theirs = glmnet(peer, data, 20_000 * np.geomspace(1, 1e-3, 25), tmp_path)
+    record(
+        f"1,000,000 by 50: {large['fit']:.1f} s; glmnet {theirs['seconds']:.1f} s; {large['fit'] / theirs['seconds']:.1f} times its time"
+    )
+
+
+@pytest.mark.parametrize("width", [10, 200])
+def test_hybrid_after_aic(width, benchmark, record):
+    data = gtorch.simulate(MasterPool(4), [-5, 2, 1, 1, *[0] * (width - 3)], 1000 if width == 10 else 4000, **ACCURACY)
+    fits, rounds = [], 9 if width == 10 else 3
+    lam = GRID if width == 10 else None
+    path = np.median(
+        timeit.repeat(lambda: fits.append(gtorch.fit(data, lam=lam, **ACCURACY)), number=1, repeat=rounds + 1)
+    )
+    found, seconds = timed(benchmark, lambda: fits.pop().choose("aic").infer("hybrid"), rounds)
+    assert found["status"].item() == "ok"
+    record(f"hybrid, {width} covariates: {seconds:.2f} s; the path {path:.2f} s; {seconds / path:.1f} path fits")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+def test_cuda_against_the_cpu(benchmark, record):
+    data = screening(1_000_000, 50, 10)
+    cpu = timeit.timeit(lambda: gtorch.fit(data, **ACCURACY), number=1)
+    found, seconds = timed(benchmark, lambda: gtorch.fit(data, device="cuda", **ACCURACY), 3)
+    assert found.path["converged"].all()
+    record(f"1,000,000 by 50 on {torch.cuda.get_device_name()}: {seconds:.1f} s; one CPU thread {cpu:.1f} s")

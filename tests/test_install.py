@@ -1,0 +1,35 @@
+"""gtorch as users install it, in a new environment outside the checkout."""
+
+import subprocess
+import sys
+
+import pytest
+from cases import OUTSIDE, ROOT
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_new_install_runs_the_demo_and_finds_the_protocols(source, tmp_path):
+    def run(*command):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    if source == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", ROOT)
+    elif not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.resolve().as_uri()}"
+    run(sys.executable, "-m", "venv", "new")
+    run("new/bin/pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", package)
+    assert "Adjusted (hybrid)" in run("new/bin/gtorch", "demo", "--report", "report.html")
+    assert "dorfman:size=4" in run("new/bin/gtorch", "protocols")
+    assert run("new/bin/python", "-c", "import gtorch; print(gtorch.__file__)").startswith(str(tmp_path.resolve()))
+    real = {
+        "chlamydia.csv": "--result chlam --se 0.97 --sp 0.99",
+        "hivsurv.csv": "--pool gnum --result groupres --covariates AGE,EDUC. --se 0.9 --sp 0.9",
+    }
+    for name, options in real.items():
+        if (file := OUTSIDE.resolve() / "real" / name).exists():
+            assert "chosen by AIC" in run("new/bin/gtorch", "fit", file, *options.split())

@@ -1,0 +1,56 @@
+"""Runs tutorials, and writes their outputs back into them.
+
+    python tutorials/build.py [TUTORIAL.md ...]
+
+A tutorial is a Jupytext Markdown notebook. Each cell's output follows it, in a region that is remade on every run.
+"""
+
+import base64
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import jupytext
+import nbclient
+
+FOLDER = Path(__file__).parent
+OUTPUT = re.compile(r"\n<!-- #region output=true -->\n.*?<!-- #endregion -->\n", re.DOTALL)
+CELL = re.compile(r"^```python\n.*?^```\n", re.DOTALL | re.MULTILINE)
+
+
+def tutorials() -> list[Path]:
+    return sorted(FOLDER.glob("[0-9]-*.md"))
+
+
+def run(path: Path) -> tuple[str, dict[str, bytes]]:
+    """The tutorial with fresh outputs, and its figures by file name."""
+    source, figures = OUTPUT.sub("", path.read_text(encoding="utf-8")), {}
+    notebook = jupytext.reads(source, "md")
+    with tempfile.TemporaryDirectory() as scratch:
+        nbclient.execute(notebook, cwd=scratch, timeout=600, kernel_name="python3")
+    cells = (cell for cell in notebook.cells if cell.cell_type == "code")
+
+    def shown(output: dict) -> str:
+        if image := output.get("data", {}).get("image/png"):
+            name = f"figures/{path.stem[0]}-{len(figures) + 1}.png"
+            figures[name] = base64.b64decode(image)
+            return f"![The figure that the cell above draws]({name})\n"
+        text = output.get("text") or output["data"]["text/plain"]
+        text = re.sub(r"(?m)^\S+:\d+: (\w+Warning: .*)\n.*", r"\1", text)  # without the kernel's own file names
+        return "```text\n" + re.sub(r"(?m) +$", "", text.rstrip()) + "\n```\n"
+
+    def with_outputs(match: re.Match) -> str:
+        outputs = "".join(map(shown, next(cells).outputs)).replace("```\n```text\n", "")
+        return match[0] + (f"\n<!-- #region output=true -->\n{outputs}<!-- #endregion -->\n" if outputs else "")
+
+    return CELL.sub(with_outputs, source), figures
+
+
+if __name__ == "__main__":
+    (FOLDER / "figures").mkdir(exist_ok=True)
+    for path in [Path(name) for name in sys.argv[1:]] or tutorials():
+        text, figures = run(path)
+        path.write_text(text, encoding="utf-8")
+        for name, image in figures.items():
+            (FOLDER / name).write_bytes(image)
