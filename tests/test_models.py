@@ -177,3 +177,10 @@ def test_a_rare_term_that_barely_got_in_is_named_in_a_caution():
     with pytest.warns(gtorch.GtorchWarning, match="evidence on 'rare' rests on few positives"):
         found = fit([*NAMES, "rare"], FRAME.assign(rare=rare), lam=1).infer()
     assert found["caution"].item() == "rare_term"
+
+
+def test_variable_cautions_when_no_effect_is_clear():
+    with pytest.warns(gtorch.GtorchWarning, match="no effect stands clear"):
+        found = fit(["x3"], lam=0.01).infer(["variable", "hybrid"])
+    assert found["caution"].values.ravel().tolist() == ["weak_effects", ""]
+    assert fit(lam=0.01).infer("variable")["caution"].item() == ""

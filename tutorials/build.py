@@ -28,7 +28,7 @@ def run(path: Path) -> tuple[str, dict[str, bytes]]:
     source, figures = OUTPUT.sub("", path.read_text(encoding="utf-8")), {}
     notebook = jupytext.reads(source, "md")
     with tempfile.TemporaryDirectory() as scratch:
-        nbclient.execute(notebook, cwd=scratch, timeout=600, kernel_name="python3")
+        nbclient.execute(notebook, cwd=scratch, timeout=600, extra_arguments=["--log-level=ERROR"])
     cells = (cell for cell in notebook.cells if cell.cell_type == "code")
 
     def shown(output: dict) -> str:

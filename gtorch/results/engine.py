@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import special
 
 import gtorch
-from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.data.cells import Floats, Integers
 from gtorch.data.design import INTERCEPT, Design
 from gtorch.data.pooled import PooledData
 from gtorch.errors import GtorchError, listed, warn
@@ -23,15 +23,12 @@ from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.protocol import overrides
 from gtorch.results import notes
+from gtorch.results.cautions import Cautions
 from gtorch.results.settings import Settings, describe_accuracy, describe_protocol, pose
 from gtorch.results.targets import Contrasts, targets_of
 from gtorch.solvers.path import Path, solve_path, solve_sampled_path
 from gtorch.solvers.problem import Problem, Status
 from gtorch.solvers.resampling import cross_validate, weighted
-
-FEW_POSITIVES, FEW_POSITIVES_PER_TERM = 30, 3
-# For a rare 0/1 term, positives / skewness² is about the number of positives expected among those who have it.
-FEW_CARRIERS, CLEAR_Z = 25, 4.0
 
 
 class Engine:
@@ -148,31 +145,11 @@ class Engine:
         return np.where(path.usable[rows, None], to_array(means), np.nan)
 
     @cached_property
-    def expected_positives(self) -> float:
+    def cautions(self) -> Cautions:
         rows = np.flatnonzero(self.fitted.path.usable)[-1:]
-        return float(self.posterior(rows).sum()) if len(rows) else 0.0
-
-    def _rare(self, rows: Integers, method: str, found: methods.Intervals, targets: Targets) -> Flags:
-        """`(row, target)`: a skewed score's far tail is not normal, and a term that barely got in is from that tail."""
-        skewed = np.zeros(targets.needs.shape[1], bool)
-        for place in np.flatnonzero(found.model[:, 1 : len(self.terms)].any(0) & (self.settings.factors > 0)):
-            column = (self.design.columns[place] - self.scaling.centre[place + 1]) / self.scaling.scale[place + 1]
-            skewed[place + 1] = self.expected_positives < FEW_CARRIERS * (column**2 @ column / len(column)) ** 2
-        selecting = (self.fitted.path.lam[rows, None] > 0) & (method not in ("naive", "split"))
-        marginal = np.abs(found.numbers["estimate"]) < CLEAR_Z * found.numbers["sd"]
-        return targets.needs[:, skewed].any(-1) & marginal & selecting
-
-    def cautions(self, rows: Integers, method: str, found: methods.Intervals, targets: Targets) -> dict[str, Flags]:
-        """Reasons to trust each row's intervals less."""
-        size = np.full(len(rows), len(self.terms)) if method == "variable" else found.model.sum(-1)
-        positives = self.expected_positives / (2 if method == "split" else 1)
-        given = found.status <= Status.NOTHING_SELECTED
-        return {
-            "multiple_optima": self.fitted.path.multiple[rows] & given & (method != "split"),
-            "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
-            "rare_term": self._rare(rows, method, found, targets).any(-1),
-            "boundary": found.at_boundary,
-        }
+        positives = float(self.posterior(rows).sum()) if len(rows) else 0.0
+        pooled = bool(self.likelihood.model.size.max() > 1)
+        return Cautions(self.fitted.path, self.design.columns, self.settings.factors > 0, positives, pooled)
 
     def infer(
         self,
@@ -201,12 +178,12 @@ class Engine:
 
         status, caution = (
             notes.status_names(found.status),
-            notes.caution_names(self.cautions(rows, method, found, targets)),
+            notes.caution_names(self.cautions.flags(rows, method, found, targets)),
         )
         own = (found.status != path.status[rows]) | (method == "split")
         notes.announce(status[~own], path.lam[rows][~own], expect_empty=self.settings.lam is None)
         notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", self.settings.lam is None)
-        rare = np.array(names)[self._rare(rows, method, found, targets).any(0)]
+        rare = np.array(names)[self.cautions.rare(rows, method, found, targets).any(0)]
         notes.announce(caution, path.lam[rows], terms=listed(rare))
         if rule and len(path.lam) > 1 and method in ("shen", "polyhedral", "naive"):
             ignored = "the selection, and the choice of λ" if method == "naive" else "the choice of λ"

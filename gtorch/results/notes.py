@@ -34,6 +34,10 @@ MEANINGS = {
         "the evidence on {terms} rests on few positives, since it is rare or very skewed. Such a term is selected "
         "by chance more often than the adjustment allows for, above all by BIC, so read a borderline result with care"
     ),
+    "weak_effects": (
+        "no effect stands clear of the noise. On such pooled data 'variable' covers a useless term too seldom, so "
+        "prefer 'hybrid'"
+    ),
     "boundary": "an estimated Se or Sp is at 1, where the intervals cannot allow for its uncertainty",
 }
 

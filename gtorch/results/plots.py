@@ -143,7 +143,9 @@ def forest(intervals: xr.Dataset, ax: Axes | None) -> Axes:
     _intervals(ax, shown, np.arange(len(terms)) + _dodge(len(methods), 0.65), styles, sideways=True)
     ax.set_yticks(np.arange(len(terms)), [plain(term) for term in terms])
     ax.set_ylim(len(terms) - 0.5, -0.5)
-    _legend(ax, _keys(styles), ["Wald"] * len(methods) if intervals.attrs.get("unselected") else methods)
+    names = ["Wald" if intervals.attrs.get("unselected") and method != "split" else method for method in methods]
+    empty = shown["estimate"].isnull().all("term").values
+    _legend(ax, _keys(styles), [name + " (none)" * bool(own) for name, own in zip(names, empty, strict=True)])
     return ax
 
 

@@ -120,7 +120,7 @@ def _fill(
     record["in_model"][cells][:, place] = found.model[:, shown]
     record["status"][cells] = found.status
     record["cautioned"][cells] = np.any(
-        list(engine.cautions(request.rows, method, found, request.targets).values()), axis=0
+        list(engine.cautions.flags(request.rows, method, found, request.targets).values()), axis=0
     )
 
 

@@ -1,0 +1,53 @@
+"""Recognising the data on which simulation shows intervals to be less reliable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.inference.fitted import Targets
+from gtorch.inference.methods import Intervals
+from gtorch.solvers.path import Path
+from gtorch.solvers.problem import Status
+
+FEW_POSITIVES, FEW_POSITIVES_PER_TERM = 30, 3
+# For a rare 0/1 term, positives / skewness² is about the number of positives expected among those who have it.
+FEW_CARRIERS = 25
+CLEAR_Z = 4.0  # so many standard errors from zero, a term was not selected by chance
+
+
+@dataclass(frozen=True)
+class Cautions:
+    """`columns` and `penalised` leave out the intercept. `positives` is how many people are expected to be."""
+
+    path: Path
+    columns: list[Floats]
+    penalised: Flags
+    positives: float
+    pooled: bool
+
+    def _borderline(self, rows: Integers, found: Intervals) -> Flags:
+        return (np.abs(found.numbers["estimate"]) < CLEAR_Z * found.numbers["sd"]) & (self.path.lam[rows, None] > 0)
+
+    def rare(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> Flags:
+        """`(row, target)`. A skewed score's tail is not normal, and a term that barely got in is from that tail."""
+        skewed = np.zeros(targets.needs.shape[1], bool)
+        for place in np.flatnonzero(found.model[:, 1 : 1 + len(self.columns)].any(0) & self.penalised):
+            column = (self.columns[place] - self.columns[place].mean()) / self.columns[place].std()
+            skewed[place + 1] = self.positives < FEW_CARRIERS * (column**2 @ column / len(column)) ** 2
+        return targets.needs[:, skewed].any(-1) & self._borderline(rows, found) & (method not in ("naive", "split"))
+
+    def flags(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> dict[str, Flags]:
+        """Each caution, by row."""
+        size = np.full(len(rows), 1 + len(self.columns)) if method == "variable" else found.model.sum(-1)
+        positives = self.positives / (2 if method == "split" else 1)
+        given = found.status <= Status.NOTHING_SELECTED
+        slopes = ~np.isnan(found.numbers["estimate"]) & ~targets.needs[:, 0]
+        all_weak = slopes.any(-1) & (self._borderline(rows, found) | ~slopes).all(-1)
+        return {
+            "multiple_optima": self.path.multiple[rows] & given & (method != "split"),
+            "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
+            "rare_term": np.asarray(self.rare(rows, method, found, targets).any(-1)),
+            "weak_effects": all_weak & (method == "variable") & self.pooled,
+            "boundary": found.at_boundary,
+        }
