@@ -24,7 +24,7 @@ MILD = (-3.5, 1, 0.7, 0.5, *[0] * 7)
 
 
 def design(protocol, coef=COEF, n=1000, fit=None, **changes):
-    options = {"se": 0.95, "sp": 0.97, "methods": METHODS, "at": (2, 8), **changes}
+    options = {"se": 0.95, "sp": 0.97, "method": METHODS, "at": (2, 8), **changes}
     return Scenario(protocol=protocol, coef=coef, n=n, fit={"lam": GRID, **(fit or {})}, **options)
 
 
@@ -40,18 +40,18 @@ def rare_binary(rng, n):
 def poor_tests(protocol, se, sp):
     """Se is 0.90 and Sp 0.92, whatever the fit takes them to be."""
     fit = {"se": se, "sp": sp, "lam": 2 * GRID}
-    return design(protocol, n=5000, se=0.9, sp=0.92, fit=fit, methods=["hybrid"], at=(), choose=["bic", "aic"])
+    return design(protocol, n=5000, se=0.9, sp=0.92, fit=fit, method=["hybrid"], at=(), choose=["bic", "aic"])
 
 
 def paper(setting):
     grid = GRIDS[setting.n][::2]
     methods = (*METHODS, "polyhedral", "shen") if setting.name == "n1000-m4" else METHODS
-    scenario = setting.scenario(methods=methods, at=grid[[10, 2]])
+    scenario = setting.scenario(method=methods, at=grid[[10, 2]])
     return replace(scenario, fit={**scenario.fit, "lam": grid})
 
 
 VALIDATED = gtorch.Estimate(180, of=200)
-TWO = {"methods": ("hybrid", "naive")}
+TWO = {"method": ("hybrid", "naive")}
 DESIGNS = {
     "rare-binary": design(Dorfman(5), (-3, 1.5, 1, 1, *[0] * 7), 2000, covariates=rare_binary),
     "few-positives": design(Dorfman(5), (-4.4, 1, 0.7, 0.5, *[0] * 7)),

@@ -14,7 +14,7 @@ from cases import ACCURACY, close
 from gtorch.study import Scenario, measures, paper, rerun_paper, run, runner, summary
 from gtorch_protocols import Individual, MasterPool
 
-SMALL = Scenario(protocol=MasterPool(2), coef=[-2, 1, 0], n=300, at=[2], choose=(), methods=["naive"], **ACCURACY)
+SMALL = Scenario(protocol=MasterPool(2), coef=[-2, 1, 0], n=300, at=[2], choose=(), method=["naive"], **ACCURACY)
 
 
 @pytest.fixture(scope="module")

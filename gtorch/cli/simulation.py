@@ -131,7 +131,7 @@ def study(
             **_truth(truth),
             link=penalty.link,
             fit=options,
-            methods=parsing.names(inference.method) or ("hybrid", "naive"),
+            method=parsing.names(inference.method) or ("hybrid", "naive"),
             choose=parsing.names(inference.choose) or (() if at else ("aic", "bic")),
             at=at,
             level=inference.level,

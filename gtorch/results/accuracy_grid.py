@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gtorch.errors import GtorchError, held_warnings, listed, warn
+from gtorch.errors import GtorchError, held_warnings, warn
 from gtorch.progress import progress
 from gtorch.results.engine import Engine
+from gtorch.results.notes import MEANINGS
 
 
 def grid_values(name: str, values: Any) -> list[float] | None:
@@ -46,6 +47,6 @@ def accuracy_grid(
         if not note.startswith(("At ", "For ", "The se given", "The sp given")):
             warn(note)
     words = {word for name in ("status", "caution") for text in result[name].values.ravel() for word in text.split()}
-    if problems := sorted(words - {"ok", "nothing_selected"}):
-        warn(f"For some values of Se and Sp the status or caution is {listed(problems)}. The dataset says for which.")
+    for word in sorted(words - {"ok", "nothing_selected"}):
+        warn(f"For some values of Se and Sp, {MEANINGS[word].format(terms='some term')}.")
     return result

@@ -98,12 +98,13 @@ class Choice:
         *,
         level: float = 0.95,
         covariance: str = "louis",
+        contrasts: Contrasts = None,
         seed: int = 0,
     ) -> "Axes":
         """A forest plot that compares methods: of odds ratios with the logit link, else of coefficients."""
         from gtorch.results import plots
 
-        intervals, notes = self._shown(method, level, covariance, None, seed)
+        intervals, notes = self._shown(method, level, covariance, contrasts, seed)
         for note in notes:
             warn(note)
         return plots.forest(intervals, ax)
@@ -130,6 +131,7 @@ class Choice:
         *,
         level: float = 0.95,
         covariance: str = "louis",
+        contrasts: Contrasts = None,
         seed: int = 0,
         se: "Values" = None,
         sp: "Values" = None,
@@ -138,7 +140,7 @@ class Choice:
         """Write one self-contained HTML page. `se` and `sp` add a sensitivity analysis; `notes` add your own lines."""
         from gtorch.results import report
 
-        options = report.Options(method, level, covariance, seed, se, sp)
+        options = report.Options(method, level, covariance, seed, se, sp, contrasts)
         report.write(path, [self], options, notes, {})
 
     def _shown(

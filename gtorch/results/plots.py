@@ -53,7 +53,9 @@ def log_axis(axis: Axis) -> None:
     low, high = sorted(axis.get_view_interval())
     decades = np.log10(high) - np.log10(low)
     steps = (1.0,) if decades > 3 else (1.0, 2.0, 5.0) if decades > 1.2 else (1.0, 1.5, 2.0, 3.0, 5.0, 7.0)
-    axis.set_major_locator(ticker.LogLocator(subs=steps) if decades > 0.5 else ticker.MaxNLocator(6))
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps) if decades > 0.5 else ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    )
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -158,7 +158,7 @@ def write(
         shown.append(intervals)
         cautions += own
         results.append(summary.interval_table(intervals, fit.path))
-        if _strongest(intervals) or intervals["estimate"][:, 1:].notnull().any():
+        if (intervals["estimate"].notnull() & (intervals["term"] != INTERCEPT)).any():
             caption = "The table's intervals. An arrow marks one that runs off the axis."
             results.append(_picture(partial(plots.forest, intervals), caption, plots.forest_height(intervals)))
     with held_warnings() as more:

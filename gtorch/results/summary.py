@@ -198,7 +198,7 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
         ("No covariate is in the model.", not rows and not failed),
         ("Each is for one unit of the term, or against a factor's first level.", rows and not failed),
         ("Adjusted intervals allow for the data having picked the terms.", rows and not wald and methods != ["naive"]),
-        ("Naive ones do not, and are too narrow.", rows and not wald and "naive" in methods),
+        ("Naive ones do not, and can mislead.", rows and not wald and "naive" in methods),
         ("Split selects on half of the blocks, so its terms and λ may differ.", "split" in methods),
         (
             f"Monte Carlo errors are at most {noise:.2g} standard errors.",

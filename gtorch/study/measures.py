@@ -78,7 +78,7 @@ def measure(scenario: Scenario, truth: dict[str, float], records: Record) -> xr.
         "lam_chosen": (("replicate", "rule"), records["lam"]),
     }
     labels = {
-        "method": scenario.methods,
+        "method": scenario.method,
         "rule": rules_of(scenario),
         "term": list(truth),
         "effect": ["null", "real"],

@@ -67,15 +67,13 @@ def rerun_paper(
     pilots, common = (max(10, require_count("replicates", replicates) // 10), {"workers": workers, "client": client})
     for place, setting in enumerate(SETTINGS):
         own_seed, store = 100 * require_count("seed", seed, 0) + 2 * place, out / "checkpoints" / setting.name
-        plotted = {"methods": ()} if setting.misspecified else {"methods": ("shen", "naive"), "at": GRIDS[setting.n]}
+        plotted = {"method": ()} if setting.misspecified else {"method": ("shen", "naive"), "at": GRIDS[setting.n]}
         scenario = setting.scenario(**plotted)
         pilot = run(scenario, pilots, seed=own_seed, checkpoint=store / "grid", **common)
         lam = float(np.nanquantile(pilot["lam_chosen"].sel(rule="aic"), 0.5, method="inverted_cdf"))
         if not setting.misspecified:
             curves[f"n = {setting.n:,}, pools of {setting.size}"] = pilot
-        fixed = replace(
-            scenario, fit={**scenario.fit, "lam": lam}, methods=list(setting.published), at=[lam], choose=()
-        )
+        fixed = replace(scenario, fit={**scenario.fit, "lam": lam}, method=list(setting.published), at=[lam], choose=())
         result = run(fixed, replicates, seed=own_seed + 1, checkpoint=store / f"lam{lam:.4g}", **common)
         rows += _rows(setting, lam, result.isel(rule=0))
     table = pd.DataFrame(rows).sort_values("table", kind="stable", ignore_index=True)

@@ -34,7 +34,7 @@ class Scenario:
 
     - `fit`: options for `gtorch.fit`. It assumes the true protocol, link, Se and Sp unless these say otherwise.
       For an `Estimate` with validation counts, a new validation study of that size is drawn in each replicate.
-    - `methods`, `level`, `covariance`: as in `Fit.infer`.
+    - `method`, `level`, `covariance`: as in `Fit.infer`.
     - `choose`: criteria after which to give intervals.
     - `at`: fixed λ at which to give them. Each must be in `fit["lam"]`, which defaults to these.
     """
@@ -48,16 +48,16 @@ class Scenario:
     schedule: Protocol | str | None = None
     link: str = "logit"
     fit: Mapping[str, Any] = field(default_factory=dict)
-    methods: Sequence[str] = ("hybrid", "naive")
-    choose: Sequence[str] = ("aic", "bic")
+    method: str | Sequence[str] = ("hybrid", "naive")
+    choose: str | Sequence[str] = ("aic", "bic")
     at: Sequence[float] | Floats = ()
     level: float = 0.95
     covariance: str = "louis"
 
     def __post_init__(self) -> None:
-        for name in ("methods", "choose", "at"):
+        for name in ("method", "choose", "at"):
             object.__setattr__(self, name, tuple(dict.fromkeys(np.atleast_1d(getattr(self, name)).tolist())))
-        for method in self.methods:
+        for method in self.method:
             require_one_of("method", method, METHODS)
         for criterion in self.choose:
             require_one_of("criterion", criterion, ("aic", "bic", "cv"))
@@ -127,7 +127,7 @@ def _fill(
 @differentiable
 def replicate(scenario: Scenario, terms: list[str], seed: int, index: int) -> Record:
     """One data set's intervals, by (method, rule, term). An exception is recorded, not raised."""
-    n_fixed, shape = len(scenario.at), (len(scenario.methods), len(rules_of(scenario)), len(terms))
+    n_fixed, shape = len(scenario.at), (len(scenario.method), len(rules_of(scenario)), len(terms))
     record: Record = {name: np.full(shape, np.nan) for name in ("estimate", "lower", "upper")}
     record |= {"in_model": np.zeros(shape, bool), "cautioned": np.zeros(shape[:2], bool)}
     record |= {"status": np.full(shape[:2], STATUSES.index("error")), "lam": np.full(shape[1], np.nan)}
@@ -148,7 +148,7 @@ def replicate(scenario: Scenario, terms: list[str], seed: int, index: int) -> Re
             for places, rows, rule in jobs:
                 record["lam"][places] = np.where(path.usable, path.lam, np.nan)[rows]
                 request = Request(rows, targets, scenario.level, scenario.covariance, rule, own_seed)
-                for place, method in enumerate(scenario.methods):
+                for place, method in enumerate(scenario.method):
                     _fill(record, (place, places), engine, method, request, terms)
     except Exception as error:
         record["error"] = np.array(str(error) if isinstance(error, GtorchError) else repr(error))
