@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
@@ -35,15 +35,18 @@ class Tests:
     _sensitivity: Tensor | None = None
     _specificity: Tensor | None = None
     _membership: Tensor | None = None
+    _read: set[str] = field(default_factory=set)  # which of "se" and "sp" the protocol has asked for
 
     @property
     def sensitivity(self) -> Tensor:
         """Each test's Se, as given or as now estimated."""
+        self._read.add("se")
         return _given(self._sensitivity, "sensitivity", "se")
 
     @property
     def specificity(self) -> Tensor:
         """Each test's Sp, as given or as now estimated."""
+        self._read.add("sp")
         return _given(self._specificity, "specificity", "sp")
 
     @property

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 from scipy.special import expit
+from torch.distributions import Bernoulli
 
 import gtorch
 from cases import ACCURACY, brute_force, close, people, pooled
@@ -184,3 +185,22 @@ def test_variable_cautions_when_no_effect_is_clear():
         found = fit(["x3"], lam=0.01).infer(["variable", "hybrid"])
     assert found["caution"].values.ravel().tolist() == ["weak_effects", ""]
     assert fit(lam=0.01).infer("variable")["caution"].item() == ""
+
+
+def test_a_term_that_stands_in_for_a_close_relative_is_named_in_a_caution():
+    frame = FRAME.assign(twin=FRAME["x1"] + 0.8 * FRAME["x3"])
+    with pytest.warns(gtorch.GtorchWarning, match="strongly correlated with 'x1', whose"):
+        found = fit(["x1", "x2", "twin"], frame, lam=25).infer(["hybrid", "variable"])
+    assert found["caution"].values.ravel().tolist() == ["correlated_term", ""]
+
+
+def test_an_accuracy_that_the_protocol_ignores_is_not_reported_as_used():
+    class Fixed(gtorch.Protocol):
+        def outcome(self, positives, tests):
+            return Bernoulli(logits=6 * positives.clamp(max=1) - 3)
+
+    with pytest.warns(gtorch.GtorchWarning, match="ignores the se and sp given"):
+        found = fit(protocol=Fixed())
+    assert "Se 0.95" not in str(found.summary())
+    with pytest.raises(gtorch.GtorchError, match="none to vary"):
+        found.vary_accuracy(se=[0.9])

@@ -191,12 +191,12 @@ class Likelihood:
             total += at.batch.total(at.batch.spread(at.unit_score) * at.slope * at.x).sum(-2).square().sum(-1)
         return total.sqrt()
 
-    def gram(self) -> Tensor:
-        """XᵀX / n over the blocks in use."""
-        total = self.zeros(self.n_columns, self.n_columns)
+    def gram(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        """These rows of XᵀX / n, over the blocks in use."""
+        total = self.zeros(len(self.reach[: self.n_columns][rows]), self.n_columns)
         for piece in self.pieces:
             weight = 1 if piece.weight is None else piece.batch.spread(piece.weight.expand(1, *piece.batch.shape))
-            total += (weight * piece.x) @ piece.x.T
+            total += (weight * piece.x[rows]) @ piece.x.T
         return total / self.n_people
 
     def e_step(self, theta: Tensor) -> list[Tensor]:

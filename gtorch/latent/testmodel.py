@@ -79,7 +79,7 @@ class TestModel(torch.nn.Module):
         self.start = torch.cat(
             [self.logits.detach()[:0], *(self.get_parameter(name).detach().flatten() for name in self.shapes)]
         )
-        self.vectorised = True
+        self.vectorised, self.rates_read = True, set[str]()
         rates = [rate.value for rate in self.rates if rate]
         self.examples, self.kind = distinct_rows([self.size, records.result, records.assay, *rates])
 
@@ -98,7 +98,9 @@ class TestModel(torch.nn.Module):
 
         sensitivity, specificity = map(current, sheet.rates)
         names = self.records.assay_names
-        return Tests(sheet.size, sheet.result, sheet.assay, names, sensitivity, specificity, sheet.membership)
+        return Tests(
+            sheet.size, sheet.result, sheet.assay, names, sensitivity, specificity, sheet.membership, self.rates_read
+        )
 
     def log_likelihood(self, statuses: Tensor, sheet: Sheet) -> Tensor:
         with plug_in_errors(self.protocol, "log_likelihood"):

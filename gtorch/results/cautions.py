@@ -7,12 +7,15 @@ import numpy as np
 from gtorch.data.cells import Flags, Floats, Integers
 from gtorch.inference.fitted import Targets
 from gtorch.inference.methods import Intervals
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.solvers.path import Path
 from gtorch.solvers.problem import Status
 
 FEW_POSITIVES, FEW_POSITIVES_PER_TERM = 30, 3
 # For a rare 0/1 term, positives / skewness² is about the number of positives expected among those who have it.
 FEW_CARRIERS = 25
+CORRELATED = 0.7
 CLEAR_Z = 4.0  # so many standard errors from zero, a term was not selected by chance
 
 
@@ -21,6 +24,7 @@ class Cautions:
     """`columns` and `penalised` leave out the intercept. `positives` is how many people are expected to be."""
 
     path: Path
+    likelihood: Likelihood
     columns: list[Floats]
     penalised: Flags
     positives: float
@@ -29,13 +33,28 @@ class Cautions:
     def _borderline(self, rows: Integers, found: Intervals) -> Flags:
         return (np.abs(found.numbers["estimate"]) < CLEAR_Z * found.numbers["sd"]) & (self.path.lam[rows, None] > 0)
 
-    def rare(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> Flags:
+    def _rare(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> Flags:
         """`(row, target)`. A skewed score's tail is not normal, and a term that barely got in is from that tail."""
         skewed = np.zeros(targets.needs.shape[1], bool)
         for place in np.flatnonzero(found.model[:, 1 : 1 + len(self.columns)].any(0) & self.penalised):
             column = (self.columns[place] - self.columns[place].mean()) / self.columns[place].std()
             skewed[place + 1] = self.positives < FEW_CARRIERS * (column**2 @ column / len(column)) ** 2
         return targets.needs[:, skewed].any(-1) & self._borderline(rows, found) & (method not in ("naive", "split"))
+
+    def _correlated(self, method: str, found: Intervals, targets: Targets) -> Flags:
+        """`(row, target)`. In the selected model, a term stands in for any close relative that was left out."""
+        models = found.model[:, : 1 + len(self.columns)]
+        used = np.flatnonzero(models.any(0))
+        gram = to_array(self.likelihood.gram(to_tensor(used, self.likelihood.device)))
+        marked = ~models @ (np.abs(gram[:, : models.shape[1]]) > CORRELATED).T @ targets.needs[:, used].T
+        return marked & ~np.isnan(found.numbers["estimate"]) & (method != "variable")
+
+    def terms(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> dict[str, Flags]:
+        """The cautions that are about single terms, `(row, target)`."""
+        return {
+            "rare_term": self._rare(rows, method, found, targets),
+            "correlated_term": self._correlated(method, found, targets),
+        }
 
     def flags(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> dict[str, Flags]:
         """Each caution, by row."""
@@ -47,7 +66,7 @@ class Cautions:
         return {
             "multiple_optima": self.path.multiple[rows] & given & (method != "split"),
             "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
-            "rare_term": np.asarray(self.rare(rows, method, found, targets).any(-1)),
+            **{name: np.asarray(own.any(-1)) for name, own in self.terms(rows, method, found, targets).items()},
             "weak_effects": all_weak & (method == "variable") & self.pooled,
             "boundary": found.at_boundary,
         }

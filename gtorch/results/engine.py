@@ -38,6 +38,9 @@ class Engine:
         posed, self.scaling = pose(data, design, settings)
         self.likelihood = posed.likelihood
         problem, path = self._solve(posed)
+        model = self.likelihood.model
+        if (model.se, model.sp) != (None, None) and not model.rates_read:
+            warn(f"{type(settings.protocol).__name__} has its own model of accuracy. It ignores the se and sp given.")
         self.fitted = Fitted(posed, problem, path, Refits(self.likelihood), np.bincount(data._block))
 
     @cached_property
@@ -66,8 +69,8 @@ class Engine:
 
     def with_accuracy(self, se: Accuracy, sp: Accuracy) -> "Engine":
         """The same fit, on the same λ, under another Se or Sp."""
-        if self.likelihood.model.rates == (None, None):
-            raise GtorchError("This fit's protocol was given no Se or Sp, so there is none to vary.")
+        if not self.likelihood.model.rates_read:
+            raise GtorchError("This fit's protocol uses no Se or Sp, so there is none to vary.")
         changed = replace(
             self.settings, se=self.settings.se if se is None else se, sp=self.settings.sp if sp is None else sp
         )
@@ -88,8 +91,8 @@ class Engine:
             "n_positive_tests": self.n_positive_tests,
             "pool_sizes": [int(model.size.min()), int(model.size.max())],
             "protocol": describe_protocol(settings.protocol),
-            "se": describe_accuracy(model.se, records.sensitivity),
-            "sp": describe_accuracy(model.sp, records.specificity),
+            "se": describe_accuracy(model.se, records.sensitivity) if "se" in model.rates_read else "",
+            "sp": describe_accuracy(model.sp, records.specificity) if "sp" in model.rates_read else "",
             "estimated": model.reported_names(),
             "routes": dict(routes),
             "default_grid": settings.lam is None,
@@ -149,7 +152,9 @@ class Engine:
         rows = np.flatnonzero(self.fitted.path.usable)[-1:]
         positives = float(self.posterior(rows).sum()) if len(rows) else 0.0
         pooled = bool(self.likelihood.model.size.max() > 1)
-        return Cautions(self.fitted.path, self.design.columns, self.settings.factors > 0, positives, pooled)
+        return Cautions(
+            self.fitted.path, self.likelihood, self.design.columns, self.settings.factors > 0, positives, pooled
+        )
 
     def infer(
         self,
@@ -183,8 +188,9 @@ class Engine:
         own = (found.status != path.status[rows]) | (method == "split")
         notes.announce(status[~own], path.lam[rows][~own], expect_empty=self.settings.lam is None)
         notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", self.settings.lam is None)
-        rare = np.array(names)[self.cautions.rare(rows, method, found, targets).any(0)]
-        notes.announce(caution, path.lam[rows], terms=listed(rare))
+        marked = self.cautions.terms(rows, method, found, targets) if any(caution) else {}
+        terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items()}
+        notes.announce(caution, path.lam[rows], terms=terms)
         if rule and len(path.lam) > 1 and method in ("shen", "polyhedral", "naive"):
             ignored = "the selection, and the choice of λ" if method == "naive" else "the choice of λ"
             warn(f"The method {method!r} ignores {ignored} by {rule.name.upper()}, so it can cover too seldom.")

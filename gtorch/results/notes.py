@@ -34,6 +34,10 @@ MEANINGS = {
         "the evidence on {terms} rests on few positives, since it is rare or very skewed. Such a term is selected "
         "by chance more often than the adjustment allows for, above all by BIC, so read a borderline result with care"
     ),
+    "correlated_term": (
+        "a term that was left out is strongly correlated with {terms}, whose estimate takes in any effect that it "
+        "has. For effects given all other terms, use the method 'variable'"
+    ),
     "weak_effects": (
         "no effect stands clear of the noise. On such pooled data 'variable' covers a useless term too seldom, so "
         "prefer 'hybrid'"
@@ -53,7 +57,11 @@ def caution_names(flags: dict[str, Flags]) -> NDArray[np.object_]:
 
 
 def announce(
-    names: NDArray[np.object_], lam: Floats, prefix: str = "", expect_empty: bool = False, terms: str = ""
+    names: NDArray[np.object_],
+    lam: Floats,
+    prefix: str = "",
+    expect_empty: bool = False,
+    terms: dict[str, str] | None = None,
 ) -> None:
     """Warn once for each status or caution. A default grid is meant to begin with nothing selected: `expect_empty`."""
     words = [name.split() for name in names]
@@ -64,4 +72,4 @@ def announce(
             place = (
                 f"λ = {some}" if len(where) <= 4 else f"{len(where)} values of λ from {where[0]:.4g} to {where[-1]:.4g}"
             )
-            warn(f"{prefix}{'at' if prefix else 'At'} {place}, {meaning.format(terms=terms)}.")
+            warn(f"{prefix}{'at' if prefix else 'At'} {place}, {meaning.format(terms=(terms or {}).get(name))}.")
