@@ -121,6 +121,10 @@ def results(table: Table, name: Hashable, positive: Any = None) -> Floats:
 
     With `positive`, the column may hold that value and one other, which is taken as negative.
     """
+    if positive is None and is_numeric_dtype(table[name]):
+        plain, _ = as_numbers(table[name])
+        if ((plain == 0) | (plain == 1) | np.isnan(plain)).all():
+            return plain
     codes, text = _distinct(table[name])
     chosen = None if positive is None else _word(str(tidy(pd.Series([positive])).iloc[0]))
     values = np.full(len(text), np.nan)

@@ -93,7 +93,7 @@ def _holds_dates(column: pd.Series) -> bool:
 def _not_a_covariate(name: str, column: pd.Series) -> str | None:
     """What the column seems to be, if using it unasked would be a mistake."""
     words = re.findall("[a-z]+", re.sub("([a-z])([A-Z])", r"\1 \2", name).lower())
-    if column.isna().all():
+    if pd.isna(column.array).all():
         return "empty"
     if DATE_WORDS.intersection(words) or (not is_numeric_dtype(column) and _holds_dates(column)):
         return "dates"

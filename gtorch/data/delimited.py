@@ -100,7 +100,9 @@ def _quickly(text: bytes, separator: str, first: list[list[str]], title: str) ->
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
-        if b'"' not in text or not any(pc.any(pc.match_substring_regex(own, "[\r\n]")).as_py() for own in body.columns):
+        if text.find(b'"', start) < 0 or not any(
+            pc.any(pc.match_substring(own, end)).as_py() for own in body.columns for end in "\r\n"
+        ):
             top = grid.of_rows(head, title, width)
             columns = [
                 pa.chunked_array([*own.chunks, *rest.chunks])

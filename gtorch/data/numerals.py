@@ -15,7 +15,7 @@ from gtorch.errors import listed, warn
 
 OTHER = {".": ",", ",": "."}
 SHORT = 10  # characters: a longer number is no id such as 1.10
-SAMPLE = 2000
+SAMPLE = 200
 NOTHING = pa.array([spelling for blank in BLANKS for spelling in (blank, blank.upper())] + ["NaN"])
 
 
@@ -27,6 +27,10 @@ def _pattern(mark: str) -> str:
 
 def _fits(column: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
     return pc.match_substring_regex(column, _pattern(mark))
+
+
+def _all_digits(column: pa.ChunkedArray) -> bool:
+    return bool(pc.all(pc.ascii_is_decimal(column)).as_py())
 
 
 def _marks_shown(column: pa.ChunkedArray) -> set[str]:
@@ -55,8 +59,10 @@ def _numbers(column: pa.ChunkedArray) -> np.ndarray | None:
         whole = (values == np.round(values))[~np.isnan(values)].all()
         if whole and (np.abs(values) >= 2**53).any():
             return None
-        if whole or (pc.max(pc.binary_length(column)).as_py() or 0) <= SHORT:
-            spellings = pc.unique(pc.replace_substring_regex(pc.unique(column).drop_null(), r"\.0+$", ""))
+        if not (values < 0).any() and (whole or (pc.max(pc.binary_length(column)).as_py() or 0) <= SHORT):
+            spellings = pc.unique(column).drop_null()
+            if pc.any(pc.ends_with(spellings, "0")).as_py() and pc.any(pc.match_substring(spellings, ".0")).as_py():
+                spellings = pc.unique(pc.replace_substring_regex(spellings, r"\.0+$", ""))
             padded = pc.any(pc.match_substring_regex(spellings, "^0[0-9]")).as_py()
             if padded or len(spellings) > len(np.unique(values[~np.isnan(values)].view(np.int64))):
                 return None
@@ -83,7 +89,11 @@ def convert(
             else own or (_marks_shown(column) if values is not None and values.dtype.kind == "f" else own)
         )
         marks |= own
-        if not own and pc.any(pc.and_(_fits(column, "."), pc.match_substring_regex(column, "[^0-9+-]"))).as_py():
+        if (
+            not own
+            and not _all_digits(column)
+            and pc.any(pc.and_(_fits(column, "."), pc.match_substring_regex(column, "[^0-9+-]"))).as_py()
+        ):
             undecided[len(found)] = column
         mark = next(iter(own)) if len(own) == 1 else None
         found.append(values if values is not None and mark != "," else _column(column, mark))

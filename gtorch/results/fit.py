@@ -260,10 +260,11 @@ class Fit:
         for note in notes:
             warn(note)
         variables = {
-            name: values.variable
+            name: values
             if name == "selected"
-            else (("method", *values.dims), np.stack([part[name].values for part in parts]))
-            for name, values in parts[0].data_vars.items()
+            else (("method", *values.dims), np.stack([part.variables[name].values for part in parts]))
+            for name, values in parts[0].variables.items()
+            if name not in parts[0].dims
         }
         attrs = {
             "level": level,

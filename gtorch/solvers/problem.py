@@ -1,6 +1,6 @@
 """What a solver is asked, and what it answers."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, Self
 
@@ -35,7 +35,7 @@ class Rows:
         return len(self._values()[0])
 
     def _values(self) -> list[Tensor]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
 
     def put(self, rows: Any, other: Self) -> None:
         for mine, theirs in zip(self._values(), other._values(), strict=True):
@@ -65,7 +65,8 @@ class Penalty(Rows):
         return cls(zeros, zeros, free)
 
     def value(self, theta: Tensor) -> Tensor:
-        return (self.l1 * theta.abs() + self.l2 * theta.square() / 2).sum(-1)
+        size = theta.abs()
+        return (self.l1.addcmul(self.l2, size, value=0.5) * size).sum(-1)
 
     def gradient(self, theta: Tensor, score: Tensor) -> Tensor:
         """The slope of the objective's smooth part."""
