@@ -86,19 +86,22 @@ def seed_of(name):
 
 def row(name, result):
     """Each cell lists the rules in order. A width is the worst ratio to naive's over rules and effects."""
-    cells = [name, str(seed_of(name)), str(result.attrs["replicates"])]
-    for method in ("hybrid", "variable", "naive"):
-        for effect in ("null", "real"):
-            if method in result["method"]:
-                rates = result["pooled_coverage"].sel({"method": method, "effect": effect}).values
-                cells.append(" ".join(f"{100 * rate:.1f}" for rate in rates))
-    hybrid = result.sel({"method": "hybrid"})
+
+    def listed(method, effect):
+        rates = result["pooled_coverage"].sel({"method": method, "effect": effect}).values
+        return " ".join(f"{100 * rate:.1f}" for rate in rates)
+
+    hybrid, widths = result.sel({"method": "hybrid"}), ""
     if "naive" in result["method"]:
         ratio = (hybrid["width"] / result["width"].sel({"method": "naive"})).max(["rule", "effect"])
-        cells.append(" ".join(f"{float(ratio.sel(quantile=share)):.2f}" for share in (0.5, 0.95)))
-    cells.append(f"{100 * float(hybrid['pooled_coverage_mc_error'].max()):.1f}")
-    cells += [f"{100 * float(hybrid['cautioned'].max()):.0f}", str(int(hybrid["failed"].max()))]
-    return f"| {' | '.join(cells)} |"
+        widths = " ".join(f"{float(ratio.sel(quantile=share)):.2f}" for share in (0.5, 0.95))
+    lines = []
+    for method in result["method"].values:
+        own, first = result.sel({"method": method}), f"{name} ({seed_of(name)})" if method == "hybrid" else ""
+        errors = " ".join(f"{100 * error:.1f}" for error in own["pooled_coverage_mc_error"].max("rule").values)
+        cells = [first, method, listed(method, "null"), listed(method, "real"), errors, widths * bool(first)]
+        lines.append(f"| {' | '.join(cells)} | {int(own['failed'].max())} |")
+    return "\n".join(lines)
 
 
 def main():

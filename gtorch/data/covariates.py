@@ -59,11 +59,11 @@ def numeric(table: Table, name: str) -> Floats:
 
 def read(table: Table, name: str) -> Column:
     """A column as numbers if it mostly holds numbers, else as a factor."""
+    if is_numeric_dtype(table.dtypes[table.name(name)]):
+        return numeric(table, name)
     column = table[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return factor(table, name)
-    if is_numeric_dtype(column):
-        return numeric(table, name)
     if _holds_dates(column):
         raise GtorchError(
             f"Column {name!r} of {table.title} holds dates or times. Turn it into a number, such as a year "

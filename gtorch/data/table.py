@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -51,6 +52,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    @cached_property
+    def dtypes(self) -> dict[str, Any]:
+        return self.frame.dtypes.to_dict()
+
     def find(self, name: Hashable) -> str | None:
         """The table's own spelling of a column's name, if it has that column."""
         if str(name) in self.frame.columns:
@@ -78,7 +83,7 @@ class Table:
 
     def without(self, *columns: Hashable | None) -> "Table":
         used = [self.name(column) for column in columns if column is not None]
-        return Table(self.frame.drop(columns=used), self.title)
+        return Table(self.frame.drop(columns=used), self.title) if used else self
 
     def take(self, positions: Any) -> "Table":
         return Table(self.frame.iloc[positions], self.title)

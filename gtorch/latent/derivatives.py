@@ -5,6 +5,8 @@ differentiates the link and the route; the two other steps are linear. Blocks ar
 backward pass gives every block's gradient, and each further pass gives one row of every block's Hessian.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -17,11 +19,9 @@ def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None,
     """`directionᵀ ∂output/∂wrt`, with zeros where there is no dependence. `again` allows another derivative."""
     if not output.requires_grad:
         return [torch.zeros_like(item) for item in wrt]
-    if direction is None:
-        output = output.sum()
-    return list(
-        torch.autograd.grad(output, wrt, direction, retain_graph=True, create_graph=again, materialize_grads=True)
-    )
+    # Given a direction of its own, autograd checks its shape symbolically, which is slow and imports SymPy.
+    total = (output if direction is None else output * direction).sum()
+    return list(torch.autograd.grad(total, wrt, retain_graph=True, create_graph=again, materialize_grads=True))
 
 
 class Derivatives:
@@ -52,9 +52,11 @@ class Derivatives:
         self.inputs = [self.units, self.parameters] if self.parameters.requires_grad else [self.units]
         evidence = batch.route(self.units, self.parameters)
         self.weight = evidence.new_ones(()) if weight is None else weight
-        self._weights = self.weight.expand_as(evidence).clone().requires_grad_(second and len(self.inputs) > 1)
+        self._weights: Any = weight
+        if second and len(self.inputs) > 1:  # the derivative in a block's weight is that block's own score
+            self._weights = self.weight.expand_as(evidence).clone().requires_grad_()
         self._gradients = backward(evidence, self.inputs, self._weights, again=second)
-        self.evidence = evidence.detach() * self.weight
+        self.evidence = evidence.detach() if weight is None else evidence.detach() * weight
         self.unit_score = self._gradients[0].detach()
 
     def score(self) -> Tensor:

@@ -136,10 +136,10 @@ class Likelihood:
         size = self.n_parameters if information else 0
         total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(len(theta), size, size))
         for rows, at in self._derivatives(theta, information, information):
-            total.loglik[rows] += at.evidence.sum(-1)
-            total.score[rows] += at.score()
+            total.loglik[rows].add_(at.evidence.sum(-1))
+            total.score[rows].add_(at.score())
             if information:
-                total.information[rows] += at.observed_information()
+                total.information[rows].add_(at.observed_information())
         self._add_outside(theta, total)
         return replace(total, information=(total.information + total.information.mT) / 2) if information else total
 

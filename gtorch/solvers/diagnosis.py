@@ -21,17 +21,21 @@ def collinear_columns(gram: Floats) -> Integers:
     return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4) if values[0] < COLLINEAR else np.arange(0)
 
 
+def _positive_definite(matrix: Floats) -> bool:
+    return scipy.linalg.lapack.dpotrf(matrix, lower=True)[1] == 0
+
+
 def curvature_status(information: Floats, gram: Floats) -> Status:
     """Judge a stationary point by its information. `gram` covers the columns; the protocol's parameters follow."""
     if not np.isfinite(information).all():
         return Status.NOT_POSITIVE_DEFINITE
-    if np.linalg.eigvalsh(gram)[0] < COLLINEAR:
+    if not _positive_definite(gram - COLLINEAR * np.eye(len(gram))):
         return Status.COLLINEAR
     metric = np.eye(len(information))
     metric[: len(gram), : len(gram)] = gram
-    values, vectors = scipy.linalg.eigh(information, metric, check_finite=False)
-    if values[0] > LEAST_INFORMATION:
+    if _positive_definite(information - LEAST_INFORMATION * metric):
         return Status.OK
+    values, vectors = scipy.linalg.eigh(information, metric, check_finite=False)
     if (np.abs(vectors[len(gram) :, 0]) > 0.01).any():
         return Status.UNIDENTIFIED
     return Status.DIVERGED if values[0] > -LEAST_INFORMATION else Status.NOT_POSITIVE_DEFINITE

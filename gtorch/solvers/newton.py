@@ -78,16 +78,15 @@ def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, r
         allowed = search.radius / (step.abs() * likelihood.reach).amax(-1)
         theta = now.theta + torch.minimum(search.share, allowed * search.share.clamp(max=1))[:, None] * step
         trial = solution_at(likelihood, penalty, theta, information=not costly)
-        promised = (now.score * (theta - now.theta)).sum(-1) + penalty.value(now.theta) - penalty.value(theta)
+        gain = trial.objective - now.objective
+        promised = (now.score * (theta - now.theta)).sum(-1) + gain - (trial.loglik - now.loglik)
         rounding = 1e-13 * (now.objective.abs() + likelihood.n_people)
-        better = (
-            (trial.objective - now.objective >= 1e-4 * promised - rounding) & trial.score.sum(-1).isfinite() & ~finished
-        )
+        better = (gain >= 1e-4 * promised - rounding) & trial.score.sum(-1).isfinite() & ~finished
         if costly:
             trial = _with_information(likelihood, penalty, now, trial, kkt)
         radius = torch.where(better & (allowed < 1) & (search.share >= 1), 2 * search.radius, search.radius)
         # Where the objective curves upward the shifted Newton step is too timid, so the next is doubled.
-        timid = (trial.objective - now.objective > promised) & (promised > 1e-6)
+        timid = (gain > promised) & (promised > 1e-6)
         search = replace(search, share=torch.where(better, 1.0 + timid.double(), search.share / 3), radius=radius)
         now = trial if every == 1 and better.all() else trial.where(better, now)
     done.put(search.place, now)
