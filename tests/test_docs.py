@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+
 from cases import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

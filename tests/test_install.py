@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+
 from cases import OUTSIDE, ROOT
 
 pytestmark = pytest.mark.slow

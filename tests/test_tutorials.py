@@ -5,6 +5,7 @@ import runpy
 
 import nbclient.exceptions
 import pytest
+
 from cases import ROOT, outside
 
 BUILD = runpy.run_path(str(ROOT / "tutorials/build.py"))
