@@ -41,7 +41,8 @@ def test_path_with_shen_intervals(benchmark, peer, record):
     gap = np.abs(found.path["coef"].values[-1] - theirs["values"]).max()
     assert found.path["kkt"].max() < 1e-6 and gap < 0.05
     record(
-        f"master_m4: {seconds:.3f} s; aenetgt {theirs['seconds']:.2f} s, off by {gap:.1g}; {theirs['seconds'] / seconds:.0f} times"
+        f"master_m4: {seconds:.3f} s; aenetgt {theirs['seconds']:.2f} s, off by {gap:.1g}; "
+        f"{theirs['seconds'] / seconds:.0f} times"
     )
 
 
@@ -56,7 +57,8 @@ def test_mle_with_standard_errors(case, benchmark, peer, record):
     gap = np.abs(found["estimate"].values.ravel() - theirs["values"]).max()
     assert found.attrs["evidence"] == "exact" and gap < 0.05
     record(
-        f"{case}: {seconds:.3f} s; groupTesting {theirs['seconds']:.1f} s, off by {gap:.1g}; {theirs['seconds'] / seconds:.0f} times"
+        f"{case}: {seconds:.3f} s; groupTesting {theirs['seconds']:.1f} s, off by {gap:.1g}; "
+        f"{theirs['seconds'] / seconds:.0f} times"
     )
 
 
@@ -83,7 +85,8 @@ def test_many_covariates(benchmark, peer, record, tmp_path):
     theirs = glmnet(peer, data, lam, tmp_path)
     terms = f"{int(found.path['df'][-1]) - 1} terms (glmnet {theirs['values'][-1]})"
     record(
-        f"5,000 by 2,000, {terms}: {seconds:.2f} s; glmnet {theirs['seconds']:.2f} s; {seconds / theirs['seconds']:.1f} times its time"
+        f"5,000 by 2,000, {terms}: {seconds:.2f} s; glmnet {theirs['seconds']:.2f} s; "
+        f"{seconds / theirs['seconds']:.1f} times its time"
     )
 
 
@@ -101,11 +104,13 @@ def test_a_million_people(benchmark, peer, record, tmp_path):
     for name, key, unit in (("seconds", "all", 1), ("GB at the peak", "peak", 1e9)):
         ratio = large[key] / small[key]
         record(
-            f"100,000 to 1,000,000, with reading: {small[key] / unit:.2f} to {large[key] / unit:.2f} {name}; {ratio:.1f}-fold"
+            f"100,000 to 1,000,000, with reading: {small[key] / unit:.2f} to {large[key] / unit:.2f} {name}; "
+            f"{ratio:.1f}-fold"
         )
     theirs = glmnet(peer, data, 20_000 * np.geomspace(1, 1e-3, 25), tmp_path)
     record(
-        f"1,000,000 by 50: {large['fit']:.1f} s; glmnet {theirs['seconds']:.1f} s; {large['fit'] / theirs['seconds']:.1f} times its time"
+        f"1,000,000 by 50: {large['fit']:.1f} s; glmnet {theirs['seconds']:.1f} s; "
+        f"{large['fit'] / theirs['seconds']:.1f} times its time"
     )
 
 
