@@ -9,6 +9,7 @@ import argparse
 import warnings
 import zlib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,9 +29,9 @@ def design(protocol, coef=COEF, n=1000, fit=None, **changes):
     return Scenario(protocol=protocol, coef=coef, n=n, fit={"lam": GRID, **(fit or {})}, **options)
 
 
-def correlated(rng, n):
+def correlated(rng, n, neighbours=0.8):
     steps = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
-    return rng.multivariate_normal(np.zeros(10), 0.8**steps, n, method="cholesky")
+    return rng.multivariate_normal(np.zeros(10), neighbours**steps, n, method="cholesky")
 
 
 def rare_binary(rng, n):
@@ -64,6 +65,9 @@ DESIGNS = {
     "array": design(Array(4), COEF[:7], n=800),
     "dilution": design(Dilution(0.15), schedule=Dorfman(4)),
     "confounder": design(MasterPool(2), MILD, fit={"unpenalized": ["x1"]}, covariates=correlated, **TWO),
+    "confounder-strong": design(
+        MasterPool(2), fit={"unpenalized": ["x1"]}, covariates=partial(correlated, neighbours=0.5), **TWO
+    ),
     "elastic-net": design(MasterPool(2), fit={"l1_ratio": 0.5, "lam": 2 * GRID}, at=(4, 16), **TWO),
     "probit": design(
         MasterPool(2), (-2.5, 1, 0.5, 0.5, *[0] * 7), fit={"lam": 2 * GRID}, at=(4, 16), link="probit", **TWO
@@ -76,7 +80,16 @@ DESIGNS = {
 
 # The others have 1,000.
 FEWER = {"dorfman-assumed": 200, "master-assumed": 200} | dict.fromkeys(
-    ["dorfman-estimated", "master-validated", "confounder", "elastic-net", "probit", "default-grid"], 500
+    [
+        "dorfman-estimated",
+        "master-validated",
+        "confounder",
+        "confounder-strong",
+        "elastic-net",
+        "probit",
+        "default-grid",
+    ],
+    500,
 )
 
 
