@@ -45,6 +45,13 @@ def _marks_shown(column: pa.ChunkedArray) -> set[str]:
     }
 
 
+def _own_marks(column: pa.ChunkedArray, values: np.ndarray | None) -> set[str]:
+    """In a column that already reads as numbers, the first cells usually settle it."""
+    if values is None:
+        return _marks_shown(column)
+    return _marks_shown(column[:SAMPLE]) or (_marks_shown(column) if values.dtype.kind == "f" else set())
+
+
 def _respelled(column: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
     plain = pc.replace_substring_regex(column, f"[{re.escape(OTHER[mark])} '’\xa0\u202f]", "")
     return pc.if_else(
@@ -82,12 +89,7 @@ def convert(
     for column in columns:
         column = pc.if_else(pc.is_in(column, NOTHING), None, column)
         values = _numbers(column)
-        own = _marks_shown(column if values is None else column[:SAMPLE])
-        own = (
-            {decimal}
-            if decimal
-            else own or (_marks_shown(column) if values is not None and values.dtype.kind == "f" else own)
-        )
+        own = {decimal} if decimal else _own_marks(column, values)
         marks |= own
         if (
             not own

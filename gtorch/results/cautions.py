@@ -49,24 +49,24 @@ class Cautions:
         marked = ~models @ (np.abs(gram[:, : models.shape[1]]) > CORRELATED).T @ targets.needs[:, used].T
         return marked & ~np.isnan(found.numbers["estimate"]) & (method != "variable")
 
-    def terms(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> dict[str, Flags]:
-        """The cautions that are about single terms, `(row, target)`."""
-        return {
+    def flags(
+        self, rows: Integers, method: str, found: Intervals, targets: Targets
+    ) -> tuple[dict[str, Flags], dict[str, Flags]]:
+        """Each caution by row; and, for those that are about single terms, by `(row, target)` too."""
+        by_term = {
             "rare_term": self._rare(rows, method, found, targets),
             "correlated_term": self._correlated(method, found, targets),
         }
-
-    def flags(self, rows: Integers, method: str, found: Intervals, targets: Targets) -> dict[str, Flags]:
-        """Each caution, by row."""
         size = np.full(len(rows), 1 + len(self.columns)) if method == "variable" else found.model.sum(-1)
         positives = self.positives / (2 if method == "split" else 1)
         given = found.status <= Status.NOTHING_SELECTED
         slopes = ~np.isnan(found.numbers["estimate"]) & ~targets.needs[:, 0]
         all_weak = slopes.any(-1) & (self._borderline(rows, found) | ~slopes).all(-1)
-        return {
+        by_row = {
             "multiple_optima": self.path.multiple[rows] & given & (method != "split"),
             "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
-            **{name: np.asarray(own.any(-1)) for name, own in self.terms(rows, method, found, targets).items()},
+            **{name: np.asarray(own.any(-1)) for name, own in by_term.items()},
             "weak_effects": all_weak & (method == "variable") & self.pooled,
             "boundary": found.at_boundary,
         }
+        return by_row, by_term

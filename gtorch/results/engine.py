@@ -181,14 +181,11 @@ class Engine:
         for name, models in (("selected", path.active[rows] & path.usable[rows, None]), ("in_model", found.model)):
             variables[name] = (("lam", "term"), np.array([~targets.needs[:, ~model].any(-1) for model in models]))
 
-        status, caution = (
-            notes.status_names(found.status),
-            notes.caution_names(self.cautions.flags(rows, method, found, targets)),
-        )
+        flags, marked = self.cautions.flags(rows, method, found, targets)
+        status, caution = notes.status_names(found.status), notes.caution_names(flags)
         own = (found.status != path.status[rows]) | (method == "split")
         notes.announce(status[~own], path.lam[rows][~own], expect_empty=self.settings.lam is None)
         notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", self.settings.lam is None)
-        marked = self.cautions.terms(rows, method, found, targets) if any(caution) else {}
         terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items()}
         notes.announce(caution, path.lam[rows], terms=terms)
         if rule and len(path.lam) > 1 and method in ("shen", "polyhedral", "naive"):

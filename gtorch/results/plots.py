@@ -128,14 +128,19 @@ def _one_term(intervals: xr.Dataset, term: str) -> xr.Dataset:
     return intervals.sel(term=found[0])
 
 
+def forest_terms(intervals: xr.Dataset) -> xr.DataArray:
+    """Which terms get a row."""
+    return intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT)
+
+
 def forest_height(intervals: xr.Dataset) -> float:
-    n_terms = int((intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT)).sum())
+    n_terms = int(forest_terms(intervals).sum())
     return 1.2 + n_terms * (0.14 + 0.1 * intervals.sizes["method"])
 
 
 def forest(intervals: xr.Dataset, ax: Axes | None) -> Axes:
     """`intervals` is by (method, term)."""
-    shown = intervals.isel(term=intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT))
+    shown = intervals.isel(term=forest_terms(intervals))
     methods, terms = shown["method"].values.tolist(), shown["term"].values
     ax = _axes(ax, forest_height(intervals))
     if not len(terms):

@@ -158,7 +158,7 @@ def write(
         shown.append(intervals)
         cautions += own
         results.append(summary.interval_table(intervals, fit.path))
-        if (intervals["estimate"].notnull() & (intervals["term"] != INTERCEPT)).any():
+        if plots.forest_terms(intervals).any():
             caption = "The table's intervals. An arrow marks one that runs off the axis."
             results.append(_picture(partial(plots.forest, intervals), caption, plots.forest_height(intervals)))
     with held_warnings() as more:

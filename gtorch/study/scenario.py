@@ -119,9 +119,8 @@ def _fill(
         record[name][cells][:, place] = found.numbers[name][:, shown]
     record["in_model"][cells][:, place] = found.model[:, shown]
     record["status"][cells] = found.status
-    record["cautioned"][cells] = np.any(
-        list(engine.cautions.flags(request.rows, method, found, request.targets).values()), axis=0
-    )
+    flags, _ = engine.cautions.flags(request.rows, method, found, request.targets)
+    record["cautioned"][cells] = np.any(list(flags.values()), axis=0)
 
 
 @differentiable
