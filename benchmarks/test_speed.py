@@ -16,7 +16,7 @@ import torch
 import gtorch
 from gtorch_protocols import Dorfman, MasterPool
 
-DATA = Path(__file__).parent.parent / "tests" / "data"
+DATA = Path(__file__).parent.parent / "tests" / "files"
 ACCURACY = {"se": 0.95, "sp": 0.97}
 GRID = np.geomspace(7, 1, 25)
 

@@ -4,21 +4,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gtorch.errors import GtorchError, GtorchWarning
+from gtorch.version import VERSION
 
 if TYPE_CHECKING:
+    from gtorch.analysis.prevalence import prevalence
     from gtorch.data.pooled import PooledData
-    from gtorch.data.reader import read_table
     from gtorch.lab import Lab
     from gtorch.latent.accuracy import Estimate
+    from gtorch.present.export import write_table
     from gtorch.protocol import Protocol, Tests, get_protocol, list_protocols
+    from gtorch.reading.reader import read_table
     from gtorch.results.choice import Choice
-    from gtorch.results.export import write_table
     from gtorch.results.fit import Fit, load
     from gtorch.results.fitting import fit
-    from gtorch.results.prevalence import prevalence
     from gtorch.study.simulation import SimulatedData, simulate
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Choice",
     "Estimate",
@@ -43,15 +44,15 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = {
     "data.pooled": ["PooledData"],
-    "data.reader": ["read_table"],
+    "reading.reader": ["read_table"],
     "lab": ["Lab"],
     "latent.accuracy": ["Estimate"],
     "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
     "results.choice": ["Choice"],
-    "results.export": ["write_table"],
+    "present.export": ["write_table"],
     "results.fit": ["Fit", "load"],
     "results.fitting": ["fit"],
-    "results.prevalence": ["prevalence"],
+    "analysis.prevalence": ["prevalence"],
     "study.simulation": ["SimulatedData", "simulate"],
 }
 _MODULES = ["datasets", "study", "testing"]

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gtorch.data.reader import read_table
 from gtorch.errors import GtorchError, require_count
 from gtorch.files import PathLike
+from gtorch.reading.reader import read_table
 
 __all__ = ["load_chlamydia", "simulate_screening"]
 
@@ -18,6 +18,7 @@ CHLAMYDIA_URL = (
     "1a09134d0cf53cbd4b4d7f89108cde6d4948e7ce/data/chlam_df.csv"
 )
 CHLAMYDIA_SHA256 = "a266c56f0f20c69784ede5a54e66c9957a19ca3e8d182dd0d13f4c9360601d82"
+NAME, RETRIES = "chlam_df.csv", 2
 
 
 def load_chlamydia(path: PathLike | None = None) -> pd.DataFrame:
@@ -42,9 +43,10 @@ def _download() -> str:
 
     folder = os.environ.get("GTORCH_CACHE") or pooch.os_cache("gtorch")
     try:
-        return pooch.retrieve(
-            CHLAMYDIA_URL, CHLAMYDIA_SHA256, "chlam_df.csv", folder, downloader=pooch.HTTPDownloader(timeout=15)
+        store = pooch.create(
+            folder, "", registry={NAME: CHLAMYDIA_SHA256}, urls={NAME: CHLAMYDIA_URL}, retry_if_failed=RETRIES
         )
+        return store.fetch(NAME, downloader=pooch.HTTPDownloader(timeout=15))
     except (OSError, ValueError) as error:
         wrong = isinstance(error, ValueError) and "hash" in str(error)
         reason = "what arrived has the wrong checksum" if wrong else type(error).__name__

@@ -58,6 +58,10 @@ def printable(text: object) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
 
 
+def first_line(error: BaseException) -> str:
+    return (str(error).splitlines() or [type(error).__name__])[0]
+
+
 def unknown(kind: str, name: object, known: Iterable[object], where: str = "") -> GtorchError:
     """The error for a name that is not one of `known`, with the nearest match."""
     by_fold = {str(item).casefold(): str(item) for item in known}

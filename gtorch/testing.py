@@ -10,10 +10,10 @@ from torch import Tensor
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.lab import Lab
 from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.enumeration import likelihood_table, states
 from gtorch.latent.numerics import LOG_ZERO, differentiable, to_array
-from gtorch.latent.plan import parts_of
+from gtorch.latent.routes.enumeration import plain_evidence, states
 from gtorch.latent.structure import Structure
+from gtorch.latent.survey import parts_of
 from gtorch.latent.testmodel import CountTable, Sheet, TestModel, plug_in_errors, unvalidated
 from gtorch.protocol import Protocol, as_protocol, has_shortcut, log_probability, overrides
 from gtorch.study.simulation import run_tests, seeded_torch, true_accuracy
@@ -261,7 +261,7 @@ def _shortcut(groups: list[_Blocks], rng: np.random.Generator) -> bool:
         model, size = own.model, own.statuses.shape[1]
         if not has_shortcut(model.protocol) or size > MAX_LISTED:
             continue
-        sheet, bits = own.sheet(slice(4 * FEW)), states(size, CPU)
+        sheet = own.sheet(slice(4 * FEW))
         eta = torch.tensor(rng.normal([[[-1.0]], [[-12.0]]], 1, (2, len(sheet.size), size)), requires_grad=True)
         positive, negative = torch.nn.functional.logsigmoid(eta), torch.nn.functional.logsigmoid(-eta)
         with plug_in_errors(model.protocol, "log_evidence"):
@@ -269,7 +269,7 @@ def _shortcut(groups: list[_Blocks], rng: np.random.Generator) -> bool:
         if found is None:
             continue
         _require(found.shape == eta.shape[:-1], own, ".log_evidence must return the shape (..., block).")
-        exact = (positive @ bits.T + negative @ (1 - bits).T + likelihood_table(model, sheet, size)).logsumexp(-1)
+        exact = plain_evidence(model, sheet, positive, negative)
         inputs, pair = [eta, *map(model.get_parameter, model.shapes)], [found.flatten(), exact.flatten()]
         for what in ("value", "gradient", "Hessian"):
             _require(

@@ -1,7 +1,7 @@
 """The reference data sets and their right answers.
 
-`data/exact.json` comes from an independent NumPy calculation, by brute force where that is possible.
-`data/peers.json` is what the R packages print. Files that may not be redistributed are read from the folder
+`files/exact.json` comes from an independent NumPy calculation, by brute force where that is possible.
+`files/peers.json` is what the R packages print. Files that may not be redistributed are read from the folder
 that GTORCH_TEST_DATA names, by default `shared/data` beside the checkout.
 """
 
@@ -18,13 +18,14 @@ import torch
 from scipy.special import log_expit, logsumexp, softmax
 
 import gtorch
+from gtorch.analysis.posing import plan
 from gtorch.cli import main
+from gtorch.data.pooled import sample_of
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.links import get_link
-from gtorch.results.settings import plan
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "files"
 OUTSIDE = Path(os.environ.get("GTORCH_TEST_DATA", ROOT.parent / "shared" / "data"))
 EXACT = json.loads((DATA / "exact.json").read_text())
 PEERS = json.loads((DATA / "peers.json").read_text())
@@ -92,7 +93,7 @@ def from_design(pools, results, x):
 
 def likelihood_of(data, protocol, se=None, sp=None, link="logit"):
     """The engine's likelihood with a column for each person, so that θ is η."""
-    model, batches = plan(data, protocol, se, sp, torch.device("cpu"), exact=True)
+    model, batches = plan(sample_of(data), protocol, se, sp, torch.device("cpu"), exact=True)
     n = data.n_people
     return Likelihood(model, batches, get_link(link), list(np.eye(n)), np.zeros(n), np.ones(n))
 

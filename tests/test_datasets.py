@@ -17,12 +17,13 @@ def server(tmp_path, monkeypatch):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             served.requests += 1
-            self.send_response(200)
+            self.send_response(503 if served.requests <= served.failures else 200)
             self.end_headers()
             self.wfile.write(served.content)
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as served:
-        served.requests, served.content = 0, CONTENT
+        served.requests, served.failures, served.content = 0, 0, CONTENT
+        monkeypatch.setattr("time.sleep", lambda seconds: None)
         threading.Thread(target=served.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(datasets, "CHLAMYDIA_URL", f"http://127.0.0.1:{served.server_port}/chlam_df.csv")
         monkeypatch.setattr(datasets, "CHLAMYDIA_SHA256", hashlib.sha256(CONTENT).hexdigest())
@@ -36,6 +37,11 @@ def server(tmp_path, monkeypatch):
 def test_the_file_is_downloaded_once(server):
     assert [datasets.load_chlamydia()["age"].tolist() for _ in range(2)] == [[21, 19]] * 2
     assert server.requests == 1
+
+
+def test_a_download_that_fails_twice_is_tried_a_third_time(server):
+    server.failures = 2
+    assert len(datasets.load_chlamydia()) == 2 and server.requests == 3
 
 
 def test_a_download_with_the_wrong_checksum_is_not_kept(server, tmp_path):

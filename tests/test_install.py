@@ -1,7 +1,9 @@
 """gtorch as users install it, in a new environment outside the checkout."""
 
+import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -10,13 +12,28 @@ from cases import OUTSIDE, ROOT
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_a_new_install_runs_the_demo_and_finds_the_protocols(source, tmp_path):
+@pytest.fixture
+def run(tmp_path):
     def run(*command):
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
+        assert done.returncode == 0, done.stdout[-8000:] + done.stderr[-8000:]
         return done.stdout
 
+    return run
+
+
+def test_the_lowest_versions_declared_pass_the_main_tests(run):
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    lowest = [re.sub(r">=([^,]*).*", r"==\1", need) for need in needs]
+    assert all("==" in need for need in lowest)
+    run(sys.executable, "-m", "venv", "old")
+    run("old/bin/pip", "install", "--no-compile", ROOT, *lowest, "pytest", "hypothesis", "openpyxl", "xlwt")
+    main = [ROOT / "tests" / name for name in ("release", "reading", "data", "results", "cli", "test_datasets.py")]
+    assert " passed" in run("old/bin/pytest", "-m", "not slow", "-q", "--tb=short", "-p", "no:cacheprovider", *main)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_new_install_runs_the_demo_and_finds_the_protocols(source, run, tmp_path):
     if source == "wheel":
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", ROOT)
     elif not (ROOT / ".git").exists():

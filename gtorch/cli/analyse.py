@@ -9,7 +9,6 @@ import gtorch
 from gtorch.cli import loading, parsing
 from gtorch.cli.options import Analysis, Assay, Level, Out, Penalty, Picking, Reading, Source, Terms, Text, option
 from gtorch.cli.output import check_outputs, warnings_last
-from gtorch.cli.presenting import by_lam, choices, present
 from gtorch.errors import GtorchError
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
@@ -26,6 +25,9 @@ def _check(analysis: Analysis, *inputs: Path | None) -> None:
 
 def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis) -> None:
     """Select covariates by the lasso, and give odds ratios with intervals that allow for it."""
+    from gtorch.cli.presenting import present
+    from gtorch.results.fit import answers_of
+
     if terms.covariates is not None and terms.formula is not None:
         raise GtorchError("Give --covariates or --formula, not both.")
     _check(analysis, file, source.tests)
@@ -34,12 +36,14 @@ def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty
         covariates = terms.formula or parsing.names(terms.covariates)
         data = loading.load(file, source)
         found = gtorch.fit(data, covariates, offset=terms.offset, missing=terms.missing, seed=analysis.seed, **options)
-        found._about["notes"] = list(notes)  # so that the report and a saved fit keep the reader's too
+        answers_of(found).about["notes"] = list(notes)  # so that the report and a saved fit keep the reader's too
         present(found, analysis, notes)
 
 
 def demo(analysis: Analysis) -> None:
     """Analyse a simulated screening programme."""
+    from gtorch.cli.presenting import present
+
     _check(analysis)
     with warnings_last() as notes:
         data = gtorch.PooledData.from_people(gtorch.datasets.simulate_screening(), pool="pool", retest="retest")
@@ -48,6 +52,8 @@ def demo(analysis: Analysis) -> None:
 
 def summary(saved: Saved, analysis: Analysis) -> None:
     """Print or report the results that were saved with a fit."""
+    from gtorch.cli.presenting import present
+
     _check(analysis, saved)
     with warnings_last() as notes:
         present(gtorch.load(saved), analysis, notes)
@@ -62,23 +68,21 @@ def predict(
     out: Out = None,
 ) -> None:
     """Give new people's risks from a saved fit."""
+    from gtorch.cli.presenting import by_lam, places
     from gtorch.data.layouts import person_ids
-    from gtorch.data.table import Table
-    from gtorch.results import summary as tables
+    from gtorch.present.tables import risk_table
+    from gtorch.reading.table import Table
+    from gtorch.results.fit import answers_of
 
     check_outputs((saved, file), (out,))
     with warnings_last():
-        people, picked = loading.table(file, reading), choices(gtorch.load(saved), picking)
-        risks = by_lam([choice.predict(people) for choice in picked])
+        people, answers = loading.table(file, reading), answers_of(gtorch.load(saved))
+        risks = by_lam([answers.predict(place, people) for place in places(answers, picking)])
         risks = risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy()) if person else risks
         if out:
             gtorch.write_table(risks, out)
-            return
-        rows = [
-            [str(name), *map(tables.number, own)]
-            for name, own in zip(risks["person"].values, risks.values.T, strict=True)
-        ]
-        print(tables.Table("Risks", ["Person" if person else "Row", *(f"λ = {own.lam:.4g}" for own in picked)], rows))
+        else:
+            print(risk_table(risks, "Person" if person else "Row"))
 
 
 def prevalence(
@@ -90,7 +94,7 @@ def prevalence(
     out: Out = None,
 ) -> None:
     """Estimate the prevalence, overall or by subgroup."""
-    from gtorch.results.summary import estimate_table
+    from gtorch.present.tables import estimate_table
 
     check_outputs((file, source.tests), (out,))
     with warnings_last():

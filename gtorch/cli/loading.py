@@ -33,7 +33,7 @@ def table(path: Path, reading: Reading) -> "pd.DataFrame":
 
 
 def load(path: Path, source: Source) -> "PooledData":
-    from gtorch.data.table import Table
+    from gtorch.reading.table import Table
 
     given = {name: value for name, value in vars(source).items() if value is not None and value is not False}
     layout = source.layout or next((name for name, signs in LAYOUTS.items() if given.keys() & set(signs)), "people")

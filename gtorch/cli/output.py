@@ -13,12 +13,12 @@ def check_outputs(
     inputs: Sequence[Path | None], tables: Sequence[Path | None], others: Sequence[Path | None] = ()
 ) -> None:
     """Refuse a bad name before the work, not after it."""
-    from gtorch.results.export import check_table_target
+    from gtorch.present.export import writer_for
 
     sources = [path for path in inputs if path]
     targets = [check_target(path, sources).resolve() for path in (*tables, *others) if path]
     for path in filter(None, tables):
-        check_table_target(path)
+        writer_for(path)
     if len(set(targets)) < len(targets):
         raise GtorchError("Two outputs have the same file name. Give each its own.")
 

@@ -95,7 +95,7 @@ def simulate(
     seed: Seed = 0,
 ) -> None:
     """Write a simulated data set."""
-    from gtorch.results.export import write_csv
+    from gtorch.present.formats.csv import write_csv
 
     paths = [out / f"{name}.csv" for name in ("people", "tests", "truth")]
     if taken := [path for path in paths if path.exists()]:

@@ -9,19 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from gtorch.data.table import Table, fold
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import listed, warn
+from gtorch.names import fold
+from gtorch.reading.table import Table
+from gtorch.reading.text import ERROR, NUMBER, tidy
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-
-BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", ".")
-FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian forms of ASCII
-NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 POSITIVE = frozenset(["1", "pos", "positive", "+", "yes", "true", "reactive", "detected"])
 NEGATIVE = frozenset(
     ["0", "neg", "negative", "-", "no", "false", "nonreactive", "notreactive", "notdetected", "undetected"]
@@ -32,20 +27,28 @@ UNDECIDED = re.compile(
 NOT_DETECTED = frozenset(["undetermined", "undet", "nd", "noct", "nocq"]) | (NEGATIVE - {"0", "-"})
 
 
-def tidy(column: pd.Series) -> pd.Series:
-    """The cells as trimmed text, with blanks missing, and a spreadsheet's 12.0 as 12."""
-    text = column.astype("str").str.strip().str.replace(r"\s+", " ", regex=True)
-    if not text.str.isascii().all():
-        text = text.str.normalize("NFC").str.translate(FULL_WIDTH)
-    text = text.str.replace(r"^(-?[0-9]+)\.0+$", r"\1", regex=True)
-    return text.mask(text.str.lower().isin(BLANKS))
-
-
 def _distinct(column: pd.Series) -> tuple[Integers, pd.Series]:
     """Codes into the tidied distinct values. The last value stands for a missing cell."""
     codes, values = pd.factorize(column)
     text = pd.concat([tidy(pd.Series(values)), pd.Series([None], dtype="str")], ignore_index=True)
     return np.where(codes < 0, len(values), codes), text
+
+
+def column_of(table: Table, name: Hashable) -> pd.Series:
+    """A column that is about to be used, and so may hold no spreadsheet's error."""
+    column = table[name]
+    if not is_numeric_dtype(column):
+        distinct = pd.Series(column.unique())
+        errors = distinct[distinct.astype("str").str.strip().str.fullmatch(ERROR).to_numpy(bool, na_value=False)]
+        if len(errors):
+            rows = column.isin(errors).to_numpy()
+            raise table.error(
+                int(np.argmax(rows)),
+                name,
+                f"{errors.iloc[0]!r} is a spreadsheet's error, not a value ({rows.sum():,} such cells). Mend or "
+                "recalculate the formula, or clear the cell.",
+            )
+    return column
 
 
 def labels(column: pd.Series) -> tuple[Integers, list[str]]:
@@ -60,7 +63,7 @@ def labels(column: pd.Series) -> tuple[Integers, list[str]]:
 
 def ids(table: Table, name: Hashable, *, ignore_case: bool = True) -> tuple[Integers, pd.Index]:
     """Codes and distinct ids, in order of first appearance. Every row must have one."""
-    column = table[name]
+    column = column_of(table, name)
     if is_numeric_dtype(column) and not is_bool_dtype(column):
         codes, distinct = pd.factorize(column)
         if (codes >= 0).all() and np.abs(distinct).max() < 2**53 and (distinct == np.round(distinct)).all():
@@ -104,7 +107,7 @@ def as_numbers(column: pd.Series) -> tuple[Floats, Flags]:
 
 def numbers(table: Table, name: Hashable) -> Floats:
     """A column that must hold numbers or blanks."""
-    values, words = as_numbers(table[name])
+    values, words = as_numbers(column_of(table, name))
     if words.any():
         row = int(np.argmax(words))
         raise table.error(row, name, f"{str(table[name].iloc[row])!r} is not a number.")
@@ -125,7 +128,7 @@ def results(table: Table, name: Hashable, positive: Any = None) -> Floats:
         plain, _ = as_numbers(table[name])
         if ((plain == 0) | (plain == 1) | np.isnan(plain)).all():
             return plain
-    codes, text = _distinct(table[name])
+    codes, text = _distinct(column_of(table, name))
     chosen = None if positive is None else _word(str(tidy(pd.Series([positive])).iloc[0]))
     values = np.full(len(text), np.nan)
     other: str | None = None
@@ -156,7 +159,7 @@ def results(table: Table, name: Hashable, positive: Any = None) -> Floats:
 
 def readings(table: Table, name: Hashable) -> Floats:
     """Continuous readings: NaN where blank, and infinity where nothing was detected."""
-    values, words = as_numbers(table[name])
+    values, words = as_numbers(column_of(table, name))
     if not words.any():
         return values
     codes, text = _distinct(table[name])

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype, is_timedelta64_dtype
 
+from gtorch.arraytypes import Floats
 from gtorch.data import cells
-from gtorch.data.cells import Floats
-from gtorch.data.table import Table, fold
+from gtorch.data.limits import MAX_LEVELS
 from gtorch.errors import GtorchError, listed, warn
+from gtorch.names import fold
+from gtorch.reading.table import Table
+from gtorch.reading.text import NUMBER, tidy
 
-MAX_LEVELS = 1000
 MAX_UNNAMED_LEVELS = 30
 DATE = r"(?:\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3,9})[-/.]\d{1,4}|\d{1,2}:\d\d|\d{1,2} ?[A-Za-z]{3,9} ?\d{4}).*"
 ID_WORDS = frozenset(["id", "ids", "identifier", "barcode", "accession", "mrn", "uuid", "seqn", "unnamed"])
@@ -27,7 +29,7 @@ Column: TypeAlias = Floats | pd.Categorical
 
 def factor(table: Table, name: str, levels: Sequence[str] | None = None) -> pd.Categorical:
     """A column as a factor. The first level is the reference. Given `levels`, no other may occur."""
-    column = table[name]
+    column = cells.column_of(table, name)
     codes, found = cells.labels(column)
     if levels is None:
         if len(found) > MAX_LEVELS:
@@ -37,9 +39,9 @@ def factor(table: Table, name: str, levels: Sequence[str] | None = None) -> pd.C
             )
         levels = found
         if isinstance(column.dtype, pd.CategoricalDtype):
-            order = {fold(level): place for place, level in enumerate(cells.tidy(pd.Series(column.cat.categories)))}
+            order = {fold(level): place for place, level in enumerate(tidy(pd.Series(column.cat.categories)))}
             levels = sorted(found, key=lambda level: order[fold(level)])
-        elif all(re.fullmatch(cells.NUMBER, level) for level in found):
+        elif all(re.fullmatch(NUMBER, level) for level in found):
             levels = sorted(found, key=float)
     place = {fold(level): index for index, level in enumerate(levels)}
     for code, level in enumerate(found):
@@ -61,7 +63,7 @@ def read(table: Table, name: str) -> Column:
     """A column as numbers if it mostly holds numbers, else as a factor."""
     if is_numeric_dtype(table.dtypes[table.name(name)]):
         return numeric(table, name)
-    column = table[name]
+    column = cells.column_of(table, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return factor(table, name)
     if _holds_dates(column):
@@ -71,7 +73,7 @@ def read(table: Table, name: str) -> Column:
         )
     values, words = cells.as_numbers(column)
     # Numbers with a comma, a unit or a sign such as "<5" must not turn a measurement into a factor.
-    marked = cells.tidy(column[words]).str.fullmatch(r"[<>$€£]? ?-?[0-9][0-9,.' ]* ?[%€]?").sum()
+    marked = tidy(column[words]).str.fullmatch(r"[<>$€£]? ?-?[0-9][0-9,.' ]* ?[%€]?").sum()
     if words.any() and (~np.isnan(values)).sum() + marked >= words.sum() - marked:
         row = int(np.argmax(words))
         raise table.error(
@@ -86,7 +88,7 @@ def read(table: Table, name: str) -> Column:
 def _holds_dates(column: pd.Series) -> bool:
     if is_datetime64_any_dtype(column) or is_timedelta64_dtype(column):
         return True
-    sample = cells.tidy(column.dropna().iloc[:200]).dropna()
+    sample = tidy(column.dropna().iloc[:200]).dropna()
     return len(sample) > 0 and sample.str.fullmatch(DATE).mean() > 0.5
 
 

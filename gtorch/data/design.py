@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gtorch.data import covariates, formula
-from gtorch.data.cells import Flags, Floats
+from gtorch.arraytypes import Flags, Floats
+from gtorch.data import covariates, limits
 from gtorch.data.covariates import Column
-from gtorch.data.pooled import PooledData
-from gtorch.data.table import Table, match
+from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed, require_one_of, unknown, warn
+from gtorch.names import INTERCEPT, match
+from gtorch.reading.table import Table
 
-INTERCEPT = "Intercept"
 MISSING_OPTIONS = ("error", "drop-blocks", "own-risk")
-MAX_DESIGN_BYTES = 8 * 2**30
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,13 @@ class Recipe:
     offset: str | None
     terms: list[str]  # without the intercept
     sources: dict[str, list[str]]  # the terms that a column or a formula's term gives rise to
+
+    def check(self) -> None:
+        """Refuse a recipe, from a file, that gtorch would not have made."""
+        if any(len(own) > limits.MAX_LEVELS or len(set(own)) < len(own) for own in self.levels.values() if own):
+            raise GtorchError("A factor's levels are repeated, or too many.")
+        if self.formula is not None and _formula_columns(self.formula).keys() != self.levels.keys():
+            raise GtorchError("The formula's columns are not those of the recipe.")
 
     def terms_named(self, names: str | Sequence[str]) -> list[int]:
         """Places in `terms`. The name of a factor or a spline stands for all of its terms."""
@@ -51,6 +57,8 @@ class Recipe:
         offset = np.zeros(len(table)) if self.offset is None else covariates.numeric(table, self.offset)
         _refuse_missing(table, read | ({self.offset: offset} if self.offset else {}), "")
         columns, _, _ = _expand(table, read, self.formula, self.state)
+        if absent := [term for term in self.terms if term not in columns]:
+            raise GtorchError(f"The fit's recipe does not make its term {listed(absent)}. Fit again.")
         return np.column_stack([np.ones(len(table)), *(columns[term] for term in self.terms)]), offset
 
 
@@ -62,6 +70,12 @@ class Design:
     columns: list[Floats]
     offset: Floats | None
     incomplete: Flags | None  # people who lack a covariate and have a risk of their own
+
+
+def _formula_columns(text: str) -> dict[str, bool]:
+    from gtorch.data.terms import parse  # formulaic is slow to import, and a list of columns does without it
+
+    return parse(text).columns()
 
 
 def _refuse_missing(table: Table, read: dict[str, Column], advice: str) -> None:
@@ -79,13 +93,9 @@ def _expand(
     table: Table, read: dict[str, Column], text: str | None, state: Any = None
 ) -> tuple[dict[str, Floats], dict[str, list[str]], Any]:
     """Each term's column, the terms from each source, and the formula's state."""
-    width = sum(len(column.categories) if isinstance(column, pd.Categorical) else 1 for column in read.values())
-    if 8 * width * len(table) > MAX_DESIGN_BYTES:
-        raise GtorchError(
-            f"A design matrix of {len(table):,} people by {width:,} terms is over the limit of "
-            f"{MAX_DESIGN_BYTES / 2**30:g} GiB. Use fewer covariates, or factors with fewer levels."
-        )
     if text is not None:
+        from gtorch.data import formula
+
         matrix, sources, state = formula.evaluate(text, pd.DataFrame(read, pd.RangeIndex(len(table))), state)
         columns = {str(name): matrix[name].to_numpy(dtype=np.float64) for name in matrix.columns}
         for name, values in columns.items():
@@ -93,6 +103,8 @@ def _expand(
                 row = table.row(int(np.argmin(np.isfinite(values))))
                 raise GtorchError(f"In {table.title}, {row}: the term {name!r} is infinite or undefined.")
         return columns, sources, state
+    widths = (len(column.categories) if isinstance(column, pd.Categorical) else 1 for column in read.values())
+    limits.require_room(len(table), sum(widths))
     columns, sources = {}, {}
     for name, column in read.items():
         if isinstance(column, pd.Categorical):
@@ -110,7 +122,7 @@ def _expand(
 def _wanted(table: Table, names: str | Sequence[str] | None, offset: str | None) -> tuple[dict[str, bool], str | None]:
     """The columns to read, each with whether it must be a factor; and the formula, if there is one."""
     if isinstance(names, str) and not table.find(names):
-        return formula.columns_of(names), names
+        return _formula_columns(names), names
     if names is None:
         names = covariates.usable(table.without(offset))
     chosen = pd.Index([table.name(name) for name in ([names] if isinstance(names, str) else names)])
@@ -120,11 +132,11 @@ def _wanted(table: Table, names: str | Sequence[str] | None, offset: str | None)
 
 
 def build(
-    data: PooledData, names: str | Sequence[str] | None, offset: str | None = None, missing: str = "error"
-) -> tuple[PooledData, Design]:
+    data: Sample, names: str | Sequence[str] | None, offset: str | None = None, missing: str = "error"
+) -> tuple[Sample, Design]:
     """The design for a formula or a list of columns, and the data that remain once `missing` is applied."""
     require_one_of("way to handle missing covariates", missing, MISSING_OPTIONS)
-    table = data._people
+    table = data.people
     wanted, text = _wanted(table, names, offset)
     read = {
         name: (covariates.factor if as_factor else covariates.read)(table, name) for name, as_factor in wanted.items()
@@ -169,11 +181,11 @@ def build(
     return data, _with_gaps(design, incomplete) if incomplete.any() else design
 
 
-def _drop_blocks(data: PooledData, incomplete: Flags) -> PooledData:
-    keep = np.bincount(data._block, incomplete) == 0
+def _drop_blocks(data: Sample, incomplete: Flags) -> Sample:
+    keep = np.bincount(data.block, incomplete) == 0
     if not keep.any():
         raise GtorchError("Every block has someone with a missing covariate. Use missing='own-risk' (--missing).")
-    kept = data._keep_blocks(keep)
+    kept = data.keep_blocks(keep)
     warn(
         f"{incomplete.sum():,} people lack a covariate. Dropped their {(~keep).sum():,} blocks: "
         f"{data.n_people - kept.n_people:,} people and {data.n_tests - kept.n_tests:,} tests."

@@ -1,11 +1,7 @@
-"""Formulas, through formulaic, held to a vocabulary that cannot run code.
+"""A formula's model matrix. Its expressions are worked out first, so that formulaic only codes and crosses them."""
 
-formulaic evaluates the Python in a formula. A formula may come from a saved file, so every expression is
-checked first: it may hold columns, literals, arithmetic and the functions listed here, and nothing else.
-"""
-
-import ast
-import re
+import itertools
+import math
 import warnings
 from typing import Any
 
@@ -14,84 +10,10 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from gtorch.errors import GtorchError
-
-MATHEMATICS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
-CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
-FUNCTIONS = frozenset(
-    ["C", "I", "bs", "cr", "cc", "poly", "center", "scale", "standardize", "Treatment", "Sum", *MATHEMATICS]
-    + [f"np.{name}" for name in MATHEMATICS]
-    + [f"contr.{name}" for name in CONTRASTS]
-)
-SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.operator, ast.unaryop, ast.cmpop)
-CONTEXT = {name: getattr(np, name) for name in MATHEMATICS}
-
-
-def _parse(text: str) -> Any:
-    try:
-        parsed = formulaic.Formula(text.strip().removeprefix("~"))
-    except Exception as error:
-        raise GtorchError(f"Cannot read the formula {text!r}: {_first_line(error)}") from error
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise GtorchError(f"Give only the right-hand side of the formula {text!r}. The results are in the data.")
-    if "1" not in map(str, parsed):
-        raise GtorchError(f"The formula {text!r} removes the intercept. gtorch always fits one.")
-    return parsed
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).splitlines() or [type(error).__name__])[0]
-
-
-def _names_in(node: ast.AST, as_factor: bool = False) -> list[tuple[str, bool]]:
-    """The columns in an expression, each with whether C() wraps it. Refuses all that is not vocabulary."""
-    if isinstance(node, ast.Name):
-        return [(node.id, as_factor)]
-    if isinstance(node, ast.Constant | ast.Load):
-        return []
-    if isinstance(node, ast.Call) and ast.unparse(node.func) in FUNCTIONS:
-        wraps = ast.unparse(node.func) == "C"
-        return [name for child in (*node.args, *node.keywords) for name in _names_in(child, wraps)]
-    if isinstance(node, ast.Attribute) and ast.unparse(node) in FUNCTIONS:
-        return []
-    if isinstance(node, SYNTAX):
-        names = [name for child in ast.iter_child_nodes(node) for name in _names_in(child)]
-        # Among constants alone, 9**9**9 or "a" * 10**12 would take the machine's time or memory.
-        if names or not isinstance(node, ast.BinOp) or isinstance(node.op, ast.Div):
-            return names
-    raise GtorchError(
-        f"A formula may not contain {ast.unparse(node)!r}. It may use columns, arithmetic on them, and "
-        f"{', '.join(sorted(name for name in FUNCTIONS if '.' not in name))}. Put `backticks` round an unusual name."
-    )
-
-
-def columns_of(text: str) -> dict[str, bool]:
-    """The columns that a formula uses, each with whether it occurs only inside C()."""
-    found: dict[str, bool] = {}
-    for factor in (factor for term in _parse(text) for factor in term.factors):
-        names = [(factor.expr, False)] if factor.eval_method is Factor.EvalMethod.LOOKUP else []
-        if factor.eval_method is Factor.EvalMethod.PYTHON:
-            names = _expression_columns(factor.expr)
-        for name, as_factor in names:
-            found[name] = found.get(name, True) and as_factor
-    return found
-
-
-def _expression_columns(expression: str) -> list[tuple[str, bool]]:
-    # With a quote or an escape in play, two parsers might disagree on where a quoted name ends.
-    if "`" in expression and (
-        re.search(r"""['"#\\]""", "".join(re.findall("`[^`]*`", expression))) or "\\" in expression
-    ):
-        raise GtorchError(f"In {expression!r}, a name in backticks holds a quote, # or backslash. Rename the column.")
-    quoted = {f"_quoted_{place}": name for place, name in enumerate(re.findall("`([^`]*)`", expression))}
-    stand_ins = iter(quoted)
-    try:
-        tree = ast.parse(re.sub("`[^`]*`", lambda _: next(stand_ins), expression).strip(), mode="eval")
-    except (SyntaxError, ValueError) as error:
-        raise GtorchError(
-            f"Cannot read {expression!r} in the formula. Put `backticks` round an unusual name."
-        ) from error
-    return [(quoted.get(name, name), as_factor) for name, as_factor in _names_in(tree.body)]
+from gtorch.data import limits
+from gtorch.data.expressions import RESTORED
+from gtorch.data.terms import Terms, parse
+from gtorch.errors import GtorchError, first_line
 
 
 def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.DataFrame, dict[str, list[str]], Any]:
@@ -99,37 +21,67 @@ def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.Data
 
     The state is plain JSON. Passed back in, it gives new rows the same coding.
     """
-    columns_of(text)
-    transforms, levels = ({}, {}) if state is None else (_from_plain(state["transforms"]), state["levels"])
-    spec = formulaic.ModelSpec(
-        formula=_parse(text),
-        na_action="ignore",
-        transform_state=transforms,
-        encoder_state={name: (Factor.Kind.CATEGORICAL, {"categories": found}) for name, found in levels.items()},
-    )
+    parsed = parse(text)
     try:
+        transforms = {} if state is None else _from_plain(state["transforms"]) | {RESTORED: True}
+        levels, columns = {} if state is None else state["levels"], dict(frame.items())
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            matrix = spec.get_model_matrix(frame, context=CONTEXT)
+            values = {
+                name: expression.evaluate(columns, transforms, len(frame)) if expression else frame[name]
+                for name, expression in parsed.factors.items()
+            }
+            limits.require_room(len(frame), _width(parsed, values, levels))
+            spec = formulaic.ModelSpec(
+                formula=formulaic.Formula(parsed.terms),
+                na_action="ignore",
+                encoder_state={name: (Factor.Kind.CATEGORICAL, {"categories": own}) for name, own in levels.items()},
+            )
+            matrix = spec.get_model_matrix(frame[[]], context=values)
+    except MemoryError:
+        raise
     except Exception as error:
-        raise GtorchError(f"Cannot evaluate the formula {text!r}: {_first_line(error)}") from error
-    spec = matrix.model_spec
+        raise GtorchError(f"Cannot evaluate the formula {text[:200]!r}: {first_line(error).rstrip('.')}.") from error
+    spec, names = matrix.model_spec, [str(name) for name in matrix.columns]
     sources: dict[str, list[str]] = {}
     for term, places in spec.term_indices.items():
-        names = [str(matrix.columns[place]) for place in places]
-        sources[str(term)] = names
-        if len(term.factors) == 1 and term.factors[0].eval_method is Factor.EvalMethod.PYTHON:
-            for column, _ in _expression_columns(term.factors[0].expr):
-                sources[column] = list(dict.fromkeys(sources.get(column, []) + names))
+        sources[str(term)] = made = [names[place] for place in places]
+        if len(term.factors) == 1 and (expression := parsed.factors.get(term.factors[0].expr)):
+            for column, _ in expression.columns():
+                sources[column] = list(dict.fromkeys(sources.get(column, []) + made))
     sources.pop("1")
+    transforms.pop(RESTORED, None)
     levels = {
         name: _to_plain(kept["categories"]) for name, (_, kept) in spec.encoder_state.items() if "categories" in kept
     }
-    return (
-        pd.DataFrame(matrix).iloc[:, 1:],
-        sources,
-        {"transforms": _to_plain(spec.transform_state), "levels": levels},
-    )
+    return pd.DataFrame(matrix).iloc[:, 1:], sources, {"transforms": _to_plain(transforms), "levels": levels}
+
+
+def _width(parsed: Terms, values: dict[str, Any], levels: dict[str, list[Any]]) -> int:
+    """How many columns the matrix will have: a term spans every part of itself that leaves out some factors."""
+    contrasts, widths = {}, {}
+    for name, value in values.items():
+        inner, about = getattr(value, "__wrapped__", value), getattr(value, "__formulaic_metadata__", None)
+        if isinstance(inner, dict):
+            widths[name] = len(inner)
+        elif np.ndim(inner) == 0 or isinstance(inner, list):
+            raise GtorchError(f"{name!r} uses no column")
+        elif (about and about.kind is Factor.Kind.CATEGORICAL) or isinstance(inner.dtype, pd.CategoricalDtype):
+            contrasts[name] = max(1, len(levels.get(name) or pd.unique(inner)) - 1)
+        else:
+            widths[name] = math.prod(np.shape(inner)[1:])
+    spanned: dict[frozenset[str], int] = {}
+    for term in parsed.terms:
+        factors, numbers = ([own.expr for own in term.factors if own.expr in kind] for kind in (contrasts, widths))
+        if len(factors) > limits.MAX_CROSSED:
+            raise GtorchError(f"a term may cross {limits.MAX_CROSSED} factors at most")
+        for size in range(len(factors) + 1):
+            for some in itertools.combinations(factors, size):
+                width = math.prod(contrasts[name] for name in some) * math.prod(widths[name] for name in numbers)
+                spanned[frozenset([*some, *numbers])] = width
+        limits.require_few_terms(len(spanned))
+    limits.require_few_terms(sum(spanned.values()))
+    return sum(spanned.values())
 
 
 def _to_plain(value: Any) -> Any:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data import cells
-from gtorch.data.cells import Floats, Integers
 from gtorch.data.records import Records, join, rank_within
-from gtorch.data.table import Table
 from gtorch.errors import GtorchError, listed, warn
+from gtorch.reading.table import Table
 
 MAX_PEOPLE = 100_000_000
 
@@ -72,7 +72,7 @@ def shared_value(table: Table, column: Hashable, values: Floats, groups: Groups)
     return shared
 
 
-def _require_results(table: Table, column: Hashable, missing: cells.Flags, groups: Groups) -> None:
+def _require_results(table: Table, column: Hashable, missing: Flags, groups: Groups) -> None:
     if missing.any():
         group = int(np.argmax(missing))
         raise table.error(
@@ -146,7 +146,7 @@ def long_tests(tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable
     read = shared_value(tests, result, coding.read(tests, result), groups)
     records = Records.of_assay(groups.codes, member, read, "pool", groups.describe)
     if tests.find("assay"):
-        levels, assays = cells.labels(tests["assay"])
+        levels, assays = cells.labels(cells.column_of(tests, "assay"))
         assay = shared_value(tests, "assay", np.where(levels < 0, np.nan, levels), groups)
         unnamed = np.isnan(assay) & ~np.isnan(read)
         if unnamed.any():
@@ -168,7 +168,7 @@ def long_tests(tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable
     return records
 
 
-def _is_retest(records: Records) -> cells.Flags:
+def _is_retest(records: Records) -> Flags:
     """Tests of one person who was also in a pool."""
     size = records.size
     pooled = np.bincount(records.link_person, size[records.link_test] > 1) > 0

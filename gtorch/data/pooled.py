@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gtorch.arraytypes import Integers
 from gtorch.data import layouts
-from gtorch.data.cells import Flags, Integers
 from gtorch.data.layouts import Coding, Groups, column_tests
 from gtorch.data.records import Records
-from gtorch.data.table import SOURCE_PATH, Table
-from gtorch.errors import GtorchError, listed, warn
+from gtorch.data.sample import Sample
+from gtorch.errors import GtorchError, listed
+from gtorch.reading.table import SOURCE_PATH, Table
 
 
 class PooledData:
@@ -22,23 +23,8 @@ class PooledData:
     that means positive. `readings=True` takes the results as continuous readings instead.
     """
 
-    def __init__(
-        self, people: Table, records: Records, ids: pd.Index | None = None, sources: tuple[Any, ...] = ()
-    ) -> None:
-        ids = people.frame.index if ids is None else ids
-        tested = np.bincount(records.link_person, minlength=len(people)) > 0
-        if not tested.any():
-            raise GtorchError("Nobody has a test result.")
-        if not tested.all():
-            warn(f"Left out {(~tested).sum():,} people who are in no test: {listed(ids[~tested], 3)}.")
-            records = records.keep(np.ones(len(records), bool), np.cumsum(tested) - 1)
-            people, ids = people.take(tested), ids[tested]
-        used, assay = np.unique(records.assay, return_inverse=True)
-        self._people = people
-        self._records = replace(records, assay=assay, assay_names=tuple(records.assay_names[code] for code in used))
-        self._ids = ids
-        self._block = records.blocks(len(people))
-        self._sources = tuple(source for source in (people.frame.attrs.get(SOURCE_PATH), *sources) if source)
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
 
     @classmethod
     def from_people(
@@ -140,7 +126,9 @@ class PooledData:
         if named.has_duplicates:
             raise GtorchError(f"Column {listed(named[named.duplicated()])} is named for two different roles.")
         ids = None if person is None else layouts.person_ids(table, person)
-        return cls(table.without(person, retest, *used), layouts.with_retests(table, parts, retest, coding), ids)
+        return cls(
+            Sample.of(table.without(person, retest, *used), layouts.with_retests(table, parts, retest, coding), ids)
+        )
 
     @classmethod
     def from_tests(
@@ -162,7 +150,7 @@ class PooledData:
         table, links = Table.of(people, "the table of people"), Table.of(tests, "the table of tests")
         ids = layouts.person_ids(table, person)
         records = layouts.long_tests(links, ids, (test, person, result), Coding(positive, readings))
-        return cls(table.without(person), records, ids, _source(tests))
+        return cls(Sample.of(table.without(person), records, ids, _source(tests)))
 
     @classmethod
     def from_pools(
@@ -179,7 +167,7 @@ class PooledData:
         records = column_tests(table, result, Groups.rows(table, "pool"), "pool", Coding(positive, readings))
         pool = np.repeat(np.arange(len(table)), layouts.pool_sizes(table, size))
         records = replace(records, link_test=pool, link_person=np.arange(len(pool)))
-        return cls(table.without(result, size).take(pool), records, pd.RangeIndex(len(pool)))
+        return cls(Sample.of(table.without(result, size).take(pool), records, pd.RangeIndex(len(pool))))
 
     @classmethod
     def from_matrix(
@@ -188,7 +176,7 @@ class PooledData:
         """A 0/1 pooling matrix with a row per result and a column per row of `people`."""
         table = Table.of(people, "the table of people")
         records = layouts.matrix_tests(matrix, results, len(table), Coding(positive, readings))
-        return cls(table, records, None, _source(matrix))
+        return cls(Sample.of(table, records, None, _source(matrix)))
 
     @classmethod
     def from_gtdata(cls, people: pd.DataFrame, matrix: Any) -> "PooledData":
@@ -203,40 +191,42 @@ class PooledData:
     @classmethod
     def _by_members(cls, people: pd.DataFrame, matrix: Any, title: str, leading: tuple[str, ...]) -> "PooledData":
         table = Table.of(people, "the table of people")
-        return cls(table, layouts.member_list_tests(matrix, len(table), title, leading), None, _source(matrix))
+        return cls(
+            Sample.of(table, layouts.member_list_tests(matrix, len(table), title, leading), None, _source(matrix))
+        )
 
     @property
     def n_people(self) -> int:
         """How many people were tested."""
-        return len(self._people)
+        return self._sample.n_people
 
     @property
     def n_tests(self) -> int:
         """How many tests were run."""
-        return len(self._records)
+        return len(self._sample.records)
 
     @property
     def n_blocks(self) -> int:
         """How many independent groups of people the tests form."""
-        return int(self._block.max()) + 1
+        return self._sample.n_blocks
 
     @property
     def assays(self) -> tuple[str, ...]:
         """The names by which `se` and `sp` can differ."""
-        return self._records.assay_names
+        return self._sample.records.assay_names
 
     @property
     def blocks(self) -> Integers:
         """Each person's block, numbered from 0."""
-        return self._block.copy()
+        return self._sample.block.copy()
 
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The tables of people and of tests that `from_tests` takes."""
-        records = self._records
-        ids = (self._ids if self._ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
-        if "person" in self._people.frame.columns:
+        records = self._sample.records
+        ids = (self._sample.ids if self._sample.ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
+        if "person" in self._sample.people.frame.columns:
             raise GtorchError("A covariate is named 'person'. Pass person='person' to use that column as the id.")
-        people = pd.concat([pd.DataFrame({"person": ids}), self._people.frame.reset_index(drop=True)], axis=1)
+        people = pd.concat([pd.DataFrame({"person": ids}), self._sample.people.frame.reset_index(drop=True)], axis=1)
         order = np.lexsort((records.link_person, records.link_test))
         test = records.link_test[order]
         binary = np.isin(records.result, (0, 1)).all()
@@ -252,17 +242,19 @@ class PooledData:
         )
         return people, tests.dropna(axis="columns", how="all")
 
-    def _keep_blocks(self, blocks: Flags) -> "PooledData":
-        people = blocks[self._block]
-        tests = np.bincount(self._records.link_test, people[self._records.link_person]) > 0
-        records = self._records.keep(tests, np.cumsum(people) - 1)
-        return PooledData(self._people.take(people), records, self._ids[people], self._sources)
-
     def __repr__(self) -> str:
         return (
             f"<PooledData: {self.n_people:,} people, {self.n_tests:,} tests, {self.n_blocks:,} blocks; "
-            f"assays {listed(self.assays)}; columns {listed(self._people.frame.columns) or 'none'}>"
+            f"assays {listed(self.assays)}; columns {listed(self._sample.people.frame.columns) or 'none'}>"
         )
+
+
+def sample_of(data: Any) -> Sample:
+    if not isinstance(data, PooledData):
+        raise GtorchError(
+            f"Expected PooledData, not {type(data).__name__}. Make it with gtorch.PooledData.from_people."
+        )
+    return data._sample
 
 
 def _source(frame: Any) -> tuple[Any, ...]:

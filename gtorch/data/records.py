@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 
 
 @dataclass(frozen=True)

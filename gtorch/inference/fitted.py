@@ -1,11 +1,13 @@
 """What inference starts from, what it is asked, and what each method hands back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from gtorch.data.cells import Flags, Floats, Integers
-from gtorch.inference.refit import Refits
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.errors import require_count, require_one_of
+from gtorch.inference.refit import Frame, Refits
 from gtorch.solvers.path import Path
 from gtorch.solvers.problem import Problem, Status
 
@@ -19,6 +21,13 @@ class Fitted:
     path: Path
     refits: Refits
     block_sizes: Integers
+
+    def lasso_information(self, frame: Frame, rows: Integers) -> Floats:
+        """The observed information at the lasso fits, on the frame's parameters."""
+        known = self.path.information
+        return (
+            frame.information(self.path.theta[rows]) if known is None else known[np.ix_(rows, frame.used, frame.used)]
+        )
 
 
 @dataclass(frozen=True)
@@ -43,13 +52,20 @@ class Rule:
     folds: int = 0
     seed: int = 0
 
+    @classmethod
+    def of(cls, criterion: str, folds: int = 5, seed: int = 0) -> "Rule":
+        require_one_of("criterion", criterion, ("aic", "bic", "cv"))
+        if criterion != "cv":
+            return cls(criterion)
+        return cls("cv", require_count("folds", folds, 2), require_count("seed", seed, 0))
+
     def cost(self, n_people: int) -> float:
         """What the criterion charges for each parameter."""
         return 2.0 if self.name == "aic" else float(np.log(n_people))
 
 
 @dataclass(frozen=True)
-class Request:
+class Question:
     """Intervals at these rows of the path. With a `rule` there is one row: the one that it chose."""
 
     rows: Integers
@@ -85,3 +101,21 @@ class Answer:
     @property
     def usable(self) -> bool:
         return self.status <= Status.NOTHING_SELECTED
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """An interval method: an answer for each of the question's rows, and what the layers above must know of it.
+
+    `account` describes it in a report. It `truncates` if it conditions on the lasso's selection, which rules out
+    cross-validation and adaptive weights. `ignores` is what it fails to allow for when a criterion chose λ.
+    With `full_model`, a coefficient is the one given all other terms. With `halves`, the method selects again, on
+    half of the blocks.
+    """
+
+    answer: Callable[[Fitted, Question], list[Answer]]
+    account: str
+    truncates: bool = True
+    ignores: str = ""
+    full_model: bool = False
+    halves: bool = False

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 
 FLOOR = 0.05  # for the curvature of terms outside the model, where the likelihood's own is not positive
 CHUNK = 2**16  # lines × parameters followed together

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from gtorch.data.cells import Floats, Integers
+from gtorch.arraytypes import Floats, Integers
 from gtorch.inference.refit import Frame, Point, Refits
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 from scipy import special
-from scipy.optimize.elementwise import find_root
 
-from gtorch.data.cells import Floats, Integers
+from gtorch.arraytypes import Floats, Integers
+from gtorch.inference.roots import rising_root
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.solvers import diagnosis
@@ -42,9 +42,9 @@ def profile_risks(likelihood: Likelihood, level: float) -> tuple[Floats, Floats,
     logit, group = to_array(best.theta)[0, :n].clip(-EDGE + 1, EDGE - 1), np.tile(np.arange(n), 2)
     edges = np.repeat([-EDGE, EDGE], n)
     at_edge = excess(edges, group) < 1e-3 - np.sqrt(allowance)
-    bracket = np.sort([logit[group], edges], axis=0)
-    found = find_root(excess, tuple(bracket), args=(group,), tolerances={"xatol": 1e-8})
-    ends = np.where(found.status == -1, edges > 0, special.expit(found.x))
+    sign = np.sign(edges)
+    found = rising_root(lambda far: excess(sign * far, group), sign * logit[group], sign * edges)
+    ends = np.where(found == EDGE, edges > 0, special.expit(sign * found))
     if np.concatenate(failed).any():
         return nothing, nothing, nothing, Status.NOT_CONVERGED
     estimate = np.select(

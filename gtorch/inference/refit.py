@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.testmodel import LOGIT_WALL

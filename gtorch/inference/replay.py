@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import GtorchError
-from gtorch.inference.fitted import Fitted, Request
+from gtorch.inference.fitted import Fitted, Question
 from gtorch.inference.homotopy import Expansions, Segments, follow
-from gtorch.inference.polyhedral import lasso_information
 from gtorch.inference.refit import Frame
 from gtorch.latent.numerics import to_array
 
@@ -18,12 +17,12 @@ Stretches = tuple[Integers, Floats, Floats]  # which half-line, from where, to w
 
 
 class Replay:
-    """Expansions about the fits that a request depends on: its own rows, or all if a rule chose among them."""
+    """Expansions about the fits that a question depends on: its own rows, or all if a rule chose among them."""
 
-    def __init__(self, fitted: Fitted, request: Request) -> None:
+    def __init__(self, fitted: Fitted, question: Question) -> None:
         path, problem = fitted.path, fitted.problem
-        self.rows = np.flatnonzero(path.usable) if request.rule else np.unique(request.rows)
-        self.cost = request.rule.cost(problem.likelihood.n_people) if request.rule else None
+        self.rows = np.flatnonzero(path.usable) if question.rule else np.unique(question.rows)
+        self.cost = question.rule.cost(problem.likelihood.n_people) if question.rule else None
         l1, l2 = (path.lam[self.rows, None] * to_array(weights) for weights in (problem.l1, problem.l2))
         used = np.asarray(path.active[self.rows].any(0))
         closeness = np.where(used, -1, (np.abs(path.score[self.rows]) / l1.clip(min=1e-100)).max(0))
@@ -35,7 +34,7 @@ class Replay:
             )
         self.frame = fitted.refits.frame(used[None]) if used.all() else Frame(problem.likelihood, used)
         theta, score = path.theta[self.rows], path.score[self.rows]
-        information = lasso_information(fitted, self.frame, self.rows)
+        information = fitted.lasso_information(self.frame, self.rows)
         theta, score, l1, l2 = (values[:, used] for values in (theta, score, l1, l2))
         self.at = Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
 

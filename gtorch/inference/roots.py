@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gtorch.data.cells import Floats
+from gtorch.arraytypes import Floats
 
 TOLERANCE = 1e-11
 MAX_STEPS = 200

@@ -8,7 +8,7 @@ density at the observation, so that nothing cancels even when the mean is 10^12 
 import numpy as np
 from scipy import special
 
-from gtorch.data.cells import Floats
+from gtorch.arraytypes import Floats
 from gtorch.inference.roots import rising_root
 
 FAR = 1e100  # stands for an infinite end

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gtorch.data.cells import Floats, Integers
+from gtorch.arraytypes import Floats, Integers
 from gtorch.data.records import Records
-from gtorch.data.table import match
 from gtorch.errors import GtorchError, listed, warn
+from gtorch.names import match
 
 
 @dataclass(frozen=True)

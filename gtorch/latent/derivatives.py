@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gtorch.latent.batch import Batch
 from gtorch.latent.links import Link
 from gtorch.latent.numerics import LEAST_RISK
-from gtorch.latent.plan import Batch
 
 
 def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False) -> list[Tensor]:
@@ -40,7 +40,7 @@ class Derivatives:
         theta: Tensor,
         second: bool,
     ) -> None:
-        self.batch, self.x = batch, x
+        self.batch, self.x, self.block_weight = batch, x, weight
         eta = theta[:, : len(x)] @ x
         self.eta = (eta if offset is None else eta + offset).requires_grad_()
         log_negative = link.log_negative(self.eta)
@@ -71,12 +71,13 @@ class Derivatives:
         """E[status | results], `(lam, person)`. For any link, ∂ℓ/∂log(1 − risk) = 1 − E[status]/risk."""
         return (self.risk() * (1 - self.batch.spread(self.unit_score))).clamp(0, 1)
 
-    def person_weight(self) -> Tensor:
-        return self.batch.spread(self.weight.expand(1, *self.batch.shape))
-
     def complete_weight(self) -> Tensor:
         """Each person's information about η, were the statuses seen: `(lam, person)`."""
-        return self.person_weight() * self.slope.square() / torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
+        return (
+            self.batch.by_person(self.block_weight)
+            * self.slope.square()
+            / torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
+        )
 
     def gram(self, weight: Tensor) -> Tensor:
         """Xᵀ diag(weight) X, `(lam, column, column)`."""

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gtorch.data.cells import Flags, Floats
-from gtorch.latent import sampling
+from gtorch.arraytypes import Flags, Floats
+from gtorch.latent.batch import Batch
 from gtorch.latent.derivatives import Derivatives, backward
 from gtorch.latent.links import Link
 from gtorch.latent.numerics import LEAST_RISK, log_complement, to_tensor
-from gtorch.latent.plan import Batch
+from gtorch.latent.routes import sampling
 from gtorch.latent.testmodel import TestModel
 
 BUDGET = 2**21  # numbers in the largest temporary tensor
@@ -195,8 +195,7 @@ class Likelihood:
         """These rows of XᵀX / n, over the blocks in use."""
         total = self.zeros(len(self.reach[: self.n_columns][rows]), self.n_columns)
         for piece in self.pieces:
-            weight = 1 if piece.weight is None else piece.batch.spread(piece.weight.expand(1, *piece.batch.shape))
-            total += (weight * piece.x[rows]) @ piece.x.T
+            total += (piece.batch.by_person(piece.weight) * piece.x[rows]) @ piece.x.T
         return total / self.n_people
 
     def e_step(self, theta: Tensor) -> list[Tensor]:
@@ -224,12 +223,7 @@ class Likelihood:
         for piece, mean in zip(self.pieces, means, strict=True):
             log_negative = self._log_negative(piece, point)
             value = torch.lerp(log_negative, log_complement(log_negative), mean)
-            weight = (
-                None
-                if piece.weight is None
-                else piece.batch.spread(piece.weight.expand(len(point), *piece.batch.shape))
-            )
-            total += backward(value, [point], weight)[0]
+            total += backward(value * piece.batch.by_person(piece.weight), [point])[0]
         return total
 
     def resample(self, references: Tensor, generator: torch.Generator, sweeps: int) -> None:

@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from gtorch.data.cells import Floats
+from gtorch.arraytypes import Floats
 from gtorch.errors import require_one_of
 
 

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gtorch.data.cells import Floats, Integers
-from gtorch.errors import GtorchError
+from gtorch.arraytypes import Floats, Integers
+from gtorch.errors import GtorchError, first_line
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -66,9 +66,8 @@ def resolve_device(name: str | torch.device) -> torch.device:
         device = torch.device(name)
         float(torch.zeros(1, dtype=torch.float64, device=device).sum())
     except Exception as error:
-        reason = (str(error).splitlines() or [repr(error)])[0]
         raise GtorchError(
-            f"The device {str(name)!r} is not available for float64 work ({reason}). Use 'cpu'."
+            f"The device {str(name)!r} is not available for float64 work ({first_line(error)}). Use 'cpu'."
         ) from error
     return device
 

@@ -1,59 +1,17 @@
-"""What every way of computing the evidence has in common."""
+"""The contract of a route: one way of summing over a block's statuses."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gtorch.data.cells import Integers
-from gtorch.data.records import rank_within
+from gtorch.arraytypes import Flags, Integers
 from gtorch.latent.numerics import to_tensor
-from gtorch.latent.structure import Structure
+from gtorch.latent.survey import Part, Survey
 from gtorch.latent.testmodel import CountTable, TestModel
-
-
-@dataclass(frozen=True)
-class Part:
-    """Some blocks that are evaluated together, and what lies in them. All indices are the data set's own."""
-
-    structure: Structure
-    blocks: Integers
-    people: Integers
-    units: Integers
-    tests: Integers
-    test_links: Integers  # into structure.test_links
-    place: Integers  # by block of the data set: its place in its part
-
-    @property
-    def n_slots(self) -> int:
-        return int(self.structure.n_units[self.blocks].max())
-
-    def cell(self, units: Integers) -> Integers:
-        """Where these units lie in the flattened `(slot, block)`."""
-        return self.structure.slot[units] * len(self.blocks) + self.place[self.structure.unit_block[units]]
-
-    def test_places(self) -> tuple[Integers, Integers]:
-        """For each test, its block's place in the part and its own place in that block."""
-        block = self.place[self.structure.pool_block[self.structure.pool[self.tests]]]
-        return block, rank_within(block)
-
-    def links(self) -> tuple[Integers, Integers]:
-        """For each link of a test and a unit, the test's place in `tests` and the unit's slot."""
-        test, unit = (column[self.test_links] for column in self.structure.test_links)
-        return np.searchsorted(self.tests, test), self.structure.slot[unit]
-
-    def layout(self) -> tuple[Integers, Any]:
-        """For blocks with equally many tests: the tests `(block, test)` and membership `(block, test, slot)`."""
-        block, rank = self.test_places()
-        tests = np.empty((len(self.blocks), rank.max() + 1), np.int64)
-        tests[block, rank] = self.tests
-        membership = np.zeros((*tests.shape, self.n_slots), bool)
-        test, slot = self.links()
-        membership[block[test], rank[test], slot] = True
-        return tests, membership
 
 
 class Route(ABC):
@@ -62,10 +20,17 @@ class Route(ABC):
     name: str
     # Roughly how many numbers one evaluation at one θ holds at a time, where that outgrows the people.
     footprint: int = 0
+    # Whether to evaluate it once beforehand, to find results that the protocol cannot give.
+    needs_trial = True
 
     def __init__(self, model: TestModel) -> None:
         self.model = model
         self._tables: Any = None
+
+    @classmethod
+    @abstractmethod
+    def take(cls, survey: Survey, left: Flags) -> "Taken":
+        """Routes for those of the blocks `left` that this way covers, each with its part."""
 
     def put(self, values: Any) -> Tensor:
         return to_tensor(values, self.model.device)
@@ -85,6 +50,9 @@ class Route(ABC):
         if self._tables is None:
             self._tables = self.tables()
         return self.evidence(log_negative, self._tables)
+
+
+Taken = Iterator[tuple[Route, Part]]
 
 
 class PoolFactors:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gtorch.data.cells import Flags, Integers
+from gtorch.arraytypes import Flags, Integers
 from gtorch.data.records import Records, rank_within
 
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 from torch import Tensor
 from torch.distributions import Distribution
 
-from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records
 from gtorch.errors import GtorchError
 from gtorch.latent import accuracy

@@ -1,1 +1,1 @@
-"""The fit as users see it: datasets, summaries, plots, files."""
+"""`Fit` and `Choice`, as users hold them, and their storage."""

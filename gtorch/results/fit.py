@@ -1,36 +1,26 @@
 """`Fit`: a regression at every λ of a grid, and what can be asked of it."""
 
-import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gtorch.data.design import Recipe
-from gtorch.errors import GtorchError, held_warnings, require_count, require_level, require_one_of, warn
+from gtorch.analysis.answers import Answers
+from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, Variation
+from gtorch.errors import GtorchError, held_warnings
 from gtorch.files import PathLike, check_target
 from gtorch.inference.fitted import Rule
-from gtorch.inference.methods import METHODS
-from gtorch.inference.refit import COVARIANCES
-from gtorch.latent.links import get_link
-from gtorch.latent.numerics import differentiable
+from gtorch.present.findings import path_summary
+from gtorch.present.model import Summary, as_html
 from gtorch.results import storage
-from gtorch.results.accuracy_grid import accuracy_grid, grid_values
 from gtorch.results.choice import Choice
-from gtorch.results.engine import Engine
-from gtorch.results.summary import Summary, path_summary
-from gtorch.results.targets import Contrasts, plain_contrasts
-from gtorch.solvers.path import best_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Methods = str | Sequence[str] | None
-Values = float | Sequence[float] | None
+WHOLE = Place()
 
 
 class Fit:
@@ -40,16 +30,8 @@ class Fit:
     `converged`, `multiple_optima` and `status` by lam. Where a fit failed, its numbers are NaN.
     """
 
-    def __init__(
-        self,
-        path: xr.Dataset,
-        about: dict[str, Any],
-        recipe: Recipe,
-        engine: Engine | None,
-        stored: dict[str, xr.Dataset],
-    ) -> None:
-        self.path = path
-        self._about, self._recipe, self._engine, self._stored = about, recipe, engine, stored
+    def __init__(self, answers: Answers) -> None:
+        self.path, self._answers, self._about = answers.path, answers, answers.about
 
     def infer(
         self,
@@ -73,73 +55,39 @@ class Fit:
         `selected` is the lasso's model, and `in_model` each method's own, which differs for "split". `status` and
         `caution` are by (method, lam).
         """
-        return self._infer(None, None, method, level, covariance, contrasts, seed)
+        return self._answers.infer(
+            WHOLE, Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        )
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> Choice:
         """The fit at the λ that is best by "aic", "bic" or "cv". `folds` (of blocks) and `seed` are for "cv"."""
-        require_one_of("criterion", criterion, ("aic", "bic", "cv"))
-        rule = (
-            Rule("cv", require_count("folds", folds, 2), require_count("seed", seed, 0))
-            if criterion == "cv"
-            else Rule(criterion)
-        )
-        source = (
-            self._recall({"cv": asdict(rule)}, lambda engine: engine.cross_validate(rule))
-            if criterion == "cv"
-            else self.path
-        )
-        if criterion == "cv" and source["cv"].isnull().all() and self.path["converged"].any():
-            raise GtorchError(
-                "Cross-validation failed at every λ: some fold has too little to fit. Use more folds, or AIC."
-            )
-        return Choice(self, best_row(np.nan_to_num(source[criterion].values, nan=np.inf)), rule, source[criterion])
+        return Choice(self, self._answers, *self._answers.choose(Rule.of(criterion, folds, seed)))
 
     def at(self, lam: float) -> Choice:
         """The fit at one λ of the grid. Its intervals are valid only if you fixed that λ before you saw the results."""
-        grid = self.path["lam"].values
-        row = int(np.argmin(np.abs(grid - lam)))
-        if not np.isclose(grid[row], lam, rtol=1e-3, atol=0):
-            raise GtorchError(f"λ = {lam:g} was not fitted. The nearest that was is {grid[row]:.6g}.")
-        return Choice(self, row, None, None)
+        return Choice(self, self._answers, self._answers.at(lam), None)
 
     def predict(self, people: pd.DataFrame) -> xr.DataArray:
         """New people's risks by (lam, person), from the penalised coefficients."""
-        matrix, offset = self._recipe.apply(people)
-        risk = get_link(self._about["link"]).risk(self.path["coef"].values @ matrix.T + offset)
-        labels = {"lam": self.path["lam"].values, "person": pd.DataFrame(people).index.to_numpy()}
-        return xr.DataArray(risk, labels, ("lam", "person"), name="risk")
+        return self._answers.predict(WHOLE, people)
 
     def posterior(self) -> xr.DataArray:
         """Each tested person's probability of infection given all results, by (lam, person)."""
-        return self._posterior(np.arange(self.path.sizes["lam"]))
+        return self._answers.posterior(WHOLE)
 
     def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
         """Estimated Se, Sp and other test parameters by (lam, parameter), from each selected model's refit.
 
         Their Wald intervals do not allow for the selection.
         """
-        return self._protocol_parameters(None, level)
+        return self._answers.protocol_parameters(WHOLE, level)
 
     def test(self, terms: str | Sequence[str] | None = None, *, covariance: str = "louis") -> xr.Dataset:
         """Wald and likelihood-ratio tests, at λ = 0, that these terms are all zero. By default, each covariate in turn.
 
         The dataset has `statistic`, `df` and `p_value` by (test, hypothesis). `covariance` is for Wald's alone.
         """
-        require_one_of("covariance", covariance, COVARIANCES[:2])
-        if self.path["lam"].values[-1] != 0:
-            raise GtorchError("Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0).")
-        names = (
-            [[name] for name in self._recipe.sources]
-            if terms is None
-            else [[terms] if isinstance(terms, str) else terms]
-        )
-        by_terms = {tuple(self._recipe.terms_named(own)): ", ".join(own) for own in names}
-        hypotheses = {name: places for places, name in by_terms.items() if places}
-        if not hypotheses:
-            raise GtorchError("There is no term to test.")
-        return self._recall(
-            {"test": hypotheses, "covariance": covariance}, lambda engine: engine.test(hypotheses, covariance)
-        )
+        return self._answers.test(terms, covariance)
 
     def vary_accuracy(
         self,
@@ -152,7 +100,8 @@ class Fit:
         seed: int = 0,
     ) -> xr.Dataset:
         """`infer` again for each assumed Se and Sp, which become dimensions. A value applies to every assay."""
-        return self._vary(se, sp, None, None, method, level, covariance, seed)
+        request = Request.of(method, level=level, covariance=covariance, seed=seed)
+        return self._answers.vary(WHOLE, request, Variation.of(se, sp))
 
     def summary(self) -> Summary:
         """The data, the settings and the path, for a terminal or a notebook."""
@@ -160,13 +109,13 @@ class Fit:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The coefficients against λ."""
-        from gtorch.results import plots
+        from gtorch.present import plots
 
         return plots.coefficient_path(self.path, ax)
 
     def plot_criteria(self, ax: "Axes | None" = None) -> "Axes":
         """AIC and BIC against λ."""
-        from gtorch.results import plots
+        from gtorch.present import plots
 
         return plots.criteria(self.path, ax)
 
@@ -174,9 +123,10 @@ class Fit:
         self, term: str, method: Methods = None, ax: "Axes | None" = None, *, level: float = 0.95
     ) -> "Axes":
         """One term's intervals across λ. By default, adjusted and naive ones."""
-        from gtorch.results import plots
+        from gtorch.present import plots
 
-        return plots.intervals_across_lambda(self.infer(self._compared(method, None), level=level), term, ax)
+        request = self._answers.compared(WHOLE, Request.of(method, level=level))
+        return plots.intervals_across_lambda(self._answers.infer(WHOLE, request), term, ax)
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file that `gtorch.load` opens. It holds no row of the data.
@@ -184,141 +134,26 @@ class Fit:
         It keeps every result asked for so far, and the default intervals across λ and after AIC and BIC.
         """
         check_target(path)
-        for view in (self, self.choose("aic"), self.choose("bic")):
-            for name in self._compared(None, None):
+        answers = self._answers
+        for place in (WHOLE, *(answers.choose(Rule(name))[0] for name in ("aic", "bic"))):
+            for name in answers.compared(place, Request()).methods:
                 with held_warnings(), suppress(GtorchError):
-                    view.infer(name)
+                    answers.infer(place, Request((name,)))
         with held_warnings(), suppress(GtorchError):
             self.protocol_parameters()
-        storage.write(path, storage.Contents(self.path, self._about, self._recipe, self._stored))
+        storage.write(path, answers)
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return as_html(self.summary())
 
-    def _live(self) -> Engine:
-        if self._engine is None:
-            raise GtorchError(
-                "A loaded fit has no data, and this result was not saved. Ask for it before saving, or fit again."
-            )
-        return self._engine
 
-    @differentiable
-    def _recall(
-        self, key: dict[str, Any], compute: Callable[[Engine], xr.Dataset], row: int | None = None
-    ) -> xr.Dataset:
-        """A result from the store, computed if need be. One `row` can come from a result for the whole path."""
-        whole, name = json.dumps(key), json.dumps(key if row is None else key | {"row": row})
-        if self._engine is None and name not in self._stored and whole in self._stored:
-            return self._stored[whole].isel(lam=[row]).assign_attrs(warnings="")
-        if name not in self._stored:
-            with held_warnings() as notes:
-                found = compute(self._live())
-            self._stored[name] = found.assign_attrs(warnings="\n".join(notes))
-        for note in self._stored[name].attrs["warnings"].splitlines():
-            warn(note)
-        return self._stored[name].copy(deep=True)
-
-    def _rows(self, row: int | None) -> np.ndarray:
-        return np.arange(self.path.sizes["lam"]) if row is None else np.array([row])
-
-    def _methods(self, method: Methods, rule: Rule | None) -> list[str]:
-        if method is None:
-            return ["split" if self._about["adaptive"] or (rule and rule.name == "cv") else "hybrid"]
-        names = list(dict.fromkeys([method] if isinstance(method, str) else method))
-        for name in names or [""]:
-            require_one_of("method", name, METHODS)
-        return names
-
-    def _compared(self, method: Methods, rule: Rule | None) -> list[str]:
-        """The methods to show side by side."""
-        return self._methods(method, rule) + (["naive"] if method is None else [])
-
-    def _infer(
-        self,
-        row: int | None,
-        rule: Rule | None,
-        method: Methods,
-        level: float,
-        covariance: str,
-        contrasts: Contrasts,
-        seed: int,
-    ) -> xr.Dataset:
-        names, options = (
-            self._methods(method, rule),
-            (require_level(level), covariance, plain_contrasts(contrasts), require_count("seed", seed, 0)),
-        )
-
-        def one(name: str) -> xr.Dataset:
-            key = {"infer": name, "rule": rule and asdict(rule), "options": options}
-            return self._recall(key, lambda engine: engine.infer(self._rows(row), rule, name, *options), row)
-
-        with held_warnings() as notes:
-            parts = [one(name) for name in names]
-        for note in notes:
-            warn(note)
-        variables = {
-            name: values
-            if name == "selected"
-            else (("method", *values.dims), np.stack([part.variables[name].values for part in parts]))
-            for name, values in parts[0].variables.items()
-            if name not in parts[0].dims
-        }
-        attrs = {
-            "level": level,
-            "covariance": covariance,
-            "lam_choice": rule.name if rule else "fixed",
-            "warnings": "\n".join(notes),
-        }
-        return xr.Dataset(
-            variables, {"method": np.array(names, dtype=object), **parts[0].coords}, self.path.attrs | attrs
-        )
-
-    def _protocol_parameters(self, row: int | None, level: float) -> xr.Dataset:
-        return self._recall(
-            {"parameters": require_level(level)}, lambda engine: engine.protocol_parameters(self._rows(row), level), row
-        )
-
-    @differentiable
-    def _posterior(self, rows: np.ndarray) -> xr.DataArray:
-        if self._engine is None:
-            raise GtorchError(
-                "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
-            )
-        labels = {"lam": self.path["lam"].values[rows], "person": self._engine.data._ids.to_numpy()}
-        return xr.DataArray(self._engine.posterior(rows), labels, ("lam", "person"), name="probability")
-
-    def _vary(
-        self,
-        se: Values,
-        sp: Values,
-        row: int | None,
-        rule: Rule | None,
-        method: Methods,
-        level: float,
-        covariance: str,
-        seed: int,
-    ) -> xr.Dataset:
-        grids, names = {"se": grid_values("se", se), "sp": grid_values("sp", sp)}, self._methods(method, rule)
-
-        def intervals(engine: Engine) -> xr.Dataset:
-            other = Fit(engine.path(), self._about, self._recipe, engine, {})
-            view = (
-                other.choose(rule.name, folds=rule.folds, seed=rule.seed)
-                if rule
-                else other
-                if row is None
-                else Choice(other, row, None, None)
-            )
-            return view.infer(names, level=level, covariance=covariance, seed=seed)
-
-        key = {"vary": grids, "at": row, "rule": rule and asdict(rule), "options": (names, level, covariance, seed)}
-        return self._recall(key, lambda engine: accuracy_grid(engine, grids, intervals))
+def answers_of(fit: Fit) -> Answers:
+    return fit._answers
 
 
 def load(path: PathLike) -> Fit:
     """Open a file from `Fit.save`. It can summarise, plot and predict, and give the results saved with it."""
-    contents = storage.read(path)
-    return Fit(contents.path, contents.about, contents.recipe, None, contents.stored)
+    return Fit(storage.read(path))

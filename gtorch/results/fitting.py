@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import torch
 
+from gtorch.analysis.about import describe
+from gtorch.analysis.answers import Answers
+from gtorch.analysis.engine import Engine
+from gtorch.analysis.path import path_dataset
+from gtorch.analysis.settings import Settings, lam_grid, penalty_factors
+from gtorch.arraytypes import Floats
 from gtorch.data import design
-from gtorch.data.cells import Floats
-from gtorch.data.pooled import PooledData
+from gtorch.data.pooled import PooledData, sample_of
 from gtorch.errors import GtorchError, held_warnings, require_count, require_one_of, warn
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.links import get_link
 from gtorch.latent.numerics import differentiable, resolve_device
 from gtorch.protocol import Protocol, as_protocol
-from gtorch.results.engine import Engine
 from gtorch.results.fit import Fit
-from gtorch.results.settings import Settings, penalty_factors, require_data
 from gtorch.solvers.path import SOLVERS
-
-MAX_LAMBDAS = 1000
 
 
 @differentiable
@@ -59,33 +59,32 @@ def fit(
     - `solver`: "adam-newton", or "adam" for EM with proximal-Adam M-steps all the way.
     - `exact`: refuse a block that would need Gibbs sampling. `seed` is that sampler's.
     """
-    require_data(data)
+    sample = sample_of(data)
     require_one_of("solver", solver, SOLVERS)
     get_link(link)
     if not isinstance(l1_ratio, int | float) or not 0 < l1_ratio <= 1:
         raise GtorchError(f"l1_ratio must be above 0 and at most 1; got {l1_ratio!r}.")
-    grid, model, place = _grid(lam), as_protocol(protocol), resolve_device(device)
+    grid, model, place = lam_grid(lam), as_protocol(protocol), resolve_device(device)
     with held_warnings() as notes:
-        data, matrix = design.build(data, covariates, offset, missing)
-        factors = penalty_factors(matrix.recipe, unpenalized, penalty_weights)
+        sample, matrix = design.build(sample, covariates, offset, missing)
         settings = Settings(
-            se, sp, model, grid, bool(standardize), link, factors, isinstance(penalty_weights, str), float(l1_ratio),
-            missing, solver, place, exact, require_count("seed", seed, 0),
-        )  # fmt: skip
-        engine = Engine(data, matrix, settings)
-        result = engine.path()
+            se=se,
+            sp=sp,
+            protocol=model,
+            lam=grid,
+            standardize=bool(standardize),
+            link=link,
+            factors=penalty_factors(matrix.recipe, unpenalized, penalty_weights),
+            adaptive=isinstance(penalty_weights, str),
+            l1_ratio=float(l1_ratio),
+            missing=missing,
+            solver=solver,
+            device=place,
+            exact=exact,
+            seed=require_count("seed", seed, 0),
+        )
+        engine = Engine(sample, matrix, settings)
+        path = path_dataset(engine)
     for note in notes:
         warn(note)
-    return Fit(result, engine.about() | {"notes": notes}, matrix.recipe, engine, {})
-
-
-def _grid(lam: float | Sequence[float] | Floats | None) -> Floats | None:
-    if lam is None:
-        return None
-    try:
-        grid = np.unique(np.asarray(lam, dtype=np.float64))[::-1].copy()
-    except (TypeError, ValueError) as error:
-        raise GtorchError(f"lam must be a number or several, not {lam!r}. To choose λ, use fit.choose.") from error
-    if not 0 < len(grid) <= MAX_LAMBDAS or not (np.isfinite(grid) & (grid >= 0)).all():
-        raise GtorchError(f"lam must hold 1 to {MAX_LAMBDAS:,} finite numbers from 0 up; got {str(lam)[:80]}.")
-    return grid
+    return Fit(Answers(path, describe(engine, notes), matrix.recipe, engine))

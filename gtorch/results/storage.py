@@ -2,34 +2,27 @@
 
 The root group holds the path. Its attributes hold the format version, and as JSON the facts about the fit and
 the recipe for its terms. Each stored result is a group whose attribute `key` says what was asked. The file's last
-bytes are a SHA-256 of the rest, which netCDF readers ignore; it is checked before any of the file is believed.
+bytes are a SHA-256 of the rest, which netCDF readers ignore. It finds damage, but anyone can forge it, so
+`vetting` checks the contents too.
 """
 
 import hashlib
+import io
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-import h5py
 import numpy as np
 import xarray as xr
 
-from gtorch.data.design import Recipe
+from gtorch.analysis.answers import Answers
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic
 
 FORMAT_VERSION = 1
 MARK = b"\ngtorch-sha256:"
 TRAILER = len(MARK) + 64
-
-
-@dataclass(frozen=True)
-class Contents:
-    path: xr.Dataset
-    about: dict[str, Any]
-    recipe: Recipe
-    stored: dict[str, xr.Dataset]
+MAX_BYTES = 4 * 2**30
 
 
 def seal(path: Path) -> None:
@@ -38,12 +31,12 @@ def seal(path: Path) -> None:
         file.write(MARK + digest.encode())
 
 
-def write(path: PathLike, contents: Contents) -> None:
-    root = contents.path.assign_attrs(
-        format_version=FORMAT_VERSION, about=json.dumps(contents.about), recipe=json.dumps(asdict(contents.recipe))
+def write(path: PathLike, answers: Answers) -> None:
+    root = answers.path.assign_attrs(
+        format_version=FORMAT_VERSION, about=json.dumps(answers.about), recipe=json.dumps(asdict(answers.recipe))
     )
     groups = {
-        f"result{place}": result.assign_attrs(key=key) for place, (key, result) in enumerate(contents.stored.items())
+        f"result{place}": result.assign_attrs(key=key) for place, (key, result) in enumerate(answers.stored.items())
     }
     with atomic(path) as scratch:
         root.to_netcdf(scratch, engine="h5netcdf")
@@ -53,42 +46,51 @@ def write(path: PathLike, contents: Contents) -> None:
         seal(scratch)
 
 
-def read(path: PathLike) -> Contents:
-    source = Path(path).expanduser()
-    damaged = GtorchError(f"{path} is damaged, or was changed after it was saved. Use another copy, or fit again.")
-    try:
-        raw = source.read_bytes()
-    except OSError as error:
-        raise GtorchError(f"Cannot read {path}: {error.strerror}.") from error
+def read(path: PathLike) -> Answers:
+    import h5py
+
+    from gtorch.results import vetting
+
+    raw, damaged = _bytes(path), f"{path} is damaged, or was changed after it was saved"
+    advice = "Use another copy, or fit again."
     sealed = raw[-TRAILER:].startswith(MARK)
     if not sealed and not raw.startswith(b"\x89HDF"):
         raise GtorchError(f"{path} is not a fit saved by gtorch: it is not a netCDF-4 file.")
+    if sealed and raw[-64:] != hashlib.sha256(raw[:-TRAILER]).hexdigest().encode():
+        raise GtorchError(f"{damaged}. {advice}")
     try:
-        with h5py.File(source, "r") as file:
+        with h5py.File(io.BytesIO(raw), "r") as file:
             version = int(np.ravel(file.attrs.get("format_version", 0))[0])
+            if sealed and version <= FORMAT_VERSION:
+                vetting.check_container(file, len(raw))
+                return vetting.answers_in(_groups(raw))
     except Exception as error:
-        raise damaged from error
+        reason = f": {str(error).rstrip('.')}" if isinstance(error, GtorchError) else ""
+        raise GtorchError(f"{damaged}{reason}. {advice}") from error
     if version > FORMAT_VERSION:
         raise GtorchError(f"{path} has format version {version}, from a newer gtorch. Upgrade gtorch to open it.")
-    if not sealed and not version:
+    if not version:
         raise GtorchError(f"{path} is not a fit saved by gtorch. If it is a table of results, open it with xarray.")
-    if raw[-64:] != hashlib.sha256(raw[:-TRAILER]).hexdigest().encode():
-        raise damaged
+    raise GtorchError(f"{damaged}. {advice}")
+
+
+def _bytes(path: PathLike) -> bytes:
+    source = Path(path).expanduser()
     try:
-        groups = xr.open_groups(source, engine="h5netcdf")
-        loaded = {name: _in_memory(group) for name, group in groups.items()}
-        for group in groups.values():
-            group.close()
-        root = loaded.pop("/")
-        about, recipe = (json.loads(root.attrs.pop(name)) for name in ("about", "recipe"))
-        del root.attrs["format_version"]
-        return Contents(root, about, Recipe(**recipe), {result.attrs.pop("key"): result for result in loaded.values()})
-    except Exception as error:
-        raise damaged from error
+        if source.exists() and (not source.is_file() or source.stat().st_size > MAX_BYTES):
+            raise GtorchError(f"{path} is not a fit saved by gtorch: that is a file of under {MAX_BYTES >> 30} GiB.")
+        return source.read_bytes()
+    except OSError as error:
+        raise GtorchError(f"Cannot read {path}: {error.strerror}.") from error
 
 
-def _in_memory(group: xr.Dataset) -> xr.Dataset:
-    """The group as it was before saving, with text as Python strings."""
-    group = group.load().drop_encoding()
-    text = {name: values.astype(object) for name, values in group.variables.items() if values.dtype.kind in "UT"}
-    return group.assign(text)
+def _groups(raw: bytes) -> dict[str, xr.Dataset]:
+    """Each group as it was before saving, with text as Python strings."""
+    groups, loaded = xr.open_groups(io.BytesIO(raw), engine="h5netcdf", decode_times=False, decode_timedelta=False), {}
+    for name, group in groups.items():
+        own = group.load().drop_encoding()
+        text = {key: values.astype(object) for key, values in own.variables.items() if values.dtype.kind in "UT"}
+        loaded[name] = own.assign(text)
+    for group in groups.values():
+        group.close()
+    return loaded

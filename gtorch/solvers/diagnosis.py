@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from gtorch.data.cells import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status

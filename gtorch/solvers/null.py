@@ -7,7 +7,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from gtorch.data.cells import Floats
+from gtorch.arraytypes import Floats
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.solvers.newton import newton

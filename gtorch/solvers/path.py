@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gtorch.data.cells import Flags, Floats, Integers
-from gtorch.latent import sampling
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.latent.routes import sampling
 from gtorch.progress import progress
 from gtorch.solvers import diagnosis
 from gtorch.solvers.adam import adam, warm_up
@@ -52,11 +52,6 @@ class Path:
     def criterion(self, cost: float) -> Floats:
         """−2ℓ + cost × the number of parameters in the model; infinite where the fit failed."""
         return np.where(self.usable, -2 * self.loglik + cost * self.active.sum(-1), np.inf)
-
-
-def best_row(values: Floats) -> int:
-    """The smallest value's row. Among ties, the largest λ's."""
-    return int(np.argmax(values <= values.min() + 1e-7))
 
 
 def solve_path(problem: Problem, lam: Floats | None) -> Path:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gtorch.analysis.about import describe_protocol
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, make_folder
 from gtorch.protocol import Protocol
-from gtorch.results.settings import describe_protocol
 from gtorch.study.scenario import Record, Scenario
 from gtorch.study.simulation import SimulatedData
 
@@ -69,4 +69,4 @@ class Checkpoint:
 
     def put(self, indices: range, record: Record) -> None:
         with atomic(self._file(indices)) as scratch:
-            np.savez(scratch, allow_pickle=False, **record)
+            np.savez(scratch, **record)  # type: ignore[arg-type]

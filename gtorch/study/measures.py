@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gtorch.data.cells import Flags, Floats
+from gtorch.arraytypes import Flags, Floats
 from gtorch.errors import warn
 from gtorch.study.scenario import STATUSES, Record, Scenario, rules_of
 

@@ -10,8 +10,8 @@ import xarray as xr
 
 from gtorch.errors import require_count
 from gtorch.files import PathLike, atomic
+from gtorch.present.formats.csv import write_csv
 from gtorch.protocol import get_protocol
-from gtorch.results.export import write_csv
 from gtorch.study.runner import run
 from gtorch.study.scenario import Scenario
 

@@ -9,13 +9,13 @@ import joblib
 import numpy as np
 import xarray as xr
 
-import gtorch
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.files import PathLike
 from gtorch.progress import progress
 from gtorch.study.checkpoint import Checkpoint, settings_of
 from gtorch.study.measures import measure
 from gtorch.study.scenario import Record, Scenario, draw, replicates_in, truth_of
+from gtorch.version import VERSION
 
 CHUNK = 10
 
@@ -71,7 +71,7 @@ def run(
             done[chunk] = record
             advance(len(chunk))
     records = {name: np.concatenate([done[chunk][name] for chunk in chunks]) for name in done[chunks[0]]}
-    about = {"replicates": replicates, "seed": seed, "level": scenario.level, "version": gtorch.__version__}
+    about = {"replicates": replicates, "seed": seed, "level": scenario.level, "version": VERSION}
     return measure(scenario, truth, records).assign_attrs(about, scenario=settings_of(scenario))
 
 

@@ -9,15 +9,18 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from gtorch.data.cells import Floats
-from gtorch.errors import GtorchError, held_warnings, listed, require_level, require_one_of
-from gtorch.inference.fitted import Request
-from gtorch.inference.methods import METHODS, infer
+from gtorch.analysis.engine import Engine
+from gtorch.analysis.request import Request
+from gtorch.arraytypes import Floats
+from gtorch.data.pooled import sample_of
+from gtorch.errors import GtorchError, held_warnings, listed
+from gtorch.inference.fitted import Question, Rule
+from gtorch.inference.intervals import infer
+from gtorch.inference.methods.registry import METHODS
 from gtorch.latent.accuracy import Accuracy, Estimate
 from gtorch.latent.numerics import differentiable
 from gtorch.protocol import Protocol, as_protocol
-from gtorch.results.engine import Engine
-from gtorch.results.fit import Fit
+from gtorch.results.fit import Fit, answers_of
 from gtorch.results.fitting import fit
 from gtorch.solvers.problem import Status
 from gtorch.study.simulation import Coefficients, Covariates, SimulatedData, named_coefficients, simulate, true_accuracy
@@ -57,11 +60,9 @@ class Scenario:
     def __post_init__(self) -> None:
         for name in ("method", "choose", "at"):
             object.__setattr__(self, name, tuple(dict.fromkeys(np.atleast_1d(getattr(self, name)).tolist())))
-        for method in self.method:
-            require_one_of("method", method, METHODS)
+        Request.of(self.method or None, level=self.level, covariance=self.covariance)
         for criterion in self.choose:
-            require_one_of("criterion", criterion, ("aic", "bic", "cv"))
-        require_level(self.level)
+            Rule.of(criterion)
         if not self.choose and not len(self.at):
             raise GtorchError("A study needs a criterion in `choose` (--choose) or a λ in `at` (--at).")
 
@@ -79,7 +80,7 @@ def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.r
 
 def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
     """Each covariate's true coefficient."""
-    return dict(list(named_coefficients(scenario.coef, list(data._people.frame.columns)).items())[1:])
+    return dict(list(named_coefficients(scenario.coef, list(sample_of(data).people.frame.columns)).items())[1:])
 
 
 def _validated(assumed: Any, true: Any, rng: np.random.Generator) -> Any:
@@ -110,16 +111,16 @@ def _fit(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.rand
 
 
 def _fill(
-    record: Record, cells: tuple[int, slice], engine: Engine, method: str, request: Request, terms: list[str]
+    record: Record, cells: tuple[int, slice], engine: Engine, method: str, question: Question, terms: list[str]
 ) -> None:
-    found, shown = infer(engine.fitted, method, request, p_values=False), slice(1, len(engine.terms))
+    found, shown = infer(engine.fitted, method, question, p_values=False), slice(1, len(engine.terms))
     # A column that happened to be constant is not in the fit, and counts as not selected.
     place = pd.Index(terms).get_indexer(engine.terms[shown])
     for name in ("estimate", "lower", "upper"):
         record[name][cells][:, place] = found.numbers[name][:, shown]
     record["in_model"][cells][:, place] = found.model[:, shown]
     record["status"][cells] = found.status
-    flags, _ = engine.cautions.flags(request.rows, method, found, request.targets)
+    flags, _ = engine.cautions.flags(question.rows, METHODS[method], found, question.targets)
     record["cautioned"][cells] = np.any(list(flags.values()), axis=0)
 
 
@@ -135,20 +136,20 @@ def replicate(scenario: Scenario, terms: list[str], seed: int, index: int) -> Re
         with held_warnings():
             data, rng = draw(scenario, seed, index)
             record["n_tests"] = np.array(float(data.n_tests))
-            found = _fit(scenario, data, terms, rng)
-            rows = np.array([found.at(lam)._row for lam in scenario.at], np.int64)
+            answers = answers_of(_fit(scenario, data, terms, rng))
+            rows = np.array([answers.at(lam).row for lam in scenario.at], np.int64)
             jobs: list[Any] = [(slice(n_fixed), rows, None)] if n_fixed else []
             own_seed = int(rng.integers(2**62))
             for place, criterion in enumerate(scenario.choose, n_fixed):
-                choice = found.choose(criterion, seed=own_seed)
-                jobs.append((slice(place, place + 1), np.array([choice._row]), choice._rule))
-            engine = found._live()
+                choice, _ = answers.choose(Rule.of(criterion, seed=own_seed))
+                jobs.append((slice(place, place + 1), np.array([choice.row]), choice.rule))
+            engine = answers.live
             path, (_, targets) = engine.fitted.path, engine.targets(None)
             for places, rows, rule in jobs:
                 record["lam"][places] = np.where(path.usable, path.lam, np.nan)[rows]
-                request = Request(rows, targets, scenario.level, scenario.covariance, rule, own_seed)
+                question = Question(rows, targets, scenario.level, scenario.covariance, rule, own_seed)
                 for place, method in enumerate(scenario.method):
-                    _fill(record, (place, places), engine, method, request, terms)
+                    _fill(record, (place, places), engine, method, question, terms)
     except Exception as error:
         record["error"] = np.array(str(error) if isinstance(error, GtorchError) else repr(error))
     return record

@@ -12,19 +12,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gtorch.arraytypes import Flags, Floats
 from gtorch.data import covariates as columns
-from gtorch.data.cells import Flags, Floats
-from gtorch.data.design import INTERCEPT
 from gtorch.data.pooled import PooledData
 from gtorch.data.records import Records, join
-from gtorch.data.table import Table
+from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, require_count
 from gtorch.lab import EMPTY, Lab
 from gtorch.latent import accuracy
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.links import get_link
 from gtorch.latent.testmodel import plug_in_errors
+from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, Tests, as_protocol
+from gtorch.reading.table import Table
 
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
 Coefficients = Sequence[float] | Mapping[str, float]
@@ -110,7 +111,7 @@ def simulate(
     )
     if len(np.unique(records.link_person)) < len(table):
         raise GtorchError("The schedule left some people out of every test.")
-    data = SimulatedData(table, records)
+    data = SimulatedData(Sample.of(table, records))
     data.statuses, data.risks = statuses, risks
     return data
 

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from gtorch.results.summary import Summary, Table, number
+from gtorch.present.model import Summary, Table
+from gtorch.present.numbers import number
 
 
 def percent(result: xr.Dataset, name: str) -> str:
@@ -43,5 +44,5 @@ def summary(result: xr.Dataset) -> Summary:
     medians = result["lam_chosen"].to_pandas().median()[np.isnan(result["lam"].values)]
     if len(medians):
         facts["Median λ"] = ", ".join(f"{number(lam)} by {rule.upper()}" for rule, lam in medians.items())
-    table = Table(f"{100 * result.attrs['level']:g}% intervals", headings, rows, footnote, labels=2)
+    table = Table(f"{100 * result.attrs['level']:g}% intervals", headings, rows, footnote, labels=2, source=result)
     return Summary(facts, [table], result.attrs["errors"].splitlines())

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gtorch import Lab
-from gtorch_protocols._options import flag, whole
+from gtorch_protocols.options import flag, whole
 from gtorch_protocols.standard import Standard
 
 

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gtorch import Protocol, Tests
-from gtorch_protocols._censored import CensoredNormal
-from gtorch_protocols._options import number
+from gtorch_protocols.censored import CensoredNormal
+from gtorch_protocols.options import number
 
 
 class CycleThreshold(Protocol):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Distribution
 
 from gtorch import GtorchError, Protocol, Tests
-from gtorch_protocols._options import flag, number
+from gtorch_protocols.options import flag, number
 
 
 class Dilution(Protocol):

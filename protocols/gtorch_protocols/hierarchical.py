@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gtorch import GtorchError, Lab
-from gtorch_protocols._options import whole
+from gtorch_protocols.options import whole
 from gtorch_protocols.standard import Standard
 
 

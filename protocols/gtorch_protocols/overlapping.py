@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from gtorch import GtorchError, Lab
-from gtorch_protocols._options import flag
+from gtorch_protocols.options import flag
 from gtorch_protocols.standard import Standard
 
 # Seven people, each in three of seven pools; any two people share exactly one.

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 
 from gtorch import Lab
-from gtorch_protocols._options import flag, whole
 from gtorch_protocols.master_pool import MasterPool
+from gtorch_protocols.options import flag, whole
 
 
 class Repeated(MasterPool):

@@ -31,7 +31,7 @@ import gtorch.cli
 import gtorch_protocols as protocols
 from gtorch import Estimate, PooledData
 
-DATA = Path(__file__).resolve().parent.parent / "data"
+DATA = Path(__file__).resolve().parent.parent / "files"
 RATES = {"se": 0.95, "sp": 0.97}
 METHODS = ["hybrid", "variable", "polyhedral", "shen", "split", "naive"]
 GRID = [12, 6, 3, 1]

@@ -1,0 +1,1 @@
+"""From a request and the data to labelled datasets, with statuses and cautions."""

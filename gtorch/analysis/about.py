@@ -1,0 +1,94 @@
+"""The facts about a fit that summaries, reports and saved files hold, as plain JSON."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from typing import TypedDict
+
+import numpy as np
+
+from gtorch.analysis.engine import Engine
+from gtorch.arraytypes import Floats
+from gtorch.latent.accuracy import Accuracy, Estimate
+from gtorch.protocol import Protocol
+from gtorch.version import VERSION
+
+
+class About(TypedDict):
+    version: str
+    sources: list[str]
+    n_people: int
+    n_tests: int
+    n_blocks: int
+    n_positive_tests: int | None
+    pool_sizes: tuple[int, int]
+    protocol: str
+    se: str
+    sp: str
+    estimated: list[str]
+    routes: dict[str, int]
+    default_grid: bool
+    penalty_weights: dict[str, float]
+    standardize: bool
+    link: str
+    adaptive: bool
+    l1_ratio: float
+    missing: str
+    solver: str
+    seed: int
+    notes: list[str]
+
+
+def describe(engine: Engine, notes: list[str]) -> About:
+    settings, model, data, routes = engine.settings, engine.likelihood.model, engine.data, Counter[str]()
+    for piece in engine.likelihood.pieces:
+        routes[piece.batch.route.name] += len(piece.batch.blocks)
+    factors = dict(zip(engine.terms[1:], settings.factors.tolist(), strict=True))
+    return About(
+        version=VERSION,
+        sources=list(dict.fromkeys(os.path.basename(source) for source in data.sources)),
+        n_people=data.n_people,
+        n_tests=data.n_tests,
+        n_blocks=data.n_blocks,
+        n_positive_tests=engine.n_positive_tests,
+        pool_sizes=(int(model.size.min()), int(model.size.max())),
+        protocol=describe_protocol(settings.protocol),
+        se=describe_accuracy(model.se, data.records.sensitivity) if "se" in model.rates_read else "",
+        sp=describe_accuracy(model.sp, data.records.specificity) if "sp" in model.rates_read else "",
+        estimated=model.reported_names(),
+        routes=dict(routes),
+        default_grid=settings.lam is None,
+        penalty_weights={term: factor for term, factor in factors.items() if factor != 1},
+        standardize=settings.standardize,
+        link=settings.link,
+        adaptive=settings.adaptive,
+        l1_ratio=settings.l1_ratio,
+        missing=settings.missing,
+        solver=settings.solver,
+        seed=settings.seed,
+        notes=notes,
+    )
+
+
+def describe_accuracy(given: Accuracy, own: Floats) -> str:
+    """Se or Sp in words. `own` is the tests' column."""
+    if isinstance(given, Mapping):
+        return ", ".join(f"{assay} {describe_accuracy(value, own)}" for assay, value in given.items())
+    if isinstance(given, Estimate):
+        return f"estimated, with validation {given.correct}/{given.of}" if given.of else "estimated"
+    if given is not None:
+        return f"{given:g}"
+    if np.isnan(own).all():
+        return ""
+    return f"{own.min():g}" + (f" to {own.max():g}" if np.ptp(own) else "") + " (from the tests)"
+
+
+def describe_protocol(protocol: Protocol) -> str:
+    plain = (bool, int, float, str, list, tuple)
+    options = {name: value for name, value in vars(protocol).items() if isinstance(value, plain)}
+    shown = [
+        f"{name}={value!r}"
+        for name, value in options.items()
+        if name[0] != "_" and name not in ("training", "se", "sp")
+    ]
+    return type(protocol).__name__ + (f"({', '.join(shown)})" if shown else "")

@@ -1,0 +1,175 @@
+"""Every result that can be asked of a fit, each computed once and then kept."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gtorch.analysis.about import About
+from gtorch.analysis.accuracy_grid import accuracy_grid
+from gtorch.analysis.engine import Engine
+from gtorch.analysis.intervals import intervals_dataset
+from gtorch.analysis.path import path_dataset, validation_dataset
+from gtorch.analysis.request import Place, Request, Variation
+from gtorch.analysis.unpenalised import parameters_dataset, tests_dataset
+from gtorch.arraytypes import Integers
+from gtorch.data.design import Recipe
+from gtorch.errors import GtorchError, held_warnings, require_level, require_one_of, warn
+from gtorch.inference.fitted import Rule
+from gtorch.inference.refit import COVARIANCES
+from gtorch.latent.links import get_link
+from gtorch.latent.numerics import differentiable
+from gtorch.ties import best_row
+
+
+@dataclass(frozen=True)
+class Answers:
+    """A loaded fit has no `engine`, and can give only what is `stored`.
+
+    The keys of `stored` are part of the saved format. A result at one place has no dimension `lam`.
+    """
+
+    path: xr.Dataset
+    about: About
+    recipe: Recipe
+    engine: Engine | None = None
+    stored: dict[str, xr.Dataset] = field(default_factory=dict)
+
+    @property
+    def live(self) -> Engine:
+        if self.engine is None:
+            raise GtorchError(
+                "A loaded fit has no data, and this result was not saved. Ask for it before saving, or fit again."
+            )
+        return self.engine
+
+    def rows(self, place: Place) -> Integers:
+        return np.arange(self.path.sizes["lam"]) if place.row is None else np.array([place.row])
+
+    def choose(self, rule: Rule) -> tuple[Place, xr.DataArray]:
+        """The rule's choice, and its criterion at every λ."""
+        source = self.path
+        if rule.name == "cv":
+            source = self._recall({"cv": asdict(rule)}, lambda engine: validation_dataset(engine, rule))
+            if source["cv"].isnull().all() and self.path["converged"].any():
+                raise GtorchError(
+                    "Cross-validation failed at every λ: some fold has too little to fit. Use more folds, or AIC."
+                )
+        return Place(best_row(np.nan_to_num(source[rule.name].values, nan=np.inf)), rule), source[rule.name]
+
+    def at(self, lam: float) -> Place:
+        grid = self.path["lam"].values
+        row = int(np.argmin(np.abs(grid - lam)))
+        if not np.isclose(grid[row], lam, rtol=1e-3, atol=0):
+            raise GtorchError(f"λ = {lam:g} was not fitted. The nearest that was is {grid[row]:.6g}.")
+        return Place(row)
+
+    def methods(self, place: Place, request: Request) -> tuple[str, ...]:
+        only_split = self.about["adaptive"] or (place.rule and place.rule.name == "cv")
+        return request.methods or ("split" if only_split else "hybrid",)
+
+    def compared(self, place: Place, request: Request) -> Request:
+        """The request with the methods to show side by side."""
+        return request if request.methods else request.using(*self.methods(place, request), "naive")
+
+    def infer(self, place: Place, request: Request) -> xr.Dataset:
+        names, rule = self.methods(place, request), place.rule
+        options = (request.level, request.covariance, request.contrasts, request.seed)
+
+        def one(name: str) -> xr.Dataset:
+            return self._recall(
+                {"infer": name, "rule": rule and asdict(rule), "options": options},
+                lambda engine: intervals_dataset(engine, self.rows(place), rule, request.using(name)),
+                place.row,
+            )
+
+        with held_warnings() as notes:
+            parts = [one(name) for name in names]
+        for note in notes:
+            warn(note)
+        variables = {
+            name: values
+            if name == "selected"
+            else (("method", *values.dims), np.stack([part.variables[name].values for part in parts]))
+            for name, values in parts[0].variables.items()
+            if name not in parts[0].dims
+        }
+        attrs = {
+            "level": request.level,
+            "covariance": request.covariance,
+            "lam_choice": rule.name if rule else "fixed",
+            "warnings": "\n".join(notes),
+        }
+        labels = {"method": np.array(names, dtype=object), **parts[0].coords}
+        return _at(place, xr.Dataset(variables, labels, self.path.attrs | attrs))
+
+    def protocol_parameters(self, place: Place, level: float) -> xr.Dataset:
+        key = {"parameters": require_level(level)}
+        return _at(
+            place, self._recall(key, lambda engine: parameters_dataset(engine, self.rows(place), level), place.row)
+        )
+
+    def test(self, terms: str | Sequence[str] | None, covariance: str) -> xr.Dataset:
+        require_one_of("covariance", covariance, COVARIANCES[:2])
+        if self.path["lam"].values[-1] != 0:
+            raise GtorchError("Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0).")
+        groups: list[Sequence[str]] = [[name] for name in self.recipe.sources]
+        if terms is not None:
+            groups = [[terms] if isinstance(terms, str) else terms]
+        by_terms = {tuple(self.recipe.terms_named(own)): ", ".join(own) for own in groups}
+        hypotheses = {name: places for places, name in by_terms.items() if places}
+        if not hypotheses:
+            raise GtorchError("There is no term to test.")
+        key = {"test": hypotheses, "covariance": covariance}
+        return self._recall(key, lambda engine: tests_dataset(engine, hypotheses, covariance))
+
+    def predict(self, place: Place, people: pd.DataFrame) -> xr.DataArray:
+        (matrix, offset), rows = self.recipe.apply(people), self.rows(place)
+        risk = get_link(self.about["link"]).risk(self.path["coef"].values[rows] @ matrix.T + offset)
+        labels = {"lam": self.path["lam"].values[rows], "person": pd.DataFrame(people).index.to_numpy()}
+        return _at(place, xr.DataArray(risk, labels, ("lam", "person"), name="risk"))
+
+    @differentiable
+    def posterior(self, place: Place) -> xr.DataArray:
+        if self.engine is None:
+            raise GtorchError(
+                "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
+            )
+        rows = self.rows(place)
+        labels = {"lam": self.path["lam"].values[rows], "person": self.engine.data.ids.to_numpy()}
+        return _at(place, xr.DataArray(self.engine.posterior(rows), labels, ("lam", "person"), name="probability"))
+
+    def vary(self, place: Place, request: Request, variation: Variation) -> xr.Dataset:
+        names, rule = self.methods(place, request), place.rule
+
+        def intervals(engine: Engine) -> xr.Dataset:
+            other = Answers(path_dataset(engine), self.about, self.recipe, engine)
+            return other.infer(other.choose(rule)[0] if rule else place, request.using(*names))
+
+        options = (names, request.level, request.covariance, request.seed)
+        key = {"vary": vars(variation), "at": place.row, "rule": rule and asdict(rule), "options": options}
+        return self._recall(key, lambda engine: accuracy_grid(engine, variation, intervals))
+
+    @differentiable
+    def _recall(
+        self, key: dict[str, Any], compute: Callable[[Engine], xr.Dataset], row: int | None = None
+    ) -> xr.Dataset:
+        """A result from the store, computed if need be. One `row` can come from a result for the whole path."""
+        whole, name = json.dumps(key), json.dumps(key if row is None else key | {"row": row})
+        if self.engine is None and name not in self.stored and whole in self.stored:
+            return self.stored[whole].isel(lam=[row]).assign_attrs(warnings="")
+        if name not in self.stored:
+            with held_warnings() as notes:
+                found = compute(self.live)
+            self.stored[name] = found.assign_attrs(warnings="\n".join(notes))
+        for note in self.stored[name].attrs["warnings"].splitlines():
+            warn(note)
+        return self.stored[name].copy(deep=True)
+
+
+def _at(place: Place, result: Any) -> Any:
+    return result if place.row is None else result.isel(lam=0)

@@ -1,0 +1,89 @@
+"""The part of a fit that needs the data: the solved path, and what lies behind it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gtorch.analysis.cautions import Cautions
+from gtorch.analysis.posing import pose
+from gtorch.analysis.request import Contrasts
+from gtorch.analysis.settings import Settings
+from gtorch.analysis.targets import targets_of
+from gtorch.arraytypes import Floats, Integers
+from gtorch.data.design import Design
+from gtorch.data.sample import Sample
+from gtorch.errors import GtorchError, warn
+from gtorch.inference.fitted import Fitted, Targets
+from gtorch.inference.refit import Refits
+from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.names import INTERCEPT
+from gtorch.protocol import overrides
+from gtorch.solvers.path import Path, solve_path, solve_sampled_path
+from gtorch.solvers.problem import Problem, Status
+from gtorch.solvers.resampling import weighted
+
+
+class Engine:
+    def __init__(self, data: Sample, design: Design, settings: Settings) -> None:
+        self.data, self.design, self.settings = data, design, settings
+        self.terms = [INTERCEPT, *design.recipe.terms]
+        posed, self.scaling = pose(data, design, settings)
+        self.likelihood = posed.likelihood
+        problem, path = self._solve(posed)
+        model = self.likelihood.model
+        if (model.se, model.sp) != (None, None) and not model.rates_read:
+            warn(f"{type(settings.protocol).__name__} has its own model of accuracy. It ignores the se and sp given.")
+        self.fitted = Fitted(posed, problem, path, Refits(self.likelihood), np.bincount(data.block))
+
+    @cached_property
+    def n_positive_tests(self) -> int | None:
+        """None where the protocol does not say which readings are positive."""
+        protocol, result = self.likelihood.model.protocol, self.data.records.result
+        if not overrides(protocol, "is_positive") and not ((result == 0) | (result == 1)).all():
+            return None
+        return int(protocol.is_positive(to_tensor(result, self.likelihood.device)).sum())
+
+    def _solve(self, posed: Problem) -> tuple[Problem, Path]:
+        lam = self.settings.lam if self.settings.lam is not None or self.settings.factors.any() else np.zeros(1)
+        if self.n_positive_tests == 0:
+            return posed, Path.failed(np.ones(1) if lam is None else lam, len(posed.l1), Status.NO_POSITIVES)
+        if not self.likelihood.sampled:
+            problem = weighted(posed)
+            return problem, solve_path(problem, lam)
+        warn(
+            f"No exact route covers {sum(len(piece.batch.blocks) for piece in self.likelihood.sampled):,} blocks, so "
+            "they were sampled. `mc_error` gives the Monte Carlo error. The log-likelihood is known only up to a "
+            "constant: it is not reported, and AIC and BIC are relative to their smallest values."
+        )
+        path = solve_sampled_path(posed, lam, self.settings.seed)
+        problem = weighted(posed)
+        return problem, solve_path(problem, lam) if posed.adaptive else path
+
+    def with_accuracy(self, se: Accuracy, sp: Accuracy) -> "Engine":
+        """The same fit, on the same λ, under another Se or Sp."""
+        if not self.likelihood.model.rates_read:
+            raise GtorchError("This fit's protocol uses no Se or Sp, so there is none to vary.")
+        changed = replace(
+            self.settings, se=self.settings.se if se is None else se, sp=self.settings.sp if sp is None else sp
+        )
+        return Engine(self.data, self.design, replace(changed, lam=self.fitted.path.lam))
+
+    def targets(self, contrasts: Contrasts) -> tuple[list[str], Targets]:
+        return targets_of(self.terms, self.scaling, self.likelihood.n_parameters, contrasts)
+
+    def posterior(self, rows: Integers) -> Floats:
+        """`(row, person)`."""
+        path = self.fitted.path
+        means = self.likelihood.posterior_mean(to_tensor(np.nan_to_num(path.theta[rows]), self.likelihood.device))
+        return np.where(path.usable[rows, None], to_array(means), np.nan)
+
+    @cached_property
+    def cautions(self) -> Cautions:
+        rows = np.flatnonzero(self.fitted.path.usable)[-1:]
+        positives = float(self.posterior(rows).sum()) if len(rows) else 0.0
+        pooled = bool(self.likelihood.model.size.max() > 1)
+        return Cautions(
+            self.fitted.path, self.likelihood, self.design.columns, self.settings.factors > 0, positives, pooled
+        )

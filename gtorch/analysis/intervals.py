@@ -1,0 +1,47 @@
+"""Intervals as a labelled dataset, with their statuses and cautions."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gtorch.analysis import notes
+from gtorch.analysis.engine import Engine
+from gtorch.analysis.request import Request
+from gtorch.arraytypes import Integers
+from gtorch.errors import listed, warn
+from gtorch.inference.fitted import Question, Rule
+from gtorch.inference.intervals import infer
+from gtorch.inference.methods.registry import METHODS
+
+
+def intervals_dataset(engine: Engine, rows: Integers, rule: Rule | None, request: Request) -> xr.Dataset:
+    """The request's one method, by (lam, term)."""
+    path, (names, targets), (method,) = engine.fitted.path, engine.targets(request.contrasts), request.methods
+    kind = METHODS[method]
+    found = infer(engine.fitted, method, Question(rows, targets, request.level, request.covariance, rule, request.seed))
+    variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in found.numbers.items()}
+    if engine.settings.link == "logit":
+        with np.errstate(over="ignore"):
+            for name, source in (
+                ("odds_ratio", "estimate"),
+                ("odds_ratio_lower", "lower"),
+                ("odds_ratio_upper", "upper"),
+            ):
+                variables[name] = (("lam", "term"), np.exp(found.numbers[source]))
+    for name, models in (("selected", path.active[rows] & path.usable[rows, None]), ("in_model", found.model)):
+        variables[name] = (("lam", "term"), np.array([~targets.needs[:, ~model].any(-1) for model in models]))
+
+    flags, marked = engine.cautions.flags(rows, kind, found, targets)
+    status, caution = notes.status_names(found.status), notes.caution_names(flags)
+    own = (found.status != path.status[rows]) | kind.halves
+    notes.announce(status[~own], path.lam[rows][~own], expect_empty=engine.settings.lam is None)
+    notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", engine.settings.lam is None)
+    terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items()}
+    notes.announce(caution, path.lam[rows], terms=terms)
+    if rule and len(path.lam) > 1 and kind.ignores:
+        warn(f"The method {method!r} ignores {kind.ignores} by {rule.name.upper()}, so it can cover too seldom.")
+    if request.covariance == "sandwich-shen":
+        warn("The covariance 'sandwich-shen' ignores dependence within pools, and is too small. Use 'sandwich'.")
+    variables |= {"status": ("lam", status), "caution": ("lam", caution)}
+    return xr.Dataset(variables, {"lam": path.lam[rows], "term": np.array(names, dtype=object)})

@@ -1,0 +1,60 @@
+"""The path and its cross-validation, as labelled datasets."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gtorch.analysis import notes
+from gtorch.analysis.engine import Engine
+from gtorch.arraytypes import Floats
+from gtorch.inference.fitted import Rule
+from gtorch.solvers.resampling import cross_validate
+
+
+def path_dataset(engine: Engine) -> xr.Dataset:
+    path, sampled = engine.fitted.path, bool(engine.likelihood.sampled)
+    shown = np.where(path.usable, 1.0, np.nan)
+    criteria = {name: path.criterion(Rule(name).cost(engine.data.n_people)) for name in ("aic", "bic")}
+    status = notes.status_names(path.status)
+    notes.announce(status, path.lam, expect_empty=engine.settings.lam is None)
+    variables: dict[str, Any] = {
+        "coef": (("lam", "term"), engine.scaling.coefficients(path.theta) * shown[:, None]),
+        "selected": (("lam", "term"), path.active[:, : len(engine.terms)] & path.usable[:, None]),
+        "loglik": ("lam", path.loglik * (np.nan if sampled else shown)),
+        "df": ("lam", path.active.sum(-1)),
+        **{name: ("lam", values * shown - (values.min() if sampled else 0)) for name, values in criteria.items()},
+        "kkt": ("lam", path.kkt),
+        "converged": ("lam", path.usable),
+        "multiple_optima": ("lam", path.multiple),
+        "status": ("lam", status),
+    }
+    if sampled:
+        variables["mc_error"] = (("lam", "term"), _mc_error(engine))
+    attrs = {"link": engine.settings.link, "evidence": "sampled" if sampled else "exact"}
+    return xr.Dataset(variables, {"lam": path.lam, "term": np.array(engine.terms, dtype=object)}, attrs)
+
+
+def _mc_error(engine: Engine) -> Floats:
+    path, rows = engine.fitted.path, np.flatnonzero(engine.fitted.path.usable)
+    errors, (_, targets) = np.full((len(path.lam), len(engine.terms)), np.nan), engine.targets(None)
+    if len(rows):
+        frame, theta = engine.fitted.refits.frame(path.active[rows]), path.theta[rows]
+        for row, point in zip(
+            rows,
+            frame.points(theta, path.active[rows], frame.information(theta), path.loglik[rows], "louis"),
+            strict=True,
+        ):
+            errors[row] = np.nan if point.status else point.mc_error(targets.weights[:, point.kept])
+    return errors
+
+
+def validation_dataset(engine: Engine, rule: Rule) -> xr.Dataset:
+    path = engine.fitted.path
+    deviance = (
+        cross_validate(engine.fitted.posed, path.lam, rule.folds, rule.seed) if path.usable.any() else path.loglik
+    )
+    deviance = np.where(path.usable & np.isfinite(deviance), deviance, np.nan)
+    if engine.likelihood.sampled and np.isfinite(deviance).any():
+        deviance -= np.nanmin(deviance)
+    return xr.Dataset({"cv": ("lam", deviance)}, {"lam": path.lam})

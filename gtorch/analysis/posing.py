@@ -1,0 +1,106 @@
+"""The penalised problem that some data and settings pose."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from gtorch.analysis.settings import Settings
+from gtorch.arraytypes import Floats
+from gtorch.data.design import Design
+from gtorch.data.sample import Sample
+from gtorch.errors import GtorchError, listed, warn
+from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.batch import Batch
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.links import get_link
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.latent.plan import plan_batches
+from gtorch.latent.testmodel import TestModel
+from gtorch.names import INTERCEPT
+from gtorch.protocol import Protocol
+from gtorch.solvers.diagnosis import collinear_columns
+from gtorch.solvers.problem import Problem
+from gtorch.solvers.screening import MAX_WORKING_SET
+
+# Keeps the own risk of people with missing covariates finite when none of them is positive.
+OWN_RISK_RIDGE = 0.1
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The solver's columns are `(column − centre) / scale`. Both are by term, the intercept first."""
+
+    centre: Floats
+    scale: Floats
+
+    def coefficients(self, theta: Floats) -> Floats:
+        """`(..., parameter)` to the user's units, `(..., term)`."""
+        coefficients = theta[..., : len(self.scale)] / self.scale
+        coefficients[..., 0] -= coefficients @ self.centre
+        return coefficients
+
+    def weights(self, combinations: Floats, n_parameters: int) -> Floats:
+        """Combinations of the user's coefficients `(target, term)` as combinations of θ."""
+        weights = np.zeros((len(combinations), n_parameters))
+        weights[:, : len(self.scale)] = (combinations - combinations[:, :1] * self.centre) / self.scale
+        return weights
+
+
+def plan(
+    data: Sample, protocol: Protocol, se: Accuracy, sp: Accuracy, device: torch.device, exact: bool
+) -> tuple[TestModel, list[Batch]]:
+    model = TestModel(protocol, data.records, se, sp, device)
+    batches = plan_batches(model, data.block, exact)
+    unchecked = [name for name, estimate in model.estimated.items() if not estimate.of]
+    if unchecked and len(data.records.link_person) == data.n_people:
+        warn(
+            f"Nobody was tested twice, so these data say little about {listed(unchecked)}: any estimate rests on "
+            "the form of the model alone. Add validation counts, as in Estimate(95, of=100) (--se 95/100)."
+        )
+    return model, batches
+
+
+def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Scaling]:
+    """θ holds the intercept, the terms, the own risk of people with gaps if there are any, and the protocol's."""
+    model, batches = plan(data, settings.protocol, settings.se, settings.sp, settings.device, settings.exact)
+    centre = np.array([0.0, *(column.mean() for column in design.columns)])
+    with np.errstate(all="ignore"):
+        scale = np.array([1.0, *(column.std() for column in design.columns)])
+    if not (np.isfinite(scale) & (scale > 0)).all():
+        name = design.recipe.terms[int(np.argmin(np.isfinite(scale) & (scale > 0))) - 1]
+        raise GtorchError(f"The values of {name!r} are too large or too small to square. Rescale the column.")
+    nuisance = [] if design.incomplete is None else [design.incomplete.astype(np.float64)]
+    likelihood = Likelihood(
+        model,
+        batches,
+        get_link(settings.link),
+        [np.ones(data.n_people), *design.columns, *nuisance],
+        np.pad(centre, (0, len(nuisance))),
+        np.pad(scale, (0, len(nuisance)), constant_values=1.0),
+        design.offset,
+        np.append(0 * scale, OWN_RISK_RIDGE) if nuisance else None,
+    )
+    rest = (0, likelihood.n_parameters - len(scale))
+    factors = np.pad(np.append(0.0, settings.factors), rest)
+    unit = np.pad(np.ones_like(scale) if settings.standardize else 1 / scale, rest, constant_values=1.0)
+    penalty = (factors * settings.l1_ratio * unit, factors * (1 - settings.l1_ratio) * unit**2, unit)
+    l1, l2, units = (to_tensor(values, settings.device) for values in penalty)
+    without_penalty = settings.lam is not None and settings.lam[-1] == 0
+    _refuse_collinear(likelihood, np.flatnonzero((factors == 0) | without_penalty), design.recipe.terms)
+    return Problem(likelihood, l1, l2, units, settings.solver, settings.adaptive), Scaling(centre, scale)
+
+
+def _refuse_collinear(likelihood: Likelihood, loose: np.ndarray, terms: list[str]) -> None:
+    if len(loose) > min(MAX_WORKING_SET, len(likelihood.model.records) + len(likelihood.model.start)):
+        raise GtorchError(
+            f"An unpenalised fit of {len(loose):,} terms needs at least as many tests (there are "
+            f"{len(likelihood.model.records):,}), and the limit is {MAX_WORKING_SET:,} terms. Use a λ above 0."
+        )
+    if len(loose) > 2:
+        related = loose[collinear_columns(to_array(likelihood.restricted(to_tensor(loose, likelihood.device)).gram()))]
+        if len(related):
+            names = [[INTERCEPT, *terms, "the own risk"][column] for column in related]
+            raise GtorchError(
+                f"The columns {listed(names)} are collinear, so an unpenalised fit cannot tell them apart. Drop one."
+            )

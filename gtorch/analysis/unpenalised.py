@@ -1,0 +1,58 @@
+"""What is read from unpenalised fits, as labelled datasets: the protocol's parameters, and tests of terms."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from gtorch.analysis import notes
+from gtorch.analysis.engine import Engine
+from gtorch.arraytypes import Integers
+from gtorch.inference import parameters
+from gtorch.solvers.problem import Status
+
+
+def parameters_dataset(engine: Engine, rows: Integers, level: float) -> xr.Dataset:
+    path, names = engine.fitted.path, engine.likelihood.model.reported_names()
+    values, usable = np.full((4, len(rows), len(names)), np.nan), np.flatnonzero(path.usable[rows])
+    if names:
+        points = engine.fitted.refits(path.active[rows[usable]], path.theta[rows[usable]], "louis")
+        for place, point in zip(usable, points, strict=True):
+            values[:, place] = parameters.protocol_parameters(engine.likelihood, point, level)
+    variables = {
+        name: (("lam", "parameter"), own)
+        for name, own in zip(("estimate", "sd", "lower", "upper"), values, strict=True)
+    }
+    return xr.Dataset(variables, {"lam": path.lam[rows], "parameter": np.array(names, dtype=object)})
+
+
+def tests_dataset(engine: Engine, hypotheses: Mapping[str, Sequence[int]], covariance: str) -> xr.Dataset:
+    """Tests that each set of terms is zero, at the MLE."""
+    path, refits = engine.fitted.path, engine.fitted.refits
+    statistic, status = (np.full((2, len(hypotheses)), np.nan), np.full((2, len(hypotheses)), path.status[-1]))
+    if path.usable[-1]:
+        (point,) = refits(path.active[-1:], path.theta[-1:], covariance)
+        status[:] = point.status
+        for place, terms in enumerate(hypotheses.values() if point.status == Status.OK else ()):
+            statistic[0, place] = parameters.wald_statistic(point, np.array(terms) + 1)
+            # Reweighted draws give the likelihood only near the fit that they were made for.
+            ratio = (
+                (np.nan, Status.MONTE_CARLO_ERROR)
+                if engine.likelihood.sampled
+                else parameters.likelihood_ratio_statistic(refits, point, np.array(terms) + 1)
+            )
+            statistic[1, place], status[1, place] = np.nan if ratio[1] else ratio[0], ratio[1]
+    failures = np.unique(notes.status_names(status))
+    notes.announce(failures, np.zeros(len(failures)), "For a test ")
+    freedom, dims = np.array([len(terms) for terms in hypotheses.values()]), ("test", "hypothesis")
+    variables = {
+        "statistic": (dims, statistic),
+        "df": ("hypothesis", freedom),
+        "p_value": (dims, special.chdtrc(freedom, statistic)),
+    }
+    labels = {
+        "test": np.array(["wald", "likelihood-ratio"], dtype=object),
+        "hypothesis": np.array(list(hypotheses), dtype=object),
+    }
+    return xr.Dataset({**variables, "status": (dims, notes.status_names(status))}, labels)

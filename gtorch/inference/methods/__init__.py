@@ -1,0 +1,1 @@
+"""One interval method in each file. `gtorch.inference.fitted.Method` is their contract."""

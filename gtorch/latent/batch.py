@@ -1,0 +1,59 @@
+"""Blocks that are evaluated together, and the sums between their people and their units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from gtorch.arraytypes import Integers
+from gtorch.data.records import rank_within
+from gtorch.latent.numerics import to_tensor
+from gtorch.latent.route import Route, sum_into
+from gtorch.latent.survey import Part
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Blocks on one route. `cell` is each person's `(slot, block)`; None if people lie as `(member, slot, block)`."""
+
+    route: Route
+    blocks: Integers
+    people: Integers
+    shape: tuple[int, int]
+    cell: Tensor | None
+
+    @classmethod
+    def of(cls, route: Route, part: Part) -> "Batch":
+        cell, shape = part.cell(part.structure.unit[part.people]), (part.n_slots, len(part.blocks))
+        if np.ptp(np.bincount(cell, minlength=shape[0] * shape[1])) == 0:
+            return cls(route, part.blocks, part.people[np.lexsort((cell, rank_within(cell)))], shape, None)
+        return cls(route, part.blocks, part.people, shape, to_tensor(cell, route.model.device))
+
+    def total(self, values: Tensor) -> Tensor:
+        """Add up by unit: `(..., person)` to `(..., slot, block)`."""
+        if self.cell is not None:
+            return sum_into(values, self.cell, self.shape[0] * self.shape[1]).unflatten(-1, self.shape)
+        members = values.unflatten(-1, (-1, *self.shape))
+        return members[..., 0, :, :] if members.shape[-3] == 1 else members.sum(-3)
+
+    def total_of_product(self, first: Tensor, second: Tensor) -> Tensor:
+        """`total(first * second)`, without holding the product for every person where that can be avoided."""
+        n_members = len(self.people) // (self.shape[0] * self.shape[1])
+        if self.cell is not None or n_members > 8:
+            return self.total(first * second)
+        left, right = (values.unflatten(-1, (-1, *self.shape)).unbind(-3) for values in (first, second))
+        total = left[0] * right[0]
+        for member in range(1, n_members):
+            total.addcmul_(left[member], right[member])
+        return total
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Give each person their unit's value: `(lam, slot, block)` to `(lam, person)`."""
+        flat = values.flatten(-2)
+        if self.cell is not None:
+            return flat.gather(-1, self.cell.expand(len(flat), -1))
+        return flat[:, None].expand(-1, len(self.people) // flat.shape[-1], -1).flatten(-2)
+
+    def by_person(self, weight: Tensor | None) -> Tensor | float:
+        """Give each person their block's weight: `(block)` to `(1, person)`. None is a weight of 1."""
+        return 1.0 if weight is None else self.spread(weight.expand(1, *self.shape))

@@ -1,0 +1,26 @@
+"""Results as tidy files."""
+
+import xarray as xr
+
+from gtorch.errors import GtorchError
+from gtorch.files import PathLike, atomic, check_target
+from gtorch.present.formats.registry import WRITERS
+from gtorch.present.model import Table, Writer
+
+
+def writer_for(path: PathLike) -> Writer:
+    suffix = check_target(path).suffix.lower()
+    if suffix not in WRITERS:
+        *others, last = WRITERS
+        raise GtorchError(f"Cannot tell what to write to {path}. End its name in {', '.join(others)} or {last}.")
+    return WRITERS[suffix]
+
+
+def write_table(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
+    """Write any result as tidy `.csv` or `.json`, or as `.nc`, but never over a file that `read_table` has read.
+
+    JSON has the result's `attributes` and its `rows`, with null for NaN and "Infinity" for an infinite end.
+    """
+    write = writer_for(path)
+    with atomic(path) as scratch:
+        write(Table(source=result.to_dataset() if isinstance(result, xr.DataArray) else result), scratch)

@@ -1,0 +1,61 @@
+"""What an analysis found, as datasets, and the tables that the terminal, a notebook and the report all show."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from gtorch.names import INTERCEPT
+from gtorch.present import tables
+from gtorch.present.model import Summary, Table
+
+MAX_TERMS_PLOTTED = 3
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`intervals` and `parameters` have a dataset for each λ that is shown. `varied` is a sensitivity analysis."""
+
+    about: Mapping[str, Any]
+    path: xr.Dataset
+    intervals: list[xr.Dataset]
+    parameters: list[xr.Dataset]
+    tests: list[xr.Dataset]
+    varied: xr.Dataset | None
+    warnings: list[str]
+
+    def by_kind(self) -> dict[str, list[Table]]:
+        """By kind, in the order in which they are shown."""
+        title = "Estimated test parameters" + " at λ = {:.4g}" * (len(self.parameters) > 1)
+        return {
+            "intervals": [tables.interval_table(own, self.path) for own in self.intervals],
+            "parameters": [
+                tables.estimate_table(title.format(float(own["lam"])), own, "parameter") for own in self.parameters
+            ],
+            "tests": [tables.test_table(self.tests)] if self.tests else [],
+            "varied": [] if self.varied is None else [tables.accuracy_table(self.varied)],
+        }
+
+    def summary(self) -> Summary:
+        shown = [table for kind in self.by_kind().values() for table in kind]
+        return Summary(tables.facts(self.about, self.path), shown, self.warnings)
+
+
+@dataclass(frozen=True)
+class Background:
+    """What a report adds: intervals across λ, an account of each method, and the settings."""
+
+    across: xr.Dataset | None
+    accounts: list[str]
+    settings: dict[str, str]
+
+
+def path_summary(about: Mapping[str, Any], path: xr.Dataset) -> Summary:
+    return Summary(tables.facts(about, path), [tables.path_table(path)], about["notes"])
+
+
+def strongest(intervals: xr.Dataset) -> list[str]:
+    """The few terms that get plots of their own."""
+    z = abs(intervals["estimate"] / intervals["sd"]).isel(method=0).to_series().dropna()
+    return [term for term in z.sort_values(ascending=False).index if term != INTERCEPT][:MAX_TERMS_PLOTTED]

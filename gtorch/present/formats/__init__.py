@@ -1,0 +1,1 @@
+"""One output format in each file. `gtorch.present.model.Writer` is their contract."""

@@ -1,0 +1,6 @@
+"""The output formats, by the ending of a file's name."""
+
+from gtorch.present.formats import csv, json, netcdf
+from gtorch.present.model import Writer
+
+WRITERS: dict[str, Writer] = {".csv": csv.write, ".json": json.write, ".nc": netcdf.write}

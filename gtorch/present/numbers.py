@@ -1,0 +1,26 @@
+"""Numbers as a reader wants them."""
+
+import numpy as np
+
+
+def number(value: float, digits: int = 3) -> str:
+    if np.isnan(value):
+        return "–"
+    if np.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if value == 0 or 10 ** (digits - 1) <= abs(value) < 1e5:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".rstrip(".") if 1e-4 <= abs(value) < 1e5 else f"{value:.1e}"
+
+
+def with_interval(estimate: float, lower: float, upper: float) -> str:
+    """Three digits, or as many more as it takes to show a narrow interval."""
+    if np.isnan([estimate, lower, upper]).all():
+        return "–"
+    narrow = abs(estimate) / (upper - lower) if upper > lower and np.isfinite(estimate) else 0.0
+    digits = int(np.clip(np.ceil(np.log10(max(narrow, 1.0))) + 2, 3, 7))
+    return f"{number(estimate, digits)} ({number(lower, digits)} to {number(upper, digits)})"
+
+
+def p_text(value: float) -> str:
+    return "–" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -1,0 +1,172 @@
+"""Labelled datasets as tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gtorch.names import INTERCEPT
+from gtorch.present.model import Table
+from gtorch.present.numbers import number, p_text, with_interval
+
+
+def _some(names: list[str], most: int = 25) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
+    smallest, largest = about["pool_sizes"]
+    sizes = (
+        "one person each"
+        if largest == 1
+        else f"{largest} people each"
+        if smallest == largest
+        else f"{smallest} to {largest} people each"
+    )
+    positive = "" if about["n_positive_tests"] is None else f", {about['n_positive_tests']:,} positive"
+    terms = path["term"].values.tolist()[1:]
+    accuracy = "; ".join(f"{name} {about[name.lower()]}" for name in ("Se", "Sp") if about[name.lower()])
+    penalty = "lasso" if about["l1_ratio"] == 1 else f"elastic net (l1_ratio {about['l1_ratio']:g})"
+    model = (
+        f"{'adaptive ' * about['adaptive']}{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
+    )
+    lines = {
+        "People": f"{about['n_people']:,}, in {about['n_blocks']:,} independent blocks",
+        "Tests": f"{about['n_tests']:,} of {sizes}{positive}",
+        "Accuracy": accuracy,
+        "Protocol": "" if about["protocol"] == "Standard" else about["protocol"],
+        "Covariates": f"{len(terms):,} terms: {_some(terms)}" if terms else "none",
+        "Always in": _some([term for term, weight in about["penalty_weights"].items() if weight == 0]),
+        "Model": f"{about['link']} link; {model if path['lam'].values[0] > 0 else 'no penalty'}",
+    }
+    return {name: text for name, text in lines.items() if text}
+
+
+def path_table(path: xr.Dataset) -> Table:
+    rows = [
+        [
+            number(row["lam"], 4),
+            row["status"].replace("_", " ") + (", more than one optimum" if row["multiple_optima"] else ""),
+            str(count - 1) if row["converged"] else "–",
+            *("–" if np.isnan(row[name]) else f"{row[name]:.2f}" for name in ("loglik", "aic", "bic")),
+        ]
+        for row, count in zip(
+            path.drop_dims("term").to_dataframe().reset_index().to_dict("records"),
+            path["selected"].values.sum(-1),
+            strict=True,
+        )
+    ]
+    return Table("The path", ["λ", "Status", "Terms", "Log-likelihood", "AIC", "BIC"], rows, labels=2, source=path)
+
+
+def scale_of(intervals: xr.Dataset) -> tuple[str, tuple[str, str, str]]:
+    """What to call the numbers to show, and the variables that hold them."""
+    if "odds_ratio" in intervals:
+        return "Odds ratio", ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper")
+    return f"Coefficient ({intervals.attrs['link']})", ("estimate", "lower", "upper")
+
+
+def _how_chosen(intervals: xr.Dataset, path: xr.Dataset) -> str:
+    rule, lam = intervals.attrs["lam_choice"], float(intervals["lam"])
+    if intervals.attrs["unselected"]:
+        return "λ = 0 (maximum likelihood)"
+    among = f"among {path.sizes['lam']} values from {path['lam'].values[0]:.4g} to {path['lam'].values[-1]:.4g}"
+    return f"λ = {lam:.4g}, " + (
+        "fixed" if rule == "fixed" else f"chosen by {'cross-validation' if rule == 'cv' else rule.upper()} {among}"
+    )
+
+
+def _heading(method: str, unselected: bool) -> str:
+    if unselected and method != "split":
+        return "Wald"
+    return "Naive" if method == "naive" else f"Adjusted ({method})"
+
+
+def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
+    """A row for each term that any method has in its model, and two columns for each method."""
+    label, names = scale_of(intervals)
+    methods, terms, wald = (
+        intervals["method"].values.tolist(),
+        intervals["term"].values.tolist(),
+        intervals.attrs["unselected"],
+    )
+    values = np.stack([intervals[name].values for name in (*names, "p_value")], -1)
+    shown = [place for place in np.flatnonzero(intervals["in_model"].values.any(0)) if terms[place] != INTERCEPT]
+    rows = [
+        [terms[place], *(cell for own in values[:, place] for cell in (with_interval(*own[:3]), p_text(own[3])))]
+        for place in shown
+    ]
+    headings = [cell for method in methods for cell in (_heading(method, wald), "p")]
+    left_out = [terms[place] for place in np.flatnonzero(~intervals["in_model"].values.any(0))]
+    failed = not set(intervals["status"].values) & {"ok", "nothing_selected"}
+    noise = float((intervals["mc_error"] / intervals["sd"]).fillna(0).max())
+    lines = [
+        ("No intervals can be given: see the warnings.", failed),
+        ("No covariate is in the model.", not rows and not failed),
+        ("Each is for one unit of the term, or against a factor's first level.", rows and not failed),
+        ("Adjusted intervals allow for the data having picked the terms.", rows and not wald and methods != ["naive"]),
+        ("Naive ones do not, and can mislead.", rows and not wald and "naive" in methods),
+        ("Split selects on half of the blocks, so its terms and λ may differ.", "split" in methods),
+        (
+            f"Monte Carlo errors are at most {noise:.2g} standard errors.",
+            intervals.attrs["evidence"] == "sampled" and not failed,
+        ),
+        (f"Not selected: {_some(left_out)}.", left_out and not failed),
+    ]
+    title = f"{label}s".replace(")s", ")").replace("Coefficient (", "Coefficients (")
+    title += f" with {100 * intervals.attrs['level']:g}% intervals at {_how_chosen(intervals, path)}"
+    footnote = " ".join(text for text, applies in lines if applies)
+    return Table(title, ["Term", *headings], rows, footnote, source=intervals)
+
+
+def estimate_table(title: str, result: xr.Dataset, dim: str, scale: float = 1.0) -> Table:
+    cells = zip(
+        result[dim].values, *(scale * result[name].values for name in ("estimate", "lower", "upper")), strict=True
+    )
+    return Table(
+        title,
+        [dim.capitalize(), "Estimate (interval)"],
+        [[name, with_interval(*own)] for name, *own in cells],
+        source=result,
+    )
+
+
+def risk_table(risks: xr.DataArray, label: str) -> Table:
+    rows = [[str(name), *map(number, own)] for name, own in zip(risks["person"].values, risks.values.T, strict=True)]
+    return Table("Risks", [label, *(f"λ = {lam:.4g}" for lam in risks["lam"].values)], rows, source=risks.to_dataset())
+
+
+def test_table(results: list[xr.Dataset]) -> Table:
+    rows = [
+        [row["hypothesis"], row["test"], number(row["statistic"]), str(row["df"]), p_text(row["p_value"])]
+        for result in results
+        for row in result.to_dataframe(["hypothesis", "test"]).reset_index().to_dict("records")
+    ]
+    return Table("Tests that terms are zero", ["Terms", "Test", "χ²", "df", "p"], rows, labels=2)
+
+
+def accuracy_table(varied: xr.Dataset) -> Table:
+    """The first method's intervals under each assumed Se and Sp."""
+    label, names = scale_of(varied)
+    dims = [dim for dim in ("se", "sp") if dim in varied.dims]
+    frame = varied.isel(method=0).to_dataframe(["term", *dims]).reset_index()
+    frame = frame[frame.groupby("term")["in_model"].transform("any") & (frame["term"] != INTERCEPT)]
+    rows = [
+        [row["term"], *(f"{row[dim]:g}" for dim in dims), _cell_or_reason(row, names)]
+        for row in frame.to_dict("records")
+    ]
+    title = f"If Se and Sp are otherwise ({varied['method'].values[0]})"
+    return Table(
+        title,
+        ["Term", *(dim.capitalize() for dim in dims), label],
+        rows,
+        "" if rows else "No covariate is in the model.",
+        source=varied,
+    )
+
+
+def _cell_or_reason(row: dict[Any, Any], names: tuple[str, str, str]) -> str:
+    if row["status"] not in ("ok", "nothing_selected"):
+        return row["status"].replace("_", " ")
+    return with_interval(*(row[name] for name in names)) if row["in_model"] else "not selected"

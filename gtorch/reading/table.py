@@ -1,0 +1,79 @@
+"""A user's table: finding its columns, and saying where in it a problem lies."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from gtorch.errors import GtorchError, listed, unknown
+from gtorch.names import match
+
+# Keys of DataFrame.attrs under which read_table notes the file: as the user named it, and in full.
+SOURCE = "gtorch_source"
+SOURCE_PATH = "gtorch_source_path"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A data frame, and what to call it in a message."""
+
+    frame: pd.DataFrame
+    title: str
+
+    @classmethod
+    def of(cls, frame: Any, title: str = "the table") -> "Table":
+        if isinstance(frame, dict):
+            frame = pd.DataFrame(frame)
+        if not isinstance(frame, pd.DataFrame):
+            raise GtorchError(
+                f"Expected a pandas DataFrame for {title}, not {type(frame).__name__}. "
+                "gtorch.read_table makes one from a file."
+            )
+        title = frame.attrs.get(SOURCE, title)
+        if len(frame) == 0:
+            raise GtorchError(f"There are no rows in {title}.")
+        names = frame.columns.map(str)
+        if names.has_duplicates:
+            raise GtorchError(f"More than one column of {title} is named {listed(names[names.duplicated()].unique())}.")
+        return cls(frame.set_axis(names, axis="columns"), title)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def dtypes(self) -> dict[str, Any]:
+        return self.frame.dtypes.to_dict()
+
+    def find(self, name: Hashable) -> str | None:
+        """The table's own spelling of a column's name, if it has that column."""
+        if str(name) in self.frame.columns:
+            return str(name)
+        found = match(str(name), self.frame.columns)
+        if len(found) > 1:
+            raise GtorchError(f"In {self.title}, {name!r} could be any of the columns {listed(found)}.")
+        return found[0] if found else None
+
+    def name(self, name: Hashable) -> str:
+        """As `find`, for a column that must be there."""
+        found = self.find(name)
+        if found is None:
+            raise unknown("column", name, self.frame.columns, f" in {self.title}")
+        return found
+
+    def __getitem__(self, name: Hashable) -> pd.Series:
+        return self.frame[self.name(name)]
+
+    def row(self, position: int) -> str:
+        return f"row {self.frame.index[position]}"
+
+    def error(self, position: int, column: Hashable, problem: str) -> GtorchError:
+        return GtorchError(f"In {self.title}, {self.row(position)}, column {self.name(column)!r}: {problem}")
+
+    def without(self, *columns: Hashable | None) -> "Table":
+        used = [self.name(column) for column in columns if column is not None]
+        return Table(self.frame.drop(columns=used), self.title) if used else self
+
+    def take(self, positions: Any) -> "Table":
+        return Table(self.frame.iloc[positions], self.title)

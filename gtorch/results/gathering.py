@@ -1,0 +1,76 @@
+"""Gathering the datasets that a summary or a report shows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import xarray as xr
+
+from gtorch.analysis.answers import Answers
+from gtorch.analysis.request import Place, Request, Variation
+from gtorch.errors import held_warnings
+from gtorch.inference.methods.registry import METHODS
+from gtorch.present.findings import Background, Findings, strongest
+
+# People × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
+MAX_WORK_ACROSS = 2e7
+
+
+def shown(answers: Answers, place: Place, request: Request) -> tuple[xr.Dataset, list[str]]:
+    """Intervals to display, and their warnings. A column labelled naive needs none to say that it is."""
+    lam = answers.path["lam"].values
+    unselected = lam[place.row] == 0 and (place.rule is None or len(lam) == 1)
+    request = request.using("naive") if unselected and not request.methods else answers.compared(place, request)
+    with held_warnings() as notes:
+        intervals = answers.infer(place, request)
+    needed = [note for note in notes if not note.startswith("The method 'naive'")]
+    return intervals.assign_attrs(unselected=int(unselected)), needed
+
+
+def gather(
+    answers: Answers,
+    places: Sequence[Place],
+    request: Request,
+    variation: Variation | None = None,
+    hypotheses: Sequence[Sequence[str] | None] = (),
+) -> Findings:
+    """The sensitivity analysis is at the first place, by the first method."""
+    intervals, notes = zip(*(shown(answers, place, request) for place in places), strict=True)
+    first = replace(request, methods=(intervals[0]["method"].values[0],), contrasts=None)
+    with held_warnings() as more:
+        estimated = places if answers.about["estimated"] else ()
+        parameters = [answers.protocol_parameters(place, request.level) for place in estimated]
+        tests = [answers.test(terms, request.covariance) for terms in hypotheses]
+        varied = answers.vary(places[0], first, variation) if variation else None
+    warnings = list(dict.fromkeys([*answers.about["notes"], *(note for own in notes for note in own), *more]))
+    return Findings(answers.about, answers.path, list(intervals), parameters, tests, varied, warnings)
+
+
+def for_report(answers: Answers, place: Place, request: Request, findings: Findings) -> Background:
+    path, methods, across = answers.path, findings.intervals[0]["method"].values.tolist(), None
+    affordable = answers.engine is not None and path["selected"].sum() * answers.about["n_people"] < MAX_WORK_ACROSS
+    if affordable and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
+        with held_warnings():
+            across = answers.infer(Place(), request.using(*methods))
+    return Background(across, [METHODS[name].account for name in methods], _settings(answers, place, request))
+
+
+def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str]:
+    about, recipe, rule = answers.about, answers.recipe, place.rule
+    arguments = {
+        "covariates": recipe.formula or list(recipe.levels),
+        "offset": recipe.offset,
+        "penalty_weights": "adaptive" if about["adaptive"] else about["penalty_weights"] or None,
+        "unpenalized": [term for term, weight in about["penalty_weights"].items() if weight == 0] or None,
+        **{name: about.get(name) for name in ("standardize", "link", "l1_ratio", "missing", "solver", "seed")},
+    }
+    folds = f", in {rule.folds} folds from seed {rule.seed}" if rule and rule.name == "cv" else ""
+    lines = {
+        "Software": f"gtorch {about['version']}",
+        "Files": ", ".join(about["sources"]),
+        "Fit": ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None),
+        "λ": ("The default grid: " * about["default_grid"])
+        + ", ".join(f"{lam:.6g}" for lam in answers.path["lam"].values),
+        "Choice of λ": (rule.name if rule else "fixed") + folds,
+        "Intervals": f"level={request.level}, covariance={request.covariance!r}, seed={request.seed}",
+    }
+    return {name: text for name, text in lines.items() if text}

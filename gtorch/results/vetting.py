@@ -1,0 +1,92 @@
+"""Checking a saved fit as a stranger's file: it may point nowhere else, unpack to no more, and hold only a fit."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import h5py
+import msgspec
+import xarray as xr
+
+from gtorch.analysis.about import About
+from gtorch.analysis.answers import Answers
+from gtorch.data.design import Recipe
+from gtorch.errors import GtorchError
+from gtorch.latent.links import get_link
+from gtorch.names import INTERCEPT
+
+# Each variable's kind of value, as NumPy codes it. A variable not listed holds numbers.
+KINDS = {
+    **dict.fromkeys(("status", "caution", "term", "method", "parameter", "test", "hypothesis"), "O"),
+    **dict.fromkeys(("selected", "in_model", "converged", "multiple_optima"), "b"),
+}
+ESTIMATES = ("estimate", "sd", "lower", "upper")
+INTERVALS = (*ESTIMATES, "p_value", "mc_error", "selected", "in_model")
+# By the first word of a stored result's key: the variables that it must have, by their last dimension.
+RESULTS: dict[str, dict[str, tuple[str, ...]]] = {
+    "infer": {"term": INTERVALS, "lam": ("status", "caution")},
+    "vary": {"term": INTERVALS},
+    "parameters": {"parameter": ESTIMATES},
+    "test": {"hypothesis": ("statistic", "df", "p_value", "status")},
+    "cv": {"lam": ("cv",)},
+}
+PATH = {"term": ("coef", "selected"), "lam": ("loglik", "aic", "bic", "converged", "multiple_optima", "status")}
+
+
+def _require(holds: object, problem: str) -> None:
+    if not holds:
+        raise GtorchError(problem)
+
+
+def check_container(file: h5py.File, n_bytes: int) -> None:
+    """HDF5 can link to other files, load filters as plug-ins, and declare arrays that it does not hold."""
+    declared = 0
+    for item in _members(file):
+        for own in _members(item) if isinstance(item, h5py.Group) else [item]:
+            _require(isinstance(own, h5py.Dataset), "its groups are nested")
+            _require(not own.is_virtual and not own.external, "it takes values from another file")
+            _require(own.id.get_create_plist().get_nfilters() == 0, "it is compressed")
+            declared += own.nbytes
+    _require(declared <= n_bytes, "it declares more values than it holds")
+
+
+def _members(group: h5py.Group) -> Iterable[Any]:
+    for name in group:
+        _require(isinstance(group.get(name, getlink=True), h5py.HardLink), "it links to somewhere else")
+        yield group[name]
+
+
+def _check_dataset(found: xr.Dataset, needed: dict[str, tuple[str, ...]]) -> None:
+    for dim, names in needed.items():
+        for name in (dim, *names):
+            _require(name in found.variables and found[name].dims[-1:] == (dim,), f"{name!r} is missing or misshapen")
+    for key, values in found.variables.items():
+        _require(values.dtype.kind in KINDS.get(str(key), "fi"), f"{key!r} holds the wrong kind of value")
+        _require(
+            values.dtype.kind != "O" or all(isinstance(own, str) for own in values.values.flat), "it holds objects"
+        )
+
+
+def _typed(text: str, kind: Any) -> Any:
+    try:
+        return msgspec.convert(json.loads(text), kind)
+    except msgspec.ValidationError as error:
+        raise GtorchError(str(error)) from error
+
+
+def answers_in(groups: dict[str, xr.Dataset]) -> Answers:
+    path = groups.pop("/")
+    about, recipe = _typed(path.attrs.pop("about"), About), _typed(path.attrs.pop("recipe"), Recipe)
+    del path.attrs["format_version"]
+    _check_dataset(path, PATH)
+    _require(path["coef"].dims == path["selected"].dims == ("lam", "term"), "its path is misshapen")
+    _require(path.sizes["lam"] and path.attrs["evidence"] in ("exact", "sampled"), "it has no path")
+    _require(path["term"].values.tolist() == [INTERCEPT, *recipe.terms], "its terms are not those of its recipe")
+    _require(path.attrs["link"] == about["link"], "it names two links")
+    get_link(about["link"])
+    recipe.check()
+    stored = {result.attrs.pop("key"): result for result in groups.values()}
+    for key, result in stored.items():
+        _check_dataset(result, RESULTS[next(iter(json.loads(key)))])
+        _require(isinstance(result.attrs["warnings"], str), "a result's warnings are not text")
+    return Answers(path, about, recipe, None, stored)
