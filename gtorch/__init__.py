@@ -7,11 +7,14 @@ from gtorch.errors import GtorchError, GtorchWarning
 from gtorch.version import VERSION
 
 if TYPE_CHECKING:
+    from gtorch.analysis.comparisons import prevalence_difference
     from gtorch.analysis.prevalence import prevalence
+    from gtorch.analysis.vector_index import vector_index
     from gtorch.data.pooled import PooledData
     from gtorch.lab import Lab
     from gtorch.latent.accuracy import Estimate
     from gtorch.present.export import write_table
+    from gtorch.present.prevalence_plot import plot_prevalence
     from gtorch.protocol import Protocol, Tests, get_protocol, list_protocols
     from gtorch.reading.reader import read_table
     from gtorch.results.choice import Choice
@@ -35,9 +38,12 @@ __all__ = [
     "get_protocol",
     "list_protocols",
     "load",
+    "plot_prevalence",
     "prevalence",
+    "prevalence_difference",
     "read_table",
     "simulate",
+    "vector_index",
     "write_table",
 ]
 
@@ -45,6 +51,9 @@ __all__ = [
 _HOMES = {
     "data.pooled": ["PooledData"],
     "reading.reader": ["read_table"],
+    "analysis.comparisons": ["prevalence_difference"],
+    "analysis.vector_index": ["vector_index"],
+    "present.prevalence_plot": ["plot_prevalence"],
     "lab": ["Lab"],
     "latent.accuracy": ["Estimate"],
     "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],

@@ -29,6 +29,7 @@ DATA = ROOT / "tests" / "files"
 OUTSIDE = Path(os.environ.get("GTORCH_TEST_DATA", ROOT.parent / "shared" / "data"))
 EXACT = json.loads((DATA / "exact.json").read_text())
 PEERS = json.loads((DATA / "peers.json").read_text())
+PERFECT = {"se": 1, "sp": 1}
 ACCURACY = {"se": 0.95, "sp": 0.97}
 PAPER_COEF = [-5, 2, 1, 1, *[0] * 7]
 

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class About(TypedDict):
     solver: str
     seed: int
     notes: list[str]
+    firth: NotRequired[bool]  # these are absent from format version 1
+    left_out: NotRequired[str]
 
 
 def describe(engine: Engine, notes: list[str]) -> About:
@@ -67,6 +69,8 @@ def describe(engine: Engine, notes: list[str]) -> About:
         solver=settings.solver,
         seed=settings.seed,
         notes=notes,
+        firth=settings.firth,
+        left_out=data.left_out,
     )
 
 

@@ -129,7 +129,9 @@ class Answers:
 
     def predict(self, place: Place, people: pd.DataFrame) -> xr.DataArray:
         (matrix, offset), rows = self.recipe.apply(people), self.rows(place)
-        risk = get_link(self.about["link"]).risk(self.path["coef"].values[rows] @ matrix.T + offset)
+        risk = get_link(self.about["link"]).risk(
+            self.path.get("coef_stand_in", self.path["coef"]).values[rows] @ matrix.T + offset
+        )
         labels = {"lam": self.path["lam"].values[rows], "person": pd.DataFrame(people).index.to_numpy()}
         return _at(place, xr.DataArray(risk, labels, ("lam", "person"), name="risk"))
 
@@ -140,8 +142,16 @@ class Answers:
                 "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
             )
         rows = self.rows(place)
-        labels = {"lam": self.path["lam"].values[rows], "person": self.engine.data.ids.to_numpy()}
-        return _at(place, xr.DataArray(self.engine.posterior(rows), labels, ("lam", "person"), name="probability"))
+        labels = {"lam": self.path["lam"].values[rows], "person": self.engine.data.person_ids().to_numpy()}
+        return _at(
+            place,
+            xr.DataArray(
+                self.engine.posterior(rows)[:, self.engine.data.row_of_person()],
+                labels,
+                ("lam", "person"),
+                name="probability",
+            ),
+        )
 
     def vary(self, place: Place, request: Request, variation: Variation) -> xr.Dataset:
         names, rule = self.methods(place, request), place.rule

@@ -26,6 +26,7 @@ class Cautions:
     path: Path
     likelihood: Likelihood
     columns: list[Floats]
+    count: Floats | None
     penalised: Flags
     positives: float
     pooled: bool
@@ -37,8 +38,11 @@ class Cautions:
         """`(row, target)`. A skewed score's tail is not normal, and a term that barely got in is from that tail."""
         skewed = np.zeros(targets.needs.shape[1], bool)
         for place in np.flatnonzero(found.model[:, 1 : 1 + len(self.columns)].any(0) & self.penalised):
-            column = (self.columns[place] - self.columns[place].mean()) / self.columns[place].std()
-            skewed[place + 1] = self.positives < FEW_CARRIERS * (column**2 @ column / len(column)) ** 2
+            centred = self.columns[place] - np.average(self.columns[place], weights=self.count)
+            second, third = (
+                np.average(own, weights=self.count) for own in (centred * centred, centred * centred * centred)
+            )
+            skewed[place + 1] = self.positives < FEW_CARRIERS * third**2 / second**3
         return targets.needs[:, skewed].any(-1) & self._borderline(rows, found) & method.truncates
 
     def _correlated(self, method: Method, found: Intervals, targets: Targets) -> Flags:
@@ -68,5 +72,6 @@ class Cautions:
             **{name: np.asarray(own.any(-1)) for name, own in by_term.items()},
             "weak_effects": all_weak & method.full_model & self.pooled,
             "boundary": found.at_boundary,
+            "infinite_term": np.array([escape is not None for escape in found.escapes]),
         }
         return by_row, by_term

@@ -20,7 +20,7 @@ from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.names import INTERCEPT
 from gtorch.protocol import overrides
-from gtorch.solvers.path import Path, solve_path, solve_sampled_path
+from gtorch.solvers.path import Path, solve_firth, solve_path, solve_sampled_path
 from gtorch.solvers.problem import Problem, Status
 from gtorch.solvers.resampling import weighted
 
@@ -35,7 +35,9 @@ class Engine:
         model = self.likelihood.model
         if (model.se, model.sp) != (None, None) and not model.rates_read:
             warn(f"{type(settings.protocol).__name__} has its own model of accuracy. It ignores the se and sp given.")
-        self.fitted = Fitted(posed, problem, path, Refits(self.likelihood), np.bincount(data.block))
+        self.fitted = Fitted(
+            posed, problem, path, Refits(self.likelihood), np.rint(np.bincount(data.block, data.count)).astype(np.int64)
+        )
 
     @cached_property
     def n_positive_tests(self) -> int | None:
@@ -49,6 +51,8 @@ class Engine:
         lam = self.settings.lam if self.settings.lam is not None or self.settings.factors.any() else np.zeros(1)
         if self.n_positive_tests == 0:
             return posed, Path.failed(np.ones(1) if lam is None else lam, len(posed.l1), Status.NO_POSITIVES)
+        if self.settings.firth:
+            return posed, solve_firth(posed)
         if not self.likelihood.sampled:
             problem = weighted(posed)
             return problem, solve_path(problem, lam)
@@ -74,16 +78,17 @@ class Engine:
         return targets_of(self.terms, self.scaling, self.likelihood.n_parameters, contrasts)
 
     def posterior(self, rows: Integers) -> Floats:
-        """`(row, person)`."""
+        """`(row, row of people)`."""
         path = self.fitted.path
-        means = self.likelihood.posterior_mean(to_tensor(np.nan_to_num(path.theta[rows]), self.likelihood.device))
+        means = self.likelihood.posterior_mean(to_tensor(np.nan_to_num(path.settled()[rows]), self.likelihood.device))
         return np.where(path.usable[rows, None], to_array(means), np.nan)
 
     @cached_property
     def cautions(self) -> Cautions:
         rows = np.flatnonzero(self.fitted.path.usable)[-1:]
-        positives = float(self.posterior(rows).sum()) if len(rows) else 0.0
+        count = self.data.count
+        positives = float((self.posterior(rows) * (1 if count is None else count)).sum()) if len(rows) else 0.0
         pooled = bool(self.likelihood.model.size.max() > 1)
         return Cautions(
-            self.fitted.path, self.likelihood, self.design.columns, self.settings.factors > 0, positives, pooled
+            self.fitted.path, self.likelihood, self.design.columns, count, self.settings.factors > 0, positives, pooled
         )

@@ -7,6 +7,7 @@ import xarray as xr
 
 from gtorch.analysis import notes
 from gtorch.analysis.engine import Engine
+from gtorch.analysis.infinite import describe_escapes
 from gtorch.analysis.request import Request
 from gtorch.arraytypes import Integers
 from gtorch.errors import listed, warn
@@ -38,6 +39,7 @@ def intervals_dataset(engine: Engine, rows: Integers, rule: Rule | None, request
     notes.announce(status[~own], path.lam[rows][~own], expect_empty=engine.settings.lam is None)
     notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", engine.settings.lam is None)
     terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items()}
+    terms["infinite_term"] = describe_escapes(engine, found.escapes)
     notes.announce(caution, path.lam[rows], terms=terms)
     if rule and len(path.lam) > 1 and kind.ignores:
         warn(f"The method {method!r} ignores {kind.ignores} by {rule.name.upper()}, so it can cover too seldom.")

@@ -42,6 +42,10 @@ MEANINGS = {
         "no effect stands clear of the noise. On such pooled data 'variable' covers a useless term too seldom, so "
         "prefer 'hybrid'"
     ),
+    "infinite_term": (
+        "the estimate is infinite for {terms}. Such a term gets its one finite limit, by profile likelihood and with "
+        "no allowance for selection; the other terms are sound. For finite estimates, use firth=True (--firth)"
+    ),
     "boundary": "an estimated Se or Sp is at 1, where the intervals cannot allow for its uncertainty",
 }
 

@@ -7,7 +7,9 @@ import xarray as xr
 
 from gtorch.analysis import notes
 from gtorch.analysis.engine import Engine
+from gtorch.analysis.infinite import describe_escapes
 from gtorch.arraytypes import Floats
+from gtorch.inference.firth import Firth
 from gtorch.inference.fitted import Rule
 from gtorch.solvers.resampling import cross_validate
 
@@ -29,6 +31,17 @@ def path_dataset(engine: Engine) -> xr.Dataset:
         "multiple_optima": ("lam", path.multiple),
         "status": ("lam", status),
     }
+    if escapes := {row: escape for row, escape in path.escapes.items() if path.usable[row]}:
+        coef, weights = variables["coef"][1], engine.targets(None)[1].weights
+        for row, escape in escapes.items():
+            signs = escape.signs(weights)
+            coef[row, signs != 0] = np.inf * signs[signs != 0]
+        variables["coef_stand_in"] = (("lam", "term"), engine.scaling.coefficients(path.settled()) * shown[:, None])
+        terms = {"infinite_term": describe_escapes(engine, escapes.values())}
+        notes.announce(np.full(len(escapes), "infinite_term", object), path.lam[list(escapes)], terms=terms)
+    if engine.settings.firth and path.usable[0]:
+        # The determinant is of the information in the user's own units.
+        variables["penalised_loglik"] = ("lam", [Firth(engine.fitted).top + np.log(engine.scaling.scale).sum()])
     if sampled:
         variables["mc_error"] = (("lam", "term"), _mc_error(engine))
     attrs = {"link": engine.settings.link, "evidence": "sampled" if sampled else "exact"}

@@ -12,13 +12,14 @@ from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed, warn
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.batch import Batch
+from gtorch.latent.jeffreys import Jeffreys, require_expected_information
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.links import get_link
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.plan import plan_batches
 from gtorch.latent.testmodel import TestModel
 from gtorch.names import INTERCEPT
-from gtorch.protocol import Protocol
+from gtorch.protocol import Protocol, overrides
 from gtorch.solvers.diagnosis import collinear_columns
 from gtorch.solvers.problem import Problem
 from gtorch.solvers.screening import MAX_WORKING_SET
@@ -47,13 +48,22 @@ class Scaling:
         return weights
 
 
+def laid_out_for(data: Sample, protocol: Protocol) -> Sample:
+    """A protocol that sees whole blocks needs a row for each person."""
+    if data.count is None or not overrides(protocol, "log_likelihood"):
+        return data
+    if (data.count != data.records.size).any():
+        raise GtorchError("This protocol needs each pool's own size, not a total. Give a row for each size.")
+    return data.by_person()
+
+
 def plan(
     data: Sample, protocol: Protocol, se: Accuracy, sp: Accuracy, device: torch.device, exact: bool
 ) -> tuple[TestModel, list[Batch]]:
     model = TestModel(protocol, data.records, se, sp, device)
     batches = plan_batches(model, data.block, exact)
     unchecked = [name for name, estimate in model.estimated.items() if not estimate.of]
-    if unchecked and len(data.records.link_person) == data.n_people:
+    if unchecked and len(data.records.link_person) == len(data.people):
         warn(
             f"Nobody was tested twice, so these data say little about {listed(unchecked)}: any estimate rests on "
             "the form of the model alone. Add validation counts, as in Estimate(95, of=100) (--se 95/100)."
@@ -61,21 +71,28 @@ def plan(
     return model, batches
 
 
+def _spread(column: Floats, mean: float, count: Floats | None) -> float:
+    centred = column - mean
+    return float(np.sqrt(centred @ centred / len(column) if count is None else centred**2 @ count / count.sum()))
+
+
 def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Scaling]:
     """θ holds the intercept, the terms, the own risk of people with gaps if there are any, and the protocol's."""
     model, batches = plan(data, settings.protocol, settings.se, settings.sp, settings.device, settings.exact)
-    centre = np.array([0.0, *(column.mean() for column in design.columns)])
+    if settings.firth:
+        require_expected_information(model, len(data.people))
+    centre = np.array([0.0, *(np.average(column, weights=data.count) for column in design.columns)])
     with np.errstate(all="ignore"):
-        scale = np.array([1.0, *(column.std() for column in design.columns)])
+        scale = np.array([1.0, *(_spread(*own, data.count) for own in zip(design.columns, centre[1:], strict=True))])
     if not (np.isfinite(scale) & (scale > 0)).all():
         name = design.recipe.terms[int(np.argmin(np.isfinite(scale) & (scale > 0))) - 1]
         raise GtorchError(f"The values of {name!r} are too large or too small to square. Rescale the column.")
     nuisance = [] if design.incomplete is None else [design.incomplete.astype(np.float64)]
-    likelihood = Likelihood(
+    likelihood = (Jeffreys if settings.firth else Likelihood)(
         model,
         batches,
         get_link(settings.link),
-        [np.ones(data.n_people), *design.columns, *nuisance],
+        [np.ones(len(data.people)), *design.columns, *nuisance],
         np.pad(centre, (0, len(nuisance))),
         np.pad(scale, (0, len(nuisance)), constant_values=1.0),
         design.offset,

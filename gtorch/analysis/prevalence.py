@@ -1,72 +1,98 @@
-"""Prevalence, overall or by subgroup."""
+"""Prevalence, overall or by group."""
 
-from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 import xarray as xr
 
-from gtorch.analysis.notes import MEANINGS
-from gtorch.analysis.posing import plan
-from gtorch.arraytypes import Integers
-from gtorch.data import covariates
-from gtorch.data.limits import MAX_DESIGN_BYTES
-from gtorch.data.pooled import PooledData, sample_of
+from gtorch.analysis.groups import By, Grouping, group_by
+from gtorch.analysis.rating import Estimation, Rated, Tally, plain_counts, rate
+from gtorch.arraytypes import Flags
+from gtorch.data import suspicions
+from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.sample import Sample
-from gtorch.errors import GtorchError, listed, require_level, warn
-from gtorch.inference.profile import profile_risks
+from gtorch.errors import listed, warn
 from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.likelihood import Likelihood
-from gtorch.latent.links import get_link
-from gtorch.latent.numerics import differentiable, resolve_device
-from gtorch.protocol import Protocol, as_protocol
 
-MAX_GROUPS = 200
+if TYPE_CHECKING:
+    import torch
+
+    from gtorch.protocol import Protocol
 
 
-@differentiable
 def prevalence(
     data: PooledData,
-    by: str | Sequence[str] | None = None,
+    by: By = None,
     *,
     se: Accuracy = None,
     sp: Accuracy = None,
-    protocol: Protocol | str | None = None,
+    protocol: "Protocol | str | None" = None,
     level: float = 0.95,
-    device: str | torch.device = "cpu",
+    device: "str | torch.device" = "cpu",
+    estimator: str = "mle",
+    interval: str = "profile",
+    per: float = 1,
 ) -> xr.Dataset:
-    """`estimate`, `lower`, `upper` and `n_people` by group, corrected for pooling and test error.
+    """The share of people (or mosquitoes, or seeds) who are positive, corrected for pooling and test error.
 
-    `by` names the columns whose combinations form the groups; pools may mix them. Intervals are by profile
-    likelihood, so a group with no positives still gets one. Within a group, people are taken to be pooled
+    - `by`: the columns whose combinations form the groups. A date gives `year(date)`, `month(date)`, `week(date)`
+      (the ISO week), `epiweek(date)`, `isoyear(date)` or `epiyear(date)`. Pools may mix groups.
+    - `estimator`: "mle" (maximum likelihood), "firth" (less biased) or "mir" (the minimum infection rate).
+    - `interval`: "profile" (likelihood), "score" or "skew" (the score, corrected for skewness).
+    - `per`: 1000 gives rates per 1,000.
+
+    All but "mle" and "profile" need pools that were tested once. Within a group, people are taken to be pooled
     without regard to their risk.
+
+    The dataset is by `group`, with a coordinate for each `by`. It has `estimate`, `lower`, `upper`, `n_people`,
+    `n_pools`, `n_positive_pools`, `n_tests` (which counts retests too) and `caution`.
     """
-    sample = sample_of(data)
-    group, names = _groups(sample, [] if by is None else [by] if isinstance(by, str) else list(by))
-    model, batches = plan(sample, as_protocol(protocol), se, sp, resolve_device(device), exact=True)
-    columns = [group == code for code in range(len(names))]
-    likelihood = Likelihood(model, batches, get_link("logit"), columns, np.zeros(len(names)), np.ones(len(names)))
-    estimate, lower, upper, status = profile_risks(likelihood, require_level(level))
-    if status:
-        warn(f"For the prevalence, {MEANINGS[status.name.lower()]}.")
-    elif np.isnan(estimate).any():
-        warn(f"The results say nothing about the prevalence in {listed(np.array(names)[np.isnan(estimate)])}.")
-    variables = {"estimate": estimate, "lower": lower, "upper": upper, "n_people": np.bincount(group)}
-    return xr.Dataset(
-        {name: ("group", values) for name, values in variables.items()},
-        {"group": np.array(names, dtype=object)},
-        {"level": level, "status": status.name.lower()},
+    how = Estimation(
+        se=se, sp=sp, protocol=protocol, device=device, estimator=estimator, interval=interval, level=level, per=per
     )
+    sample = sample_for(data, protocol)
+    return rated_groups(sample, group_by(sample.people, by), how)[0]
 
 
-def _groups(data: Sample, by: list[str]) -> tuple[Integers, list[str]]:
-    if not by:
-        return np.zeros(data.n_people, np.int64), ["all"]
-    factors = [covariates.factor(data.people, data.people.name(name)) for name in by]
-    found, group = np.unique(np.stack([factor.codes for factor in factors], -1), axis=0, return_inverse=True)
-    if len(found) > MAX_GROUPS or 8 * len(found) * data.n_people > MAX_DESIGN_BYTES:
-        raise GtorchError(
-            f"{listed(by)} makes {len(found):,} groups. The limit is {MAX_GROUPS}, and fewer for millions of people."
+def rated_groups(sample: Sample, groups: Grouping, how: Estimation) -> tuple[xr.Dataset, Rated]:
+    suspicions.of_repeated_pools(sample, groups.code)
+    tally, status = Tally(sample, groups.code), "ok"
+    positive: Flags | None = sample.records.result == 1
+    if (counts := plain_counts(tally, how)) is not None:
+        rated = rate(counts, how, tally.count(sample.records.result == 1) == 0, discrete=True)
+    else:
+        from gtorch.analysis.rating_any import rate_any
+
+        rated, positive, status = rate_any(tally, how)
+    pools = ~sample.records.is_retest()
+    variables = {
+        **{name: how.per * getattr(rated, name) for name in ("estimate", "lower", "upper")},
+        "n_people": np.rint(tally.people).astype(np.int64),
+        "n_pools": tally.count(pools),
+        "n_positive_pools": np.full(len(groups), np.nan) if positive is None else tally.count(pools & positive),
+        "n_tests": tally.count(np.ones_like(pools)),
+        "caution": np.where(rated.mle == 1, "no_negatives", "").astype(object),
+    }
+    if status == "ok" and np.isnan(rated.estimate).any():
+        warn(f"The results say nothing about the prevalence in {listed(groups.labels[np.isnan(rated.estimate)])}.")
+    _caution(groups, rated, how, tally, variables["n_positive_pools"] == variables["n_tests"])
+    result = xr.Dataset({name: ("group", values) for name, values in variables.items()})
+    attributes = how.attributes() | {"status": status, "left_out": sample.left_out}
+    return result.assign_coords(groups.coords(list(variables))).assign_attrs(attributes), rated
+
+
+def _caution(groups: Grouping, rated: Rated, how: Estimation, tally: Tally, all_positive: Flags) -> None:
+    if len(full := np.flatnonzero(rated.mle == 1)):
+        exact = ""
+        if rated.rates and tally.single_stage and len(full) <= 3 and all_positive[full].all():
+            limits = ", ".join(f"{100 * own:.3g}%" for own in rated.rates.exact_lower(how.level)[full])
+            exact = f" The exact lower limit, which is more cautious, is {limits}."
+        warn(
+            f"In {listed(groups.labels[full])}, no pool was negative (or no more than test error explains). Only the "
+            f"lower limit means anything there: smaller pools are needed for an estimate.{exact}"
         )
-    labels = [[*factor.categories, "(missing)"] for factor in factors]
-    return group, [", ".join(own[code] for own, code in zip(labels, codes, strict=True)) for codes in found]
+    if how.estimator == "mir" and (low := rated.estimate < rated.lower).any():
+        warn(
+            f"In {listed(groups.labels[low])}, the minimum infection rate is below the interval for the prevalence: "
+            "it counts one positive in each positive pool, and these hold more. Use estimator='firth' or 'mle'."
+        )

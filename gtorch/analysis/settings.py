@@ -34,6 +34,7 @@ class Settings:
     device: torch.device
     exact: bool
     seed: int
+    firth: bool
 
 
 def penalty_factors(

@@ -10,6 +10,7 @@ from gtorch.analysis import notes
 from gtorch.analysis.engine import Engine
 from gtorch.arraytypes import Integers
 from gtorch.inference import parameters
+from gtorch.inference.firth import Firth
 from gtorch.solvers.problem import Status
 
 
@@ -31,7 +32,11 @@ def tests_dataset(engine: Engine, hypotheses: Mapping[str, Sequence[int]], covar
     """Tests that each set of terms is zero, at the MLE."""
     path, refits = engine.fitted.path, engine.fitted.refits
     statistic, status = (np.full((2, len(hypotheses)), np.nan), np.full((2, len(hypotheses)), path.status[-1]))
-    if path.usable[-1]:
+    if path.usable[-1] and engine.settings.firth:
+        firth = Firth(engine.fitted, covariance)
+        for place, terms in enumerate(hypotheses.values()):
+            statistic[:, place], status[:, place] = firth.statistics(np.array(terms) + 1)
+    elif path.usable[-1]:
         (point,) = refits(path.active[-1:], path.theta[-1:], covariance)
         status[:] = point.status
         for place, terms in enumerate(hypotheses.values() if point.status == Status.OK else ()):

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import gtorch
-from gtorch.cli import analyse, catalogue, simulation
+from gtorch.cli import analyse, catalogue, prevalence, simulation
 from gtorch.cli.options import flattened
 from gtorch.errors import GtorchError, printable
 
@@ -16,7 +16,7 @@ app = typer.Typer(
 for command in (
     analyse.fit,
     analyse.demo,
-    analyse.prevalence,
+    prevalence.prevalence,
     analyse.summary,
     analyse.predict,
     simulation.simulate,

@@ -7,11 +7,10 @@ import typer
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import Analysis, Assay, Level, Out, Penalty, Picking, Reading, Source, Terms, Text, option
+from gtorch.cli.options import Analysis, Assay, File, Out, Penalty, Picking, Reading, Source, Terms, Text, option
 from gtorch.cli.output import check_outputs, warnings_last
 from gtorch.errors import GtorchError
 
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
 Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A file from `gtorch fit --save`.")]
 SIMULATED = (
     "SIMULATED DATA: a made-up screening programme, with pools of 5 and retests. The true odds ratios are\n"
@@ -83,22 +82,3 @@ def predict(
             gtorch.write_table(risks, out)
         else:
             print(risk_table(risks, "Person" if person else "Row"))
-
-
-def prevalence(
-    file: File,
-    source: Source,
-    assay: Assay,
-    by: Annotated[Text, option(None, "Columns that form subgroups.", "A,B")] = None,
-    level: Level = 0.95,
-    out: Out = None,
-) -> None:
-    """Estimate the prevalence, overall or by subgroup."""
-    from gtorch.present.tables import estimate_table
-
-    check_outputs((file, source.tests), (out,))
-    with warnings_last():
-        found = gtorch.prevalence(loading.load(file, source), parsing.names(by), level=level, **parsing.assay(assay))
-        print(estimate_table(f"Prevalence in percent, with {100 * level:g}% intervals", found, "group", 100))
-        if out:
-            gtorch.write_table(found, out)

@@ -1,13 +1,17 @@
 """From files and options to `PooledData`."""
 
 import inspect
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gtorch
+from gtorch.cli import parsing
 from gtorch.cli.options import Reading, Source
-from gtorch.errors import GtorchError, require_one_of
+from gtorch.errors import GtorchError, held_warnings, require_one_of, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +21,7 @@ if TYPE_CHECKING:
 # Each layout is a `PooledData.from_` method. Without --layout, these options give it away.
 LAYOUTS = {
     "tests": ("tests",),
+    "counts": ("pools", "positives", "total"),
     "pools": ("size",),
     "halving": ("half_result", "half"),
     "arrays": ("array", "row", "column", "row_result", "column_result", "master_result"),
@@ -28,8 +33,22 @@ LAYOUTS = {
 TWO_FILES = ("tests", "matrix", "gtdata", "aenetgt")
 
 
-def table(path: Path, reading: Reading) -> "pd.DataFrame":
-    return gtorch.read_table(path, sheet=reading.sheet, encoding=reading.encoding, decimal=reading.decimal)
+def table(path: Path, reading: Reading, needed: Sequence[str] = ()) -> "pd.DataFrame":
+    """With no sheet named, the first that has the columns `needed`."""
+    from gtorch.reading.table import Table
+
+    read = partial(gtorch.read_table, path, encoding=reading.encoding, decimal=reading.decimal, dates=reading.dates)
+    with held_warnings() as notes:
+        first = Table.of(read(sheet=reading.sheet))
+    for sheet in () if all(map(first.find, needed)) else first.other_sheets:
+        with held_warnings() as own, suppress(GtorchError):
+            other = Table.of(read(sheet=sheet))
+            if all(map(other.find, needed)):
+                first, notes = other, [f"Read the sheet {sheet!r} of {path}, which has the columns named.", *own]
+                break
+    for note in notes:
+        warn(note)
+    return first.frame
 
 
 def load(path: Path, source: Source) -> "PooledData":
@@ -44,12 +63,17 @@ def load(path: Path, source: Source) -> "PooledData":
     for name in (*(field.name for field in fields(Reading)), "layout", "tests", "tests_sheet"):
         given.pop(name, None)
     result = given.pop("result", "result") if layout == "matrix" else None
+    if layout == "counts" and "result" in given:
+        given.setdefault("positives", given.pop("result"))
     if strangers := given.keys() - inspect.signature(make).parameters.keys():
         raise GtorchError(f"--{min(strangers).replace('_', '-')} does not apply to the layout {layout!r}.")
-    people = table(path, source)
+    if "not_detected" in given:
+        given["not_detected"] = parsing.names(given["not_detected"]) or ["blank"]
+    main = {"people": "result", "pools": "result", "counts": "positives"}.get(layout)
+    people = table(path, source, [given.get(main, main)] if main else [])
     if source.tests is None:
         return make(people, **given)
-    tests = table(source.tests, Reading(source.tests_sheet, source.encoding, source.decimal))
+    tests = table(source.tests, Reading(source.tests_sheet, source.encoding, source.decimal, source.dates))
     if result is None:
         return make(people, tests, **given)
     matrix = Table.of(tests)

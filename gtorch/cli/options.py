@@ -41,14 +41,16 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 Text = str | None
 Out = Annotated[Path | None, option("Output", "Write the numbers as .csv, .json or .nc.", "FILE")]
 Level = Annotated[float, option("Intervals", "The confidence level.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
 Seed = Annotated[int, option(None, "Seeds everything that is random.")]
 
 
 @dataclass(frozen=True)
 class Reading:
-    sheet: Annotated[Text, option("Files", "The workbook's sheet. By default, its first.", "NAME")] = None
+    sheet: Annotated[Text, option("Files", "The workbook's sheet. By default, the first with data.", "NAME")] = None
     encoding: Annotated[Text, option("Files", "Such as cp1250. By default, found from the file.", "NAME")] = None
     decimal: Annotated[Text, option("Files", "The decimal mark. By default, found from the file.", ".|,")] = None
+    dates: Annotated[Text, option("Files", "The order in a date such as 01/02/2024.", "dmy|mdy|ymd")] = None
 
 
 @dataclass(frozen=True)
@@ -62,12 +64,39 @@ class Source(Reading):
     tests: Annotated[Path | None, option("Data", "A table with a row for each member of each test.", "FILE")] = None
     positive: Annotated[Text, option("Data", "The value that means positive, as in a 1/2 coding.", "VALUE")] = None
     readings: Annotated[bool, option("Data", "Results are continuous, such as Ct.", name="--readings")] = False
+    size: Annotated[Text, option("Data", "For a row per pool: how many it holds. A column, or one number.", "COL")] = (
+        None
+    )
+    where: Annotated[
+        list[str] | None,
+        option(
+            "Data",
+            "Use only rows such as site=north,south, type!=control or 'year(date)>=2020'. May be repeated.",
+            "TEST",
+        ),
+    ] = None
+    not_detected: Annotated[
+        Text,
+        option("Data", "What stands for nothing detected: 0, '>=38' or blank. Other readings are positive.", "X,Y"),
+    ] = None
+    undecided: Annotated[
+        Text, option("Data", "For invalid or equivocal results: error, drop, positive or negative.", "NAME")
+    ] = None
+    not_retested: Annotated[Text, option("Data", "What was typed in --retest for those not retested.", "VALUE")] = None
+    blank_pool: Annotated[
+        Text, option("Data", "People with a blank --pool are alone, or in the pool above.", "alone|above")
+    ] = None
+    pools: Annotated[
+        Text, option("Counts", "For a row of several pools: how many. Give --size or --total too.", "COL")
+    ] = None
+    positives: Annotated[Text, option("Counts", "How many of them were positive.", "COL")] = None
+    total: Annotated[Text, option("Counts", "How many specimens they held in all.", "COL")] = None
     layout: Annotated[
-        Text, option("Other layouts", "people, tests, pools, halving, arrays, matrix, gtdata or aenetgt.", "NAME")
+        Text,
+        option("Other layouts", "people, tests, pools, counts, halving, arrays, matrix, gtdata or aenetgt.", "NAME"),
     ] = None
     test: Annotated[Text, option("Other layouts", "tests: the test's id.", "COL")] = None
     tests_sheet: Annotated[Text, option("Other layouts", "The sheet of the --tests workbook.", "NAME")] = None
-    size: Annotated[Text, option("Other layouts", "pools: how many people the row stands for.", "COL")] = None
     half_result: Annotated[Text, option("Other layouts", "halving: the result of the person's half.", "COL")] = None
     half: Annotated[Text, option("Other layouts", "halving: which half the person is in.", "COL")] = None
     array: Annotated[Text, option("Other layouts", "arrays: the plate's id.", "COL")] = None
@@ -98,6 +127,7 @@ class Penalty:
     solver: Annotated[str, option("Model", "adam-newton or adam.", "NAME")] = "adam-newton"
     device: Annotated[str, option("Model", "cpu or cuda.", "NAME")] = "cpu"
     exact: Annotated[bool, option("Model", "Refuse a block that would need sampling.", name="--exact")] = False
+    firth: Annotated[bool, option("Model", "Firth's penalty, in place of the lasso.", name="--firth")] = False
 
 
 @dataclass(frozen=True)

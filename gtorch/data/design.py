@@ -1,14 +1,14 @@
 """The design matrix, and the recipe that makes the same one for new people."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gtorch.arraytypes import Flags, Floats
-from gtorch.data import covariates, limits
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.data import covariate_checks, covariates, dates, limits, suspicions
 from gtorch.data.covariates import Column
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed, require_one_of, unknown, warn
@@ -28,11 +28,14 @@ class Recipe:
     offset: str | None
     terms: list[str]  # without the intercept
     sources: dict[str, list[str]]  # the terms that a column or a formula's term gives rise to
+    origins: dict[str, int] = field(default_factory=dict)  # by column of dates: its day 0, in days since 1970
 
     def check(self) -> None:
         """Refuse a recipe, from a file, that gtorch would not have made."""
         if any(len(own) > limits.MAX_LEVELS or len(set(own)) < len(own) for own in self.levels.values() if own):
             raise GtorchError("A factor's levels are repeated, or too many.")
+        if any(abs(origin) > 10**6 for origin in self.origins.values()) or self.origins.keys() - self.levels.keys():
+            raise GtorchError("A column of dates has no sound origin.")
         if self.formula is not None and _formula_columns(self.formula).keys() != self.levels.keys():
             raise GtorchError("The formula's columns are not those of the recipe.")
 
@@ -53,10 +56,12 @@ class Recipe:
         read = {
             name: covariates.numeric(table, name) if levels is None else covariates.factor(table, name, levels)
             for name, levels in self.levels.items()
+            if name not in self.origins
         }
+        read |= {name: dates.read(table, name) - origin for name, origin in self.origins.items()}
         offset = np.zeros(len(table)) if self.offset is None else covariates.numeric(table, self.offset)
         _refuse_missing(table, read | ({self.offset: offset} if self.offset else {}), "")
-        columns, _, _ = _expand(table, read, self.formula, self.state)
+        columns, _, _ = _expand(table, read, self.formula, self.origins, state=self.state)
         if absent := [term for term in self.terms if term not in columns]:
             raise GtorchError(f"The fit's recipe does not make its term {listed(absent)}. Fit again.")
         return np.column_stack([np.ones(len(table)), *(columns[term] for term in self.terms)]), offset
@@ -72,7 +77,7 @@ class Design:
     incomplete: Flags | None  # people who lack a covariate and have a risk of their own
 
 
-def _formula_columns(text: str) -> dict[str, bool]:
+def _formula_columns(text: str) -> dict[str, set[str]]:
     from gtorch.data.terms import parse  # formulaic is slow to import, and a list of columns does without it
 
     return parse(text).columns()
@@ -90,13 +95,19 @@ def _refuse_missing(table: Table, read: dict[str, Column], advice: str) -> None:
 
 
 def _expand(
-    table: Table, read: dict[str, Column], text: str | None, state: Any = None
+    table: Table,
+    read: dict[str, Column],
+    text: str | None,
+    origins: dict[str, int],
+    of_person: Callable[[], Integers] | None = None,
+    state: Any = None,
 ) -> tuple[dict[str, Floats], dict[str, list[str]], Any]:
     """Each term's column, the terms from each source, and the formula's state."""
     if text is not None:
-        from gtorch.data import formula
+        from gtorch.data import formula, vocabulary
 
-        matrix, sources, state = formula.evaluate(text, pd.DataFrame(read, pd.RangeIndex(len(table))), state)
+        rows = vocabulary.Rows(len(table), of_person, origins)
+        matrix, sources, state = formula.evaluate(text, pd.DataFrame(read, pd.RangeIndex(len(table))), rows, state)
         columns = {str(name): matrix[name].to_numpy(dtype=np.float64) for name in matrix.columns}
         for name, values in columns.items():
             if not np.isfinite(values).all():
@@ -119,16 +130,44 @@ def _expand(
     return columns, sources, None
 
 
-def _wanted(table: Table, names: str | Sequence[str] | None, offset: str | None) -> tuple[dict[str, bool], str | None]:
-    """The columns to read, each with whether it must be a factor; and the formula, if there is one."""
+def _wanted(
+    data: Sample, names: str | Sequence[str] | None, offset: str | None
+) -> tuple[dict[str, set[str]], str | None]:
+    """The columns to read, each with the functions that take it; and the formula, if there is one."""
+    table = data.people
     if isinstance(names, str) and not table.find(names):
         return _formula_columns(names), names
     if names is None:
-        names = covariates.usable(table.without(offset))
-    chosen = pd.Index([table.name(name) for name in ([names] if isinstance(names, str) else names)])
+        names = covariate_checks.usable(data, offset)
+    parts = [dates.split_call(table, name) for name in ([names] if isinstance(names, str) else names)]
+    chosen = pd.Index([f"{part}({name})" if part else name for part, name in parts])
     if chosen.has_duplicates:
         raise GtorchError(f"The covariate {listed(chosen[chosen.duplicated()])} is named twice.")
-    return dict.fromkeys(chosen, False), None
+    if any(part for part, _ in parts):
+        spelled = [(part, name if name.isidentifier() else f"`{name}`") for part, name in parts]
+        return _wanted(
+            data, " + ".join(["1", *(f"{part}({name})" if part else name for part, name in spelled)]), offset
+        )
+    return {name: {""} for name in chosen}, None
+
+
+def _read(table: Table, wanted: dict[str, set[str]]) -> tuple[dict[str, Column], dict[str, int]]:
+    """The columns, and for each that holds dates, the earliest. A date becomes the days since then."""
+    read, origins = dict[str, Column](), dict[str, int]()
+    for name, uses in wanted.items():
+        if uses == {"C"}:
+            read[name] = covariates.factor(table, name)
+        elif uses & dates.PARTS.keys() or (
+            table.dtypes[table.name(name)].kind in "OM" and dates.holds_dates(table[name])
+        ):
+            days = dates.read(table, name)
+            origins[name] = int(np.nanmin(days, initial=10**6))
+            read[name] = days - origins[name]
+            if uses - dates.PARTS.keys():
+                warn(f"{name!r} holds dates, and is used as the number of days since {dates.as_date(origins[name])}.")
+        else:
+            read[name] = covariates.read(table, name)
+    return read, origins
 
 
 def build(
@@ -137,33 +176,35 @@ def build(
     """The design for a formula or a list of columns, and the data that remain once `missing` is applied."""
     require_one_of("way to handle missing covariates", missing, MISSING_OPTIONS)
     table = data.people
-    wanted, text = _wanted(table, names, offset)
-    read = {
-        name: (covariates.factor if as_factor else covariates.read)(table, name) for name, as_factor in wanted.items()
-    }
+    wanted, text = _wanted(data, names, offset)
+    read, origins = _read(table, wanted)
     offsets = {} if offset is None else {offset: covariates.numeric(table, offset)}
     incomplete = np.zeros(len(table), bool)
     for column in (read | offsets).values():
         incomplete |= pd.isna(column)
 
+    of_person = None if data.count is None else data.row_of_person
     if incomplete.any():
         if missing == "error" or incomplete.all():
             advice = (
                 " Leaving one person out of a pool would change what its result means. Use missing='drop-blocks' "
-                "or missing='own-risk' (--missing)."
+                "or missing='own-risk' (--missing), or name other covariates (--covariates)."
             )
             _refuse_missing(table, read | offsets, "" if incomplete.all() else advice)
         if missing == "drop-blocks":
             return build(_drop_blocks(data, incomplete), text or list(wanted), offset)
         warn(
-            f"{incomplete.sum():,} people lack a covariate. They stay in their pools with one risk of their "
+            f"{data.people_in(incomplete):,} people lack a covariate. They stay in their pools with one risk of their "
             "own, and say nothing about the covariates' effects."
         )
         table = table.take(~incomplete)
+        of_person = of_person and data.keep_blocks(~incomplete).row_of_person
         read = {name: column[~incomplete] for name, column in read.items()}
         read = {name: c.remove_unused_categories() if isinstance(c, pd.Categorical) else c for name, c in read.items()}
+    else:
+        covariate_checks.warn_of(data, read, automatic=names is None)
 
-    columns, sources, state = _expand(table, read, text)
+    columns, sources, state = _expand(table, read, text, origins, of_person)
     constant = [name for name, values in columns.items() if np.ptp(values) <= 1e-14 * abs(values[0])]
     dropped = constant + [name for name, terms in sources.items() if not terms]
     if dropped:
@@ -173,12 +214,12 @@ def build(
         raise GtorchError(f"A covariate may not be named {INTERCEPT!r}. Rename the column.")
     levels = {name: list(c.categories) if isinstance(c, pd.Categorical) else None for name, c in read.items()}
     design = Design(
-        Recipe(levels, text, state, offset, list(columns), sources),
+        Recipe(levels, text, state, offset, list(columns), sources, origins),
         list(columns.values()),
         offsets.get(offset or ""),
         None,
     )
-    return data, _with_gaps(design, incomplete) if incomplete.any() else design
+    return data, _with_gaps(design, incomplete, data.count) if incomplete.any() else design
 
 
 def _drop_blocks(data: Sample, incomplete: Flags) -> Sample:
@@ -187,17 +228,24 @@ def _drop_blocks(data: Sample, incomplete: Flags) -> Sample:
         raise GtorchError("Every block has someone with a missing covariate. Use missing='own-risk' (--missing).")
     kept = data.keep_blocks(keep)
     warn(
-        f"{incomplete.sum():,} people lack a covariate. Dropped their {(~keep).sum():,} blocks: "
+        f"{data.people_in(incomplete):,} people lack a covariate. Dropped their {(~keep).sum():,} blocks: "
         f"{data.n_people - kept.n_people:,} people and {data.n_tests - kept.n_tests:,} tests."
     )
+    positive = np.bincount(data.block, suspicions.in_positive_test(data.records, len(data.people))) > 0
+    shares, overall = (positive[keep].mean(), positive[~keep].mean()), positive.mean()
+    if (shares[0] - shares[1]) ** 2 > 16 * overall * (1 - overall) * (1 / keep.sum() + 1 / (~keep).sum()):
+        warn(
+            "Of the blocks kept {:.0%} have a positive test, and of those dropped {:.0%}. If a covariate was recorded "
+            "because of the result, the fit is biased: leave that covariate out.".format(*shares)
+        )
     return kept
 
 
-def _with_gaps(design: Design, incomplete: Flags) -> Design:
+def _with_gaps(design: Design, incomplete: Flags, count: Floats | None) -> Design:
     """Put the incomplete people back, each at the average of the others."""
 
     def filled(values: Floats) -> Floats:
-        column = np.full(len(incomplete), values.mean())
+        column = np.full(len(incomplete), np.average(values, weights=None if count is None else count[~incomplete]))
         column[~incomplete] = values
         return column
 

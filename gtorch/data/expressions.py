@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from gtorch.data import vocabulary
+from gtorch.data import dates, vocabulary
 from gtorch.errors import GtorchError
 
 MAX_LENGTH = 20_000
@@ -83,17 +83,19 @@ class Expression:
                 own.id = spell(self.quoted[own.id])
         return ast.unparse(node).replace("\n", " ")
 
-    def columns(self) -> list[tuple[str, bool]]:
-        """The columns used, each with whether C() wraps it. Refuses all that is not vocabulary."""
+    def columns(self) -> list[tuple[str, str]]:
+        """The columns used, each with the function whose first argument it is, if any."""
         return list(self._columns(self.tree))
 
-    def _columns(self, node: ast.AST, function: str = "", first: bool = True) -> Iterator[tuple[str, bool]]:
+    def _columns(self, node: ast.AST, function: str = "", first: bool = True) -> Iterator[tuple[str, str]]:
         if function == "C" and not first and ast.unparse(node) in vocabulary.CONTRASTS:
             return
         if isinstance(node, ast.Name):
-            yield self.quoted.get(node.id, node.id), function == "C"
+            yield self.quoted.get(node.id, node.id), function if first else ""
         elif isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in vocabulary.FUNCTIONS:
             if any(own.arg is None or own.arg.startswith("_") for own in node.keywords):
+                raise self._refusal(node)
+            if name in dates.PARTS and not all(isinstance(own, ast.Name) for own in node.args):
                 raise self._refusal(node)
             for place, argument in enumerate([*node.args, *(own.value for own in node.keywords)]):
                 yield from self._columns(argument, name, place == 0)
@@ -110,7 +112,7 @@ class Expression:
             f"them, and {names}. Put `backticks` round an unusual name."
         )
 
-    def evaluate(self, columns: Mapping[str, Any], states: dict[str, Any], n_rows: int) -> Any:
+    def evaluate(self, columns: Mapping[str, Any], states: dict[str, Any], rows: vocabulary.Rows) -> Any:
         """`states` keeps what a call learns from the data, such as knots, under the call's own text."""
 
         def value(node: Any) -> Any:
@@ -135,7 +137,7 @@ class Expression:
                 [value(child) for child in node.args],
                 {own.arg: value(own.value) for own in node.keywords},
             )
-            return call.make(lambda: self._state(node, states), n_rows)
+            return call.make(lambda: self._state(node, states), rows)
 
         return value(self.tree)
 

@@ -13,10 +13,13 @@ from formulaic.parser.types import Factor
 from gtorch.data import limits
 from gtorch.data.expressions import RESTORED
 from gtorch.data.terms import Terms, parse
+from gtorch.data.vocabulary import Rows
 from gtorch.errors import GtorchError, first_line
 
 
-def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.DataFrame, dict[str, list[str]], Any]:
+def evaluate(
+    text: str, frame: pd.DataFrame, rows: Rows, state: Any = None
+) -> tuple[pd.DataFrame, dict[str, list[str]], Any]:
     """The model matrix without its intercept, the terms made from each column, and the state (knots, means).
 
     The state is plain JSON. Passed back in, it gives new rows the same coding.
@@ -28,7 +31,7 @@ def evaluate(text: str, frame: pd.DataFrame, state: Any = None) -> tuple[pd.Data
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             values = {
-                name: expression.evaluate(columns, transforms, len(frame)) if expression else frame[name]
+                name: expression.evaluate(columns, transforms, rows) if expression else frame[name]
                 for name, expression in parsed.factors.items()
             }
             limits.require_room(len(frame), _width(parsed, values, levels))

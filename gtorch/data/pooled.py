@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Integers
-from gtorch.data import layouts
-from gtorch.data.layouts import Coding, Groups, column_tests
+from gtorch.data import layouts, matrices, pool_rows, suspicions
+from gtorch.data.conditions import Where
+from gtorch.data.groups import Groups
+from gtorch.data.intake import Intake
 from gtorch.data.records import Records
+from gtorch.data.results import Coding
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed
 from gtorch.reading.table import SOURCE_PATH, Table
@@ -19,8 +22,17 @@ from gtorch.reading.table import SOURCE_PATH, Table
 class PooledData:
     """People and their test results. Make one with a `from_` method.
 
-    Results may be spelled 0/1, pos/neg, yes/no and so on. For any other coding, `positive` gives the value
-    that means positive. `readings=True` takes the results as continuous readings instead.
+    These options mean the same in each method that has them.
+
+    - `positive`: the value that means positive. It is not needed for 0/1, pos/neg, yes/no and the like.
+    - `readings`: the results are continuous, such as Ct values, and are kept so for a protocol that models them.
+    - `not_detected`: what stands for "nothing detected": a value such as 0, a bound such as ">=38", "blank", or a
+      list of these. Without `readings`, every other reading is positive.
+    - `undecided`: what to do with "invalid" or "equivocal": "error", "drop", "positive" or "negative".
+    - `where`: conditions that a row must meet, such as `["species=pipiens,restuans", "year(date)>=2020"]`.
+
+    Blank, pending and untested results are left out, and so are empty catches, totals and a row of units. A
+    warning counts them.
     """
 
     def __init__(self, sample: Sample) -> None:
@@ -37,18 +49,34 @@ class PooledData:
         person: Hashable | None = None,
         positive: Any = None,
         readings: bool = False,
+        not_detected: Any = None,
+        undecided: str = "error",
+        where: Where = None,
+        blank_pool: str | None = None,
+        not_retested: Any = None,
     ) -> "PooledData":
         """A row per person. Without `pool`, people were tested one by one.
 
         `result` is the pool's result, on all of its rows or on one. `retest` is the person's own, blank if
         not retested. `person` names a column of ids. The assays are named "pool" and "retest".
+
+        A person with a result and a blank pool was tested alone. Where that is in doubt, `blank_pool` says whether
+        such people are "alone" or in the pool "above". `not_retested` is what was typed for no retest, such as 0.
         """
-        table, coding = Table.of(frame), Coding(positive, readings)
-        groups = Groups.rows(table) if pool is None else Groups.by(table, pool, "pool")
-        parts = [column_tests(table, result, groups, "pool", coding)]
+        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        table = intake.table(frame)
+        table = table if pool is None else layouts.with_pools_filled(table, pool, result, blank_pool)
+        table = intake.filtered(table, pool)
+        groups = Groups.rows(table) if pool is None else layouts.pools_or_alone(table, pool)
+        if len(table) == groups.codes.max() + 1:
+            if not intake.coding.numeric:
+                suspicions.of_counts(table, result, pool, person)
+            suspicions.of_unused_sizes(table)
+        tests = intake.every_test(table, result, groups, "pool")
         if pool is None:
-            layouts.warn_of_pools(table.without(result), parts[0].result)
-        return cls._by_person(table, parts, coding, person, retest, result, pool)
+            suspicions.of_pools_as_people(table.without(result), tests.result)
+        records = layouts.with_retests(table, [tests.with_results()], retest, intake, not_retested)
+        return cls._by_person(table, records, intake, person, retest, result, pool)
 
     @classmethod
     def from_halving(
@@ -63,6 +91,10 @@ class PooledData:
         person: Hashable | None = None,
         positive: Any = None,
         readings: bool = False,
+        not_detected: Any = None,
+        undecided: str = "error",
+        where: Where = None,
+        not_retested: Any = None,
     ) -> "PooledData":
         """A row per person, from halving. The default names are binGroup2's, and a column "retest" is used if present.
 
@@ -70,14 +102,13 @@ class PooledData:
         that says which half that is. Without it, **row order matters**: a pool's first rows are one half,
         the larger if the pool is odd. Pools and halves are assay "pool"; retests are "retest".
         """
-        table, coding = Table.of(frame), Coding(positive, readings)
+        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        table = intake.filtered(intake.table(frame), pool)
         pools, retest = Groups.by(table, pool, "pool"), retest or table.find("retest")
         halves = layouts.halves(pools) if half is None else Groups.by(table, half, "half").within(pools)
-        parts = [
-            column_tests(table, result, pools, "pool", coding),
-            column_tests(table, half_result, halves, "pool", coding, optional=True),
-        ]
-        return cls._by_person(table, parts, coding, person, retest, result, pool, half_result, half)
+        parts = [intake.tests(table, result, pools, "pool"), intake.tests(table, half_result, halves, "pool", True)]
+        records = layouts.with_retests(table, parts, retest, intake, not_retested)
+        return cls._by_person(table, records, intake, person, retest, result, pool, half_result, half)
 
     @classmethod
     def from_arrays(
@@ -94,41 +125,47 @@ class PooledData:
         person: Hashable | None = None,
         positive: Any = None,
         readings: bool = False,
+        not_detected: Any = None,
+        undecided: str = "error",
+        where: Where = None,
+        not_retested: Any = None,
     ) -> "PooledData":
         """A row per person, from arrays. The default names are binGroup2's, and a column "retest" is used if present.
 
         With `master_result`, a blank row or column result means not tested. Rows, columns and master pools
         are assay "pool"; retests are "retest".
         """
-        table, coding = Table.of(frame), Coding(positive, readings)
+        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        table = intake.filtered(intake.table(frame), array)
         arrays, retest = Groups.by(table, array, "array"), retest or table.find("retest")
         staged = master_result is not None
         parts = [
-            column_tests(table, outcome, Groups.by(table, line, kind).within(arrays), "pool", coding, optional=staged)
+            intake.tests(table, outcome, Groups.by(table, line, kind).within(arrays), "pool", optional=staged)
             for line, outcome, kind in ((row, row_result, "row"), (column, column_result, "column"))
         ]
         if staged:
-            parts.append(column_tests(table, master_result, arrays, "pool", coding))
+            parts.append(intake.tests(table, master_result, arrays, "pool"))
         used = (array, row, column, row_result, column_result, master_result)
-        return cls._by_person(table, parts, coding, person, retest, *used)
+        records = layouts.with_retests(table, parts, retest, intake, not_retested)
+        return cls._by_person(table, records, intake, person, retest, *used)
 
     @classmethod
     def _by_person(
-        cls,
-        table: Table,
-        parts: list[Records],
-        coding: Coding,
-        person: Hashable | None,
-        retest: Hashable | None,
-        *used: Hashable | None,
+        cls, table: Table, records: Records, intake: Intake, person: Hashable | None, *used: Hashable | None
     ) -> "PooledData":
-        named = pd.Index([table.name(name) for name in (retest, *used) if name is not None])
+        named = pd.Index([table.name(name) for name in used if name is not None])
         if named.has_duplicates:
             raise GtorchError(f"Column {listed(named[named.duplicated()])} is named for two different roles.")
         ids = None if person is None else layouts.person_ids(table, person)
-        return cls(
-            Sample.of(table.without(person, retest, *used), layouts.with_retests(table, parts, retest, coding), ids)
-        )
+        sample = Sample.of(table.without(person, *used), records, ids)
+        suspicions.of_unused_retests(sample.people, sample.records)
+        return cls._of(sample, intake)
+
+    @classmethod
+    def _of(cls, sample: Sample, intake: Intake) -> "PooledData":
+        intake.announce()
+        detections = intake.coding.readings and bool(intake.coding.codes)
+        return cls(replace(sample, left_out=intake.account(), detections=detections))
 
     @classmethod
     def from_tests(
@@ -141,16 +178,21 @@ class PooledData:
         result: Hashable = "result",
         positive: Any = None,
         readings: bool = False,
+        not_detected: Any = None,
+        undecided: str = "error",
+        where: Where = None,
     ) -> "PooledData":
         """Any design. `people` has an id and covariates; `tests` has a row for each member of each test.
 
         `tests` may also have the columns `assay`, `se` and `sp`. Without `assay`, a test of one member of a
         pool is "retest" and every other is "pool".
         """
-        table, links = Table.of(people, "the table of people"), Table.of(tests, "the table of tests")
+        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        table, links = intake.table(people, "the table of people"), intake.table(tests, "the table of tests")
+        table, links = layouts.both_filtered(table, links, person, test, intake)
         ids = layouts.person_ids(table, person)
-        records = layouts.long_tests(links, ids, (test, person, result), Coding(positive, readings))
-        return cls(Sample.of(table.without(person), records, ids, _source(tests)))
+        records = layouts.long_tests(links, ids, (test, person, result), intake)
+        return cls._of(Sample.of(table.without(person), records, ids, _source(tests)), intake)
 
     @classmethod
     def from_pools(
@@ -159,24 +201,62 @@ class PooledData:
         result: Hashable = "result",
         size: Hashable = "size",
         *,
+        pool: Hashable | None = None,
         positive: Any = None,
         readings: bool = False,
+        not_detected: Any = None,
+        undecided: str = "error",
+        where: Where = None,
     ) -> "PooledData":
-        """A row per pool, whose `size` members share its covariates. The assay is named "pool"."""
-        table = Table.of(frame)
-        records = column_tests(table, result, Groups.rows(table, "pool"), "pool", Coding(positive, readings))
-        pool = np.repeat(np.arange(len(table)), layouts.pool_sizes(table, size))
-        records = replace(records, link_test=pool, link_person=np.arange(len(pool)))
-        return cls(Sample.of(table.without(result, size).take(pool), records, pd.RangeIndex(len(pool))))
+        """A row per pool, whose members share its covariates. `size` is a column, or the one size of all pools.
+
+        `pool` names a column of ids. A pool may have a row for each pathogen, but two of its rows in one group of a
+        prevalence, or in one fit, are an error. The assay is named "pool".
+        """
+        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        return cls._of(pool_rows.of_pools(intake.table(frame), result, size, pool, intake), intake)
+
+    @classmethod
+    def from_counts(
+        cls,
+        frame: pd.DataFrame,
+        size: Hashable | None = None,
+        pools: Hashable = "pools",
+        positives: Hashable = "positives",
+        *,
+        total: Hashable | None = None,
+        where: Where = None,
+    ) -> "PooledData":
+        """A row for several `pools` of one `size`, of which so many are `positives`. `size` defaults to "size".
+
+        `total`, in place of `size`, is the number of specimens in all of a row's pools. Each is then taken to be of
+        the average size.
+        """
+        if size is not None and total is not None:
+            raise GtorchError("Give size= (--size) or total= (--total), not both.")
+        intake = Intake(Coding(), where)
+        table, size = intake.filtered(intake.table(frame)), "size" if size is None else size
+        return cls._of(pool_rows.of_counts(table, size, total, pools, positives, intake), intake)
 
     @classmethod
     def from_matrix(
-        cls, people: pd.DataFrame, matrix: Any, results: Any, *, positive: Any = None, readings: bool = False
+        cls,
+        people: pd.DataFrame,
+        matrix: Any,
+        results: Any,
+        *,
+        positive: Any = None,
+        readings: bool = False,
+        not_detected: Any = None,
+        undecided: str = "error",
     ) -> "PooledData":
         """A 0/1 pooling matrix with a row per result and a column per row of `people`."""
-        table = Table.of(people, "the table of people")
-        records = layouts.matrix_tests(matrix, results, len(table), Coding(positive, readings))
-        return cls(Sample.of(table, records, None, _source(matrix)))
+        table, intake = (
+            Table.of(people, "the table of people"),
+            Intake(Coding(positive, readings, not_detected, undecided)),
+        )
+        records = matrices.matrix_tests(matrix, results, len(table), intake)
+        return cls._of(Sample.of(table, records, None, _source(matrix)), intake)
 
     @classmethod
     def from_gtdata(cls, people: pd.DataFrame, matrix: Any) -> "PooledData":
@@ -190,10 +270,9 @@ class PooledData:
 
     @classmethod
     def _by_members(cls, people: pd.DataFrame, matrix: Any, title: str, leading: tuple[str, ...]) -> "PooledData":
-        table = Table.of(people, "the table of people")
-        return cls(
-            Sample.of(table, layouts.member_list_tests(matrix, len(table), title, leading), None, _source(matrix))
-        )
+        table, intake = Table.of(people, "the table of people"), Intake(Coding())
+        records = matrices.member_list_tests(matrix, len(table), title, leading, intake)
+        return cls._of(Sample.of(table, records, None, _source(matrix)), intake)
 
     @property
     def n_people(self) -> int:
@@ -218,15 +297,16 @@ class PooledData:
     @property
     def blocks(self) -> Integers:
         """Each person's block, numbered from 0."""
-        return self._sample.block.copy()
+        return self._sample.block[self._sample.row_of_person()]
 
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The tables of people and of tests that `from_tests` takes."""
-        records = self._sample.records
-        ids = (self._sample.ids if self._sample.ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
-        if "person" in self._sample.people.frame.columns:
+        sample = self._sample.by_person()
+        records = sample.records
+        ids = (sample.ids if sample.ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
+        if "person" in sample.people.frame.columns:
             raise GtorchError("A covariate is named 'person'. Pass person='person' to use that column as the id.")
-        people = pd.concat([pd.DataFrame({"person": ids}), self._sample.people.frame.reset_index(drop=True)], axis=1)
+        people = pd.concat([pd.DataFrame({"person": ids}), sample.people.frame.reset_index(drop=True)], axis=1)
         order = np.lexsort((records.link_person, records.link_test))
         test = records.link_test[order]
         binary = np.isin(records.result, (0, 1)).all()
@@ -255,6 +335,12 @@ def sample_of(data: Any) -> Sample:
             f"Expected PooledData, not {type(data).__name__}. Make it with gtorch.PooledData.from_people."
         )
     return data._sample
+
+
+def sample_for(data: Any, protocol: object) -> Sample:
+    """The sample as the protocol named should see it. The default one takes only positive and negative."""
+    sample = sample_of(data)
+    return sample.as_detections() if sample.detections and protocol is None else sample
 
 
 def _source(frame: Any) -> tuple[Any, ...]:

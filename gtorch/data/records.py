@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from numpy.typing import NDArray
 
 from gtorch.arraytypes import Flags, Floats, Integers
 
@@ -15,7 +15,8 @@ class Records:
     """Tests, and the links (a test and one of its members) that tie them to people.
 
     `result`, `assay`, `sensitivity` and `specificity` are by test; the last two are NaN where not given.
-    `describe` names a test as its user would.
+    `describe` names a test as its user would. With `link_count`, test i has one link, to person i, who stands for
+    that many people alike. A count need not be whole: it may be an average.
     """
 
     link_test: Integers
@@ -26,6 +27,7 @@ class Records:
     sensitivity: Floats
     specificity: Floats
     describe: Callable[[int], str]
+    link_count: Floats | None = None
 
     @classmethod
     def of_assay(
@@ -39,7 +41,15 @@ class Records:
 
     @property
     def size(self) -> Integers:
+        if self.link_count is not None:
+            return np.rint(self.link_count).astype(np.int64)
         return np.bincount(self.link_test, minlength=len(self))
+
+    def is_retest(self) -> Flags:
+        """Tests of one person who was also in a pool."""
+        size = self.size
+        pooled = np.bincount(self.link_person, size[self.link_test] > 1) > 0
+        return (size == 1) & (np.bincount(self.link_test, pooled[self.link_person], len(self)) > 0)
 
     def keep(self, tests: Flags, person_codes: Integers | None = None) -> "Records":
         """Only these tests, with their members renumbered by `person_codes`."""
@@ -54,10 +64,21 @@ class Records:
             self.sensitivity[tests],
             self.specificity[tests],
             lambda test: self.describe(int(old[test])),
+            None if self.link_count is None else self.link_count[links],
         )
+
+    def with_results(self) -> "Records":
+        """Without the tests whose result is NaN."""
+        known = ~np.isnan(self.result)
+        return self if known.all() else self.keep(known)
 
     def blocks(self, n_people: int) -> Integers:
         """Each person's block: the connected parts of the graph of people and tests."""
+        if len(self.link_test) == n_people == len(self):  # everyone has a test to themselves
+            return np.arange(n_people)
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
         nodes = n_people + len(self)
         edges = (np.ones(len(self.link_test), np.int8), (self.link_person, n_people + self.link_test))
         _, component = connected_components(coo_array(edges, shape=(nodes, nodes)), directed=False)
@@ -92,3 +113,16 @@ def rank_within(group: Integers) -> Integers:
     rank = np.empty(len(group), np.int64)
     rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
     return rank
+
+
+def distinct_rows(columns: Sequence[NDArray[Any]]) -> tuple[Integers, Integers]:
+    """The first row of each distinct kind, and each row's kind."""
+    key = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values = np.unique(column)
+        if len(values) > 1:
+            if key.max() >= 2**62 // len(values):
+                key = np.unique(key, return_inverse=True)[1]
+            key = key * len(values) + np.searchsorted(values, column)
+    _, first, kind = np.unique(key, return_index=True, return_inverse=True)
+    return first, kind

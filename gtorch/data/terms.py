@@ -28,12 +28,12 @@ class Terms:
     terms: list[Term]
     factors: dict[str, Expression | None]
 
-    def columns(self) -> dict[str, bool]:
-        """The columns used, each with whether it occurs only inside C()."""
-        found: dict[str, bool] = {}
+    def columns(self) -> dict[str, set[str]]:
+        """The columns used, each with the functions that take it. An empty name stands for any other use."""
+        found: dict[str, set[str]] = {}
         for name, expression in self.factors.items():
-            for column, as_factor in expression.columns() if expression else [(name, False)]:
-                found[column] = found.get(column, True) and as_factor
+            for column, function in expression.columns() if expression else [(name, "")]:
+                found.setdefault(column, set()).add(function)
         return found
 
 

@@ -1,7 +1,7 @@
 """The functions that a formula may call, and the checks on their arguments."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,7 +11,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 
-from gtorch.data import limits
+from gtorch.arraytypes import Integers
+from gtorch.data import dates, limits
 from gtorch.errors import GtorchError, unknown
 from gtorch.names import match
 from gtorch.reading.text import tidy
@@ -45,7 +46,17 @@ def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, spans_inter
     return TRANSFORMS["C"](data, contrasts, levels=levels, spans_intercept=spans_intercept)
 
 
+@dataclass(frozen=True)
+class Rows:
+    """How many rows there are; the row of each person, if a row may be several; and where each date counts from."""
+
+    count: int
+    of_person: Callable[[], Integers] | None
+    origins: Mapping[str, int]
+
+
 FUNCTIONS: dict[str, Any] = {
+    **dict.fromkeys(dates.PARTS),
     "C": _factor,
     **{name: TRANSFORMS[name] for name in ("I", *STATEFUL)},
     **{prefix + name: getattr(np, name) for name in MATHEMATICS for prefix in ("", "np.")},
@@ -59,7 +70,9 @@ class Call:
     arguments: list[Any]
     options: dict[str, Any]
 
-    def make(self, state: Callable[[], Any], n_rows: int) -> Any:
+    def make(self, state: Callable[[], Any], rows: Rows) -> Any:
+        if self.name in dates.PARTS:
+            return self._part_of_date(rows)
         function = FUNCTIONS[self.name]
         # NumPy would take one more argument for an array to write over.
         if isinstance(function, np.ufunc) and (self.options or len(self.arguments) != function.nin):
@@ -67,9 +80,19 @@ class Call:
         if self.name not in STATEFUL:
             return function(*self.arguments, **self.options)
         kept = state()
+        # Means and knots are those of the people, however few rows stand for them.
+        people = None if kept or rows.of_person is None else rows.of_person()
         if self.name in BASES:
-            self._require_small(function, kept, n_rows)
+            self._require_small(function, kept, rows.count if people is None else len(people))
+        if people is not None:
+            function(np.asarray(self.arguments[0])[people], *self.arguments[1:], **self.options, _state=kept)
         return function(*self.arguments, **self.options, _state=kept)
+
+    def _part_of_date(self, rows: Rows) -> pd.Series:
+        days = self.arguments[0] if len(self.arguments) == 1 and not self.options else None
+        if not isinstance(days, pd.Series) or days.name not in rows.origins:
+            raise GtorchError(f"{self.name} takes a column of dates")
+        return pd.Series(dates.part_of(days.to_numpy() + rows.origins[days.name], self.name).astype(np.int64))
 
     def _require_small(self, function: Any, state: Any, n_rows: int) -> None:
         given = inspect.signature(function).bind(*self.arguments, **self.options).arguments

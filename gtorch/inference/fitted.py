@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import require_count, require_one_of
-from gtorch.inference.refit import Frame, Refits
+from gtorch.inference.refit import Frame, Point, Refits
 from gtorch.solvers.path import Path
 from gtorch.solvers.problem import Problem, Status
 
@@ -21,6 +22,7 @@ class Fitted:
     path: Path
     refits: Refits
     block_sizes: Integers
+    memo: dict[Any, Any] = field(default_factory=dict)  # what a method wants to keep between questions
 
     def lasso_information(self, frame: Frame, rows: Integers) -> Floats:
         """The observed information at the lasso fits, on the frame's parameters."""
@@ -85,7 +87,8 @@ class Answer:
     """One method's normal approximation at one λ, for some of the targets.
 
     `region` `(target, piece, 2)` is where each estimate could have been, in standard errors from where it is;
-    None is anywhere. `freedom` gives the degrees of freedom of the hybrid's cap.
+    None is anywhere. `freedom` gives the degrees of freedom of the hybrid's cap. A method that finds its own intervals
+    gives `ends` `(3, target)`: lower, upper and p-value. `escaped` is the fit, if other targets are infinite there.
     """
 
     status: int
@@ -97,6 +100,8 @@ class Answer:
     region: Floats | None = None
     freedom: Floats | None = None
     at_boundary: bool = False
+    escaped: Point | None = None
+    ends: Floats | None = None
 
     @property
     def usable(self) -> bool:

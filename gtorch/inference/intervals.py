@@ -8,8 +8,12 @@ from scipy import special
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import GtorchError
 from gtorch.inference import truncated
+from gtorch.inference.firth import Firth
 from gtorch.inference.fitted import Answer, Fitted, Question
+from gtorch.inference.infinite import one_sided
 from gtorch.inference.methods.registry import METHODS
+from gtorch.latent.jeffreys import Jeffreys
+from gtorch.solvers.escape import Escape
 
 NUMBERS = ("estimate", "sd", "lower", "upper", "p_value", "mc_error")
 
@@ -22,15 +26,41 @@ class Intervals:
     status: Integers
     model: Flags
     at_boundary: Flags
+    escapes: list[Escape | None]  # by row
 
 
 def _check(fitted: Fitted, method: str, question: Question) -> None:
     if question.covariance == "sandwich-shen" and len(fitted.problem.likelihood.model.start):
         raise GtorchError("'sandwich-shen' cannot allow for estimated test parameters. Use 'louis' or 'sandwich'.")
+    if isinstance(fitted.problem.likelihood, Jeffreys) and METHODS[method].halves:
+        raise GtorchError(f"firth=True (--firth) selects nothing, so the method {method!r} does not apply.")
     by_validation = question.rule is not None and question.rule.name == "cv"
     if METHODS[method].truncates and (by_validation or fitted.posed.adaptive):
         cause = "a λ from cross-validation" if by_validation else "adaptive weights"
         raise GtorchError(f"The method {method!r} is not valid with {cause}. Use method='split' (--method split).")
+
+
+def _answers(fitted: Fitted, method: str, question: Question) -> list[Answer]:
+    if not len(question.rows):
+        return []
+    if isinstance(fitted.problem.likelihood, Jeffreys):
+        key = ("firth", question.covariance, question.level, question.targets.weights.tobytes())
+        if key not in fitted.memo:  # every method comes to the same
+            fitted.memo[key] = Firth(fitted, question.covariance).answer(question)
+        return [fitted.memo[key]]
+    return METHODS[method].answer(fitted, question)
+
+
+def _add_infinite(numbers: dict[str, Floats], answers: list[Answer], question: Question, p_values: bool) -> None:
+    known: dict[int, Floats] = {}  # many λ share one refit
+    for place, answer in enumerate(answers):
+        if answer.escaped:
+            targets = np.setdiff1d(question.targets.within(answer.model), answer.targets)
+            key = hash((id(answer.escaped), targets.tobytes()))
+            if key not in known and len(targets):
+                known[key] = one_sided(answer.escaped, question.targets.weights[targets], question.level, p_values)
+            for name, values in zip(("estimate", "lower", "upper", "p_value"), known.get(key, ()), strict=False):
+                numbers[name][place, targets] = values
 
 
 def infer(fitted: Fitted, method: str, question: Question, p_values: bool = True) -> Intervals:
@@ -38,11 +68,7 @@ def infer(fitted: Fitted, method: str, question: Question, p_values: bool = True
     _check(fitted, method, question)
     path, rows = fitted.path, question.rows
     usable = rows[path.usable[rows]]
-    found = (
-        dict(zip(usable, METHODS[method].answer(fitted, replace(question, rows=usable)), strict=True))
-        if len(usable)
-        else {}
-    )
+    found = dict(zip(usable, _answers(fitted, method, replace(question, rows=usable)), strict=True))
     answers = [found.get(row) or Answer(path.status[row], path.active[row]) for row in rows]
 
     numbers = {name: np.full((len(rows), len(question.targets.weights)), np.nan) for name in NUMBERS}
@@ -60,10 +86,13 @@ def infer(fitted: Fitted, method: str, question: Question, p_values: bool = True
             )
             for name, values in zip(NUMBERS, _invert(own, question.level, p_values), strict=True):
                 numbers[name][cells] = values
+    _add_infinite(numbers, answers, question, p_values)
     status, model, at_boundary = (
         np.array([getattr(answer, name) for answer in answers]) for name in ("status", "model", "at_boundary")
     )
-    return Intervals(numbers, status, model, at_boundary)
+    return Intervals(
+        numbers, status, model, at_boundary, [own.escaped.escape if own.escaped else None for own in answers]
+    )
 
 
 def _invert(answers: list[Answer], level: float, p_values: bool) -> tuple[Floats, ...]:
@@ -72,6 +101,8 @@ def _invert(answers: list[Answer], level: float, p_values: bool) -> tuple[Floats
         np.concatenate([getattr(answer, name) for answer in answers]) for name in ("estimate", "sd", "mc_error")
     )
     regions, zero = [answer.region for answer in answers if answer.region is not None], -estimate / sd
+    if own := [answer.ends for answer in answers if answer.ends is not None]:
+        return estimate, sd, *np.concatenate(own, 1), mc_error
     if not regions:
         half = special.ndtri((1 + level) / 2) * sd
         return estimate, sd, estimate - half, estimate + half, 2 * special.ndtr(-np.abs(zero)), mc_error

@@ -9,6 +9,7 @@ from gtorch.inference.refit import Frame, Point, Refits
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.solvers import diagnosis
+from gtorch.solvers.null import best_level_point
 from gtorch.solvers.problem import Status
 
 
@@ -38,6 +39,9 @@ def protocol_parameters(likelihood: Likelihood, point: Point, level: float) -> F
 
 
 def wald_statistic(point: Point, tested: Integers) -> float:
+    """NaN if one of the terms is infinite."""
+    if point.escape and point.escape.signs(np.eye(len(point.theta))[tested]).any():
+        return np.nan
     places = np.searchsorted(point.kept, tested)
     return float(point.theta[tested] @ np.linalg.solve(point.covariance[np.ix_(places, places)], point.theta[tested]))
 
@@ -46,10 +50,11 @@ def likelihood_ratio_statistic(refits: Refits, point: Point, tested: Integers) -
     """Twice the drop in ℓ when the tested terms are left out, and how that smaller fit went."""
     places, start = np.searchsorted(point.kept, tested), point.theta.copy()
     model = np.isin(np.arange(len(start)), np.setdiff1d(point.kept, tested))
-    # Start where the quadratic approximation puts the smaller model.
-    start[point.kept] -= point.covariance[:, places] @ np.linalg.solve(
-        point.covariance[np.ix_(places, places)], start[tested]
-    )
+    if point.escape:  # there is no quadratic to go by, so start with everyone at one risk
+        start = to_array(best_level_point(refits.likelihood))
+    else:  # start where the quadratic approximation puts the smaller model
+        pull = np.linalg.solve(point.covariance[np.ix_(places, places)], start[tested])
+        start[point.kept] -= point.covariance[:, places] @ pull
     (smaller,) = refits(model[None], (start * model)[None], "louis")
     drop = point.loglik - smaller.loglik
     return 2 * max(drop, 0.0), Status.NOT_CONVERGED if drop < -1e-6 else smaller.status

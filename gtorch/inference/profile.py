@@ -1,53 +1,69 @@
-"""Profile-likelihood intervals for the risk in each of some groups. They stay sound at an estimate of zero."""
+"""Profile-likelihood limits for one combination of coefficients: where the best fit that has it drops too far."""
 
 import numpy as np
-import torch
 from scipy import special
 
-from gtorch.arraytypes import Floats, Integers
+from gtorch.arraytypes import Flags, Floats
 from gtorch.inference.roots import rising_root
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
-from gtorch.solvers import diagnosis
 from gtorch.solvers.newton import newton
-from gtorch.solvers.null import TRIAL_RISKS
 from gtorch.solvers.problem import Penalty, Status
 
-EDGE = 25.0  # a logit that stands for a risk of 0 or 1
-FINITE = 12.0  # no search starts farther out than this, where the slope is too small to come back
+STRIDES = 64  # along the line, in search of the first that leaves the interval
+DOUBLINGS = 6  # of the stride past that, after which the limit is infinite
 
 
-def profile_risks(likelihood: Likelihood, level: float) -> tuple[Floats, Floats, Floats, Status]:
-    """Estimates, lower and upper ends, where each column is one group's indicator and the link is the logit."""
-    n, device = likelihood.n_columns, likelihood.device
-    trials = likelihood.zeros(len(TRIAL_RISKS), likelihood.n_parameters)
-    trials[:, :n], trials[:, n:] = (to_tensor(special.logit(TRIAL_RISKS)[:, None], device), likelihood.model.start)
-    start = trials[likelihood.evaluate(trials).loglik.argmax()][None].clamp(min=-5.0)
-    best = newton(likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start)
-    nothing = np.full(n, np.nan)
-    if diagnosis.unidentified(likelihood, best.theta)[0]:
-        return nothing, nothing, nothing, Status.UNIDENTIFIED
-    if best.status[0] == Status.NOT_CONVERGED:
-        return nothing, nothing, nothing, Status.NOT_CONVERGED
-    top, allowance, failed = float(best.loglik[0]), special.chdtri(1, 1 - level) / 2, []
+class Profile:
+    """Of `weights @ θ`, from the maximum `theta` over the `free` parameters, where ℓ is `top`.
 
-    def excess(logit: Floats, group: Integers) -> Floats:
-        fixed = torch.eye(likelihood.n_parameters, dtype=torch.bool, device=device)[to_tensor(group, device)]
-        theta = torch.where(fixed, to_tensor(logit, device)[:, None], best.theta.clamp(-FINITE, FINITE))
-        found = newton(likelihood, Penalty.none(~fixed), theta)
-        drop = top - to_array(found.loglik)
-        failed.append(((to_array(found.status) == Status.NOT_CONVERGED) & (drop < 10 * allowance)) | (drop < -1e-3))
-        return np.sqrt(drop.clip(min=0)) - np.sqrt(allowance)
+    `stride` is a move in θ that changes the combination, and costs little else. It leads to each search's start.
+    """
 
-    logit, group = to_array(best.theta)[0, :n].clip(-EDGE + 1, EDGE - 1), np.tile(np.arange(n), 2)
-    edges = np.repeat([-EDGE, EDGE], n)
-    at_edge = excess(edges, group) < 1e-3 - np.sqrt(allowance)
-    sign = np.sign(edges)
-    found = rising_root(lambda far: excess(sign * far, group), sign * logit[group], sign * edges)
-    ends = np.where(found == EDGE, edges > 0, special.expit(sign * found))
-    if np.concatenate(failed).any():
-        return nothing, nothing, nothing, Status.NOT_CONVERGED
-    estimate = np.select(
-        [at_edge[:n] & at_edge[n:], at_edge[:n], at_edge[n:]], [np.nan, 0.0, 1.0], special.expit(logit)
-    )
-    return estimate, ends[:n], ends[n:], Status.OK
+    def __init__(
+        self, likelihood: Likelihood, theta: Floats, top: float, free: Flags, weights: Floats, stride: Floats
+    ) -> None:
+        self.pivot, self.top = int(np.abs(weights).argmax()), top
+        self.value, self.step, ratios = float(weights @ theta), float(weights @ stride), weights / weights[self.pivot]
+        self.likelihood = likelihood.sheared(self.pivot, to_tensor(ratios, likelihood.device))
+        self.theta, self.stride, self.free = theta.copy(), stride.copy(), free.copy()
+        self.theta[self.pivot], self.stride[self.pivot], self.free[self.pivot] = ratios @ theta, ratios @ stride, False
+        self.solved = {0.0: self.theta}
+
+    def _drop(self, strides: float) -> float:
+        """How far ℓ falls, at its best, so many strides away. NaN if that fit fails."""
+        near, device = min(self.solved, key=lambda own: abs(own - strides)), self.likelihood.device
+        start = to_tensor(self.solved[near] + (strides - near) * self.stride, device)[None]
+        found = newton(self.likelihood, Penalty.none(to_tensor(self.free, device)[None]), start, roughly=True)
+        if found.status[0] == Status.NOT_CONVERGED:
+            return np.nan
+        self.solved[strides] = to_array(found.theta[0])
+        # The fit was rough: add what its next step would gain.
+        free = np.flatnonzero(self.free)
+        score, information = to_array(found.score[0])[free], to_array(found.information[0])[np.ix_(free, free)]
+        gain = score @ np.linalg.lstsq(information, score, rcond=1e-9)[0] / 2
+        return max(0.0, self.top - float(found.loglik[0]) - abs(float(gain)))
+
+    def limit(self, level: float) -> float:
+        """The end that lies the way of the strides. Every point of the line that is high enough lies inside it."""
+        line = to_tensor(self.theta + np.arange(STRIDES)[:, None] * self.stride, self.likelihood.device)
+        inside = to_array(self.likelihood.block_loglik(line)) > self.top - special.chdtri(1, 1 - level) / 2
+        return self.search(1, max(0, int(np.argmin(np.append(inside, False))) - 1), level)
+
+    def search(self, side: float, inner: float, level: float) -> float:
+        """The end on one `side` (±1), which is known to be over `inner` strides away."""
+        allowance = special.chdtri(1, 1 - level) / 2
+
+        def excess(strides: Floats) -> Floats:
+            return np.sqrt([self._drop(side * float(strides[0]))]) - np.sqrt(allowance)
+
+        low = np.array([float(inner)])
+        for doubling in range(DOUBLINGS):
+            if not excess(high := low + 2**doubling)[0] < 0:
+                return self.value + self.step * side * rising_root(excess, low, high, 1e-8)[0]
+            low = high
+        return np.copysign(np.inf, self.step * side)
+
+    def p_value(self) -> float:
+        """Of the likelihood-ratio test that the combination is zero."""
+        return float(special.chdtrc(1, 2 * self._drop(-self.value / self.step)))

@@ -1,7 +1,7 @@
 """Unpenalised fits of selected models, and the covariance at any fit."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from torch import Tensor
@@ -11,6 +11,7 @@ from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.testmodel import LOGIT_WALL
 from gtorch.solvers import diagnosis
+from gtorch.solvers.escape import Escape, find_escape
 from gtorch.solvers.newton import is_costly, newton
 from gtorch.solvers.problem import Penalty, Status
 from gtorch.solvers.screening import NARROW
@@ -22,7 +23,8 @@ COVARIANCES = ("louis", "sandwich", "sandwich-shen")
 class Point:
     """A fit of one model. `theta` is `(parameter)`; the matrices are on the parameters `kept`.
 
-    `noise` `(group, kept)` is how each independent group of Gibbs chains would have moved the fit.
+    `noise` `(group, kept)` is how each independent group of Gibbs chains would have moved the fit. `inverse` is the
+    information's. With an `escape`, the matrices are right for the combinations that are finite.
     """
 
     status: int
@@ -33,6 +35,9 @@ class Point:
     covariance: Floats
     noise: Floats | None
     at_boundary: bool
+    inverse: Floats
+    escape: Escape | None
+    frame: "Frame"
 
     def mc_error(self, weights: Floats) -> Floats:
         """The Monte Carlo error of `weights @ theta[kept]`. The two halves of the groups began far apart."""
@@ -47,7 +52,7 @@ class Frame:
     """A likelihood cut down to some parameters, with arrays going in and out."""
 
     def __init__(self, likelihood: Likelihood, used: Flags) -> None:
-        self.used = np.flatnonzero(used)
+        self.used, self.size = np.flatnonzero(used), len(used)
         self.likelihood = likelihood.restricted(to_tensor(self.used, likelihood.device))
 
     def put(self, values: Floats | Flags) -> Tensor:
@@ -75,8 +80,10 @@ class Frame:
     def gram(self) -> Floats:
         return to_array(self.likelihood.gram())
 
-    def points(self, theta: Floats, models: Flags, information: Floats, loglik: Floats, kind: str) -> list[Point]:
-        """Each row's covariance of this kind, or the reason that it has none."""
+    def points(
+        self, theta: Floats, models: Flags, information: Floats, loglik: Floats, kind: str, ran_off: Flags | None = None
+    ) -> list[Point]:
+        """Each row's covariance of this kind, or the reason that it has none. `ran_off` is the solver's verdict."""
         likelihood, breads, fillings = self.likelihood, information, None
         if kind == "sandwich":
             fillings = self.score_covariance(theta)
@@ -99,18 +106,38 @@ class Frame:
             block, columns = np.ix_(places, places), places[places < likelihood.n_columns]
             matrix = information[row][block]
             status = diagnosis.curvature_status(matrix, self.gram[np.ix_(columns, columns)])
+            escape, status = None, Status.DIVERGED if not status and ran_off is not None and ran_off[row] else status
+            if status == Status.DIVERGED and (found := find_escape(likelihood, theta[row, self.used], places, matrix)):
+                escape, status = found.widened(self.used, self.size), Status.OK
             status = Status.UNIDENTIFIED if loose[row] else status
-            covariance, noise = np.full_like(matrix, np.nan), None
+            covariance = inverse = np.full_like(matrix, np.nan)
+            noise = None
             if status == Status.OK:
-                covariance = np.linalg.inv(breads[row][block])
-                noise = np.linalg.solve(matrix, np.array(groups)[:, row, places].T).T if groups else None
+                invert = np.linalg.inv if escape is None else partial(escape.inverse, kept=kept)
+                inverse = invert(matrix)
+                covariance = inverse if breads is information else invert(breads[row][block])
+                noise = np.array(groups)[:, row, places] @ inverse if groups else None
             if status == Status.OK and fillings is not None:
                 covariance = covariance @ fillings[row][block] @ covariance
                 # With no more blocks than terms the filling has no rank to spare.
-                if np.linalg.eigvals(covariance @ matrix).real.min() < 1e-8:
-                    status = Status.NOT_POSITIVE_DEFINITE
+                spare = np.sort(np.linalg.eigvals(covariance @ matrix).real)[escape.basis.shape[1] if escape else 0]
+                status = Status.NOT_POSITIVE_DEFINITE if spare < 1e-8 else status
             at_boundary = bool((np.abs(theta[row, accuracies]) > LOGIT_WALL - 1).any())
-            points.append(Point(status, kept, theta[row], float(loglik[row]), matrix, covariance, noise, at_boundary))
+            points.append(
+                Point(
+                    status,
+                    kept,
+                    theta[row],
+                    float(loglik[row]),
+                    matrix,
+                    covariance,
+                    noise,
+                    at_boundary,
+                    inverse,
+                    escape,
+                    self,
+                )
+            )
         return points
 
 
@@ -148,9 +175,18 @@ class Refits:
         # A costly fit's information is only approximate once it has taken a step.
         stale = is_costly(frame.likelihood) and not np.array_equal(theta, starts)
         information = frame.information(theta) if stale else to_array(found.information)
-        points = frame.points(theta, models, information, to_array(found.loglik), kind)
+        points = frame.points(
+            theta,
+            models,
+            information,
+            to_array(found.loglik),
+            kind,
+            to_array(found.status == Status.DIVERGED).astype(bool),
+        )
         specific = (Status.COLLINEAR, Status.UNIDENTIFIED)
         return [
-            point if verdict == Status.OK or point.status in specific else replace(point, status=verdict)
+            point
+            if verdict == Status.OK or point.status in specific or (point.escape and verdict == Status.DIVERGED)
+            else replace(point, status=verdict)
             for point, verdict in zip(points, found.status.tolist(), strict=True)
         ]

@@ -14,7 +14,9 @@ TOLERANCE = 1e-11
 MAX_STEPS = 200
 
 
-def rising_root(function: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+def rising_root(
+    function: Callable[[Floats], Floats], low: Floats, high: Floats, tolerance: float = TOLERANCE
+) -> Floats:
     """Where a rising function crosses zero, or the end of the bracket beyond which it does."""
     at_low, at_high = function(low), function(high)
     root, done = np.where(at_low >= 0, low, high), (at_low >= 0) | (at_high <= 0)
@@ -31,7 +33,7 @@ def rising_root(function: Callable[[Floats], Floats], low: Floats, high: Floats)
         new, at_new = point, value
         root = np.where(done, root, np.where(np.abs(at_new) < np.abs(at_far), new, far))
         with np.errstate(all="ignore"):
-            least = TOLERANCE * (1 + np.abs(new)) / np.abs(far - new)
+            least = tolerance * (1 + np.abs(new)) / np.abs(far - new)
             done = done | (least > 0.5) | (value == 0)
             place, height = (new - far) / (old - far), (at_new - at_far) / (at_old - at_far)
             smooth = (height**2 < place) & ((1 - height) ** 2 < 1 - place)

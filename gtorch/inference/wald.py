@@ -15,12 +15,23 @@ def wald(point: Point, status: int, model: Flags, targets: Targets, chosen: Inte
     if point.status != Status.OK:
         return Answer(point.status, model)
     chosen = targets.within(model) if chosen is None else chosen
+    if point.escape:
+        chosen = chosen[point.escape.signs(targets.weights[chosen]) == 0]
     weights = targets.weights[np.ix_(chosen, point.kept)]
     sd = np.sqrt(((weights @ point.covariance) * weights).sum(-1))
     mc_error = point.mc_error(weights)
     if (mc_error > MAX_MC_ERROR * sd).any():
         return Answer(Status.MONTE_CARLO_ERROR, model)
-    return Answer(status, model, chosen, weights @ point.theta[point.kept], sd, mc_error, at_boundary=point.at_boundary)
+    return Answer(
+        status,
+        model,
+        chosen,
+        weights @ point.theta[point.kept],
+        sd,
+        mc_error,
+        at_boundary=point.at_boundary,
+        escaped=point if point.escape else None,
+    )
 
 
 def refitted(fitted: Fitted, question: Question) -> tuple[list[Point], list[Answer]]:

@@ -53,7 +53,3 @@ class Batch:
         if self.cell is not None:
             return flat.gather(-1, self.cell.expand(len(flat), -1))
         return flat[:, None].expand(-1, len(self.people) // flat.shape[-1], -1).flatten(-2)
-
-    def by_person(self, weight: Tensor | None) -> Tensor | float:
-        """Give each person their block's weight: `(block)` to `(1, person)`. None is a weight of 1."""
-        return 1.0 if weight is None else self.spread(weight.expand(1, *self.shape))

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gtorch.latent.batch import Batch
 from gtorch.latent.links import Link
 from gtorch.latent.numerics import LEAST_RISK
+from gtorch.latent.piece import Piece
 
 
 def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False) -> list[Tensor]:
@@ -25,29 +25,17 @@ def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None,
 
 
 class Derivatives:
-    """For `x` `(column, person)` and `theta` `(lam, column + protocol parameter)`.
+    """At `theta` `(lam, column + protocol parameter)`. `second` prepares for the information or the blocks' scores."""
 
-    `weight` is by block. `second` prepares for the information or the blocks' own scores.
-    """
-
-    def __init__(
-        self,
-        batch: Batch,
-        link: Link,
-        x: Tensor,
-        offset: Tensor | None,
-        weight: Tensor | None,
-        theta: Tensor,
-        second: bool,
-    ) -> None:
-        self.batch, self.x, self.block_weight = batch, x, weight
-        eta = theta[:, : len(x)] @ x
-        self.eta = (eta if offset is None else eta + offset).requires_grad_()
+    def __init__(self, piece: Piece, link: Link, theta: Tensor, second: bool) -> None:
+        batch, x, weight = piece.batch, piece.x, piece.weight
+        self.piece, self.batch, self.x = piece, batch, x
+        self.eta = piece.eta(theta[:, : len(x)]).requires_grad_()
         log_negative = link.log_negative(self.eta)
-        (self._slope,) = backward(log_negative, [self.eta], again=second)
+        (self._slope,) = backward(piece.counted(log_negative), [self.eta], again=second)
         self.log_negative, self.slope = log_negative.detach(), self._slope.detach()
 
-        self.units = batch.total(self.log_negative).clamp(max=-LEAST_RISK).requires_grad_()
+        self.units = piece.units(self.log_negative).requires_grad_()
         self.parameters = theta[:, len(x) :].clone().requires_grad_(theta.shape[1] > len(x))
         self.inputs = [self.units, self.parameters] if self.parameters.requires_grad else [self.units]
         evidence = batch.route(self.units, self.parameters)
@@ -59,9 +47,13 @@ class Derivatives:
         self.evidence = evidence.detach() if weight is None else evidence.detach() * weight
         self.unit_score = self._gradients[0].detach()
 
+    def person_score(self) -> Tensor:
+        """∂ℓ/∂η, `(lam, person)`."""
+        return self.batch.spread(self.unit_score) * self.slope
+
     def score(self) -> Tensor:
         """`(lam, parameter)`."""
-        columns = (self.batch.spread(self.unit_score) * self.slope) @ self.x.T
+        columns = self.person_score() @ self.x.T
         return torch.cat([columns, *(gradient.detach() for gradient in self._gradients[1:])], -1)
 
     def risk(self) -> Tensor:
@@ -73,11 +65,8 @@ class Derivatives:
 
     def complete_weight(self) -> Tensor:
         """Each person's information about η, were the statuses seen: `(lam, person)`."""
-        return (
-            self.batch.by_person(self.block_weight)
-            * self.slope.square()
-            / torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
-        )
+        odds = torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
+        return self.piece.weighted(self.piece.each(self.slope.square())) / odds
 
     def gram(self, weight: Tensor) -> Tensor:
         """Xᵀ diag(weight) X, `(lam, column, column)`."""

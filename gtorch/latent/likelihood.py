@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -13,7 +13,8 @@ from gtorch.arraytypes import Flags, Floats
 from gtorch.latent.batch import Batch
 from gtorch.latent.derivatives import Derivatives, backward
 from gtorch.latent.links import Link
-from gtorch.latent.numerics import LEAST_RISK, log_complement, to_tensor
+from gtorch.latent.numerics import log_complement, to_tensor
+from gtorch.latent.piece import Piece
 from gtorch.latent.routes import sampling
 from gtorch.latent.testmodel import TestModel
 
@@ -27,16 +28,6 @@ class Evaluation:
     loglik: Tensor
     score: Tensor
     information: Tensor
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A batch with its people's columns `(column, person)` and offset, and its blocks' weights."""
-
-    batch: Batch
-    x: Tensor
-    offset: Tensor | None
-    weight: Tensor | None = None
 
 
 class Likelihood:
@@ -58,7 +49,9 @@ class Likelihood:
         ridge: Floats | None = None,
     ) -> None:
         self.model, self.link, self.device = model, link, model.device
-        self.n_people = sum(len(batch.people) for batch in batches)
+        count = model.records.link_count
+        self.n_rows = sum(len(batch.people) for batch in batches)
+        self.n_people = self.n_rows if count is None else round(count.sum())
         self.n_blocks = sum(len(batch.blocks) for batch in batches)
         self.ridge = None if ridge is None else to_tensor(ridge, self.device)
         self.mean_offset = 0.0 if offset is None else float(offset.mean())
@@ -70,8 +63,10 @@ class Likelihood:
             x -= centre[:, None]
             x /= scale[:, None]
             reach = np.maximum(reach, np.maximum(x.max(-1), -x.min(-1)))
-            shift = None if offset is None else to_tensor(offset[batch.people], self.device)
-            self.pieces.append(Piece(batch, to_tensor(x, self.device), shift))
+            shift, alike = (
+                None if own is None else to_tensor(own[batch.people], self.device) for own in (offset, count)
+            )
+            self.pieces.append(Piece(batch, to_tensor(x, self.device), shift, alike))
         # How far a unit step in each parameter can move anyone's η. The protocol's get a cautious guess.
         self.reach = to_tensor(np.r_[reach, np.full(len(model.start), 8.0)], self.device)
 
@@ -90,7 +85,7 @@ class Likelihood:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
-    def _with(self, pieces: list[Piece]) -> "Likelihood":
+    def _with(self, pieces: list[Piece]) -> Self:
         other = copy.copy(self)
         other.pieces = pieces
         return other
@@ -103,6 +98,14 @@ class Likelihood:
         other = self._with([replace(piece, x=piece.x[columns]) for piece in self.pieces])
         other.reach = self.reach[parameters]
         other.ridge = None if self.ridge is None else self.ridge[columns]
+        return other
+
+    def sheared(self, pivot: int, ratios: Tensor) -> Self:
+        """The likelihood with `ratios @ θ` as the parameter `pivot`, whose own ratio is 1. The others stay the same."""
+        others = ratios.index_fill(0, torch.tensor([pivot], device=self.device), 0.0)
+        columns = others[: self.n_columns, None]
+        other = self._with([replace(piece, x=piece.x - columns * piece.x[pivot]) for piece in self.pieces])
+        other.reach = self.reach + others.abs() * self.reach[pivot]
         return other
 
     def on_blocks(self, chosen: Flags) -> "Likelihood":
@@ -122,7 +125,7 @@ class Likelihood:
                 rows = slice(first, first + step)
                 yield (
                     rows,
-                    Derivatives(piece.batch, self.link, piece.x, piece.offset, piece.weight, theta[rows], second),
+                    Derivatives(piece, self.link, theta[rows], second),
                 )
 
     def _matrix(self, theta: Tensor, term: Callable[[Derivatives], Tensor], second: bool) -> Tensor:
@@ -182,20 +185,20 @@ class Likelihood:
 
     def person_score_products(self, theta: Tensor) -> Tensor:
         """The same sum over people, as if they were independent."""
-        return self._matrix(theta, lambda at: at.gram((at.batch.spread(at.unit_score) * at.slope).square()), False)
+        return self._matrix(theta, lambda at: at.gram(at.piece.each(at.person_score().square())), False)
 
     def score_spread(self, theta: Tensor) -> Tensor:
         """The standard deviation of each column's score, `(column)`, at one θ with no covariates."""
         total = self.zeros(self.n_columns)
         for _, at in self._derivatives(theta[None], False, False):
-            total += at.batch.total(at.batch.spread(at.unit_score) * at.slope * at.x).sum(-2).square().sum(-1)
+            total += at.batch.total(at.person_score() * at.x).sum(-2).square().sum(-1)
         return total.sqrt()
 
     def gram(self, rows: Tensor | slice = slice(None)) -> Tensor:
         """These rows of XᵀX / n, over the blocks in use."""
         total = self.zeros(len(self.reach[: self.n_columns][rows]), self.n_columns)
         for piece in self.pieces:
-            total += (piece.batch.by_person(piece.weight) * piece.x[rows]) @ piece.x.T
+            total += piece.weighted(piece.counted(piece.x[rows])) @ piece.x.T
         return total / self.n_people
 
     def e_step(self, theta: Tensor) -> list[Tensor]:
@@ -207,29 +210,25 @@ class Likelihood:
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
         """E[status | results], `(lam, person)`, in the data's own order."""
-        means = self.zeros(len(theta), self.n_people)
+        means = self.zeros(len(theta), self.n_rows)
         for piece, values in zip(self.pieces, self.e_step(theta), strict=True):
             means[:, to_tensor(piece.batch.people, self.device)] = values
         return means
-
-    def _log_negative(self, piece: Piece, coefficients: Tensor) -> Tensor:
-        eta = coefficients @ piece.x
-        return self.link.log_negative(eta if piece.offset is None else eta + piece.offset)
 
     def complete_score(self, coefficients: Tensor, means: list[Tensor]) -> Tensor:
         """The gradient of EM's Q, the complete-data log-likelihood with `means` for the statuses: `(lam, column)`."""
         point = coefficients.clone().requires_grad_()
         total = torch.zeros_like(coefficients) if self.ridge is None else -self.ridge * coefficients
         for piece, mean in zip(self.pieces, means, strict=True):
-            log_negative = self._log_negative(piece, point)
+            log_negative = self.link.log_negative(piece.eta(point))
             value = torch.lerp(log_negative, log_complement(log_negative), mean)
-            total += backward(value * piece.batch.by_person(piece.weight), [point])[0]
+            total += backward(piece.weighted(piece.counted(value)), [point])[0]
         return total
 
     def resample(self, references: Tensor, generator: torch.Generator, sweeps: int) -> None:
         """Draw afresh for the sampled blocks, at `references` `(reference, parameter)`."""
         for piece in self.sampled:
-            units = piece.batch.total(self._log_negative(piece, references)).clamp(max=-LEAST_RISK)
+            units = piece.units(self.link.log_negative(piece.eta(references)))
             cast(sampling.Sampled, piece.batch.route).sample(units, generator, sweeps)
 
     def replicas(self) -> list["Likelihood"]:

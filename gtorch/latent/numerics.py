@@ -1,15 +1,14 @@
 """Log-space arithmetic whose first and second derivatives stay finite, and tensors on the right device."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from gtorch.arraytypes import Floats, Integers
+from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError, first_line
 
 Arguments = ParamSpec("Arguments")
@@ -45,19 +44,6 @@ def to_tensor(values: Any, device: torch.device) -> Tensor:
 
 def to_array(values: Tensor) -> Floats:
     return values.detach().cpu().numpy()
-
-
-def distinct_rows(columns: Sequence[NDArray[Any]]) -> tuple[Integers, Integers]:
-    """The first row of each distinct kind, and each row's kind."""
-    key = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        values = np.unique(column)
-        if len(values) > 1:
-            if key.max() >= 2**62 // len(values):
-                key = np.unique(key, return_inverse=True)[1]
-            key = key * len(values) + np.searchsorted(values, column)
-    _, first, kind = np.unique(key, return_index=True, return_inverse=True)
-    return first, kind
 
 
 def resolve_device(name: str | torch.device) -> torch.device:

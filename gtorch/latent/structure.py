@@ -76,7 +76,7 @@ class Structure:
         self.some_unit[self.link_pool] = self.link_unit
         self.pool_block = self.unit_block[self.some_unit]
         members = np.bincount(self.link_pool, np.bincount(self.unit)[self.link_unit])
-        if (members[self.pool] != records.size).any():
+        if (members[self.pool] != np.bincount(records.link_test)).any():
             raise RuntimeError("Two different sets of tests had the same tag. Reordering the rows will mend it.")
 
     def _nowhere(self, blocks: Integers) -> Flags:

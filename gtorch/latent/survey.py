@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from gtorch.arraytypes import Flags, Integers
-from gtorch.data.records import rank_within
-from gtorch.latent.numerics import distinct_rows
+from gtorch.data.records import distinct_rows, rank_within
 from gtorch.latent.structure import Nesting, Structure
 from gtorch.latent.testmodel import TestModel, any_positive_tests
 from gtorch.protocol import overrides
@@ -115,4 +114,5 @@ class Survey:
 
     def name(self, block: int) -> str:
         test = int(np.argmax(self.test_block == block))
-        return f"the block of {self.n_people[block]:,} people with {self.model.records.describe(test)}"
+        size = max(self.n_people[block], self.model.size[test])
+        return f"the block of {size:,} people with {self.model.records.describe(test)}"

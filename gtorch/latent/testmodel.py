@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.data.records import Records
+from gtorch.data.records import Records, distinct_rows
 from gtorch.errors import GtorchError
 from gtorch.latent import accuracy
 from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.numerics import LOG_ZERO, distinct_rows, to_array, to_tensor
+from gtorch.latent.numerics import LOG_ZERO, to_array, to_tensor
 from gtorch.protocol import Protocol, Tests, checked_outcome, log_probability
 
 # An Se or Sp whose estimate is 1 has an infinite logit. A wall here, at 0.999994, keeps it finite.
@@ -196,9 +196,14 @@ class CountTable:
             readable = to_array(self.values()) < np.inf
         if not readable.all():
             test = int(self.owner[np.argmin(readable)])
+            advice = "Continuous readings need a protocol for them, such as 'cycle-threshold'."
+            if (code := records.result[test]) <= 0:
+                advice = f"If it stands for 'not detected', give not_detected={code:g} (--not-detected {code:g})."
+            elif code == np.inf:
+                advice += " To take whatever was detected as positive, give not_detected= in place of readings=."
             raise GtorchError(
                 f"{type(self.model.protocol).__name__} gives no probability to the result {records.result[test]:g} of "
-                f"{records.describe(test)}. Continuous readings need a protocol for them, such as 'cycle-threshold'."
+                f"{records.describe(test)}. {advice}"
             )
 
 

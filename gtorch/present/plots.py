@@ -1,62 +1,21 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
 from gtorch.arraytypes import Floats
-from gtorch.errors import printable, unknown
+from gtorch.errors import unknown
 from gtorch.names import INTERCEPT, match
-from gtorch.present.tables import scale_of
+from gtorch.present.style import DASHES, PALETTE, axes, dodge, legend, log_axis, plain, say, style_of
+from gtorch.present.tables import plain_name, scale_of
 from gtorch.ties import best_row
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers and dashes differ as well.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARKERS = "os^DvPX"
-DASHES = ("-", "--", "-.", ":")
-METHOD_ORDER = ("hybrid", "naive", "shen", "polyhedral", "variable", "split")
 NAMED_CURVES = 12
 FARTHEST = 300.0  # in log odds: its exponential can still be drawn
-
-
-def style_of(series: str | int) -> dict[str, Any]:
-    """A method has the same look in every plot."""
-    place = (*METHOD_ORDER, series).index(series) if isinstance(series, str) else series
-    return {"color": PALETTE[place % len(PALETTE)], "marker": MARKERS[place % len(MARKERS)]}
-
-
-def plain(text: object) -> str:
-    """A user's text as a label that matplotlib will not read as mathematics."""
-    return "\n".join(textwrap.wrap(printable(text), 40, max_lines=2, placeholder="…")).replace("$", r"\$")
-
-
-def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        _, ax = pyplot.subplots(figsize=(7.5, height), layout="constrained")
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def log_axis(axis: Axis) -> None:
-    """A logarithmic scale, labelled with ordinary numbers."""
-    ax: Any = axis.axes
-    (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
-    low, high = sorted(axis.get_view_interval())
-    decades = np.log10(high) - np.log10(low)
-    steps = (1.0,) if decades > 3 else (1.0, 2.0, 5.0) if decades > 1.2 else (1.0, 1.5, 2.0, 3.0, 5.0, 7.0)
-    axis.set_major_locator(
-        ticker.LogLocator(subs=steps) if decades > 0.5 else ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
-    )
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_locator(ticker.NullLocator())
 
 
 def _lam_axis(ax: Axes, lam: Floats) -> None:
@@ -65,21 +24,10 @@ def _lam_axis(ax: Axes, lam: Floats) -> None:
         log_axis(ax.xaxis)
 
 
-def _legend(ax: Axes, handles: list[Any], labels: list[str], title: str | None = None) -> None:
-    if handles:
-        ax.legend(handles, labels, title=title, frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1))
-
-
-def _say(ax: Axes, message: str) -> Axes:
-    ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes)
-    ax.set_axis_off()
-    return ax
-
-
 def _view(estimate: Floats, lower: Floats, upper: Floats, sd: Floats) -> tuple[float, float]:
     """Limits that hold zero, every estimate, and the ends that are not absurdly far from theirs."""
-    low = min(0.0, np.nanmin(np.fmax(lower, estimate - 5 * sd)), np.nanmin(estimate))
-    high = max(0.0, np.nanmax(np.fmin(upper, estimate + 5 * sd)), np.nanmax(estimate))
+    seen = np.r_[0.0, np.ravel([np.fmax(lower, estimate - 5 * sd), np.fmin(upper, estimate + 5 * sd), estimate])]
+    low, high = seen[np.isfinite(seen)].min(), seen[np.isfinite(seen)].max()
     margin = 0.05 * (high - low) or 1.0
     return low - margin, high + margin
 
@@ -98,7 +46,7 @@ def _intervals(ax: Axes, shown: xr.Dataset, places: Floats, styles: list[dict[st
     for estimate, lower, upper, place, style in zip(*values[:3], places, styles, strict=True):
         ends = np.clip([lower, upper], *limits)
         plot(ends, np.array([place, place]), color=style["color"], linewidth=1.6)
-        plot(estimate, place, linestyle="", markersize=5, **style)
+        plot(np.where(np.isinf(estimate), np.nan, estimate), place, linestyle="", markersize=5, **style)
         off = (np.array([lower < limits[0], upper > limits[1]]), np.array([upper < limits[0], lower > limits[1]]))
         for edge, beyond, arrow in zip(limits, off[0] | off[1], "<>" if sideways else "v^", strict=True):
             if beyond.any():
@@ -110,10 +58,6 @@ def _intervals(ax: Axes, shown: xr.Dataset, places: Floats, styles: list[dict[st
     axis.set_label_text(f"{scale_of(shown)[0]}, with {100 * shown.attrs['level']:g}% interval")
     if odds:
         log_axis(axis)
-
-
-def _dodge(count: int, spread: float) -> Floats:
-    return ((np.arange(count) - (count - 1) / 2) * spread / count)[:, None]
 
 
 def _keys(styles: list[dict[str, Any]]) -> list[Line2D]:
@@ -141,64 +85,64 @@ def forest(intervals: xr.Dataset, ax: Axes | None) -> Axes:
     """`intervals` is by (method, term)."""
     shown = intervals.isel(term=forest_terms(intervals))
     methods, terms = shown["method"].values.tolist(), shown["term"].values
-    ax = _axes(ax, forest_height(intervals))
+    ax = axes(ax, forest_height(intervals))
     if not len(terms):
         sound = np.isin(intervals["status"].values, ("ok", "nothing_selected")).any()
-        return _say(ax, "No covariate was selected." if sound else "No intervals can be given.")
+        return say(ax, "No covariate was selected." if sound else "No intervals can be given.")
     styles = [style_of(method) for method in methods]
-    _intervals(ax, shown, np.arange(len(terms)) + _dodge(len(methods), 0.65), styles, sideways=True)
+    _intervals(ax, shown, np.arange(len(terms)) + dodge(len(methods), 0.65), styles, sideways=True)
     ax.set_yticks(np.arange(len(terms)), [plain(term) for term in terms])
     ax.set_ylim(len(terms) - 0.5, -0.5)
-    names = ["Wald" if intervals.attrs.get("unselected") and method != "split" else method for method in methods]
+    names = [plain_name(method, intervals) or method for method in methods]
     empty = shown["estimate"].isnull().all("term").values
-    _legend(ax, _keys(styles), [name + " (none)" * bool(own) for name, own in zip(names, empty, strict=True)])
+    legend(ax, _keys(styles), [name + " (none)" * bool(own) for name, own in zip(names, empty, strict=True)])
     return ax
 
 
 def intervals_across_lambda(intervals: xr.Dataset, term: str, ax: Axes | None) -> Axes:
     """`intervals` is by (method, lam, term)."""
-    shown, ax = _one_term(intervals, term), _axes(ax)
+    shown, ax = _one_term(intervals, term), axes(ax)
     lam, methods = shown["lam"].values, shown["method"].values.tolist()
     ax.set_title(plain(shown["term"].item()))
     if shown["estimate"].isnull().all():
-        return _say(ax, "No λ gives this term an interval.")
+        return say(ax, "No λ gives this term an interval.")
     logarithmic, styles = lam.min() > 0, [style_of(method) for method in methods]
     scaled = np.log(lam) if logarithmic else lam
-    places = scaled + _dodge(len(methods), 0.6 * np.abs(np.diff(scaled)).min(initial=0.2))
+    places = scaled + dodge(len(methods), 0.6 * np.abs(np.diff(scaled)).min(initial=0.2))
     _intervals(ax, shown, np.exp(places) if logarithmic else places, styles, sideways=False)
     ax.update_datalim([(lam.min(), 1), (lam.max(), 1)], updatey=False)
     ax.autoscale(axis="x")
     _lam_axis(ax, lam)
-    _legend(ax, _keys(styles), methods)
+    legend(ax, _keys(styles), methods)
     return ax
 
 
 def accuracy(varied: xr.Dataset, term: str, ax: Axes | None) -> Axes:
     """The first method of `varied`, which is by (se, sp, method, term), or lacks one of se and sp."""
-    shown, ax = _one_term(varied, term).isel(method=0), _axes(ax)
+    shown, ax = _one_term(varied, term).isel(method=0), axes(ax)
     ax.set_title(f"{plain(shown['term'].item())} ({shown['method'].item()})")
     if shown["estimate"].isnull().all():
-        return _say(ax, "No assumed Se and Sp gives this term an interval.")
+        return say(ax, "No assumed Se and Sp gives this term an interval.")
     across, both = "sp" if "sp" in shown.dims else "se", "se" in shown.dims and "sp" in shown.dims
     shown = shown.transpose("se", "sp") if both else shown.expand_dims("series")
     styles, ticks = ([style_of(place) for place in range(len(shown["estimate"]))], np.arange(shown.sizes[across]))
-    places = ticks + _dodge(len(styles), 0.5)
+    places = ticks + dodge(len(styles), 0.5)
     _intervals(ax, shown, places, styles, sideways=False)
     for place in places[shown["estimate"].isnull().values]:
         ax.text(place, 0.02, "no interval", transform=ax.get_xaxis_transform(), rotation=90, ha="center", color="0.4")
     ax.set_xticks(ticks, [f"{value:g}" for value in shown[across].values])
     ax.set(xlim=(-0.5, len(ticks) - 0.5), xlabel=f"Assumed {across.capitalize()}")
     if both:
-        _legend(ax, _keys(styles), [f"{value:g}" for value in shown["se"].values], "Assumed Se")
+        legend(ax, _keys(styles), [f"{value:g}" for value in shown["se"].values], "Assumed Se")
     return ax
 
 
 def coefficient_path(path: xr.Dataset, ax: Axes | None) -> Axes:
     """The terms that stay in longest are named; the others are grey."""
-    ax, lam, coef, terms = _axes(ax), path["lam"].values, path["coef"].values[:, 1:], path["term"].values[1:]
+    ax, lam, coef, terms = axes(ax), path["lam"].values, path["coef"].values[:, 1:], path["term"].values[1:]
     stays = path["selected"].values[:, 1:].sum(0)
     if not stays.any():
-        return _say(ax, "No covariate was selected at any λ.")
+        return say(ax, "No covariate was selected at any λ.")
     order = np.lexsort((-np.abs(np.nan_to_num(coef)).max(0), -stays))[: np.count_nonzero(stays)]
     named, dot = order[:NAMED_CURVES], "o" if len(lam) == 1 else ""
     others = ax.plot(lam, coef[:, order[NAMED_CURVES:]], color="0.75", linewidth=0.8, marker=dot)[:1]
@@ -210,14 +154,14 @@ def coefficient_path(path: xr.Dataset, ax: Axes | None) -> Axes:
     ax.set_ylabel("Penalised coefficient")
     _lam_axis(ax, lam)
     rest = [f"{len(order) - NAMED_CURVES:,} others"] * len(others)
-    _legend(ax, handles + others, [plain(term) for term in terms[named]] + rest)
+    legend(ax, handles + others, [plain(term) for term in terms[named]] + rest)
     return ax
 
 
 def criteria(path: xr.Dataset, ax: Axes | None) -> Axes:
-    ax, lam, handles, labels = _axes(ax), path["lam"].values, [], []
+    ax, lam, handles, labels = axes(ax), path["lam"].values, [], []
     if not path["converged"].any():
-        return _say(ax, "No λ could be fitted.")
+        return say(ax, "No λ could be fitted.")
     for place, name in enumerate(("aic", "bic")):
         values = path[name].values
         best = best_row(np.nan_to_num(values, nan=np.inf))
@@ -226,5 +170,5 @@ def criteria(path: xr.Dataset, ax: Axes | None) -> Axes:
         labels.append(f"{name.upper()}, least at {lam[best]:.3g}")
     ax.set_ylabel("Criterion (smaller is better)")
     _lam_axis(ax, lam)
-    _legend(ax, handles, labels)
+    legend(ax, handles, labels)
     return ax

@@ -31,14 +31,16 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
     model = (
         f"{'adaptive ' * about['adaptive']}{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
     )
+    unpenalised = "Firth's penalty" if about.get("firth") else "no penalty"
     lines = {
         "People": f"{about['n_people']:,}, in {about['n_blocks']:,} independent blocks",
         "Tests": f"{about['n_tests']:,} of {sizes}{positive}",
+        "Left out": about.get("left_out", ""),
         "Accuracy": accuracy,
         "Protocol": "" if about["protocol"] == "Standard" else about["protocol"],
         "Covariates": f"{len(terms):,} terms: {_some(terms)}" if terms else "none",
         "Always in": _some([term for term, weight in about["penalty_weights"].items() if weight == 0]),
-        "Model": f"{about['link']} link; {model if path['lam'].values[0] > 0 else 'no penalty'}",
+        "Model": f"{about['link']} link; {model if path['lam'].values[0] > 0 else unpenalised}",
     }
     return {name: text for name, text in lines.items() if text}
 
@@ -70,16 +72,23 @@ def scale_of(intervals: xr.Dataset) -> tuple[str, tuple[str, str, str]]:
 def _how_chosen(intervals: xr.Dataset, path: xr.Dataset) -> str:
     rule, lam = intervals.attrs["lam_choice"], float(intervals["lam"])
     if intervals.attrs["unselected"]:
-        return "λ = 0 (maximum likelihood)"
+        return "λ = 0 (Firth's estimates)" if intervals.attrs.get("firth") else "λ = 0 (maximum likelihood)"
     among = f"among {path.sizes['lam']} values from {path['lam'].values[0]:.4g} to {path['lam'].values[-1]:.4g}"
     return f"λ = {lam:.4g}, " + (
         "fixed" if rule == "fixed" else f"chosen by {'cross-validation' if rule == 'cv' else rule.upper()} {among}"
     )
 
 
-def _heading(method: str, unselected: bool) -> str:
-    if unselected and method != "split":
-        return "Wald"
+def plain_name(method: str, intervals: xr.Dataset) -> str | None:
+    """What every method comes to when nothing was selected."""
+    if intervals.attrs.get("unselected") and method != "split":
+        return "Profile" if intervals.attrs.get("firth") else "Wald"
+    return None
+
+
+def heading(method: str, intervals: xr.Dataset) -> str:
+    if name := plain_name(method, intervals):
+        return name
     return "Naive" if method == "naive" else f"Adjusted ({method})"
 
 
@@ -97,7 +106,7 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
         [terms[place], *(cell for own in values[:, place] for cell in (with_interval(*own[:3]), p_text(own[3])))]
         for place in shown
     ]
-    headings = [cell for method in methods for cell in (_heading(method, wald), "p")]
+    headings = [cell for method in methods for cell in (heading(method, intervals), "p")]
     left_out = [terms[place] for place in np.flatnonzero(~intervals["in_model"].values.any(0))]
     failed = not set(intervals["status"].values) & {"ok", "nothing_selected"}
     noise = float((intervals["mc_error"] / intervals["sd"]).fillna(0).max())

@@ -8,20 +8,29 @@ from gtorch.errors import GtorchError, require_one_of, warn
 from gtorch.files import PathLike, protect
 from gtorch.reading.formats.registry import FORMATS
 from gtorch.reading.source import Source
-from gtorch.reading.table import SOURCE, SOURCE_PATH, Table
+from gtorch.reading.table import DATE_ORDER, OTHER_SHEETS, SOURCE, SOURCE_PATH, Table
 
 
 def read_table(
-    path: PathLike, *, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
+    path: PathLike,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV (either may be gzipped), Excel, Parquet, SAS, Stata or SPSS. Rows keep the file's numbers.
+    """Read CSV, TSV (either may be compressed), Excel, Parquet, R, SAS, Stata or SPSS. Rows keep the file's numbers.
 
     The encoding, separator, decimal mark and header row are found from the file. Where that takes a guess, a
-    warning says so, and `encoding` or `decimal` ("." or ",") overrides it. `sheet` defaults to a workbook's first.
+    warning says so, and `encoding` or `decimal` ("." or ",") overrides it. `sheet` names a workbook's sheet or an R
+    file's data frame; the default is the first that holds data. `dates` ("dmy", "mdy" or "ymd") gives the order of
+    a date such as 01/02/2024, where the file does not show it.
     """
     file, title = Path(path).expanduser(), str(path)
     if decimal is not None:
         require_one_of("decimal mark", decimal, (".", ","))
+    if dates is not None:
+        require_one_of("order of day, month and year", dates, ("dmy", "mdy", "ymd"))
     try:
         source = Source.open(file, title, sheet=sheet, encoding=encoding, decimal=decimal)
         kind = next(kind for kind in FORMATS if kind.recognises(source))
@@ -36,5 +45,10 @@ def read_table(
         reason = getattr(error, "strerror", None) or " ".join(str(error).split())[:200] or repr(error)
         raise GtorchError(f"Cannot read {title}: {reason.rstrip('.')}.") from error
     protect(file)
-    frame.attrs = {SOURCE: title, SOURCE_PATH: str(file.resolve())}
+    frame.attrs = {
+        SOURCE: title,
+        SOURCE_PATH: str(file.resolve()),
+        DATE_ORDER: dates,
+        OTHER_SHEETS: source.other_sheets,
+    }
     return Table.of(frame).frame

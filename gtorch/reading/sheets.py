@@ -5,6 +5,7 @@ gives an outline of the zipped formats without reading every value, so these sca
 """
 
 import io
+import itertools
 import posixpath
 import re
 import struct
@@ -30,6 +31,7 @@ class Outline:
     lowest: Cell = (-1, -1)
     rightmost: Cell = (-1, -1)
     errors: dict[Cell, str] = field(default_factory=dict)
+    merged: list[tuple[Cell, Cell]] = field(default_factory=list)  # for the formats in which calamine misses them
 
     @property
     def height(self) -> int:
@@ -194,6 +196,9 @@ def _xlsb(part: IO[bytes]) -> Outline:
     for kind, data in _records(part):
         if kind == 0:
             (row,) = struct.unpack_from("<I", data)
+        elif kind == 176:
+            top, bottom, left, right = struct.unpack_from("<4I", data)
+            outline.merged.append(((top, left), (bottom, right)))
         elif 2 <= kind <= 11:  # cells with a value, of which 3 and 11 are errors
             outline.add(row, struct.unpack_from("<I", data)[0], _binary_error(data[8]) if kind in (3, 11) else None)
     return outline
@@ -214,8 +219,10 @@ def _ods(content: IO[bytes]) -> dict[str, Outline]:
                 if "value-type" in own:
                     outline.add(row + height - 1, column + width - 1, count=height * width)
                     if "error" in cell.attrib.values() and height * width <= MAX_ERRORS_REPEATED:
-                        places = ((row + down, column + along) for down in range(height) for along in range(width))
+                        places = itertools.product(range(row, row + height), range(column, column + width))
                         outline.errors |= dict.fromkeys(places, "".join(cell.itertext()).strip() or "#ERROR!")
+                if (down := int(own.get("number-rows-spanned", 1))) > 1:
+                    outline.merged.append(((row, column), (row + down - 1, column)))
                 column += width
             row += height
             element.clear()

@@ -1,8 +1,11 @@
 """A file's bytes, unpacked within the limit, and the contract of a format that reads them."""
 
+import bz2
 import io
+import lzma
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +22,7 @@ MAX_DEFLATION = 1032  # no gzip stream unpacks to more times its own size
 
 @dataclass
 class Source:
-    """`title` names the file in a message. The last three are as in `read_table`."""
+    """`title` names the file in a message. A format that picks among sheets notes the `other_sheets`."""
 
     path: Path
     title: str
@@ -27,15 +30,20 @@ class Source:
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    other_sheets: list[str] = field(default_factory=list)
 
     @classmethod
-    def open(cls, path: Path, title: str, **options: str | None) -> "Source":
+    def open(cls, path: Path, title: str, **options: Any) -> "Source":
         require_size(path.stat().st_size, title)
         with path.open("rb") as file:
             # A pipe has no size beforehand, and can be read only once.
             raw = file.read() if path.is_file() else gathered(file, title)
         if raw.startswith(b"\x1f\x8b"):
             raw = unpacked(raw, gzip_ng.open, title, MAX_DEFLATION)
+        elif re.match(rb"BZh[1-9]1AY&SY", raw):
+            raw = unpacked(raw, bz2.open, title)
+        elif raw.startswith(b"\xfd7zXZ\0"):
+            raw = unpacked(raw, lzma.open, title)
         return cls(path, title, raw, **options)
 
     def release(self) -> bytes:

@@ -13,6 +13,9 @@ from gtorch.names import match
 # Keys of DataFrame.attrs under which read_table notes the file: as the user named it, and in full.
 SOURCE = "gtorch_source"
 SOURCE_PATH = "gtorch_source_path"
+# And those under which it notes how dates are written, and the sheets that it did not read.
+DATE_ORDER = "gtorch_date_order"
+OTHER_SHEETS = "gtorch_other_sheets"
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class Table:
     def dtypes(self) -> dict[str, Any]:
         return self.frame.dtypes.to_dict()
 
+    @property
+    def other_sheets(self) -> list[str]:
+        return self.frame.attrs.get(OTHER_SHEETS, [])
+
     def find(self, name: Hashable) -> str | None:
         """The table's own spelling of a column's name, if it has that column."""
         if str(name) in self.frame.columns:
@@ -59,7 +66,12 @@ class Table:
         """As `find`, for a column that must be there."""
         found = self.find(name)
         if found is None:
-            raise unknown("column", name, self.frame.columns, f" in {self.title}")
+            error, others = unknown("column", name, self.frame.columns, f" in {self.title}"), self.other_sheets
+            raise (
+                GtorchError(f"{error} It may be on the sheet {listed(others)}: give sheet= (--sheet).")
+                if others
+                else error
+            )
         return found
 
     def __getitem__(self, name: Hashable) -> pd.Series:

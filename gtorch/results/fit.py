@@ -16,6 +16,7 @@ from gtorch.present.findings import path_summary
 from gtorch.present.model import Summary, as_html
 from gtorch.results import storage
 from gtorch.results.choice import Choice
+from gtorch.results.gathering import shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +28,8 @@ class Fit:
     """The result of `gtorch.fit` or `gtorch.load`.
 
     `path` is a dataset by falling λ: `coef` and `selected` by (lam, term), and `loglik`, `df`, `aic`, `bic`, `kkt`,
-    `converged`, `multiple_optima` and `status` by lam. Where a fit failed, its numbers are NaN.
+    `converged`, `multiple_optima` and `status` by lam. Where a fit failed, its numbers are NaN. If some
+    coefficient is infinite, `coef_stand_in` holds large finite ones that give the same risks.
     """
 
     def __init__(self, answers: Answers) -> None:
@@ -135,10 +137,14 @@ class Fit:
         """
         check_target(path)
         answers = self._answers
-        for place in (WHOLE, *(answers.choose(Rule(name))[0] for name in ("aic", "bic"))):
+        places = [WHOLE, *(answers.choose(Rule(name))[0] for name in ("aic", "bic"))]
+        for place in places:
             for name in answers.compared(place, Request()).methods:
                 with held_warnings(), suppress(GtorchError):
                     answers.infer(place, Request((name,)))
+        for place in (*places[1:], Place(self.path.sizes["lam"] - 1)) if self.path["converged"].any() else ():
+            with suppress(GtorchError):
+                shown(answers, place, Request())
         with held_warnings(), suppress(GtorchError):
             self.protocol_parameters()
         storage.write(path, answers)

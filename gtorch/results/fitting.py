@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
 
 from gtorch.analysis.about import describe
 from gtorch.analysis.answers import Answers
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.path import path_dataset
+from gtorch.analysis.posing import laid_out_for
 from gtorch.analysis.settings import Settings, lam_grid, penalty_factors
 from gtorch.arraytypes import Floats
-from gtorch.data import design
-from gtorch.data.pooled import PooledData, sample_of
+from gtorch.data import design, suspicions
+from gtorch.data.pooled import PooledData, sample_for, sample_of
 from gtorch.errors import GtorchError, held_warnings, require_count, require_one_of, warn
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.links import get_link
@@ -41,6 +43,7 @@ def fit(
     device: str | torch.device = "cpu",
     exact: bool = False,
     seed: int = 0,
+    firth: bool = False,
 ) -> Fit:
     """Fit the penalised regression at each λ.
 
@@ -58,20 +61,26 @@ def fit(
     - `missing`: "error", "drop-blocks" or "own-risk", for people who lack a covariate.
     - `solver`: "adam-newton", or "adam" for EM with proximal-Adam M-steps all the way.
     - `exact`: refuse a block that would need Gibbs sampling. `seed` is that sampler's.
+    - `firth`: fit with Firth's penalty in place of the lasso. Every estimate is then finite, even for a level with
+      no positives, and the intervals are by profile likelihood. Each person must be in just one test.
     """
-    sample = sample_of(data)
+    sample_of(data)
     require_one_of("solver", solver, SOLVERS)
     get_link(link)
     if not isinstance(l1_ratio, int | float) or not 0 < l1_ratio <= 1:
         raise GtorchError(f"l1_ratio must be above 0 and at most 1; got {l1_ratio!r}.")
     grid, model, place = lam_grid(lam), as_protocol(protocol), resolve_device(device)
+    if firth and ((grid is not None and grid.any()) or isinstance(penalty_weights, str)):
+        raise GtorchError("firth=True (--firth) takes the place of the lasso. Use it with lam=0 (--lam 0).")
     with held_warnings() as notes:
+        sample = laid_out_for(sample_for(data, protocol), model)
+        suspicions.of_repeated_pools(sample)
         sample, matrix = design.build(sample, covariates, offset, missing)
         settings = Settings(
             se=se,
             sp=sp,
             protocol=model,
-            lam=grid,
+            lam=np.zeros(1) if firth else grid,
             standardize=bool(standardize),
             link=link,
             factors=penalty_factors(matrix.recipe, unpenalized, penalty_weights),
@@ -82,6 +91,7 @@ def fit(
             device=place,
             exact=exact,
             seed=require_count("seed", seed, 0),
+            firth=bool(firth),
         )
         engine = Engine(sample, matrix, settings)
         path = path_dataset(engine)

@@ -1,14 +1,18 @@
 """Gathering the datasets that a summary or a report shows."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from gtorch.analysis.answers import Answers
 from gtorch.analysis.request import Place, Request, Variation
-from gtorch.errors import held_warnings
+from gtorch.errors import GtorchError, held_warnings
+from gtorch.inference import firth
 from gtorch.inference.methods.registry import METHODS
+from gtorch.names import INTERCEPT
 from gtorch.present.findings import Background, Findings, strongest
 
 # People × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
@@ -22,8 +26,27 @@ def shown(answers: Answers, place: Place, request: Request) -> tuple[xr.Dataset,
     request = request.using("naive") if unselected and not request.methods else answers.compared(place, request)
     with held_warnings() as notes:
         intervals = answers.infer(place, request)
+    if request.contrasts is None and (contrasts := _between_finite_levels(intervals, answers.recipe.sources)):
+        with held_warnings(), suppress(GtorchError):
+            more = answers.infer(place, replace(request, contrasts=contrasts))
+            intervals = xr.concat([intervals, more], "term", data_vars="minimal", coords="minimal", compat="override")
     needed = [note for note in notes if not note.startswith("The method 'naive'")]
-    return intervals.assign_attrs(unselected=int(unselected)), needed
+    return intervals.assign_attrs(
+        unselected=int(unselected), **({"firth": 1} if answers.about.get("firth") else {})
+    ), needed
+
+
+def _between_finite_levels(intervals: xr.Dataset, sources: dict[str, list[str]]) -> dict[str, dict[str, float]]:
+    """If a reference level has no positives, every comparison with it is infinite. Those among the others are not."""
+    estimate = dict(zip(intervals["term"].values, intervals["estimate"].values[0], strict=True))
+    contrasts = dict[str, dict[str, float]]()
+    for terms in sources.values() if np.isinf(estimate[INTERCEPT]) else ():
+        first, *others = [term for term in terms if estimate.get(term) == -estimate[INTERCEPT]] or [""]
+        contrasts |= {
+            f"{term} against {first.rpartition('[T.')[2].removesuffix(']')}": {term: 1.0, first: -1.0}
+            for term in others
+        }
+    return contrasts
 
 
 def gather(
@@ -51,7 +74,8 @@ def for_report(answers: Answers, place: Place, request: Request, findings: Findi
     if affordable and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
         with held_warnings():
             across = answers.infer(Place(), request.using(*methods))
-    return Background(across, [METHODS[name].account for name in methods], _settings(answers, place, request))
+    accounts = [firth.ACCOUNT] if answers.about.get("firth") else [METHODS[name].account for name in methods]
+    return Background(across, accounts, _settings(answers, place, request))
 
 
 def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str]:
@@ -59,6 +83,7 @@ def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str
     arguments = {
         "covariates": recipe.formula or list(recipe.levels),
         "offset": recipe.offset,
+        "firth": about.get("firth") or None,
         "penalty_weights": "adaptive" if about["adaptive"] else about["penalty_weights"] or None,
         "unpenalized": [term for term, weight in about["penalty_weights"].items() if weight == 0] or None,
         **{name: about.get(name) for name in ("standardize", "link", "l1_ratio", "missing", "solver", "seed")},

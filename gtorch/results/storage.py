@@ -19,7 +19,7 @@ from gtorch.analysis.answers import Answers
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 adds dates to the recipe, and infinite terms. A version 1 file needs no change to be read.
 MARK = b"\ngtorch-sha256:"
 TRAILER = len(MARK) + 64
 MAX_BYTES = 4 * 2**30

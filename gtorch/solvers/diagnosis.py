@@ -7,10 +7,9 @@ import torch
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.solvers.escape import LEAST_INFORMATION, Escape, find_escape
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status
 
-# Less information than this about a standardised combination of terms is a standard error over 100.
-LEAST_INFORMATION = 1e-4
 COLLINEAR = 1e-10
 MAX_ACCURACY_SD = 0.1
 
@@ -55,15 +54,16 @@ def accuracy_sd(likelihood: Likelihood, theta: Floats, products: Floats, active:
     return np.sqrt((vectors**2 / values.clip(min=1e-12)).sum(-1))[np.searchsorted(kept, first + np.arange(count))]
 
 
-def path_status(problem: Problem, penalty: Penalty, found: Solution) -> Integers:
-    """The solver's verdicts, with those that it reached on flat ground corrected.
+def path_status(problem: Problem, penalty: Penalty, found: Solution) -> tuple[Integers, dict[int, Escape]]:
+    """The solver's verdicts, with those that it reached on flat ground corrected; and the rows that run partly off.
 
     Only unpenalised coordinates can run off to infinity, so only they are looked at.
     """
     likelihood, status = problem.likelihood, to_array(found.status).astype(np.int64)
     loose = to_array(penalty.l1 == 0).astype(bool)
-    for mask in np.unique(loose, axis=0):
-        rows, kept = np.flatnonzero((loose == mask).all(-1) & (status == Status.OK)), np.flatnonzero(mask)
+    stopped, escapes = np.isin(status, (Status.OK, Status.DIVERGED)), {}
+    for mask in {own.tobytes(): own for own in loose}.values():
+        rows, kept = np.flatnonzero((loose == mask).all(-1) & stopped), np.flatnonzero(mask)
         if not len(rows):
             continue
         index = to_tensor(kept, likelihood.device)
@@ -71,11 +71,17 @@ def path_status(problem: Problem, penalty: Penalty, found: Solution) -> Integers
         gram = to_array(likelihood.restricted(index).gram()) if len(kept) > 1 else np.ones((1, 1))
         if len(kept) == 1:
             status[rows[~(information[:, 0, 0] > LEAST_INFORMATION)]] = Status.DIVERGED
-        else:
-            status[rows] = [curvature_status(matrix, gram) for matrix in information]
+            continue
+        for row, matrix in zip(rows, information, strict=True):
+            verdict = curvature_status(matrix, gram)
+            status[row] = status[row] or verdict
+            if Status.DIVERGED in (status[row], verdict) and (
+                escape := find_escape(likelihood, to_array(found.theta[row]), kept, matrix)
+            ):
+                status[row], escapes[int(row)] = Status.OK, escape
     if len(likelihood.model.start):
         status[unidentified(likelihood, found.theta)] = Status.UNIDENTIFIED
-    return status
+    return status, escapes
 
 
 def _information(likelihood: Likelihood, found: Solution, index: torch.Tensor) -> Floats:

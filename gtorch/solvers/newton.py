@@ -35,7 +35,7 @@ class Search(Rows):
 
 def is_costly(likelihood: Likelihood) -> bool:
     size, footprint = likelihood.n_parameters, sum(piece.batch.route.footprint for piece in likelihood.pieces)
-    return likelihood.device.type == "cpu" and likelihood.n_people * size**2 + 200 * footprint * size > COSTLY
+    return likelihood.device.type == "cpu" and likelihood.n_rows * size**2 + 200 * footprint * size > COSTLY
 
 
 def solution_at(likelihood: Likelihood, penalty: Penalty, theta: Tensor, information: bool = True) -> Solution:

@@ -34,6 +34,11 @@ def level_points(likelihood: Likelihood, risks: Floats) -> Tensor:
     return theta
 
 
+def best_level_point(likelihood: Likelihood) -> Tensor:
+    trials = level_points(likelihood, TRIAL_RISKS)
+    return trials[likelihood.evaluate(trials).loglik.argmax()]
+
+
 def fit_null(problem: Problem) -> Null:
     """If the null fit runs off to infinity, every score vanishes there; a finite point stands in for it.
 

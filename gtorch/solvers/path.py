@@ -1,7 +1,7 @@
 """The fit at every λ of a grid."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -15,8 +15,9 @@ from gtorch.progress import progress
 from gtorch.solvers import diagnosis
 from gtorch.solvers.adam import adam, warm_up
 from gtorch.solvers.branches import explore
+from gtorch.solvers.escape import Escape
 from gtorch.solvers.newton import is_costly, newton, repriced, solution_at
-from gtorch.solvers.null import Null, default_grid, fit_null, level_points
+from gtorch.solvers.null import Null, best_level_point, default_grid, fit_null, level_points
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status
 from gtorch.solvers.screening import NARROW, Solver, screened, widen
 
@@ -39,6 +40,7 @@ class Path:
     status: Integers
     multiple: Flags
     information: Floats | None  # (lam, parameter, parameter), where the solver has it exactly
+    escapes: dict[int, Escape] = field(default_factory=dict)  # for the rows at which some terms are infinite
 
     @classmethod
     def failed(cls, lam: Floats, n_parameters: int, status: Status) -> "Path":
@@ -48,6 +50,13 @@ class Path:
     @property
     def usable(self) -> Flags:
         return self.status <= Status.NOTHING_SELECTED
+
+    def settled(self) -> Floats:
+        """`theta`, with infinite terms so far out that they give the risks which they tend to."""
+        theta = self.theta.copy()
+        for row, escape in self.escapes.items():
+            theta[row] = escape.far(theta[row])
+        return theta
 
     def criterion(self, cost: float) -> Floats:
         """−2ℓ + cost × the number of parameters in the model; infinite where the fit failed."""
@@ -64,6 +73,16 @@ def solve_path(problem: Problem, lam: Floats | None) -> Path:
             break
         path = _solve(problem, null, np.geomspace(2 * path.lam[0], path.lam[-1], len(path.lam)))
     return path
+
+
+def solve_firth(problem: Problem) -> Path:
+    """The one fit of a `Jeffreys` likelihood. The path's `loglik` is without the penalty."""
+    likelihood = problem.likelihood
+    penalty = problem.penalty(likelihood.zeros(1))
+    found = newton(likelihood, penalty, best_level_point(likelihood)[None])
+    theta, score, kkt = (to_array(own) for own in (found.theta, found.score, penalty.kkt(found.theta, found.score)))
+    loglik, status = to_array(likelihood.block_loglik(found.theta)), to_array(found.status).astype(np.int64)
+    return Path(np.zeros(1), theta, score, np.ones_like(theta, bool), loglik, kkt, status, np.zeros(1, bool), None)
 
 
 def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
@@ -89,7 +108,7 @@ def _solve(problem: Problem, null: Null, lam: Floats) -> Path:
         found, multiple = _cross_check(problem, null, lam, found)
     active = to_array((found.theta != 0) | (penalty.l1 == 0)).astype(bool)
     exact = found.information.numel() and not is_costly(likelihood)
-    status = diagnosis.path_status(problem, penalty, found)
+    status, escapes = diagnosis.path_status(problem, penalty, found)
     selected = (active & to_array(problem.l1 > 0).astype(bool)).any(-1) | (lam == 0)
     return Path(
         lam,
@@ -101,6 +120,7 @@ def _solve(problem: Problem, null: Null, lam: Floats) -> Path:
         np.where((status == Status.OK) & ~selected, Status.NOTHING_SELECTED, status),
         to_array(multiple).astype(bool),
         to_array(found.information) if exact else None,
+        escapes,
     )
 
 
@@ -108,7 +128,7 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
     """Down the grid in waves of λ, each starting from the last sound fit of the wave before."""
     likelihood, solve = problem.likelihood, SOLVERS[problem.solver]
     narrow = likelihood.n_parameters <= NARROW
-    width = max(1, WAVE_NUMBERS // (likelihood.n_people * min(likelihood.n_parameters, NARROW)))
+    width = max(1, WAVE_NUMBERS // (likelihood.n_rows * min(likelihood.n_parameters, NARROW)))
     width = 1 if is_costly(likelihood) and narrow else width if narrow else min(width, 5)
     # Warming up needs the information only for a protocol's parameters.
     needed = narrow and (len(likelihood.model.start) > 0 or width < len(penalty))

@@ -29,7 +29,7 @@ def random_folds(likelihood: Likelihood, n_folds: int, seed: int, among: Flags |
     key = np.zeros(likelihood.n_blocks)
     for piece in likelihood.pieces:
         own = (weights @ piece.x.square()) * (1 + to_tensor(by_person[piece.batch.people], likelihood.device))
-        key[piece.batch.blocks] = to_array(piece.batch.total(own.sqrt()).sum(-2))
+        key[piece.batch.blocks] = to_array(piece.batch.total(piece.counted(own.sqrt())).sum(-2))
     blocks = np.argsort(key.round(8), kind="stable")
     blocks = blocks if among is None else blocks[among[blocks]]
     if not 2 <= n_folds <= len(blocks):

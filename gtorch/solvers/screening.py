@@ -35,6 +35,6 @@ def screened(solve: Solver, likelihood: Likelihood, penalty: Penalty, theta: Ten
         found = solve(likelihood.restricted(kept), penalty[:, kept], theta[:, kept])
         theta = widen(found.theta, kept, len(working))
         at = likelihood.evaluate(theta)
-        score = at.score * (found.status == Status.OK)[:, None]
+        score = at.score * (found.status != Status.NOT_CONVERGED)[:, None]
         if not ((score.abs() > penalty.l1) & ~working).any():
             return replace(found, theta=theta, score=at.score, information=at.information)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gtorch.present.plots import PALETTE, log_axis, style_of
+from gtorch.present.style import PALETTE, log_axis, style_of
 
 
 def type_1_error(studies: dict[str, xr.Dataset]) -> Figure:

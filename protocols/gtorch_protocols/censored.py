@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, Normal, constraints
 
 
 class CensoredNormal(Distribution):
@@ -20,6 +20,11 @@ class CensoredNormal(Distribution):
         self.normal = Normal(loc, scale, validate_args=False)
         self.limit, self.side, self.present = limit, side, present
         super().__init__(self.normal.batch_shape, validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """A reading that rises as the signal falls counts cycles, so 0 is a code and never a strong positive."""
+        return constraints.greater_than(0.0) if self.side > 0 else constraints.real
 
     def _lost(self, value: Tensor) -> Tensor:
         return value.isinf() | (self.side * (value - self.limit) >= 0)

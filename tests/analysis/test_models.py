@@ -163,12 +163,13 @@ def test_prevalence_by_group_has_the_closed_form_and_profile_ends():
     pools = pd.DataFrame({"site": ["a"] * 40 + ["b"] * 30, "size": 5, "result": [1] * 12 + [0] * 58})
     found = gtorch.prevalence(gtorch.PooledData.from_pools(pools), "site", **ACCURACY)
     close(found["estimate"], [1 - (0.65 / 0.92) ** 0.2, 0], 1e-7)
-    for site, end, positives, total in (("a", "lower", 12, 40), ("a", "upper", 12, 40), ("b", "upper", 0, 30)):
+    for site, end, positives, total in (("a", "lower", 12, 40), ("a", "upper", 12, 40)):
         best, edge = (
             stats.binom.logpmf(positives, total, 0.95 - 0.92 * (1 - found[name].sel(group=site)) ** 5)
             for name in ("estimate", end)
         )
         close(2 * (best - edge), stats.chi2.ppf(0.95, 1), 1e-4)
+    close(stats.binom.pmf(0, 30, 0.95 - 0.92 * (1 - found["upper"].sel(group="b")) ** 5), 0.025, 1e-9)
     overall = gtorch.prevalence(gtorch.PooledData.from_pools(pools), **ACCURACY)
     close(overall["estimate"], [1 - ((0.95 - 12 / 70) / 0.92) ** 0.2], 1e-7)
 

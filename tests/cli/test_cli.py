@@ -193,7 +193,7 @@ def test_a_study_writes_a_tidy_table(capsys):
         ("--se high", "--se takes numbers"),
         ("--protocol dorfman:sise=4", "Its options are: size"),
         ("--layout gtdata", "needs --tests"),
-        ("--size n", "--pool does not apply to the layout 'pools'"),
+        ("--size n", "--retest does not apply to the layout 'pools'"),
         ("--choose cv --method hybrid", "--method split"),
     ],
 )

@@ -72,8 +72,8 @@ def edited(source, target, change=lambda file: None, **attributes):
 
 def test_a_newer_damaged_or_foreign_file_is_refused(saved, tmp_path):
     raw, other = saved[1].read_bytes(), tmp_path / "other.nc"
-    with pytest.raises(GtorchError, match="version 2, from a newer gtorch"):
-        gtorch.load(edited(saved[1], other, format_version=2))
+    with pytest.raises(GtorchError, match="version 99, from a newer gtorch"):
+        gtorch.load(edited(saved[1], other, format_version=99))
     flipped = raw[:-900] + bytes([raw[-900] ^ 1]) + raw[-899:]
     for content, message in ((raw[: len(raw) // 2], "damaged"), (flipped, "damaged"), (b"a,b\n", "not a fit")):
         other.write_bytes(content)

@@ -24,7 +24,7 @@ def tilts(replay: Replay, question: Question, points: list[Point], answers: list
     moves = []
     for point, answer, matrix in zip(points, answers, matrices, strict=True):
         weights = question.targets.weights[np.ix_(answer.targets, point.kept)].T / answer.sd
-        lever = np.linalg.solve(point.information, weights) if sandwich else point.covariance @ weights
+        lever = (point.inverse if sandwich else point.covariance) @ weights
         moves.append((matrix[:, frame.places(point.kept)] @ lever).T)
     return np.concatenate(moves)
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags
-from gtorch.latent.numerics import distinct_rows, log_add, log_complement
+from gtorch.data.records import distinct_rows
+from gtorch.latent.numerics import log_add, log_complement
 from gtorch.latent.route import PoolFactors, Route, Taken, sum_into
 from gtorch.latent.structure import Nesting
 from gtorch.latent.survey import Part, Survey

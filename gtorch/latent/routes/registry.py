@@ -1,11 +1,12 @@
 """The routes, in the order in which they are offered each block."""
 
 from gtorch.latent.route import Route
-from gtorch.latent.routes import arrays, counts, enumeration, nested, sampling, shortcut
+from gtorch.latent.routes import alike, arrays, counts, enumeration, nested, sampling, shortcut
 
 ROUTES: list[type[Route]] = [
     shortcut.Shortcut,
     nested.Nested,
+    alike.Alike,
     arrays.Arrays,
     counts.Counts,
     enumeration.Enumeration,

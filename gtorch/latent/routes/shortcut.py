@@ -31,7 +31,7 @@ class Shortcut(Route):
     @classmethod
     def take(cls, survey: Survey, left: Flags) -> Taken:
         links, model = survey.n_people * survey.n_tests, survey.model
-        if has_shortcut(model.protocol) and links.sum() <= MAX_LINKS:
+        if has_shortcut(model.protocol) and links.sum() <= MAX_LINKS and model.records.link_count is None:
             structure = Structure(model.records, survey.block, links < 0)
             for part in parts_of(structure, [survey.n_people, survey.n_tests], BATCH_PEOPLE // survey.n_people, left):
                 if (route := cls(model, part)).applies():

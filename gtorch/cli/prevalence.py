@@ -1,0 +1,98 @@
+"""The command that estimates a prevalence."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import gtorch
+from gtorch.cli import loading, parsing
+from gtorch.cli.options import Assay, File, Level, Out, Source, Text, option
+from gtorch.cli.output import check_outputs, warnings_last
+from gtorch.errors import GtorchError
+from gtorch.files import atomic
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PICTURES = (".png", ".svg", ".pdf")
+
+
+@dataclass(frozen=True)
+class Rating:
+    by: Annotated[
+        Text, option("Estimates", "Columns that form groups, or parts of a date: 'site,week(date)'.", "A,B")
+    ] = None
+    estimator: Annotated[Text, option("Estimates", "mle (the default), firth or mir.", "NAME")] = None
+    interval: Annotated[Text, option("Estimates", "profile (the default), score or skew.", "NAME")] = None
+    per: Annotated[
+        float | None, option("Estimates", "Such as 1000. By default, percent is printed, and proportions written.", "N")
+    ] = None
+    level: Level = 0.95
+
+
+@dataclass(frozen=True)
+class Comparing:
+    difference: Annotated[bool, option("Differences", "Compare the groups of --by.", name="--difference")] = False
+    reference: Annotated[Text, option("Differences", "Compare each group with this one only.", "GROUP")] = None
+    within: Annotated[Text, option("Differences", "Compare separately in each of these groups.", "A,B")] = None
+
+
+@dataclass(frozen=True)
+class Trapping:
+    vector_index: Annotated[
+        bool,
+        option("Vector index", "Give infected specimens per trap night, by firth and skew.", name="--vector-index"),
+    ] = False
+    species: Annotated[Text, option("Vector index", "The column of species.", "COL")] = None
+    nights: Annotated[Text, option("Vector index", "How many nights the trap was set. By default 1.", "COL")] = None
+    collection: Annotated[Text, option("Vector index", "The columns that identify one catch.", "A,B")] = None
+
+
+def prevalence(
+    file: File,
+    source: Source,
+    assay: Assay,
+    rating: Rating,
+    comparing: Comparing,
+    trapping: Trapping,
+    out: Out = None,
+    plot: Annotated[Path | None, option("Output", "Draw the estimates as .png, .svg or .pdf.", "FILE")] = None,
+) -> None:
+    """Estimate the prevalence, overall or by group; or differences between groups; or the vector index."""
+    from gtorch.present.prevalence import rate_table
+
+    check_outputs((file, source.tests), (out,), (plot,))
+    if plot and plot.suffix.lower() not in PICTURES:
+        raise GtorchError(f"Cannot tell what to draw in {plot}. End its name in {', '.join(PICTURES)}.")
+    compared, trapped = any(vars(comparing).values()), any(vars(trapping).values())
+    if trapped and (compared or rating.per is not None or not trapping.species):
+        raise GtorchError("--vector-index needs --species, and takes no --per or --difference.")
+    options: dict[str, Any] = {name: own for name, own in vars(rating).items() if own is not None}
+    options["by"] = parsing.names(rating.by)
+    with warnings_last():
+        options |= parsing.assay(assay) | {"data": loading.load(file, source)}
+        if trapped:
+            more: dict[str, Any] = {"nights": trapping.nights, "collection": parsing.names(trapping.collection)}
+            found = gtorch.vector_index(species=str(trapping.species), **more, **options)
+        elif compared:
+            more = {"reference": comparing.reference, "within": parsing.names(comparing.within)}
+            found = gtorch.prevalence_difference(**more, **options)
+        else:
+            found = gtorch.prevalence(**options)
+        if plot:
+            _draw(found, plot)
+        print(rate_table(found))
+        if out:
+            gtorch.write_table(found, out)
+
+
+def _draw(found: "xr.Dataset", path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    figure: Any = gtorch.plot_prevalence(found).figure
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=150)
+    pyplot.close(figure)

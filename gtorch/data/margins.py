@@ -1,0 +1,101 @@
+"""Rows that are in a table and are not data: a row of units under the header, and rows of totals."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gtorch.arraytypes import Flags, Floats
+from gtorch.data import cells, dates, results
+from gtorch.errors import warn
+from gtorch.reading.table import Table
+from gtorch.reading.text import NUMBER
+
+TOTALS = r"(?:grand |sub-? ?)?tota(?:ls?|le|al|ux)|sum(?:me|a)?|gesamt|insgesamt|合計|合计"
+MAYBE_TOTALS = rf"(?i)\s*(?:(?:.*\W)?(?:{TOTALS})(?:\W.*)?|overall|combined|all(?: .*)?)\s*"
+SAMPLE = 50
+MAX_CHECKED = 100_000  # a longer table is a machine's export: only its two ends are looked at
+
+
+def without_margins(table: Table) -> Table:
+    if len(table) > 2 and _first_is_units(table):
+        warn(f"Took {table.row(0)} of {table.title} for the columns' units, and left it out.")
+        table = table.take(slice(1, None))
+    if len(table) > 1 and (totals := _totals(table)).any():
+        more = f" and {totals.sum() - 1:,} more" if totals.sum() > 1 else ""
+        warn(f"Took {table.row(int(np.argmax(totals)))}{more} of {table.title} for totals, and left that out.")
+        table = table.take(~totals)
+    return table
+
+
+def _text_columns(table: Table) -> list[str]:
+    return [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]
+
+
+def _is_datum(cell: str) -> bool:
+    word = results.word_of(cell)
+    known = results.POSITIVE.fullmatch(word) or results.NEGATIVE.fullmatch(word) or results.UNTESTED.fullmatch(word)
+    return bool(re.fullmatch(NUMBER, cell) or (known and len(word) > 1) or dates.parse(cell, "dmy"))
+
+
+def _first_is_units(table: Table) -> bool:
+    """No cell of it is a value or comes again, and it has brackets, or words above two columns of numbers."""
+    names = _text_columns(table)
+    if not names or len(names) < table.frame.iloc[0].count():
+        return False
+    top = table.frame[names].iloc[:SAMPLE]
+    filled = {name: str(cell).strip() for name, cell in top.iloc[0].items() if pd.notna(cell) and str(cell).strip()}
+    if not filled or any(_is_datum(cell) or (top[name].iloc[1:] == cell).any() for name, cell in filled.items()):
+        return False
+    below = [cells.as_numbers(top[name].iloc[1:]) for name in filled]
+    above_numbers = sum(not words.any() and not np.isnan(values).all() for values, words in below)
+    marked = sum(bool(re.fullmatch(r"[(\[].*[)\]]|\S+/\S+", cell)) for cell in filled.values())
+    return above_numbers + (marked > 0) >= 2 or marked == len(filled)
+
+
+def _labelled(table: Table, pattern: str) -> Flags:
+    found = np.zeros(len(table), bool)
+    for name in _text_columns(table):
+        codes, values = pd.factorize(table.frame[name])
+        hits = pd.Series(values).astype("str").str.fullmatch(pattern).to_numpy(bool, na_value=False)
+        found |= np.append(hits, False)[codes]
+    return found
+
+
+def _sums(row: Floats, others: Floats) -> Flags:
+    """By column: whether the row holds the others' sum, and is more than a copy of the largest."""
+    return np.isclose(row, np.nansum(others, 0)) & (row > np.nan_to_num(others).max(0, initial=0))
+
+
+def _totals(table: Table) -> Flags:
+    """A row labelled as a total that adds up, a last row labelled only "Total", or one that is nothing but sums."""
+    n, ends = len(table), table.take([0, -1])
+    found, labelled = np.zeros(n, bool), np.zeros(n, bool)
+    rows: Any = slice(None) if n <= MAX_CHECKED else [0, -1]
+    labelled[rows] = _labelled(table if n <= MAX_CHECKED else ends, MAYBE_TOTALS)
+    if not labelled.any() and not _may_be_sums(table):
+        return found
+    columns = [cells.as_numbers(table.frame[name]) for name in table.frame.columns]
+    numbers, start = np.column_stack([values for values, _ in columns]), 0
+    for row in np.flatnonzero(labelled) if 2 * labelled.sum() <= n + 1 else ():
+        # The rows since the last total, all the rows above, or those below as far as the next label.
+        below = numbers[row + 1 : row + 1 + np.argmax(np.append(labelled[row + 1 :], True))]
+        parts = (numbers[start:row], numbers[:row][~found[:row]], below, numbers[~labelled])
+        copied = row == start + 1 and np.isclose(numbers[row], numbers[start]).sum() >= 2  # a subtotal of one row
+        if copied or any(_sums(numbers[row], own).any() for own in parts):
+            found[row], start = True, int(row) + 1
+    found[-1] |= _labelled(ends, rf"(?i)\s*(?:{TOTALS})\W*")[-1] and labelled[~found].sum() == 1
+    given, sums = ~np.isnan(numbers[-1]), _sums(numbers[-1], numbers[:-1][~found[:-1]])
+    wordless = not any(words[-1] for _, words in columns)
+    found[-1] |= wordless and n > 4 and sums.sum() >= 2 and (sums | ~given | (numbers[-1] <= 1)).all()
+    return found
+
+
+def _may_be_sums(table: Table) -> bool:
+    """A quick test, which spares nearly every table the full one: each number in the last row is its column's most."""
+    some = table.frame.iloc[[0, len(table) // 2, -2, -1]].to_numpy()
+    numbers = pd.to_numeric(some.ravel(), errors="coerce").astype(float).reshape(some.shape)
+    return bool(
+        (numbers[-1] > np.nan_to_num(numbers[:-1]).max(0)).sum() >= 2 and not (numbers[-1] < numbers[:-1]).any()
+    )

@@ -1,0 +1,57 @@
+"""Prevalences that must be estimated together: their groups share pools, or an estimated Se or Sp."""
+
+import numpy as np
+import torch
+from scipy import special
+
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.inference.roots import rising_root
+from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.solvers import diagnosis
+from gtorch.solvers.newton import newton
+from gtorch.solvers.null import TRIAL_RISKS
+from gtorch.solvers.problem import Penalty, Status
+
+EDGE = 25.0  # a logit that stands for a risk of 0 or 1
+FINITE = 12.0  # no search starts farther out than this, where the slope is too small to come back
+
+
+def profile_risks(likelihood: Likelihood, level: float, no_positives: Flags) -> tuple[Floats, Floats, Floats, Status]:
+    """Estimates, lower and upper ends, where each column is one group's indicator and the link is the logit.
+
+    A group with `no_positives` has its upper end where that outcome is α/2 times as likely as at its best.
+    """
+    n, device = likelihood.n_columns, likelihood.device
+    trials = likelihood.zeros(len(TRIAL_RISKS), likelihood.n_parameters)
+    trials[:, :n], trials[:, n:] = (to_tensor(special.logit(TRIAL_RISKS)[:, None], device), likelihood.model.start)
+    start = trials[likelihood.evaluate(trials).loglik.argmax()][None].clamp(min=-5.0)
+    best = newton(likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start)
+    nothing = np.full(n, np.nan)
+    if diagnosis.unidentified(likelihood, best.theta)[0]:
+        return nothing, nothing, nothing, Status.UNIDENTIFIED
+    if best.status[0] == Status.NOT_CONVERGED:
+        return nothing, nothing, nothing, Status.NOT_CONVERGED
+    top, failed, usual = float(best.loglik[0]), [], special.chdtri(1, 1 - level) / 2
+    allowance = np.where(np.r_[np.zeros(n, bool), no_positives], max(usual, -np.log((1 - level) / 2)), usual)
+
+    def excess(logit: Floats, group: Integers) -> Floats:
+        fixed = torch.eye(likelihood.n_parameters, dtype=torch.bool, device=device)[to_tensor(group, device)]
+        theta = torch.where(fixed, to_tensor(logit, device)[:, None], best.theta.clamp(-FINITE, FINITE))
+        found = newton(likelihood, Penalty.none(~fixed), theta)
+        drop = top - to_array(found.loglik)
+        failed.append(((to_array(found.status) == Status.NOT_CONVERGED) & (drop < 10 * allowance)) | (drop < -1e-3))
+        return np.sqrt(drop.clip(min=0)) - np.sqrt(allowance)
+
+    logit, group = to_array(best.theta)[0, :n].clip(-EDGE + 1, EDGE - 1), np.tile(np.arange(n), 2)
+    edges = np.repeat([-EDGE, EDGE], n)
+    at_edge = excess(edges, group) < 1e-3 - np.sqrt(allowance)
+    sign = np.sign(edges)
+    found = rising_root(lambda far: excess(sign * far, group), sign * logit[group], sign * edges, 1e-9)
+    ends = np.where(found == EDGE, edges > 0, special.expit(sign * found))
+    if np.concatenate(failed).any():
+        return nothing, nothing, nothing, Status.NOT_CONVERGED
+    estimate = np.select(
+        [at_edge[:n] & at_edge[n:], at_edge[:n], at_edge[n:]], [np.nan, 0.0, 1.0], special.expit(logit)
+    )
+    return estimate, ends[:n], ends[n:], Status.OK
