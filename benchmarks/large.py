@@ -1,6 +1,6 @@
-"""One large fit in a process of its own, so that its peak memory can be read.
+"""One large task in a process of its own, so that its peak memory can be read.
 
-python large.py PEOPLE TESTS LARGEST_LAMBDA
+python large.py FUNCTION ARGUMENT...
 """
 
 import json
@@ -19,12 +19,22 @@ def peak_bytes():
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-if __name__ == "__main__":
-    fit(gtorch.simulate("dorfman", [-2, 1], 200, se=0.95, sp=0.97), se=0.95, sp=0.97, lam=1)  # finishes the imports
+def files(people, tests, largest):
     began = time.perf_counter()
-    data = PooledData.from_tests(read_table(sys.argv[1]), read_table(sys.argv[2]))
+    data = PooledData.from_tests(read_table(people), read_table(tests))
     read = time.perf_counter()
-    found = fit(data, se=0.95, sp=0.97, lam=float(sys.argv[3]) * np.geomspace(1, 1e-3, 25))
+    found = fit(data, se=0.95, sp=0.97, lam=float(largest) * np.geomspace(1, 1e-3, 25))
     assert found.path["converged"].all()
     ended = time.perf_counter()
-    print(json.dumps({"all": ended - began, "fit": ended - read, "peak": peak_bytes()}))
+    return {"all": ended - began, "fit": ended - read}
+
+
+def pools(file):
+    began = time.perf_counter()
+    found = gtorch.prevalence(PooledData.from_pools(read_table(file)), ["trap", "week"], se=1, sp=1)
+    return {"all": time.perf_counter() - began, "groups": found.sizes["group"]}
+
+
+if __name__ == "__main__":
+    fit(gtorch.simulate("dorfman", [-2, 1], 200, se=0.95, sp=0.97), se=0.95, sp=0.97, lam=1)  # finishes the imports
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:]) | {"peak": peak_bytes()}))

@@ -44,6 +44,10 @@ if (arguments[1] == "aenetgt") {
   timed(function() {
     glm.gt(rep(0, ncol(X)), data, X, link$g, link$dg, link$d2g, covariance = TRUE, tracing = FALSE)$param
   }, 1)
+} else if (arguments[1] == "PooledInfRate") {
+  pools <- read.csv(arguments[2])
+  pools <- pools[pools$group != 4871, ] # it stops with an error on this group
+  timed(function() as.data.frame(pooledBin(pools$result, pools$size, group = pools$group))$P[1:8], 3)
 } else {
   n <- as.integer(arguments[3])
   p <- as.integer(arguments[4])

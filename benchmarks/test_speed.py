@@ -62,6 +62,12 @@ def test_mle_with_standard_errors(case, benchmark, peer, record):
     )
 
 
+def alone(*arguments):
+    """A task of large.py, in a process of its own."""
+    command = [sys.executable, Path(__file__).with_name("large.py"), *map(str, arguments)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
 def screening(n, width, real):
     def covariates(rng, n):
         return rng.standard_normal((n, width)).round(4)
@@ -92,15 +98,14 @@ def test_many_covariates(benchmark, peer, record, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
 def test_a_million_people(benchmark, peer, record, tmp_path):
-    def alone(data):
+    def from_files(data):
         files = [tmp_path / "people.csv", tmp_path / "tests.csv"]
         for frame, file in zip(data.to_frames(), files, strict=True):
             pyarrow.csv.write_csv(pa.Table.from_pandas(frame), file)
-        command = [sys.executable, Path(__file__).with_name("large.py"), *files, str(0.02 * data.n_people)]
-        return lambda: json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        return lambda: alone("files", *files, 0.02 * data.n_people)
 
-    small, data = alone(screening(100_000, 50, 10))(), screening(1_000_000, 50, 10)
-    large, _ = timed(benchmark, alone(data), 1)
+    small, data = from_files(screening(100_000, 50, 10))(), screening(1_000_000, 50, 10)
+    large, _ = timed(benchmark, from_files(data), 1)
     for name, key, unit in (("seconds", "all", 1), ("GB at the peak", "peak", 1e9)):
         ratio = large[key] / small[key]
         record(
@@ -111,6 +116,37 @@ def test_a_million_people(benchmark, peer, record, tmp_path):
     record(
         f"1,000,000 by 50: {large['fit']:.1f} s; glmnet {theirs['seconds']:.1f} s; "
         f"{large['fit'] / theirs['seconds']:.1f} times its time"
+    )
+
+
+def test_five_thousand_prevalences(benchmark, peer, record):
+    frame = pd.read_csv(DATA / "surveillance_groups.csv")
+    options = {"se": 1, "sp": 1, "estimator": "firth", "interval": "skew"}
+    found, seconds = timed(
+        benchmark, lambda: gtorch.prevalence(gtorch.PooledData.from_pools(frame), "group", **options), 9
+    )
+    theirs = peer("PooledInfRate", DATA / "surveillance_groups.csv")
+    np.testing.assert_allclose(found["estimate"][:8], theirs["values"], rtol=1e-5)
+    record(
+        f"5,000 groups: {seconds:.3f} s; PooledInfRate {theirs['seconds']:.2f} s; "
+        f"{theirs['seconds'] / seconds:.0f} times"
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+def test_a_million_pools(benchmark, record, tmp_path):
+    rng, place = np.random.default_rng(0), np.arange(1_000_000)
+    columns = {
+        "trap": [f"T{own:04}" for own in place // 500],
+        "week": place // 10 % 50,
+        "size": np.full(len(place), 50),
+    }
+    pyarrow.csv.write_csv(pa.table(columns | {"result": rng.binomial(1, 0.2, len(place))}), tmp_path / "pools.csv")
+    found, _ = timed(benchmark, lambda: alone("pools", tmp_path / "pools.csv"), 1)
+    assert found["groups"] == 100_000
+    record(
+        f"1,000,000 pools of 50 in 100,000 groups, with reading: "
+        f"{found['all']:.1f} s, {found['peak'] / 1e9:.2f} GB at the peak"
     )
 
 

@@ -1,6 +1,7 @@
 """Data to try gtorch on."""
 
 import hashlib
+import itertools
 import os
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from gtorch.errors import GtorchError, require_count
 from gtorch.files import PathLike
 from gtorch.reading.reader import read_table
 
-__all__ = ["load_chlamydia", "simulate_screening"]
+__all__ = ["load_chlamydia", "simulate_screening", "simulate_traps"]
 
 CHLAMYDIA_URL = (
     "https://raw.githubusercontent.com/kateshen28/Post-LASSO-Inference-Group-Testing/"
@@ -86,3 +87,22 @@ def simulate_screening(n: int = 4000, *, seed: int = 0) -> pd.DataFrame:
         result=result[pool].astype(np.int64),
         retest=pd.array(np.where(result[pool], retest, np.nan), dtype="Int64"),
     )
+
+
+def simulate_traps(*, seed: int = 0) -> pd.DataFrame:
+    """A **simulated** export from mosquito surveillance: a row per pool, from 24 traps set weekly through a summer.
+
+    It is as untidy as a real one: it has empty catches, control wells, and a last week that is still pending. The
+    true prevalence peaks in mid-August, at 12 per 1,000 in the river zone and 4 in the town. The tests never err.
+    """
+    rng, rows = np.random.default_rng(require_count("seed", seed, 0)), list[tuple[object, ...]]()
+    for week, day in enumerate(pd.date_range("2025-06-03", periods=17, freq="7D").strftime("%d/%m/%Y")):
+        for trap, (species, usual) in itertools.product(range(1, 25), {"pipiens": 70, "tarsalis": 30}.items()):
+            zone, peak = ("river", 0.012) if trap <= 12 else ("town", 0.004)
+            risk, caught = peak * np.exp(-(((week - 10) / 3.5) ** 2) / 2), rng.negative_binomial(1, 1 / (1 + usual))
+            for size in [min(50, caught - start) for start in range(0, caught, 50)] or [0]:
+                result = "pending" if week == 16 else "pos." if rng.random() > (1 - risk) ** size else "neg."
+                rows.append((day, f"T{trap:02}", zone, species, size, result if size else None))
+        rows.append((day, "control", None, None, 1, "pos."))
+    frame = pd.DataFrame(rows, columns=["collected", "trap", "zone", "species", "mosquitoes", "result"])
+    return frame.assign(vial=[f"V{number:05}" for number in frame.index + 1])

@@ -15,7 +15,10 @@ POOLS = (
 )
 POSITIVES = rf".*positives|.*pools|{HOW_MANY}.*pos.*|.*pos.*(count|number)"
 SPECIMENS = "(mosquito(e?s)?|ticks?|specimens?|individuals?|females?|flies|animals?|seeds?|nymphs?|inpool|perpool)"
-SIZE = rf"(pool|group|batch)?size|psz|numcount|({HOW_MANY})?{SPECIMENS}(inpool|perpool|count)|{HOW_MANY}{SPECIMENS}"
+SIZE = (
+    "(pool|group|batch)?size|psz|mosquitoe?s|ticks|specimens|numcount|"
+    rf"({HOW_MANY})?{SPECIMENS}(inpool|perpool|count)|{HOW_MANY}{SPECIMENS}"
+)
 POOL_ID = r"id|.*(pool|vial|tube|sample|specimen|accession|barcode|lab)(id|no|nr|num|number|code|name|label)?"
 TARGET = r".*(pathogen|target|virus|analyte|infection|disease|organism|agent)(name|acronym|tested|code)?"
 READING = r"c[tqp].*|.*(ct|cq)(value)?|.*(cycle|reading|copies|load|density).*"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gtorch.arraytypes import Flags, Integers
 from gtorch.data import cells, results, suspicions
 from gtorch.data.groups import Groups, shared_value
 from gtorch.data.intake import Intake, require_unsplit
@@ -25,9 +26,10 @@ def with_pools_filled(table: Table, pool: Hashable, result: Hashable, blank_pool
         return table
     resultless = blank & np.isnan(results.guess(table[result]))
     if blank_pool is None:
-        if resultless.any() or np.bincount(codes[~blank]).max(initial=0) == 1:
+        merged = blank & (np.bincount(codes[~blank]).max(initial=0) == 1)
+        if (doubtful := resultless if resultless.any() else merged | _strays(codes)).any():
             raise table.error(
-                int(np.argmax(resultless if resultless.any() else blank)),
+                int(np.argmax(doubtful)),
                 pool,
                 "the id is missing. If such rows belong to the pool above them, as merged cells do once exported, give "
                 "blank_pool='above' (--blank-pool above). If they are in no pool, give blank_pool='alone'.",
@@ -39,6 +41,17 @@ def with_pools_filled(table: Table, pool: Hashable, result: Hashable, blank_pool
     if (stray := joins & blank[source]).any():
         raise table.error(int(np.argmax(stray)), pool, "the id is missing, and the row above is in no pool.")
     return Table(table.frame.assign(**{table.name(pool): table[pool].iloc[source].array}), table.title)
+
+
+def _strays(codes: Integers) -> Flags:
+    """In a table sorted by pool: a lone blank inside a pool, or beside one that lacks just one of the usual number."""
+    before, after, named = np.r_[-1, codes[:-1]], np.r_[codes[1:], -1], codes[codes >= 0]
+    if not len(named) or (np.diff(named) < 0).any():
+        return np.zeros(len(codes), bool)
+    sizes = np.append(np.bincount(named), 0)
+    usual = np.bincount(sizes[:-1]).argmax()
+    short = (sizes == usual - 1) & (np.mean(sizes[:-1] == usual) > 0.9)
+    return (codes < 0) & (before >= 0) & (after >= 0) & ((before == after) | short[before] | short[after])
 
 
 def pools_or_alone(table: Table, pool: Hashable) -> Groups:

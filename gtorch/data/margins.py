@@ -40,18 +40,21 @@ def _is_datum(cell: str) -> bool:
 
 
 def _first_is_units(table: Table) -> bool:
-    """No cell of it is a value or comes again, and it has brackets, or words above two columns of numbers."""
+    """It has brackets above numbers; or none of its cells is a value or comes again, and they look like units."""
     names = _text_columns(table)
-    if not names or len(names) < table.frame.iloc[0].count():
-        return False
-    top = table.frame[names].iloc[:SAMPLE]
+    top = table.frame[names].iloc[:SAMPLE] if names else pd.DataFrame([[]])
     filled = {name: str(cell).strip() for name, cell in top.iloc[0].items() if pd.notna(cell) and str(cell).strip()}
-    if not filled or any(_is_datum(cell) or (top[name].iloc[1:] == cell).any() for name, cell in filled.items()):
+    marked = {name for name, cell in filled.items() if re.fullmatch(r"[(\[].*[)\]]|[^\d\s]+/[^\d\s]+|[-–]", cell)}
+    plain = {name for name, cell in filled.items() if _is_datum(cell) or (top[name].iloc[1:] == cell).any()}
+    above_numbers = set()
+    for name in filled.keys() - plain:
+        values, words = cells.as_numbers(top[name].iloc[1:])
+        above_numbers |= set() if words.any() or np.isnan(values).all() else {name}
+    if sum(filled[name][0] in "([" for name in marked & above_numbers) >= 2:
+        return True
+    if not filled or plain or len(filled) < table.frame.iloc[0].count() - (top.iloc[0] == "").sum():
         return False
-    below = [cells.as_numbers(top[name].iloc[1:]) for name in filled]
-    above_numbers = sum(not words.any() and not np.isnan(values).all() for values, words in below)
-    marked = sum(bool(re.fullmatch(r"[(\[].*[)\]]|\S+/\S+", cell)) for cell in filled.values())
-    return above_numbers + (marked > 0) >= 2 or marked == len(filled)
+    return len(above_numbers) + bool(marked) >= 2 or marked == filled.keys()
 
 
 def _labelled(table: Table, pattern: str) -> Flags:
@@ -76,8 +79,7 @@ def _totals(table: Table) -> Flags:
     labelled[rows] = _labelled(table if n <= MAX_CHECKED else ends, MAYBE_TOTALS)
     if not labelled.any() and not _may_be_sums(table):
         return found
-    columns = [cells.as_numbers(table.frame[name]) for name in table.frame.columns]
-    numbers, start = np.column_stack([values for values, _ in columns]), 0
+    numbers, start = np.column_stack([cells.as_numbers(column)[0] for _, column in table.frame.items()]), 0
     for row in np.flatnonzero(labelled) if 2 * labelled.sum() <= n + 1 else ():
         # The rows since the last total, all the rows above, or those below as far as the next label.
         below = numbers[row + 1 : row + 1 + np.argmax(np.append(labelled[row + 1 :], True))]
@@ -87,8 +89,7 @@ def _totals(table: Table) -> Flags:
             found[row], start = True, int(row) + 1
     found[-1] |= _labelled(ends, rf"(?i)\s*(?:{TOTALS})\W*")[-1] and labelled[~found].sum() == 1
     given, sums = ~np.isnan(numbers[-1]), _sums(numbers[-1], numbers[:-1][~found[:-1]])
-    wordless = not any(words[-1] for _, words in columns)
-    found[-1] |= wordless and n > 4 and sums.sum() >= 2 and (sums | ~given | (numbers[-1] <= 1)).all()
+    found[-1] |= n > 4 and sums.sum() >= 2 and (sums | ~given | (numbers[-1] <= 1)).all()
     return found
 
 

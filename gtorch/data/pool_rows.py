@@ -53,6 +53,7 @@ def of_pools(whole: Table, result: Hashable, size: Hashable, pool: Hashable | No
     _require_few(sizes, table)
     if not intake.coding.numeric:
         suspicions.of_counts(table, result, size_column, pool)
+    suspicions.of_controls(table)
     suspicions.of_follow_ups(whole, wanted, result, size_column, pool)
     suspicions.of_results_without_specimens(table, result, size_column, sizes)
     intake.leave_out((sizes == 0).sum(), "row", "with no specimens")

@@ -13,6 +13,8 @@ from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed, warn
 from gtorch.reading.table import Table
 
+MAX_SEARCHED = 20_000  # rows
+CONTROL = r"(?i)\s*(?:(?:pos|neg|extraction|ext|no template)\w*\W*)?(?:control|ctrl)s?\W*\d*\s*|\s*(?:ntc|ptc)\W*\d*\s*"
 ENOUGH = 5  # rows, below which a pattern may well be chance
 
 
@@ -52,6 +54,20 @@ def of_results_without_specimens(table: Table, result: Hashable, size: Hashable 
     if (empty := ~(sizes > 0)).any() and (positive := results.guess(table[result][empty]) == 1).any():
         row = table.row(int(np.flatnonzero(empty)[np.argmax(positive)]))
         warn(f"{positive.sum():,} positive results have a {size!r} of 0 or none (first in {row}). Check their sizes.")
+
+
+def of_controls(table: Table) -> None:
+    """Control wells are tests of nobody, and positive controls would raise the prevalence."""
+    for name in (name for name, dtype in table.dtypes.items() if dtype.kind == "O"):
+        values = pd.Series(table.frame[name].iloc[:MAX_SEARCHED].unique()).dropna().astype("str")
+        found = values[values.str.fullmatch(CONTROL)]
+        # A bare "control" may as well be an arm of a trial, unless it is rare.
+        if len(found) and table.frame[name].isin(found).mean() < 0.15:
+            warn(
+                f"Column {name!r} has {listed(found, 3)}. If those rows are control wells, leave them out with where= "
+                f"(--where '{name}!={','.join(found[:4])}')."
+            )
+            return
 
 
 def of_filled_retests(table: Table, retest: Hashable, negative: Flags, cleared: Flags) -> None:

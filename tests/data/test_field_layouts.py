@@ -174,6 +174,9 @@ COUNTS = pd.DataFrame(
     [
         {4.5: ["Total", None, 35, 7]},
         {4.5: [None, None, 35, 7]},
+        {4.5: ["Yhteensä", None, 35, 7]},
+        {-1: ["-", "-", "-", "-"]},
+        {-1: ["a", "(ticks)", "[n]", None]},
         {4.5: ["All sites", None, 35, 7]},
         {4.5: [None, "TOTAL:", 34, 6]},
         {-1: ["Overall", None, 35, 7]},
@@ -185,6 +188,15 @@ def test_totals_and_units_are_left_out_wherever_they_stand(rows):
     frame = pd.concat([COUNTS, pd.DataFrame.from_dict(rows, "index", columns=COUNTS.columns)]).sort_index()
     with pytest.warns(GtorchWarning, match="for (totals|the columns' units)"):
         same(PooledData.from_counts(frame), PooledData.from_counts(COUNTS))
+
+
+def test_control_wells_are_noticed_until_they_are_left_out():
+    frame = POOLS.assign(site=POOLS["site"].mask(POOLS.index % 50 == 0, "Pos. control"))
+    with pytest.warns(GtorchWarning, match="--where 'site!=Pos. control'"):
+        PooledData.from_pools(frame)
+    with held_warnings() as said:
+        PooledData.from_pools(frame, where="site!=Pos. control")
+    assert said == ["Left out 4 rows outside the conditions given."]
 
 
 def test_a_label_with_total_in_it_is_data():
@@ -287,9 +299,7 @@ def test_a_trend_and_a_month_predict_from_a_saved_fit_as_numbers_would(tmp_path)
 
 @pytest.mark.parametrize("compression", ["gzip", "bzip2", "xz", None])
 def test_rs_files_give_the_table(compression, tmp_path):
-    pools, other = (
-        frame.astype({"site": "string"}).drop(columns="collected", errors="ignore") for frame in (POOLS, COUNTS)
-    )
+    pools, other = (frame.astype({"site": "category"}).filter(["site", "size", "result"]) for frame in (POOLS, COUNTS))
     rdata.write_rds(tmp_path / "a.rds", pools, compression=compression)
     rdata.write_rda(tmp_path / "a.RData", {"n": 3, "other": other, "pools": pools}, compression=compression)
     for frame in (gtorch.read_table(tmp_path / "a.rds"), gtorch.read_table(tmp_path / "a.RData", sheet="pools")):
