@@ -11,6 +11,7 @@ from gtorch.analysis.notes import MEANINGS
 from gtorch.analysis.request import Variation
 from gtorch.errors import GtorchError, held_warnings, warn
 from gtorch.progress import progress
+from gtorch.solvers.together import batch_size, in_batches
 
 
 def accuracy_grid(engine: Engine, variation: Variation, intervals: Callable[[Engine], xr.Dataset]) -> xr.Dataset:
@@ -19,8 +20,9 @@ def accuracy_grid(engine: Engine, variation: Variation, intervals: Callable[[Eng
         raise GtorchError("Give values of se, of sp, or of both to vary.")
     points, parts = [dict(zip(varied, values, strict=True)) for values in product(*varied.values())], []
     with progress("Varying Se and Sp", len(points)) as advance, held_warnings() as notes:
-        for point in points:
-            found = intervals(engine.with_accuracy(point.get("se"), point.get("sp")))
+        others = (engine.with_accuracy(point.get("se"), point.get("sp")).solve() for point in points)
+        for other in in_batches(others, batch_size(engine.likelihood)):
+            found = intervals(other)
             parts.append(found if "lam" in found.dims else found.reset_coords("lam"))
             advance(1)
     shape = [len(values) for values in varied.values()]

@@ -23,21 +23,29 @@ from gtorch.protocol import overrides
 from gtorch.solvers.path import Path, solve_firth, solve_path, solve_sampled_path
 from gtorch.solvers.problem import Problem, Status
 from gtorch.solvers.resampling import weighted
+from gtorch.solvers.together import Steps
 
 
 class Engine:
+    """It is posed when it is made, and has `fitted` once `solve` has been run."""
+
+    fitted: Fitted
+
     def __init__(self, data: Sample, design: Design, settings: Settings) -> None:
         self.data, self.design, self.settings = data, design, settings
         self.terms = [INTERCEPT, *design.recipe.terms]
-        posed, self.scaling = pose(data, design, settings)
-        self.likelihood = posed.likelihood
-        problem, path = self._solve(posed)
-        model = self.likelihood.model
+        self.posed, self.scaling = pose(data, design, settings)
+        self.likelihood = self.posed.likelihood
+
+    def solve(self) -> Steps["Engine"]:
+        problem, path = yield from self._solve(self.posed)
+        model, data = self.likelihood.model, self.data
         if (model.se, model.sp) != (None, None) and not model.rates_read:
-            warn(f"{type(settings.protocol).__name__} has its own model of accuracy. It ignores the se and sp given.")
-        self.fitted = Fitted(
-            posed, problem, path, Refits(self.likelihood), np.rint(np.bincount(data.block, data.count)).astype(np.int64)
-        )
+            name = type(self.settings.protocol).__name__
+            warn(f"{name} has its own model of accuracy. It ignores the se and sp given.")
+        sizes = np.rint(np.bincount(data.block, data.count)).astype(np.int64)
+        self.fitted = Fitted(self.posed, problem, path, Refits(self.likelihood), sizes)
+        return self
 
     @cached_property
     def n_positive_tests(self) -> int | None:
@@ -47,7 +55,7 @@ class Engine:
             return None
         return int(protocol.is_positive(to_tensor(result, self.likelihood.device)).sum())
 
-    def _solve(self, posed: Problem) -> tuple[Problem, Path]:
+    def _solve(self, posed: Problem) -> Steps[tuple[Problem, Path]]:
         lam = self.settings.lam if self.settings.lam is not None or self.settings.factors.any() else np.zeros(1)
         if self.n_positive_tests == 0:
             return posed, Path.failed(np.ones(1) if lam is None else lam, len(posed.l1), Status.NO_POSITIVES)
@@ -55,7 +63,7 @@ class Engine:
             return posed, solve_firth(posed)
         if not self.likelihood.sampled:
             problem = weighted(posed)
-            return problem, solve_path(problem, lam)
+            return problem, (yield from solve_path(problem, lam))
         warn(
             f"No exact route covers {sum(len(piece.batch.blocks) for piece in self.likelihood.sampled):,} blocks, so "
             "they were sampled. `mc_error` gives the Monte Carlo error. The log-likelihood is known only up to a "
@@ -63,10 +71,10 @@ class Engine:
         )
         path = solve_sampled_path(posed, lam, self.settings.seed)
         problem = weighted(posed)
-        return problem, solve_path(problem, lam) if posed.adaptive else path
+        return problem, (yield from solve_path(problem, lam)) if posed.adaptive else path
 
     def with_accuracy(self, se: Accuracy, sp: Accuracy) -> "Engine":
-        """The same fit, on the same λ, under another Se or Sp."""
+        """The same fit, on the same λ, under another Se or Sp. It is not yet solved."""
         if not self.likelihood.model.rates_read:
             raise GtorchError("This fit's protocol uses no Se or Sp, so there is none to vary.")
         changed = replace(

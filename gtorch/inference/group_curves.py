@@ -8,8 +8,7 @@ import torch
 from gtorch.arraytypes import Floats, Integers
 from gtorch.data.records import rank_within
 from gtorch.latent.batch import Batch
-from gtorch.latent.derivatives import backward
-from gtorch.latent.numerics import LEAST_RISK, differentiable, to_array, to_tensor
+from gtorch.latent.numerics import LEAST_RISK, backward, differentiable, to_array, to_tensor
 from gtorch.latent.route import sum_into
 
 

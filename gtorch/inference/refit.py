@@ -12,9 +12,10 @@ from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.testmodel import LOGIT_WALL
 from gtorch.solvers import diagnosis
 from gtorch.solvers.escape import Escape, find_escape
-from gtorch.solvers.newton import is_costly, newton
+from gtorch.solvers.newton import is_costly
 from gtorch.solvers.problem import Penalty, Status
 from gtorch.solvers.screening import NARROW
+from gtorch.solvers.together import Job, Steps, alone
 
 COVARIANCES = ("louis", "sandwich", "sandwich-shen")
 
@@ -159,17 +160,20 @@ class Refits:
         return self._whole if cheap else Frame(self.likelihood, used)
 
     def __call__(self, models: Flags, starts: Floats, kind: str) -> list[Point]:
+        return alone(self.steps(models, starts, kind))
+
+    def steps(self, models: Flags, starts: Floats, kind: str) -> Steps[list[Point]]:
         keys = [(model.tobytes(), kind) for model in models]
         new = {key: row for row, key in enumerate(keys) if key not in self._known}
         # Large fits share nothing by being batched, and each is cheaper on its own columns.
         for group in [[key] for key in new] if is_costly(self.likelihood) else [list(new)] * bool(new):
             rows = [new[key] for key in group]
-            self._known |= dict(zip(group, self._fit(models[rows], starts[rows], kind), strict=True))
+            self._known |= dict(zip(group, (yield from self._fit(models[rows], starts[rows], kind)), strict=True))
         return [self._known[key] for key in keys]
 
-    def _fit(self, models: Flags, starts: Floats, kind: str) -> list[Point]:
+    def _fit(self, models: Flags, starts: Floats, kind: str) -> Steps[list[Point]]:
         frame = self.frame(models)
-        found = newton(frame.likelihood, Penalty.none(frame.put(models)), frame.put(starts))
+        found = yield Job(frame.likelihood, Penalty.none(frame.put(models)), frame.put(starts))
         theta = np.zeros_like(starts)
         theta[:, frame.used] = to_array(found.theta)
         # A costly fit's information is only approximate once it has taken a step.

@@ -29,6 +29,19 @@ class Batch:
             return cls(route, part.blocks, part.people[np.lexsort((cell, rank_within(cell)))], shape, None)
         return cls(route, part.blocks, part.people, shape, to_tensor(cell, route.model.device))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each unit is one person."""
+        return self.cell is None and len(self.people) == self.shape[0] * self.shape[1]
+
+    def scaled(self, values: Tensor, by_unit: Tensor) -> Tensor:
+        """`values * spread(by_unit)`."""
+        if self.cell is not None:
+            return values * self.spread(by_unit)
+        return (
+            values.view(len(values), -1, self.shape[0] * self.shape[1]) * by_unit.reshape(len(by_unit), 1, -1)
+        ).flatten(1)
+
     def total(self, values: Tensor) -> Tensor:
         """Add up by unit: `(..., person)` to `(..., slot, block)`."""
         if self.cell is not None:

@@ -1,44 +1,84 @@
-"""One batch's log evidence and its derivatives, all from autograd.
+"""One batch's log evidence and its derivatives.
 
 The chain is θ → η → each person's log(1 − risk) → each unit's sum of those → log evidence. Autograd
-differentiates the link and the route; the two other steps are linear. Blocks are independent, so one
-backward pass gives every block's gradient, and each further pass gives one row of every block's Hessian.
+differentiates the link and the route, unless they have closed forms; the two other steps are linear. Blocks are
+independent, so one backward pass gives every block's gradient, and each further pass gives one row of every
+block's Hessian.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gtorch.latent.links import Link
-from gtorch.latent.numerics import LEAST_RISK
+from gtorch.latent.numerics import LEAST_RISK, backward
 from gtorch.latent.piece import Piece
 
 
-def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False) -> list[Tensor]:
-    """`directionᵀ ∂output/∂wrt`, with zeros where there is no dependence. `again` allows another derivative."""
-    if not output.requires_grad:
-        return [torch.zeros_like(item) for item in wrt]
-    # Given a direction of its own, autograd checks its shape symbolically, which is slow and imports SymPy.
-    total = (output if direction is None else output * direction).sum()
-    return list(torch.autograd.grad(total, wrt, retain_graph=True, create_graph=again, materialize_grads=True))
+class Derivatives(ABC):
+    """At `theta` `(lam, column + protocol parameter)`. `second` prepares for the information or the blocks' scores.
 
+    `evidence` `(lam, block)` and `unit_score` `(lam, slot, block)` carry the blocks' weights.
+    """
 
-class Derivatives:
-    """At `theta` `(lam, column + protocol parameter)`. `second` prepares for the information or the blocks' scores."""
+    evidence: Tensor
+    unit_score: Tensor
 
     def __init__(self, piece: Piece, link: Link, theta: Tensor, second: bool) -> None:
-        batch, x, weight = piece.batch, piece.x, piece.weight
-        self.piece, self.batch, self.x = piece, batch, x
-        self.eta = piece.eta(theta[:, : len(x)]).requires_grad_()
-        log_negative = link.log_negative(self.eta)
-        (self._slope,) = backward(piece.counted(log_negative), [self.eta], again=second)
-        self.log_negative, self.slope = log_negative.detach(), self._slope.detach()
+        self.piece, self.batch, self.x = piece, piece.batch, piece.x
+        self.log_negative, slope, self._curvature = link.expansion(piece.eta(theta[:, : len(piece.x)]), second)
+        self.slope, self.units = piece.counted(slope), piece.units(self.log_negative)
 
-        self.units = piece.units(self.log_negative).requires_grad_()
-        self.parameters = theta[:, len(x) :].clone().requires_grad_(theta.shape[1] > len(x))
-        self.inputs = [self.units, self.parameters] if self.parameters.requires_grad else [self.units]
-        evidence = batch.route(self.units, self.parameters)
+    def person_score(self) -> Tensor:
+        """∂ℓ/∂η, `(lam, person)`."""
+        return self.batch.scaled(self.slope, self.unit_score)
+
+    def score(self) -> Tensor:
+        """`(lam, parameter)`."""
+        return self.person_score() @ self.x.T
+
+    def posterior_mean(self) -> Tensor:
+        """E[status | results], `(lam, person)`. For any link, ∂ℓ/∂log(1 − risk) = 1 − E[status]/risk."""
+        return self.batch.scaled(self.log_negative.expm1(), self.unit_score - 1).clamp_(0, 1)
+
+    def complete_weight(self) -> Tensor:
+        """Each person's information about η, were the statuses seen: `(lam, person)`."""
+        odds = torch.expm1(-self.log_negative).clamp_(min=LEAST_RISK)
+        return self.piece.weighted(self.piece.each(self.slope.square())) / odds
+
+    def _jacobian(self) -> Tensor:
+        """∂units/∂θ, `(lam, column, slot, block)`."""
+        return self.batch.total_of_product(self.slope[:, None], self.x)
+
+    def _link_part(self) -> Tensor:
+        """Each person's share of the Hessian in η that comes from the link's own curvature."""
+        assert self._curvature is not None
+        return self.batch.scaled(self.piece.counted(self._curvature), self.unit_score)
+
+    @abstractmethod
+    def hessian(self) -> Tensor:
+        """Minus Louis' information: `(lam, parameter, parameter)`."""
+
+    def block_scores(self) -> Tensor:
+        """`(lam, parameter, block)`."""
+        return (self._jacobian() * self.unit_score[:, None]).sum(-2)
+
+    def score_products(self) -> Tensor:
+        """Σ over blocks of score · scoreᵀ, `(lam, parameter, parameter)`."""
+        scores = self.block_scores()
+        return scores @ scores.mT
+
+
+class ByAutograd(Derivatives):
+    def __init__(self, piece: Piece, link: Link, theta: Tensor, second: bool) -> None:
+        super().__init__(piece, link, theta, second)
+        parameters = theta[:, len(self.x) :].clone().requires_grad_(theta.shape[1] > len(self.x))
+        self.inputs = (
+            [self.units.requires_grad_(), parameters] if parameters.requires_grad else [self.units.requires_grad_()]
+        )
+        evidence, weight = self.batch.route(self.units, parameters), piece.weight
         self.weight = evidence.new_ones(()) if weight is None else weight
         self._weights: Any = weight
         if second and len(self.inputs) > 1:  # the derivative in a block's weight is that block's own score
@@ -47,44 +87,13 @@ class Derivatives:
         self.evidence = evidence.detach() if weight is None else evidence.detach() * weight
         self.unit_score = self._gradients[0].detach()
 
-    def person_score(self) -> Tensor:
-        """∂ℓ/∂η, `(lam, person)`."""
-        return self.batch.spread(self.unit_score) * self.slope
-
     def score(self) -> Tensor:
-        """`(lam, parameter)`."""
-        columns = self.person_score() @ self.x.T
-        return torch.cat([columns, *(gradient.detach() for gradient in self._gradients[1:])], -1)
+        return torch.cat([super().score(), *(gradient.detach() for gradient in self._gradients[1:])], -1)
 
-    def risk(self) -> Tensor:
-        return -torch.expm1(self.log_negative)
-
-    def posterior_mean(self) -> Tensor:
-        """E[status | results], `(lam, person)`. For any link, ∂ℓ/∂log(1 − risk) = 1 − E[status]/risk."""
-        return (self.risk() * (1 - self.batch.spread(self.unit_score))).clamp(0, 1)
-
-    def complete_weight(self) -> Tensor:
-        """Each person's information about η, were the statuses seen: `(lam, person)`."""
-        odds = torch.expm1(-self.log_negative).clamp(min=LEAST_RISK)
-        return self.piece.weighted(self.piece.each(self.slope.square())) / odds
-
-    def gram(self, weight: Tensor) -> Tensor:
-        """Xᵀ diag(weight) X, `(lam, column, column)`."""
-        if len(weight) > len(self.x):  # then the columns' products are the smaller temporary
-            return (weight @ (self.x[:, None] * self.x).flatten(0, 1).T).unflatten(-1, (len(self.x), -1))
-        return (weight[:, None] * self.x) @ self.x.T
-
-    def _jacobian(self) -> Tensor:
-        """∂units/∂θ, `(lam, column, slot, block)`."""
-        return self.batch.total_of_product(self.slope[:, None], self.x)
-
-    def observed_information(self) -> Tensor:
-        """Louis' information, as minus the Hessian: `(lam, parameter, parameter)`."""
-        (curvature,) = backward(self._slope, [self.eta])
-        own = self.batch.spread(self.unit_score) * curvature
-        n_slots, gradient = self.batch.shape[0], self._gradients[0]
-        if n_slots == 1 and len(self.batch.people) == len(self.batch.blocks) and len(self.inputs) == 1:
-            return -self.gram(own + backward(gradient, [self.units])[0][:, 0] * self.slope.square())
+    def hessian(self) -> Tensor:
+        n_slots, gradient, own = self.batch.shape[0], self._gradients[0], self._link_part()
+        if n_slots == 1 and self.batch.is_plain and len(self.inputs) == 1:
+            return self.piece.gram(own + backward(gradient, [self.units])[0][:, 0] * self.slope.square())
 
         jacobian = self._jacobian()
         if n_slots <= len(self.x):
@@ -94,18 +103,40 @@ class Derivatives:
                 bent.addcmul_(rows[slot], jacobian[:, :, slot : slot + 1])
         else:
             bent = torch.stack([backward(gradient, [self.units], column)[0] for column in jacobian.unbind(1)], 1)
-        hessian = self.gram(own) + bent.flatten(-2) @ jacobian.flatten(-2).mT
+        hessian = self.piece.gram(own) + bent.flatten(-2) @ jacobian.flatten(-2).mT
         if len(self.inputs) > 1:
             pairs = [backward(entry, self.inputs) for entry in self._gradients[1].unbind(-1)]
             cross = torch.stack([pair[0].flatten(-2) for pair in pairs], 1) @ jacobian.flatten(-2).mT
             corner = torch.stack([pair[1] for pair in pairs], 1)
             hessian = torch.cat([torch.cat([hessian, cross.mT], -1), torch.cat([cross, corner], -1)], -2)
-        return -hessian
+        return hessian
 
-    def score_products(self) -> Tensor:
-        """Σ over blocks of score · scoreᵀ, `(lam, parameter, parameter)`."""
-        scores = [(self._jacobian() * self.unit_score[:, None]).sum(-2)]
+    def block_scores(self) -> Tensor:
+        scores = [super().block_scores()]
         for gradient in self._gradients[1:]:
-            scores += [backward(entry, [self._weights])[0][:, None] * self.weight for entry in gradient.unbind(-1)]
-        stacked = torch.cat(scores, 1)
-        return stacked @ stacked.mT
+            scores += [(backward(entry, [self._weights])[0] * self.weight)[:, None] for entry in gradient.unbind(-1)]
+        return torch.cat(scores, 1)
+
+
+class InClosedForm(Derivatives):
+    def __init__(self, piece: Piece, link: Link, theta: Tensor, second: bool) -> None:
+        super().__init__(piece, link, theta, second)
+        self.local = self.batch.route.closed_form(self.units, piece.weight, piece.results)
+        self.evidence, self.unit_score = self.local.evidence, self.local.slope
+
+    def hessian(self) -> Tensor:
+        own, diagonal = self._link_part(), self.local.diagonal()
+        if self.batch.is_plain:  # then the units' own curvature joins the link's
+            hessian = self.piece.gram(own.addcmul_(diagonal.flatten(-2), self.slope.square()))
+            return hessian if self.local.is_diagonal else self.local.add_rest(hessian, self._jacobian().flatten(-2))
+        jacobian = self._jacobian().flatten(-2)
+        hessian = self.piece.gram(own).baddbmm_(jacobian * diagonal.flatten(-2)[:, None], jacobian.mT)
+        return self.local.add_rest(hessian, jacobian)
+
+
+def has_closed_form(piece: Piece) -> bool:
+    return piece.batch.route.has_closed_form and not len(piece.batch.route.model.start)
+
+
+def derivatives(piece: Piece, link: Link, theta: Tensor, second: bool) -> Derivatives:
+    return (InClosedForm if has_closed_form(piece) else ByAutograd)(piece, link, theta, second)

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from gtorch.errors import GtorchError
-from gtorch.latent.derivatives import backward
 from gtorch.latent.likelihood import Evaluation, Likelihood
-from gtorch.latent.numerics import LEAST_RISK, LOG_ZERO
+from gtorch.latent.numerics import LEAST_RISK, LOG_ZERO, backward
 from gtorch.latent.testmodel import TestModel
 
 

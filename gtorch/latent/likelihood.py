@@ -11,14 +11,16 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats
 from gtorch.latent.batch import Batch
-from gtorch.latent.derivatives import Derivatives, backward
+from gtorch.latent.cores import shared_out
+from gtorch.latent.derivatives import Derivatives, derivatives, has_closed_form
 from gtorch.latent.links import Link
-from gtorch.latent.numerics import log_complement, to_tensor
+from gtorch.latent.numerics import LEAST_RISK, backward, to_tensor
 from gtorch.latent.piece import Piece
 from gtorch.latent.routes import sampling
 from gtorch.latent.testmodel import TestModel
 
-BUDGET = 2**21  # numbers in the largest temporary tensor
+BUDGET = 2**20  # numbers in the largest temporary tensor
+SHARED_OUT = 2**21  # numbers in the design, from which a second core pays
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Likelihood:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
-    def _with(self, pieces: list[Piece]) -> Self:
+    def with_pieces(self, pieces: list[Piece]) -> Self:
         other = copy.copy(self)
         other.pieces = pieces
         return other
@@ -95,7 +97,7 @@ class Likelihood:
         if len(parameters) == self.n_parameters:
             return self
         columns = parameters[: len(parameters) - len(self.model.start)]
-        other = self._with([replace(piece, x=piece.x[columns]) for piece in self.pieces])
+        other = self.with_pieces([replace(piece, x=piece.x[columns]) for piece in self.pieces])
         other.reach = self.reach[parameters]
         other.ridge = None if self.ridge is None else self.ridge[columns]
         return other
@@ -104,47 +106,70 @@ class Likelihood:
         """The likelihood with `ratios @ θ` as the parameter `pivot`, whose own ratio is 1. The others stay the same."""
         others = ratios.index_fill(0, torch.tensor([pivot], device=self.device), 0.0)
         columns = others[: self.n_columns, None]
-        other = self._with([replace(piece, x=piece.x - columns * piece.x[pivot]) for piece in self.pieces])
+        other = self.with_pieces([replace(piece, x=piece.x - columns * piece.x[pivot]) for piece in self.pieces])
         other.reach = self.reach + others.abs() * self.reach[pivot]
         return other
 
     def on_blocks(self, chosen: Flags) -> "Likelihood":
         """The likelihood of the chosen blocks alone."""
-        return self._with(
+        return self.with_pieces(
             [
                 replace(piece, weight=to_tensor(chosen[piece.batch.blocks], self.device).double())
                 for piece in self.pieces
             ]
         )
 
-    def _derivatives(self, theta: Tensor, second: bool, wide: bool) -> Iterator[tuple[slice, Derivatives]]:
+    def take(self, rows: Tensor) -> Self:
+        """For these rows of θ. One data set serves them all."""
+        return self
+
+    def _chunks(self, n_rows: int, wide: bool) -> list[tuple[Piece, slice]]:
+        chunks = []
         for piece in self.pieces:
             per_row = max(piece.x.numel() if wide else 8 * piece.x.shape[1], piece.batch.route.footprint // 4)
-            step = max(1, BUDGET // per_row)
-            for first in range(0, len(theta), step):
-                rows = slice(first, first + step)
-                yield (
-                    rows,
-                    Derivatives(piece, self.link, theta[rows], second),
-                )
+            step = max(1, (BUDGET if self.device.type == "cpu" else 32 * BUDGET) // per_row)
+            chunks += [(piece, slice(first, first + step)) for first in range(0, n_rows, step)]
+        return chunks
+
+    def _derivatives(self, theta: Tensor, second: bool, wide: bool) -> Iterator[tuple[slice, Derivatives]]:
+        for piece, rows in self._chunks(len(theta), wide):
+            yield rows, derivatives(piece.for_rows(rows), self.link, theta[rows], second)
+
+    def _summed(
+        self, theta: Tensor, terms: Callable[[Derivatives], Sequence[Tensor]], second: bool, wide: bool
+    ) -> Sequence[Tensor]:
+        """Each of the `terms`, added up over the pieces."""
+        chunks = self._chunks(len(theta), wide)
+        if len(chunks) == 1:
+            return terms(derivatives(self.pieces[0], self.link, theta, second))
+
+        def work(chunk: tuple[Piece, slice]) -> Sequence[Tensor]:
+            return terms(derivatives(chunk[0].for_rows(chunk[1]), self.link, theta[chunk[1]], second))
+
+        # Estimated parameters are swapped into the protocol for each call, which threads cannot share.
+        large = self.n_rows * self.n_columns >= SHARED_OUT and self.device.type == "cpu" and not len(self.model.start)
+        totals: list[Tensor] = []
+        for (_, rows), parts in zip(chunks, (shared_out if large else map)(work, chunks), strict=True):
+            totals = totals or [self.zeros(len(theta), *part.shape[1:]) for part in parts]
+            for total, part in zip(totals, parts, strict=True):
+                total[rows].add_(part)
+        return totals
 
     def _matrix(self, theta: Tensor, term: Callable[[Derivatives], Tensor], second: bool) -> Tensor:
-        total = self.zeros(len(theta), self.n_parameters, self.n_parameters)
-        for rows, at in self._derivatives(theta, second, wide=True):
-            matrix = term(at)
-            total[rows, : matrix.shape[1], : matrix.shape[1]] += matrix
-        return total
+        (total,) = self._summed(theta, lambda at: [term(at)], second, wide=True)
+        return torch.nn.functional.pad(total, (0, self.n_parameters - total.shape[1]) * 2)
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
-        size = self.n_parameters if information else 0
-        total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(len(theta), size, size))
-        for rows, at in self._derivatives(theta, information, information):
-            total.loglik[rows].add_(at.evidence.sum(-1))
-            total.score[rows].add_(at.score())
-            if information:
-                total.information[rows].add_(at.observed_information())
+        if information:
+            loglik, score, hessian = self._summed(
+                theta, lambda at: (at.evidence.sum(-1), at.score(), at.hessian()), True, True
+            )
+            total = Evaluation(loglik, score, (hessian + hessian.mT).mul_(-0.5))
+        else:
+            loglik, score = self._summed(theta, lambda at: (at.evidence.sum(-1), at.score()), False, False)
+            total = Evaluation(loglik, score, self.zeros(len(theta), 0, 0))
         self._add_outside(theta, total)
-        return replace(total, information=(total.information + total.information.mT) / 2) if information else total
+        return total
 
     def _add_outside(self, theta: Tensor, total: Evaluation) -> None:
         """Add what is known apart from the blocks: validation studies, and the nuisance term's ridge."""
@@ -165,13 +190,19 @@ class Likelihood:
     def block_loglik(self, theta: Tensor) -> Tensor:
         """ℓ without the validation studies, `(lam)`."""
         total = self.zeros(len(theta))
-        for rows, at in self._derivatives(theta, False, False):
-            total[rows] += at.evidence.sum(-1)
+        for piece, rows in self._chunks(len(theta), False):
+            piece = piece.for_rows(rows)
+            if has_closed_form(piece):
+                total[rows] += derivatives(piece, self.link, theta[rows], False).evidence.sum(-1)
+                continue
+            units = piece.units(self.link.log_negative(piece.eta(theta[rows, : self.n_columns])))
+            evidence = piece.batch.route(units, theta[rows, self.n_columns :]).detach()
+            total[rows] += (evidence if piece.weight is None else evidence * piece.weight).sum(-1)
         return total
 
     def complete_information(self, theta: Tensor) -> Tensor:
         """XᵀWX. The protocol's parameters have no part in it, and get the identity."""
-        total = self._matrix(theta, lambda at: at.gram(at.complete_weight()), False)
+        total = self._matrix(theta, lambda at: at.piece.gram(at.complete_weight()), False)
         total.diagonal(dim1=1, dim2=2)[:, self.n_columns :] = 1.0
         return total
 
@@ -185,7 +216,7 @@ class Likelihood:
 
     def person_score_products(self, theta: Tensor) -> Tensor:
         """The same sum over people, as if they were independent."""
-        return self._matrix(theta, lambda at: at.gram(at.piece.each(at.person_score().square())), False)
+        return self._matrix(theta, lambda at: at.piece.gram(at.piece.each(at.person_score().square())), False)
 
     def score_spread(self, theta: Tensor) -> Tensor:
         """The standard deviation of each column's score, `(column)`, at one θ with no covariates."""
@@ -217,12 +248,12 @@ class Likelihood:
 
     def complete_score(self, coefficients: Tensor, means: list[Tensor]) -> Tensor:
         """The gradient of EM's Q, the complete-data log-likelihood with `means` for the statuses: `(lam, column)`."""
-        point = coefficients.clone().requires_grad_()
         total = torch.zeros_like(coefficients) if self.ridge is None else -self.ridge * coefficients
         for piece, mean in zip(self.pieces, means, strict=True):
-            log_negative = self.link.log_negative(piece.eta(point))
-            value = torch.lerp(log_negative, log_complement(log_negative), mean)
-            total += backward(piece.weighted(piece.counted(value)), [point])[0]
+            log_negative, slope, _ = self.link.expansion(piece.eta(coefficients), False)
+            # The slope of Q in log(1 − risk) is 1 − mean / risk.
+            slope = slope.addcdiv(slope * mean, log_negative.expm1().clamp_(max=-LEAST_RISK))
+            total.addmm_(piece.weighted(piece.counted(slope)), piece.x.T)
         return total
 
     def resample(self, references: Tensor, generator: torch.Generator, sweeps: int) -> None:
@@ -238,4 +269,4 @@ class Likelihood:
             route = cast(sampling.Sampled, piece.batch.route).group(group)
             return replace(piece, batch=replace(piece.batch, route=route))
 
-        return [self._with([alone(piece, group) for piece in self.sampled]) for group in range(sampling.GROUPS)]
+        return [self.with_pieces([alone(piece, group) for piece in self.sampled]) for group in range(sampling.GROUPS)]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError, first_line
+from gtorch.latent.cores import one_thread
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -37,6 +38,15 @@ def log_of_small(value: Tensor) -> Tensor:
     return (value / scale).log() + scale.log()
 
 
+def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False) -> list[Tensor]:
+    """`directionᵀ ∂output/∂wrt`, with zeros where there is no dependence. `again` allows another derivative."""
+    if not output.requires_grad:
+        return [torch.zeros_like(item) for item in wrt]
+    # Given a direction of its own, autograd checks its shape symbolically, which is slow and imports SymPy.
+    total = (output if direction is None else output * direction).sum()
+    return list(torch.autograd.grad(total, wrt, retain_graph=True, create_graph=again, materialize_grads=True))
+
+
 def to_tensor(values: Any, device: torch.device) -> Tensor:
     array = np.asarray(values)
     return torch.from_numpy(array if array.flags.writeable and array.flags.c_contiguous else array.copy()).to(device)
@@ -59,11 +69,14 @@ def resolve_device(name: str | torch.device) -> torch.device:
 
 
 def differentiable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run with autograd on, even if the caller is inside `torch.no_grad` or `torch.inference_mode`."""
+    """Run with autograd on, even if the caller is inside `torch.no_grad` or `torch.inference_mode`.
+
+    Operations run on one thread meanwhile: see `cores`.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad(), one_thread():
             return function(*arguments, **options)
 
     return wrapped

@@ -1,17 +1,35 @@
 """The contract of a route: one way of summing over a block's statuses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Integers
 from gtorch.latent.numerics import to_tensor
 from gtorch.latent.survey import Part, Survey
 from gtorch.latent.testmodel import CountTable, TestModel
+
+
+class Local(ABC):
+    """A route's evidence `(lam, block)` at one point, with its `slope` in the units `(lam, slot, block)`.
+
+    Its Hessian in the units is a diagonal and a rest, and is never formed.
+    """
+
+    evidence: Tensor
+    slope: Tensor
+    is_diagonal: bool
+
+    @abstractmethod
+    def diagonal(self) -> Tensor:
+        """`(lam, slot, block)`."""
+
+    @abstractmethod
+    def add_rest(self, total: Tensor, jacobian: Tensor) -> Tensor:
+        """Add J · rest · Jᵀ to `total`, for the Jacobian `(lam, column, slot × block)`."""
 
 
 class Route(ABC):
@@ -22,6 +40,9 @@ class Route(ABC):
     footprint: int = 0
     # Whether to evaluate it once beforehand, to find results that the protocol cannot give.
     needs_trial = True
+    # A route may supply its own derivatives, for when no parameter of the protocol is estimated. It then defines
+    # `closed_form`, `results` and `shape_key`. They must give what autograd gives from `evidence`.
+    has_closed_form = False
 
     def __init__(self, model: TestModel) -> None:
         self.model = model
@@ -42,6 +63,20 @@ class Route(ABC):
     @abstractmethod
     def evidence(self, log_negative: Tensor, tables: Any) -> Tensor:
         """`(..., slot, block)` to `(..., block)`."""
+
+    def closed_form(self, log_negative: Tensor, weight: Tensor | None, results: Tensor | None) -> Local:
+        """`weight` is `(block)` or `(lam, block)`. `results` stacks a set for each row, in place of the route's own."""
+        raise NotImplementedError
+
+    @property
+    def results(self) -> Tensor:
+        """All that `closed_form` needs of the results and their accuracy."""
+        raise NotImplementedError
+
+    @property
+    def shape_key(self) -> Hashable:
+        """Equal among routes that can take each other's `results`."""
+        raise NotImplementedError
 
     def __call__(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
         """The log evidence `(lam, block)`, at the protocol's `parameters` `(lam, parameter)`."""
@@ -70,5 +105,4 @@ class PoolFactors:
 
 def sum_into(values: Tensor, index: Tensor, size: int) -> Tensor:
     """Add up the last dimension's entries by `index`."""
-    zeros = torch.zeros((*values.shape[:-1], size), dtype=values.dtype, device=values.device)
-    return zeros.scatter_add(-1, index.expand_as(values), values)
+    return values.new_zeros((*values.shape[:-1], size)).scatter_add(-1, index.expand_as(values), values)

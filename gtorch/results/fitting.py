@@ -2,25 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import torch
 
 from gtorch.analysis.about import describe
 from gtorch.analysis.answers import Answers
-from gtorch.analysis.engine import Engine
 from gtorch.analysis.path import path_dataset
-from gtorch.analysis.posing import laid_out_for
-from gtorch.analysis.settings import Settings, lam_grid, penalty_factors
+from gtorch.analysis.preparing import prepare
 from gtorch.arraytypes import Floats
-from gtorch.data import design, suspicions
-from gtorch.data.pooled import PooledData, sample_for, sample_of
-from gtorch.errors import GtorchError, held_warnings, require_count, require_one_of, warn
+from gtorch.data.pooled import PooledData
+from gtorch.errors import held_warnings, warn
 from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.links import get_link
-from gtorch.latent.numerics import differentiable, resolve_device
-from gtorch.protocol import Protocol, as_protocol
+from gtorch.latent.numerics import differentiable
+from gtorch.protocol import Protocol
 from gtorch.results.fit import Fit
-from gtorch.solvers.path import SOLVERS
+from gtorch.solvers.together import alone
 
 
 @differentiable
@@ -64,37 +59,10 @@ def fit(
     - `firth`: fit with Firth's penalty in place of the lasso. Every estimate is then finite, even for a level with
       no positives, and the intervals are by profile likelihood. Each person must be in just one test.
     """
-    sample_of(data)
-    require_one_of("solver", solver, SOLVERS)
-    get_link(link)
-    if not isinstance(l1_ratio, int | float) or not 0 < l1_ratio <= 1:
-        raise GtorchError(f"l1_ratio must be above 0 and at most 1; got {l1_ratio!r}.")
-    grid, model, place = lam_grid(lam), as_protocol(protocol), resolve_device(device)
-    if firth and ((grid is not None and grid.any()) or isinstance(penalty_weights, str)):
-        raise GtorchError("firth=True (--firth) takes the place of the lasso. Use it with lam=0 (--lam 0).")
+    options = dict(locals())
     with held_warnings() as notes:
-        sample = laid_out_for(sample_for(data, protocol), model)
-        suspicions.of_repeated_pools(sample)
-        sample, matrix = design.build(sample, covariates, offset, missing)
-        settings = Settings(
-            se=se,
-            sp=sp,
-            protocol=model,
-            lam=np.zeros(1) if firth else grid,
-            standardize=bool(standardize),
-            link=link,
-            factors=penalty_factors(matrix.recipe, unpenalized, penalty_weights),
-            adaptive=isinstance(penalty_weights, str),
-            l1_ratio=float(l1_ratio),
-            missing=missing,
-            solver=solver,
-            device=place,
-            exact=exact,
-            seed=require_count("seed", seed, 0),
-            firth=bool(firth),
-        )
-        engine = Engine(sample, matrix, settings)
+        engine = alone(prepare(**options).solve())
         path = path_dataset(engine)
     for note in notes:
         warn(note)
-    return Fit(Answers(path, describe(engine, notes), matrix.recipe, engine))
+    return Fit(Answers(path, describe(engine, notes), engine.design.recipe, engine))

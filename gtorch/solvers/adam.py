@@ -36,11 +36,19 @@ class ProximalAdam:
 
 
 def _em_step(
-    likelihood: Likelihood, penalty: Penalty, theta: Tensor, adam: ProximalAdam, curvature: Tensor, n_steps: int
+    likelihood: Likelihood,
+    penalty: Penalty,
+    theta: Tensor,
+    adam: ProximalAdam,
+    curvature: Tensor,
+    n_steps: int,
+    shared: bool = False,
 ) -> Tensor:
-    split, means, anchor = likelihood.n_columns, likelihood.e_step(theta), theta
+    """With `shared`, all rows start at one point."""
+    split, anchor, points = likelihood.n_columns, theta, theta[:1] if shared else theta
+    means = likelihood.e_step(points)
     # The protocol's parameters climb a quadratic with Q's slope, which at the E-step is the observed score.
-    slope = likelihood.evaluate(theta).score[:, split:] if theta.shape[1] > split else theta[:, split:]
+    slope = likelihood.evaluate(points).score[:, split:] if theta.shape[1] > split else theta[:, split:]
     for _ in range(n_steps):
         rest = slope - (curvature * (theta - anchor))[:, split:]
         score = torch.cat([likelihood.complete_score(theta[:, :split], means), rest], -1)
@@ -59,7 +67,7 @@ def _curvature(likelihood: Likelihood, at: Solution) -> Tensor:
 def warm_up(likelihood: Likelihood, penalty: Penalty, start: Solution) -> Tensor:
     """One short EM step from a start that all rows share."""
     curvature = _curvature(likelihood, start[:1])
-    return _em_step(likelihood, penalty, start.theta, ProximalAdam(start.theta), curvature, 3)
+    return _em_step(likelihood, penalty, start.theta, ProximalAdam(start.theta), curvature, 3, shared=True)
 
 
 def adam(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
@@ -68,7 +76,11 @@ def adam(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> 
     place = torch.arange(len(now), device=likelihood.device)
     done, state = now[place], ProximalAdam(now.theta)
     for _ in range(MAX_ROUNDS):
-        length = (newton_target(now.theta, now.score, now.information, penalty) - now.theta).abs().amax(-1)
+        length = (
+            (newton_target(now.theta, penalty.gradient(now.theta, now.score), now.information, penalty) - now.theta)
+            .abs()
+            .amax(-1)
+        )
         finished = penalty.kkt(now.theta, now.score) <= tolerance(likelihood)
         verdict = torch.where(length > RUNAWAY_STEP, Status.DIVERGED, Status.OK)
         done.put(place, replace(now, status=torch.where(finished, verdict, now.status)))

@@ -7,7 +7,7 @@ from gtorch.latent.likelihood import Likelihood
 from gtorch.solvers.newton import repriced
 from gtorch.solvers.problem import Penalty, Solution, Status
 from gtorch.solvers.quadratic import newton_target
-from gtorch.solvers.screening import Solver
+from gtorch.solvers.together import Job, Solver, Steps
 
 DISTINCT = 1e-3  # between two optima, in standardised coefficients
 CLOSE = 0.35  # a first step that leaves this share of the way to a known optimum is going there
@@ -15,8 +15,8 @@ MAX_OPTIMA = 4
 
 
 def explore(
-    solve: Solver, likelihood: Likelihood, penalty: Penalty, found: Solution, seeds: Solution, targets: Tensor
-) -> tuple[Solution, Tensor]:
+    solver: Solver, likelihood: Likelihood, penalty: Penalty, found: Solution, seeds: Solution, targets: Tensor
+) -> Steps[tuple[Solution, Tensor]]:
     """The best optimum at each λ, and whether it has more than one.
 
     Each optimum seeds the λ on either side, and so does each new one that this turns up. `seeds` are further
@@ -26,22 +26,26 @@ def explore(
     rows = torch.arange(n_rows, device=device)
     known = found.theta[:, None].repeat(1, MAX_OPTIMA, 1)
     counts, multiple = [1] * n_rows, torch.zeros_like(rows, dtype=torch.bool)
-    best, fresh = found[rows], found
+    best, fresh = found.take(rows), found
     while True:
         usable = (fresh.status == Status.OK).repeat(2)
         beside = torch.cat([rows - 1, rows + 1])
         usable &= (beside >= 0) & (beside < n_rows)
-        seeds = Solution.stack([seeds, Solution.stack([fresh, fresh])[usable]])
-        targets = torch.cat([targets, beside[usable]])
+        usable = usable.nonzero()[:, 0]
+        seeds, targets = (
+            Solution.stack([seeds, fresh.take(usable % max(1, len(fresh)))]),
+            torch.cat([targets, beside[usable]]),
+        )
         if not len(targets):
             return best, multiple
-        landing = newton_target(seeds.theta, seeds.score, seeds.information, penalty[targets])
+        there = penalty.take(targets)
+        landing = newton_target(seeds.theta, there.gradient(seeds.theta, seeds.score), seeds.information, there)
         before, after = ((point[:, None] - known[targets]).norm(dim=-1) for point in (seeds.theta, landing))
         wanted = ~(after <= CLOSE * before + DISTINCT).any(-1)
         if not wanted.any():
             return best, multiple
         targets = targets[wanted]
-        tried = solve(likelihood, penalty[targets], repriced(seeds[wanted], penalty[targets]))
+        tried = yield Job(likelihood, penalty[targets], repriced(seeds[wanted], penalty[targets]), solver)
 
         new = []
         for place, (row, status) in enumerate(zip(targets.tolist(), tried.status.tolist(), strict=True)):

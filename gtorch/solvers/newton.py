@@ -4,13 +4,14 @@ Each row has its own line search, folded into the main loop: an iteration tries 
 row whose point was no better tries a shorter step next time.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from gtorch.latent.likelihood import Likelihood
-from gtorch.solvers.problem import Penalty, Rows, Solution, Status, polling_interval, tolerance
+from gtorch.latent.stack import Stack
+from gtorch.solvers.problem import Penalty, Solution, Status, polling_interval, tolerance
 from gtorch.solvers.quadratic import newton_target
 
 MAX_ITERATIONS = 200
@@ -23,22 +24,14 @@ COSTLY = (
 )
 
 
-@dataclass(frozen=True)
-class Search(Rows):
-    """By row: its place in the batch, the share of the step to try, its radius, and iterations spent on flat ground."""
-
-    place: Tensor
-    share: Tensor
-    radius: Tensor
-    flat: Tensor
-
-
-def is_costly(likelihood: Likelihood) -> bool:
+def is_costly(likelihood: Likelihood | Stack) -> bool:
+    if isinstance(likelihood, Stack):
+        return False
     size, footprint = likelihood.n_parameters, sum(piece.batch.route.footprint for piece in likelihood.pieces)
     return likelihood.device.type == "cpu" and likelihood.n_rows * size**2 + 200 * footprint * size > COSTLY
 
 
-def solution_at(likelihood: Likelihood, penalty: Penalty, theta: Tensor, information: bool = True) -> Solution:
+def solution_at(likelihood: Likelihood | Stack, penalty: Penalty, theta: Tensor, information: bool = True) -> Solution:
     at = likelihood.evaluate(theta, information)
     status = torch.full_like(at.loglik, Status.NOT_CONVERGED, dtype=torch.int64)
     return Solution(theta, at.loglik, at.score, at.information, at.loglik - penalty.value(theta), status)
@@ -50,51 +43,73 @@ def repriced(solution: Solution, penalty: Penalty) -> Solution:
     return replace(solution, objective=solution.loglik - penalty.value(solution.theta), status=status)
 
 
-def newton(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, roughly: bool = False) -> Solution:
+def newton(
+    likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: bool = False
+) -> Solution:
     """Climb from each start to a local maximum of ℓ − penalty. `roughly` is for points that will only be starts."""
     now = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
-    place, ones = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
-    search, done = Search(place, ones, FIRST_RADIUS * ones, 0 * ones), now[place]
+    # By row: its place in the batch, the share of the step to try, its radius, and iterations spent on flat ground.
+    place, share = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
+    radius, flat, done = FIRST_RADIUS * share, torch.zeros_like(share), list[tuple[Tensor, Solution]]()
     limit, costly, every = tolerance(likelihood), is_costly(likelihood), polling_interval(likelihood.device)
+    rounding = 1e-13 * (now.objective.abs() + likelihood.n_people)
 
     for iteration in range(1, MAX_ITERATIONS + 1):
-        step = newton_target(now.theta, now.score, now.information, penalty) - now.theta
-        length, kkt = step.abs().amax(-1), penalty.kkt(now.theta, now.score)
-        # Toward infinity the slope vanishes but the steps do not.
-        search = replace(search, flat=(search.flat + 1) * (kkt <= limit))
-        finished = ((kkt <= limit) & (length <= SETTLED_STEP)) | (search.flat > FLAT_ITERATIONS)
-        finished = finished | (length <= RUNAWAY_STEP) if roughly else finished
-        verdict = torch.where(length > RUNAWAY_STEP, Status.DIVERGED, Status.OK)
-        now = replace(now, status=torch.where(finished, verdict, now.status))
-        finished = (now.status != Status.NOT_CONVERGED) | ~(search.share > 1e-12) | length.isnan()
-        if iteration % every == 0 and finished.any():
-            done.put(search.place, now)
+        gradient = penalty.gradient(now.theta, now.score)
+        step = newton_target(now.theta, gradient, now.information, penalty) - now.theta
+        size, kkt = step.abs(), penalty.violation(now.theta, gradient)
+        length, level = size.amax(-1), kkt <= limit
+        flat = flat.add_(1.0).mul_(level)  # toward infinity the slope vanishes but the steps do not
+        settled = length <= RUNAWAY_STEP if roughly else level & (length <= SETTLED_STEP)
+        settled |= flat > FLAT_ITERATIONS
+        finished = settled | ~(share > 1e-12) | length.isnan()
+        if every > 1 or (polled := bool(finished.any())):
+            verdict = (length > RUNAWAY_STEP) * int(Status.DIVERGED)
+            now = replace(now, status=torch.where(settled, verdict, now.status))
+            finished |= now.status != Status.NOT_CONVERGED
+        if polled if every == 1 else iteration % every == 0:
             going = (~finished).nonzero()[:, 0]
             if not len(going):
-                return done
-            now, search, penalty = now[going], search[going], penalty[going]
-            step, kkt, finished = step[going], kkt[going], finished[going]
+                break
+            if len(going) < len(now):
+                done.append((place, now))
+                now, penalty, likelihood = now.take(going), penalty.take(going), likelihood.take(going)
+                place, share, radius, flat, rounding, step, size, kkt, finished = (
+                    own.index_select(0, going)
+                    for own in (place, share, radius, flat, rounding, step, size, kkt, finished)
+                )
 
-        allowed = search.radius / (step.abs() * likelihood.reach).amax(-1)
-        theta = now.theta + torch.minimum(search.share, allowed * search.share.clamp(max=1))[:, None] * step
-        trial = solution_at(likelihood, penalty, theta, information=not costly)
+        allowed = radius / size.mul_(likelihood.reach).amax(-1)
+        step *= torch.minimum(share, allowed * share.clamp(max=1))[:, None]
+        trial = solution_at(likelihood, penalty, now.theta + step, information=not costly)
         gain = trial.objective - now.objective
-        promised = (now.score * (theta - now.theta)).sum(-1) + gain - (trial.loglik - now.loglik)
-        rounding = 1e-13 * (now.objective.abs() + likelihood.n_people)
-        better = (gain >= 1e-4 * promised - rounding) & trial.score.sum(-1).isfinite() & ~finished
+        promised = (now.score * step).sum(-1).add_(gain).sub_(trial.loglik - now.loglik)
+        better = (gain + rounding >= 1e-4 * promised) & (trial.score.sum(-1).abs_() < torch.inf) & ~finished
         if costly:
             trial = _with_information(likelihood, penalty, now, trial, kkt)
-        radius = torch.where(better & (allowed < 1) & (search.share >= 1), 2 * search.radius, search.radius)
+        radius = radius.addcmul(radius, better & (allowed < 1) & (share >= 1))
         # Where the objective curves upward the shifted Newton step is too timid, so the next is doubled.
-        timid = (gain > promised) & (promised > 1e-6)
-        search = replace(search, share=torch.where(better, 1.0 + timid.double(), search.share / 3), radius=radius)
-        now = trial if every == 1 and better.all() else trial.where(better, now)
-    done.put(search.place, now)
-    return done
+        onward = ((gain > promised) & (promised > 1e-6)).double().add_(1.0)
+        if every == 1 and better.all():
+            now, share = trial, onward
+        else:
+            now, share = trial.where(better, now), torch.where(better, onward, share / 3)
+    return _in_order([*done, (place, now)])
+
+
+def _in_order(states: list[tuple[Tensor, Solution]]) -> Solution:
+    """Each row's last state. The first of `states` holds all rows, and each later one some of them."""
+    (_, found), *later = states
+    if later:
+        latest, first = torch.arange(len(found), device=found.theta.device), len(found)
+        for place, _ in later:
+            latest[place] = torch.arange(first, first := first + len(place), device=latest.device)
+        found = Solution.stack([own for _, own in states]).take(latest)
+    return found
 
 
 def _with_information(
-    likelihood: Likelihood, penalty: Penalty, now: Solution, trial: Solution, kkt: Tensor
+    likelihood: Likelihood | Stack, penalty: Penalty, now: Solution, trial: Solution, kkt: Tensor
 ) -> Solution:
     """Carry the information over by BFGS while that converges fast, and recompute it when it does not."""
     moved, change = (trial.theta - now.theta)[..., None], (now.score - trial.score)[..., None]

@@ -10,8 +10,10 @@ from torch import Tensor
 from gtorch.arraytypes import Floats
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
-from gtorch.solvers.newton import newton
-from gtorch.solvers.problem import Penalty, Problem, Status
+from gtorch.solvers.newton import is_costly, solution_at
+from gtorch.solvers.problem import Penalty, Problem, Solution, Status
+from gtorch.solvers.screening import NARROW
+from gtorch.solvers.together import Job, Steps
 
 GRID_SIZE = 25
 TRIAL_RISKS = np.array([1e-5, 1e-4, 1e-3, 0.005, 0.02, 0.05, 0.12, 0.3, 0.6, 0.9])
@@ -19,10 +21,14 @@ TRIAL_RISKS = np.array([1e-5, 1e-4, 1e-3, 0.005, 0.02, 0.05, 0.12, 0.3, 0.6, 0.9
 
 @dataclass(frozen=True)
 class Null:
-    """`theta` and `score` are `(parameter)`. Below `bound` the null model is not even a local optimum."""
+    """`theta` and `score` are `(parameter)`. Below `bound` the null model is not even a local optimum.
+
+    `at` is the same point as a start, with its information if that is cheap.
+    """
 
     theta: Tensor
     score: Tensor
+    at: Solution
     bound: float
 
 
@@ -39,7 +45,7 @@ def best_level_point(likelihood: Likelihood) -> Tensor:
     return trials[likelihood.evaluate(trials).loglik.argmax()]
 
 
-def fit_null(problem: Problem) -> Null:
+def fit_null(problem: Problem) -> Steps[Null]:
     """If the null fit runs off to infinity, every score vanishes there; a finite point stands in for it.
 
     The protocol's parameters stay at their starts: often it takes the covariates to identify them.
@@ -49,12 +55,16 @@ def fit_null(problem: Problem) -> Null:
     trials = level_points(likelihood, TRIAL_RISKS)
     loglik = likelihood.block_loglik(trials)
     free = torch.arange(len(kept), device=kept.device) < likelihood.n_columns
-    found = newton(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=True)
+    found = yield Job(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=True)
     theta = problem.likelihood.zeros(len(problem.l1))
     nearly_best = (loglik >= loglik.max() - 2).nonzero()[-1, 0]
     theta[kept] = found.theta[0] if found.status[0] == Status.OK else trials[nearly_best]
-    score = problem.likelihood.evaluate(theta[None]).score[0]
-    return Null(theta, score, float(torch.where(problem.l1 > 0, score.abs() / problem.l1, 0.0).max()))
+    whole = problem.likelihood
+    at = solution_at(
+        whole, problem.penalty(theta.new_zeros(1)), theta[None], whole.n_parameters <= NARROW and not is_costly(whole)
+    )
+    score = at.score[0]
+    return Null(theta, score, at, float(torch.where(problem.l1 > 0, score.abs() / problem.l1, 0.0).max()))
 
 
 def default_grid(problem: Problem, null: Null) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,7 +20,8 @@ from gtorch.solvers.escape import Escape
 from gtorch.solvers.newton import is_costly, newton, repriced, solution_at
 from gtorch.solvers.null import Null, best_level_point, default_grid, fit_null, level_points
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status
-from gtorch.solvers.screening import NARROW, Solver, screened, widen
+from gtorch.solvers.screening import NARROW, screened, widen
+from gtorch.solvers.together import Job, Solver, Steps, alone
 
 SOLVERS: dict[str, Solver] = {"adam-newton": newton, "adam": adam}
 WAVE_NUMBERS = 2**20  # people × parameters × λ that are solved together
@@ -63,15 +65,15 @@ class Path:
         return np.where(self.usable, -2 * self.loglik + cost * self.active.sum(-1), np.inf)
 
 
-def solve_path(problem: Problem, lam: Floats | None) -> Path:
+def solve_path(problem: Problem, lam: Floats | None) -> Steps[Path]:
     """Fit at these λ, in falling order, or on the default grid."""
-    null = fit_null(problem)
-    path = _solve(problem, null, default_grid(problem, null) if lam is None else lam)
+    null = yield from fit_null(problem)
+    path = yield from _solve(problem, null, default_grid(problem, null) if lam is None else lam)
     for _ in range(3 if lam is None else 0):
         # The null model's KKT bound can lie below the λ at which it is best.
         if path.status[0] != Status.OK:
             break
-        path = _solve(problem, null, np.geomspace(2 * path.lam[0], path.lam[-1], len(path.lam)))
+        path = yield from _solve(problem, null, np.geomspace(2 * path.lam[0], path.lam[-1], len(path.lam)))
     return path
 
 
@@ -92,7 +94,7 @@ def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
     references = level_points(likelihood, np.geomspace(0.003, 0.2, sampling.REFERENCES))
     for sweeps in [sampling.SWEEPS // 4] * (SAMPLING_ROUNDS - 1) + [sampling.SWEEPS]:
         likelihood.resample(references, generator, sweeps)
-        path = solve_path(problem, lam)
+        path = alone(solve_path(problem, lam))
         theta = to_tensor(path.theta[path.usable], likelihood.device)
         if len(theta):
             refit = newton(likelihood, Penalty.none(theta[-1:] != 0), theta[-1:])
@@ -101,11 +103,16 @@ def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
     return path
 
 
-def _solve(problem: Problem, null: Null, lam: Floats) -> Path:
+def _solve(problem: Problem, null: Null, lam: Floats) -> Steps[Path]:
     likelihood, penalty = problem.likelihood, problem.penalty(to_tensor(lam, problem.l1.device))
     with progress("Fitting", len(lam) + 1) as advance:
-        found = _descend(problem, null, penalty, advance)
-        found, multiple = _cross_check(problem, null, lam, found)
+        # A small problem takes all of its λ in one wave, and a helper rides along.
+        helper = _helper(null, lam) if _width(likelihood) > len(lam) and likelihood.n_parameters <= NARROW else []
+        found = yield from _descend(
+            problem, null, problem.penalty(to_tensor(np.r_[lam, helper], likelihood.device)), advance
+        )
+        below = found[len(lam) :] if helper else None
+        found, multiple = yield from _cross_check(problem, null, lam, found[: len(lam)], below)
     active = to_array((found.theta != 0) | (penalty.l1 == 0)).astype(bool)
     exact = found.information.numel() and not is_costly(likelihood)
     status, escapes = diagnosis.path_status(problem, penalty, found)
@@ -124,37 +131,48 @@ def _solve(problem: Problem, null: Null, lam: Floats) -> Path:
     )
 
 
-def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[int], None]) -> Solution:
-    """Down the grid in waves of λ, each starting from the last sound fit of the wave before."""
-    likelihood, solve = problem.likelihood, SOLVERS[problem.solver]
-    narrow = likelihood.n_parameters <= NARROW
+def _helper(null: Null, lam: Floats) -> list[float]:
+    return [HELPER * min(lam[-1], null.bound)] if lam[-1] > HELPER * null.bound > 0 else []
+
+
+def _width(likelihood: Likelihood) -> int:
+    """How many λ are solved together."""
     width = max(1, WAVE_NUMBERS // (likelihood.n_rows * min(likelihood.n_parameters, NARROW)))
-    width = 1 if is_costly(likelihood) and narrow else width if narrow else min(width, 5)
+    return min(width, 5) if likelihood.n_parameters > NARROW else 1 if is_costly(likelihood) else width
+
+
+def _warmed(solver: Solver, likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Job:
+    """From a start that all rows share. Those at which it is already an optimum stay there."""
+    at = start if isinstance(start, Solution) else solution_at(likelihood, penalty[:1], start[:1])[[0] * len(start)]
+    moving = (at.score.abs() > penalty.l1)[:, 1:].any(-1, keepdim=True)
+    return Job(likelihood, penalty, torch.where(moving, warm_up(likelihood, penalty, at), at.theta), solver)
+
+
+def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[int], None]) -> Steps[Solution]:
+    """Down the grid in waves of λ, each starting from the last sound fit of the wave before."""
+    likelihood, solver, waves = problem.likelihood, SOLVERS[problem.solver], list[Solution]()
+    narrow, width, last = likelihood.n_parameters <= NARROW, _width(likelihood), null.at
     # Warming up needs the information only for a protocol's parameters.
-    needed = narrow and (len(likelihood.model.start) > 0 or width < len(penalty))
-    last, waves = solution_at(likelihood, penalty[:1], null.theta[None], information=needed), list[Solution]()
-
-    def warmed(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
-        at = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
-        # Rows at which the start is already an optimum stay there.
-        moving = (at.score.abs() > penalty.l1)[:, 1:].any(-1, keepdim=True)
-        return solve(likelihood, penalty, torch.where(moving, warm_up(likelihood, penalty, at), at.theta))
-
+    if narrow and not last.information.numel() and (len(likelihood.model.start) > 0 or width < len(penalty)):
+        last = solution_at(likelihood, penalty[:1], last.theta)
     for first in range(0, len(penalty), width):
         part = penalty[first : first + width]
-        start = repriced(last[[0] * len(part)], part)
-        method = solve if waves else warmed
-        wave = (
-            method(likelihood, part, start) if narrow else screened(method, likelihood, part, start.theta, start.score)
-        )
+        start = repriced(last.take(last.status.new_zeros(len(part))), part)
+        pose = partial(Job, solver=solver) if waves else partial(_warmed, solver)
+        if narrow:
+            wave = yield pose(likelihood, part, start)
+        else:
+            wave = yield from screened(pose, likelihood, part, start.theta, start.score)
         waves.append(wave)
         last = wave[-1:] if wave.status[-1] == Status.OK else last
         advance(len(part))
     return Solution.stack(waves)
 
 
-def _cross_check(problem: Problem, null: Null, lam: Floats, found: Solution) -> tuple[Solution, Tensor]:
-    """Try the other approaches to each λ, on the columns that are in play."""
+def _cross_check(
+    problem: Problem, null: Null, lam: Floats, found: Solution, below: Solution | None
+) -> Steps[tuple[Solution, Tensor]]:
+    """Try the other approaches to each λ, on the columns that are in play. `below` is the helper, if it was fitted."""
     size, solve, device = len(null.theta), SOLVERS[problem.solver], null.theta.device
     in_play = (found.theta != 0).any(0) | (problem.l1 == 0) | (size <= NARROW)
     in_play[(null.score.abs() / problem.l1.clamp(min=1e-300)).topk(min(size, NARROW // 2)).indices] = True
@@ -170,21 +188,21 @@ def _cross_check(problem: Problem, null: Null, lam: Floats, found: Solution) -> 
     seeds = local[:0]
     if len(targets):
         seeds = solution_at(small.likelihood, penalty[:1], null.theta[None, kept])[[0] * len(targets)]
-    if lam[-1] > HELPER * null.bound > 0:
-        helper = small.penalty(grid.new_full((1,), HELPER * min(lam[-1], null.bound)))
+    if below is None and _helper(null, lam):
+        helper = small.penalty(grid.new_tensor(_helper(null, lam)))
         start = repriced(local[-1:], helper) if local.status[-1] == Status.OK else null.theta[None, kept]
-        below = newton(small.likelihood, helper, start, roughly=True)
-        if below.status[0] == Status.OK:
-            seeds, targets = (
-                Solution.stack([seeds, below]),
-                torch.cat([targets, targets.new_full((1,), len(lam) - 1)]),
-            )
-    best, multiple = explore(solve, small.likelihood, penalty, local, seeds, targets)
+        below = yield Job(small.likelihood, helper, start, roughly=True)
+    if below is not None and below.status[0] == Status.OK:
+        seeds, targets = Solution.stack([seeds, below]), torch.cat([targets, targets.new_full((1,), len(lam) - 1)])
+    best, multiple = yield from explore(solve, small.likelihood, penalty, local, seeds, targets)
     if size <= NARROW:
         return best, multiple
 
     changed = (best.theta != local.theta).any(-1).nonzero()[:, 0]
     if len(changed):
         theta = widen(best.theta[changed], kept, size)
-        found.put(changed, screened(solve, problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta))
+        again = screened(
+            partial(Job, solver=solve), problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta
+        )
+        found.put(changed, (yield from again))
     return found, multiple

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.stack import Stack
 
 
 class Status(IntEnum):
@@ -31,8 +32,12 @@ class Rows:
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(*(values[rows] for values in self._values()))
 
+    def take(self, rows: Tensor) -> Self:
+        """As indexing by an integer tensor, which is several times slower."""
+        return type(self)(*(values.index_select(0, rows) for values in self._values()))
+
     def __len__(self) -> int:
-        return len(self._values()[0])
+        return next(iter(vars(self).values())).shape[0]
 
     def _values(self) -> list[Tensor]:
         return list(vars(self).values())
@@ -70,14 +75,16 @@ class Penalty(Rows):
 
     def gradient(self, theta: Tensor, score: Tensor) -> Tensor:
         """The slope of the objective's smooth part."""
-        return (score - self.l2 * theta) * self.free
+        return score.addcmul(self.l2, theta, value=-1).mul_(self.free)
 
     def kkt(self, theta: Tensor, score: Tensor) -> Tensor:
         """The largest violation of the conditions for an optimum, `(lam)`."""
-        gradient = self.gradient(theta, score)
-        return torch.where(
-            theta != 0, (gradient - self.l1 * theta.sign()).abs(), (gradient.abs() - self.l1).relu()
-        ).amax(-1)
+        return self.violation(theta, self.gradient(theta, score))
+
+    def violation(self, theta: Tensor, gradient: Tensor) -> Tensor:
+        signs = theta.sign()
+        excess = gradient.addcmul(self.l1, signs, value=-1).abs_()
+        return excess.addcmul_(self.l1, signs.abs_().sub_(1.0)).amax(-1).relu_()
 
 
 @dataclass(frozen=True)
@@ -115,7 +122,7 @@ class Problem:
         return replace(self, likelihood=self.likelihood.restricted(parameters), l1=l1, l2=l2, unit=unit)
 
 
-def tolerance(likelihood: Likelihood) -> float:
+def tolerance(likelihood: Likelihood | Stack) -> float:
     """The KKT residual that counts as converged. The score is a sum over people, and so is its rounding."""
     return 1e-7 * max(1.0, likelihood.n_people / 2000)
 

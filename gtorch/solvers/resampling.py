@@ -14,6 +14,7 @@ from gtorch.solvers.null import fit_null
 from gtorch.solvers.path import solve_path
 from gtorch.solvers.problem import Penalty, Problem, Status
 from gtorch.solvers.screening import MAX_WORKING_SET
+from gtorch.solvers.together import alone, batch_size, in_batches
 
 
 def random_folds(likelihood: Likelihood, n_folds: int, seed: int, among: Flags | None = None) -> Integers:
@@ -48,7 +49,7 @@ def weighted(problem: Problem) -> Problem:
         return problem
     if len(problem.l1) > MAX_WORKING_SET:
         raise GtorchError(f"Adaptive weights need a fit of all terms at once; the limit is {MAX_WORKING_SET:,}.")
-    start, free = fit_null(problem).theta[None], torch.ones_like(problem.l1, dtype=torch.bool)[None]
+    start, free = alone(fit_null(problem)).theta[None], torch.ones_like(problem.l1, dtype=torch.bool)[None]
     first = newton(problem.likelihood, Penalty.none(free), start)
     if first.status[0] != Status.OK:
         first = newton(problem.likelihood, replace(Penalty.none(free), l2=(problem.l1 > 0).double()[None]), start)
@@ -65,8 +66,10 @@ def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int, among
     λ weighs against a sum over blocks, so each fold's fit scales it by the share of blocks that it sees.
     """
     folds, deviance = random_folds(problem.likelihood, n_folds, seed, among), np.zeros(len(lam))
-    for fold in range(n_folds):
-        path = solve_path(on_blocks(problem, (folds >= 0) & (folds != fold)), lam * (1 - 1 / n_folds))
+    parts = (on_blocks(problem, (folds >= 0) & (folds != fold)) for fold in range(n_folds))
+    for fold, path in enumerate(
+        in_batches((solve_path(part, lam * (1 - 1 / n_folds)) for part in parts), batch_size(problem.likelihood))
+    ):
         theta = to_tensor(np.nan_to_num(path.theta), problem.likelihood.device)
         deviance += np.where(
             path.usable, -2 * to_array(problem.likelihood.on_blocks(folds == fold).block_loglik(theta)), np.inf

@@ -9,8 +9,9 @@ from torch import Tensor
 from gtorch.errors import GtorchError
 from gtorch.latent.likelihood import Likelihood
 from gtorch.solvers.problem import Penalty, Solution, Status
+from gtorch.solvers.together import Job, Steps
 
-Solver = Callable[[Likelihood, Penalty, Tensor | Solution], Solution]
+Posing = Callable[[Likelihood, Penalty, Tensor], Job]
 
 NARROW = 64  # up to this many parameters, all are worked on together
 MAX_WORKING_SET = 3000
@@ -22,7 +23,7 @@ def widen(values: Tensor, kept: Tensor, size: int) -> Tensor:
     return values.new_zeros(len(values), size).index_copy(1, kept, values)
 
 
-def screened(solve: Solver, likelihood: Likelihood, penalty: Penalty, theta: Tensor, score: Tensor) -> Solution:
+def screened(pose: Posing, likelihood: Likelihood, penalty: Penalty, theta: Tensor, score: Tensor) -> Steps[Solution]:
     """A solution that meets the KKT conditions on every column. It carries no information matrix."""
     working = ((theta != 0) | (penalty.l1 == 0)).any(0)
     while True:
@@ -32,7 +33,7 @@ def screened(solve: Solver, likelihood: Likelihood, penalty: Penalty, theta: Ten
         kept = working.nonzero()[:, 0]
         if len(kept) > MAX_WORKING_SET:
             raise GtorchError(f"Over {MAX_WORKING_SET:,} terms would be in the model at once. Use a larger λ.")
-        found = solve(likelihood.restricted(kept), penalty[:, kept], theta[:, kept])
+        found = yield pose(likelihood.restricted(kept), penalty[:, kept], theta[:, kept])
         theta = widen(found.theta, kept, len(working))
         at = likelihood.evaluate(theta)
         score = at.score * (found.status != Status.NOT_CONVERGED)[:, None]

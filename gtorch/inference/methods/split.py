@@ -7,6 +7,7 @@ from gtorch.inference.refit import Refits
 from gtorch.inference.wald import wald
 from gtorch.solvers.path import solve_path
 from gtorch.solvers.resampling import cross_validate, on_blocks, random_folds
+from gtorch.solvers.together import alone
 from gtorch.ties import best_row
 
 
@@ -15,7 +16,7 @@ def split(fitted: Fitted, question: Question) -> list[Answer]:
     likelihood, rule = fitted.problem.likelihood, question.rule
     first = random_folds(likelihood, 2, question.seed) == 0
     lam = fitted.path.lam if rule else fitted.path.lam[question.rows]
-    path, rows = solve_path(on_blocks(fitted.posed, first), lam), np.arange(len(lam))
+    path, rows = alone(solve_path(on_blocks(fitted.posed, first), lam)), np.arange(len(lam))
     if rule and rule.name == "cv":
         deviance = cross_validate(fitted.posed, lam, rule.folds, rule.seed, first)
         rows = rows[[best_row(np.where(path.usable, deviance, np.inf))]]

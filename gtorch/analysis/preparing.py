@@ -1,0 +1,44 @@
+"""From `gtorch.fit`'s arguments to an engine that is ready to solve."""
+
+from typing import Any
+
+import numpy as np
+
+from gtorch.analysis.engine import Engine
+from gtorch.analysis.posing import laid_out_for
+from gtorch.analysis.settings import Settings, lam_grid, penalty_factors
+from gtorch.data import design, suspicions
+from gtorch.data.pooled import PooledData, sample_for
+from gtorch.errors import GtorchError, require_count, require_one_of
+from gtorch.latent.links import get_link
+from gtorch.latent.numerics import resolve_device
+from gtorch.protocol import as_protocol
+from gtorch.solvers.path import SOLVERS
+
+
+def prepare(data: PooledData, **given: Any) -> Engine:
+    """`given` holds every other argument of `gtorch.fit`."""
+    sample, l1_ratio, weights = sample_for(data, given["protocol"]), given["l1_ratio"], given["penalty_weights"]
+    require_one_of("solver", given["solver"], SOLVERS)
+    get_link(given["link"])
+    if not isinstance(l1_ratio, int | float) or not 0 < l1_ratio <= 1:
+        raise GtorchError(f"l1_ratio must be above 0 and at most 1; got {l1_ratio!r}.")
+    grid, protocol, device = lam_grid(given["lam"]), as_protocol(given["protocol"]), resolve_device(given["device"])
+    if given["firth"] and ((grid is not None and grid.any()) or isinstance(weights, str)):
+        raise GtorchError("firth=True (--firth) takes the place of the lasso. Use it with lam=0 (--lam 0).")
+    sample = laid_out_for(sample, protocol)
+    suspicions.of_repeated_pools(sample)
+    sample, matrix = design.build(sample, given["covariates"], given["offset"], given["missing"])
+    settings = Settings(
+        **{name: given[name] for name in ("se", "sp", "link", "missing", "solver", "exact")},
+        protocol=protocol,
+        lam=np.zeros(1) if given["firth"] else grid,
+        standardize=bool(given["standardize"]),
+        factors=penalty_factors(matrix.recipe, given["unpenalized"], weights),
+        adaptive=isinstance(weights, str),
+        l1_ratio=float(l1_ratio),
+        device=device,
+        seed=require_count("seed", given["seed"], 0),
+        firth=bool(given["firth"]),
+    )
+    return Engine(sample, matrix, settings)
