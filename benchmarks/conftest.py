@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 LINES = []
+FIRST_RELEASE = "73e4797"
 
 
 @pytest.fixture
@@ -29,6 +30,16 @@ def peer():
         return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
 
     return run
+
+
+@pytest.fixture
+def first_release(tmp_path):
+    """A PYTHONPATH that gives version 0.1.0, from the repository's history."""
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=Path(__file__).parent.parent, capture_output=True)
+    if archive.returncode:
+        pytest.skip("the repository's history does not hold version 0.1.0")
+    subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
+    return f"{tmp_path}:{tmp_path / 'protocols'}"
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -9,9 +9,12 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import gtorch
 from gtorch import PooledData, fit, read_table
+from gtorch.study import Scenario, run
+from gtorch_protocols import Dorfman, MasterPool
 
 
 def peak_bytes():
@@ -27,6 +30,27 @@ def files(people, tests, largest):
     assert found.path["converged"].all()
     ended = time.perf_counter()
     return {"all": ended - began, "fit": ended - read}
+
+
+def simulated(n, width):
+    """It makes its own data, a column at a time, and the time leaves that out."""
+    n, width, rng = int(n), int(width), np.random.default_rng(0)
+    frame = pd.DataFrame({f"x{place}": rng.standard_normal(n) for place in range(width)}, copy=False)
+    coef = [-3.3, *np.resize([0.4, -0.3], 10), *[0] * (width - 10)]
+    data = gtorch.simulate(Dorfman(5), coef, covariates=frame, se=0.95, sp=0.97)
+    began = time.perf_counter()
+    found = fit(data, se=0.95, sp=0.97, lam=0.02 * n * np.geomspace(1, 1e-3, 25))
+    assert found.path["converged"].all()
+    return {"fit": time.perf_counter() - began}
+
+
+def study():
+    options = {"lam": np.geomspace(7, 1, 13), "standardize": False}
+    scenario = Scenario(protocol=MasterPool(4), coef=[-5, 2, 1, 1, *[0] * 7], n=1000, se=0.95, sp=0.97, fit=options)
+    run(scenario, 2, workers=1)
+    began = time.perf_counter()
+    found = run(scenario, 100, workers=1)
+    return {"each": (time.perf_counter() - began) / 100, "coverage": found["pooled_coverage"].values.ravel().tolist()}
 
 
 def pools(file):

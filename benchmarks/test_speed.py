@@ -1,6 +1,7 @@
 """The timings behind docs/speed.md. They check the answers and report the ratios; no time can fail them."""
 
 import json
+import os
 import subprocess
 import sys
 import timeit
@@ -62,10 +63,10 @@ def test_mle_with_standard_errors(case, benchmark, peer, record):
     )
 
 
-def alone(*arguments):
+def alone(*arguments, **variables):
     """A task of large.py, in a process of its own."""
     command = [sys.executable, Path(__file__).with_name("large.py"), *map(str, arguments)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | variables).stdout)
 
 
 def screening(n, width, real):
@@ -117,6 +118,33 @@ def test_a_million_people(benchmark, peer, record, tmp_path):
         f"1,000,000 by 50: {large['fit']:.1f} s; glmnet {theirs['seconds']:.1f} s; "
         f"{large['fit'] / theirs['seconds']:.1f} times its time"
     )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+def test_ten_million_people(benchmark, record):
+    small = alone("simulated", 10**6, 20)
+    large, _ = timed(benchmark, lambda: alone("simulated", 10**7, 20), 1)
+    cores = alone("simulated", 10**6, 20, OMP_NUM_THREADS="2")
+    record(
+        f"10,000,000 by 20: {large['fit']:.1f} s, {large['peak'] / 1e9:.2f} GB at the peak; 1,000,000: "
+        f"{small['fit']:.1f} s ({cores['fit']:.1f} s on two cores); {large['fit'] / small['fit']:.1f}-fold"
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+def test_a_replicate_beside_the_first_release(benchmark, record, first_release):
+    now, _ = timed(benchmark, lambda: alone("study"), 1)
+    then = alone("study", PYTHONPATH=first_release)
+    np.testing.assert_allclose(now["coverage"], then["coverage"])
+    record(
+        f"A replicate: {now['each']:.3f} s; version 0.1.0 {then['each']:.3f} s; {then['each'] / now['each']:.1f} times"
+    )
+
+
+def test_start_up(benchmark, record):
+    command = [sys.executable, "-m", "gtorch", "prevalence", DATA / "separated_pools.csv", "--se", "1", "--sp", "1"]
+    _, seconds = timed(benchmark, lambda: subprocess.run(command, capture_output=True, check=True), 5)
+    record(f"gtorch prevalence on a small file, from start to finish: {seconds:.2f} s")
 
 
 def test_five_thousand_prevalences(benchmark, peer, record):

@@ -11,8 +11,10 @@ import xarray as xr
 
 from gtorch.analysis.about import About
 from gtorch.analysis.accuracy_grid import accuracy_grid
+from gtorch.analysis.choosing import least_row, row_at
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.intervals import intervals_dataset
+from gtorch.analysis.labelling import labelled, labels
 from gtorch.analysis.path import path_dataset, validation_dataset
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.analysis.unpenalised import parameters_dataset, tests_dataset
@@ -23,7 +25,6 @@ from gtorch.inference.fitted import Rule
 from gtorch.inference.refit import COVARIANCES
 from gtorch.latent.links import get_link
 from gtorch.latent.numerics import differentiable
-from gtorch.ties import best_row
 
 
 @dataclass(frozen=True)
@@ -55,18 +56,11 @@ class Answers:
         source = self.path
         if rule.name == "cv":
             source = self._recall({"cv": asdict(rule)}, lambda engine: validation_dataset(engine, rule))
-            if source["cv"].isnull().all() and self.path["converged"].any():
-                raise GtorchError(
-                    "Cross-validation failed at every λ: some fold has too little to fit. Use more folds, or AIC."
-                )
-        return Place(best_row(np.nan_to_num(source[rule.name].values, nan=np.inf)), rule), source[rule.name]
+        criterion = source[rule.name]
+        return Place(least_row(criterion.values, rule, bool(self.path["converged"].values.any())), rule), criterion
 
     def at(self, lam: float) -> Place:
-        grid = self.path["lam"].values
-        row = int(np.argmin(np.abs(grid - lam)))
-        if not np.isclose(grid[row], lam, rtol=1e-3, atol=0):
-            raise GtorchError(f"λ = {lam:g} was not fitted. The nearest that was is {grid[row]:.6g}.")
-        return Place(row)
+        return Place(row_at(self.path["lam"].values, lam))
 
     def methods(self, place: Place, request: Request) -> tuple[str, ...]:
         only_split = self.about["adaptive"] or (place.rule and place.rule.name == "cv")
@@ -81,7 +75,7 @@ class Answers:
         options = (request.level, request.covariance, request.contrasts, request.seed)
 
         def one(name: str) -> xr.Dataset:
-            return self._recall(
+            return self._stored(
                 {"infer": name, "rule": rule and asdict(rule), "options": options},
                 lambda engine: intervals_dataset(engine, self.rows(place), rule, request.using(name)),
                 place.row,
@@ -92,7 +86,7 @@ class Answers:
         for note in notes:
             warn(note)
         variables = {
-            name: values
+            str(name): (values.dims, values.values.copy())
             if name == "selected"
             else (("method", *values.dims), np.stack([part.variables[name].values for part in parts]))
             for name, values in parts[0].variables.items()
@@ -104,8 +98,8 @@ class Answers:
             "lam_choice": rule.name if rule else "fixed",
             "warnings": "\n".join(notes),
         }
-        labels = {"method": np.array(names, dtype=object), **parts[0].coords}
-        return _at(place, xr.Dataset(variables, labels, self.path.attrs | attrs))
+        coords = labels(method=names, **{dim: parts[0].variables[dim].values for dim in ("lam", "term")})
+        return _at(place, labelled(variables, coords, self.path.attrs | attrs))
 
     def protocol_parameters(self, place: Place, level: float) -> xr.Dataset:
         key = {"parameters": require_level(level)}
@@ -132,8 +126,8 @@ class Answers:
         risk = get_link(self.about["link"]).risk(
             self.path.get("coef_stand_in", self.path["coef"]).values[rows] @ matrix.T + offset
         )
-        labels = {"lam": self.path["lam"].values[rows], "person": pd.DataFrame(people).index.to_numpy()}
-        return _at(place, xr.DataArray(risk, labels, ("lam", "person"), name="risk"))
+        coords = {"lam": self.path["lam"].values[rows], "person": pd.DataFrame(people).index.to_numpy()}
+        return _at(place, xr.DataArray(risk, coords, ("lam", "person"), name="risk"))
 
     @differentiable
     def posterior(self, place: Place) -> xr.DataArray:
@@ -142,12 +136,12 @@ class Answers:
                 "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
             )
         rows = self.rows(place)
-        labels = {"lam": self.path["lam"].values[rows], "person": self.engine.data.person_ids().to_numpy()}
+        coords = {"lam": self.path["lam"].values[rows], "person": self.engine.data.person_ids().to_numpy()}
         return _at(
             place,
             xr.DataArray(
                 self.engine.posterior(rows)[:, self.engine.data.row_of_person()],
-                labels,
+                coords,
                 ("lam", "person"),
                 name="probability",
             ),
@@ -164,8 +158,14 @@ class Answers:
         key = {"vary": vars(variation), "at": place.row, "rule": rule and asdict(rule), "options": options}
         return self._recall(key, lambda engine: accuracy_grid(engine, variation, intervals))
 
-    @differentiable
     def _recall(
+        self, key: dict[str, Any], compute: Callable[[Engine], xr.Dataset], row: int | None = None
+    ) -> xr.Dataset:
+        """A copy that the user may change."""
+        return self._stored(key, compute, row).copy(deep=True)
+
+    @differentiable
+    def _stored(
         self, key: dict[str, Any], compute: Callable[[Engine], xr.Dataset], row: int | None = None
     ) -> xr.Dataset:
         """A result from the store, computed if need be. One `row` can come from a result for the whole path."""
@@ -175,10 +175,10 @@ class Answers:
         if name not in self.stored:
             with held_warnings() as notes:
                 found = compute(self.live)
-            self.stored[name] = found.assign_attrs(warnings="\n".join(notes))
+            found.attrs["warnings"], self.stored[name] = "\n".join(notes), found
         for note in self.stored[name].attrs["warnings"].splitlines():
             warn(note)
-        return self.stored[name].copy(deep=True)
+        return self.stored[name]
 
 
 def _at(place: Place, result: Any) -> Any:

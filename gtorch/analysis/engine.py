@@ -95,7 +95,9 @@ class Engine:
     def cautions(self) -> Cautions:
         rows = np.flatnonzero(self.fitted.path.usable)[-1:]
         count = self.data.count
-        positives = float((self.posterior(rows) * (1 if count is None else count)).sum()) if len(rows) else 0.0
+        positives = self.likelihood.expected_positives(
+            to_tensor(self.fitted.path.settled()[rows], self.likelihood.device)
+        )
         pooled = bool(self.likelihood.model.size.max() > 1)
         return Cautions(
             self.fitted.path, self.likelihood, self.design.columns, count, self.settings.factors > 0, positives, pooled

@@ -8,6 +8,7 @@ import xarray as xr
 from gtorch.analysis import notes
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.infinite import describe_escapes
+from gtorch.analysis.labelling import labelled, labels
 from gtorch.analysis.request import Request
 from gtorch.arraytypes import Integers
 from gtorch.errors import listed, warn
@@ -31,14 +32,14 @@ def intervals_dataset(engine: Engine, rows: Integers, rule: Rule | None, request
             ):
                 variables[name] = (("lam", "term"), np.exp(found.numbers[source]))
     for name, models in (("selected", path.active[rows] & path.usable[rows, None]), ("in_model", found.model)):
-        variables[name] = (("lam", "term"), np.array([~targets.needs[:, ~model].any(-1) for model in models]))
+        variables[name] = (("lam", "term"), ~models @ targets.needs.T == 0)
 
     flags, marked = engine.cautions.flags(rows, kind, found, targets)
     status, caution = notes.status_names(found.status), notes.caution_names(flags)
     own = (found.status != path.status[rows]) | kind.halves
     notes.announce(status[~own], path.lam[rows][~own], expect_empty=engine.settings.lam is None)
     notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", engine.settings.lam is None)
-    terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items()}
+    terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items() if own.any()}
     terms["infinite_term"] = describe_escapes(engine, found.escapes)
     notes.announce(caution, path.lam[rows], terms=terms)
     if rule and len(path.lam) > 1 and kind.ignores:
@@ -46,4 +47,4 @@ def intervals_dataset(engine: Engine, rows: Integers, rule: Rule | None, request
     if request.covariance == "sandwich-shen":
         warn("The covariance 'sandwich-shen' ignores dependence within pools, and is too small. Use 'sandwich'.")
     variables |= {"status": ("lam", status), "caution": ("lam", caution)}
-    return xr.Dataset(variables, {"lam": path.lam[rows], "term": np.array(names, dtype=object)})
+    return labelled(variables, labels(lam=path.lam[rows], term=names))

@@ -69,7 +69,8 @@ def announce(
 ) -> None:
     """Warn once for each status or caution. A default grid is meant to begin with nothing selected: `expect_empty`."""
     words = [name.split() for name in names]
-    for name, meaning in MEANINGS.items():
+    present = {word for own in words for word in own}
+    for name, meaning in (item for item in MEANINGS.items() if item[0] in present):
         where = lam[[name in own for own in words]]
         if len(where) and not (name == "nothing_selected" and expect_empty and len(where) < len(lam)):
             some = ", ".join(f"{value:.4g}" for value in where)

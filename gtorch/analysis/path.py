@@ -8,6 +8,7 @@ import xarray as xr
 from gtorch.analysis import notes
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.infinite import describe_escapes
+from gtorch.analysis.labelling import labelled, labels
 from gtorch.arraytypes import Floats
 from gtorch.inference.firth import Firth
 from gtorch.inference.fitted import Rule
@@ -45,7 +46,7 @@ def path_dataset(engine: Engine) -> xr.Dataset:
     if sampled:
         variables["mc_error"] = (("lam", "term"), _mc_error(engine))
     attrs = {"link": engine.settings.link, "evidence": "sampled" if sampled else "exact"}
-    return xr.Dataset(variables, {"lam": path.lam, "term": np.array(engine.terms, dtype=object)}, attrs)
+    return labelled(variables, labels(lam=path.lam, term=engine.terms), attrs)
 
 
 def _mc_error(engine: Engine) -> Floats:

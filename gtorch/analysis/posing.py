@@ -81,7 +81,15 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
     model, batches = plan(data, settings.protocol, settings.se, settings.sp, settings.device, settings.exact)
     if settings.firth:
         require_expected_information(model, len(data.people))
-    centre = np.array([0.0, *(np.average(column, weights=data.count) for column in design.columns)])
+    centre = np.array(
+        [
+            0.0,
+            *(
+                column.sum() / len(column) if data.count is None else column @ data.count / data.count.sum()
+                for column in design.columns
+            ),
+        ]
+    )
     with np.errstate(all="ignore"):
         scale = np.array([1.0, *(_spread(*own, data.count) for own in zip(design.columns, centre[1:], strict=True))])
     if not (np.isfinite(scale) & (scale > 0)).all():

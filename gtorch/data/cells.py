@@ -3,7 +3,10 @@
 Each distinct value is read once, so a million rows cost little more than their few spellings.
 """
 
+import re
+from collections import Counter
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,23 +15,33 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import listed, warn
 from gtorch.reading.table import Table
-from gtorch.reading.text import ERROR, NUMBER, tidy
+from gtorch.reading.text import ERROR, FEW, NUMBER, tidy, tidy_cell
 
 
 def distinct(column: pd.Series) -> tuple[Integers, pd.Series]:
     """Codes into the tidied distinct values. The last value stands for a missing cell."""
     codes, values = pd.factorize(column)
-    text = pd.concat([tidy(pd.Series(values)), pd.Series([None], dtype="str")], ignore_index=True)
+    if len(values) <= FEW:
+        text = pd.Series([*map(tidy_cell, values.astype("str").tolist()), None], dtype="str")
+    else:
+        text = pd.concat([tidy(pd.Series(values)), pd.Series([None], dtype="str")], ignore_index=True)
     return np.where(codes < 0, len(values), codes), text
+
+
+def matching(values: Any, pattern: str) -> Flags:
+    """Which of some distinct values are text that matches the whole pattern."""
+    if len(values) <= FEW:
+        return np.array([isinstance(own, str) and bool(re.fullmatch(pattern, own)) for own in values.tolist()], bool)
+    return pd.Series(values).astype("str").str.fullmatch(pattern).to_numpy(bool, na_value=False)
 
 
 def column_of(table: Table, name: Hashable) -> pd.Series:
     """A column that is about to be used, and so may hold no spreadsheet's error."""
     column = table[name]
     if not is_numeric_dtype(column):
-        values = pd.Series(column.unique())
-        errors = values[values.astype("str").str.strip().str.fullmatch(ERROR).to_numpy(bool, na_value=False)]
-        if len(errors):
+        values = column.unique()
+        if (wrong := matching(values, rf"\s*(?:{ERROR})\s*")).any():
+            errors = pd.Series(values[wrong])
             rows = column.isin(errors).to_numpy()
             raise table.error(
                 int(np.argmax(rows)),
@@ -42,6 +55,14 @@ def column_of(table: Table, name: Hashable) -> pd.Series:
 def labels(column: pd.Series) -> tuple[Integers, list[str]]:
     """Codes (-1 where blank) and levels, with each level under its commonest spelling."""
     codes, text = distinct(column)
+    if len(text) <= FEW:
+        cells, uses = [own if isinstance(own, str) else None for own in text.tolist()], Counter[str]()
+        for cell, count in zip(cells, np.bincount(codes, minlength=len(cells)).tolist(), strict=True):
+            uses.update({} if cell is None else {cell: count})
+        commonest = {cell.casefold(): cell for cell in sorted(uses, key=lambda own: (-uses[own], own), reverse=True)}
+        place = {level: index for index, level in enumerate(sorted(commonest))}
+        recode = np.array([-1 if cell is None else place[cell.casefold()] for cell in cells])
+        return recode[codes], [commonest[level] for level in place]
     folded, _ = pd.factorize(text.str.casefold(), sort=True)
     spellings = pd.DataFrame({"level": folded, "text": text, "count": np.bincount(codes, minlength=len(text))})
     ranked = spellings[folded >= 0].groupby(["level", "text"], as_index=False)["count"].sum()
@@ -95,6 +116,8 @@ def as_numbers(column: pd.Series) -> tuple[Floats, Flags]:
 
 def numbers(table: Table, name: Hashable) -> Floats:
     """A column that must hold numbers or blanks."""
+    if (plain := table.plain_numbers(name)) is not None:
+        return plain
     values, words = as_numbers(column_of(table, name))
     if words.any():
         row = int(np.argmax(words))

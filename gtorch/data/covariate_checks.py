@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype, is_timedelta64_dtype
 
-from gtorch.arraytypes import Flags, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data import cells, dates, hints, suspicions
 from gtorch.data.covariates import Column
 from gtorch.data.sample import Sample
@@ -90,17 +90,32 @@ class Outcome:
     def is_parted_by(self, column: Column) -> bool:
         if isinstance(column, pd.Categorical):
             return len(column.categories) <= 4 and self._holds(lambda a, b: not np.isin(a, b).any(), column.codes)
+        if self.telling:  # two people of each kind nearly always settle it, or else the probes do
+            (a, b), (c, d) = column[self.probes[:2]].tolist(), column[self.probes[-2:]].tolist()
+            if not (min(a, b) > max(c, d) or max(a, b) < min(c, d)):
+                return False
         return self._holds(lambda a, b: bool(a.min() > b.max() or a.max() < b.min()), column)
+
+
+def _is_measurement(name: str, some: Floats) -> bool:
+    """Fractions that differ among the negatives settle it, and spare most columns every other test."""
+    fractions = {value for value in some[:ENOUGH].tolist() if value % 1 > 0}
+    return len(fractions) == ENOUGH and not any(word in name.lower() for word in DATE_WORDS | {"time"})
 
 
 def usable(sample: Sample, offset: str | None) -> list[str]:
     """The columns to use when none are named. The others are left out with a notice."""
     table, outcome = sample.people.without(offset), Outcome(sample)
     retests, per_row = suspicions.unused_retests(table, sample.records), sample.n_people / len(table)
-    verdicts = {}
-    for name, column in table.frame.items():
-        verdict = "retests" if name in retests else "it restates the result" if outcome.is_coded_in(column) else None
-        verdicts[name] = verdict or _not_a_covariate(name, column, per_row)
+    verdicts: dict[str, str | None] = dict.fromkeys(table.dtypes)
+    for name in verdicts:
+        values = table.plain_numbers(name)
+        if name in retests:
+            verdicts[name] = "retests"
+        elif values is None or not _is_measurement(name, values[outcome.probes[::-1]]):
+            column = table.frame[name]
+            restates = outcome.is_coded_in(column)
+            verdicts[name] = "it restates the result" if restates else _not_a_covariate(name, column, per_row)
     left = [f"{name!r} ({verdict})" for name, verdict in verdicts.items() if verdict]
     if left:
         warn(f"Not used as covariates: {', '.join(left)}. Name the covariates to choose for yourself.")

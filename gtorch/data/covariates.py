@@ -53,7 +53,7 @@ def numeric(table: Table, name: str) -> Floats:
 
 def read(table: Table, name: str) -> Column:
     """A column as numbers if it mostly holds numbers, else as a factor."""
-    if is_numeric_dtype(table.dtypes[table.name(name)]):
+    if table.plain_numbers(name) is not None or is_numeric_dtype(table.dtypes[table.name(name)]):
         return numeric(table, name)
     column = cells.column_of(table, name)
     if isinstance(column.dtype, pd.CategoricalDtype):

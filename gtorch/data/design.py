@@ -205,7 +205,7 @@ def build(
         covariate_checks.warn_of(data, read, automatic=names is None)
 
     columns, sources, state = _expand(table, read, text, origins, of_person)
-    constant = [name for name, values in columns.items() if np.ptp(values) <= 1e-14 * abs(values[0])]
+    constant = [name for name, values in columns.items() if _is_constant(values[:2]) and _is_constant(values)]
     dropped = constant + [name for name, terms in sources.items() if not terms]
     if dropped:
         warn(f"Dropped the constant column {listed(dropped)}: the model already has an intercept.")
@@ -220,6 +220,10 @@ def build(
         None,
     )
     return data, _with_gaps(design, incomplete, data.count) if incomplete.any() else design
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(values.max() - values.min() <= 1e-14 * abs(values[0]))
 
 
 def _drop_blocks(data: Sample, incomplete: Flags) -> Sample:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,12 +31,13 @@ LABEL = (
 )
 
 
+@lru_cache(maxsize=2**16)
 def is_named(name: Hashable, pattern: str) -> bool:
     return bool(re.fullmatch(pattern, re.sub("[^a-z]", "", re.sub(r"\(.*\)", "", str(name)).lower().replace("#", "n"))))
 
 
 def named(table: Table, pattern: str) -> list[str]:
-    return [name for name in table.frame.columns if is_named(name, pattern)]
+    return [name for name in table.dtypes if is_named(name, pattern)]
 
 
 def whole_numbers(table: Table, name: Hashable) -> Floats | None:

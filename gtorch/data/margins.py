@@ -42,7 +42,9 @@ def _is_datum(cell: str) -> bool:
 def _first_is_units(table: Table) -> bool:
     """It has brackets above numbers; or none of its cells is a value or comes again, and they look like units."""
     names = _text_columns(table)
-    top = table.frame[names].iloc[:SAMPLE] if names else pd.DataFrame([[]])
+    if all(head[0] in head[1:] for head in ([*map(str, table.frame[name].array[:SAMPLE].tolist())] for name in names)):
+        return False
+    top = table.frame[names].iloc[:SAMPLE]
     filled = {name: str(cell).strip() for name, cell in top.iloc[0].items() if pd.notna(cell) and str(cell).strip()}
     marked = {name for name, cell in filled.items() if re.fullmatch(r"[(\[].*[)\]]|[^\d\s]+/[^\d\s]+|[-–]", cell)}
     plain = {name for name, cell in filled.items() if _is_datum(cell) or (top[name].iloc[1:] == cell).any()}
@@ -61,8 +63,7 @@ def _labelled(table: Table, pattern: str) -> Flags:
     found = np.zeros(len(table), bool)
     for name in _text_columns(table):
         codes, values = pd.factorize(table.frame[name])
-        hits = pd.Series(values).astype("str").str.fullmatch(pattern).to_numpy(bool, na_value=False)
-        found |= np.append(hits, False)[codes]
+        found |= np.append(cells.matching(values, pattern), False)[codes]
     return found
 
 
@@ -73,10 +74,10 @@ def _sums(row: Floats, others: Floats) -> Flags:
 
 def _totals(table: Table) -> Flags:
     """A row labelled as a total that adds up, a last row labelled only "Total", or one that is nothing but sums."""
-    n, ends = len(table), table.take([0, -1])
+    n = len(table)
     found, labelled = np.zeros(n, bool), np.zeros(n, bool)
     rows: Any = slice(None) if n <= MAX_CHECKED else [0, -1]
-    labelled[rows] = _labelled(table if n <= MAX_CHECKED else ends, MAYBE_TOTALS)
+    labelled[rows] = _labelled(table if n <= MAX_CHECKED else table.take([0, -1]), MAYBE_TOTALS)
     if not labelled.any() and not _may_be_sums(table):
         return found
     numbers, start = np.column_stack([cells.as_numbers(column)[0] for _, column in table.frame.items()]), 0
@@ -87,16 +88,22 @@ def _totals(table: Table) -> Flags:
         copied = row == start + 1 and np.isclose(numbers[row], numbers[start]).sum() >= 2  # a subtotal of one row
         if copied or any(_sums(numbers[row], own).any() for own in parts):
             found[row], start = True, int(row) + 1
-    found[-1] |= _labelled(ends, rf"(?i)\s*(?:{TOTALS})\W*")[-1] and labelled[~found].sum() == 1
+    found[-1] |= _labelled(table.take([-1]), rf"(?i)\s*(?:{TOTALS})\W*")[-1] and labelled[~found].sum() == 1
     given, sums = ~np.isnan(numbers[-1]), _sums(numbers[-1], numbers[:-1][~found[:-1]])
     found[-1] |= n > 4 and sums.sum() >= 2 and (sums | ~given | (numbers[-1] <= 1)).all()
     return found
 
 
 def _may_be_sums(table: Table) -> bool:
-    """A quick test, which spares nearly every table the full one: each number in the last row is its column's most."""
-    some = table.frame.iloc[[0, len(table) // 2, -2, -1]].to_numpy()
-    numbers = pd.to_numeric(some.ravel(), errors="coerce").astype(float).reshape(some.shape)
-    return bool(
-        (numbers[-1] > np.nan_to_num(numbers[:-1]).max(0)).sum() >= 2 and not (numbers[-1] < numbers[:-1]).any()
-    )
+    """A quick test, which spares nearly every table the full one: in two columns the last number is the largest."""
+    greater = 0
+    for name in table.dtypes:
+        values = table.plain_numbers(name)
+        if values is None:
+            continue
+        if values[-1] > 1 and values[-1] <= np.nanmax(values[: min(SAMPLE, len(values) - 1)], initial=0):
+            return False
+        greater += values[-1] > 1
+        if greater > SAMPLE:
+            break
+    return bool(greater >= 2)

@@ -87,10 +87,10 @@ def unused_retests(people: Table, records: Records) -> list[str]:
     positive, found = in_positive_test(records, len(people)), []
     if positive.all() or not positive.any():
         return []
-    probes = people.frame.iloc[np.flatnonzero(~positive)[:ENOUGH]].isna().to_numpy().any(0)
-    for name, probe in zip(people.frame.columns, probes, strict=True):
-        named = hints.is_named(name, hints.RETEST)
-        if named or probe:
+    probes = np.flatnonzero(~positive)[:ENOUGH]
+    for name in people.dtypes:
+        named, plain = hints.is_named(name, hints.RETEST), people.plain_numbers(name)
+        if named or pd.isna(people.frame[name].array[probes] if plain is None else plain[probes]).any():
             meaning = results.guess(people.frame[name])
             written = meaning >= 0
             only_there = written[~positive].mean() < 0.1 and written[positive].mean() > 0.5

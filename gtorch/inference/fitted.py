@@ -43,7 +43,7 @@ class Targets:
     needs: Flags
 
     def within(self, model: Flags) -> Integers:
-        return np.flatnonzero(~self.needs[:, ~model].any(-1))
+        return np.flatnonzero(~(self.needs @ ~model))
 
 
 @dataclass(frozen=True)

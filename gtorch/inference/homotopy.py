@@ -4,6 +4,7 @@ The state is the Hessian swept on the active set. A term entering or leaving is 
 lines at one λ share one matrix and keep only their own changes.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from gtorch.arraytypes import Flags, Floats, Integers
 
 FLOOR = 0.05  # for the curvature of terms outside the model, where the likelihood's own is not positive
+SMALL = 32
 CHUNK = 2**16  # lines × parameters followed together
 
 
@@ -38,12 +40,8 @@ class Expansions:
         active = (theta != 0) | (l1 == 0)
         diagonal = np.abs(np.diagonal(information, axis1=1, axis2=2) + l2)
         unit = np.sqrt(np.maximum(diagonal, 1e-3 * np.median(diagonal, axis=1, keepdims=True)))
-        swept = np.stack(
-            [
-                _sweep((matrix + np.diag(ridge)) / np.outer(by, by), kept)
-                for matrix, ridge, by, kept in zip(information, l2, unit, active, strict=True)
-            ]
-        )
+        hessian = (information + l2[:, None] * np.eye(l2.shape[1])) / (unit[:, None] * unit[..., None])
+        swept = _sweep_all(hessian, active)
         return cls(swept, unit, theta * unit, score / unit, active, l1 / unit, l2 / unit**2, loglik)
 
 
@@ -55,6 +53,18 @@ def _floored(matrix: Floats, floor: float) -> Floats:
         values, vectors = np.linalg.eigh(matrix)
         return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
     return matrix
+
+
+def _sweep_all(hessian: Floats, active: Flags) -> Floats:
+    """Small matrices that need no repair are swept in one go."""
+    identity, both = np.eye(active.shape[1]), active[:, None] & active[..., None]
+    if len(identity) <= SMALL:
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(hessian - 1e-8 * identity)
+            inverse = np.linalg.inv(np.where(both, hessian, identity)) * both
+            slopes = inverse @ hessian * ~active[:, None]
+            return (hessian - hessian @ slopes) * ~(active[:, None] | active[..., None]) + slopes + slopes.mT - inverse
+    return np.stack([_sweep(matrix, kept) for matrix, kept in zip(hessian, active, strict=True)])
 
 
 def _sweep(hessian: Floats, active: Flags) -> Floats:
@@ -103,10 +113,10 @@ def _follow(
     tilt, active, l1, l2 = tilt / at.unit[row], at.active[row], at.l1[row], at.l2[row]
     # An active term's state is its coefficient; an inactive one's is its score, which stays within ±l1.
     state, signs = np.where(active, at.theta[row], at.score[row]), np.sign(at.theta[row])
-    velocity = np.empty_like(tilt)
+    velocity, pushed = tilt * ~active, tilt * active
     for lam in np.unique(row):
         own = row == lam
-        velocity[own] = (tilt * ~active)[own] - (tilt * active)[own] @ at.swept[lam]
+        velocity[own] -= pushed[own] @ at.swept[lam]
     t, loglik = np.zeros(len(row)), at.loglik[row]
     changes, pivots = np.empty((len(row), 8, tilt.shape[1])), np.empty((len(row), 8))
     parts: list[tuple[Any, ...]] = []

@@ -100,13 +100,15 @@ class Frame:
         )
         loose = diagnosis.unidentified(likelihood, self.put(theta))
         accuracies = self.used[likelihood.n_columns :][: len(likelihood.model.estimated)]
-        points = []
+        points, sound = [], diagnosis.plainly_sound(information, self.gram, models[:, self.used])
         for row, model in enumerate(models):
             kept = np.flatnonzero(model)
             places = self.places(kept)
-            block, columns = np.ix_(places, places), places[places < likelihood.n_columns]
+            block, columns = (places[:, None], places), places[places < likelihood.n_columns]
             matrix = information[row][block]
-            status = diagnosis.curvature_status(matrix, self.gram[np.ix_(columns, columns)])
+            status = (
+                Status.OK if sound[row] else diagnosis.curvature_status(matrix, self.gram[columns[:, None], columns])
+            )
             escape, status = None, Status.DIVERGED if not status and ran_off is not None and ran_off[row] else status
             if status == Status.DIVERGED and (found := find_escape(likelihood, theta[row, self.used], places, matrix)):
                 escape, status = found.widened(self.used, self.size), Status.OK
@@ -123,7 +125,7 @@ class Frame:
                 # With no more blocks than terms the filling has no rank to spare.
                 spare = np.sort(np.linalg.eigvals(covariance @ matrix).real)[escape.basis.shape[1] if escape else 0]
                 status = Status.NOT_POSITIVE_DEFINITE if spare < 1e-8 else status
-            at_boundary = bool((np.abs(theta[row, accuracies]) > LOGIT_WALL - 1).any())
+            at_boundary = len(accuracies) > 0 and bool((np.abs(theta[row, accuracies]) > LOGIT_WALL - 1).any())
             points.append(
                 Point(
                     status,
@@ -176,8 +178,8 @@ class Refits:
         found = yield Job(frame.likelihood, Penalty.none(frame.put(models)), frame.put(starts))
         theta = np.zeros_like(starts)
         theta[:, frame.used] = to_array(found.theta)
-        # A costly fit's information is only approximate once it has taken a step.
-        stale = is_costly(frame.likelihood) and not np.array_equal(theta, starts)
+        # A costly fit's information is only approximate: after a step, or from the start where the route is costly.
+        stale = is_costly(frame.likelihood) and (frame.likelihood.footprint or not np.array_equal(theta, starts))
         information = frame.information(theta) if stale else to_array(found.information)
         points = frame.points(
             theta,

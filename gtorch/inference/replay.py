@@ -20,9 +20,16 @@ class Replay:
     """Expansions about the fits that a question depends on: its own rows, or all if a rule chose among them."""
 
     def __init__(self, fitted: Fitted, question: Question) -> None:
-        path, problem = fitted.path, fitted.problem
+        path = fitted.path
         self.rows = np.flatnonzero(path.usable) if question.rule else np.unique(question.rows)
-        self.cost = question.rule.cost(problem.likelihood.n_people) if question.rule else None
+        self.cost = question.rule.cost(fitted.problem.likelihood.n_people) if question.rule else None
+        key = self.rows.tobytes()
+        if fitted.memo.get("replay", (None,))[0] != key:  # only the latest is kept, since it can be large
+            fitted.memo["replay"] = (key, *self._expand(fitted))
+        _, self.frame, self.at = fitted.memo["replay"]
+
+    def _expand(self, fitted: Fitted) -> tuple[Frame, Expansions]:
+        path, problem = fitted.path, fitted.problem
         l1, l2 = (path.lam[self.rows, None] * to_array(weights) for weights in (problem.l1, problem.l2))
         used = np.asarray(path.active[self.rows].any(0))
         closeness = np.where(used, -1, (np.abs(path.score[self.rows]) / l1.clip(min=1e-100)).max(0))
@@ -32,11 +39,11 @@ class Replay:
                 f"Replaying the selection of {used.sum():,} terms at {len(self.rows)} values of λ is over the memory "
                 "limit. Use fewer or larger λ, or the method 'split'."
             )
-        self.frame = fitted.refits.frame(used[None]) if used.all() else Frame(problem.likelihood, used)
+        frame = fitted.refits.frame(used[None]) if used.all() else Frame(problem.likelihood, used)
         theta, score = path.theta[self.rows], path.score[self.rows]
-        information = fitted.lasso_information(self.frame, self.rows)
+        information = fitted.lasso_information(frame, self.rows)
         theta, score, l1, l2 = (values[:, used] for values in (theta, score, l1, l2))
-        self.at = Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
+        return frame, Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
 
     def regions(self, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags) -> Floats:
         """Where the chosen model is a wanted one, `(line, piece, 2)`. `row` is the path's; see also `follow`."""

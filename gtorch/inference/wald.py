@@ -17,10 +17,10 @@ def wald(point: Point, status: int, model: Flags, targets: Targets, chosen: Inte
     chosen = targets.within(model) if chosen is None else chosen
     if point.escape:
         chosen = chosen[point.escape.signs(targets.weights[chosen]) == 0]
-    weights = targets.weights[np.ix_(chosen, point.kept)]
+    weights = targets.weights[chosen[:, None], point.kept]
     sd = np.sqrt(((weights @ point.covariance) * weights).sum(-1))
     mc_error = point.mc_error(weights)
-    if (mc_error > MAX_MC_ERROR * sd).any():
+    if point.noise is not None and (mc_error > MAX_MC_ERROR * sd).any():
         return Answer(Status.MONTE_CARLO_ERROR, model)
     return Answer(
         status,

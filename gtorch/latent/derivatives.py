@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gtorch.latent.links import Link
-from gtorch.latent.numerics import LEAST_RISK, backward
+from gtorch.latent.numerics import backward
 from gtorch.latent.piece import Piece
 
 
@@ -42,11 +42,6 @@ class Derivatives(ABC):
     def posterior_mean(self) -> Tensor:
         """E[status | results], `(lam, person)`. For any link, ∂ℓ/∂log(1 − risk) = 1 − E[status]/risk."""
         return self.batch.scaled(self.log_negative.expm1(), self.unit_score - 1).clamp_(0, 1)
-
-    def complete_weight(self) -> Tensor:
-        """Each person's information about η, were the statuses seen: `(lam, person)`."""
-        odds = torch.expm1(-self.log_negative).clamp_(min=LEAST_RISK)
-        return self.piece.weighted(self.piece.each(self.slope.square())) / odds
 
     def _jacobian(self) -> Tensor:
         """∂units/∂θ, `(lam, column, slot, block)`."""

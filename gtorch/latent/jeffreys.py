@@ -29,6 +29,8 @@ def require_expected_information(model: TestModel, n_rows: int) -> None:
 
 
 class Jeffreys(Likelihood):
+    in_closed_form = False
+
     def expected_information(self, theta: Tensor) -> Tensor:
         """`(lam, parameter, parameter)`, differentiable in `theta`."""
         total = self.zeros(len(theta), self.n_parameters, self.n_parameters)

@@ -74,11 +74,20 @@ class Likelihood:
 
     @property
     def n_columns(self) -> int:
-        return len(self.pieces[0].x)
+        return self.pieces[0].x.shape[0]
 
     @property
     def n_parameters(self) -> int:
         return self.n_columns + len(self.model.start)
+
+    @property
+    def in_closed_form(self) -> bool:
+        """Whether `evaluate` does without autograd."""
+        return self.link.closed_form is not None and self.ridge is None and all(map(has_closed_form, self.pieces))
+
+    @property
+    def footprint(self) -> int:
+        return sum(piece.batch.route.footprint for piece in self.pieces)
 
     @property
     def sampled(self) -> list[Piece]:
@@ -123,10 +132,10 @@ class Likelihood:
         """For these rows of θ. One data set serves them all."""
         return self
 
-    def _chunks(self, n_rows: int, wide: bool) -> list[tuple[Piece, slice]]:
+    def _chunks(self, n_rows: int, wide: bool, routed: bool = True) -> list[tuple[Piece, slice]]:
         chunks = []
         for piece in self.pieces:
-            per_row = max(piece.x.numel() if wide else 8 * piece.x.shape[1], piece.batch.route.footprint // 4)
+            per_row = max(piece.x.numel() if wide else 8 * piece.x.shape[1], routed * piece.batch.route.footprint // 4)
             step = max(1, (BUDGET if self.device.type == "cpu" else 32 * BUDGET) // per_row)
             chunks += [(piece, slice(first, first + step)) for first in range(0, n_rows, step)]
         return chunks
@@ -200,9 +209,16 @@ class Likelihood:
             total[rows] += (evidence if piece.weight is None else evidence * piece.weight).sum(-1)
         return total
 
+    def complete_weight(self, piece: Piece, theta: Tensor) -> Tensor:
+        """Each person's information about η, were the statuses seen: `(lam, person)`."""
+        log_negative, slope, _ = self.link.expansion(piece.eta(theta[:, : self.n_columns]), False)
+        return piece.weighted(piece.counted(slope.square())) / torch.expm1(-log_negative).clamp_(min=LEAST_RISK)
+
     def complete_information(self, theta: Tensor) -> Tensor:
         """XᵀWX. The protocol's parameters have no part in it, and get the identity."""
-        total = self._matrix(theta, lambda at: at.piece.gram(at.complete_weight()), False)
+        total = self.zeros(len(theta), self.n_parameters, self.n_parameters)
+        for piece, rows in self._chunks(len(theta), wide=True, routed=False):
+            total[rows, : self.n_columns, : self.n_columns] += piece.gram(self.complete_weight(piece, theta[rows]))
         total.diagonal(dim1=1, dim2=2)[:, self.n_columns :] = 1.0
         return total
 
@@ -238,6 +254,11 @@ class Likelihood:
         for _, at in self._derivatives(theta, False, False):
             chunks.setdefault(id(at.batch), []).append(at.posterior_mean())
         return [torch.cat(rows) for rows in chunks.values()]
+
+    def expected_positives(self, theta: Tensor) -> float:
+        """The sum of everyone's risks, over the rows of θ."""
+        risks = (self.link.log_negative(piece.eta(theta[:, : self.n_columns])).expm1_().neg_() for piece in self.pieces)
+        return sum(float(piece.counted(own).sum()) for piece, own in zip(self.pieces, risks, strict=True))
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
         """E[status | results], `(lam, person)`, in the data's own order."""

@@ -118,7 +118,9 @@ def to_frame(cells: Grid, title: str, decimal: str | None, comma_likely: bool = 
     if len(kept) > 1 and names[kept[0]] in ROW_NAMES and _is_unique(columns[kept[0]], keep):
         kept = kept[1:]
     names, index = [names[place] or f"Unnamed: {place}" for place in kept], np.flatnonzero(keep) + 1
-    values = numerals.convert((columns[place].filter(keep) for place in kept), names, title, decimal, comma_likely)
+    unbroken = len(index) and index[-1] - index[0] == len(index) - 1
+    body = (columns[place][index[0] - 1 : index[-1]] if unbroken else columns[place].filter(keep) for place in kept)
+    values = numerals.convert(body, names, title, decimal, comma_likely)
     return pd.DataFrame(dict(enumerate(values)), copy=False).set_axis(index).set_axis(names, axis="columns")
 
 

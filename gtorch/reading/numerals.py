@@ -59,11 +59,15 @@ def _respelled(column: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
     )
 
 
+def _n_distinct(values: np.ndarray) -> int:
+    return min(1, len(values)) + np.count_nonzero(np.diff(np.sort(values)))
+
+
 def _numbers(column: pa.ChunkedArray) -> np.ndarray | None:
     """None if some cell is not a number, or if ids such as 007, or 1.1 and 1.10, would be changed or merged."""
     with suppress(pa.ArrowInvalid):
         values = pc.cast(column, pa.float64()).to_numpy()
-        whole = (values == np.round(values))[~np.isnan(values)].all()
+        whole = all((own == np.round(own))[~np.isnan(own)].all() for own in (values[:SAMPLE], values))
         if whole and (np.abs(values) >= 2**53).any():
             return None
         if not (values < 0).any() and (whole or (pc.max(pc.binary_length(column)).as_py() or 0) <= SHORT):
@@ -71,7 +75,7 @@ def _numbers(column: pa.ChunkedArray) -> np.ndarray | None:
             if pc.any(pc.ends_with(spellings, "0")).as_py() and pc.any(pc.match_substring(spellings, ".0")).as_py():
                 spellings = pc.unique(pc.replace_substring_regex(spellings, r"\.0+$", ""))
             padded = pc.any(pc.match_substring_regex(spellings, "^0[0-9]")).as_py()
-            if padded or len(spellings) > len(np.unique(values[~np.isnan(values)].view(np.int64))):
+            if padded or len(spellings) > _n_distinct(values[~np.isnan(values)].view(np.int64)):
                 return None
         return values.astype(np.int64) if whole and not np.isnan(values).any() else values
     return None
@@ -87,7 +91,8 @@ def convert(
     found: list[Any] = []
     undecided, marks = {}, set()
     for column in columns:
-        column = pc.if_else(pc.is_in(column, NOTHING), None, column)
+        if pc.any(blank := pc.is_in(column, NOTHING)).as_py():
+            column = pc.if_else(blank, None, column)
         values = _numbers(column)
         own = {decimal} if decimal else _own_marks(column, values)
         marks |= own

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError, listed, unknown
 from gtorch.names import match
 
@@ -37,6 +39,8 @@ class Table:
         title = frame.attrs.get(SOURCE, title)
         if len(frame) == 0:
             raise GtorchError(f"There are no rows in {title}.")
+        if frame.columns.inferred_type == "string" and frame.columns.is_unique:
+            return cls(frame.copy(deep=False), title)
         names = frame.columns.map(str)
         if names.has_duplicates:
             raise GtorchError(f"More than one column of {title} is named {listed(names[names.duplicated()].unique())}.")
@@ -47,7 +51,26 @@ class Table:
 
     @cached_property
     def dtypes(self) -> dict[str, Any]:
-        return self.frame.dtypes.to_dict()
+        return dict(zip(self.frame.columns.tolist(), self.frame.dtypes.tolist(), strict=True))
+
+    @cached_property
+    def _numbers(self) -> dict[str, Any]:
+        """A wide table's plain numbers are fetched in one go: pandas takes far longer to hand out each column."""
+        names = [name for name, dtype in self.dtypes.items() if dtype == np.float64]
+        if len(names) < len(self) / 100:
+            return {}
+        frame = self.frame if len(names) == len(self.dtypes) else self.frame[names]
+        return dict(zip(names, np.ascontiguousarray(frame.to_numpy().T), strict=True))
+
+    def plain_numbers(self, name: Hashable) -> Floats | None:
+        """The column, if NumPy holds it as numbers."""
+        name = self.name(name)
+        if name not in self._numbers:
+            dtype = self.dtypes[name]
+            if not isinstance(dtype, np.dtype) or dtype.kind not in "fiub":
+                return None
+            self._numbers[name] = self.frame[name].to_numpy(np.float64)
+        return self._numbers[name]
 
     @property
     def other_sheets(self) -> list[str]:
@@ -55,7 +78,7 @@ class Table:
 
     def find(self, name: Hashable) -> str | None:
         """The table's own spelling of a column's name, if it has that column."""
-        if str(name) in self.frame.columns:
+        if str(name) in self.dtypes:
             return str(name)
         found = match(str(name), self.frame.columns)
         if len(found) > 1:

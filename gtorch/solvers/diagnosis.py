@@ -40,6 +40,21 @@ def curvature_status(information: Floats, gram: Floats) -> Status:
     return Status.DIVERGED if values[0] > -LEAST_INFORMATION else Status.NOT_POSITIVE_DEFINITE
 
 
+def plainly_sound(information: Floats, gram: Floats, models: Flags) -> Flags:
+    """For several models at once: true if `curvature_status` would pass every one of them."""
+    size = information.shape[-1]
+    metric, identity = np.eye(size), np.eye(size)
+    metric[: len(gram), : len(gram)] = gram
+    try:
+        np.linalg.cholesky(metric - COLLINEAR * identity)
+        factors = np.linalg.cholesky(
+            np.where(models[:, None] & models[:, :, None], information - LEAST_INFORMATION * metric, identity)
+        )
+    except np.linalg.LinAlgError:
+        return np.zeros(len(models), bool)
+    return np.asarray(np.isfinite(factors).all((1, 2)))
+
+
 def accuracy_sd(likelihood: Likelihood, theta: Floats, products: Floats, active: Flags) -> Floats:
     """The standard error of each estimated Se and Sp, from the blocks' score products.
 
@@ -54,10 +69,13 @@ def accuracy_sd(likelihood: Likelihood, theta: Floats, products: Floats, active:
     return np.sqrt((vectors**2 / values.clip(min=1e-12)).sum(-1))[np.searchsorted(kept, first + np.arange(count))]
 
 
-def path_status(problem: Problem, penalty: Penalty, found: Solution) -> tuple[Integers, dict[int, Escape]]:
+def path_status(
+    problem: Problem, penalty: Penalty, found: Solution, known: tuple[torch.Tensor, torch.Tensor]
+) -> tuple[Integers, dict[int, Escape]]:
     """The solver's verdicts, with those that it reached on flat ground corrected; and the rows that run partly off.
 
-    Only unpenalised coordinates can run off to infinity, so only they are looked at.
+    Only unpenalised coordinates can run off to infinity, so only they are looked at. `known` is some columns that
+    include them, and the information on those.
     """
     likelihood, status = problem.likelihood, to_array(found.status).astype(np.int64)
     loose = to_array(penalty.l1 == 0).astype(bool)
@@ -67,7 +85,8 @@ def path_status(problem: Problem, penalty: Penalty, found: Solution) -> tuple[In
         if not len(rows):
             continue
         index = to_tensor(kept, likelihood.device)
-        information = _information(likelihood, found[rows.tolist()], index)
+        places = np.searchsorted(to_array(known[0]), kept)
+        information = to_array(known[1])[np.ix_(rows, places, places)]
         gram = to_array(likelihood.restricted(index).gram()) if len(kept) > 1 else np.ones((1, 1))
         if len(kept) == 1:
             status[rows[~(information[:, 0, 0] > LEAST_INFORMATION)]] = Status.DIVERGED
@@ -82,14 +101,6 @@ def path_status(problem: Problem, penalty: Penalty, found: Solution) -> tuple[In
     if len(likelihood.model.start):
         status[unidentified(likelihood, found.theta)] = Status.UNIDENTIFIED
     return status, escapes
-
-
-def _information(likelihood: Likelihood, found: Solution, index: torch.Tensor) -> Floats:
-    if found.information.numel():
-        return to_array(found.information[:, index][:, :, index])
-    used = (found.theta != 0).any(0).index_fill(0, index, True).nonzero()[:, 0]
-    place = torch.searchsorted(used, index)
-    return to_array(likelihood.restricted(used).evaluate(found.theta[:, used], True).information[:, place][:, :, place])
 
 
 def unidentified(likelihood: Likelihood, theta: torch.Tensor) -> Flags:

@@ -27,7 +27,7 @@ COSTLY = (
 def is_costly(likelihood: Likelihood | Stack) -> bool:
     if isinstance(likelihood, Stack):
         return False
-    size, footprint = likelihood.n_parameters, sum(piece.batch.route.footprint for piece in likelihood.pieces)
+    size, footprint = likelihood.n_parameters, likelihood.footprint
     return likelihood.device.type == "cpu" and likelihood.n_rows * size**2 + 200 * footprint * size > COSTLY
 
 
@@ -47,7 +47,26 @@ def newton(
     likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: bool = False
 ) -> Solution:
     """Climb from each start to a local maximum of ℓ − penalty. `roughly` is for points that will only be starts."""
-    now = start if isinstance(start, Solution) else solution_at(likelihood, penalty, start)
+    if not likelihood.in_closed_form:
+        return _climb(likelihood, penalty, start, roughly)
+    with torch.inference_mode():  # it spares each of many small operations autograd's bookkeeping
+        found = _climb(likelihood, penalty, start, roughly)
+    return found.copy()
+
+
+def _first(likelihood: Likelihood | Stack, penalty: Penalty, theta: Tensor) -> Solution:
+    """Where the routes make the information costly, that of the statuses stands in until it proves too far off."""
+    if (
+        isinstance(likelihood, Stack)
+        or not (is_costly(likelihood) and likelihood.footprint)
+        or len(likelihood.model.start)
+    ):
+        return solution_at(likelihood, penalty, theta)
+    return replace(solution_at(likelihood, penalty, theta, False), information=likelihood.complete_information(theta))
+
+
+def _climb(likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: bool) -> Solution:
+    now = start if isinstance(start, Solution) else _first(likelihood, penalty, start)
     # By row: its place in the batch, the share of the step to try, its radius, and iterations spent on flat ground.
     place, share = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
     radius, flat, done = FIRST_RADIUS * share, torch.zeros_like(share), list[tuple[Tensor, Solution]]()
@@ -112,6 +131,10 @@ def _with_information(
     likelihood: Likelihood | Stack, penalty: Penalty, now: Solution, trial: Solution, kkt: Tensor
 ) -> Solution:
     """Carry the information over by BFGS while that converges fast, and recompute it when it does not."""
+    if isinstance(likelihood, Likelihood) and likelihood.footprint and not len(likelihood.model.start):
+        # The statuses' own information is cheap, so only the rest need be learnt.
+        before, after = likelihood.complete_information(torch.cat([now.theta, trial.theta])).chunk(2)
+        now = replace(now, information=now.information + after - before)
     moved, change = (trial.theta - now.theta)[..., None], (now.score - trial.score)[..., None]
     expected = now.information @ moved
     curvature, assumed = change.mT @ moved, expected.mT @ moved

@@ -45,20 +45,39 @@ def best_level_point(likelihood: Likelihood) -> Tensor:
     return trials[likelihood.evaluate(trials).loglik.argmax()]
 
 
-def fit_null(problem: Problem) -> Steps[Null]:
+def _heights(likelihood: Likelihood, trials: Tensor) -> Tensor:
+    """ℓ at the trials, from the middle outward for as long as it does not fall. The others get −∞."""
+    loglik, middle = likelihood.zeros(len(trials)) - torch.inf, len(trials) // 2
+    for place, step in ((middle, 1), (middle - 1, -1)):
+        while 0 <= place < len(trials):
+            loglik[place] = likelihood.block_loglik(trials[place, None])[0]
+            if loglik[place] < loglik.max() - 2:
+                break
+            place += step
+    return loglik
+
+
+def fit_null(problem: Problem, climb: bool = True) -> Steps[Null]:
     """If the null fit runs off to infinity, every score vanishes there; a finite point stands in for it.
 
-    The protocol's parameters stay at their starts: often it takes the covariates to identify them.
+    The protocol's parameters stay at their starts: often it takes the covariates to identify them. Without
+    `climb`, a point at which everyone has one risk will do.
     """
     kept = (problem.l1 == 0).nonzero()[:, 0]
     likelihood = problem.likelihood.restricted(kept)
     trials = level_points(likelihood, TRIAL_RISKS)
-    loglik = likelihood.block_loglik(trials)
+    loglik = _heights(likelihood, trials) if is_costly(problem.likelihood) else likelihood.block_loglik(trials)
     free = torch.arange(len(kept), device=kept.device) < likelihood.n_columns
-    found = yield Job(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=True)
     theta = problem.likelihood.zeros(len(problem.l1))
-    nearly_best = (loglik >= loglik.max() - 2).nonzero()[-1, 0]
-    theta[kept] = found.theta[0] if found.status[0] == Status.OK else trials[nearly_best]
+    found = (
+        (yield Job(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=True))
+        if climb
+        else None
+    )
+    sound = found is not None and found.status[0] == Status.OK
+    theta[kept] = (
+        found.theta[0] if found is not None and sound else trials[(loglik >= loglik.max() - 2).nonzero()[-1, 0]]
+    )
     whole = problem.likelihood
     at = solution_at(
         whole, problem.penalty(theta.new_zeros(1)), theta[None], whole.n_parameters <= NARROW and not is_costly(whole)

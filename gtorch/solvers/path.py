@@ -67,7 +67,7 @@ class Path:
 
 def solve_path(problem: Problem, lam: Floats | None) -> Steps[Path]:
     """Fit at these λ, in falling order, or on the default grid."""
-    null = yield from fit_null(problem)
+    null = yield from fit_null(problem, climb=lam is None or bool(lam.any()))
     path = yield from _solve(problem, null, default_grid(problem, null) if lam is None else lam)
     for _ in range(3 if lam is None else 0):
         # The null model's KKT bound can lie below the λ at which it is best.
@@ -112,10 +112,10 @@ def _solve(problem: Problem, null: Null, lam: Floats) -> Steps[Path]:
             problem, null, problem.penalty(to_tensor(np.r_[lam, helper], likelihood.device)), advance
         )
         below = found[len(lam) :] if helper else None
-        found, multiple = yield from _cross_check(problem, null, lam, found[: len(lam)], below)
+        found, multiple, known = yield from _cross_check(problem, null, lam, found[: len(lam)], below)
     active = to_array((found.theta != 0) | (penalty.l1 == 0)).astype(bool)
     exact = found.information.numel() and not is_costly(likelihood)
-    status, escapes = diagnosis.path_status(problem, penalty, found)
+    status, escapes = diagnosis.path_status(problem, penalty, found, known)
     selected = (active & to_array(problem.l1 > 0).astype(bool)).any(-1) | (lam == 0)
     return Path(
         lam,
@@ -171,10 +171,19 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
 
 def _cross_check(
     problem: Problem, null: Null, lam: Floats, found: Solution, below: Solution | None
-) -> Steps[tuple[Solution, Tensor]]:
-    """Try the other approaches to each λ, on the columns that are in play. `below` is the helper, if it was fitted."""
+) -> Steps[tuple[Solution, Tensor, tuple[Tensor, Tensor]]]:
+    """Try the other approaches to each λ, on the columns that are in play. `below` is the helper, if it was fitted.
+
+    It gives the fits, which λ have several optima, and those columns with the information on them.
+    """
+    if len(lam) == 1 and lam[0] == 0 and len(null.theta) <= NARROW:  # there is no other side to come from
+        return (
+            found,
+            torch.zeros_like(found.status, dtype=torch.bool),
+            (torch.arange(len(null.theta), device=null.theta.device), found.information),
+        )
     size, solve, device = len(null.theta), SOLVERS[problem.solver], null.theta.device
-    in_play = (found.theta != 0).any(0) | (problem.l1 == 0) | (size <= NARROW)
+    in_play = (found.theta != 0).any(0) | (problem.l1 == 0) | (size <= NARROW) | bool(lam[-1] == 0)
     in_play[(null.score.abs() / problem.l1.clamp(min=1e-300)).topk(min(size, NARROW // 2)).indices] = True
     kept = in_play.nonzero()[:, 0]
     small, grid = problem.restricted(kept), to_tensor(lam, device)
@@ -196,7 +205,7 @@ def _cross_check(
         seeds, targets = Solution.stack([seeds, below]), torch.cat([targets, targets.new_full((1,), len(lam) - 1)])
     best, multiple = yield from explore(solve, small.likelihood, penalty, local, seeds, targets)
     if size <= NARROW:
-        return best, multiple
+        return best, multiple, (kept, best.information)
 
     changed = (best.theta != local.theta).any(-1).nonzero()[:, 0]
     if len(changed):
@@ -205,4 +214,4 @@ def _cross_check(
             partial(Job, solver=solve), problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta
         )
         found.put(changed, (yield from again))
-    return found, multiple
+    return found, multiple, (kept, best.information)

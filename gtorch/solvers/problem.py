@@ -36,6 +36,9 @@ class Rows:
         """As indexing by an integer tensor, which is several times slower."""
         return type(self)(*(values.index_select(0, rows) for values in self._values()))
 
+    def copy(self) -> Self:
+        return type(self)(*(values.clone() for values in self._values()))
+
     def __len__(self) -> int:
         return next(iter(vars(self).values())).shape[0]
 

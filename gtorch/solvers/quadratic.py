@@ -54,7 +54,7 @@ def newton_target(theta: Tensor, gradient: Tensor, information: Tensor, penalty:
     hessian, factor = _positive_definite(hessian)
     signs = torch.where(zero, gradient, theta).sign_().mul_(kept)
     slope = gradient.addcmul(l1, signs, value=-1).mul_(kept)
-    target = torch.cholesky_solve(slope[..., None], factor)[..., 0].add_(theta)
+    target = torch.cholesky_solve(slope.unsqueeze_(-1), factor).squeeze(-1).add(theta)
     wrong = (target * signs).mul_(l1) < 0
     if polling_interval(theta.device) > 1:
         return _pivoted(theta, gradient, hessian, l1, working, signs * ~wrong)

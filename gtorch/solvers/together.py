@@ -6,7 +6,7 @@ other, so a data set's result does not depend on its company.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate, islice, pairwise
 from typing import Any, TypeVar
@@ -51,36 +51,41 @@ class Job:
 Steps = Generator[Job, Solution, Result]
 
 
-def _solve(jobs: list[Job]) -> list[Solution]:
-    if len(jobs) == 1:
-        return [jobs[0].solve()]
-    counts, starts = [len(job.penalty) for job in jobs], list[Any](job.start for job in jobs)
-    found = newton(
-        Stack([job.likelihood for job in jobs], counts),
-        Penalty.stack([job.penalty for job in jobs]),
-        Solution.stack(starts) if isinstance(starts[0], Solution) else torch.cat(starts),
-        jobs[0].roughly,
-    )
+def _solve(jobs: list[Job]) -> list[Solution | Exception]:
+    """An error goes back to the routine whose job raised it, and spoils no other."""
+    try:
+        if len(jobs) == 1:
+            return [jobs[0].solve()]
+        counts, starts = [len(job.penalty) for job in jobs], list[Any](job.start for job in jobs)
+        found = newton(
+            Stack([job.likelihood for job in jobs], counts),
+            Penalty.stack([job.penalty for job in jobs]),
+            Solution.stack(starts) if isinstance(starts[0], Solution) else torch.cat(starts),
+            jobs[0].roughly,
+        )
+    except Exception as error:
+        return [error] if len(jobs) == 1 else [own for job in jobs for own in _solve([job])]
     return [found[first:last] for first, last in pairwise([0, *accumulate(counts)])]
 
 
-def together(routines: Sequence[Steps[Result]]) -> list[Result]:
+def together(routines: Iterable[Steps[Result]]) -> list[Result]:
+    """Each routine is started as soon as it has been made."""
     results: dict[int, Result] = {}
-    answers: dict[int, Any] = dict.fromkeys(range(len(routines)))
-    while answers:
-        waiting: dict[Any, dict[int, Job]] = defaultdict(dict)
-        for place, answer in answers.items():
+    turns: Iterable[tuple[int, Steps[Result], Any]] = ((place, own, None) for place, own in enumerate(routines))
+    while turns:
+        waiting: dict[Any, list[tuple[int, Steps[Result], Job]]] = defaultdict(list)
+        for place, routine, answer in turns:
             try:
-                job = routines[place].send(answer)
-                waiting[job.kind()][place] = job
+                job = routine.throw(answer) if isinstance(answer, Exception) else routine.send(answer)
+                waiting[job.kind()].append((place, routine, job))
             except StopIteration as end:
                 results[place] = end.value
-        answers = {
-            place: found
-            for jobs in waiting.values()
-            for place, found in zip(jobs, _solve(list(jobs.values())), strict=True)
-        }
-    return [results[place] for place in range(len(routines))]
+        turns = [
+            (place, routine, found)
+            for own in waiting.values()
+            for (place, routine, _), found in zip(own, _solve([job for *_, job in own]), strict=True)
+        ]
+    return [results[place] for place in range(len(results))]
 
 
 def batch_size(likelihood: Likelihood) -> int:
@@ -88,11 +93,16 @@ def batch_size(likelihood: Likelihood) -> int:
     return max(1, min(MAX_SETS, BATCH_NUMBERS // (likelihood.n_rows * likelihood.n_parameters)))
 
 
-def in_batches(routines: Iterable[Steps[Result]], size: int) -> Iterator[Result]:
-    """`together`, with only so many under way at a time."""
+def in_batches(routines: Iterable[Steps[Result]], size: int | Callable[[], int]) -> Iterator[Result]:
+    """`together`, with only so many under way at a time. A function for `size` is asked once a batch has begun."""
     left = iter(routines)
-    while batch := list(islice(left, size)):
-        yield from together(batch)
+
+    def batch(first: Steps[Result]) -> Iterator[Steps[Result]]:
+        yield first
+        yield from islice(left, (size if isinstance(size, int) else size()) - 1)
+
+    for first in left:
+        yield from together(batch(first))
 
 
 def alone(routine: Steps[Result]) -> Result:

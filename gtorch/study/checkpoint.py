@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from gtorch.analysis.about import describe_protocol
+from gtorch.analysis.repeats import Record
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, make_folder
 from gtorch.protocol import Protocol
-from gtorch.study.scenario import Record, Scenario
+from gtorch.study.scenario import Scenario
 from gtorch.study.simulation import SimulatedData
 
 MARKER = "gtorch-study-1.txt"  # the number is the folder's format version

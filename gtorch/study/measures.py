@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gtorch.analysis.repeats import STATUSES, Record
 from gtorch.arraytypes import Flags, Floats
 from gtorch.errors import warn
-from gtorch.study.scenario import STATUSES, Record, Scenario, rules_of
+from gtorch.study.scenario import Scenario, rules_of
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 

@@ -9,12 +9,14 @@ import joblib
 import numpy as np
 import xarray as xr
 
+from gtorch.analysis.repeats import Record
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.files import PathLike
 from gtorch.progress import progress
 from gtorch.study.checkpoint import Checkpoint, settings_of
 from gtorch.study.measures import measure
-from gtorch.study.scenario import Record, Scenario, draw, replicates_in, truth_of
+from gtorch.study.replicates import replicates_in
+from gtorch.study.scenario import Scenario, draw, truth_of
 from gtorch.version import VERSION
 
 CHUNK = 10

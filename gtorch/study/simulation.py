@@ -57,9 +57,13 @@ def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -
         if len(coef) != len(names) + 1:
             raise GtorchError(f"coef needs the intercept and {len(names)} coefficients, not {len(coef)} numbers.")
         named = dict(zip([INTERCEPT, *names], coef, strict=True))
-    if not np.isfinite(pd.to_numeric(pd.Series(named), errors="coerce")).all():
+    try:
+        numbers = {name: float(value) for name, value in named.items()}
+    except (TypeError, ValueError):
+        numbers = {INTERCEPT: np.nan}
+    if not np.isfinite(list(numbers.values())).all():
         raise GtorchError(f"coef must hold finite numbers, one of them for {INTERCEPT!r}; got {coef!r}.")
-    return {name: float(value) for name, value in named.items()}
+    return numbers
 
 
 def _people(coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator) -> pd.DataFrame:

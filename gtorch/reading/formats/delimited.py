@@ -101,14 +101,15 @@ def _quickly(text: bytes, separator: str, first: list[list[str]], title: str) ->
     names = [str(place) for place in range(width)]
     lines = re.finditer(rb"\r\n?|\n", text)
     start = next(islice(lines, len(head) - 1, None)).end()
+    quoted = text.find(b'"', start) >= 0
     with suppress(pa.ArrowInvalid):
         body = pyarrow.csv.read_csv(
             pa.py_buffer(text)[start:],
             pyarrow.csv.ReadOptions(column_names=names, block_size=SAMPLE_BYTES),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
-        if text.find(b'"', start) < 0 or not any(
+        if not quoted or not any(
             pc.any(pc.match_substring(own, end)).as_py() for own in body.columns for end in "\r\n"
         ):
             top = grid.of_rows(head, title, width)
