@@ -41,7 +41,7 @@ def rare_binary(rng, n):
 def poor_tests(protocol, se, sp):
     """Se is 0.90 and Sp 0.92, whatever the fit takes them to be."""
     fit = {"se": se, "sp": sp, "lam": 2 * GRID}
-    return design(protocol, n=5000, se=0.9, sp=0.92, fit=fit, method=["hybrid"], at=(), choose=["bic", "aic"])
+    return design(protocol, n=5000, se=0.9, sp=0.92, fit=fit, method=["hybrid"], at=(4, 16))
 
 
 def paper(setting):
@@ -75,10 +75,12 @@ DESIGNS = {
     "dorfman-assumed": poor_tests(Dorfman(5), 0.95, 0.97),
     "master-assumed": poor_tests(MasterPool(4), 0.95, 0.97),
     "default-grid": design(MasterPool(2), (*MILD, *[0] * 20), fit={"lam": None}, at=(), **TWO),
+    "hundred": design(MasterPool(2), (*MILD, *[0] * 90), 2000, fit={"lam": np.geomspace(48, 6, 13)}, at=(12, 24)),
 }
 
 
-# The others have 1,000.
+CORRELATED = ("correlated", "confounder", "confounder-strong")
+# With --others. The rest have 1,000.
 FEWER = {"dorfman-assumed": 200, "master-assumed": 200} | dict.fromkeys(
     [
         "dorfman-estimated",
@@ -117,20 +119,49 @@ def row(name, result):
     return "\n".join(lines)
 
 
+def score_row(name, result, full):
+    """Widths are medians, over naive's or, with `full`, over those of the full model's Wald intervals."""
+    own = result.sel({"method": "score"})
+    beside = (
+        result["width"].sel({"method": "naive"}) if full is None else full["width"].isel(method=0, rule=0, drop=True)
+    )
+    ratio = (own["width"] / beside).sel(quantile=0.5).max("effect")
+    cells = [
+        f"{name} ({seed_of(name)})",
+        f"{result.attrs['replicates']:,}",
+        *(
+            " ".join(f"{100 * rate:.1f}" for rate in own["pooled_coverage"].sel(effect=effect).values)
+            for effect in ("null", "real")
+        ),
+        " ".join(f"{100 * error:.1f}" for error in own["pooled_coverage_mc_error"].max("rule").values),
+        " ".join(f"{value:.2f}" for value in ratio.values),
+        str(int(own["failed"].max())),
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS))
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--others", action="store_true", help="study the methods other than score")
     options = parser.parse_args()
     warnings.simplefilter("ignore", gtorch.GtorchWarning)  # failures have a column of their own
     for name in options.designs or DESIGNS:
-        folder = options.folder / name
-        replicates = options.replicates or FEWER.get(name, 1000)
-        result = run(DESIGNS[name], replicates, seed=seed_of(name), workers=options.workers, checkpoint=folder)
+        scenario, folder = DESIGNS[name], options.folder / name
+        replicates = options.replicates or (FEWER.get(name, 1000) if options.others else 1000)
+        study = partial(run, replicates=replicates, seed=seed_of(name), workers=options.workers)
+        if options.others:
+            print(row(name, study(scenario, checkpoint=folder / "others")), flush=True)
+            continue
+        result, full = study(replace(scenario, method=("score", "naive")), checkpoint=folder / "score"), None
+        if name in CORRELATED:
+            unselected = replace(scenario, method="naive", at=[0], choose=(), fit={**scenario.fit, "lam": 0})
+            full = study(unselected, checkpoint=folder / "full")
         gtorch.write_table(result, folder / "result.nc")
-        print(row(name, result), flush=True)
+        print(score_row(name, result, full), flush=True)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gtorch.analysis.choosing import chosen_row, row_at
 from gtorch.analysis.engine import Engine
 from gtorch.errors import GtorchError, held_warnings
-from gtorch.inference.fitted import Question, Rule
+from gtorch.inference.fitted import Question, Rule, Targets
 from gtorch.inference.intervals import infer
 from gtorch.inference.methods.registry import METHODS
 from gtorch.latent.numerics import differentiable
@@ -43,12 +43,12 @@ class Plan:
 
 def _fill(record: Record, cells: tuple[int, slice], engine: Engine, plan: Plan, question: Question) -> None:
     method = plan.methods[cells[0]]
-    found, shown = infer(engine.fitted, method, question, p_values=False), slice(1, len(engine.terms))
+    found, shown = infer(engine.fitted, method, question), slice(1, len(engine.terms))
     # A column that happened to be constant is not in the fit, and counts as not selected.
     places = {term: place for place, term in enumerate(plan.terms)}
     place = [places[term] for term in engine.terms[shown]]
     for name in ("estimate", "lower", "upper"):
-        record[name][cells][:, place] = found.numbers[name][:, shown]
+        record[name][cells][:, place] = found.numbers[name]
     record["in_model"][cells][:, place] = found.model[:, shown]
     record["status"][cells] = found.status
     flags, _ = engine.cautions.flags(question.rows, METHODS[method], found, question.targets)
@@ -59,6 +59,7 @@ def _analysed(plan: Plan, engine: Engine, rng: np.random.Generator, record: Reco
     record["n_tests"] = np.array(float(len(engine.data.records)))
     yield from engine.solve()
     path, (_, targets), seed = engine.fitted.path, engine.targets(None), int(rng.integers(2**62))
+    targets = Targets(targets.weights[1:], targets.needs[1:])  # no study measures the intercept
     jobs: list[Any] = [(slice(len(plan.at)), np.array([row_at(path.lam, lam) for lam in plan.at]), None)]
     for place, rule in enumerate(plan.rules, len(plan.at)):
         rule = replace(rule, seed=seed) if rule.name == "cv" else rule
@@ -69,7 +70,7 @@ def _analysed(plan: Plan, engine: Engine, rng: np.random.Generator, record: Reco
     if len(rows := rows[path.usable[rows]]) and not engine.settings.firth:  # ahead of need, to share the batch
         yield from engine.fitted.refits.steps(path.active[rows], path.theta[rows], plan.covariance)
     for places, rows, rule in jobs:
-        question = Question(rows, targets, plan.level, plan.covariance, rule, seed)
+        question = Question(rows, targets, plan.level, plan.covariance, rule, seed, p_values=False)
         for place in range(len(plan.methods)):
             _fill(record, (place, places), engine, plan, question)
 

@@ -1,10 +1,10 @@
 """Cutting answers down to the regions in which the selection would have been the same."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from gtorch.arraytypes import Flags, Floats
 from gtorch.inference.fitted import Answer, Fitted, Question
 from gtorch.inference.replay import Replay
 from gtorch.solvers.problem import Status
@@ -17,7 +17,7 @@ def truncate(
     question: Question,
     answers: list[Answer],
     places: list[int],
-    lines: tuple[Floats, Floats, Flags, Flags],
+    lines: tuple[Any, ...],
 ) -> list[Answer]:
     """Give the answers at `places` their regions. `lines` are as `Replay.regions` takes them."""
     counts = [len(answers[place].targets) for place in places]

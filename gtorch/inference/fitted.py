@@ -76,6 +76,7 @@ class Question:
     covariance: str = "louis"
     rule: Rule | None = None
     seed: int = 0
+    p_values: bool = True  # they can take a search of their own, which a study does without
 
 
 def _nothing() -> Floats:
@@ -115,7 +116,7 @@ class Method:
     `account` describes it in a report. It `truncates` if it conditions on the lasso's selection, which rules out
     cross-validation and adaptive weights. `ignores` is what it fails to allow for when a criterion chose λ.
     With `full_model`, a coefficient is the one given all other terms. With `halves`, the method selects again, on
-    half of the blocks.
+    half of the blocks. A method that works `by_score` needs no fit of the model that it describes.
     """
 
     answer: Callable[[Fitted, Question], list[Answer]]
@@ -124,3 +125,4 @@ class Method:
     ignores: str = ""
     full_model: bool = False
     halves: bool = False
+    by_score: bool = False

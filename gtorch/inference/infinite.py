@@ -6,7 +6,7 @@ from gtorch.arraytypes import Floats
 from gtorch.inference.profile import Profile
 from gtorch.inference.refit import Frame, Point
 from gtorch.latent.numerics import to_array, to_tensor
-from gtorch.solvers.newton import newton
+from gtorch.solvers.newton import RUNAWAY_STEP, newton
 from gtorch.solvers.problem import Penalty
 
 STRIDE = 1.5  # in η
@@ -19,7 +19,7 @@ def one_sided(point: Point, weights: Floats, level: float, p_values: bool) -> Fl
     frame = Frame(point.frame.likelihood, np.isin(point.frame.used, point.kept))
     likelihood, n_columns = frame.likelihood, frame.likelihood.n_columns
     start = to_tensor(point.theta[None, point.kept], likelihood.device)
-    best = newton(likelihood, Penalty.none(to_tensor(free[None], likelihood.device)), start, roughly=True)
+    best = newton(likelihood, Penalty.none(to_tensor(free[None], likelihood.device)), start, roughly=RUNAWAY_STEP)
     theta, top, basis = to_array(best.theta[0]), float(best.loglik[0]), point.escape.basis[point.kept]
     metric = basis[:n_columns].T @ frame.gram @ basis[:n_columns]
     found = np.tile([[np.nan], [-np.inf], [np.inf], [np.nan]], len(weights))

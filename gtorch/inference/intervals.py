@@ -51,20 +51,21 @@ def _answers(fitted: Fitted, method: str, question: Question) -> list[Answer]:
     return METHODS[method].answer(fitted, question)
 
 
-def _add_infinite(numbers: dict[str, Floats], answers: list[Answer], question: Question, p_values: bool) -> None:
+def _add_infinite(numbers: dict[str, Floats], answers: list[Answer], question: Question) -> None:
     known: dict[int, Floats] = {}  # many λ share one refit
     for place, answer in enumerate(answers):
         if answer.escaped:
             targets = np.setdiff1d(question.targets.within(answer.model), answer.targets)
             key = hash((id(answer.escaped), targets.tobytes()))
             if key not in known and len(targets):
-                known[key] = one_sided(answer.escaped, question.targets.weights[targets], question.level, p_values)
+                known[key] = one_sided(
+                    answer.escaped, question.targets.weights[targets], question.level, question.p_values
+                )
             for name, values in zip(("estimate", "lower", "upper", "p_value"), known.get(key, ()), strict=False):
                 numbers[name][place, targets] = values
 
 
-def infer(fitted: Fitted, method: str, question: Question, p_values: bool = True) -> Intervals:
-    """The hybrid's p-values take a search of their own, which a study can do without."""
+def infer(fitted: Fitted, method: str, question: Question) -> Intervals:
     _check(fitted, method, question)
     path, rows = fitted.path, question.rows
     usable = rows[path.usable[rows]]
@@ -84,9 +85,9 @@ def infer(fitted: Fitted, method: str, question: Question, p_values: bool = True
                 np.repeat(places, [len(answer.targets) for answer in own]),
                 np.concatenate([answer.targets for answer in own]),
             )
-            for name, values in zip(NUMBERS, _invert(own, question.level, p_values), strict=True):
+            for name, values in zip(NUMBERS, _invert(own, question.level, question.p_values), strict=True):
                 numbers[name][cells] = values
-    _add_infinite(numbers, answers, question, p_values)
+    _add_infinite(numbers, answers, question)
     status, model, at_boundary = (
         np.array([getattr(answer, name) for answer in answers]) for name in ("status", "model", "at_boundary")
     )

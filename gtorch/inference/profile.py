@@ -7,7 +7,7 @@ from gtorch.arraytypes import Flags, Floats
 from gtorch.inference.roots import rising_root
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
-from gtorch.solvers.newton import newton
+from gtorch.solvers.newton import RUNAWAY_STEP, newton
 from gtorch.solvers.problem import Penalty, Status
 
 STRIDES = 64  # along the line, in search of the first that leaves the interval
@@ -34,7 +34,7 @@ class Profile:
         """How far ℓ falls, at its best, so many strides away. NaN if that fit fails."""
         near, device = min(self.solved, key=lambda own: abs(own - strides)), self.likelihood.device
         start = to_tensor(self.solved[near] + (strides - near) * self.stride, device)[None]
-        found = newton(self.likelihood, Penalty.none(to_tensor(self.free, device)[None]), start, roughly=True)
+        found = newton(self.likelihood, Penalty.none(to_tensor(self.free, device)[None]), start, roughly=RUNAWAY_STEP)
         if found.status[0] == Status.NOT_CONVERGED:
             return np.nan
         self.solved[strides] = to_array(found.theta[0])

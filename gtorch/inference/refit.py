@@ -41,12 +41,19 @@ class Point:
     frame: "Frame"
 
     def mc_error(self, weights: Floats) -> Floats:
-        """The Monte Carlo error of `weights @ theta[kept]`. The two halves of the groups began far apart."""
-        if self.noise is None:
-            return np.zeros(len(weights))
-        moves, half = self.noise @ weights.T, len(self.noise) // 2
-        spread = moves.std(axis=0, ddof=1) / np.sqrt(len(moves))
-        return np.maximum(spread, np.abs(moves[:half].mean(0) - moves[half:].mean(0)) / 2)
+        """The Monte Carlo error of `weights @ theta[kept]`."""
+        return np.zeros(len(weights)) if self.noise is None else chain_error(self.noise @ weights.T)
+
+
+def chain_error(moves: Floats) -> Floats:
+    """The error of a mean over groups of chains, `(group, target)`. The two halves of the groups began far apart."""
+    spread, half = moves.std(axis=0, ddof=1) / np.sqrt(len(moves)), len(moves) // 2
+    return np.maximum(spread, np.abs(moves[:half].mean(0) - moves[half:].mean(0)) / 2)
+
+
+def at_boundary(likelihood: Likelihood, theta: Floats) -> bool:
+    """Whether an estimated Se or Sp is at 1."""
+    return bool((np.abs(theta[likelihood.n_columns :][: len(likelihood.model.estimated)]) > LOGIT_WALL - 1).any())
 
 
 class Frame:
@@ -99,7 +106,6 @@ class Frame:
             else []
         )
         loose = diagnosis.unidentified(likelihood, self.put(theta))
-        accuracies = self.used[likelihood.n_columns :][: len(likelihood.model.estimated)]
         points, sound = [], diagnosis.plainly_sound(information, self.gram, models[:, self.used])
         for row, model in enumerate(models):
             kept = np.flatnonzero(model)
@@ -125,7 +131,6 @@ class Frame:
                 # With no more blocks than terms the filling has no rank to spare.
                 spare = np.sort(np.linalg.eigvals(covariance @ matrix).real)[escape.basis.shape[1] if escape else 0]
                 status = Status.NOT_POSITIVE_DEFINITE if spare < 1e-8 else status
-            at_boundary = len(accuracies) > 0 and bool((np.abs(theta[row, accuracies]) > LOGIT_WALL - 1).any())
             points.append(
                 Point(
                     status,
@@ -135,7 +140,7 @@ class Frame:
                     matrix,
                     covariance,
                     noise,
-                    at_boundary,
+                    at_boundary(likelihood, theta[row, self.used]),
                     inverse,
                     escape,
                     self,

@@ -45,19 +45,35 @@ class Replay:
         theta, score, l1, l2 = (values[:, used] for values in (theta, score, l1, l2))
         return frame, Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
 
-    def regions(self, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags) -> Floats:
+    def regions(
+        self, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags, drift: Floats | None = None
+    ) -> Floats:
         """Where the chosen model is a wanted one, `(line, piece, 2)`. `row` is the path's; see also `follow`."""
-        return regions(self.at, np.searchsorted(self.rows, row), tilt, reach, required, allowed, self.cost)
+        return regions(self.at, np.searchsorted(self.rows, row), tilt, reach, required, allowed, self.cost, drift)
 
 
 def regions(
-    at: Expansions, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags, cost: float | None
+    at: Expansions,
+    row: Integers,
+    tilt: Floats,
+    reach: Floats,
+    required: Flags,
+    allowed: Flags,
+    cost: float | None,
+    drift: Floats | None = None,
 ) -> Floats:
-    """With a `cost` for each parameter, λ is chosen afresh at each t. Past ±`reach` nothing is taken to change."""
+    """With a `cost` for each parameter, λ is chosen afresh at each t. Past ±`reach` nothing is taken to change.
+
+    A change to the data that is not linear in θ has a `tilt` for each expansion, `(line, lam, parameter)`, and also
+    adds t·`drift` `(line, lam)` to its ℓ.
+    """
     n, n_lam = len(tilt), 1 if cost is None else len(at.loglik)
     source, sign = np.repeat(np.tile(np.arange(n), 2), n_lam), np.repeat([1.0, -1.0], n * n_lam)
     rows = row[source] if cost is None else np.tile(np.arange(n_lam), 2 * n)
-    segments = follow(at, rows, tilt[source] * sign[:, None], reach[source], required[source], allowed[source])
+    pushes = tilt[source] if drift is None else tilt[source, rows]
+    segments = follow(at, rows, pushes * sign[:, None], reach[source], required[source], allowed[source])
+    if drift is not None:
+        segments.loglik[:, 1] += (drift[source, rows] * sign)[segments.line]
     reach = np.tile(reach, 2)
     if cost is None:
         last = np.append(np.diff(segments.line) > 0, True)

@@ -76,9 +76,14 @@ def interval(region: Floats, level: float, freedom: Floats | None = None) -> tup
     return ends[:n], ends[n:]
 
 
+def log_odds(region: Floats, mean: Floats) -> Floats:
+    """That a draw with this mean lies above the observation."""
+    return _log_odds(_sides(region), mean)
+
+
 def p_value(region: Floats, mean: Floats) -> Floats:
     """Two-sided, for this mean."""
-    return 2 * special.expit(-np.abs(_log_odds(_sides(region), mean)))
+    return 2 * special.expit(-np.abs(log_odds(region, mean)))
 
 
 def capped_p_value(region: Floats, mean: Floats, freedom: Floats, level: float) -> Floats:

@@ -18,6 +18,7 @@ from gtorch.latent.numerics import LEAST_RISK, backward, to_tensor
 from gtorch.latent.piece import Piece
 from gtorch.latent.routes import sampling
 from gtorch.latent.testmodel import TestModel
+from gtorch.protocol import overrides
 
 BUDGET = 2**20  # numbers in the largest temporary tensor
 SHARED_OUT = 2**21  # numbers in the design, from which a second core pays
@@ -84,6 +85,13 @@ class Likelihood:
     def in_closed_form(self) -> bool:
         """Whether `evaluate` does without autograd."""
         return self.link.closed_form is not None and self.ridge is None and all(map(has_closed_form, self.pieces))
+
+    @property
+    def single_tests(self) -> bool:
+        """Whether each block is one test, read as positive or negative. Its information then has a known mean."""
+        result = self.model.records.result
+        own = len(result) == self.n_blocks and not overrides(self.model.protocol, "log_likelihood")
+        return own and bool(((result == 0) | (result == 1)).all())
 
     @property
     def footprint(self) -> int:
@@ -222,13 +230,23 @@ class Likelihood:
         total.diagonal(dim1=1, dim2=2)[:, self.n_columns :] = 1.0
         return total
 
+    def outside(self, theta: Tensor) -> Evaluation:
+        """The part of ℓ that is no block's."""
+        total = Evaluation(self.zeros(len(theta)), torch.zeros_like(theta), self.zeros(*theta.shape, theta.shape[1]))
+        self._add_outside(theta, total)
+        return total
+
     def score_products(self, theta: Tensor) -> Tensor:
         """Σ over blocks of score · scoreᵀ. Validation studies, taken to be binomial, add their information."""
-        total = Evaluation(
-            self.zeros(len(theta)), torch.zeros_like(theta), self._matrix(theta, Derivatives.score_products, True)
-        )
-        self._add_outside(theta, total)
-        return total.information
+        return self._matrix(theta, Derivatives.score_products, True) + self.outside(theta).information
+
+    def by_block(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Each block's log evidence `(lam, block)` and score `(lam, parameter, block)`."""
+        evidence, scores = self.zeros(len(theta), self.n_blocks), self.zeros(*theta.shape, self.n_blocks)
+        for rows, at in self._derivatives(theta, len(self.model.start) > 0, True):
+            blocks = to_tensor(at.batch.blocks, self.device)
+            evidence[rows, blocks], scores[rows, :, blocks] = at.evidence, at.block_scores()
+        return evidence, scores
 
     def person_score_products(self, theta: Tensor) -> Tensor:
         """The same sum over people, as if they were independent."""

@@ -60,7 +60,7 @@ def _respelled(column: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
 
 
 def _n_distinct(values: np.ndarray) -> int:
-    return min(1, len(values)) + np.count_nonzero(np.diff(np.sort(values)))
+    return min(1, len(values)) + int(np.count_nonzero(np.diff(np.sort(values))))
 
 
 def _numbers(column: pa.ChunkedArray) -> np.ndarray | None:

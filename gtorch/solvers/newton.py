@@ -44,9 +44,9 @@ def repriced(solution: Solution, penalty: Penalty) -> Solution:
 
 
 def newton(
-    likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: bool = False
+    likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: float = 0.0
 ) -> Solution:
-    """Climb from each start to a local maximum of ℓ − penalty. `roughly` is for points that will only be starts."""
+    """Climb from each start to a local maximum of ℓ − penalty. With `roughly`, a step that short ends it."""
     if not likelihood.in_closed_form:
         return _climb(likelihood, penalty, start, roughly)
     with torch.inference_mode():  # it spares each of many small operations autograd's bookkeeping
@@ -65,7 +65,7 @@ def _first(likelihood: Likelihood | Stack, penalty: Penalty, theta: Tensor) -> S
     return replace(solution_at(likelihood, penalty, theta, False), information=likelihood.complete_information(theta))
 
 
-def _climb(likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: bool) -> Solution:
+def _climb(likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: float) -> Solution:
     now = start if isinstance(start, Solution) else _first(likelihood, penalty, start)
     # By row: its place in the batch, the share of the step to try, its radius, and iterations spent on flat ground.
     place, share = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
@@ -79,11 +79,11 @@ def _climb(likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Sol
         size, kkt = step.abs(), penalty.violation(now.theta, gradient)
         length, level = size.amax(-1), kkt <= limit
         flat = flat.add_(1.0).mul_(level)  # toward infinity the slope vanishes but the steps do not
-        settled = length <= RUNAWAY_STEP if roughly else level & (length <= SETTLED_STEP)
+        settled = length <= roughly if roughly else level & (length <= SETTLED_STEP)
         settled |= flat > FLAT_ITERATIONS
         finished = settled | ~(share > 1e-12) | length.isnan()
         if every > 1 or (polled := bool(finished.any())):
-            verdict = (length > RUNAWAY_STEP) * int(Status.DIVERGED)
+            verdict = (length > max(RUNAWAY_STEP, roughly)) * int(Status.DIVERGED)
             now = replace(now, status=torch.where(settled, verdict, now.status))
             finished |= now.status != Status.NOT_CONVERGED
         if polled if every == 1 else iteration % every == 0:

@@ -10,7 +10,7 @@ from torch import Tensor
 from gtorch.arraytypes import Floats
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
-from gtorch.solvers.newton import is_costly, solution_at
+from gtorch.solvers.newton import RUNAWAY_STEP, is_costly, solution_at
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status
 from gtorch.solvers.screening import NARROW
 from gtorch.solvers.together import Job, Steps
@@ -70,7 +70,7 @@ def fit_null(problem: Problem, climb: bool = True) -> Steps[Null]:
     free = torch.arange(len(kept), device=kept.device) < likelihood.n_columns
     theta = problem.likelihood.zeros(len(problem.l1))
     found = (
-        (yield Job(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=True))
+        (yield Job(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=RUNAWAY_STEP))
         if climb
         else None
     )

@@ -17,7 +17,7 @@ from gtorch.solvers import diagnosis
 from gtorch.solvers.adam import adam, warm_up
 from gtorch.solvers.branches import explore
 from gtorch.solvers.escape import Escape
-from gtorch.solvers.newton import is_costly, newton, repriced, solution_at
+from gtorch.solvers.newton import RUNAWAY_STEP, is_costly, newton, repriced, solution_at
 from gtorch.solvers.null import Null, best_level_point, default_grid, fit_null, level_points
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status
 from gtorch.solvers.screening import NARROW, screened, widen
@@ -200,7 +200,7 @@ def _cross_check(
     if below is None and _helper(null, lam):
         helper = small.penalty(grid.new_tensor(_helper(null, lam)))
         start = repriced(local[-1:], helper) if local.status[-1] == Status.OK else null.theta[None, kept]
-        below = yield Job(small.likelihood, helper, start, roughly=True)
+        below = yield Job(small.likelihood, helper, start, roughly=RUNAWAY_STEP)
     if below is not None and below.status[0] == Status.OK:
         seeds, targets = Solution.stack([seeds, below]), torch.cat([targets, targets.new_full((1,), len(lam) - 1)])
     best, multiple = yield from explore(solve, small.likelihood, penalty, local, seeds, targets)

@@ -33,7 +33,7 @@ class Job:
     penalty: Penalty
     start: Tensor | Solution
     solver: Solver = newton
-    roughly: bool = False
+    roughly: float = 0.0
 
     def solve(self) -> Solution:
         if self.solver is newton:

@@ -1,8 +1,9 @@
 """The interval methods, by name."""
 
-from gtorch.inference.methods import hybrid, naive, polyhedral, shen, split, variable
+from gtorch.inference.methods import hybrid, naive, polyhedral, score, shen, split, variable
 
 METHODS = {
+    "score": score.METHOD,
     "hybrid": hybrid.METHOD,
     "variable": variable.METHOD,
     "polyhedral": polyhedral.METHOD,
