@@ -21,6 +21,7 @@ from gtorch_protocols import Array, Dilution, Dorfman, MasterPool
 
 GRID = np.geomspace(16, 1, 13)
 METHODS = ("hybrid", "variable", "naive")
+FACTOR_COEF = {"Intercept": -3.2, "x1": 0.8, "site[T.b]": 0.5, "site[T.c]": 1.0, "site[T.d]": -0.4}
 MILD = (-3.5, 1, 0.7, 0.5, *[0] * 7)
 
 
@@ -36,6 +37,12 @@ def correlated(rng, n, neighbours=0.8):
 
 def rare_binary(rng, n):
     return (rng.random((n, 10)) < 0.05).astype(float)
+
+
+def factors(rng, n):
+    levels = {"site": "abcd", "kind": "uvw", "ward": "pqr"}
+    numbers = {f"x{place}": rng.standard_normal(n) for place in (1, 2, 3)}
+    return numbers | {name: rng.choice(list(own), n) for name, own in levels.items()}
 
 
 def poor_tests(protocol, se, sp):
@@ -75,6 +82,7 @@ DESIGNS = {
     "dorfman-assumed": poor_tests(Dorfman(5), 0.95, 0.97),
     "master-assumed": poor_tests(MasterPool(4), 0.95, 0.97),
     "default-grid": design(MasterPool(2), (*MILD, *[0] * 20), fit={"lam": None}, at=(), **TWO),
+    "factors": design(MasterPool(2), FACTOR_COEF, 1500, covariates=factors, fit={"groups": "terms"}),
     "hundred": design(MasterPool(2), (*MILD, *[0] * 90), 2000, fit={"lam": np.geomspace(48, 6, 13)}, at=(12, 24)),
 }
 
@@ -147,7 +155,7 @@ def main():
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--others", action="store_true", help="study the methods other than score")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", gtorch.GtorchWarning)  # failures have a column of their own
     for name in options.designs or DESIGNS:
         scenario, folder = DESIGNS[name], options.folder / name

@@ -198,3 +198,18 @@ def test_cuda_against_the_cpu(benchmark, record):
     found, seconds = timed(benchmark, lambda: gtorch.fit(data, device="cuda", **ACCURACY), 3)
     assert found.path["converged"].all()
     record(f"1,000,000 by 50 on {torch.cuda.get_device_name()}: {seconds:.1f} s; one CPU thread {cpu:.1f} s")
+
+
+def test_score_after_aic_and_an_audit(benchmark, record):
+    data = gtorch.simulate(MasterPool(4), [-5, 2, 1, 1, *[0] * 7], 1000, **ACCURACY)
+    fits = []
+    path = np.median(timeit.repeat(lambda: fits.append(gtorch.fit(data, lam=GRID, **ACCURACY)), number=1, repeat=11))
+    found, seconds = timed(benchmark, lambda: fits.pop().choose("aic").infer("score"), 9)
+    assert found["status"].item() == "ok"
+    record(f"score: {seconds:.3f} s; the path {path:.3f} s; {seconds / path:.1f} path fits")
+    methods = ["score", "hybrid", "naive"]
+    single = np.median(
+        timeit.repeat(lambda: gtorch.fit(data, lam=GRID, **ACCURACY).choose("aic").infer(methods), number=1, repeat=9)
+    )
+    audit = timeit.timeit(lambda: fits.pop().choose("aic").audit(200), number=1)
+    record(f"An audit of 200: {audit:.1f} s; one analysis {single:.3f} s; {audit / single:.0f} analyses")

@@ -10,13 +10,14 @@ from torch import Tensor
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.lab import Lab
 from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.drawing import seeded_torch
 from gtorch.latent.numerics import LOG_ZERO, differentiable, to_array
 from gtorch.latent.routes.enumeration import plain_evidence, states
 from gtorch.latent.structure import Structure
 from gtorch.latent.survey import parts_of
 from gtorch.latent.testmodel import CountTable, Sheet, TestModel, plug_in_errors, unvalidated
 from gtorch.protocol import Protocol, as_protocol, has_shortcut, log_probability, overrides
-from gtorch.study.simulation import run_tests, seeded_torch, true_accuracy
+from gtorch.study.simulation import run_tests, true_accuracy
 
 __all__ = ["check_protocol"]
 

@@ -39,6 +39,7 @@ class About(TypedDict):
     notes: list[str]
     firth: NotRequired[bool]  # these are absent from format version 1
     left_out: NotRequired[str]
+    groups: NotRequired[dict[str, list[str]]]
 
 
 def describe(engine: Engine, notes: list[str]) -> About:
@@ -71,6 +72,7 @@ def describe(engine: Engine, notes: list[str]) -> About:
         notes=notes,
         firth=settings.firth,
         left_out=data.left_out,
+        groups={name: [engine.terms[place + 1] for place in own] for name, own in settings.groups.items()},
     )
 
 

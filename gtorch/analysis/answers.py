@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gtorch.analysis.about import About
+from gtorch.analysis.about import About, describe_protocol
 from gtorch.analysis.accuracy_grid import accuracy_grid
+from gtorch.analysis.audit import audit_dataset
 from gtorch.analysis.choosing import least_row, row_at
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.intervals import intervals_dataset
@@ -20,11 +21,12 @@ from gtorch.analysis.request import Place, Request, Variation
 from gtorch.analysis.unpenalised import parameters_dataset, tests_dataset
 from gtorch.arraytypes import Integers
 from gtorch.data.design import Recipe
-from gtorch.errors import GtorchError, held_warnings, require_level, require_one_of, warn
+from gtorch.errors import GtorchError, held_warnings, require_count, require_level, require_one_of, warn
 from gtorch.inference.fitted import Rule
 from gtorch.inference.refit import COVARIANCES
 from gtorch.latent.links import get_link
 from gtorch.latent.numerics import differentiable
+from gtorch.protocol import Protocol, as_protocol
 
 
 @dataclass(frozen=True)
@@ -66,17 +68,23 @@ class Answers:
         only_split = self.about["adaptive"] or (place.rule and place.rule.name == "cv")
         return request.methods or ("split" if only_split else "hybrid",)
 
-    def compared(self, place: Place, request: Request) -> Request:
-        """The request with the methods to show side by side."""
+    def exported(self, place: Place, request: Request) -> Request:
+        """The request with the methods to write to a file."""
         return request if request.methods else request.using(*self.methods(place, request), "naive")
+
+    def compared(self, place: Place, request: Request) -> Request:
+        """The request with the methods to show side by side. A loaded fit may not hold `score`."""
+        plain, key = self.exported(place, request), _key("score", place, request)
+        held = self.engine or {json.dumps(key), json.dumps(key | {"row": place.row})} & self.stored.keys()
+        leads = not request.methods and plain.methods[0] == "hybrid" and request.covariance != "sandwich-shen"
+        return request.using("score", "naive") if leads and held else plain
 
     def infer(self, place: Place, request: Request) -> xr.Dataset:
         names, rule = self.methods(place, request), place.rule
-        options = (request.level, request.covariance, request.contrasts, request.seed)
 
         def one(name: str) -> xr.Dataset:
             return self._stored(
-                {"infer": name, "rule": rule and asdict(rule), "options": options},
+                _key(name, place, request),
                 lambda engine: intervals_dataset(engine, self.rows(place), rule, request.using(name)),
                 place.row,
             )
@@ -158,6 +166,26 @@ class Answers:
         key = {"vary": vars(variation), "at": place.row, "rule": rule and asdict(rule), "options": options}
         return self._recall(key, lambda engine: accuracy_grid(engine, variation, intervals))
 
+    def audit(self, place: Place, request: Request, replicates: int, schedule: Protocol | str | None) -> xr.Dataset:
+        shown = (*self.compared(place, request).methods[:1], *self.exported(place, request).methods)
+        request = request.using(*dict.fromkeys(shown))
+        replicates, protocol = require_count("replicates", replicates, 2), as_protocol(schedule) if schedule else None
+        options = (
+            request.methods,
+            request.level,
+            request.covariance,
+            request.seed,
+            protocol and describe_protocol(protocol),
+        )
+        key = {"audit": replicates, "at": place.row, "rule": place.rule and asdict(place.rule), "options": options}
+        return self._recall(key, lambda engine: audit_dataset(engine, place, request, replicates, protocol))
+
+    def audits(self, place: Place) -> list[xr.Dataset]:
+        """The largest audit that was run at this place, if any was."""
+        keys, rule = ((json.loads(key), found) for key, found in self.stored.items()), place.rule and asdict(place.rule)
+        own = [found for key, found in keys if "audit" in key and (key["at"], key["rule"]) == (place.row, rule)]
+        return sorted(own, key=lambda found: found.attrs["replicates"])[-1:]
+
     def _recall(
         self, key: dict[str, Any], compute: Callable[[Engine], xr.Dataset], row: int | None = None
     ) -> xr.Dataset:
@@ -179,6 +207,11 @@ class Answers:
         for note in self.stored[name].attrs["warnings"].splitlines():
             warn(note)
         return self.stored[name]
+
+
+def _key(method: str, place: Place, request: Request) -> dict[str, Any]:
+    options = (request.level, request.covariance, request.contrasts, request.seed)
+    return {"infer": method, "rule": place.rule and asdict(place.rule), "options": options}
 
 
 def _at(place: Place, result: Any) -> Any:

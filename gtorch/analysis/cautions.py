@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.inference.curves import adjusts_for_all
 from gtorch.inference.fitted import Method, Targets
 from gtorch.inference.intervals import Intervals
 from gtorch.latent.likelihood import Likelihood
@@ -57,20 +58,27 @@ class Cautions:
         self, rows: Integers, method: Method, found: Intervals, targets: Targets
     ) -> tuple[dict[str, Flags], dict[str, Flags]]:
         """Each caution by row; and, for those that are about single terms, by `(row, target)` too."""
+        estimate, given = found.numbers["estimate"], found.status <= Status.NOTHING_SELECTED
         by_term = {
             "rare_term": self._rare(rows, method, found, targets),
             "correlated_term": self._correlated(method, found, targets),
+            "outside_interval": (estimate < found.numbers["lower"]) | (estimate > found.numbers["upper"]),
+            "aliased_term": (~found.model @ targets.needs.T == 0)
+            & np.isnan(found.numbers["sd"])
+            & given[:, None]
+            & method.by_score,
         }
-        size = np.full(len(rows), 1 + len(self.columns)) if method.full_model else found.model.sum(-1)
+        fits_all = method.full_model and not method.by_score
+        size = np.full(len(rows), 1 + len(self.columns)) if fits_all else found.model.sum(-1)
         positives = self.positives / (2 if method.halves else 1)
-        given = found.status <= Status.NOTHING_SELECTED
         slopes = ~np.isnan(found.numbers["estimate"]) & ~targets.needs[:, 0]
         all_weak = slopes.any(-1) & (self._borderline(rows, found) | ~slopes).all(-1)
         by_row = {
             "multiple_optima": self.path.multiple[rows] & given & (not method.halves),
             "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
             **{name: np.asarray(own.any(-1)) for name, own in by_term.items()},
-            "weak_effects": all_weak & method.full_model & self.pooled,
+            "weak_effects": all_weak & fits_all & self.pooled,
+            "many_terms": given & method.by_score & (not adjusts_for_all(self.likelihood)),
             "boundary": found.at_boundary,
             "infinite_term": np.array([escape is not None for escape in found.escapes]),
         }

@@ -10,18 +10,30 @@ from gtorch.analysis.engine import Engine
 from gtorch.analysis.infinite import describe_escapes
 from gtorch.analysis.labelling import labelled, labels
 from gtorch.analysis.request import Request
-from gtorch.arraytypes import Integers
+from gtorch.arraytypes import Floats, Integers
 from gtorch.errors import listed, warn
 from gtorch.inference.fitted import Question, Rule
+from gtorch.inference.group_tests import group_p_values
 from gtorch.inference.intervals import infer
 from gtorch.inference.methods.registry import METHODS
+
+
+def _group_p_values(engine: Engine, question: Question, wanted: bool) -> Floats:
+    """`(row, term)`: each term gets its group's."""
+    found, places = np.full((len(question.rows), len(engine.terms)), np.nan), np.arange(engine.likelihood.n_parameters)
+    groups = np.array([np.isin(places - 1, own) for own in engine.settings.groups.values()])
+    if wanted and not engine.settings.firth:
+        for group, values in zip(groups, group_p_values(engine.fitted, question, groups).T, strict=True):
+            found[:, group[: len(engine.terms)]] = values[:, None]
+    return found
 
 
 def intervals_dataset(engine: Engine, rows: Integers, rule: Rule | None, request: Request) -> xr.Dataset:
     """The request's one method, by (lam, term)."""
     path, (names, targets), (method,) = engine.fitted.path, engine.targets(request.contrasts), request.methods
     kind = METHODS[method]
-    found = infer(engine.fitted, method, Question(rows, targets, request.level, request.covariance, rule, request.seed))
+    question = Question(rows, targets, request.level, request.covariance, rule, request.seed)
+    found = infer(engine.fitted, method, question)
     variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in found.numbers.items()}
     if engine.settings.link == "logit":
         with np.errstate(over="ignore"):
@@ -31,6 +43,8 @@ def intervals_dataset(engine: Engine, rows: Integers, rule: Rule | None, request
                 ("odds_ratio_upper", "upper"),
             ):
                 variables[name] = (("lam", "term"), np.exp(found.numbers[source]))
+    if engine.settings.groups and request.contrasts is None:
+        variables["group_p_value"] = (("lam", "term"), _group_p_values(engine, question, kind.by_score))
     for name, models in (("selected", path.active[rows] & path.usable[rows, None]), ("in_model", found.model)):
         variables[name] = (("lam", "term"), ~models @ targets.needs.T == 0)
 

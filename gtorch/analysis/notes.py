@@ -36,11 +36,24 @@ MEANINGS = {
     ),
     "correlated_term": (
         "a term that was left out is strongly correlated with {terms}, whose estimate takes in any effect that it "
-        "has. For effects given all other terms, use the method 'variable'"
+        "has. For effects given all other terms, use the method 'score'"
+    ),
+    "outside_interval": (
+        "the interval for {terms} does not hold its own estimate. The estimate ignores the selection. The interval "
+        "allows for it, and moves far when a small change in the data would have selected another model. The method "
+        "'score' gives an estimate that allows for it too"
+    ),
+    "aliased_term": (
+        "other covariates can stand in exactly for {terms}, so it has no effect of its own given them all, and no "
+        "interval. Drop one of them, or use the method 'hybrid'"
+    ),
+    "many_terms": (
+        "there are too many terms to adjust for all at once. Each effect is given the terms that BIC selects and those "
+        "most correlated with it, which is right only if few others matter"
     ),
     "weak_effects": (
         "no effect stands clear of the noise. On such pooled data 'variable' covers a useless term too seldom, so "
-        "prefer 'hybrid'"
+        "prefer 'score'"
     ),
     "infinite_term": (
         "the estimate is infinite for {terms}. Such a term gets its one finite limit, by profile likelihood and with "

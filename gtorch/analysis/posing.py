@@ -20,8 +20,8 @@ from gtorch.latent.plan import plan_batches
 from gtorch.latent.testmodel import TestModel
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, overrides
-from gtorch.solvers.diagnosis import collinear_columns
-from gtorch.solvers.problem import Problem
+from gtorch.solvers.diagnosis import COLLINEAR, collinear_columns
+from gtorch.solvers.problem import Groups, Problem
 from gtorch.solvers.screening import MAX_WORKING_SET
 
 # Keeps the own risk of people with missing covariates finite when none of them is positive.
@@ -109,11 +109,33 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
     rest = (0, likelihood.n_parameters - len(scale))
     factors = np.pad(np.append(0.0, settings.factors), rest)
     unit = np.pad(np.ones_like(scale) if settings.standardize else 1 / scale, rest, constant_values=1.0)
-    penalty = (factors * settings.l1_ratio * unit, factors * (1 - settings.l1_ratio) * unit**2, unit)
+    groups, counts = _groups(likelihood, settings.groups)
+    unit = np.where(counts > 1, 1.0, unit)
+    penalty = (factors * settings.l1_ratio * unit * np.sqrt(counts), factors * (1 - settings.l1_ratio) * unit**2, unit)
     l1, l2, units = (to_tensor(values, settings.device) for values in penalty)
     without_penalty = settings.lam is not None and settings.lam[-1] == 0
     _refuse_collinear(likelihood, np.flatnonzero((factors == 0) | without_penalty), design.recipe.terms)
-    return Problem(likelihood, l1, l2, units, settings.solver, settings.adaptive), Scaling(centre, scale)
+    return Problem(likelihood, l1, l2, units, settings.solver, settings.adaptive, groups), Scaling(centre, scale)
+
+
+def _groups(likelihood: Likelihood, named: dict[str, list[int]]) -> tuple[Groups | None, Floats]:
+    """And the size of each parameter's group."""
+    if not named:
+        return None, np.ones(likelihood.n_parameters)
+    group, mixing, gram = (
+        np.arange(likelihood.n_parameters),
+        np.eye(likelihood.n_parameters),
+        to_array(likelihood.gram()),
+    )
+    for name, terms in named.items():
+        own = np.array(terms) + 1
+        values, vectors = np.linalg.eigh(gram[np.ix_(own, own)])
+        if values[0] < COLLINEAR:
+            raise GtorchError(f"The terms of {name!r} are collinear, so they cannot enter as a group. Simplify it.")
+        group[own], mixing[np.ix_(own, own)] = own[0], vectors / np.sqrt(values) @ vectors.T
+    return Groups(*(to_tensor(own, likelihood.device) for own in (group, mixing))), np.bincount(group)[group].astype(
+        float
+    )
 
 
 def _refuse_collinear(likelihood: Likelihood, loose: np.ndarray, terms: list[str]) -> None:

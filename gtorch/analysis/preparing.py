@@ -6,7 +6,7 @@ import numpy as np
 
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.posing import laid_out_for
-from gtorch.analysis.settings import Settings, lam_grid, penalty_factors
+from gtorch.analysis.settings import Settings, groups_of, lam_grid, penalty_factors
 from gtorch.data import design, suspicions
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.errors import GtorchError, require_count, require_one_of
@@ -26,15 +26,20 @@ def prepare(data: PooledData, **given: Any) -> Engine:
     grid, protocol, device = lam_grid(given["lam"]), as_protocol(given["protocol"]), resolve_device(given["device"])
     if given["firth"] and ((grid is not None and grid.any()) or isinstance(weights, str)):
         raise GtorchError("firth=True (--firth) takes the place of the lasso. Use it with lam=0 (--lam 0).")
+    if given["groups"] and (isinstance(weights, str) or given["solver"] == "adam"):
+        other = "adaptive weights" if isinstance(weights, str) else "solver='adam'"
+        raise GtorchError(f"groups='terms' (--groups) does not work with {other}.")
     sample = laid_out_for(sample, protocol)
     suspicions.of_repeated_pools(sample)
     sample, matrix = design.build(sample, given["covariates"], given["offset"], given["missing"])
+    factors = penalty_factors(matrix.recipe, given["unpenalized"], weights)
     settings = Settings(
         **{name: given[name] for name in ("se", "sp", "link", "missing", "solver", "exact")},
         protocol=protocol,
         lam=np.zeros(1) if given["firth"] else grid,
         standardize=bool(given["standardize"]),
-        factors=penalty_factors(matrix.recipe, given["unpenalized"], weights),
+        factors=factors,
+        groups=groups_of(matrix.recipe, given["groups"], factors),
         adaptive=isinstance(weights, str),
         l1_ratio=float(l1_ratio),
         device=device,

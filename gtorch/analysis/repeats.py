@@ -52,6 +52,7 @@ def _fill(record: Record, cells: tuple[int, slice], engine: Engine, plan: Plan, 
     record["in_model"][cells][:, place] = found.model[:, shown]
     record["status"][cells] = found.status
     flags, _ = engine.cautions.flags(question.rows, METHODS[method], found, question.targets)
+    del flags["outside_interval"]  # it describes an interval, and is no doubt about the data
     record["cautioned"][cells] = np.any(list(flags.values()), axis=0)
 
 

@@ -9,11 +9,12 @@ import torch
 
 from gtorch.arraytypes import Floats
 from gtorch.data.design import Recipe
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, require_one_of
 from gtorch.latent.accuracy import Accuracy
 from gtorch.protocol import Protocol
 
 MAX_LAMBDAS = 1000
+MAX_GROUPED = 300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,7 @@ class Settings:
     exact: bool
     seed: int
     firth: bool
+    groups: dict[str, list[int]]  # those of several terms, with their places among the terms
 
 
 def penalty_factors(
@@ -50,6 +52,25 @@ def penalty_factors(
         raise GtorchError(f"penalty_weights takes a mapping from term to weight, or 'adaptive'; got {weights!r}.")
     factors[recipe.terms_named(unpenalized or ())] = 0.0
     return factors
+
+
+def groups_of(recipe: Recipe, groups: str | None, factors: Floats) -> dict[str, list[int]]:
+    if groups is None:
+        return {}
+    require_one_of("value of groups", groups, ("terms",))
+    places, found = {term: place for place, term in enumerate(recipe.terms)}, dict[str, list[int]]()
+    sources = {name: [places[term] for term in terms if term in places] for name, terms in recipe.sources.items()}
+    # A column's name stands for every term that it has a part in, so the formula's own terms are the smallest sets.
+    for name, own in sorted(sources.items(), key=lambda item: len(item[1])):
+        if not any(set(own) & set(taken) for taken in found.values()):
+            found[name] = own
+    found = {name: own for name, own in sorted(found.items(), key=lambda item: item[1]) if len(own) > 1}
+    for name, own in found.items():
+        if np.ptp(factors[own]):
+            raise GtorchError(f"With groups='terms' (--groups), the terms of {name!r} must share one penalty weight.")
+    if found and len(recipe.terms) > MAX_GROUPED:
+        raise GtorchError(f"groups='terms' (--groups) takes up to {MAX_GROUPED} terms; there are {len(places):,}.")
+    return {name: own for name, own in found.items() if factors[own[0]]}
 
 
 def lam_grid(lam: float | Sequence[float] | Floats | None) -> Floats | None:

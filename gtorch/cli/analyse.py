@@ -19,7 +19,11 @@ SIMULATED = (
 
 
 def _check(analysis: Analysis, *inputs: Path | None) -> None:
-    check_outputs(inputs, (analysis.out, analysis.posterior, analysis.vary_out), (analysis.report, analysis.save))
+    check_outputs(
+        inputs,
+        (analysis.out, analysis.posterior, analysis.vary_out, analysis.audit_out),
+        (analysis.report, analysis.save),
+    )
 
 
 def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis) -> None:

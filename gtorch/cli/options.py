@@ -124,6 +124,7 @@ class Penalty:
     unpenalized: Annotated[Text, option("Model", "Terms that are always in the model.", "A,B")] = None
     penalty_weights: Annotated[Text, option("Model", "Multiples of the penalty, or 'adaptive'.", "A=2,B=0.5")] = None
     l1_ratio: Annotated[float, option("Model", "Below 1 gives the elastic net.")] = 1.0
+    groups: Annotated[Text, option("Model", "Let each factor or spline enter whole.", "terms")] = None
     solver: Annotated[str, option("Model", "adam-newton or adam.", "NAME")] = "adam-newton"
     device: Annotated[str, option("Model", "cpu or cuda.", "NAME")] = "cpu"
     exact: Annotated[bool, option("Model", "Refuse a block that would need sampling.", name="--exact")] = False
@@ -152,7 +153,7 @@ class Picking:
 class Inference(Picking):
     method: Annotated[
         Text,
-        option("Intervals", "hybrid, variable, polyhedral, shen, split or naive. By default hybrid and naive.", "M,N"),
+        option("Intervals", "Any of score, hybrid, variable, polyhedral, shen, split and naive.", "M,N"),
     ] = None
     level: Level = 0.95
     covariance: Annotated[str, option("Intervals", "louis, sandwich or sandwich-shen.", "NAME")] = "louis"
@@ -173,9 +174,17 @@ class Analysis(Inference):
     ] = None
     vary_se: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Se.", "X,Y")] = None
     vary_sp: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Sp.", "X,Y")] = None
+    audit: Annotated[
+        bool, option("Audit", "Check the intervals by simulating from this fit and these pools.", name="--audit")
+    ] = False
+    audit_replicates: Annotated[int, option("Audit", "How many data sets to simulate.")] = 200
+    audit_schedule: Annotated[
+        Text, option("Audit", "The protocol that was followed, if it is not recognised: halving:size=8.", "NAME")
+    ] = None
     out: Out = None
     report: Annotated[Path | None, option("Output", "Write a self-contained HTML report.", "FILE")] = None
     posterior: Annotated[Path | None, option("Output", "Write each person's probability of infection.", "FILE")] = None
+    audit_out: Annotated[Path | None, option("Output", "Write the numbers from --audit.", "FILE")] = None
     vary_out: Annotated[Path | None, option("Output", "Write the numbers from --vary-se and --vary-sp.", "FILE")] = None
     save: Annotated[
         Path | None, option("Output", "Save the fit, for `gtorch summary` and `gtorch predict`.", "FILE")

@@ -15,7 +15,7 @@ from gtorch.cli.options import Analysis, Picking
 from gtorch.errors import GtorchError
 from gtorch.inference.fitted import Rule
 from gtorch.results.fit import Fit, answers_of
-from gtorch.results.gathering import for_report, gather
+from gtorch.results.gathering import for_report, gather, shown
 
 
 def places(answers: Answers, picking: Picking, folds: int = 5, seed: int = 0) -> list[Place]:
@@ -52,14 +52,35 @@ def present(fit: Fit, analysis: Analysis, notes: list[str], remarks: tuple[str, 
     if variation and len(picked) > 1:
         raise GtorchError("--vary-se and --vary-sp need one λ. Add --choose or --at.")
 
+    if (analysis.audit_out or analysis.audit_schedule) and not analysis.audit:
+        raise GtorchError("--audit-out and --audit-schedule need --audit.")
+    if analysis.audit and len(picked) > 1:
+        raise GtorchError("--audit needs one λ. Add --choose or --at.")
+
+    audit = None
+    if analysis.audit:
+        schedule, plain = parsing.protocol(analysis.audit_schedule), replace(request, contrasts=None)
+        audit = answers.audit(picked[0], plain, analysis.audit_replicates, schedule)
     findings = gather(answers, picked, request, variation, [parsing.names(text) for text in analysis.hypothesis or ()])
     posterior = by_lam([answers.posterior(place) for place in picked]) if analysis.posterior else None
+    # Files hold what `infer` gives, whichever method the summary leads with.
+    written = [shown(answers, place, request, for_file=True) for place in picked] if analysis.out else []
+    notes += [
+        f"In {analysis.out.name}: {note}"
+        for _, own in written
+        for note in own
+        if analysis.out and note not in findings.warnings
+    ]
+    varied = findings.varied
+    if analysis.vary_out and not request.methods and findings.intervals[0]["method"].values[0] == "score":
+        varied = answers.vary(picked[0], replace(request, contrasts=None), variation)
     findings = replace(findings, warnings=list(dict.fromkeys([*findings.warnings, *notes])))
     print(*remarks, findings.summary(), sep="\n\n")
 
     for result, path in (
-        (by_lam(findings.intervals), analysis.out),
-        (findings.varied, analysis.vary_out),
+        (by_lam([own for own, _ in written]) if written else None, analysis.out),
+        (None if audit is None else audit.drop_dims("term"), analysis.audit_out),
+        (varied, analysis.vary_out),
         (posterior, analysis.posterior),
     ):
         if path and result is not None:

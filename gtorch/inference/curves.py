@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.inference.efficient import efficient
+from gtorch.inference.efficient import Efficient, efficient, favoured
 from gtorch.inference.fitted import Fitted, Rule
 from gtorch.inference.refit import Frame
 from gtorch.latent.likelihood import Likelihood
@@ -97,6 +97,29 @@ def _refit(frame: Frame, starts: Floats, models: Flags, held: Floats | None = No
     return theta, to_array(found.status != Status.NOT_CONVERGED).astype(bool) & np.isfinite(theta).all(-1)
 
 
+def _aliased(frame: Frame, weights: Floats) -> Flags:
+    """Which targets other terms can stand in for exactly."""
+    values, vectors = np.linalg.eigh(frame.gram)
+    moves = np.abs(weights[:, : len(values)] @ vectors[:, values < ALIASED])
+    return np.asarray((moves > 1e-6 * np.abs(weights).max(-1, keepdims=True)).any(-1))
+
+
+def _begun(
+    weights: Floats, frame: Frame, model: Flags, theta: Floats, at: Efficient, cell: tuple[int, ...], status: int
+) -> Curve:
+    """A curve with its middle filled in."""
+    unit = float(np.sqrt(at.variance[cell].clip(min=0)))
+    if not 0 < unit < np.inf:
+        unit, status = 1.0, status or Status.NOT_CONVERGED
+    values, filled = np.full((len(NODES), 3), np.nan), np.full(len(NODES), bool(status))
+    values[MIDDLE], filled[MIDDLE] = (at.score[cell] / unit, 0.0, at.skew[cell]), True
+    if at.lumpiness[cell] < STRAIGHT:
+        values[:], filled[:] = (values[MIDDLE, 0] - NODES[:, None]) * [1, 0, 0], True
+    return Curve(
+        weights, frame, model, theta, at.direction[cell], unit, float(at.inflation[cell]), status, values, filled
+    )
+
+
 class Curves:
     def __init__(self, fitted: Fitted) -> None:
         self.likelihood, path = fitted.problem.likelihood, fitted.path
@@ -105,8 +128,17 @@ class Curves:
         if row in path.escapes:  # a start that has run off would be on flat ground
             self.start[1 : self.likelihood.n_columns] = 0.0
             self.start[0] = self.start[0].clip(-6, 3)
+        (plain,) = fitted.refits(path.active[[row]], path.theta[[row]], "louis")
+        # Where the covariates predict every result, no approximation holds.
+        self.separated = plain.status == Status.DIVERGED and plain.loglik > -1 and not self.likelihood.sampled
         self.whole = Frame(self.likelihood, np.ones(len(self.working), bool))
         self.known: dict[bytes, Curve] = {}
+
+    @classmethod
+    def of_fit(cls, fitted: Fitted) -> "Curves":
+        if "curves" not in fitted.memo:
+            fitted.memo["curves"] = cls(fitted)
+        return fitted.memo["curves"]
 
     def of(self, weights: Floats, needs: Flags) -> list[Curve]:
         """For these targets, with the first nodes filled in."""
@@ -119,6 +151,17 @@ class Curves:
         curves = [self.known[key] for key in keys]
         self.fill([(curve, MIDDLE + step) for curve in curves for step in range(-FIRST, FIRST + 1)])
         return curves
+
+    def without(self, group: Flags) -> Curve | None:
+        """At the fit with a group's terms all 0: the combination of them that the data speak for most."""
+        frame = self.whole if adjusts_for_all(self.likelihood) else self._nearest(group)
+        own, model = group[frame.used], (self.working | group)[frame.used]
+        points, found = _refit(frame, (self.start * ~group)[None, frame.used], (model & ~own)[None])
+        if self.separated or not found[0] or _aliased(frame, np.eye(len(own))[own]).any():
+            return None
+        weights = favoured(frame.likelihood, points[0], own)
+        at = efficient(frame.likelihood, points, weights[None, None], model[None, None])
+        return _begun(weights, frame, model, points[0], at, (0, 0), Status.OK)
 
     def _nearest(self, needs: Flags) -> Frame:
         """Among too many terms: the working model's, and those most correlated with the target's."""
@@ -134,10 +177,7 @@ class Curves:
         distinct, owner = np.unique(models, axis=0, return_inverse=True)
         points, found = _refit(frame, np.tile(self.start[frame.used], (len(distinct), 1)), distinct)
         points = np.where(found[:, None], points, self.start[frame.used])
-        values, vectors = np.linalg.eigh(frame.gram)
-        aliased = (
-            np.abs(own[:, : len(values)] @ vectors[:, values < ALIASED]) > 1e-6 * np.abs(own).max(-1)[:, None]
-        ).any(-1)
+        statuses = np.where(_aliased(frame, own), Status.COLLINEAR, ~found[owner] * Status.NOT_CONVERGED)
         # The targets within the working model share one point, and each of the others has its own.
         counts = np.bincount(owner)
         groups = [np.flatnonzero(owner == shared)[None] for shared in np.flatnonzero(counts > 1)]
@@ -146,26 +186,7 @@ class Curves:
                 continue
             at = efficient(frame.likelihood, points[owner[places[:, 0]]], own[places], models[places])
             for cell, place in np.ndenumerate(places):
-                unit = float(np.sqrt(at.variance[cell].clip(min=0)))
-                sound = found[owner[place]] and 0 < unit < np.inf
-                status = Status.COLLINEAR if aliased[place] else Status.OK if sound else Status.NOT_CONVERGED
-                table, filled = np.full((len(NODES), 3), np.nan), np.full(len(NODES), bool(status))
-                curve = Curve(
-                    own[place],
-                    frame,
-                    models[place],
-                    points[owner[place]],
-                    at.direction[cell],
-                    unit if sound else 1.0,
-                    float(at.inflation[cell]),
-                    status,
-                    table,
-                    filled,
-                )
-                table[MIDDLE], filled[MIDDLE] = (at.score[cell] / curve.unit, 0.0, at.skew[cell]), True
-                if at.lumpiness[cell] < STRAIGHT:
-                    table[:], filled[:] = table[MIDDLE] - NODES[:, None] * [1, 0, 0], True
-                    table[:, 2] = 0.0
+                curve = _begun(own[place], frame, models[place], points[owner[place]], at, cell, int(statuses[place]))
                 self.known[weights[place].tobytes()] = curve
 
     def fill(self, wanted: list[tuple[Curve, int]]) -> None:

@@ -84,6 +84,20 @@ def _corrected(direction: Floats, observed: Floats, weights: Floats, models: Fla
     return direction
 
 
+def favoured(likelihood: Likelihood, point: Floats, among: Flags) -> Floats:
+    """The combination of these parameters whose standardised efficient score is largest at the point."""
+    theta = to_tensor(point[None], likelihood.device)
+    evidence, scores = map(to_array, likelihood.by_block(theta))
+    rows, _ = _by_test(evidence, scores) if likelihood.single_tests else _by_person(likelihood, theta)
+    outside, size, places = likelihood.outside(theta), rows.shape[1], np.flatnonzero(among)
+    inverse = _inverse(rows @ rows.mT + to_array(outside.information)[:, :size, :size])[0, places]
+    weights = np.zeros(len(point))
+    weights[places] = np.linalg.solve(
+        inverse[:, places], inverse @ (scores.sum(-1) + to_array(outside.score))[0, :size]
+    )
+    return weights
+
+
 def _assess(likelihood: Likelihood, points: Floats, weights: Floats, models: Flags) -> tuple[Floats, ...]:
     theta, single = to_tensor(points, likelihood.device), likelihood.single_tests
     evidence, scores = map(to_array, likelihood.by_block(theta))

@@ -116,7 +116,8 @@ class Method:
     `account` describes it in a report. It `truncates` if it conditions on the lasso's selection, which rules out
     cross-validation and adaptive weights. `ignores` is what it fails to allow for when a criterion chose λ.
     With `full_model`, a coefficient is the one given all other terms. With `halves`, the method selects again, on
-    half of the blocks. A method that works `by_score` needs no fit of the model that it describes.
+    half of the blocks. A method that works `by_score` needs no fit of the model that it describes. One that
+    conditions `by_signs` has no form for groups.
     """
 
     answer: Callable[[Fitted, Question], list[Answer]]
@@ -126,3 +127,4 @@ class Method:
     full_model: bool = False
     halves: bool = False
     by_score: bool = False
+    by_signs: bool = False

@@ -45,7 +45,7 @@ class Expansions:
         return cls(swept, unit, theta * unit, score / unit, active, l1 / unit, l2 / unit**2, loglik)
 
 
-def _floored(matrix: Floats, floor: float) -> Floats:
+def floored(matrix: Floats, floor: float) -> Floats:
     """The matrix if it is safely positive definite. If not, its eigenvalues' sizes, raised to the floor."""
     try:
         np.linalg.cholesky(matrix - 1e-8 * np.eye(len(matrix)))
@@ -70,11 +70,11 @@ def _sweep_all(hessian: Floats, active: Flags) -> Floats:
 def _sweep(hessian: Floats, active: Flags) -> Floats:
     """At an optimum the active block is positive definite. Only what is left over may need repair."""
     inside, outside = np.flatnonzero(active)[:, None], np.flatnonzero(~active)[:, None]
-    inverse = np.linalg.inv(_floored(hessian[inside, inside.T], 1e-8))
+    inverse = np.linalg.inv(floored(hessian[inside, inside.T], 1e-8))
     slopes = inverse @ hessian[inside, outside.T]
     swept = np.empty_like(hessian)
     swept[inside, inside.T], swept[inside, outside.T], swept[outside, inside.T] = -inverse, slopes, slopes.T
-    swept[outside, outside.T] = _floored(hessian[outside, outside.T] - hessian[outside, inside.T] @ slopes, FLOOR)
+    swept[outside, outside.T] = floored(hessian[outside, outside.T] - hessian[outside, inside.T] @ slopes, FLOOR)
     return swept
 
 

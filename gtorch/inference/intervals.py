@@ -34,6 +34,8 @@ def _check(fitted: Fitted, method: str, question: Question) -> None:
         raise GtorchError("'sandwich-shen' cannot allow for estimated test parameters. Use 'louis' or 'sandwich'.")
     if isinstance(fitted.problem.likelihood, Jeffreys) and METHODS[method].halves:
         raise GtorchError(f"firth=True (--firth) selects nothing, so the method {method!r} does not apply.")
+    if METHODS[method].by_signs and fitted.problem.groups:
+        raise GtorchError(f"The method {method!r} does not work with groups='terms' (--groups). Use 'score'.")
     by_validation = question.rule is not None and question.rule.name == "cv"
     if METHODS[method].truncates and (by_validation or fitted.posed.adaptive):
         cause = "a λ from cross-validation" if by_validation else "adaptive weights"

@@ -1,10 +1,13 @@
 """The selection event along a line through the data: the lasso at every λ, and then the choice among them."""
 
+from typing import Any
+
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import GtorchError
 from gtorch.inference.fitted import Fitted, Question
+from gtorch.inference.group_replay import GroupExpansions, group_regions
 from gtorch.inference.homotopy import Expansions, Segments, follow
 from gtorch.inference.refit import Frame
 from gtorch.latent.numerics import to_array
@@ -28,10 +31,10 @@ class Replay:
             fitted.memo["replay"] = (key, *self._expand(fitted))
         _, self.frame, self.at = fitted.memo["replay"]
 
-    def _expand(self, fitted: Fitted) -> tuple[Frame, Expansions]:
+    def _expand(self, fitted: Fitted) -> tuple[Frame, Expansions | GroupExpansions]:
         path, problem = fitted.path, fitted.problem
         l1, l2 = (path.lam[self.rows, None] * to_array(weights) for weights in (problem.l1, problem.l2))
-        used = np.asarray(path.active[self.rows].any(0))
+        used = np.asarray(path.active[self.rows].any(0)) | (problem.groups is not None)
         closeness = np.where(used, -1, (np.abs(path.score[self.rows]) / l1.clip(min=1e-100)).max(0))
         used[np.argsort(-closeness)[:MAX_BYSTANDERS]] = True
         if len(self.rows) * used.sum() ** 2 > MAX_NUMBERS:
@@ -43,13 +46,17 @@ class Replay:
         theta, score = path.theta[self.rows], path.score[self.rows]
         information = fitted.lasso_information(frame, self.rows)
         theta, score, l1, l2 = (values[:, used] for values in (theta, score, l1, l2))
+        if problem.groups:
+            own = (problem.groups.group.cpu().numpy(), to_array(problem.groups.mixing))
+            return frame, GroupExpansions.of(information, theta, score, l1, l2, path.loglik[self.rows], *own)
         return frame, Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
 
     def regions(
         self, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags, drift: Floats | None = None
     ) -> Floats:
         """Where the chosen model is a wanted one, `(line, piece, 2)`. `row` is the path's; see also `follow`."""
-        return regions(self.at, np.searchsorted(self.rows, row), tilt, reach, required, allowed, self.cost, drift)
+        find: Any = group_regions if isinstance(self.at, GroupExpansions) else regions
+        return find(self.at, np.searchsorted(self.rows, row), tilt, reach, required, allowed, self.cost, drift)
 
 
 def regions(

@@ -127,6 +127,13 @@ class Likelihood:
         other.reach = self.reach + others.abs() * self.reach[pivot]
         return other
 
+    def mixed(self, mixing: Tensor) -> Self:
+        """The likelihood of φ, where θ = `mixing` @ φ. Only columns are mixed."""
+        columns = mixing[: self.n_columns, : self.n_columns].T
+        other = self.with_pieces([replace(piece, x=columns @ piece.x) for piece in self.pieces])
+        other.reach = self.reach @ mixing.abs()
+        return other
+
     def on_blocks(self, chosen: Flags) -> "Likelihood":
         """The likelihood of the chosen blocks alone."""
         return self.with_pieces(
@@ -278,12 +285,19 @@ class Likelihood:
         risks = (self.link.log_negative(piece.eta(theta[:, : self.n_columns])).expm1_().neg_() for piece in self.pieces)
         return sum(float(piece.counted(own).sum()) for piece, own in zip(self.pieces, risks, strict=True))
 
+    def eta(self, theta: Tensor) -> Tensor:
+        """`(lam, person)`, in the data's own order."""
+        return self._by_person([piece.eta(theta[:, : self.n_columns]) for piece in self.pieces])
+
+    def _by_person(self, parts: list[Tensor]) -> Tensor:
+        whole = self.zeros(len(parts[0]), self.n_rows)
+        for piece, values in zip(self.pieces, parts, strict=True):
+            whole[:, to_tensor(piece.batch.people, self.device)] = values
+        return whole
+
     def posterior_mean(self, theta: Tensor) -> Tensor:
         """E[status | results], `(lam, person)`, in the data's own order."""
-        means = self.zeros(len(theta), self.n_rows)
-        for piece, values in zip(self.pieces, self.e_step(theta), strict=True):
-            means[:, to_tensor(piece.batch.people, self.device)] = values
-        return means
+        return self._by_person(self.e_step(theta))
 
     def complete_score(self, coefficients: Tensor, means: list[Tensor]) -> Tensor:
         """The gradient of EM's Q, the complete-data log-likelihood with `means` for the statuses: `(lam, column)`."""

@@ -24,16 +24,20 @@ class Findings:
     tests: list[xr.Dataset]
     varied: xr.Dataset | None
     warnings: list[str]
+    audits: list[xr.Dataset]
 
     def by_kind(self) -> dict[str, list[Table]]:
         """By kind, in the order in which they are shown."""
         title = "Estimated test parameters" + " at λ = {:.4g}" * (len(self.parameters) > 1)
         return {
-            "intervals": [tables.interval_table(own, self.path) for own in self.intervals],
+            "intervals": [
+                tables.interval_table(own, self.path, self.about.get("groups", {})) for own in self.intervals
+            ],
             "parameters": [
                 tables.estimate_table(title.format(float(own["lam"])), own, "parameter") for own in self.parameters
             ],
             "tests": [tables.test_table(self.tests)] if self.tests else [],
+            "audits": [tables.audit_table(own) for own in self.audits],
             "varied": [] if self.varied is None else [tables.accuracy_table(self.varied)],
         }
 

@@ -84,6 +84,7 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
         facts=tables.facts(findings.about, findings.path),
         sections={
             "Results": [*(item for table in shown["intervals"] for item in _with_forest(table)), *shown["tests"]],
+            "Do the intervals hold on this study?": shown["audits"],
             "Test accuracy": [*shown["parameters"], *_accuracy(findings.varied, terms), *shown["varied"]],
             "Across the penalty": _path(findings.path, background.across, terms),
         },

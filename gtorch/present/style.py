@@ -15,7 +15,7 @@ from gtorch.errors import printable
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^DvPX"
 DASHES = ("-", "--", "-.", ":")
-METHOD_ORDER = ("hybrid", "naive", "shen", "polyhedral", "variable", "split")
+METHOD_ORDER = ("score", "naive", "hybrid", "polyhedral", "variable", "split", "shen")
 
 
 def style_of(series: str | int) -> dict[str, Any]:

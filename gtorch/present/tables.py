@@ -28,6 +28,7 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
     terms = path["term"].values.tolist()[1:]
     accuracy = "; ".join(f"{name} {about[name.lower()]}" for name in ("Se", "Sp") if about[name.lower()])
     penalty = "lasso" if about["l1_ratio"] == 1 else f"elastic net (l1_ratio {about['l1_ratio']:g})"
+    penalty = "group " * bool(about.get("groups")) + penalty
     model = (
         f"{'adaptive ' * about['adaptive']}{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
     )
@@ -92,7 +93,19 @@ def heading(method: str, intervals: xr.Dataset) -> str:
     return "Naive" if method == "naive" else f"Adjusted ({method})"
 
 
-def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
+def _with_groups(rows: list[list[str]], intervals: xr.Dataset, groups: Mapping[str, list[str]]) -> list[list[str]]:
+    """Put each group's own p-value in a row above its terms."""
+    firsts = {terms[0]: name for name, terms in groups.items()} if "group_p_value" in intervals else {}
+    whole = []
+    for row in rows:
+        if row[0] in firsts and np.isfinite(own := intervals["group_p_value"].sel(term=row[0]).values).any():
+            cells = (cell for value in own for cell in ("", "" if np.isnan(value) else p_text(value)))
+            whole.append([f"{firsts[row[0]]}, as a whole", *cells])
+        whole.append(row)
+    return whole
+
+
+def interval_table(intervals: xr.Dataset, path: xr.Dataset, groups: Mapping[str, list[str]]) -> Table:
     """A row for each term that any method has in its model, and two columns for each method."""
     label, names = scale_of(intervals)
     methods, terms, wald = (
@@ -115,6 +128,10 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
         ("No covariate is in the model.", not rows and not failed),
         ("Each is for one unit of the term, or against a factor's first level.", rows and not failed),
         ("Adjusted intervals allow for the data having picked the terms.", rows and not wald and methods != ["naive"]),
+        (
+            "Score ones are for the effect given all covariates, selected or not.",
+            rows and not wald and "score" in methods,
+        ),
         ("Naive ones do not, and can mislead.", rows and not wald and "naive" in methods),
         ("Split selects on half of the blocks, so its terms and λ may differ.", "split" in methods),
         (
@@ -126,7 +143,32 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset) -> Table:
     title = f"{label}s".replace(")s", ")").replace("Coefficient (", "Coefficients (")
     title += f" with {100 * intervals.attrs['level']:g}% intervals at {_how_chosen(intervals, path)}"
     footnote = " ".join(text for text, applies in lines if applies)
-    return Table(title, ["Term", *headings], rows, footnote, source=intervals)
+    return Table(title, ["Term", *headings], _with_groups(rows, intervals, groups), footnote, source=intervals)
+
+
+def with_error(value: float, error: float) -> str:
+    """A rate as a percentage, with its Monte Carlo error."""
+    return "–" if np.isnan(value) else f"{100 * value:.1f}" + ("" if np.isnan(error) else f" ± {100 * error:.1f}")
+
+
+def audit_table(audit: xr.Dataset) -> Table:
+    rows, level = [], audit.attrs["level"]
+    rate, error = audit["coverage"].values, audit["coverage_mc_error"].values
+    short = (
+        rate + 2 * np.fmax(error, np.sqrt(level * (1 - level) / audit["n_intervals"].values.clip(min=1))) < level - 0.02
+    )
+    for place, method in enumerate(audit["method"].values):
+        cells = (*map(with_error, rate[place], error[place]), *map(number, audit["width"].values[place]))
+        rows.append([method, "too low" * bool(short[place].any()), *cells, str(audit["failed"].values[place])])
+    footnote = (
+        f"The share of {100 * level:g}% intervals that held the truth, ± one Monte Carlo error, for selected terms "
+        'whose true effect was zero ("null") or not ("real"). Widths are medians, of coefficients. Failed counts '
+        f"data sets that gave no intervals. The audit takes the model, Se and Sp to be right. Its schedule was "
+        f"{audit.attrs['schedule']}."
+    )
+    headings = ["Method", "", "Cover null", "Cover real", "Width null", "Width real", "Failed"]
+    title = f"Audit: {audit.attrs['replicates']:,} data sets simulated from this fit"
+    return Table(title, headings, rows, footnote, labels=2, source=audit.drop_dims("term"))
 
 
 def estimate_table(title: str, result: xr.Dataset, dim: str, scale: float = 1.0) -> Table:

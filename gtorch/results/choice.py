@@ -11,6 +11,7 @@ from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, 
 from gtorch.errors import warn
 from gtorch.files import PathLike, check_target
 from gtorch.present.model import Summary
+from gtorch.protocol import Protocol
 from gtorch.results.gathering import for_report, gather, shown
 
 if TYPE_CHECKING:
@@ -47,9 +48,31 @@ class Choice:
         contrasts: Contrasts = None,
         seed: int = 0,
     ) -> xr.Dataset:
-        """Intervals by (method, term). "hybrid", "variable" and "split" allow for the choice of λ; the others warn."""
+        """Intervals by (method, term). "shen", "polyhedral" and "naive" ignore the choice of λ, and warn."""
         request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return self._answers.infer(self._place, request)
+
+    def audit(
+        self,
+        replicates: int = 200,
+        *,
+        seed: int = 0,
+        method: Methods = None,
+        schedule: Protocol | str | None = None,
+        level: float = 0.95,
+        covariance: str = "louis",
+    ) -> xr.Dataset:
+        """How well each method's intervals hold on this study. The summary and the report then show it.
+
+        New results are drawn for your own people and pools, with the selected model's refit as the truth, and the
+        whole analysis is repeated on each set. Fixed designs, Dorfman's, nested stages and retests where pools cross
+        are recognised. For any other retesting, give the protocol that was followed as `schedule`.
+
+        `coverage`, the median `width`, their `_mc_error` and `n_intervals` are by (method, effect), where an effect
+        is "null" or "real". `failed` counts the data sets that gave no intervals, and `truth` is by term.
+        """
+        request = Request.of(method, level=level, covariance=covariance, seed=seed)
+        return self._answers.audit(self._place, request, replicates, schedule)
 
     def predict(self, people: pd.DataFrame) -> xr.DataArray:
         """New people's risks, from the penalised coefficients."""
@@ -86,7 +109,7 @@ class Choice:
         contrasts: Contrasts = None,
         seed: int = 0,
     ) -> Summary:
-        """The data, the settings, the intervals and any warnings. By default, adjusted and naive intervals."""
+        """The data, the settings, the intervals and any warnings. By default, "score" and "naive" intervals."""
         request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return gather(self._answers, [self._place], request).summary()
 

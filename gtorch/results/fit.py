@@ -46,8 +46,8 @@ class Fit:
     ) -> xr.Dataset:
         """Intervals by (method, lam, term), each λ counting as fixed beforehand. At λ = 0 they are Wald's.
 
-        - `method`: any of "hybrid", "variable", "polyhedral", "shen", "split" and "naive". The default is
-          "hybrid", or "split" where nothing else is valid.
+        - `method`: any of "score", "hybrid", "variable", "polyhedral", "shen", "split" and "naive". The default is
+          "hybrid", or "split" where nothing else is valid. "score", which summaries show, suits most data best.
         - `covariance`: "louis", "sandwich", or the paper's "sandwich-shen", which is too small.
         - `contrasts`: as in `{"x1 - x2": {"x1": 1, "x2": -1}}`. Their names then take the terms' place.
         - `seed`: for "split".
@@ -55,7 +55,7 @@ class Fit:
         The dataset has `estimate`, `sd`, `lower`, `upper`, `p_value` and `mc_error`, and with the logit link
         `odds_ratio`, `odds_ratio_lower` and `odds_ratio_upper`; all are NaN where a term is not selected.
         `selected` is the lasso's model, and `in_model` each method's own, which differs for "split". `status` and
-        `caution` are by (method, lam).
+        `caution` are by (method, lam). With `groups`, "score" gives each term its group's `group_p_value`.
         """
         return self._answers.infer(
             WHOLE, Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
@@ -139,7 +139,7 @@ class Fit:
         answers = self._answers
         places = [WHOLE, *(answers.choose(Rule(name))[0] for name in ("aic", "bic"))]
         for place in places:
-            for name in answers.compared(place, Request()).methods:
+            for name in (*answers.exported(place, Request()).methods, *answers.compared(place, Request()).methods):
                 with held_warnings(), suppress(GtorchError):
                     answers.infer(place, Request((name,)))
         for place in (*places[1:], Place(self.path.sizes["lam"] - 1)) if self.path["converged"].any() else ():

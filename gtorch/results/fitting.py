@@ -39,6 +39,7 @@ def fit(
     exact: bool = False,
     seed: int = 0,
     firth: bool = False,
+    groups: str | None = None,
 ) -> Fit:
     """Fit the penalised regression at each λ.
 
@@ -58,6 +59,8 @@ def fit(
     - `exact`: refuse a block that would need Gibbs sampling. `seed` is that sampler's.
     - `firth`: fit with Firth's penalty in place of the lasso. Every estimate is then finite, even for a level with
       no positives, and the intervals are by profile likelihood. Each person must be in just one test.
+    - `groups`: "terms" makes each factor, spline or interaction enter or leave whole, by the group lasso. What is
+      selected then does not depend on a factor's reference level.
     """
     options = dict(locals())
     with held_warnings() as notes:

@@ -19,11 +19,12 @@ from gtorch.present.findings import Background, Findings, strongest
 MAX_WORK_ACROSS = 2e7
 
 
-def shown(answers: Answers, place: Place, request: Request) -> tuple[xr.Dataset, list[str]]:
+def shown(answers: Answers, place: Place, request: Request, for_file: bool = False) -> tuple[xr.Dataset, list[str]]:
     """Intervals to display, and their warnings. A column labelled naive needs none to say that it is."""
     lam = answers.path["lam"].values
     unselected = lam[place.row] == 0 and (place.rule is None or len(lam) == 1)
-    request = request.using("naive") if unselected and not request.methods else answers.compared(place, request)
+    request = request.using("naive") if unselected and not request.methods else request
+    request = (answers.exported if for_file else answers.compared)(place, request)
     with held_warnings() as notes:
         intervals = answers.infer(place, request)
     if request.contrasts is None and (contrasts := _between_finite_levels(intervals, answers.recipe.sources)):
@@ -64,8 +65,10 @@ def gather(
         parameters = [answers.protocol_parameters(place, request.level) for place in estimated]
         tests = [answers.test(terms, request.covariance) for terms in hypotheses]
         varied = answers.vary(places[0], first, variation) if variation else None
+    audits = [found for place in places for found in answers.audits(place)]
+    more += [line for found in audits for line in found.attrs["warnings"].splitlines()]
     warnings = list(dict.fromkeys([*answers.about["notes"], *(note for own in notes for note in own), *more]))
-    return Findings(answers.about, answers.path, list(intervals), parameters, tests, varied, warnings)
+    return Findings(answers.about, answers.path, list(intervals), parameters, tests, varied, warnings, audits)
 
 
 def for_report(answers: Answers, place: Place, request: Request, findings: Findings) -> Background:
@@ -83,6 +86,7 @@ def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str
     arguments = {
         "covariates": recipe.formula or list(recipe.levels),
         "offset": recipe.offset,
+        "groups": "terms" if about.get("groups") else None,
         "firth": about.get("firth") or None,
         "penalty_weights": "adaptive" if about["adaptive"] else about["penalty_weights"] or None,
         "unpenalized": [term for term, weight in about["penalty_weights"].items() if weight == 0] or None,

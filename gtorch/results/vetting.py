@@ -17,7 +17,7 @@ from gtorch.names import INTERCEPT
 
 # Each variable's kind of value, as NumPy codes it. A variable not listed holds numbers.
 KINDS = {
-    **dict.fromkeys(("status", "caution", "term", "method", "parameter", "test", "hypothesis"), "O"),
+    **dict.fromkeys(("status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"), "O"),
     **dict.fromkeys(("selected", "in_model", "converged", "multiple_optima"), "b"),
 }
 ESTIMATES = ("estimate", "sd", "lower", "upper")
@@ -28,6 +28,7 @@ RESULTS: dict[str, dict[str, tuple[str, ...]]] = {
     "vary": {"term": INTERVALS},
     "parameters": {"parameter": ESTIMATES},
     "test": {"hypothesis": ("statistic", "df", "p_value", "status")},
+    "audit": {"effect": ("coverage", "coverage_mc_error", "width", "n_intervals"), "method": ("failed",)},
     "cv": {"lam": ("cv",)},
 }
 PATH = {"term": ("coef", "selected"), "lam": ("loglik", "aic", "bic", "converged", "multiple_optima", "status")}

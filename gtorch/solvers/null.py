@@ -12,7 +12,7 @@ from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.solvers.newton import RUNAWAY_STEP, is_costly, solution_at
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status
-from gtorch.solvers.screening import NARROW
+from gtorch.solvers.screening import is_narrow
 from gtorch.solvers.together import Job, Steps
 
 GRID_SIZE = 25
@@ -80,10 +80,10 @@ def fit_null(problem: Problem, climb: bool = True) -> Steps[Null]:
     )
     whole = problem.likelihood
     at = solution_at(
-        whole, problem.penalty(theta.new_zeros(1)), theta[None], whole.n_parameters <= NARROW and not is_costly(whole)
+        whole, problem.penalty(theta.new_zeros(1)), theta[None], is_narrow(problem) and not is_costly(whole)
     )
     score = at.score[0]
-    return Null(theta, score, at, float(torch.where(problem.l1 > 0, score.abs() / problem.l1, 0.0).max()))
+    return Null(theta, score, at, float(torch.where(problem.l1 > 0, problem.sizes(score) / problem.l1, 0.0).max()))
 
 
 def default_grid(problem: Problem, null: Null) -> Floats:
@@ -93,8 +93,9 @@ def default_grid(problem: Problem, null: Null) -> Floats:
     are rounded to powers of √2, so that the grid, which inference takes as fixed, seldom moves with the results.
     """
     l1 = to_array(problem.l1)[: problem.likelihood.n_columns]
-    spread = to_array(problem.likelihood.score_spread(null.theta))[l1 > 0].clip(min=1e-3)
-    noise = spread / l1[l1 > 0]
+    spreads = torch.nn.functional.pad(problem.likelihood.score_spread(null.theta), (0, len(problem.l1) - len(l1)))
+    sizes, counts = (to_array(problem.sizes(own))[: len(l1)][l1 > 0] for own in (spreads, torch.ones_like(spreads)))
+    spread, noise = (sizes / counts).clip(min=1e-3), sizes.clip(min=1e-3) / l1[l1 > 0]
     tolerated = np.clip(np.median(spread) ** 2 / 2, 10, 100)
     depth = max(0.1, -ndtri(min(0.5, tolerated / (2 * len(noise)))))
     top, bottom = max(1.05 * null.bound, 4 * noise.max()), depth * np.quantile(noise, 0.1)

@@ -20,7 +20,7 @@ from gtorch.solvers.escape import Escape
 from gtorch.solvers.newton import RUNAWAY_STEP, is_costly, newton, repriced, solution_at
 from gtorch.solvers.null import Null, best_level_point, default_grid, fit_null, level_points
 from gtorch.solvers.problem import Penalty, Problem, Solution, Status
-from gtorch.solvers.screening import NARROW, screened, widen
+from gtorch.solvers.screening import NARROW, is_narrow, screened, widen
 from gtorch.solvers.together import Job, Solver, Steps, alone
 
 SOLVERS: dict[str, Solver] = {"adam-newton": newton, "adam": adam}
@@ -60,6 +60,17 @@ class Path:
             theta[row] = escape.far(theta[row])
         return theta
 
+    def unmixed(self, mixing: Floats) -> "Path":
+        """From the parameters φ to θ = `mixing` @ φ."""
+        inverse = np.linalg.inv(mixing)
+        return replace(
+            self,
+            theta=self.theta @ mixing.T,
+            score=self.score @ inverse,
+            information=None if self.information is None else inverse.T @ self.information @ inverse,
+            escapes={row: Escape(mixing @ own.basis, mixing @ own.heading) for row, own in self.escapes.items()},
+        )
+
     def criterion(self, cost: float) -> Floats:
         """−2ℓ + cost × the number of parameters in the model; infinite where the fit failed."""
         return np.where(self.usable, -2 * self.loglik + cost * self.active.sum(-1), np.inf)
@@ -67,6 +78,13 @@ class Path:
 
 def solve_path(problem: Problem, lam: Floats | None) -> Steps[Path]:
     """Fit at these λ, in falling order, or on the default grid."""
+    if problem.groups is None:
+        return (yield from _solve_path(problem, lam))
+    mixed = replace(problem, likelihood=problem.likelihood.mixed(problem.groups.mixing))
+    return (yield from _solve_path(mixed, lam)).unmixed(to_array(problem.groups.mixing))
+
+
+def _solve_path(problem: Problem, lam: Floats | None) -> Steps[Path]:
     null = yield from fit_null(problem, climb=lam is None or bool(lam.any()))
     path = yield from _solve(problem, null, default_grid(problem, null) if lam is None else lam)
     for _ in range(3 if lam is None else 0):
@@ -107,13 +125,13 @@ def _solve(problem: Problem, null: Null, lam: Floats) -> Steps[Path]:
     likelihood, penalty = problem.likelihood, problem.penalty(to_tensor(lam, problem.l1.device))
     with progress("Fitting", len(lam) + 1) as advance:
         # A small problem takes all of its λ in one wave, and a helper rides along.
-        helper = _helper(null, lam) if _width(likelihood) > len(lam) and likelihood.n_parameters <= NARROW else []
+        helper = _helper(null, lam) if _width(likelihood) > len(lam) and is_narrow(problem) else []
         found = yield from _descend(
             problem, null, problem.penalty(to_tensor(np.r_[lam, helper], likelihood.device)), advance
         )
         below = found[len(lam) :] if helper else None
         found, multiple, known = yield from _cross_check(problem, null, lam, found[: len(lam)], below)
-    active = to_array((found.theta != 0) | (penalty.l1 == 0)).astype(bool)
+    active = to_array((penalty.sizes(found.theta) != 0) | (penalty.l1 == 0)).astype(bool)
     exact = found.information.numel() and not is_costly(likelihood)
     status, escapes = diagnosis.path_status(problem, penalty, found, known)
     selected = (active & to_array(problem.l1 > 0).astype(bool)).any(-1) | (lam == 0)
@@ -151,14 +169,14 @@ def _warmed(solver: Solver, likelihood: Likelihood, penalty: Penalty, start: Ten
 def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[int], None]) -> Steps[Solution]:
     """Down the grid in waves of λ, each starting from the last sound fit of the wave before."""
     likelihood, solver, waves = problem.likelihood, SOLVERS[problem.solver], list[Solution]()
-    narrow, width, last = likelihood.n_parameters <= NARROW, _width(likelihood), null.at
+    narrow, width, last = is_narrow(problem), _width(likelihood), null.at
     # Warming up needs the information only for a protocol's parameters.
     if narrow and not last.information.numel() and (len(likelihood.model.start) > 0 or width < len(penalty)):
         last = solution_at(likelihood, penalty[:1], last.theta)
     for first in range(0, len(penalty), width):
         part = penalty[first : first + width]
         start = repriced(last.take(last.status.new_zeros(len(part))), part)
-        pose = partial(Job, solver=solver) if waves else partial(_warmed, solver)
+        pose = partial(Job, solver=solver) if waves or problem.groups else partial(_warmed, solver)
         if narrow:
             wave = yield pose(likelihood, part, start)
         else:
@@ -176,20 +194,20 @@ def _cross_check(
 
     It gives the fits, which λ have several optima, and those columns with the information on them.
     """
-    if len(lam) == 1 and lam[0] == 0 and len(null.theta) <= NARROW:  # there is no other side to come from
+    if len(lam) == 1 and lam[0] == 0 and is_narrow(problem):  # there is no other side to come from
         return (
             found,
             torch.zeros_like(found.status, dtype=torch.bool),
             (torch.arange(len(null.theta), device=null.theta.device), found.information),
         )
     size, solve, device = len(null.theta), SOLVERS[problem.solver], null.theta.device
-    in_play = (found.theta != 0).any(0) | (problem.l1 == 0) | (size <= NARROW) | bool(lam[-1] == 0)
+    in_play = (found.theta != 0).any(0) | (problem.l1 == 0) | is_narrow(problem) | bool(lam[-1] == 0)
     in_play[(null.score.abs() / problem.l1.clamp(min=1e-300)).topk(min(size, NARROW // 2)).indices] = True
     kept = in_play.nonzero()[:, 0]
     small, grid = problem.restricted(kept), to_tensor(lam, device)
     penalty = small.penalty(grid)
     local = found
-    if size > NARROW:
+    if not is_narrow(problem):
         local = replace(solution_at(small.likelihood, penalty, found.theta[:, kept]), status=found.status)
 
     # Further starts: the null model wherever it is a local optimum but was not found, and a fit at a smaller λ.
@@ -204,7 +222,7 @@ def _cross_check(
     if below is not None and below.status[0] == Status.OK:
         seeds, targets = Solution.stack([seeds, below]), torch.cat([targets, targets.new_full((1,), len(lam) - 1)])
     best, multiple = yield from explore(solve, small.likelihood, penalty, local, seeds, targets)
-    if size <= NARROW:
+    if is_narrow(problem):
         return best, multiple, (kept, best.information)
 
     changed = (best.theta != local.theta).any(-1).nonzero()[:, 0]

@@ -72,6 +72,10 @@ class Penalty(Rows):
         zeros = torch.zeros_like(free, dtype=torch.float64)
         return cls(zeros, zeros, free)
 
+    def sizes(self, values: Tensor) -> Tensor:
+        """For each coordinate, the size that `l1` is set against."""
+        return values.abs()
+
     def value(self, theta: Tensor) -> Tensor:
         size = theta.abs()
         return (self.l1.addcmul(self.l2, size, value=0.5) * size).sum(-1)
@@ -88,6 +92,35 @@ class Penalty(Rows):
         signs = theta.sign()
         excess = gradient.addcmul(self.l1, signs, value=-1).abs_()
         return excess.addcmul_(self.l1, signs.abs_().sub_(1.0)).amax(-1).relu_()
+
+
+@dataclass(frozen=True)
+class GroupPenalty(Penalty):
+    """Σ l1·‖θ of a group‖ + l2·θ²/2. `group` numbers each coordinate's group, within which `l1` is the same."""
+
+    group: Tensor
+
+    def sizes(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(values).scatter_add_(-1, self.group, values.square()).sqrt_().gather(-1, self.group)
+
+    def value(self, theta: Tensor) -> Tensor:
+        return ((self.l1 / self.sizes(theta).clamp_(min=1e-150) + self.l2 / 2) * theta.square()).sum(-1)
+
+    def violation(self, theta: Tensor, gradient: Tensor) -> Tensor:
+        size = self.sizes(theta)
+        excess = self.sizes(gradient - self.l1 * theta / size.clamp(min=1e-150))
+        return (excess - self.l1 * (size == 0)).amax(-1).relu_()
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Terms that enter together. θ = `mixing` @ φ, where each group's columns are orthonormal in φ.
+
+    The penalty is on φ, so it is the spread of the group's part of η, however the group is coded.
+    """
+
+    group: Tensor
+    mixing: Tensor
 
 
 @dataclass(frozen=True)
@@ -115,10 +148,16 @@ class Problem:
     unit: Tensor
     solver: str
     adaptive: bool = False
+    groups: Groups | None = None
 
     def penalty(self, lam: Tensor) -> Penalty:
         l1 = lam[:, None] * self.l1
-        return Penalty(l1, lam[:, None] * self.l2, torch.ones_like(l1, dtype=torch.bool))
+        plain = (l1, lam[:, None] * self.l2, torch.ones_like(l1, dtype=torch.bool))
+        return Penalty(*plain) if self.groups is None else GroupPenalty(*plain, self.groups.group.expand_as(l1))
+
+    def sizes(self, values: Tensor) -> Tensor:
+        """As a penalty's, for `(parameter)`."""
+        return self.penalty(values.new_ones(1)).sizes(values[None])[0]
 
     def restricted(self, parameters: Tensor) -> "Problem":
         l1, l2, unit = self.l1[parameters], self.l2[parameters], self.unit[parameters]

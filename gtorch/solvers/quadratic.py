@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gtorch.solvers.problem import Penalty, polling_interval
+from gtorch.solvers.grouped import group_lasso
+from gtorch.solvers.problem import GroupPenalty, Penalty, polling_interval
 
 DAMPING = 1e-10  # keeps duplicated columns solvable
 RUNGS = 16  # shifts, each half of the last, among which one is sought that gives a positive definite matrix
@@ -46,12 +47,15 @@ def newton_target(theta: Tensor, gradient: Tensor, information: Tensor, penalty:
     `gradient` is the penalty's. The first guess is that every such coordinate is active, with the sign that it has
     or wants, and near an optimum that is right.
     """
-    l1, zero = penalty.l1, theta == 0
-    working = (~zero | (gradient.abs() > l1) | (l1 == 0)) & penalty.free
+    l1, zero = penalty.l1, penalty.sizes(theta) == 0
+    working = (~zero | (penalty.sizes(gradient) > l1) | (l1 == 0)) & penalty.free
     kept = working.double()
     hessian = _masked(information, kept)
     hessian.diagonal(dim1=1, dim2=2).addcmul_(penalty.l2, kept)
     hessian, factor = _positive_definite(hessian)
+    if isinstance(penalty, GroupPenalty):
+        pull = (gradient + (hessian @ theta[..., None])[..., 0]) * kept
+        return group_lasso(hessian, pull, l1, penalty.group[0], theta)
     signs = torch.where(zero, gradient, theta).sign_().mul_(kept)
     slope = gradient.addcmul(l1, signs, value=-1).mul_(kept)
     target = torch.cholesky_solve(slope.unsqueeze_(-1), factor).squeeze(-1).add(theta)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gtorch.errors import GtorchError
 from gtorch.latent.likelihood import Likelihood
-from gtorch.solvers.problem import Penalty, Solution, Status
+from gtorch.solvers.problem import Penalty, Problem, Solution, Status
 from gtorch.solvers.together import Job, Steps
 
 Posing = Callable[[Likelihood, Penalty, Tensor], Job]
@@ -16,6 +16,11 @@ Posing = Callable[[Likelihood, Penalty, Tensor], Job]
 NARROW = 64  # up to this many parameters, all are worked on together
 MAX_WORKING_SET = 3000
 NEARLY = 0.9  # a column whose score is this close to its threshold is taken in at once
+
+
+def is_narrow(problem: Problem) -> bool:
+    """Whether all parameters are worked on together. Groups always are."""
+    return problem.likelihood.n_parameters <= NARROW or problem.groups is not None
 
 
 def widen(values: Tensor, kept: Tensor, size: int) -> Tensor:

@@ -17,7 +17,7 @@ from torch import Tensor
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.stack import Stack
 from gtorch.solvers.newton import is_costly, newton
-from gtorch.solvers.problem import Penalty, Solution
+from gtorch.solvers.problem import GroupPenalty, Penalty, Solution
 
 MAX_SETS, BATCH_NUMBERS = 32, 2**24
 
@@ -45,7 +45,8 @@ class Job:
         own = self.likelihood
         if self.solver is not newton or is_costly(own):
             return id(self)
-        return own.n_parameters, own.n_people, own.device, self.roughly, isinstance(self.start, Solution)
+        groups = tuple(self.penalty.group[0].tolist()) if isinstance(self.penalty, GroupPenalty) else None
+        return own.n_parameters, own.n_people, own.device, self.roughly, isinstance(self.start, Solution), groups
 
 
 Steps = Generator[Job, Solution, Result]
@@ -59,7 +60,7 @@ def _solve(jobs: list[Job]) -> list[Solution | Exception]:
         counts, starts = [len(job.penalty) for job in jobs], list[Any](job.start for job in jobs)
         found = newton(
             Stack([job.likelihood for job in jobs], counts),
-            Penalty.stack([job.penalty for job in jobs]),
+            type(jobs[0].penalty).stack([job.penalty for job in jobs]),
             Solution.stack(starts) if isinstance(starts[0], Solution) else torch.cat(starts),
             jobs[0].roughly,
         )

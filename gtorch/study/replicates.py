@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 
 from gtorch.analysis.engine import Engine
-from gtorch.analysis.repeats import Plan, Record, repeated
-from gtorch.inference.fitted import Rule
-from gtorch.study.scenario import Scenario, draw, posed
+from gtorch.analysis.repeats import Record, repeated
+from gtorch.study.scenario import Scenario, draw, plan_of, posed
 
 
 def replicates_in(scenario: Scenario, terms: list[str], seed: int, indices: range) -> Record:
@@ -17,6 +16,4 @@ def replicates_in(scenario: Scenario, terms: list[str], seed: int, indices: rang
         data, rng = draw(scenario, seed, index)
         return posed(scenario, data, terms, rng), rng
 
-    rules = tuple(Rule.of(criterion) for criterion in scenario.choose)
-    plan = Plan(terms, tuple(scenario.method), tuple(scenario.at), rules, scenario.level, scenario.covariance)
-    return repeated(plan, [partial(made, index) for index in indices])
+    return repeated(plan_of(scenario, terms), [partial(made, index) for index in indices])

@@ -9,14 +9,14 @@ import joblib
 import numpy as np
 import xarray as xr
 
+from gtorch.analysis.measures import measure
 from gtorch.analysis.repeats import Record
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.files import PathLike
 from gtorch.progress import progress
 from gtorch.study.checkpoint import Checkpoint, settings_of
-from gtorch.study.measures import measure
 from gtorch.study.replicates import replicates_in
-from gtorch.study.scenario import Scenario, draw, truth_of
+from gtorch.study.scenario import Scenario, draw, plan_of, truth_of
 from gtorch.version import VERSION
 
 CHUNK = 10
@@ -74,7 +74,7 @@ def run(
             advance(len(chunk))
     records = {name: np.concatenate([done[chunk][name] for chunk in chunks]) for name in done[chunks[0]]}
     about = {"replicates": replicates, "seed": seed, "level": scenario.level, "version": VERSION}
-    return measure(scenario, truth, records).assign_attrs(about, scenario=settings_of(scenario))
+    return measure(plan_of(scenario, list(truth)), truth, records).assign_attrs(about, scenario=settings_of(scenario))
 
 
 def _refuse_hopeless(work: Work) -> None:

@@ -9,15 +9,26 @@ import numpy as np
 
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.preparing import prepare
+from gtorch.analysis.repeats import Plan
 from gtorch.analysis.request import Request
 from gtorch.arraytypes import Floats
 from gtorch.data.pooled import sample_of
 from gtorch.errors import GtorchError, listed
 from gtorch.inference.fitted import Rule
-from gtorch.latent.accuracy import Accuracy, Estimate
+from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.drawing import validated
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.results.fitting import fit
-from gtorch.study.simulation import Coefficients, Covariates, SimulatedData, named_coefficients, simulate, true_accuracy
+from gtorch.study.simulation import (
+    Coefficients,
+    Covariates,
+    SimulatedData,
+    by_level,
+    named_coefficients,
+    simulate,
+    terms_of,
+    true_accuracy,
+)
 
 FIT = inspect.signature(fit)
 
@@ -60,8 +71,9 @@ class Scenario:
             raise GtorchError("A study needs a criterion in `choose` (--choose) or a λ in `at` (--at).")
 
 
-def rules_of(scenario: Scenario) -> list[str]:
-    return [*(f"lam={lam:.4g}" for lam in scenario.at), *scenario.choose]
+def plan_of(scenario: Scenario, terms: list[str]) -> Plan:
+    rules = tuple(Rule.of(criterion) for criterion in scenario.choose)
+    return Plan(terms, tuple(scenario.method), tuple(scenario.at), rules, scenario.level, scenario.covariance)
 
 
 def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.random.Generator]:
@@ -73,26 +85,16 @@ def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.r
 
 def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
     """Each covariate's true coefficient."""
-    return dict(list(named_coefficients(scenario.coef, list(sample_of(data).people.frame.columns)).items())[1:])
-
-
-def validated(assumed: Any, true: Any, rng: np.random.Generator) -> Any:
-    if isinstance(assumed, Mapping):
-        return {
-            assay: validated(value, true.get(assay) if isinstance(true, Mapping) else true, rng)
-            for assay, value in assumed.items()
-        }
-    if not isinstance(assumed, Estimate) or not assumed.of:
-        return assumed
-    if not isinstance(true, int | float):
-        raise GtorchError("To draw a validation study, each estimated Se and Sp needs one true value.")
-    return Estimate(int(rng.binomial(assumed.of, true)), assumed.of)
+    table = sample_of(data).people
+    names = terms_of(table) if by_level(scenario.coef) else table.dtypes
+    return dict(list(named_coefficients(scenario.coef, list(names)).items())[1:])
 
 
 def posed(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Engine:
     """The scenario's fit of these data, ready to solve."""
     protocol = as_protocol(scenario.protocol)
-    options = {"covariates": terms, "protocol": protocol, "link": scenario.link, "lam": scenario.at or None}
+    columns = list(sample_of(data).people.dtypes)
+    options = {"covariates": columns, "protocol": protocol, "link": scenario.link, "lam": scenario.at or None}
     options |= scenario.fit
     schedule, assumed = as_protocol(scenario.schedule or protocol), as_protocol(options["protocol"])  # type: ignore[arg-type]
     for name, true in zip(("se", "sp"), true_accuracy(protocol, schedule, scenario.se, scenario.sp), strict=True):

@@ -1,9 +1,7 @@
 """Simulated people, and the tests that a protocol would run on them."""
 
 import copy
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -21,6 +19,7 @@ from gtorch.errors import GtorchError, require_count
 from gtorch.lab import EMPTY, Lab
 from gtorch.latent import accuracy
 from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.drawing import seeded_torch
 from gtorch.latent.links import get_link
 from gtorch.latent.testmodel import plug_in_errors
 from gtorch.names import INTERCEPT
@@ -28,9 +27,8 @@ from gtorch.protocol import Protocol, Tests, as_protocol
 from gtorch.reading.table import Table
 
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
+MAX_LEVELS = 100
 Coefficients = Sequence[float] | Mapping[str, float]
-
-_GLOBAL_GENERATOR = threading.Lock()
 
 
 class SimulatedData(PooledData):
@@ -38,14 +36,6 @@ class SimulatedData(PooledData):
 
     statuses: Flags
     risks: Floats
-
-
-@contextmanager
-def seeded_torch(seed: int) -> Iterator[None]:
-    """torch's distributions draw only from its global generator. Seed it, and put it back afterwards."""
-    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
-        torch.default_generator.manual_seed(seed)
-        yield
 
 
 def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -> dict[str, float]:
@@ -64,6 +54,29 @@ def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -
     if not np.isfinite(list(numbers.values())).all():
         raise GtorchError(f"coef must hold finite numbers, one of them for {INTERCEPT!r}; got {coef!r}.")
     return numbers
+
+
+def by_level(coef: Coefficients) -> bool:
+    return isinstance(coef, Mapping) and any("[T." in str(name) for name in coef)
+
+
+def terms_of(table: Table) -> dict[str, tuple[str, str] | None]:
+    """A column of text gives a term for each level but the first, such as `site[T.b]`: its column and level."""
+    terms: dict[str, tuple[str, str] | None] = {}
+    for name, dtype in table.dtypes.items():
+        few = dtype.kind == "O" and table[name].nunique() <= MAX_LEVELS
+        if few and isinstance(read := columns.read(table, name), pd.Categorical):
+            terms |= {f"{name}[T.{level}]": (name, level) for level in read.categories[1:]}
+        else:
+            terms[name] = None
+    return terms
+
+
+def _column(table: Table, name: str, level: tuple[str, str] | None) -> Floats:
+    if level is None:
+        return columns.numeric(table, name)
+    read = columns.factor(table, level[0])
+    return np.where(read.isna(), np.nan, read == level[1])
 
 
 def _people(coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator) -> pd.DataFrame:
@@ -94,17 +107,18 @@ def simulate(
 ) -> SimulatedData:
     """Draw `n` people's statuses from a regression, and test them as `protocol` says.
 
-    `coef` lists the intercept and the slopes, or maps "Intercept" and column names to them. `covariates` is a
-    table, or a function of a NumPy generator and `n`; by default they are independent standard normals.
+    `coef` lists the intercept and the slopes, or maps "Intercept", column names and levels such as "site[T.b]" to
+    them. `covariates` is a table, or a function of a NumPy generator and `n`; by default, independent standard normals.
     `schedule` takes who is tested from another protocol, as for `Dilution` in `Dorfman` pools. People are pooled
     in the order of their rows.
     """
     rng = np.random.default_rng(require_count("seed", seed, 0))
     table = Table.of(_people(coef, n, covariates, rng), "the table of covariates")
-    named = named_coefficients(coef, list(table.frame.columns))
+    terms = terms_of(table) if by_level(coef) else dict.fromkeys(table.dtypes)
+    named = named_coefficients(coef, list(terms))
     eta = np.full(len(table), named.pop(INTERCEPT))
     for name, slope in named.items():
-        eta += slope * columns.numeric(table, name) if slope else 0
+        eta += slope * _column(table, name, terms.get(name)) if slope else 0
     if np.isnan(eta).any():
         raise GtorchError(f"In {table.title}, {table.row(int(np.argmax(np.isnan(eta))))}: a covariate is missing.")
     risks = get_link(link).risk(eta)

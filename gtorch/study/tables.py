@@ -5,12 +5,11 @@ import xarray as xr
 
 from gtorch.present.model import Summary, Table
 from gtorch.present.numbers import number
+from gtorch.present.tables import with_error
 
 
 def percent(result: xr.Dataset, name: str) -> str:
-    """One rate, with its Monte Carlo error."""
-    value, error = 100 * float(result[name]), 100 * float(result[f"{name}_mc_error"])
-    return "–" if np.isnan(value) else f"{value:.1f}" + ("" if np.isnan(error) else f" ± {error:.1f}")
+    return with_error(float(result[name]), float(result[f"{name}_mc_error"]))
 
 
 def summary(result: xr.Dataset) -> Summary:

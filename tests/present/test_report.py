@@ -85,7 +85,7 @@ def texts(browser, selector):
 def test_a_browser_shows_the_reports_tables_and_figures(fit, browser, tmp_path):
     fit.at(5).report(tmp_path / "report.html", se=[0.9, 0.95], notes=["<b>Ward 4</b>"])
     browser.get((tmp_path / "report.html").as_uri())
-    found = fit.at(5).infer().sel(term="<script>").squeeze()
+    found = fit.at(5).infer("score").sel(term="<script>").squeeze()
     interval = "{:.2f} ({:.2f} to {:.2f})".format(*np.exp([found[name] for name in ("estimate", "lower", "upper")]))
     assert texts(browser, "#results tbody tr:first-child td")[:2] == ["<script>", interval]
     assert texts(browser, "#results tbody td:first-child") == fit.at(5).selected

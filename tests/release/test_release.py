@@ -19,6 +19,7 @@ RELEASES = {
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 # A fit stops at a KKT residual of 1e-7, and an interval's far end magnifies that.
 TOLERANCE = {"rel_tol": 1e-5, "abs_tol": 1e-6}
+ADDED_CAUTIONS = ("outside_interval",)
 
 
 def differences(then, now, where=""):
@@ -32,6 +33,9 @@ def differences(then, now, where=""):
             yield from differences(*pair, f"{where}/{place}")
     elif isinstance(then, float) and isinstance(now, int | float):
         if not (math.isclose(then, now, **TOLERANCE) or (math.isnan(then) and math.isnan(now))):
+            yield f"{where}: {then} is now {now}"
+    elif "/caution/" in where and isinstance(now, str):
+        if then.split() != [name for name in now.split() if name not in ADDED_CAUTIONS]:
             yield f"{where}: {then} is now {now}"
     elif then != now:
         yield f"{where}: {str(then)[:200]} is now {str(now)[:200]}"

@@ -11,7 +11,9 @@ import pytest
 
 import gtorch
 from cases import ACCURACY, close
-from gtorch.study import Scenario, measures, paper, rerun_paper, run, runner, summary
+from gtorch.analysis import measures
+from gtorch.study import Scenario, paper, rerun_paper, run, runner, summary
+from gtorch.study.scenario import plan_of
 from gtorch_protocols import Individual, MasterPool
 
 SMALL = Scenario(protocol=MasterPool(2), coef=[-2, 1, 0], n=300, at=[2], choose=(), method=["naive"], **ACCURACY)
@@ -46,7 +48,7 @@ def test_rates_are_those_counted_by_hand():
     records |= {"status": np.array([0, 0, 0, 3])[:, None, None], "cautioned": np.zeros((4, 1, 1), bool)}
     records |= {"n_tests": np.ones(4), "error": np.array([""] * 4)}
     with pytest.warns(gtorch.GtorchWarning, match=r"1 of 4 replicates gave no intervals .*\(diverged\)"):
-        found = measures.measure(SMALL, {"a": 1, "b": 0, "c": 0}, records).squeeze()
+        found = measures.measure(plan_of(SMALL, list("abc")), {"a": 1, "b": 0, "c": 0}, records).squeeze()
     close(found["coverage"], [2 / 3, 1 / 2, 1])
     close(found["coverage_mc_error"][0], np.std([1, 0, 1], ddof=1) / np.sqrt(3), 1e-12)
     close([found["type_1_error"], found["type_1_error_per_data_set"], found["failed"]], [1 / 3, 0.5 / 3, 1], 1e-12)

@@ -36,4 +36,5 @@ METHOD = Method(
     answer=polyhedral,
     account=("Polyhedral intervals centre on the refit, and condition on the terms and signs at a fixed λ."),
     ignores="the choice of λ",
+    by_signs=True,
 )

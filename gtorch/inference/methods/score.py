@@ -59,9 +59,9 @@ def _regions(answers: list[Answer]) -> Floats:
 def score(fitted: Fitted, question: Question) -> list[Answer]:
     if question.covariance == "sandwich-shen":
         raise GtorchError("The method 'score' has no 'sandwich-shen' form. Use the covariance 'louis' or 'sandwich'.")
-    if "curves" not in fitted.memo:
-        fitted.memo["curves"] = Curves(fitted)
-    store, targets = fitted.memo["curves"], question.targets
+    store, targets = Curves.of_fit(fitted), question.targets
+    if store.separated:
+        return [Answer(Status.DIVERGED, fitted.path.active[row]) for row in question.rows]
     within = [targets.within(fitted.path.active[row]) for row in question.rows]
     wanted = np.unique(np.concatenate(within))
     curves = dict(zip(wanted.tolist(), store.of(targets.weights[wanted], targets.needs[wanted]), strict=True))

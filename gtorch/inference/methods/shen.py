@@ -41,4 +41,5 @@ METHOD = Method(
         "Group Testing Data (Biometrics). They take λ as fixed."
     ),
     ignores="the choice of λ",
+    by_signs=True,
 )

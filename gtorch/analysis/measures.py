@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gtorch.analysis.repeats import STATUSES, Record
+from gtorch.analysis.repeats import STATUSES, Plan, Record
 from gtorch.arraytypes import Flags, Floats
 from gtorch.errors import warn
-from gtorch.study.scenario import Scenario, rules_of
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -34,7 +33,7 @@ def quantiles(values: Floats, given: Flags) -> Floats:
     return found
 
 
-def measure(scenario: Scenario, truth: dict[str, float], records: Record) -> xr.Dataset:
+def measure(plan: Plan, truth: dict[str, float], records: Record) -> xr.Dataset:
     """`records` are by (replicate, method, rule, term), or the first few of those."""
     true, lower, upper = np.array(list(truth.values())), records["lower"], records["upper"]
     sound = records["status"] <= STATUSES.index("nothing_selected")
@@ -79,15 +78,15 @@ def measure(scenario: Scenario, truth: dict[str, float], records: Record) -> xr.
         "lam_chosen": (("replicate", "rule"), records["lam"]),
     }
     labels = {
-        "method": scenario.method,
-        "rule": rules_of(scenario),
+        "method": plan.methods,
+        "rule": [*(f"lam={lam:.4g}" for lam in plan.at), *(rule.name for rule in plan.rules)],
         "term": list(truth),
         "effect": ["null", "real"],
         "status": STATUSES,
     }
     coords: dict[str, Any] = {name: np.array(values, dtype=object) for name, values in labels.items()}
     coords |= {"quantile": list(QUANTILES), "truth": ("term", true)}
-    coords["lam"] = ("rule", [*scenario.at, *[np.nan] * len(scenario.choose)])
+    coords["lam"] = ("rule", [*plan.at, *[np.nan] * len(plan.rules)])
     errors = Counter(message for message in records["error"].tolist() if message)
     if not sound.all():
         causes = ", ".join(np.array(STATUSES)[2:][statuses.any((0, 1))[2:]])
