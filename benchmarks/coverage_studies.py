@@ -87,6 +87,33 @@ DESIGNS = {
 }
 
 
+def in_clusters(count, across, rng, n):
+    """x1 and x3 are the person's, and x2 and x4 the cluster's. Rows are pooled in order."""
+    cluster = np.arange(n) * count // n
+    cluster = rng.permutation(cluster) if across else cluster
+    person, shared = rng.standard_normal((2, n)), rng.standard_normal((2, count))[:, cluster]
+    return {"x1": person[0], "x2": shared[0], "x3": person[1], "x4": shared[1], "cluster": cluster}
+
+
+CLUSTERED = {
+    f"{kind}-{count}-{pools}": design(
+        Dorfman(4),
+        (-2.6, 0.6, 0.4, 0, 0),
+        1600,
+        covariates=partial(in_clusters, count, pools == "across"),
+        cluster_sd=0.7,
+        fit={"lam": (24, 12, 6, 3, 0), **options},
+        at=[0],
+        choose="aic",
+        method=("score", "naive"),
+    )
+    for kind, options in (
+        ("robust", {"cluster": "cluster"}),
+        ("random", {"covariates": "x1 + x2 + x3 + x4 + (1 | cluster)"}),
+    )
+    for count in (20, 100)
+    for pools in ("within", "across")
+}
 CORRELATED = ("correlated", "confounder", "confounder-strong")
 # With --others. The rest have 1,000.
 FEWER = {"dorfman-assumed": 200, "master-assumed": 200} | dict.fromkeys(
@@ -148,19 +175,31 @@ def score_row(name, result, full):
     return f"| {' | '.join(cells)} |"
 
 
+def cluster_row(name, result):
+    """Wald intervals at λ = 0, and then `score` after AIC: for x1 to x4."""
+    cells = [result.sel({"method": method, "rule": rule}) for method, rule in (("naive", "lam=0"), ("score", "aic"))]
+    rates = [" ".join(f"{100 * rate:.1f}" for rate in own["coverage"].values) for own in cells]
+    errors = " ".join(f"{100 * float(own['coverage_mc_error'].max()):.1f}" for own in cells)
+    first = [f"{name} ({seed_of(name)})", f"{result.attrs['replicates']:,}"]
+    return f"| {' | '.join([*first, *rates, errors, str(int(result['failed'].max()))])} |"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS))
+    parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS | CLUSTERED))
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--others", action="store_true", help="study the methods other than score")
     options = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", gtorch.GtorchWarning)  # failures have a column of their own
-    for name in options.designs or DESIGNS:
-        scenario, folder = DESIGNS[name], options.folder / name
+    for name in options.designs or (DESIGNS if options.others else DESIGNS | CLUSTERED):
+        scenario, folder = (DESIGNS | CLUSTERED)[name], options.folder / name
         replicates = options.replicates or (FEWER.get(name, 1000) if options.others else 1000)
         study = partial(run, replicates=replicates, seed=seed_of(name), workers=options.workers)
+        if name in CLUSTERED:
+            print(cluster_row(name, study(scenario, checkpoint=folder)), flush=True)
+            continue
         if options.others:
             print(row(name, study(scenario, checkpoint=folder / "others")), flush=True)
             continue

@@ -44,6 +44,15 @@ def simulated(n, width):
     return {"fit": time.perf_counter() - began}
 
 
+def clinics(count):
+    rates, count = {"se": 0.95, "sp": 0.97}, int(count)
+    data = gtorch.simulate(Dorfman(4), [-2.8, 0.8, -0.5, 0], 100 * count, clusters=count, cluster_sd=0.7, **rates)
+    began = time.perf_counter()
+    found = fit(data, "x1 + x2 + x3 + (1 | cluster)", lam=0, **rates).infer("naive")
+    assert found["status"].item() == "ok"
+    return {"fit": time.perf_counter() - began}
+
+
 def study():
     options = {"lam": np.geomspace(7, 1, 13), "standardize": False}
     scenario = Scenario(protocol=MasterPool(4), coef=[-5, 2, 1, 1, *[0] * 7], n=1000, se=0.95, sp=0.97, fit=options)

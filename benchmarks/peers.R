@@ -48,6 +48,11 @@ if (arguments[1] == "aenetgt") {
   pools <- read.csv(arguments[2])
   pools <- pools[pools$group != 4871, ] # it stops with an error on this group
   timed(function() as.data.frame(pooledBin(pools$result, pools$size, group = pools$group))$P[1:8], 3)
+} else if (arguments[1] == "PoolTestR") {
+  pools <- read.csv(arguments[2])
+  formula <- as.formula(paste("Result ~", arguments[3]))
+  nodes <- as.integer(arguments[4])
+  timed(function() lme4::fixef(PoolReg(formula, pools, NumInPool, nAGQ = nodes)), 1)
 } else {
   n <- as.integer(arguments[3])
   p <- as.integer(arguments[4])

@@ -1,11 +1,8 @@
-"""The timings behind docs/speed.md. They check the answers and report the ratios; no time can fail them."""
+"""The timings of fits and prevalences in docs/speed.md."""
 
-import json
-import os
 import subprocess
 import sys
 import timeit
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,17 +10,12 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 import torch
+from timing import ACCURACY, DATA, alone, on_linux, timed
 
 import gtorch
 from gtorch_protocols import Dorfman, MasterPool
 
-DATA = Path(__file__).parent.parent / "tests" / "files"
-ACCURACY = {"se": 0.95, "sp": 0.97}
 GRID = np.geomspace(7, 1, 25)
-
-
-def timed(benchmark, work, rounds):
-    return benchmark.pedantic(work, rounds=rounds, warmup_rounds=int(rounds > 3)), benchmark.stats["median"]
 
 
 def master_m4(frame):
@@ -63,12 +55,6 @@ def test_mle_with_standard_errors(case, benchmark, peer, record):
     )
 
 
-def alone(*arguments, **variables):
-    """A task of large.py, in a process of its own."""
-    command = [sys.executable, Path(__file__).with_name("large.py"), *map(str, arguments)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | variables).stdout)
-
-
 def screening(n, width, real):
     def covariates(rng, n):
         return rng.standard_normal((n, width)).round(4)
@@ -97,7 +83,7 @@ def test_many_covariates(benchmark, peer, record, tmp_path):
     )
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@on_linux
 def test_a_million_people(benchmark, peer, record, tmp_path):
     def from_files(data):
         files = [tmp_path / "people.csv", tmp_path / "tests.csv"]
@@ -120,7 +106,7 @@ def test_a_million_people(benchmark, peer, record, tmp_path):
     )
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@on_linux
 def test_ten_million_people(benchmark, record):
     small = alone("simulated", 10**6, 20)
     large, _ = timed(benchmark, lambda: alone("simulated", 10**7, 20), 1)
@@ -131,7 +117,7 @@ def test_ten_million_people(benchmark, record):
     )
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@on_linux
 def test_a_replicate_beside_the_first_release(benchmark, record, first_release):
     now, _ = timed(benchmark, lambda: alone("study"), 1)
     then = alone("study", PYTHONPATH=first_release)
@@ -161,7 +147,7 @@ def test_five_thousand_prevalences(benchmark, peer, record):
     )
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@on_linux
 def test_a_million_pools(benchmark, record, tmp_path):
     rng, place = np.random.default_rng(0), np.arange(1_000_000)
     columns = {

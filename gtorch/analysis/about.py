@@ -7,9 +7,11 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from gtorch.analysis.clustering import CORRECTIONS
 from gtorch.analysis.engine import Engine
 from gtorch.arraytypes import Floats
 from gtorch.latent.accuracy import Accuracy, Estimate
+from gtorch.latent.mixed import Mixed
 from gtorch.protocol import Protocol
 from gtorch.version import VERSION
 
@@ -39,6 +41,7 @@ class About(TypedDict):
     notes: list[str]
     firth: NotRequired[bool]  # these are absent from format version 1
     left_out: NotRequired[str]
+    clusters: NotRequired[str]
     groups: NotRequired[dict[str, list[str]]]
 
 
@@ -72,8 +75,20 @@ def describe(engine: Engine, notes: list[str]) -> About:
         notes=notes,
         firth=settings.firth,
         left_out=data.left_out,
+        clusters=_describe_clusters(engine),
         groups={name: [engine.terms[place + 1] for place in own] for name, own in settings.groups.items()},
     )
+
+
+def _describe_clusters(engine: Engine) -> str:
+    settings = engine.settings
+    if isinstance(engine.likelihood, Mixed):
+        names = " and ".join(f"{own.name} ({len(own):,})" for own in settings.random)
+        return f"random intercepts for {names}, by {engine.likelihood.method}"
+    if not settings.cluster:
+        return ""
+    how = CORRECTIONS[settings.cluster_correction]
+    return f"{len(settings.cluster):,}, by {settings.cluster.name}; errors are robust, with {how}"
 
 
 def describe_accuracy(given: Accuracy, own: Floats) -> str:

@@ -12,11 +12,14 @@ import xarray as xr
 from gtorch.analysis.about import About, describe_protocol
 from gtorch.analysis.accuracy_grid import accuracy_grid
 from gtorch.analysis.audit import audit_dataset
+from gtorch.analysis.averaged import averaged_dataset
 from gtorch.analysis.choosing import least_row, row_at
 from gtorch.analysis.engine import Engine
+from gtorch.analysis.groups import By, names_in
 from gtorch.analysis.intervals import intervals_dataset
 from gtorch.analysis.labelling import labelled, labels
 from gtorch.analysis.path import path_dataset, validation_dataset
+from gtorch.analysis.random_effects import components_dataset, effects_dataset, path_effects_dataset, shifts_for
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.analysis.unpenalised import parameters_dataset, tests_dataset
 from gtorch.arraytypes import Integers
@@ -115,6 +118,30 @@ class Answers:
             place, self._recall(key, lambda engine: parameters_dataset(engine, self.rows(place), level), place.row)
         )
 
+    def _require_random(self) -> None:
+        if not self.recipe.random:
+            raise GtorchError("This fit has no random intercepts. Add them to the formula, as in 'age + (1 | clinic)'.")
+
+    def variance_components(self, place: Place, level: float) -> xr.Dataset:
+        self._require_random()
+        key = {"components": require_level(level)}
+        return _at(
+            place, self._recall(key, lambda engine: components_dataset(engine, self.rows(place), level), place.row)
+        )
+
+    def cluster_effects(self, row: int, level: float) -> xr.Dataset:
+        self._require_random()
+        return self._recall(
+            {"effects": require_level(level), "at": row}, lambda engine: effects_dataset(engine, row, level)
+        )
+
+    def path_effects(self) -> xr.Dataset:
+        return self._stored({"path_effects": None}, path_effects_dataset)
+
+    def prevalence(self, row: int, by: By, level: float) -> xr.Dataset:
+        key = {"prevalence": names_in(by), "level": require_level(level), "at": row}
+        return self._recall(key, lambda engine: averaged_dataset(engine, row, by, level))
+
     def test(self, terms: str | Sequence[str] | None, covariance: str) -> xr.Dataset:
         require_one_of("covariance", covariance, COVARIANCES[:2])
         if self.path["lam"].values[-1] != 0:
@@ -131,9 +158,13 @@ class Answers:
 
     def predict(self, place: Place, people: pd.DataFrame) -> xr.DataArray:
         (matrix, offset), rows = self.recipe.apply(people), self.rows(place)
-        risk = get_link(self.about["link"]).risk(
-            self.path.get("coef_stand_in", self.path["coef"]).values[rows] @ matrix.T + offset
+        eta = self.path.get("coef_stand_in", self.path["coef"]).values[rows] @ matrix.T + offset
+        shift, spread = (
+            shifts_for(self.path_effects().isel(lam=rows), self.recipe.random, people)
+            if self.recipe.random
+            else (0.0, 0.0)
         )
+        risk = get_link(self.about["link"]).mean_risk(eta + shift, spread)
         coords = {"lam": self.path["lam"].values[rows], "person": pd.DataFrame(people).index.to_numpy()}
         return _at(place, xr.DataArray(risk, coords, ("lam", "person"), name="risk"))
 

@@ -15,8 +15,10 @@ from gtorch.analysis.request import Place, Request
 from gtorch.arraytypes import Floats, Integers
 from gtorch.data.schedules import Schedule, recognise
 from gtorch.errors import GtorchError, warn
+from gtorch.inference.refit import Refits
 from gtorch.lab import EMPTY, Lab
 from gtorch.latent.drawing import Bench, at_estimates, seeded_torch, validated
+from gtorch.latent.mixed import START
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.testmodel import TestModel, plug_in_errors
 from gtorch.progress import progress
@@ -33,6 +35,16 @@ def _truth(engine: Engine, row: int) -> Floats:
         raise GtorchError("An audit simulates from the fit, and at this λ there is no finite one.")
     if engine.settings.firth:
         return path.theta[row]
+    if engine.settings.cluster:  # robust errors need no model of the clusters, but a simulation does
+        mixed = Engine(
+            engine.data, engine.design, replace(engine.settings, cluster=None, random=(engine.settings.cluster,))
+        )
+        (point,) = Refits(mixed.likelihood)(
+            np.append(path.active[row], True)[None], np.append(path.theta[row], START)[None], "louis"
+        )
+        if point.status != Status.OK or point.escape:
+            raise GtorchError("An audit draws its clusters from a fit with random intercepts, and that fit failed.")
+        return point.theta
     (point,) = engine.fitted.refits(path.active[[row]], path.theta[[row]], "louis")
     return point.theta if point.status == Status.OK and not point.escape else path.theta[row]
 
@@ -69,13 +81,15 @@ def _redrawn(given: Any, label: str, rates: dict[str, float], rng: np.random.Gen
 
 
 class Simulator:
-    """New data sets like the engine's, from the parameters `theta`."""
+    """New data sets like the engine's, from `theta`, which ends with the spread of any clusters."""
 
     def __init__(self, engine: Engine, theta: Floats, schedule: Protocol | None) -> None:
         likelihood, self.engine, self.schedule = engine.likelihood, engine, schedule
+        self.groupings = (engine.settings.cluster,) if engine.settings.cluster else engine.settings.random
+        self.spreads = theta[len(theta) - len(self.groupings) :]
         if schedule is not None and engine.data.count is not None:
             raise GtorchError("These data are whole pools, each tested once, so an audit of them takes no schedule.")
-        self.model = at_estimates(likelihood.model, theta[likelihood.n_columns :])
+        self.model = at_estimates(likelihood.model, theta[likelihood.n_columns :][: len(likelihood.model.start)])
         self.known = _recognised(engine, self.model) if schedule is None else None
         self.eta = likelihood.eta(to_tensor(theta[None], likelihood.device))[0].cpu().numpy()
         self.rates = dict(zip(self.model.estimated, to_array(self.model.logits.sigmoid()).tolist(), strict=True))
@@ -83,7 +97,13 @@ class Simulator:
     def draw(self, lam: Floats | None, seed: int, index: int) -> tuple[Engine, np.random.Generator]:
         rng, data = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,))), self.engine.data
         counts = 1 if data.count is None else np.rint(data.count).astype(np.int64)
-        bench = Bench(self.model, rng.binomial(counts, self.engine.likelihood.link.risk(self.eta)).astype(np.float64))
+        shifts = (
+            sd * rng.standard_normal(len(own))[own.code] for own, sd in zip(self.groupings, self.spreads, strict=True)
+        )
+        bench = Bench(
+            self.model,
+            rng.binomial(counts, self.engine.likelihood.link.risk(self.eta + sum(shifts))).astype(np.float64),
+        )
         with seeded_torch(int(rng.integers(2**62))):
             if self.known:
                 self.known.run(bench.test)
@@ -102,10 +122,12 @@ def audit_dataset(
     if len(engine.terms) < 2:
         raise GtorchError("An audit checks the covariates' intervals, and this fit has no covariate.")
     theta, grid = _truth(engine, place.row), engine.fitted.path.lam
-    truth = dict(zip(engine.terms[1:], engine.scaling.coefficients(theta)[1:].tolist(), strict=True))
+    simulator, records, slopes = Simulator(engine, theta, schedule), [], engine.scaling.coefficients(theta)[1:]
+    if engine.settings.cluster:
+        slopes *= engine.likelihood.link.attenuation(simulator.eta[engine.data.row_of_person()], abs(theta[-1]))
+    truth = dict(zip(engine.terms[1:], slopes.tolist(), strict=True))
     at, rules = ((), (place.rule,)) if place.rule else ((float(grid[place.row]),), ())
     plan = Plan(list(truth), request.methods, at, rules, request.level, request.covariance)
-    simulator, records = Simulator(engine, theta, schedule), []
     draw = partial(simulator.draw, engine.settings.lam if place.rule else grid, request.seed)
     with progress("Auditing", replicates) as advance:
         for first in range(0, replicates, CHUNK):

@@ -5,18 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from gtorch.analysis.clustering import is_nested
 from gtorch.analysis.settings import Settings
-from gtorch.arraytypes import Floats
+from gtorch.arraytypes import Floats, Integers
 from gtorch.data.design import Design
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed, warn
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.batch import Batch
+from gtorch.latent.groupings import Clusters, Grouping
 from gtorch.latent.jeffreys import Jeffreys, require_expected_information
+from gtorch.latent.laplace import MAX_CLUSTERS, Laplace
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.links import get_link
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.plan import plan_batches
+from gtorch.latent.quadrature import NODES, Quadrature
 from gtorch.latent.testmodel import TestModel
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, overrides
@@ -96,7 +100,7 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
         name = design.recipe.terms[int(np.argmin(np.isfinite(scale) & (scale > 0))) - 1]
         raise GtorchError(f"The values of {name!r} are too large or too small to square. Rescale the column.")
     nuisance = [] if design.incomplete is None else [design.incomplete.astype(np.float64)]
-    likelihood = (Jeffreys if settings.firth else Likelihood)(
+    likelihood: Likelihood = (Jeffreys if settings.firth else Likelihood)(
         model,
         batches,
         get_link(settings.link),
@@ -106,6 +110,10 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
         design.offset,
         np.append(0 * scale, OWN_RISK_RIDGE) if nuisance else None,
     )
+    if settings.cluster:
+        likelihood.clusters = Clusters(settings.cluster, data.block, settings.cluster_correction == "jackknife")
+    if settings.random:
+        likelihood = _with_intercepts(likelihood, settings.random, data.block)
     rest = (0, likelihood.n_parameters - len(scale))
     factors = np.pad(np.append(0.0, settings.factors), rest)
     unit = np.pad(np.ones_like(scale) if settings.standardize else 1 / scale, rest, constant_values=1.0)
@@ -116,6 +124,19 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
     without_penalty = settings.lam is not None and settings.lam[-1] == 0
     _refuse_collinear(likelihood, np.flatnonzero((factors == 0) | without_penalty), design.recipe.terms)
     return Problem(likelihood, l1, l2, units, settings.solver, settings.adaptive, groups), Scaling(centre, scale)
+
+
+def _with_intercepts(plain: Likelihood, groupings: tuple[Grouping, ...], block: Integers) -> Likelihood:
+    if plain.sampled:
+        raise GtorchError("Random intercepts do not work with blocks that need sampling. Use cluster= (--cluster).")
+    if len(groupings) in NODES and is_nested(block, groupings):
+        return Quadrature.of(plain, groupings, block)
+    if (count := sum(map(len, groupings))) > MAX_CLUSTERS:
+        raise GtorchError(
+            f"Where pools mix clusters or groupings cross, random intercepts take up to {MAX_CLUSTERS:,} clusters; "
+            f"there are {count:,}. Use cluster= (--cluster)."
+        )
+    return Laplace.of(plain, groupings, block)
 
 
 def _groups(likelihood: Likelihood, named: dict[str, list[int]]) -> tuple[Groups | None, Floats]:
@@ -139,7 +160,7 @@ def _groups(likelihood: Likelihood, named: dict[str, list[int]]) -> tuple[Groups
 
 
 def _refuse_collinear(likelihood: Likelihood, loose: np.ndarray, terms: list[str]) -> None:
-    if len(loose) > min(MAX_WORKING_SET, len(likelihood.model.records) + len(likelihood.model.start)):
+    if len(loose) > min(MAX_WORKING_SET, len(likelihood.model.records) + len(likelihood.start)):
         raise GtorchError(
             f"An unpenalised fit of {len(loose):,} terms needs at least as many tests (there are "
             f"{len(likelihood.model.records):,}), and the limit is {MAX_WORKING_SET:,} terms. Use a λ above 0."

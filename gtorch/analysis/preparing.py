@@ -1,10 +1,13 @@
 """From `gtorch.fit`'s arguments to an engine that is ready to solve."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gtorch.analysis.clustering import CORRECTIONS, random_groupings, robust_grouping, without_random
 from gtorch.analysis.engine import Engine
+from gtorch.analysis.groups import names_in
 from gtorch.analysis.posing import laid_out_for
 from gtorch.analysis.settings import Settings, groups_of, lam_grid, penalty_factors
 from gtorch.data import design, suspicions
@@ -14,6 +17,19 @@ from gtorch.latent.links import get_link
 from gtorch.latent.numerics import resolve_device
 from gtorch.protocol import as_protocol
 from gtorch.solvers.path import SOLVERS
+
+
+def _check_clusters(given: dict[str, Any], random: bool) -> None:
+    require_one_of("cluster_correction", given["cluster_correction"], CORRECTIONS)
+    clashes = {
+        "cluster= (--cluster) does not work with firth=True (--firth)": given["cluster"] and given["firth"],
+        "Random intercepts do not work with firth=True (--firth)": random and given["firth"],
+        "Random intercepts do not work with solver='adam'": random and given["solver"] == "adam",
+        "Give cluster= (--cluster) or random intercepts, not both": random and given["cluster"],
+    }
+    for message, applies in clashes.items():
+        if applies:
+            raise GtorchError(f"{message}.")
 
 
 def prepare(data: PooledData, **given: Any) -> Engine:
@@ -31,10 +47,15 @@ def prepare(data: PooledData, **given: Any) -> Engine:
         raise GtorchError(f"groups='terms' (--groups) does not work with {other}.")
     sample = laid_out_for(sample, protocol)
     suspicions.of_repeated_pools(sample)
-    sample, matrix = design.build(sample, given["covariates"], given["offset"], given["missing"])
+    (covariates, random), cluster = without_random(sample.people, given["covariates"]), names_in(given["cluster"])
+    _check_clusters(given, bool(random))
+    sample, matrix = design.build(sample, covariates, given["offset"], given["missing"], cluster)
+    matrix = replace(matrix, recipe=replace(matrix.recipe, random=random)) if random else matrix
     factors = penalty_factors(matrix.recipe, given["unpenalized"], weights)
     settings = Settings(
-        **{name: given[name] for name in ("se", "sp", "link", "missing", "solver", "exact")},
+        **{name: given[name] for name in ("se", "sp", "link", "missing", "solver", "exact", "cluster_correction")},
+        cluster=robust_grouping(sample.people, cluster, given["cluster_correction"]) if cluster else None,
+        random=random_groupings(sample.people, random, sample.count is None),
         protocol=protocol,
         lam=np.zeros(1) if given["firth"] else grid,
         standardize=bool(given["standardize"]),

@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from gtorch.analysis.groups import By, Grouping, group_by
+from gtorch.analysis.clustering import CORRECTIONS, robust_grouping
+from gtorch.analysis.dependence import ignored_clusters
+from gtorch.analysis.design_effects import row_scores, widened
+from gtorch.analysis.groups import By, Grouping, group_by, names_in
 from gtorch.analysis.rating import Estimation, Rated, Tally, plain_counts, rate
-from gtorch.arraytypes import Flags
+from gtorch.arraytypes import Flags, Floats
 from gtorch.data import suspicions
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.sample import Sample
-from gtorch.errors import listed, warn
+from gtorch.errors import held_warnings, listed, require_one_of, warn
 from gtorch.latent.accuracy import Accuracy
 
 if TYPE_CHECKING:
@@ -32,6 +35,8 @@ def prevalence(
     estimator: str = "mle",
     interval: str = "profile",
     per: float = 1,
+    cluster: By = None,
+    cluster_correction: str = "jackknife",
 ) -> xr.Dataset:
     """The share of people (or mosquitoes, or seeds) who are positive, corrected for pooling and test error.
 
@@ -40,6 +45,8 @@ def prevalence(
     - `estimator`: "mle" (maximum likelihood), "firth" (less biased) or "mir" (the minimum infection rate).
     - `interval`: "profile" (likelihood), "score" or "skew" (the score, corrected for skewness).
     - `per`: 1000 gives rates per 1,000.
+    - `cluster`, `cluster_correction`: as in `fit`. Each interval is widened by its group's `design_effect`: the
+      ratio of the robust variance to the model's. The dataset then has that, and `n_clusters`.
 
     All but "mle" and "profile" need pools that were tested once. Within a group, people are taken to be pooled
     without regard to their risk.
@@ -51,7 +58,38 @@ def prevalence(
         se=se, sp=sp, protocol=protocol, device=device, estimator=estimator, interval=interval, level=level, per=per
     )
     sample = sample_for(data, protocol)
-    return rated_groups(sample, group_by(sample.people, by), how)[0]
+    require_one_of("cluster_correction", cluster_correction, CORRECTIONS)
+    groups, columns = group_by(sample.people, by), names_in(cluster)
+    clusters = robust_grouping(sample.people, columns, cluster_correction) if columns else None
+    (result, rated), tally = rated_groups(sample, groups, how), Tally(sample, groups.code)
+    if clusters is None:
+        _notice_clusters(tally, how, rated, [sample.people.find(name) or name for name in groups.texts])
+        return result
+    rated, effect, count = widened(tally, how, rated, clusters.code, cluster_correction == "jackknife")
+    if np.isnan(effect).any():
+        warn(
+            f"In {listed(groups.labels[np.isnan(effect)])}, there is one cluster only, or an estimate of 0 or 1. The "
+            "interval there cannot allow for how clusters differ."
+        )
+    caution = np.where(np.isnan(effect) & (result["caution"].values == ""), "unclustered", result["caution"].values)
+    changes = {
+        "lower": per * rated.lower,
+        "upper": per * rated.upper,
+        "design_effect": effect,
+        "n_clusters": count,
+        "caution": caution,
+    }
+    about = f"They allow for clusters of {clusters.name}, with {CORRECTIONS[cluster_correction]}."
+    return result.assign({name: ("group", own) for name, own in changes.items()}).assign_attrs(clusters=about)
+
+
+def _notice_clusters(tally: Tally, how: Estimation, rated: Rated, used: list[str]) -> None:
+    def residuals() -> Floats:
+        with held_warnings():
+            return row_scores(tally, how, rated.mle)[0]
+
+    if rated.rates and (notice := ignored_clusters(tally.sample, used, residuals, tally.group)):
+        warn(f"{notice}.")
 
 
 def rated_groups(sample: Sample, groups: Grouping, how: Estimation) -> tuple[xr.Dataset, Rated]:

@@ -110,15 +110,20 @@ class Rated:
 
 def rate(curves: Curves, how: Estimation, no_positives: Flags, discrete: bool) -> Rated:
     how.require_counts(isinstance(curves, PoolCounts))
-    rates = Rates(curves)
+    return limits(Rates(curves), how, no_positives, discrete)
+
+
+def limits(rates: Rates, how: Estimation, no_positives: Flags, discrete: bool, widening: Floats | float = 1.0) -> Rated:
+    """`widening` multiplies each group's critical value."""
+    curves = rates.curves
     estimate = mle = rates.mle()
-    ends = np.array(rates.profile(how.level, no_positives, discrete))
+    ends = np.array(rates.profile(how.level, no_positives, discrete, widening))
     if isinstance(curves, PoolCounts):
         if how.estimator != "mle":
             estimate = rates.firth() if how.estimator == "firth" else curves.minimum_infection_rate()
         if how.interval != "profile":
             skew = how.interval == "skew"
-            own = np.array(rates.score_limits(how.level, skew))
+            own = np.array(rates.score_limits(how.level, skew, widening))
             # With no positives the skew equation has roots that mean nothing.
             ends = np.where(np.isnan(own) | (skew & no_positives), ends, own)
     return Rated(estimate, ends[0], ends[1], mle, rates)

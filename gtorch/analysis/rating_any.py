@@ -10,7 +10,7 @@ from gtorch.analysis.rating import Estimation, Rated, Tally, rate
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.limits import MAX_DESIGN_BYTES
 from gtorch.data.sample import Sample
-from gtorch.errors import GtorchError, warn
+from gtorch.errors import GtorchError, held_warnings, warn
 from gtorch.inference.group_curves import GroupCurves
 from gtorch.inference.joint_rates import profile_risks
 from gtorch.inference.rates import Curves
@@ -75,6 +75,23 @@ def rate_any(tally: Tally, how: Estimation) -> tuple[Rated, Flags | None, str]:
                 status = status if verdict == "ok" else verdict
             advance(1)
     return Rated(found[0], found[1], found[2], found[0]), positive, status
+
+
+@differentiable
+def any_row_scores(tally: Tally, how: Estimation, hazard: Floats) -> tuple[Floats, Floats]:
+    """As `design_effects.row_scores`, in the log hazard. A group's information is shared out by people."""
+    protocol, device = as_protocol(how.protocol), resolve_device(how.device)
+    sample = laid_out_for(tally.sample, protocol)
+    row = np.arange(len(tally.group)) if sample is tally.sample else tally.sample.row_of_person()
+    with held_warnings():  # they were given once already
+        model, batches = plan(sample, protocol, how.se, how.sp, device, exact=True)
+    ones, offset = np.ones(len(row)), np.log(hazard)[tally.group[row]]
+    likelihood = Likelihood(model, batches, get_link("cloglog"), [ones], np.zeros(1), np.ones(1), offset)
+    here, beside = (
+        np.bincount(row, to_array(likelihood.residuals(likelihood.zeros(1, 1) + own))[0]) for own in (0, 1e-5)
+    )
+    each = np.bincount(tally.group, here - beside) / 1e-5 / tally.people
+    return here.astype(float), each[tally.group] * (1 if tally.sample.count is None else tally.sample.count)
 
 
 def _curves(tally: Tally, model: TestModel, batches: list[Batch]) -> Curves:

@@ -11,6 +11,7 @@ from gtorch.arraytypes import Floats
 from gtorch.data.design import Recipe
 from gtorch.errors import GtorchError, require_one_of
 from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.groupings import Grouping
 from gtorch.protocol import Protocol
 
 MAX_LAMBDAS = 1000
@@ -36,6 +37,9 @@ class Settings:
     exact: bool
     seed: int
     firth: bool
+    cluster: Grouping | None
+    cluster_correction: str
+    random: tuple[Grouping, ...]
     groups: dict[str, list[int]]  # those of several terms, with their places among the terms
 
 

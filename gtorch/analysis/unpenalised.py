@@ -8,9 +8,12 @@ from scipy import special
 
 from gtorch.analysis import notes
 from gtorch.analysis.engine import Engine
-from gtorch.arraytypes import Integers
+from gtorch.arraytypes import Floats, Integers
+from gtorch.errors import GtorchError
 from gtorch.inference import parameters
 from gtorch.inference.firth import Firth
+from gtorch.inference.laws import joint_law
+from gtorch.inference.refit import Point
 from gtorch.solvers.problem import Status
 
 
@@ -28,9 +31,20 @@ def parameters_dataset(engine: Engine, rows: Integers, level: float) -> xr.Datas
     return xr.Dataset(variables, {"lam": path.lam[rows], "parameter": np.array(names, dtype=object)})
 
 
+def _among_clusters(engine: Engine, point: Point, tested: Integers, statistics: Floats) -> tuple[float, list[float]]:
+    """The likelihood ratio over its mean design effect, and both tests' p-values."""
+    law, count = joint_law(engine.likelihood, np.isin(np.arange(len(point.theta)), tested)), len(tested)
+    multiple, freedom = parameters.design_effects(point, tested) if engine.likelihood.clusters else (1.0, count)
+    mean = statistics[1] / (multiple * freedom)
+    ratio = special.fdtrc(freedom, min(law.freedom * freedom, 1e12), mean / law.scale**2)
+    return mean * count, [law.joint_p_value(special.chdtrc(count, statistics[0]), count), float(ratio)]
+
+
 def tests_dataset(engine: Engine, hypotheses: Mapping[str, Sequence[int]], covariance: str) -> xr.Dataset:
     """Tests that each set of terms is zero, at the MLE."""
     path, refits = engine.fitted.path, engine.fitted.refits
+    if engine.likelihood.groupings and covariance != "louis":
+        raise GtorchError(f"The covariance {covariance!r} does not work with random intercepts.")
     statistic, status = (np.full((2, len(hypotheses)), np.nan), np.full((2, len(hypotheses)), path.status[-1]))
     if path.usable[-1] and engine.settings.firth:
         firth = Firth(engine.fitted, covariance)
@@ -51,10 +65,17 @@ def tests_dataset(engine: Engine, hypotheses: Mapping[str, Sequence[int]], covar
     failures = np.unique(notes.status_names(status))
     notes.announce(failures, np.zeros(len(failures)), "For a test ")
     freedom, dims = np.array([len(terms) for terms in hypotheses.values()]), ("test", "hypothesis")
+    p_value = special.chdtrc(freedom, statistic)
+    if engine.likelihood.clusters or engine.likelihood.groupings:
+        for place, terms in enumerate(hypotheses.values()):
+            if np.isfinite(statistic[:, place]).any():
+                statistic[1, place], p_value[:, place] = _among_clusters(
+                    engine, point, np.array(terms) + 1, statistic[:, place]
+                )
     variables = {
         "statistic": (dims, statistic),
         "df": ("hypothesis", freedom),
-        "p_value": (dims, special.chdtrc(freedom, statistic)),
+        "p_value": (dims, p_value),
     }
     labels = {
         "test": np.array(["wald", "likelihood-ratio"], dtype=object),

@@ -21,7 +21,7 @@ SIMULATED = (
 def _check(analysis: Analysis, *inputs: Path | None) -> None:
     check_outputs(
         inputs,
-        (analysis.out, analysis.posterior, analysis.vary_out, analysis.audit_out),
+        (analysis.out, analysis.posterior, analysis.vary_out, analysis.audit_out, analysis.cluster_effects),
         (analysis.report, analysis.save),
     )
 
@@ -36,6 +36,7 @@ def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty
     _check(analysis, file, source.tests)
     with warnings_last() as notes:
         options = parsing.assay(assay) | parsing.penalty(penalty)
+        options |= {"cluster": parsing.names(terms.cluster), "cluster_correction": terms.cluster_correction}
         covariates = terms.formula or parsing.names(terms.covariates)
         data = loading.load(file, source)
         found = gtorch.fit(data, covariates, offset=terms.offset, missing=terms.missing, seed=analysis.seed, **options)

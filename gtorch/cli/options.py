@@ -136,6 +136,10 @@ class Terms:
     covariates: Annotated[Text, option("Model", "By default, all but ids, dates and free text.", "A,B,C")] = None
     formula: Annotated[Text, option("Model", "Such as 'bs(age, df=4) + C(site) * symptoms'.", "F")] = None
     offset: Annotated[Text, option("Model", "A column added to the linear predictor.", "COL")] = None
+    cluster: Annotated[
+        Text, option("Clusters", "Robust errors by this column. Or put (1 | COL) in --formula.", "COL")
+    ] = None
+    cluster_correction: Annotated[str, option("Clusters", "jackknife, or plain for G/(G − 1).", "NAME")] = "jackknife"
     missing: Annotated[str, option("Model", "For missing covariates: error, drop-blocks or own-risk.", "NAME")] = (
         "error"
     )
@@ -184,6 +188,7 @@ class Analysis(Inference):
     out: Out = None
     report: Annotated[Path | None, option("Output", "Write a self-contained HTML report.", "FILE")] = None
     posterior: Annotated[Path | None, option("Output", "Write each person's probability of infection.", "FILE")] = None
+    cluster_effects: Annotated[Path | None, option("Output", "Write each cluster's random intercept.", "FILE")] = None
     audit_out: Annotated[Path | None, option("Output", "Write the numbers from --audit.", "FILE")] = None
     vary_out: Annotated[Path | None, option("Output", "Write the numbers from --vary-se and --vary-sp.", "FILE")] = None
     save: Annotated[

@@ -54,10 +54,11 @@ def present(fit: Fit, analysis: Analysis, notes: list[str], remarks: tuple[str, 
 
     if (analysis.audit_out or analysis.audit_schedule) and not analysis.audit:
         raise GtorchError("--audit-out and --audit-schedule need --audit.")
-    if analysis.audit and len(picked) > 1:
-        raise GtorchError("--audit needs one λ. Add --choose or --at.")
+    if (analysis.audit or analysis.cluster_effects) and len(picked) > 1:
+        raise GtorchError("--audit and --cluster-effects need one λ. Add --choose or --at.")
 
-    audit = None
+    audit, row = None, int(answers.rows(picked[0])[0])
+    effects = answers.cluster_effects(row, request.level) if analysis.cluster_effects else None
     if analysis.audit:
         schedule, plain = parsing.protocol(analysis.audit_schedule), replace(request, contrasts=None)
         audit = answers.audit(picked[0], plain, analysis.audit_replicates, schedule)
@@ -82,6 +83,7 @@ def present(fit: Fit, analysis: Analysis, notes: list[str], remarks: tuple[str, 
         (None if audit is None else audit.drop_dims("term"), analysis.audit_out),
         (varied, analysis.vary_out),
         (posterior, analysis.posterior),
+        (effects, analysis.cluster_effects),
     ):
         if path and result is not None:
             gtorch.write_table(result, path)

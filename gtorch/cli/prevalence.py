@@ -28,6 +28,12 @@ class Rating:
         float | None, option("Estimates", "Such as 1000. By default, percent is printed, and proportions written.", "N")
     ] = None
     level: Level = 0.95
+    cluster: Annotated[
+        Text, option("Estimates", "Allow for results being alike within these traps or sites.", "COL")
+    ] = None
+    cluster_correction: Annotated[
+        Text, option("Estimates", "jackknife (the default), or plain for G/(G − 1).", "NAME")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -67,8 +73,12 @@ def prevalence(
     compared, trapped = any(vars(comparing).values()), any(vars(trapping).values())
     if trapped and (compared or rating.per is not None or not trapping.species):
         raise GtorchError("--vector-index needs --species, and takes no --per or --difference.")
+    if (rating.cluster or rating.cluster_correction) and (compared or trapped):
+        raise GtorchError("--cluster does not work with differences or the vector index. Use `gtorch fit --cluster`.")
     options: dict[str, Any] = {name: own for name, own in vars(rating).items() if own is not None}
     options["by"] = parsing.names(rating.by)
+    if rating.cluster:
+        options["cluster"] = parsing.names(rating.cluster)
     with warnings_last():
         options |= parsing.assay(assay) | {"data": loading.load(file, source)}
         if trapped:

@@ -25,6 +25,8 @@ class Truth(Assay):
     correlation: Annotated[float, option("Truth", "Between neighbouring covariates, which are standard normal.")] = 0.0
     covariates: Annotated[Path | None, option("Truth", "Take the covariates from this table.", "FILE")] = None
     generator: Annotated[Text, option("Truth", "Or draw them with your function of (rng, n).", "MODULE:NAME")] = None
+    clusters: Annotated[int | None, option("Truth", "Put the people in so many clusters, in order.", "N")] = None
+    cluster_sd: Annotated[Text, option("Truth", "Of random intercepts: 0.7, or by column, as in site=0.7.", "X")] = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Assumed:
     assumed_se: Annotated[Text, option("Tests", "What the fit takes Se to be. By default, the truth.", "X")] = None
     assumed_sp: Annotated[Text, option("Tests", "What the fit takes Sp to be.", "X")] = None
     assumed_protocol: Annotated[Text, option("Tests", "The protocol that the fit uses.", "NAME")] = None
+    formula: Annotated[Text, option("Model", "The fit's, such as 'x1 + x2 + (1 | cluster)'.", "F")] = None
+    cluster: Annotated[Text, option("Model", "The fit has robust errors by this column.", "COL")] = None
 
 
 def _correlated(correlation: float, width: int, rng: Any, n: int) -> Any:
@@ -67,7 +71,11 @@ def _truth(truth: Truth) -> dict[str, Any]:
     if truth.protocol is None:
         raise GtorchError("Say how people are tested, as in --protocol dorfman:size=5. See `gtorch protocols`.")
     coef: Any = parsing.weights(truth.coef, "--coef") if "=" in truth.coef else parsing.numbers(truth.coef, "--coef")
-    rest = {"coef": coef, "n": truth.n, "schedule": parsing.protocol(truth.schedule)}
+    rest = {"coef": coef, "n": truth.n, "clusters": truth.clusters, "schedule": parsing.protocol(truth.schedule)}
+    if text := truth.cluster_sd:
+        rest["cluster_sd"] = (
+            parsing.weights(text, "--cluster-sd") if "=" in text else parsing.number(text, "--cluster-sd")
+        )
     return parsing.assay(truth) | rest | {"covariates": _covariates(truth, len(coef) - 1)}
 
 
@@ -124,6 +132,7 @@ def study(
     """Measure coverage, error rates and widths by simulation. --choose may list several criteria."""
     check_outputs((truth.covariates,), (out,))
     believed = parsing.assay(Assay(assumed.assumed_se, assumed.assumed_sp, assumed.assumed_protocol))
+    believed |= {"covariates": assumed.formula, "cluster": parsing.names(assumed.cluster)}
     options = {name: value for name, value in (parsing.penalty(penalty) | believed).items() if value is not None}
     at = parsing.numbers(inference.at, "--at") or ([] if inference.choose else options.get("lam", []))
     with warnings_last(), _client(workforce.scheduler) as client:

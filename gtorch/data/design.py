@@ -29,6 +29,7 @@ class Recipe:
     terms: list[str]  # without the intercept
     sources: dict[str, list[str]]  # the terms that a column or a formula's term gives rise to
     origins: dict[str, int] = field(default_factory=dict)  # by column of dates: its day 0, in days since 1970
+    random: dict[str, list[str]] = field(default_factory=dict)  # the columns of each grouping with random intercepts
 
     def check(self) -> None:
         """Refuse a recipe, from a file, that gtorch would not have made."""
@@ -131,14 +132,14 @@ def _expand(
 
 
 def _wanted(
-    data: Sample, names: str | Sequence[str] | None, offset: str | None
+    data: Sample, names: str | Sequence[str] | None, offset: str | None, clusters: Sequence[str] = ()
 ) -> tuple[dict[str, set[str]], str | None]:
     """The columns to read, each with the functions that take it; and the formula, if there is one."""
     table = data.people
     if isinstance(names, str) and not table.find(names):
         return _formula_columns(names), names
     if names is None:
-        names = covariate_checks.usable(data, offset)
+        names = covariate_checks.usable(replace(data, people=table.without(*filter(table.find, clusters))), offset)
     parts = [dates.split_call(table, name) for name in ([names] if isinstance(names, str) else names)]
     chosen = pd.Index([f"{part}({name})" if part else name for part, name in parts])
     if chosen.has_duplicates:
@@ -171,12 +172,19 @@ def _read(table: Table, wanted: dict[str, set[str]]) -> tuple[dict[str, Column],
 
 
 def build(
-    data: Sample, names: str | Sequence[str] | None, offset: str | None = None, missing: str = "error"
+    data: Sample,
+    names: str | Sequence[str] | None,
+    offset: str | None = None,
+    missing: str = "error",
+    clusters: Sequence[str] = (),
 ) -> tuple[Sample, Design]:
-    """The design for a formula or a list of columns, and the data that remain once `missing` is applied."""
+    """The design for a formula or a list of columns, and the data that remain once `missing` is applied.
+
+    The columns `clusters` are not covariates unless they are named.
+    """
     require_one_of("way to handle missing covariates", missing, MISSING_OPTIONS)
     table = data.people
-    wanted, text = _wanted(data, names, offset)
+    wanted, text = _wanted(data, names, offset, clusters)
     read, origins = _read(table, wanted)
     offsets = {} if offset is None else {offset: covariates.numeric(table, offset)}
     incomplete = np.zeros(len(table), bool)

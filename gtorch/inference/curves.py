@@ -17,7 +17,6 @@ from gtorch.inference.fitted import Fitted, Rule
 from gtorch.inference.refit import Frame
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
-from gtorch.latent.shrunk import Shrunk
 from gtorch.solvers.newton import newton
 from gtorch.solvers.problem import Penalty, Status
 from gtorch.solvers.quadratic import newton_target
@@ -66,7 +65,10 @@ def adjusts_for_all(likelihood: Likelihood) -> bool:
 
 
 def _covariance(likelihood: Likelihood) -> torch.Tensor:
-    """The columns are centred, so apart from the intercept their products are their covariance."""
+    """A weak prior for the working fits: half the variance of η among people, however the terms are coded.
+
+    The columns are centred, so apart from the intercept their products are their covariance.
+    """
     matrix = likelihood.zeros(likelihood.n_parameters, likelihood.n_parameters)
     matrix[1 : likelihood.n_columns, 1 : likelihood.n_columns] = likelihood.gram()[1:, 1:]
     return matrix
@@ -90,7 +92,7 @@ def _refit(frame: Frame, starts: Floats, models: Flags, held: Floats | None = No
             )
             back[pivots[0]] = np.where(back[pivots[0]] > 0, 1.0, -ratio)
             precision = to_tensor(back.T @ to_array(precision) @ back, device)
-    shrunk, penalty = Shrunk.of(likelihood, precision), Penalty.none(to_tensor(free, device))
+    shrunk, penalty = likelihood.shrunk(precision), Penalty.none(to_tensor(free, device))
     found, theta = newton(shrunk, penalty, to_tensor(start, device), roughly=NEAR_ENOUGH), np.zeros_like(starts)
     last = newton_target(found.theta, penalty.gradient(found.theta, found.score), found.information, penalty)
     theta[:, used] = to_array(torch.where(found.status[:, None] == Status.OK, last, found.theta)) @ back.T

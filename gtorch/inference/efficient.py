@@ -7,6 +7,7 @@ For the combination cᵀθ it is U = aᵀ∇ℓ, with a ∝ A⁻¹c and aᵀc = 
   and a is corrected, by the observed information, on the parameters that were refitted. The variance is a blend of two
   unbiased estimates: the observed information, which falls with each doubtful positive, and the sum of the blocks'
   squared scores, which rises. Weighting the first by the share of information that pooling keeps cancels that.
+- With random intercepts A is the observed information, and U is taken to be linear and normal.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import numpy as np
 import torch
 
 from gtorch.arraytypes import Flags, Floats
+from gtorch.inference.homotopy import floored
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import LEAST_RISK, to_array, to_tensor
 
@@ -84,22 +86,38 @@ def _corrected(direction: Floats, observed: Floats, weights: Floats, models: Fla
     return direction
 
 
+def _observed(likelihood: Likelihood, theta: torch.Tensor) -> tuple[Floats, Floats]:
+    at = likelihood.evaluate(theta, True)
+    return to_array(at.score), _inverse(np.stack([floored(own, 1e-6) for own in to_array(at.information)]))
+
+
+def _with_intercepts(likelihood: Likelihood, theta: torch.Tensor, weights: Floats) -> tuple[Floats, ...]:
+    score, inverse = _observed(likelihood, theta)
+    variance = 1 / (weights @ inverse * weights).sum(-1)
+    direction, zeros = weights @ inverse * variance[..., None], np.zeros_like(variance)
+    return (direction * score[:, None]).sum(-1), variance, zeros, zeros, zeros + 1, direction
+
+
 def favoured(likelihood: Likelihood, point: Floats, among: Flags) -> Floats:
     """The combination of these parameters whose standardised efficient score is largest at the point."""
     theta = to_tensor(point[None], likelihood.device)
-    evidence, scores = map(to_array, likelihood.by_block(theta))
-    rows, _ = _by_test(evidence, scores) if likelihood.single_tests else _by_person(likelihood, theta)
-    outside, size, places = likelihood.outside(theta), rows.shape[1], np.flatnonzero(among)
-    inverse = _inverse(rows @ rows.mT + to_array(outside.information)[:, :size, :size])[0, places]
-    weights = np.zeros(len(point))
-    weights[places] = np.linalg.solve(
-        inverse[:, places], inverse @ (scores.sum(-1) + to_array(outside.score))[0, :size]
-    )
+    if likelihood.groupings:
+        score, inverse = _observed(likelihood, theta)
+    else:
+        evidence, scores = map(to_array, likelihood.by_block(theta))
+        rows, _ = _by_test(evidence, scores) if likelihood.single_tests else _by_person(likelihood, theta)
+        outside, size = likelihood.outside(theta), rows.shape[1]
+        score = (scores.sum(-1) + to_array(outside.score))[:, :size]
+        inverse = _inverse(rows @ rows.mT + to_array(outside.information)[:, :size, :size])
+    weights, places = np.zeros(len(point)), np.flatnonzero(among)
+    weights[places] = np.linalg.solve(inverse[0][np.ix_(places, places)], inverse[0, places] @ score[0])
     return weights
 
 
 def _assess(likelihood: Likelihood, points: Floats, weights: Floats, models: Flags) -> tuple[Floats, ...]:
     theta, single = to_tensor(points, likelihood.device), likelihood.single_tests
+    if likelihood.groupings:
+        return _with_intercepts(likelihood, theta, weights)
     evidence, scores = map(to_array, likelihood.by_block(theta))
     outside = likelihood.outside(theta)
     known = to_array(outside.information)

@@ -14,6 +14,7 @@ from gtorch.inference.conditioning import FAR_Z
 from gtorch.inference.curves import MIDDLE, Curve, Curves
 from gtorch.inference.fitted import Fitted, Question
 from gtorch.inference.inversion import normalised
+from gtorch.inference.laws import joint_law
 from gtorch.inference.moves import moves, robust_widening
 from gtorch.inference.replay import Replay
 
@@ -29,7 +30,10 @@ def truncated_chi(seen: float, region: Floats, freedom: int) -> float:
 
 
 def _p_value(fitted: Fitted, question: Question, curve: Curve, group: Flags) -> float:
-    robust, region = question.covariance == "sandwich", np.array([[-np.inf, np.inf]])
+    robust, region = (
+        question.covariance == "sandwich" or bool(curve.frame.likelihood.clusters),
+        np.array([[-np.inf, np.inf]]),
+    )
     widening, (z, _, skew) = robust_widening(curve) if robust else 1.0, curve.values[MIDDLE]
     if fitted.path.lam[question.rows[0]] > 0 or (question.rule and len(fitted.path.lam) > 1):
         replay = Replay(fitted, question)
@@ -37,7 +41,8 @@ def _p_value(fitted: Fitted, question: Question, curve: Curve, group: Flags) -> 
         reach = np.array([min(z, FAR_Z) + 6 * widening])
         region = replay.regions(question.rows, tilt, reach, required, np.ones_like(required), drift)[0]
     lengths = normalised(np.append(z + region, z).clip(0, 1e3) / widening, np.array(skew))
-    return truncated_chi(float(lengths[-1]), lengths[:-1].reshape(-1, 2), int(group.sum()))
+    normal = truncated_chi(float(lengths[-1]), lengths[:-1].reshape(-1, 2), int(group.sum()))
+    return joint_law(fitted.problem.likelihood, group).joint_p_value(normal, int(group.sum()))
 
 
 def group_p_values(fitted: Fitted, question: Question, groups: Flags) -> Floats:

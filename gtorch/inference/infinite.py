@@ -26,11 +26,14 @@ def one_sided(point: Point, weights: Floats, level: float, p_values: bool) -> Fl
     for place, (own, sign) in enumerate(zip(weights[:, point.kept], point.escape.signs(weights), strict=True)):
         if np.isnan(sign):
             continue
+        found[0, place] = sign * np.inf
+        if likelihood.clusters:  # the profile takes people to be independent
+            continue
         # The move that brings this target back, and changes as few other risks as it can.
         back = -sign * basis @ np.linalg.solve(metric, basis.T @ own)
         shift = to_tensor(back[:n_columns], likelihood.device)
         back *= STRIDE / max(float((shift @ piece.x).abs().max()) for piece in likelihood.pieces)
         profile = Profile(likelihood, theta, top, free, own, back)
-        found[0, place], found[1 if sign > 0 else 2, place] = sign * np.inf, profile.limit(level)
+        found[1 if sign > 0 else 2, place] = profile.limit(level)
         found[3, place] = profile.p_value() if p_values else np.nan
     return found

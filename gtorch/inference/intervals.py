@@ -9,11 +9,13 @@ from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import GtorchError
 from gtorch.inference import truncated
 from gtorch.inference.firth import Firth
-from gtorch.inference.fitted import Answer, Fitted, Question
+from gtorch.inference.fitted import Answer, Fitted, Question, Targets
 from gtorch.inference.infinite import one_sided
+from gtorch.inference.laws import laws
 from gtorch.inference.methods.registry import METHODS
 from gtorch.latent.jeffreys import Jeffreys
 from gtorch.solvers.escape import Escape
+from gtorch.solvers.problem import Status
 
 NUMBERS = ("estimate", "sd", "lower", "upper", "p_value", "mc_error")
 
@@ -36,6 +38,13 @@ def _check(fitted: Fitted, method: str, question: Question) -> None:
         raise GtorchError(f"firth=True (--firth) selects nothing, so the method {method!r} does not apply.")
     if METHODS[method].by_signs and fitted.problem.groups:
         raise GtorchError(f"The method {method!r} does not work with groups='terms' (--groups). Use 'score'.")
+    if fitted.problem.likelihood.clusters and question.covariance == "sandwich-shen":
+        raise GtorchError(
+            "'sandwich-shen' takes people to be independent, so it does not work with cluster= (--cluster)."
+        )
+    if fitted.problem.likelihood.groupings and (question.covariance != "louis" or method == "shen"):
+        asked = "The method 'shen'" if method == "shen" else f"The covariance {question.covariance!r}"
+        raise GtorchError(f"{asked} does not work with random intercepts.")
     by_validation = question.rule is not None and question.rule.name == "cv"
     if METHODS[method].truncates and (by_validation or fitted.posed.adaptive):
         cause = "a λ from cross-validation" if by_validation else "adaptive weights"
@@ -69,6 +78,22 @@ def _add_infinite(numbers: dict[str, Floats], answers: list[Answer], question: Q
 
 def infer(fitted: Fitted, method: str, question: Question) -> Intervals:
     _check(fitted, method, question)
+    likelihood, kind, targets = fitted.problem.likelihood, METHODS[method], question.targets
+    if not likelihood.clusters and not likelihood.groupings:
+        return _infer(fitted, method, question)
+    question = replace(question, covariance="sandwich") if likelihood.clusters else question
+    numbers, parts = {name: np.full((len(question.rows), len(targets.needs)), np.nan) for name in NUMBERS}, []
+    for own, law in laws(likelihood, targets, fitted.path.active[question.rows] | kind.full_model, kind.halves):
+        some = Targets(targets.weights[own], targets.needs[own])
+        parts.append(_infer(fitted, method, replace(question, targets=some, level=law.normal_level(question.level))))
+        for name, values in parts[-1].numbers.items():
+            numbers[name][:, own] = law.p_value(values) if name == "p_value" else values
+    status = np.max([part.status for part in parts], 0)
+    withheld = np.where(status > Status.NOTHING_SELECTED, np.nan, 1.0)[:, None]
+    return replace(parts[0], numbers={name: own * withheld for name, own in numbers.items()}, status=status)
+
+
+def _infer(fitted: Fitted, method: str, question: Question) -> Intervals:
     path, rows = fitted.path, question.rows
     usable = rows[path.usable[rows]]
     found = dict(zip(usable, _answers(fitted, method, replace(question, rows=usable)), strict=True))

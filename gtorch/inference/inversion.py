@@ -139,7 +139,9 @@ def invert(
     roots[end, case] = rising_root(excess, NODES[found], NODES[found + 1], 1e-8)
     # An end beside a node at which the fit failed is not known, and an open interval claims nothing.
     roots = np.where(np.isnan(roots), np.array([-np.inf, np.nan, np.inf])[:, None], roots)
-    roots[1] = np.where(~peaked & (np.abs(roots[1]) > REMOTE), np.inf * roots[1], roots[1]).clip(roots[0], roots[2])
+    roots[1] = np.where(~peaked & (np.abs(roots[1]) > REMOTE), np.copysign(np.inf, roots[1]), roots[1]).clip(
+        roots[0], roots[2]
+    )
     p_value = np.full(n, np.nan)
     if p_values:
         # If the fit failed before it got to zero, the last node that it reached stands in.

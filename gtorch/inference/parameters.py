@@ -18,13 +18,14 @@ def protocol_parameters(likelihood: Likelihood, point: Point, level: float) -> F
     model, count = likelihood.model, len(likelihood.model.estimated)
     if point.status != Status.OK:
         return np.full((4, len(model.reported_names())), np.nan)
-    own = to_tensor(point.theta[likelihood.n_columns :], likelihood.device)
+    own = to_tensor(point.theta[likelihood.n_columns :][: len(model.start)], likelihood.device)
+    places = len(point.kept) - len(likelihood.start) + np.arange(len(own))
 
     def reported(values: torch.Tensor) -> torch.Tensor:
         return model.at(values[None], model.reported)[0]
 
     estimate, jacobian = to_array(reported(own)), to_array(torch.autograd.functional.jacobian(reported, own))
-    sd = np.sqrt(np.diag(jacobian @ point.covariance[-len(own) :, -len(own) :] @ jacobian.T))
+    sd = np.sqrt(np.diag(jacobian @ point.covariance[np.ix_(places, places)] @ jacobian.T))
     sides = special.ndtri((1 + level) / 2) * np.array([[-1], [1]])
     ends, rate = estimate + sides * sd, estimate[:count]
     ends[:, :count] = special.expit(special.logit(rate) + sides * sd[:count] / (rate * (1 - rate)))
@@ -43,7 +44,17 @@ def wald_statistic(point: Point, tested: Integers) -> float:
     if point.escape and point.escape.signs(np.eye(len(point.theta))[tested]).any():
         return np.nan
     places = np.searchsorted(point.kept, tested)
-    return float(point.theta[tested] @ np.linalg.solve(point.covariance[np.ix_(places, places)], point.theta[tested]))
+    covariance = point.covariance[np.ix_(places, places)]
+    if np.linalg.matrix_rank(covariance, hermitian=True, rtol=1e-10) < len(places):  # too few clusters
+        return np.nan
+    return float(point.theta[tested] @ np.linalg.solve(covariance, point.theta[tested]))
+
+
+def design_effects(point: Point, tested: Integers) -> tuple[float, float]:
+    """By Rao and Scott, a likelihood ratio is this multiple of a χ² with this many degrees of freedom."""
+    block = np.ix_(*[np.searchsorted(point.kept, tested)] * 2)
+    ratios = np.linalg.eigvals(np.linalg.solve(point.inverse[block], point.covariance[block])).real
+    return float((ratios**2).sum() / ratios.sum()), float(ratios.sum() ** 2 / (ratios**2).sum())
 
 
 def likelihood_ratio_statistic(refits: Refits, point: Point, tested: Integers) -> tuple[float, int]:
@@ -53,8 +64,8 @@ def likelihood_ratio_statistic(refits: Refits, point: Point, tested: Integers) -
     if point.escape:  # there is no quadratic to go by, so start with everyone at one risk
         start = to_array(best_level_point(refits.likelihood))
     else:  # start where the quadratic approximation puts the smaller model
-        pull = np.linalg.solve(point.covariance[np.ix_(places, places)], start[tested])
-        start[point.kept] -= point.covariance[:, places] @ pull
+        pull = np.linalg.solve(point.inverse[np.ix_(places, places)], start[tested])
+        start[point.kept] -= point.inverse[:, places] @ pull
     (smaller,) = refits(model[None], (start * model)[None], "louis")
     drop = point.loglik - smaller.loglik
-    return 2 * max(drop, 0.0), Status.NOT_CONVERGED if drop < -1e-6 else smaller.status
+    return 2 * max(drop, 0.0), Status.NOT_CONVERGED if drop < -1e-6 - refits.likelihood.noise else smaller.status

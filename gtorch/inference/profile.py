@@ -25,13 +25,19 @@ class Profile:
     ) -> None:
         self.pivot, self.top = int(np.abs(weights).argmax()), top
         self.value, self.step, ratios = float(weights @ theta), float(weights @ stride), weights / weights[self.pivot]
-        self.likelihood = likelihood.sheared(self.pivot, to_tensor(ratios, likelihood.device))
+        single = np.count_nonzero(weights) == 1
+        self.likelihood = likelihood if single else likelihood.sheared(self.pivot, to_tensor(ratios, likelihood.device))
         self.theta, self.stride, self.free = theta.copy(), stride.copy(), free.copy()
         self.theta[self.pivot], self.stride[self.pivot], self.free[self.pivot] = ratios @ theta, ratios @ stride, False
-        self.solved = {0.0: self.theta}
+        self.solved, self.drops = {0.0: self.theta}, dict[float, float]()
+
+    def drop(self, strides: float) -> float:
+        """How far ℓ falls, at its best, so many strides away. NaN if that fit fails."""
+        if strides not in self.drops:
+            self.drops[strides] = self._drop(strides)
+        return self.drops[strides]
 
     def _drop(self, strides: float) -> float:
-        """How far ℓ falls, at its best, so many strides away. NaN if that fit fails."""
         near, device = min(self.solved, key=lambda own: abs(own - strides)), self.likelihood.device
         start = to_tensor(self.solved[near] + (strides - near) * self.stride, device)[None]
         found = newton(self.likelihood, Penalty.none(to_tensor(self.free, device)[None]), start, roughly=RUNAWAY_STEP)
@@ -50,20 +56,20 @@ class Profile:
         inside = to_array(self.likelihood.block_loglik(line)) > self.top - special.chdtri(1, 1 - level) / 2
         return self.search(1, max(0, int(np.argmin(np.append(inside, False))) - 1), level)
 
-    def search(self, side: float, inner: float, level: float) -> float:
-        """The end on one `side` (±1), which is known to be over `inner` strides away."""
+    def search(self, side: float, inner: float, level: float, tolerance: float = 1e-8, most: float = np.inf) -> float:
+        """The end on one `side` (±1), which is known to be over `inner` strides away, and at `most` so many."""
         allowance = special.chdtri(1, 1 - level) / 2
 
         def excess(strides: Floats) -> Floats:
-            return np.sqrt([self._drop(side * float(strides[0]))]) - np.sqrt(allowance)
+            return np.sqrt([self.drop(side * float(strides[0]))]) - np.sqrt(allowance)
 
         low = np.array([float(inner)])
         for doubling in range(DOUBLINGS):
-            if not excess(high := low + 2**doubling)[0] < 0:
-                return self.value + self.step * side * rising_root(excess, low, high, 1e-8)[0]
+            if not excess(high := np.minimum(low + 2**doubling, most))[0] < 0:
+                return self.value + self.step * side * rising_root(excess, low, high, tolerance)[0]
             low = high
         return np.copysign(np.inf, self.step * side)
 
     def p_value(self) -> float:
         """Of the likelihood-ratio test that the combination is zero."""
-        return float(special.chdtrc(1, 2 * self._drop(-self.value / self.step)))
+        return float(special.chdtrc(1, 2 * self.drop(-self.value / self.step)))

@@ -80,13 +80,15 @@ class Rates:
         far = rising_root(lambda far: floor - self.curves.loglik(np.exp(side * far)), side * inner, side * outer)
         return self._risk(side * far)
 
-    def profile(self, level: float, no_positives: Flags, discrete: bool) -> tuple[Floats, Floats]:
+    def profile(
+        self, level: float, no_positives: Flags, discrete: bool, widening: Floats | float = 1.0
+    ) -> tuple[Floats, Floats]:
         """With no positive result, the upper limit is at least where that has the chance α/2.
 
         If the results are not `discrete`, ℓ is no probability, and the chance is taken relative to the best.
         """
         top = self._best[1]
-        floor = top - critical(level) ** 2 / 2
+        floor = top - (critical(level) * widening) ** 2 / 2
         exact = np.log((1 - level) / 2) + (0 if discrete else top)
         return self._crossing(floor, -1), self._crossing(np.where(no_positives, np.minimum(floor, exact), floor), 1)
 
@@ -111,12 +113,12 @@ class Rates:
     def firth(self) -> Floats:
         return self._first_fall(lambda at: at.score - at.bias)
 
-    def score_limits(self, level: float, skew: bool) -> tuple[Floats, Floats]:
+    def score_limits(self, level: float, skew: bool, widening: Floats | float = 1.0) -> tuple[Floats, Floats]:
         """NaN where no prevalence passes the test, as when far fewer pools are positive than 1 − Sp would give."""
         z = critical(level)
 
         def statistic(at: Moments) -> Floats:
-            return standardised(at.score, at.information, at.third, z, skew)
+            return standardised(at.score, at.information, at.third, z, skew) / widening
 
         upper = self._first_fall(lambda at: statistic(at) + z)
         lower = np.where(statistic(self._moments[0]) > z, self._first_fall(lambda at: statistic(at) - z), 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.inference import clustered
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.testmodel import LOGIT_WALL
@@ -78,6 +79,8 @@ class Frame:
     def score_covariance(self, theta: Floats) -> Floats:
         """The sandwich's filling. Away from the MLE the blocks' scores do not average zero, so it is centred."""
         point = self.put(theta)
+        if self.likelihood.clusters:
+            return np.stack([clustered.filling(self.likelihood, row) for row in point])
         score = to_array(self.likelihood.evaluate(point).score)
         return (
             to_array(self.likelihood.score_products(point))
@@ -93,7 +96,7 @@ class Frame:
     ) -> list[Point]:
         """Each row's covariance of this kind, or the reason that it has none. `ran_off` is the solver's verdict."""
         likelihood, breads, fillings = self.likelihood, information, None
-        if kind == "sandwich":
+        if kind == "sandwich" or likelihood.clusters:
             fillings = self.score_covariance(theta)
         elif kind == "sandwich-shen":
             breads, fillings = (
@@ -128,6 +131,7 @@ class Frame:
                 noise = np.array(groups)[:, row, places] @ inverse if groups else None
             if status == Status.OK and fillings is not None:
                 covariance = covariance @ fillings[row][block] @ covariance
+            if status == Status.OK and fillings is not None and not likelihood.clusters:
                 # With no more blocks than terms the filling has no rank to spare.
                 spare = np.sort(np.linalg.eigvals(covariance @ matrix).real)[escape.basis.shape[1] if escape else 0]
                 status = Status.NOT_POSITIVE_DEFINITE if spare < 1e-8 else status
@@ -170,6 +174,7 @@ class Refits:
         return alone(self.steps(models, starts, kind))
 
     def steps(self, models: Flags, starts: Floats, kind: str) -> Steps[list[Point]]:
+        kind = "sandwich" if self.likelihood.clusters else kind
         keys = [(model.tobytes(), kind) for model in models]
         new = {key: row for row, key in enumerate(keys) if key not in self._known}
         # Large fits share nothing by being batched, and each is cheaper on its own columns.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Integers
@@ -33,6 +34,11 @@ class Batch:
     def is_plain(self) -> bool:
         """Whether each unit is one person."""
         return self.cell is None and len(self.people) == self.shape[0] * self.shape[1]
+
+    def block_of_person(self) -> Tensor:
+        """Places among the batch's own blocks."""
+        cell = torch.arange(len(self.people), device=self.route.model.device) if self.cell is None else self.cell
+        return cell % self.shape[1]
 
     def scaled(self, values: Tensor, by_unit: Tensor) -> Tensor:
         """`values * spread(by_unit)`."""

@@ -13,6 +13,7 @@ from gtorch.arraytypes import Flags, Floats
 from gtorch.latent.batch import Batch
 from gtorch.latent.cores import shared_out
 from gtorch.latent.derivatives import Derivatives, derivatives, has_closed_form
+from gtorch.latent.groupings import Clusters, Grouping
 from gtorch.latent.links import Link
 from gtorch.latent.numerics import LEAST_RISK, backward, to_tensor
 from gtorch.latent.piece import Piece
@@ -39,6 +40,12 @@ class Likelihood:
     `columns` are by person, and are stored as `(column − centre) / scale`. `ridge` is a fixed precision for
     each column's coefficient: zero for all but a nuisance term that must be kept finite.
     """
+
+    clusters: Clusters | None = None  # for robust errors
+    groupings: tuple[Grouping, ...] = ()  # for random intercepts, whose standard deviations end θ
+    precision: Tensor | None = None  # of a normal prior on θ, for working fits that must stay finite
+    passes = 1  # over the data, in one evaluation
+    noise = 0.0  # in ℓ, beyond rounding
 
     def __init__(
         self,
@@ -79,7 +86,12 @@ class Likelihood:
 
     @property
     def n_parameters(self) -> int:
-        return self.n_columns + len(self.model.start)
+        return self.n_columns + len(self.start)
+
+    @property
+    def start(self) -> Tensor:
+        """For the parameters that follow the columns."""
+        return self.model.start
 
     @property
     def in_closed_form(self) -> bool:
@@ -113,7 +125,7 @@ class Likelihood:
         """The likelihood of these parameters alone, in rising order and including all of the protocol's."""
         if len(parameters) == self.n_parameters:
             return self
-        columns = parameters[: len(parameters) - len(self.model.start)]
+        columns = parameters[: len(parameters) - len(self.start)]
         other = self.with_pieces([replace(piece, x=piece.x[columns]) for piece in self.pieces])
         other.reach = self.reach[parameters]
         other.ridge = None if self.ridge is None else self.ridge[columns]
@@ -193,7 +205,19 @@ class Likelihood:
             loglik, score = self._summed(theta, lambda at: (at.evidence.sum(-1), at.score()), False, False)
             total = Evaluation(loglik, score, self.zeros(len(theta), 0, 0))
         self._add_outside(theta, total)
-        return total
+        return self._with_prior(theta, total)
+
+    def shrunk(self, precision: Tensor) -> Self:
+        other = self.with_pieces(self.pieces)
+        other.precision = precision
+        return other
+
+    def _with_prior(self, theta: Tensor, total: Evaluation) -> Evaluation:
+        if self.precision is None:
+            return total
+        pull, information = theta @ self.precision, total.information
+        information = information + self.precision if information.numel() else information
+        return Evaluation(total.loglik - (pull * theta).sum(-1) / 2, total.score - pull, information)
 
     def _add_outside(self, theta: Tensor, total: Evaluation) -> None:
         """Add what is known apart from the blocks: validation studies, and the nuisance term's ridge."""
@@ -215,14 +239,16 @@ class Likelihood:
         """ℓ without the validation studies, `(lam)`."""
         total = self.zeros(len(theta))
         for piece, rows in self._chunks(len(theta), False):
-            piece = piece.for_rows(rows)
-            if has_closed_form(piece):
-                total[rows] += derivatives(piece, self.link, theta[rows], False).evidence.sum(-1)
-                continue
-            units = piece.units(self.link.log_negative(piece.eta(theta[rows, : self.n_columns])))
-            evidence = piece.batch.route(units, theta[rows, self.n_columns :]).detach()
-            total[rows] += (evidence if piece.weight is None else evidence * piece.weight).sum(-1)
+            total[rows] += self.evidence(piece.for_rows(rows), theta[rows]).sum(-1)
         return total
+
+    def evidence(self, piece: Piece, theta: Tensor) -> Tensor:
+        """`(lam, block)`, with the blocks' weights."""
+        if has_closed_form(piece):
+            return derivatives(piece, self.link, theta, False).evidence
+        units = piece.units(self.link.log_negative(piece.eta(theta[:, : self.n_columns])))
+        evidence = piece.batch.route(units, theta[:, self.n_columns :]).detach()
+        return evidence if piece.weight is None else evidence * piece.weight
 
     def complete_weight(self, piece: Piece, theta: Tensor) -> Tensor:
         """Each person's information about η, were the statuses seen: `(lam, person)`."""
@@ -246,6 +272,21 @@ class Likelihood:
     def score_products(self, theta: Tensor) -> Tensor:
         """Σ over blocks of score · scoreᵀ. Validation studies, taken to be binomial, add their information."""
         return self._matrix(theta, Derivatives.score_products, True) + self.outside(theta).information
+
+    def residuals(self, theta: Tensor) -> Tensor:
+        """∂ℓ/∂η at one θ, `(1, person)`, in the data's own order."""
+        return self.in_order([at.person_score() for _, at in self._derivatives(theta, False, False)])
+
+    def by_person(self, theta: Tensor) -> Tensor:
+        """Each person's share of the score at one θ, `(parameter, person)`. A block's members share the protocol's."""
+        shares = self.zeros(self.n_parameters, self.n_rows)
+        for _, at in self._derivatives(theta[None], len(self.model.start) > 0, True):
+            own, batch = [at.person_score() * at.x], at.batch
+            if len(self.model.start):
+                each = at.block_scores()[0, self.n_columns :] / batch.total(torch.ones_like(at.x[0])).sum(0)
+                own.append(each[:, batch.block_of_person()])
+            shares[:, to_tensor(batch.people, self.device)] = torch.cat(own)
+        return shares
 
     def by_block(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each block's log evidence `(lam, block)` and score `(lam, parameter, block)`."""
@@ -287,9 +328,10 @@ class Likelihood:
 
     def eta(self, theta: Tensor) -> Tensor:
         """`(lam, person)`, in the data's own order."""
-        return self._by_person([piece.eta(theta[:, : self.n_columns]) for piece in self.pieces])
+        return self.in_order([piece.eta(theta[:, : self.n_columns]) for piece in self.pieces])
 
-    def _by_person(self, parts: list[Tensor]) -> Tensor:
+    def in_order(self, parts: list[Tensor]) -> Tensor:
+        """From `(row, person)` for each piece, to the data's own order of people."""
         whole = self.zeros(len(parts[0]), self.n_rows)
         for piece, values in zip(self.pieces, parts, strict=True):
             whole[:, to_tensor(piece.batch.people, self.device)] = values
@@ -297,7 +339,7 @@ class Likelihood:
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
         """E[status | results], `(lam, person)`, in the data's own order."""
-        return self._by_person(self.e_step(theta))
+        return self.in_order(self.e_step(theta))
 
     def complete_score(self, coefficients: Tensor, means: list[Tensor]) -> Tensor:
         """The gradient of EM's Q, the complete-data log-likelihood with `means` for the statuses: `(lam, column)`."""

@@ -33,6 +33,26 @@ class Link:
         values = torch.tensor(eta, dtype=torch.float64, device="cpu")
         return -np.expm1(self.log_negative(values).numpy())
 
+    def mean_risk(self, eta: Floats, spread: Floats | float) -> Floats:
+        """Averaged over a normal random intercept with this standard deviation."""
+        if not np.any(spread):
+            return self.risk(eta)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(41)
+        total = np.zeros_like(eta)
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            total += weight * self.risk(eta + spread * node)
+        return total
+
+    def attenuation(self, eta: Floats, spread: float) -> float:
+        """What averaging over a random intercept multiplies the slopes by, among people with these η."""
+        x, mean = np.stack([np.ones_like(eta), eta - eta.mean()]), self.mean_risk(eta, spread)
+        line = np.array([eta.mean(), 1.0])
+        for _ in range(25 if np.ptp(eta) else 0):  # Fisher scoring, with the mean risks for the statuses
+            risk, slope = self.risk(line @ x), (self.risk(line @ x + 1e-5) - self.risk(line @ x - 1e-5)) / 2e-5
+            weight = slope / (risk * (1 - risk)).clip(min=1e-100)
+            line += np.linalg.solve(x * weight * slope @ x.T, x @ (weight * (mean - risk)))
+        return float(line[1])
+
 
 def _logit(eta: Tensor, second: bool) -> Expansion:
     odds = eta.clamp_(max=700.0).exp_()

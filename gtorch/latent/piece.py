@@ -35,8 +35,8 @@ class Piece:
         weight = self.weight[rows] if self.weight is not None and by_row else self.weight
         return self.in_batch(weight, None if self.results is None else self.results[rows])
 
-    def in_batch(self, weight: Tensor | None, results: Tensor | None) -> "Piece":
-        other = replace(self, weight=weight, results=results)
+    def in_batch(self, weight: Tensor | None, results: Tensor | None, offset: Tensor | None = None) -> "Piece":
+        other = replace(self, weight=weight, results=results, offset=self.offset if offset is None else offset)
         vars(other)["_kept"] = self._kept
         return other
 

@@ -28,6 +28,7 @@ class Stack:
         first, key = members[0], _key(members[0])
         self.members, self.owner = members, np.repeat(np.arange(len(members)), counts)
         self.device, self.n_people = first.device, first.n_people
+        self.noise, self.groupings = first.noise, first.groupings
         self.in_closed_form = all(member.in_closed_form for member in members)
         self.reach = torch.stack([member.reach for member in members])[to_tensor(self.owner, self.device)]
         self.stacked = None

@@ -25,6 +25,7 @@ class Findings:
     varied: xr.Dataset | None
     warnings: list[str]
     audits: list[xr.Dataset]
+    components: list[xr.Dataset]
 
     def by_kind(self) -> dict[str, list[Table]]:
         """By kind, in the order in which they are shown."""
@@ -33,6 +34,7 @@ class Findings:
             "intervals": [
                 tables.interval_table(own, self.path, self.about.get("groups", {})) for own in self.intervals
             ],
+            "components": [tables.spread_table(own) for own in self.components],
             "parameters": [
                 tables.estimate_table(title.format(float(own["lam"])), own, "parameter") for own in self.parameters
             ],
@@ -48,11 +50,12 @@ class Findings:
 
 @dataclass(frozen=True)
 class Background:
-    """What a report adds: intervals across λ, an account of each method, and the settings."""
+    """What a report adds: intervals across λ, an account of each method, the settings, and any clusters' effects."""
 
     across: xr.Dataset | None
     accounts: list[str]
     settings: dict[str, str]
+    effects: xr.Dataset | None
 
 
 def path_summary(about: Mapping[str, Any], path: xr.Dataset) -> Summary:

@@ -14,7 +14,7 @@ from gtorch.present.style import DASHES, PALETTE, axes, dodge, legend, log_axis,
 from gtorch.present.tables import plain_name, scale_of
 from gtorch.ties import best_row
 
-NAMED_CURVES = 12
+NAMED_CURVES, NAMED_CLUSTERS = 12, 50
 FARTHEST = 300.0  # in log odds: its exponential can still be drawn
 
 
@@ -171,4 +171,20 @@ def criteria(path: xr.Dataset, ax: Axes | None) -> Axes:
     ax.set_ylabel("Criterion (smaller is better)")
     _lam_axis(ax, lam)
     legend(ax, handles, labels)
+    return ax
+
+
+def clusters(effects: xr.Dataset, grouping: str | None, ax: Axes | None = None) -> Axes:
+    names = list(dict.fromkeys(effects["within"].values))
+    if not (found := names[:1] if grouping is None else match(grouping, names)):
+        raise unknown("grouping", grouping, names, " in the model")
+    own = effects.isel(cluster=effects["within"].values == found[0]).sortby("estimate")
+    ax, places, colour = axes(ax), np.arange(own.sizes["cluster"]), PALETTE[0]
+    ax.vlines(places, own["lower"].values, own["upper"].values, colour, linewidth=1, alpha=0.6)
+    ax.plot(places, own["estimate"].values, "o", color=colour, markersize=4 if len(places) < 100 else 1.5)
+    ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
+    if len(places) <= NAMED_CLUSTERS:
+        ax.set_xticks(places, [plain(label) for label in own["label"].values], rotation=90, fontsize=8)
+    ax.set_xlabel(f"{plain(found[0])}, in order")
+    ax.set_ylabel(f"Intercept ({effects.attrs['link']}), with {100 * effects.attrs['level']:g}% interval")
     return ax

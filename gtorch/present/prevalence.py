@@ -8,7 +8,8 @@ from gtorch.present.numbers import with_interval
 
 ESTIMATORS = {"mle": "Maximum likelihood estimates", "firth": "Firth's estimates", "mir": "Minimum infection rates"}
 INTERVALS = {"profile": "profile-likelihood", "score": "score", "skew": "skew-corrected score"}
-COUNTS = {"n_pools": "Pools", "n_positive_pools": "Positive", "n_people": "Specimens"}
+CAUTIONS = {"no_negatives": ("*", "Only the lower limit means anything."), "unclustered": ("†", "This one cannot.")}
+COUNTS = {"n_clusters": "Clusters", "n_pools": "Pools", "n_positive_pools": "Positive", "n_people": "Specimens"}
 
 
 def by_names(result: xr.Dataset) -> list[str]:
@@ -48,9 +49,11 @@ def rate_table(result: xr.Dataset) -> Table:
         ],
     ]
     footnote = f"{ESTIMATORS[result.attrs['estimator']]}, with {INTERVALS[result.attrs['interval']]} intervals."
-    if "caution" in result and (cautioned := result["caution"].values != "").any():
-        shown[-1] = [text + " *" * bool(own) for text, own in zip(shown[-1], cautioned, strict=True)]
-        footnote += " * Only the lower limit means anything."
+    footnote += f" {result.attrs['clusters']}" if "clusters" in result.attrs else ""
+    for name, (mark, meaning) in CAUTIONS.items():
+        if "caution" in result and (cautioned := result["caution"].values == name).any():
+            shown[-1] = [text + f" {mark}" * bool(own) for text, own in zip(shown[-1], cautioned, strict=True)]
+            footnote += f" {mark} {meaning}"
     title, headings = f"{unit}, with {100 * result.attrs['level']:g}% intervals", [*columns, *counts.values()]
     rows = [list(row) for row in zip(*shown, strict=True)]
     return Table(title, [*headings, "Estimate (interval)"], rows, footnote, len(names), result)

@@ -48,6 +48,16 @@ def _accuracy(varied: xr.Dataset | None, terms: list[str]) -> list[Picture]:
     ]
 
 
+def _clusters(effects: xr.Dataset | None) -> list[Picture]:
+    if effects is None:
+        return []
+    caption = "The intercept of each {}, drawn toward the others where its own results say little."
+    return [
+        _picture(partial(plots.clusters, effects, name), caption.format(name))
+        for name in dict.fromkeys(effects["within"].values)
+    ]
+
+
 def _path(path: xr.Dataset, across: xr.Dataset | None, terms: list[str]) -> list[Table | Picture]:
     if path.sizes["lam"] == 1:
         return []
@@ -67,10 +77,11 @@ def _path(path: xr.Dataset, across: xr.Dataset | None, terms: list[str]) -> list
 def _model(about: Mapping[str, Any], path: xr.Dataset) -> str:
     how = "by Gibbs sampling" if path.attrs["evidence"] == "sampled" else "exactly"
     penalty = " with a penalty that selects terms" if path["lam"].values[0] > 0 else ""
+    who = f"The analysis allows for clusters ({about['clusters']}). These" if about.get("clusters") else "People"
     return (
         f"Each person's unseen status follows a binary regression with the {about['link']} link. The likelihood of "
         f"the test results, allowing for pooling and test error, was computed {how}, and maximised{penalty}. "
-        "People are taken to be independent, and a test's accuracy not to depend on the covariates."
+        f"{who} are taken to be independent, and a test's accuracy not to depend on the covariates."
     )
 
 
@@ -84,6 +95,7 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
         facts=tables.facts(findings.about, findings.path),
         sections={
             "Results": [*(item for table in shown["intervals"] for item in _with_forest(table)), *shown["tests"]],
+            "Clusters": [*shown["components"], *_clusters(background.effects)],
             "Do the intervals hold on this study?": shown["audits"],
             "Test accuracy": [*shown["parameters"], *_accuracy(findings.varied, terms), *shown["varied"]],
             "Across the penalty": _path(findings.path, background.across, terms),

@@ -32,9 +32,11 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
     model = (
         f"{'adaptive ' * about['adaptive']}{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
     )
+    blocks = "blocks" if about.get("clusters") else "independent blocks"
     unpenalised = "Firth's penalty" if about.get("firth") else "no penalty"
     lines = {
-        "People": f"{about['n_people']:,}, in {about['n_blocks']:,} independent blocks",
+        "People": f"{about['n_people']:,}, in {about['n_blocks']:,} {blocks}",
+        "Clusters": about.get("clusters", ""),
         "Tests": f"{about['n_tests']:,} of {sizes}{positive}",
         "Left out": about.get("left_out", ""),
         "Accuracy": accuracy,
@@ -180,6 +182,17 @@ def estimate_table(title: str, result: xr.Dataset, dim: str, scale: float = 1.0)
         [dim.capitalize(), "Estimate (interval)"],
         [[name, with_interval(*own)] for name, *own in cells],
         source=result,
+    )
+
+
+def spread_table(components: xr.Dataset) -> Table:
+    cells = zip(*(components[name].values for name in ("grouping", "sd", "lower", "upper")), strict=True)
+    return Table(
+        f"How much the clusters differ, at λ = {float(components['lam']):.4g}",
+        ["Grouping", "Standard deviation (interval)"],
+        [[name, with_interval(*own)] for name, *own in cells],
+        "Of the clusters' intercepts, on the link's scale. The effects above compare people in the same cluster.",
+        source=components,
     )
 
 

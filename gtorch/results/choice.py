@@ -26,6 +26,7 @@ class Choice:
 
     def __init__(self, fit: Any, answers: Answers, place: Place, scores: xr.DataArray | None) -> None:
         self.fit, self.scores, self._answers, self._place = fit, scores, answers, place
+        self._row = int(answers.rows(place)[0])
         self.lam = float(answers.path["lam"].values[place.row])
         self.criterion = place.rule.name if place.rule else "fixed"
 
@@ -85,6 +86,31 @@ class Choice:
     def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
         """Estimated Se, Sp and other test parameters, from the selected model's refit."""
         return self._answers.protocol_parameters(self._place, level)
+
+    def variance_components(self, *, level: float = 0.95) -> xr.Dataset:
+        """Each grouping's standard deviation of random intercepts, with its profile-likelihood interval."""
+        return self._answers.variance_components(self._place, level)
+
+    def cluster_effects(self, *, level: float = 0.95) -> xr.Dataset:
+        """Each cluster's random intercept, given its results and the selected model's refit.
+
+        By `cluster`: the posterior mean `estimate`, with `sd`, `lower`, `upper` and `mode`; and the mean risk of its
+        people, `prevalence`, averaged over any groupings inside it. `within` names each cluster's grouping.
+        """
+        return self._answers.cluster_effects(self._row, level)
+
+    def prevalence(self, by: str | Sequence[str] | None = None, *, level: float = 0.95) -> xr.Dataset:
+        """The mean risk of the people studied, or of groups of them, averaged over any random intercepts.
+
+        It is by `group`, from the selected model's refit. Its Wald interval does not allow for the selection.
+        """
+        return self._answers.prevalence(self._row, by, level)
+
+    def plot_clusters(self, grouping: str | None = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """One grouping's intercepts with their intervals, in order. By default, the grouping with fewest clusters."""
+        from gtorch.present import plots
+
+        return plots.clusters(self.cluster_effects(level=level), grouping, ax)
 
     def vary_accuracy(
         self,

@@ -70,7 +70,11 @@ class Fit:
         return Choice(self, self._answers, self._answers.at(lam), None)
 
     def predict(self, people: pd.DataFrame) -> xr.DataArray:
-        """New people's risks by (lam, person), from the penalised coefficients."""
+        """New people's risks by (lam, person), from the penalised coefficients.
+
+        With random intercepts, someone from a cluster of the fit gets its estimated intercept. For a new cluster, or
+        if the table lacks that column, the risk is averaged over all intercepts.
+        """
         return self._answers.predict(WHOLE, people)
 
     def posterior(self) -> xr.DataArray:
@@ -83,6 +87,14 @@ class Fit:
         Their Wald intervals do not allow for the selection.
         """
         return self._answers.protocol_parameters(WHOLE, level)
+
+    def variance_components(self, *, level: float = 0.95) -> xr.Dataset:
+        """How much the clusters differ: each grouping's standard deviation of intercepts, by (lam, grouping).
+
+        `sd` is from each selected model's refit, and `sd_error` is its standard error. `lower` and `upper` are by
+        profile likelihood, with no allowance for the selection.
+        """
+        return self._answers.variance_components(WHOLE, level)
 
     def test(self, terms: str | Sequence[str] | None = None, *, covariance: str = "louis") -> xr.Dataset:
         """Wald and likelihood-ratio tests, at λ = 0, that these terms are all zero. By default, each covariate in turn.
@@ -133,7 +145,8 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write a netCDF file that `gtorch.load` opens. It holds no row of the data.
 
-        It keeps every result asked for so far, and the default intervals across λ and after AIC and BIC.
+        It keeps every result asked for so far, and the default intervals across λ and after AIC and BIC. With
+        random intercepts it holds the clusters' names and effects.
         """
         check_target(path)
         answers = self._answers
@@ -145,6 +158,10 @@ class Fit:
         for place in (*places[1:], Place(self.path.sizes["lam"] - 1)) if self.path["converged"].any() else ():
             with suppress(GtorchError):
                 shown(answers, place, Request())
+                if answers.recipe.random and place.row is not None:
+                    answers.path_effects()
+                    answers.variance_components(place, 0.95)
+                    answers.cluster_effects(place.row, 0.95)
         with held_warnings(), suppress(GtorchError):
             self.protocol_parameters()
         storage.write(path, answers)

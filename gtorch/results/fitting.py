@@ -6,6 +6,7 @@ import torch
 
 from gtorch.analysis.about import describe
 from gtorch.analysis.answers import Answers
+from gtorch.analysis.cluster_checks import check_clusters
 from gtorch.analysis.path import path_dataset
 from gtorch.analysis.preparing import prepare
 from gtorch.arraytypes import Floats
@@ -40,11 +41,13 @@ def fit(
     seed: int = 0,
     firth: bool = False,
     groups: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    cluster_correction: str = "jackknife",
 ) -> Fit:
     """Fit the penalised regression at each λ.
 
     - `covariates`: a formula's right-hand side, or column names taken literally. By default, every column
-      that does not look like ids, dates or free text.
+      that does not look like ids, dates or free text. `(1 | clinic)` or `(1 | village/site)` adds random intercepts.
     - `se`, `sp`: a number, an `Estimate`, or a mapping from assay to either. There is no default: give them
       here, in the protocol, or in the table of tests.
     - `protocol`: an instance or an installed name. The default suits any design with fixed Se and Sp.
@@ -61,11 +64,15 @@ def fit(
       no positives, and the intervals are by profile likelihood. Each person must be in just one test.
     - `groups`: "terms" makes each factor, spline or interaction enter or leave whole, by the group lasso. What is
       selected then does not depend on a factor's reference level.
+    - `cluster`: the column (or columns) that says which clinic, trap or village each person is from. Every interval
+      and test is then robust to dependence within those clusters, and folds and splits keep them whole.
+    - `cluster_correction`: "jackknife", with Student's t; or "plain", the factor G/(G − 1) with the normal law.
     """
     options = dict(locals())
     with held_warnings() as notes:
         engine = alone(prepare(**options).solve())
         path = path_dataset(engine)
+        check_clusters(engine)
     for note in notes:
         warn(note)
     return Fit(Answers(path, describe(engine, notes), engine.design.recipe, engine))

@@ -63,22 +63,32 @@ def gather(
     with held_warnings() as more:
         estimated = places if answers.about["estimated"] else ()
         parameters = [answers.protocol_parameters(place, request.level) for place in estimated]
+        components = [answers.variance_components(place, request.level) for place in places if answers.recipe.random]
         tests = [answers.test(terms, request.covariance) for terms in hypotheses]
         varied = answers.vary(places[0], first, variation) if variation else None
     audits = [found for place in places for found in answers.audits(place)]
     more += [line for found in audits for line in found.attrs["warnings"].splitlines()]
     warnings = list(dict.fromkeys([*answers.about["notes"], *(note for own in notes for note in own), *more]))
-    return Findings(answers.about, answers.path, list(intervals), parameters, tests, varied, warnings, audits)
+    return Findings(
+        answers.about, answers.path, list(intervals), parameters, tests, varied, warnings, audits, components
+    )
 
 
 def for_report(answers: Answers, place: Place, request: Request, findings: Findings) -> Background:
     path, methods, across = answers.path, findings.intervals[0]["method"].values.tolist(), None
-    affordable = answers.engine is not None and path["selected"].sum() * answers.about["n_people"] < MAX_WORK_ACROSS
+    affordable = (
+        answers.engine is not None
+        and path["selected"].sum() * answers.about["n_people"] * answers.engine.likelihood.passes < MAX_WORK_ACROSS
+    )
     if affordable and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
         with held_warnings():
             across = answers.infer(Place(), request.using(*methods))
     accounts = [firth.ACCOUNT] if answers.about.get("firth") else [METHODS[name].account for name in methods]
-    return Background(across, accounts, _settings(answers, place, request))
+    effects = None
+    if answers.recipe.random and place.row is not None:
+        with suppress(GtorchError):  # the warnings say why there is no refit
+            effects = answers.cluster_effects(place.row, request.level)
+    return Background(across, accounts, _settings(answers, place, request), effects)
 
 
 def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str]:
@@ -99,6 +109,7 @@ def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str
         "Fit": ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None),
         "λ": ("The default grid: " * about["default_grid"])
         + ", ".join(f"{lam:.6g}" for lam in answers.path["lam"].values),
+        "Clusters": about.get("clusters", ""),
         "Choice of λ": (rule.name if rule else "fixed") + folds,
         "Intervals": f"level={request.level}, covariance={request.covariance!r}, seed={request.seed}",
     }

@@ -18,6 +18,7 @@ from gtorch.names import INTERCEPT
 # Each variable's kind of value, as NumPy codes it. A variable not listed holds numbers.
 KINDS = {
     **dict.fromkeys(("status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"), "O"),
+    **dict.fromkeys(("grouping", "cluster", "within", "label", "group"), "O"),
     **dict.fromkeys(("selected", "in_model", "converged", "multiple_optima"), "b"),
 }
 ESTIMATES = ("estimate", "sd", "lower", "upper")
@@ -29,6 +30,10 @@ RESULTS: dict[str, dict[str, tuple[str, ...]]] = {
     "parameters": {"parameter": ESTIMATES},
     "test": {"hypothesis": ("statistic", "df", "p_value", "status")},
     "audit": {"effect": ("coverage", "coverage_mc_error", "width", "n_intervals"), "method": ("failed",)},
+    "components": {"grouping": ("sd", "sd_error", "lower", "upper")},
+    "effects": {"cluster": (*ESTIMATES, "within", "label")},
+    "path_effects": {"cluster": ("estimate", "within", "label"), "grouping": ("sd",)},
+    "prevalence": {"group": ("estimate", "lower", "upper")},
     "cv": {"lam": ("cv",)},
 }
 PATH = {"term": ("coef", "selected"), "lam": ("loglik", "aic", "bic", "converged", "multiple_optima", "status")}
@@ -90,4 +95,6 @@ def answers_in(groups: dict[str, xr.Dataset]) -> Answers:
     for key, result in stored.items():
         _check_dataset(result, RESULTS[next(iter(json.loads(key)))])
         _require(isinstance(result.attrs["warnings"], str), "a result's warnings are not text")
+        named = set(result["grouping"].values) if "grouping" in result.dims else recipe.random.keys()
+        _require(named == recipe.random.keys(), "its groupings are not those of its recipe")
     return Answers(path, about, recipe, None, stored)

@@ -26,6 +26,12 @@ def explore(
     rows = torch.arange(n_rows, device=device)
     known = found.theta[:, None].repeat(1, MAX_OPTIMA, 1)
     counts, multiple = [1] * n_rows, torch.zeros_like(rows, dtype=torch.bool)
+    first_sd = found.theta.shape[1] - len(likelihood.groupings)
+
+    def folded(theta: Tensor) -> Tensor:
+        """The sign of a random intercept's sd means nothing."""
+        return torch.cat([theta[..., :first_sd], theta[..., first_sd:].abs()], -1) if likelihood.groupings else theta
+
     best, fresh = found.take(rows), found
     while True:
         usable = (fresh.status == Status.OK).repeat(2)
@@ -40,7 +46,9 @@ def explore(
             return best, multiple
         there = penalty.take(targets)
         landing = newton_target(seeds.theta, there.gradient(seeds.theta, seeds.score), seeds.information, there)
-        before, after = ((point[:, None] - known[targets]).norm(dim=-1) for point in (seeds.theta, landing))
+        before, after = (
+            (folded(point)[:, None] - folded(known[targets])).norm(dim=-1) for point in (seeds.theta, landing)
+        )
         wanted = ~(after <= CLOSE * before + DISTINCT).any(-1)
         if not wanted.any():
             return best, multiple
@@ -49,7 +57,7 @@ def explore(
 
         new = []
         for place, (row, status) in enumerate(zip(targets.tolist(), tried.status.tolist(), strict=True)):
-            distinct = bool(((tried.theta[place] - known[row]).abs().amax(-1) > DISTINCT).all())
+            distinct = bool(((folded(tried.theta[place]) - folded(known[row])).abs().amax(-1) > DISTINCT).all())
             gain = float(tried.objective[place] - best.objective[row])
             if distinct and status == Status.OK and counts[row] < MAX_OPTIMA:
                 # Equally good points with duplicated columns are one ridge, not two optima.

@@ -19,6 +19,7 @@ FIRST_RADIUS = 8.0  # the most that one coefficient's step may move anyone's η
 SETTLED_STEP = 1e-7
 RUNAWAY_STEP = 1e-3
 FLAT_ITERATIONS = 4
+LEAST_START = 0.05
 COSTLY = (
     2e8  # rough operations for one information matrix, past which the information is updated rather than recomputed
 )
@@ -28,7 +29,8 @@ def is_costly(likelihood: Likelihood | Stack) -> bool:
     if isinstance(likelihood, Stack):
         return False
     size, footprint = likelihood.n_parameters, likelihood.footprint
-    return likelihood.device.type == "cpu" and likelihood.n_rows * size**2 + 200 * footprint * size > COSTLY
+    work = likelihood.passes * (likelihood.n_rows * size**2 + 200 * footprint * size)
+    return likelihood.device.type == "cpu" and work > COSTLY
 
 
 def solution_at(likelihood: Likelihood | Stack, penalty: Penalty, theta: Tensor, information: bool = True) -> Solution:
@@ -47,6 +49,8 @@ def newton(
     likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Solution, roughly: float = 0.0
 ) -> Solution:
     """Climb from each start to a local maximum of ℓ − penalty. With `roughly`, a step that short ends it."""
+    if likelihood.groupings:
+        start = _off_zero(start, penalty, len(likelihood.groupings))
     if not likelihood.in_closed_form:
         return _climb(likelihood, penalty, start, roughly)
     with torch.inference_mode():  # it spares each of many small operations autograd's bookkeeping
@@ -54,13 +58,17 @@ def newton(
     return found.copy()
 
 
+def _off_zero(start: Tensor | Solution, penalty: Penalty, count: int) -> Tensor | Solution:
+    """ℓ is always level where a random intercept's sd is 0, so a start there could never leave."""
+    theta = start.theta.clone() if isinstance(start, Solution) else start.clone()
+    stuck = (theta[:, -count:].abs() < LEAST_START) & penalty.free[:, -count:]
+    theta[:, -count:].masked_fill_(stuck, 2 * LEAST_START)
+    return theta if stuck.any() else start
+
+
 def _first(likelihood: Likelihood | Stack, penalty: Penalty, theta: Tensor) -> Solution:
     """Where the routes make the information costly, that of the statuses stands in until it proves too far off."""
-    if (
-        isinstance(likelihood, Stack)
-        or not (is_costly(likelihood) and likelihood.footprint)
-        or len(likelihood.model.start)
-    ):
+    if isinstance(likelihood, Stack) or not (is_costly(likelihood) and likelihood.footprint) or len(likelihood.start):
         return solution_at(likelihood, penalty, theta)
     return replace(solution_at(likelihood, penalty, theta, False), information=likelihood.complete_information(theta))
 
@@ -71,7 +79,7 @@ def _climb(likelihood: Likelihood | Stack, penalty: Penalty, start: Tensor | Sol
     place, share = torch.arange(len(now), device=likelihood.device), torch.ones_like(now.loglik)
     radius, flat, done = FIRST_RADIUS * share, torch.zeros_like(share), list[tuple[Tensor, Solution]]()
     limit, costly, every = tolerance(likelihood), is_costly(likelihood), polling_interval(likelihood.device)
-    rounding = 1e-13 * (now.objective.abs() + likelihood.n_people)
+    rounding = 1e-13 * (now.objective.abs() + likelihood.n_people) + likelihood.noise
 
     for iteration in range(1, MAX_ITERATIONS + 1):
         gradient = penalty.gradient(now.theta, now.score)
@@ -131,7 +139,7 @@ def _with_information(
     likelihood: Likelihood | Stack, penalty: Penalty, now: Solution, trial: Solution, kkt: Tensor
 ) -> Solution:
     """Carry the information over by BFGS while that converges fast, and recompute it when it does not."""
-    if isinstance(likelihood, Likelihood) and likelihood.footprint and not len(likelihood.model.start):
+    if isinstance(likelihood, Likelihood) and likelihood.footprint and not len(likelihood.start):
         # The statuses' own information is cheap, so only the rest need be learnt.
         before, after = likelihood.complete_information(torch.cat([now.theta, trial.theta])).chunk(2)
         now = replace(now, information=now.information + after - before)

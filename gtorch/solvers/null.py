@@ -36,7 +36,7 @@ def level_points(likelihood: Likelihood, risks: Floats) -> Tensor:
     """θ with everyone at about the same risk, `(risk, parameter)`."""
     theta = likelihood.zeros(len(risks), likelihood.n_parameters)
     theta[:, 0] = to_tensor(likelihood.link.eta_of_risk(risks), likelihood.device) - likelihood.mean_offset
-    theta[:, likelihood.n_columns :] = likelihood.model.start
+    theta[:, likelihood.n_columns :] = likelihood.start
     return theta
 
 
@@ -66,7 +66,8 @@ def fit_null(problem: Problem, climb: bool = True) -> Steps[Null]:
     kept = (problem.l1 == 0).nonzero()[:, 0]
     likelihood = problem.likelihood.restricted(kept)
     trials = level_points(likelihood, TRIAL_RISKS)
-    loglik = _heights(likelihood, trials) if is_costly(problem.likelihood) else likelihood.block_loglik(trials)
+    costly = is_costly(problem.likelihood) or likelihood.passes > 1
+    loglik = _heights(likelihood, trials) if costly else likelihood.block_loglik(trials)
     free = torch.arange(len(kept), device=kept.device) < likelihood.n_columns
     theta = problem.likelihood.zeros(len(problem.l1))
     found = (

@@ -155,7 +155,7 @@ def _helper(null: Null, lam: Floats) -> list[float]:
 
 def _width(likelihood: Likelihood) -> int:
     """How many λ are solved together."""
-    width = max(1, WAVE_NUMBERS // (likelihood.n_rows * min(likelihood.n_parameters, NARROW)))
+    width = max(1, WAVE_NUMBERS // (likelihood.passes * likelihood.n_rows * min(likelihood.n_parameters, NARROW)))
     return min(width, 5) if likelihood.n_parameters > NARROW else 1 if is_costly(likelihood) else width
 
 
@@ -171,12 +171,14 @@ def _descend(problem: Problem, null: Null, penalty: Penalty, advance: Callable[[
     likelihood, solver, waves = problem.likelihood, SOLVERS[problem.solver], list[Solution]()
     narrow, width, last = is_narrow(problem), _width(likelihood), null.at
     # Warming up needs the information only for a protocol's parameters.
-    if narrow and not last.information.numel() and (len(likelihood.model.start) > 0 or width < len(penalty)):
+    if narrow and not last.information.numel() and (len(likelihood.start) > 0 or width < len(penalty)):
         last = solution_at(likelihood, penalty[:1], last.theta)
     for first in range(0, len(penalty), width):
         part = penalty[first : first + width]
         start = repriced(last.take(last.status.new_zeros(len(part))), part)
-        pose = partial(Job, solver=solver) if waves or problem.groups else partial(_warmed, solver)
+        pose = (
+            partial(Job, solver=solver) if waves or problem.groups or likelihood.groupings else partial(_warmed, solver)
+        )
         if narrow:
             wave = yield pose(likelihood, part, start)
         else:

@@ -7,7 +7,9 @@ import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import GtorchError
+from gtorch.latent.groupings import linked
 from gtorch.latent.likelihood import Likelihood
+from gtorch.latent.mixed import Mixed
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.solvers.newton import newton
 from gtorch.solvers.null import fit_null
@@ -33,11 +35,23 @@ def random_folds(likelihood: Likelihood, n_folds: int, seed: int, among: Flags |
         key[piece.batch.blocks] = to_array(piece.batch.total(piece.counted(own.sqrt())).sum(-2))
     blocks = np.argsort(key.round(8), kind="stable")
     blocks = blocks if among is None else blocks[among[blocks]]
-    if not 2 <= n_folds <= len(blocks):
-        raise GtorchError(f"Cannot share {len(blocks):,} independent blocks among {n_folds} folds.")
+    whole, what = _kept_whole(likelihood)
+    units = whole[blocks][np.sort(np.unique(whole[blocks], return_index=True)[1])]
+    if not 2 <= n_folds <= len(units):
+        raise GtorchError(f"Cannot share {len(units):,} {what} among {n_folds} folds.")
     folds = np.full(likelihood.n_blocks, -1)
-    folds[np.random.default_rng(seed).permutation(blocks)] = np.arange(len(blocks)) % n_folds
-    return folds
+    folds[np.random.default_rng(seed).permutation(units)] = np.arange(len(units)) % n_folds
+    return folds[whole]
+
+
+def _kept_whole(likelihood: Likelihood) -> tuple[Integers, str]:
+    """Each block's unit, which no split may divide, and what to call those."""
+    what = "independent clusters (those that pools or another grouping join count as one)"
+    if isinstance(likelihood, Mixed):
+        return linked(likelihood.block, likelihood.groupings), what
+    if likelihood.clusters:
+        return linked(likelihood.clusters.block, [likelihood.clusters.grouping]), what
+    return np.arange(likelihood.n_blocks), "independent blocks"
 
 
 def weighted(problem: Problem) -> Problem:

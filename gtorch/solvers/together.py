@@ -46,7 +46,15 @@ class Job:
         if self.solver is not newton or is_costly(own):
             return id(self)
         groups = tuple(self.penalty.group[0].tolist()) if isinstance(self.penalty, GroupPenalty) else None
-        return own.n_parameters, own.n_people, own.device, self.roughly, isinstance(self.start, Solution), groups
+        return (
+            len(own.groupings),
+            own.n_parameters,
+            own.n_people,
+            own.device,
+            self.roughly,
+            isinstance(self.start, Solution),
+            groups,
+        )
 
 
 Steps = Generator[Job, Solution, Result]

@@ -37,7 +37,9 @@ def described(value: Any) -> Any:
 
 
 def settings_of(scenario: Scenario) -> str:
-    return repr({field.name: described(getattr(scenario, field.name)) for field in fields(scenario)})
+    """A study with no clusters does not name them, so that its checkpoint is the same in every version."""
+    own = {field.name: described(getattr(scenario, field.name)) for field in fields(scenario)}
+    return repr({name: value for name, value in own.items() if value is not None or not name.startswith("cluster")})
 
 
 class Checkpoint:

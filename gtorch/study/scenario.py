@@ -1,12 +1,14 @@
 """What a study simulates, and how it analyses that."""
 
 import inspect
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from gtorch.analysis.clustering import without_random
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.preparing import prepare
 from gtorch.analysis.repeats import Plan
@@ -17,15 +19,19 @@ from gtorch.errors import GtorchError, listed
 from gtorch.inference.fitted import Rule
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.drawing import validated
+from gtorch.latent.links import get_link
 from gtorch.protocol import Protocol, as_protocol
+from gtorch.reading.table import Table
 from gtorch.results.fitting import fit
 from gtorch.study.simulation import (
     Coefficients,
     Covariates,
     SimulatedData,
-    by_level,
+    Spreads,
+    linear_predictor,
     named_coefficients,
     simulate,
+    spreads_of,
     terms_of,
     true_accuracy,
 )
@@ -37,7 +43,9 @@ FIT = inspect.signature(fit)
 class Scenario:
     """The truth, and the analysis.
 
-    `protocol`, `coef`, `n`, `covariates`, `se`, `sp`, `schedule` and `link` are the truth, as in `gtorch.simulate`.
+    `protocol`, `coef`, `n`, `covariates`, `se`, `sp`, `schedule`, `link`, `clusters` and `cluster_sd` are the truth,
+    as in `gtorch.simulate`. If there are clusters but the fit has no random intercepts, intervals are judged against
+    the population-averaged coefficients.
 
     - `fit`: options for `gtorch.fit`. It assumes the true protocol, link, Se and Sp unless these say otherwise.
       For an `Estimate` with validation counts, a new validation study of that size is drawn in each replicate.
@@ -60,6 +68,8 @@ class Scenario:
     at: Sequence[float] | Floats = ()
     level: float = 0.95
     covariance: str = "louis"
+    clusters: int | None = None
+    cluster_sd: Spreads = None
 
     def __post_init__(self) -> None:
         for name in ("method", "choose", "at"):
@@ -79,21 +89,32 @@ def plan_of(scenario: Scenario, terms: list[str]) -> Plan:
 def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.random.Generator]:
     """A replicate's data, and a generator for the rest of it. They depend on the seed and the index alone."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
-    truth = {name: getattr(scenario, name) for name in ("covariates", "se", "sp", "schedule", "link")}
+    truth = {
+        name: getattr(scenario, name)
+        for name in ("covariates", "se", "sp", "schedule", "link", "clusters", "cluster_sd")
+    }
     return simulate(scenario.protocol, scenario.coef, scenario.n, seed=int(rng.integers(2**62)), **truth), rng
+
+
+def _covariates(scenario: Scenario, data: SimulatedData) -> Table:
+    return sample_of(data).people.without(*spreads_of(scenario.cluster_sd, scenario.clusters))
 
 
 def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
     """Each covariate's true coefficient."""
-    table = sample_of(data).people
-    names = terms_of(table) if by_level(scenario.coef) else table.dtypes
-    return dict(list(named_coefficients(scenario.coef, list(names)).items())[1:])
+    table, spreads = _covariates(scenario, data), spreads_of(scenario.cluster_sd, scenario.clusters)
+    named, share = named_coefficients(scenario.coef, list(terms_of(table, scenario.coef))), 1.0
+    if any(spreads.values()) and not without_random(table, scenario.fit.get("covariates"))[1]:
+        share = get_link(scenario.link).attenuation(
+            linear_predictor(table, scenario.coef), math.hypot(*spreads.values())
+        )
+    return {name: share * value for name, value in list(named.items())[1:]}
 
 
 def posed(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Engine:
     """The scenario's fit of these data, ready to solve."""
     protocol = as_protocol(scenario.protocol)
-    columns = list(sample_of(data).people.dtypes)
+    columns = list(_covariates(scenario, data).dtypes)
     options = {"covariates": columns, "protocol": protocol, "link": scenario.link, "lam": scenario.at or None}
     options |= scenario.fit
     schedule, assumed = as_protocol(scenario.schedule or protocol), as_protocol(options["protocol"])  # type: ignore[arg-type]

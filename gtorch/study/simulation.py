@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gtorch.analysis.clustering import grouping_of
 from gtorch.arraytypes import Flags, Floats
 from gtorch.data import covariates as columns
 from gtorch.data.pooled import PooledData
@@ -28,6 +30,7 @@ from gtorch.reading.table import Table
 
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
 MAX_LEVELS = 100
+Spreads = float | Mapping[str, float] | None
 Coefficients = Sequence[float] | Mapping[str, float]
 
 
@@ -56,15 +59,21 @@ def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -
     return numbers
 
 
-def by_level(coef: Coefficients) -> bool:
-    return isinstance(coef, Mapping) and any("[T." in str(name) for name in coef)
+def spreads_of(cluster_sd: Spreads, clusters: int | None) -> dict[str, float]:
+    if cluster_sd is None:
+        return {} if clusters is None else {"cluster": 0.0}
+    spreads = dict(cluster_sd) if isinstance(cluster_sd, Mapping) else {"cluster": cluster_sd}
+    if not all(isinstance(own, Real) and 0 <= own < np.inf for own in spreads.values()):
+        raise GtorchError(f"cluster_sd must be a number from 0 up, or map columns to such; got {cluster_sd!r}.")
+    return spreads
 
 
-def terms_of(table: Table) -> dict[str, tuple[str, str] | None]:
-    """A column of text gives a term for each level but the first, such as `site[T.b]`: its column and level."""
+def terms_of(table: Table, coef: Coefficients) -> dict[str, tuple[str, str] | None]:
+    """If `coef` names levels, such as `site[T.b]`, text gives a term for each but the first: its column and level."""
+    by_level = isinstance(coef, Mapping) and any("[T." in str(name) for name in coef)
     terms: dict[str, tuple[str, str] | None] = {}
     for name, dtype in table.dtypes.items():
-        few = dtype.kind == "O" and table[name].nunique() <= MAX_LEVELS
+        few = by_level and dtype.kind == "O" and table[name].nunique() <= MAX_LEVELS
         if few and isinstance(read := columns.read(table, name), pd.Categorical):
             terms |= {f"{name}[T.{level}]": (name, level) for level in read.categories[1:]}
         else:
@@ -93,6 +102,17 @@ def _people(coef: Coefficients, n: int | None, covariates: Covariates, rng: np.r
     return pd.DataFrame(made)
 
 
+def linear_predictor(table: Table, coef: Coefficients) -> Floats:
+    terms = terms_of(table, coef)
+    named = named_coefficients(coef, list(terms))
+    eta = np.full(len(table), named.pop(INTERCEPT))
+    for name, slope in named.items():
+        eta += slope * _column(table, name, terms.get(name)) if slope else 0
+    if np.isnan(eta).any():
+        raise GtorchError(f"In {table.title}, {table.row(int(np.argmax(np.isnan(eta))))}: a covariate is missing.")
+    return eta
+
+
 def simulate(
     protocol: Protocol | str,
     coef: Coefficients,
@@ -104,6 +124,8 @@ def simulate(
     schedule: Protocol | str | None = None,
     link: str = "logit",
     seed: int = 0,
+    clusters: int | None = None,
+    cluster_sd: Spreads = None,
 ) -> SimulatedData:
     """Draw `n` people's statuses from a regression, and test them as `protocol` says.
 
@@ -111,16 +133,21 @@ def simulate(
     them. `covariates` is a table, or a function of a NumPy generator and `n`; by default, independent standard normals.
     `schedule` takes who is tested from another protocol, as for `Dilution` in `Dorfman` pools. People are pooled
     in the order of their rows.
+
+    `cluster_sd` adds normal random intercepts. It maps columns of `covariates` to standard deviations; or it is one
+    number, for the column "cluster", which `clusters` makes by dividing the rows into that many runs.
     """
     rng = np.random.default_rng(require_count("seed", seed, 0))
     table = Table.of(_people(coef, n, covariates, rng), "the table of covariates")
-    terms = terms_of(table) if by_level(coef) else dict.fromkeys(table.dtypes)
-    named = named_coefficients(coef, list(terms))
-    eta = np.full(len(table), named.pop(INTERCEPT))
-    for name, slope in named.items():
-        eta += slope * _column(table, name, terms.get(name)) if slope else 0
-    if np.isnan(eta).any():
-        raise GtorchError(f"In {table.title}, {table.row(int(np.argmax(np.isnan(eta))))}: a covariate is missing.")
+    if clusters is not None:
+        runs = np.arange(len(table)) * require_count("clusters", clusters, 2) // len(table)
+        table = Table(table.frame.assign(cluster=runs + 1), table.title)
+    spreads = spreads_of(cluster_sd, clusters)
+    eta = linear_predictor(table.without(*spreads), coef)
+    # They have streams of their own, or they would equal covariates that a user drew from the same seed.
+    for (name, spread), stream in zip(spreads.items(), rng.spawn(len(spreads)), strict=True):
+        grouping = grouping_of(table, name, [name])
+        eta += spread * stream.standard_normal(len(grouping))[grouping.code]
     risks = get_link(link).risk(eta)
     statuses = rng.random(len(risks)) < risks
     model = as_protocol(protocol)

@@ -192,6 +192,27 @@ def test_a_clean_file_raises_no_suspicion(name, capsys, monkeypatch):
     rates = ["--se", 0.95, "--sp", 0.97] * ("--tests" not in flags)
     output = run(capsys, "fit", *flags, *rates, "--lam", 1, "--method", "naive")[1]
     usual = ("At λ", "Dropped the constant column 'intercept'", "Not used as covariates: 'group' (ids).")
+    clustered = name == "pooltestr_clustered.csv"
+    usual += ("Results are more alike within each 'Village'",) * clustered
     assert "Term " in output or "No covariate" in output
     assert [own for own in output.split("Warning: ")[1:] if not own.startswith(usual)] == []
-    assert run(capsys, "prevalence", *flags[: (*flags, "--covariates").index("--covariates")], *rates)[::2] == (0, "")
+    code, _, errors = run(capsys, "prevalence", *flags[: (*flags, "--covariates").index("--covariates")], *rates)
+    assert code == 0 and ("more alike" in errors if clustered else not errors)
+
+
+@pytest.mark.parametrize(
+    ("line", "key"),
+    [
+        ("clustered.csv --size size --cluster village", ""),
+        (f"{CHICAGO} --cluster Trap", "latitude"),
+        (f"{COLLINS} --cluster trap_id", "regression"),
+    ],
+)
+def test_clustered_errors_are_the_sandwichs(command, line, key):
+    right = expected(line, key)
+    flags = f"--formula {right['formula'].replace(' ', '')} --link cloglog --lam 0 --cluster-correction plain"
+    close(command("fit", f"{line} {flags}")[0]["sd"], list(right["sd_clustered"].values()), rtol=1e-5)
+
+
+def test_ignoring_villages_draws_a_notice(command):
+    assert "cluster='village' (--cluster)" in command("fit", "clustered.csv --size size --formula sprayed --lam 0")[1]

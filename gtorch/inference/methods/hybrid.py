@@ -44,7 +44,13 @@ def hybrid(fitted: Fitted, question: Question) -> list[Answer]:
     z = np.concatenate([np.abs(answer.estimate / answer.sd) for answer in own]).clip(max=FAR_Z)
     cap = cap_width(1 - question.level, np.array(n_terms + 1.0))
     # The interval looks two caps to each side. The p-value looks as far past zero as the estimate is before it.
-    return truncate(replay, question, answers, places, (tilt, np.maximum(2 * cap, 2 * z + cap), models, models))
+    return truncate(
+        replay,
+        question,
+        answers,
+        places,
+        (tilt, np.maximum(2 * cap, question.p_values * (2 * z + cap)), models, models),
+    )
 
 
 METHOD = Method(
