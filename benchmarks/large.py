@@ -14,7 +14,7 @@ import pandas as pd
 import gtorch
 from gtorch import PooledData, fit, read_table
 from gtorch.study import Scenario, run
-from gtorch_protocols import Dorfman, MasterPool
+from gtorch_protocols import Dorfman, MasterPool, Overlapping
 
 
 def peak_bytes():
@@ -51,6 +51,20 @@ def clinics(count):
     found = fit(data, "x1 + x2 + x3 + (1 | cluster)", lam=0, **rates).infer("naive")
     assert found["status"].item() == "ok"
     return {"fit": time.perf_counter() - began}
+
+
+def overlapping(design):
+    """The mean of four seeds' times and Monte Carlo errors."""
+    rng, rates = np.random.default_rng(0), {"se": 0.95, "sp": 0.98}
+    if design == "hypercube":
+        matrix, intercept, n = np.indices([3] * 4).reshape(4, 1, -1) == np.arange(3)[:, None], -4.6, 1620
+    else:
+        matrix, intercept, n = np.array([rng.permutation(384) % 8 == np.arange(8)[:, None] for _ in range(6)]), -5, 1920
+    data = gtorch.simulate(Overlapping(matrix.reshape(-1, matrix.shape[-1])), [intercept, 1, 0.5, 0, 0, 0], n, **rates)
+    began = time.perf_counter()
+    paths = [fit(data, seed=seed, **rates).path for seed in range(4)]
+    errors = [path.get("mc_error", 0 * path["coef"]).where(path["selected"]).mean() for path in paths]
+    return {"each": (time.perf_counter() - began) / 4, "error": float(np.mean(errors))}
 
 
 def study():

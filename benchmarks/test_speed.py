@@ -127,6 +127,17 @@ def test_a_replicate_beside_the_first_release(benchmark, record, first_release):
     )
 
 
+@on_linux
+@pytest.mark.parametrize("design", ["hypercube", "p-best"])
+def test_a_large_overlapping_design_beside_the_first_release(design, benchmark, record, first_release):
+    now, _ = timed(benchmark, lambda: alone("overlapping", design), 1)
+    then = alone("overlapping", design, PYTHONPATH=first_release)
+    record(
+        f"{design}: {now['each']:.1f} s, Monte Carlo error {now['error']:.4f}; version 0.1.0 {then['each']:.1f} s, "
+        f"{then['error']:.4f}; {then['each'] / now['each']:.1f} times"
+    )
+
+
 def test_start_up(benchmark, record):
     command = [sys.executable, "-m", "gtorch", "prevalence", DATA / "separated_pools.csv", "--se", "1", "--sp", "1"]
     _, seconds = timed(benchmark, lambda: subprocess.run(command, capture_output=True, check=True), 5)

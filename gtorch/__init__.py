@@ -8,6 +8,7 @@ from gtorch.version import VERSION
 
 if TYPE_CHECKING:
     from gtorch.analysis.comparisons import prevalence_difference
+    from gtorch.analysis.module import PooledLikelihood
     from gtorch.analysis.prevalence import prevalence
     from gtorch.analysis.vector_index import vector_index
     from gtorch.data.pooled import PooledData
@@ -31,6 +32,7 @@ __all__ = [
     "GtorchWarning",
     "Lab",
     "PooledData",
+    "PooledLikelihood",
     "Protocol",
     "SimulatedData",
     "Tests",
@@ -54,6 +56,7 @@ _HOMES = {
     "analysis.comparisons": ["prevalence_difference"],
     "analysis.vector_index": ["vector_index"],
     "present.prevalence_plot": ["plot_prevalence"],
+    "analysis.module": ["PooledLikelihood"],
     "lab": ["Lab"],
     "latent.accuracy": ["Estimate"],
     "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
@@ -64,7 +67,7 @@ _HOMES = {
     "analysis.prevalence": ["prevalence"],
     "study.simulation": ["SimulatedData", "simulate"],
 }
-_MODULES = ["datasets", "study", "testing"]
+_MODULES = ["bayes", "datasets", "planning", "study", "testing"]
 
 
 def __getattr__(name: str) -> Any:

@@ -19,10 +19,21 @@ class Lab:
     `Protocol.draw`. A schedule must not look at them.
     """
 
-    def __init__(self, statuses: Tensor, run: Callable[["Lab", Tensor, str], Tensor]) -> None:
+    def __init__(
+        self,
+        statuses: Tensor,
+        run: Callable[["Lab", Tensor, str], Tensor],
+        read: Callable[[str, object], Any] | None = None,
+    ) -> None:
         self.statuses = statuses
         self.memory: dict[str, Any] = {}
-        self._run = run
+        self._run, self._read = run, read
+
+    def column(self, name: str, level: object = None) -> Tensor:
+        """One of the people's columns, by person. For a column of labels, 1 for those with this `level` and else 0."""
+        if self._read is None:
+            raise GtorchError(f"This lab has no table of people, so no column {name!r}.")
+        return torch.as_tensor(self._read(name, level), dtype=torch.float64, device=self.statuses.device).clone()
 
     def groups(self, size: int) -> Tensor:
         """Everyone, in order, in rows of `size`. The last row may be partly empty."""
@@ -31,8 +42,14 @@ class Lab:
 
     def test(self, pools: Tensor, assay: str = "pool") -> Tensor:
         """Test each pool, and say which read positive: `(..., member)` to `(...)`. Empty pools are skipped."""
-        if pools.dtype != torch.int64 or pools.ndim < 2:
-            raise GtorchError("Lab.test takes an integer tensor of people with the shape (..., pool, member).")
+        if not isinstance(pools, Tensor) or pools.dtype != torch.int64:
+            kind = pools.dtype if isinstance(pools, Tensor) else type(pools).__name__
+            raise GtorchError(f"Lab.test takes people's numbers as an int64 tensor, as lab.groups gives, not {kind}.")
+        if pools.ndim < 2:
+            raise GtorchError(
+                f"Lab.test got a {pools.ndim}-D tensor, and needs a row for each pool: (..., pool, member). To test "
+                "these people as one pool, use lab.test(people[None]); to test each alone, lab.retest(people)."
+            )
         ordered = pools.sort(-1).values
         if ((pools < EMPTY) | (pools >= len(self.statuses))).any():
             raise GtorchError(f"A pool holds someone who is not one of the people 0 to {len(self.statuses) - 1}.")

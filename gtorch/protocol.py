@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution
 
+from gtorch.data.traits import Declared, Key, place_of
 from gtorch.errors import GtorchError, unknown, warn
 from gtorch.lab import Lab
 
@@ -36,6 +38,9 @@ class Tests:
     _specificity: Tensor | None = None
     _membership: Tensor | None = None
     _read: set[str] = field(default_factory=set)  # which of "se" and "sp" the protocol has asked for
+    _keys: tuple[Key, ...] = ()
+    _means: Tensor | None = None  # by key, and then as the others
+    _members: Tensor | None = None  # (key, block, member)
 
     @property
     def sensitivity(self) -> Tensor:
@@ -59,6 +64,22 @@ class Tests:
             )
         return self._membership
 
+    def mean(self, name: str, level: object = None) -> Tensor:
+        """Each test's members' mean of one of the protocol's `columns`. For labels, the share who have this `level`."""
+        place = place_of(self._keys, name, level)
+        assert self._means is not None
+        return self._means[place]
+
+    def column(self, name: str, level: object = None) -> Tensor:
+        """`(block, member)`: each member's own value, as in `mean`. Not available in `outcome`."""
+        place = place_of(self._keys, name, level)
+        if self._members is None:
+            raise GtorchError(
+                f"`outcome` sees each test alone, so it has no `tests.column`. Use tests.mean({name!r}) there, or "
+                f"override `log_likelihood`. In `draw`, use lab.column({name!r})."
+            )
+        return self._members[place]
+
     def is_assay(self, name: str) -> Tensor:
         """Which tests used this assay."""
         return self.assay == (self.assay_names.index(name) if name in self.assay_names else -1)
@@ -79,7 +100,14 @@ class Protocol(torch.nn.Module):
     To fit, override `outcome`, or `log_likelihood` if results depend on each other. To simulate, also
     override `schedule`. Any `nn.Parameter` is estimated with the regression. `se` and `sp` take the same
     values as in `gtorch.fit`, and reach the methods as `tests.sensitivity` and `tests.specificity`.
+
+    `columns` lists the people's columns that the model of a test reads, with `tests.mean` or `tests.column`. As a
+    mapping, it gives each column's possible labels too. `probabilities` names those of the `estimates` that lie
+    between 0 and 1, so that their intervals do as well.
     """
+
+    columns: Any = ()
+    probabilities: tuple[str, ...] = ()
 
     def __init__(self, *, se: Any = None, sp: Any = None) -> None:
         super().__init__()
@@ -91,7 +119,12 @@ class Protocol(torch.nn.Module):
 
         `positives` broadcasts with the tensors in `tests`. Work element by element: the shapes vary.
         """
-        raise GtorchError(f"{type(self).__name__} must override `outcome` or `log_likelihood`.")
+        name = type(self).__name__
+        has = f"{name} has a schedule, but no model of what a test reads. It" if overrides(self, "schedule") else name
+        raise GtorchError(
+            f"{has} must override `outcome` or `log_likelihood`. For the usual Se and Sp, subclass "
+            "gtorch_protocols.Standard in place of gtorch.Protocol."
+        )
 
     def log_likelihood(self, statuses: Tensor, tests: Tests) -> Tensor:
         """log P(a block's results | its statuses): `(state, block, member)` to `(state, block)`.
@@ -131,7 +164,9 @@ class Protocol(torch.nn.Module):
 
     def estimates(self) -> dict[str, Tensor]:
         """The estimated parameters as they should be reported. By default, as they are stored."""
-        return {name: value for name, value in self.named_parameters() if value.requires_grad}
+        # While a fit tries a value, a plain tensor stands in for each estimated parameter.
+        own = self.named_parameters()
+        return {name: value for name, value in own if value.requires_grad or not isinstance(value, torch.nn.Parameter)}
 
     def log_validation(self) -> Tensor | float:
         """The log-likelihood of any outside data on this protocol's own parameters."""
@@ -140,6 +175,16 @@ class Protocol(torch.nn.Module):
 
 def overrides(protocol: Protocol, method: str) -> bool:
     return method in vars(protocol) or getattr(type(protocol), method) is not getattr(Protocol, method)
+
+
+def columns_of(protocol: Protocol) -> Declared:
+    """An array's `columns` is its width, so only names count; and then its class may still list some."""
+    for given in (protocol.columns, type(protocol).columns):
+        names = [given] if isinstance(given, str) else given
+        if isinstance(names, Collection) and all(isinstance(name, str) for name in names):
+            levels = names if isinstance(names, Mapping) else dict.fromkeys(names)
+            return {name: None if own is None else list(map(str, own)) for name, own in levels.items()}
+    return {}
 
 
 def has_shortcut(protocol: Protocol) -> bool:

@@ -94,7 +94,7 @@ def from_design(pools, results, x):
 
 def likelihood_of(data, protocol, se=None, sp=None, link="logit"):
     """The engine's likelihood with a column for each person, so that θ is η."""
-    model, batches = plan(sample_of(data), protocol, se, sp, torch.device("cpu"), exact=True)
+    model, batches = plan(sample_of(data), protocol, se, sp, torch.device("cpu"), exact="the test")
     n = data.n_people
     return Likelihood(model, batches, get_link(link), list(np.eye(n)), np.zeros(n), np.ones(n))
 

@@ -15,6 +15,7 @@ from cases import ACCURACY, ROOT, close
 from gtorch.testing import check_protocol
 
 NEEDED = {
+    "by-specimen": {"sensitivity": {"swab": 0.95, "urine": gtorch.Estimate()}},
     "cycle-threshold": {"mean": 30, "sd": 3},
     "optical-density": {"negative": 0.1, "negative_sd": 0.05, "positive": 1.5, "positive_sd": 0.4},
 }
@@ -24,6 +25,7 @@ BASIC = {
     "devices are right",
     "outcome probabilities sum to one",
     "simulation agrees with the likelihood",
+    "fits, intervals, summaries, saving and prevalences work",
 }
 
 
@@ -43,6 +45,9 @@ def test_every_built_in_passes_the_checks(protocol):
         (built_in.Hierarchical([16, 4, 2, 1]), 1 + 4 + 2 + 2),
         (built_in.Array(4), 8 + 1),
         (built_in.Array(2, 4, master=True, retest=False), 2 + 6),
+        (built_in.Hypercube(2, 4, retest=True), 8 + 1),
+        (built_in.InformativeDorfman([5, 2, 1]), 6),
+        (built_in.InformativeDorfman([5, 3]), 4 + 3),
         (built_in.Array(3), 6 + 6 + 1),
         (built_in.Repeated(8, 3, confirm=True), 6 + 1),
         (built_in.Overlapping([[1, 1, 0, 0], [0, 1, 1, 1]], retest=True), 8 + 1),
@@ -154,6 +159,15 @@ WRONG = {
     "its gradient is off": shortcut(lambda n: n.detach()),
     "its Hessian is off": shortcut(lambda n: n + (n - n.detach()) ** 2),
     "no float.., .item": Detached(),
+    "derivative in 'slope' is NaN": wrong(
+        Detached, outcome=lambda self, k, tests: Bernoulli(logits=torch.where(k > 0, (self.slope * k).sqrt(), -3))
+    ),
+    "has a schedule, but no model.*Standard": wrong(gtorch.Protocol, schedule=built_in.Individual.schedule),
+    r"1-D tensor.*lab.retest": wrong(built_in.Standard, schedule=lambda self, lab: lab.test(lab.groups(4).flatten())),
+    "fails in a fit.*estimates must give tensors": wrong(built_in.Dorfman, estimates=lambda self: {"a": 1.0}),
+    r"must list it: columns = \('swab',\)": wrong(
+        gtorch.Protocol, outcome=lambda self, k, tests: Bernoulli(logits=k + tests.mean("swab"))
+    ),
 }
 
 

@@ -110,6 +110,6 @@ def describe_protocol(protocol: Protocol) -> str:
     shown = [
         f"{name}={value!r}"
         for name, value in options.items()
-        if name[0] != "_" and name not in ("training", "se", "sp")
+        if name[0] != "_" and name not in ("training", "se", "sp", "probabilities") and len(repr(value)) < 500
     ]
     return type(protocol).__name__ + (f"({', '.join(shown)})" if shown else "")

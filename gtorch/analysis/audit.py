@@ -67,7 +67,11 @@ def _recognised(engine: Engine, model: TestModel) -> Schedule:
 def _follow(schedule: Protocol, order: Integers, bench: Bench) -> None:
     """A protocol pools people in order, so they are lined up block by block."""
     people = torch.from_numpy(np.append(order, EMPTY))
-    lab = Lab(bench.lab.statuses[order], lambda _, pools, assay: bench.lab.test(people[pools], assay))
+    lab = Lab(
+        bench.lab.statuses[order],
+        lambda _, pools, assay: bench.lab.test(people[pools], assay),
+        lambda name, level: bench.lab.column(name, level)[order],
+    )
     with plug_in_errors(schedule, "schedule"):
         schedule.schedule(lab)
     if not bench.rounds or len(np.unique(bench.records().link_person)) < len(order):
@@ -103,6 +107,7 @@ class Simulator:
         bench = Bench(
             self.model,
             rng.binomial(counts, self.engine.likelihood.link.risk(self.eta + sum(shifts))).astype(np.float64),
+            data.people,
         )
         with seeded_torch(int(rng.integers(2**62))):
             if self.known:

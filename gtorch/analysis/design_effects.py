@@ -56,8 +56,8 @@ def widened(
 
     if rated.rates is None:
         raise GtorchError(
-            "cluster= (--cluster) does not work where pools mix groups, or with an estimated Se or Sp. Use "
-            "gtorch.fit with cluster=, and the prevalence of its choice."
+            "cluster= (--cluster) does not work where pools mix groups or are sampled, or with an estimated Se or Sp. "
+            "Use gtorch.fit with cluster=, and the prevalence of its choice."
         )
     (score, information), group, block = row_scores(tally, how, rated.mle), tally.group, tally.sample.block
 

@@ -10,8 +10,10 @@ from gtorch.analysis.engine import Engine
 from gtorch.analysis.infinite import describe_escapes
 from gtorch.analysis.labelling import labelled, labels
 from gtorch.arraytypes import Floats
+from gtorch.errors import warn
 from gtorch.inference.firth import Firth
 from gtorch.inference.fitted import Rule
+from gtorch.solvers.diagnosis import runaways
 from gtorch.solvers.resampling import cross_validate
 
 
@@ -21,6 +23,11 @@ def path_dataset(engine: Engine) -> xr.Dataset:
     criteria = {name: path.criterion(Rule(name).cost(engine.data.n_people)) for name in ("aic", "bic")}
     status = notes.status_names(path.status)
     notes.announce(status, path.lam, expect_empty=engine.settings.lam is None)
+    if not path.usable.all() and (names := runaways(engine.likelihood, path.theta[~path.usable][-1])):
+        warn(
+            f"In {type(engine.settings.protocol).__name__}, the data do not hold {' and '.join(names)} in place: it "
+            "runs off, or other parameters can stand in for it. Fix it, or give it outside data in `log_validation`."
+        )
     variables: dict[str, Any] = {
         "coef": (("lam", "term"), engine.scaling.coefficients(path.theta) * shown[:, None]),
         "selected": (("lam", "term"), path.active[:, : len(engine.terms)] & path.usable[:, None]),

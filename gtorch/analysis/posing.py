@@ -10,6 +10,7 @@ from gtorch.analysis.settings import Settings
 from gtorch.arraytypes import Floats, Integers
 from gtorch.data.design import Design
 from gtorch.data.sample import Sample
+from gtorch.data.traits import Traits
 from gtorch.errors import GtorchError, listed, warn
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.batch import Batch
@@ -23,7 +24,7 @@ from gtorch.latent.plan import plan_batches
 from gtorch.latent.quadrature import NODES, Quadrature
 from gtorch.latent.testmodel import TestModel
 from gtorch.names import INTERCEPT
-from gtorch.protocol import Protocol, overrides
+from gtorch.protocol import Protocol, columns_of, overrides
 from gtorch.solvers.diagnosis import COLLINEAR, collinear_columns
 from gtorch.solvers.problem import Groups, Problem
 from gtorch.solvers.screening import MAX_WORKING_SET
@@ -62,9 +63,9 @@ def laid_out_for(data: Sample, protocol: Protocol) -> Sample:
 
 
 def plan(
-    data: Sample, protocol: Protocol, se: Accuracy, sp: Accuracy, device: torch.device, exact: bool
+    data: Sample, protocol: Protocol, se: Accuracy, sp: Accuracy, device: torch.device, exact: str
 ) -> tuple[TestModel, list[Batch]]:
-    model = TestModel(protocol, data.records, se, sp, device)
+    model = TestModel(protocol, data.records, se, sp, device, Traits.of(data.people, columns_of(protocol)))
     batches = plan_batches(model, data.block, exact)
     unchecked = [name for name, estimate in model.estimated.items() if not estimate.of]
     if unchecked and len(data.records.link_person) == len(data.people):
@@ -82,7 +83,8 @@ def _spread(column: Floats, mean: float, count: Floats | None) -> float:
 
 def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Scaling]:
     """θ holds the intercept, the terms, the own risk of people with gaps if there are any, and the protocol's."""
-    model, batches = plan(data, settings.protocol, settings.se, settings.sp, settings.device, settings.exact)
+    exact = "exact=True (--exact)" * bool(settings.exact)
+    model, batches = plan(data, settings.protocol, settings.se, settings.sp, settings.device, exact)
     if settings.firth:
         require_expected_information(model, len(data.people))
     centre = np.array(

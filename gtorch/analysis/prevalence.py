@@ -37,6 +37,7 @@ def prevalence(
     per: float = 1,
     cluster: By = None,
     cluster_correction: str = "jackknife",
+    seed: int = 0,
 ) -> xr.Dataset:
     """The share of people (or mosquitoes, or seeds) who are positive, corrected for pooling and test error.
 
@@ -47,6 +48,7 @@ def prevalence(
     - `per`: 1000 gives rates per 1,000.
     - `cluster`, `cluster_correction`: as in `fit`. Each interval is widened by its group's `design_effect`: the
       ratio of the robust variance to the model's. The dataset then has that, and `n_clusters`.
+    - `seed`: the sampler's, for blocks that no exact route covers. The dataset then has the estimate's `mc_error`.
 
     All but "mle" and "profile" need pools that were tested once. Within a group, people are taken to be pooled
     without regard to their risk.
@@ -55,7 +57,15 @@ def prevalence(
     `n_pools`, `n_positive_pools`, `n_tests` (which counts retests too) and `caution`.
     """
     how = Estimation(
-        se=se, sp=sp, protocol=protocol, device=device, estimator=estimator, interval=interval, level=level, per=per
+        se=se,
+        sp=sp,
+        protocol=protocol,
+        device=device,
+        estimator=estimator,
+        interval=interval,
+        level=level,
+        per=per,
+        seed=seed,
     )
     sample = sample_for(data, protocol)
     require_one_of("cluster_correction", cluster_correction, CORRECTIONS)
@@ -111,6 +121,8 @@ def rated_groups(sample: Sample, groups: Grouping, how: Estimation) -> tuple[xr.
         "n_tests": tally.count(np.ones_like(pools)),
         "caution": np.where(rated.mle == 1, "no_negatives", "").astype(object),
     }
+    if rated.mc_error is not None:
+        variables["mc_error"] = how.per * rated.mc_error
     if status == "ok" and np.isnan(rated.estimate).any():
         warn(f"The results say nothing about the prevalence in {listed(groups.labels[np.isnan(rated.estimate)])}.")
     _caution(groups, rated, how, tally, variables["n_positive_pools"] == variables["n_tests"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.sample import Sample
-from gtorch.errors import GtorchError, require_level, require_one_of
+from gtorch.errors import GtorchError, require_count, require_level, require_one_of
 from gtorch.inference.pool_counts import PoolCounts
 from gtorch.inference.rates import Curves, Rates
 from gtorch.latent import accuracy
@@ -30,11 +30,13 @@ class Estimation:
     interval: str
     level: float
     per: float
+    seed: int = 0
 
     def __post_init__(self) -> None:
         require_one_of("estimator", self.estimator, ESTIMATORS)
         require_one_of("interval", self.interval, INTERVALS)
         require_level(self.level)
+        require_count("seed", self.seed, 0)
         if isinstance(self.per, bool) or not isinstance(self.per, int | float | np.number) or not 0 < self.per < np.inf:
             raise GtorchError(f"per must be a number above 0, such as 1000; got {self.per!r}.")
 
@@ -106,6 +108,7 @@ class Rated:
     upper: Floats
     mle: Floats
     rates: Rates | None = None
+    mc_error: Floats | None = None
 
 
 def rate(curves: Curves, how: Estimation, no_positives: Flags, discrete: bool) -> Rated:

@@ -12,13 +12,14 @@ from gtorch.data.limits import MAX_DESIGN_BYTES
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, held_warnings, warn
 from gtorch.inference.group_curves import GroupCurves
-from gtorch.inference.joint_rates import profile_risks
+from gtorch.inference.joint_rates import profile_risks, sample_around
 from gtorch.inference.rates import Curves
 from gtorch.latent.batch import Batch
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.links import get_link
 from gtorch.latent.numerics import differentiable, resolve_device, to_array, to_tensor
 from gtorch.latent.routes.nested import Nested
+from gtorch.latent.routes.sampling import Sampled
 from gtorch.latent.testmodel import CountTable, TestModel
 from gtorch.progress import progress
 from gtorch.protocol import as_protocol, overrides
@@ -32,7 +33,7 @@ def rate_any(tally: Tally, how: Estimation) -> tuple[Rated, Flags | None, str]:
     protocol, device = as_protocol(how.protocol), resolve_device(how.device)
     sample = laid_out_for(tally.sample, protocol)
     group = tally.group if sample is tally.sample else tally.group[tally.sample.row_of_person()]
-    model, batches = plan(sample, protocol, how.se, how.sp, device, exact=True)
+    model, batches = plan(sample, protocol, how.se, how.sp, device, "")
     positive = None
     if tally.binary or overrides(protocol, "is_positive"):
         positive = to_array(model.protocol.is_positive(to_tensor(sample.records.result, device))).astype(bool)
@@ -44,7 +45,8 @@ def rate_any(tally: Tally, how: Estimation) -> tuple[Rated, Flags | None, str]:
             | (positive is not None and positive)
         ).all()
     )
-    if not tally.mixed and not len(model.start):
+    sampled = any(isinstance(batch.route, Sampled) for batch in batches)
+    if not tally.mixed and not len(model.start) and not sampled:
         return rate(_curves(Tally(sample, group), model, batches), how, no_positives, discrete), positive, "ok"
 
     how.require_counts(False)
@@ -57,24 +59,26 @@ def rate_any(tally: Tally, how: Estimation) -> tuple[Rated, Flags | None, str]:
             f"{MAX_JOINT_GROUPS}, and fewer for millions of people. Use fewer groups, a known Se and Sp, "
             "or a regression."
         )
-    found, status = np.full((3, tally.n_groups), np.nan), "ok"
+    found, status = np.full((4, tally.n_groups), np.nan), "ok"
     # The groups that stand alone are solved in one batch, as the set -1.
-    sets = np.where((sizes[linked] == 1) & (not len(model.start)), -1, linked)
+    sets = np.where((sizes[linked] == 1) & (not len(model.start) and not sampled), -1, linked)
     with progress("Estimating", len(np.unique(sets))) as advance:
         for label in np.unique(sets):
             members, rows = sets == label, sets[group] == label
             part, codes = sample, (np.cumsum(members) - 1)[group[rows]]
             if not members.all():
                 part = sample.keep_blocks(np.bincount(sample.block, rows) > 0)
-                model, batches = plan(part, protocol, how.se, how.sp, device, exact=True)
+                model, batches = plan(part, protocol, how.se, how.sp, device, "")
             if label < 0:
                 own = rate(_curves(Tally(part, codes), model, batches), how, no_positives[members], discrete)
-                found[:, members] = own.estimate, own.lower, own.upper
+                found[:3, members] = own.estimate, own.lower, own.upper
             else:
-                found[:, members], verdict = _jointly(model, batches, codes, how.level, no_positives[members])
+                found[:, members], verdict = _jointly(model, batches, codes, how, no_positives[members])
                 status = status if verdict == "ok" else verdict
             advance(1)
-    return Rated(found[0], found[1], found[2], found[0]), positive, status
+    if sampled:
+        warn("No exact route covers some blocks, so they were sampled. `mc_error` gives the Monte Carlo error.")
+    return Rated(found[0], found[1], found[2], found[0], None, found[3] if sampled else None), positive, status
 
 
 @differentiable
@@ -84,7 +88,7 @@ def any_row_scores(tally: Tally, how: Estimation, hazard: Floats) -> tuple[Float
     sample = laid_out_for(tally.sample, protocol)
     row = np.arange(len(tally.group)) if sample is tally.sample else tally.sample.row_of_person()
     with held_warnings():  # they were given once already
-        model, batches = plan(sample, protocol, how.se, how.sp, device, exact=True)
+        model, batches = plan(sample, protocol, how.se, how.sp, device, "cluster= (--cluster)")
     ones, offset = np.ones(len(row)), np.log(hazard)[tally.group[row]]
     likelihood = Likelihood(model, batches, get_link("cloglog"), [ones], np.zeros(1), np.ones(1), offset)
     here, beside = (
@@ -116,12 +120,13 @@ def _linked(sample: Sample, group: Integers) -> Integers:
 
 
 def _jointly(
-    model: TestModel, batches: list[Batch], group: Integers, level: float, no_positives: Flags
+    model: TestModel, batches: list[Batch], group: Integers, how: Estimation, no_positives: Flags
 ) -> tuple[Floats, str]:
     n = len(no_positives)
     columns = [group == code for code in range(n)]
     likelihood = Likelihood(model, batches, get_link("logit"), columns, np.zeros(n), np.ones(n))
-    *numbers, status = profile_risks(likelihood, level, no_positives)
+    error = sample_around(likelihood, how.seed) if likelihood.sampled else np.zeros(n)
+    *numbers, status = profile_risks(likelihood, how.level, no_positives)
     if status:
         warn(f"For the prevalence, {MEANINGS[status.name.lower()]}.")
-    return np.array(numbers), status.name.lower()
+    return np.array([*numbers, error]), status.name.lower()

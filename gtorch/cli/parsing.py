@@ -3,6 +3,7 @@
 import ast
 import csv
 import re
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import gtorch
@@ -56,6 +57,9 @@ def accuracy(text: str | None, flag: str) -> Any:
 
 
 def _literal(text: str) -> Any:
+    if re.fullmatch(r"[^:,{]+:[^:,]+(,[^:,]+:[^:,]+)*", text) and "\\" not in text and "://" not in text:
+        with suppress(GtorchError):
+            return accuracy(text.replace(":", "="), "A protocol's option")
     try:
         return ast.literal_eval(text.capitalize() if text.lower() in ("true", "false", "none") else text)
     except (ValueError, SyntaxError):
@@ -63,7 +67,10 @@ def _literal(text: str) -> Any:
 
 
 def protocol(text: str | None) -> "Protocol | None":
-    """`name`, or `name:option=value,option=value`. A value may be a list, as in `sizes=9,3,1`."""
+    """`name`, or `name:option=value,option=value`. A value may be a list, as in `sizes=9,3,1`.
+
+    Rates by name are written `sensitivity=swab:0.95,urine:estimate`.
+    """
     if text is None:
         return None
     name, _, rest = text.partition(":")

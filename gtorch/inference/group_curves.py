@@ -51,6 +51,6 @@ class GroupCurves:
         for batch, group, people in self.batches:
             # A floor by addition keeps the slope at a hazard of 0, and a ceiling keeps weights from underflowing.
             units = -(values[:, None, group] * people + LEAST_RISK).clamp(max=600.0)
-            evidence = batch.route(units, values[:, :0])
+            evidence = batch.route.to_order(units, values[:, :0], 1) if slope else batch.route(units, values[:, :0])
             total += to_array(backward(evidence, [values])[0] if slope else sum_into(evidence, group, table.shape[1]))
         return total[row, self.groups]

@@ -5,16 +5,46 @@ import torch
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.inference.refit import chain_error
 from gtorch.inference.roots import rising_root
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.numerics import to_array, to_tensor
+from gtorch.latent.routes import sampling
 from gtorch.solvers import diagnosis
 from gtorch.solvers.newton import newton
 from gtorch.solvers.null import TRIAL_RISKS
-from gtorch.solvers.problem import Penalty, Status
+from gtorch.solvers.problem import Penalty, Solution, Status
 
 EDGE = 25.0  # a logit that stands for a risk of 0 or 1
 FINITE = 12.0  # no search starts farther out than this, where the slope is too small to come back
+
+
+def _at_levels(likelihood: Likelihood, logits: Floats) -> torch.Tensor:
+    theta, n = likelihood.zeros(len(logits), likelihood.n_parameters), likelihood.n_columns
+    theta[:, :n], theta[:, n:] = to_tensor(logits[:, None], likelihood.device), likelihood.model.start
+    return theta
+
+
+def _best(likelihood: Likelihood) -> Solution:
+    trials = _at_levels(likelihood, special.logit(TRIAL_RISKS))
+    start = trials[likelihood.evaluate(trials).loglik.argmax()][None].clamp(min=-5.0)
+    return newton(likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start)
+
+
+def sample_around(likelihood: Likelihood, seed: int) -> Floats:
+    """Draw for the sampled blocks across the likely prevalences. It gives each estimate's Monte Carlo error."""
+    generator, n = torch.Generator(likelihood.device).manual_seed(seed), likelihood.n_columns
+    references = _at_levels(likelihood, special.logit(np.geomspace(0.003, 0.2, sampling.REFERENCES)))
+    for draws in (sampling.DRAWS // 4, sampling.DRAWS // 4, sampling.DRAWS):
+        likelihood.resample(references, generator, draws)
+        best = _best(likelihood)
+        inverse = torch.linalg.pinv(likelihood.evaluate(best.theta, True).information[0], hermitian=True)
+        steps = torch.linspace(-2, 2, sampling.REFERENCES, dtype=inverse.dtype, device=inverse.device)[:, None]
+        references = best.theta.repeat(sampling.REFERENCES, 1)
+        references[:, :n] = references[:, :n].clamp(-7, 2) + steps * inverse.diagonal()[:n].abs().sqrt().clamp(max=1)
+    moves = torch.cat([group.evaluate(best.theta).score for group in likelihood.replicas()]) @ inverse
+    risk = special.expit(to_array(best.theta)[0, :n])
+    return chain_error(to_array(moves)[:, :n]) * risk * (1 - risk)
 
 
 def profile_risks(likelihood: Likelihood, level: float, no_positives: Flags) -> tuple[Floats, Floats, Floats, Status]:
@@ -23,11 +53,7 @@ def profile_risks(likelihood: Likelihood, level: float, no_positives: Flags) -> 
     A group with `no_positives` has its upper end where that outcome is α/2 times as likely as at its best.
     """
     n, device = likelihood.n_columns, likelihood.device
-    trials = likelihood.zeros(len(TRIAL_RISKS), likelihood.n_parameters)
-    trials[:, :n], trials[:, n:] = (to_tensor(special.logit(TRIAL_RISKS)[:, None], device), likelihood.model.start)
-    start = trials[likelihood.evaluate(trials).loglik.argmax()][None].clamp(min=-5.0)
-    best = newton(likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start)
-    nothing = np.full(n, np.nan)
+    best, nothing = _best(likelihood), np.full(n, np.nan)
     if diagnosis.unidentified(likelihood, best.theta)[0]:
         return nothing, nothing, nothing, Status.UNIDENTIFIED
     if best.status[0] == Status.NOT_CONVERGED:

@@ -14,7 +14,7 @@ from gtorch.solvers.problem import Status
 
 
 def protocol_parameters(likelihood: Likelihood, point: Point, level: float) -> Floats:
-    """`(4, parameter)`: estimate, standard error and Wald ends, as reported. Se and Sp use the logit scale."""
+    """`(4, parameter)`: estimate, standard error and Wald ends, as reported. Probabilities use the logit scale."""
     model, count = likelihood.model, len(likelihood.model.estimated)
     if point.status != Status.OK:
         return np.full((4, len(model.reported_names())), np.nan)
@@ -27,10 +27,11 @@ def protocol_parameters(likelihood: Likelihood, point: Point, level: float) -> F
     estimate, jacobian = to_array(reported(own)), to_array(torch.autograd.functional.jacobian(reported, own))
     sd = np.sqrt(np.diag(jacobian @ point.covariance[np.ix_(places, places)] @ jacobian.T))
     sides = special.ndtri((1 + level) / 2) * np.array([[-1], [1]])
-    ends, rate = estimate + sides * sd, estimate[:count]
-    ends[:, :count] = special.expit(special.logit(rate) + sides * sd[:count] / (rate * (1 - rate)))
+    ends, bounded = estimate + sides * sd, model.is_probability()
+    rate = estimate[bounded]
+    ends[:, bounded] = special.expit(special.logit(rate) + sides * sd[bounded] / (rate * (1 - rate)))
     # At an edge the curvature says nothing: the score products give the spread, and the interval is one-sided.
-    edge = np.flatnonzero((rate > 1 - 1e-4) | (rate < 1e-4))
+    edge = np.flatnonzero(np.abs(estimate[:count] - 0.5) > 0.5 - 1e-4)
     if len(edge):
         frame = Frame(likelihood, np.isin(np.arange(len(point.theta)), point.kept))
         products = to_array(frame.likelihood.score_products(frame.put(point.theta[None])))[0]

@@ -73,7 +73,7 @@ class ByAutograd(Derivatives):
         self.inputs = (
             [self.units.requires_grad_(), parameters] if parameters.requires_grad else [self.units.requires_grad_()]
         )
-        evidence, weight = self.batch.route(self.units, parameters), piece.weight
+        evidence, weight = self.batch.route.to_order(self.units, parameters, 1 + second), piece.weight
         self.weight = evidence.new_ones(()) if weight is None else weight
         self._weights: Any = weight
         if second and len(self.inputs) > 1:  # the derivative in a block's weight is that block's own score

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records, join, rank_within
+from gtorch.data.traits import read_trait
 from gtorch.errors import GtorchError
 from gtorch.lab import EMPTY, Lab
 from gtorch.latent.accuracy import Estimate
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.testmodel import TestModel, plug_in_errors
-from gtorch.protocol import checked_outcome, overrides
+from gtorch.protocol import checked_outcome, columns_of, overrides
+from gtorch.reading.table import Table
 
 _GLOBAL_GENERATOR = threading.Lock()
 
@@ -59,9 +62,11 @@ class Bench:
     `positives` is by row of people: a status, or a count where a row stands for several alike.
     """
 
-    def __init__(self, model: TestModel, positives: Floats) -> None:
+    def __init__(self, model: TestModel, positives: Floats, people: Table) -> None:
         self.model, self.positives, self.rounds = model, positives, list[Records]()
-        self.lab = Lab(torch.from_numpy(positives), self._asked)
+        self.lab = Lab(
+            torch.from_numpy(positives), self._asked, partial(read_trait, people, columns_of(model.protocol))
+        )
 
     def test(self, test: Integers, person: Integers, like: Integers) -> Flags:
         """The links of some new tests, and by test the old one that it is `like`. It gives those that read positive."""
@@ -81,7 +86,8 @@ class Bench:
             count,
         )
         size = torch.from_numpy(new.size).double()
-        tests = self.model.tests(replace(self.model.sheet(like), size=size, result=size * torch.nan))
+        means = torch.from_numpy(self.model.traits.means(test, person))
+        tests = self.model.tests(replace(self.model.sheet(like), size=size, result=size * torch.nan, means=means))
         with plug_in_errors(protocol, "draw"):
             if overrides(protocol, "draw") or overrides(protocol, "log_likelihood"):
                 pools = np.full((len(like), int(size.max())), EMPTY)

@@ -19,6 +19,7 @@ from gtorch.latent.numerics import LEAST_RISK, backward, to_tensor
 from gtorch.latent.piece import Piece
 from gtorch.latent.routes import sampling
 from gtorch.latent.testmodel import TestModel
+from gtorch.progress import progress
 from gtorch.protocol import overrides
 
 BUDGET = 2**20  # numbers in the largest temporary tensor
@@ -351,11 +352,14 @@ class Likelihood:
             total.addmm_(piece.weighted(piece.counted(slope)), piece.x.T)
         return total
 
-    def resample(self, references: Tensor, generator: torch.Generator, sweeps: int) -> None:
-        """Draw afresh for the sampled blocks, at `references` `(reference, parameter)`."""
-        for piece in self.sampled:
-            units = piece.units(self.link.log_negative(piece.eta(references)))
-            cast(sampling.Sampled, piece.batch.route).sample(units, generator, sweeps)
+    def resample(self, references: Tensor, generator: torch.Generator, draws: int) -> None:
+        """Draw afresh for the sampled blocks, at `references` `(reference, parameter)`. The tests' are the last's."""
+        coefficients, parameters = references[:, : self.n_columns], references[-1, self.n_columns :]
+        with progress("Sampling", len(self.sampled)) as advance:
+            for piece in self.sampled:
+                units = piece.units(self.link.log_negative(piece.eta(coefficients)))
+                cast(sampling.Sampled, piece.batch.route).sample(units, parameters, generator, draws)
+                advance(1)
 
     def replicas(self) -> list["Likelihood"]:
         """The sampled blocks' likelihood from each independent group of chains."""

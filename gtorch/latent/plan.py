@@ -4,15 +4,20 @@ import numpy as np
 import torch
 
 from gtorch.arraytypes import Integers
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, listed
 from gtorch.latent.batch import Batch
-from gtorch.latent.numerics import LOG_ZERO, to_array
+from gtorch.latent.numerics import LOG_ZERO, backward, to_array
 from gtorch.latent.routes.registry import ROUTES
+from gtorch.latent.routes.sampling import Sampled
 from gtorch.latent.survey import Survey
 from gtorch.latent.testmodel import CountTable, TestModel
+from gtorch.protocol import Protocol, has_shortcut
+
+FEW = 4  # batches, in which to try the derivatives
 
 
-def plan_batches(model: TestModel, block: Integers, exact: bool) -> list[Batch]:
+def plan_batches(model: TestModel, block: Integers, exact: str) -> list[Batch]:
+    """`exact` names what forbids sampling, if anything does."""
     survey = Survey(model, block, exact)
     if survey.by_counts:
         _refuse_contradictions(survey)
@@ -22,7 +27,28 @@ def plan_batches(model: TestModel, block: Integers, exact: bool) -> list[Batch]:
             batches.append(Batch.of(route, part))
             left[part.blocks] = False
     _refuse_impossible(survey, [batch for batch in batches if batch.route.needs_trial])
+    if len(model.start) or has_shortcut(model.protocol):
+        _refuse_undefined_slopes(model, [batch for batch in batches if not isinstance(batch.route, Sampled)][:FEW])
     return batches
+
+
+def undefined_slope(protocol: Protocol, what: str) -> GtorchError:
+    return GtorchError(
+        f"{type(protocol).__name__}'s likelihood is finite, but its derivative in {what} is NaN or infinite. The usual "
+        "cause is a log, root, power or division at 0, even in the branch that torch.where does not take. Clamp the "
+        "argument first, as in positives.clamp(min=1)."
+    )
+
+
+def _refuse_undefined_slopes(model: TestModel, batches: list[Batch]) -> None:
+    for batch in batches:
+        units = torch.full((1, *batch.shape), np.log(0.8), dtype=torch.float64, device=model.device).requires_grad_()
+        parameters = model.start[None].clone().requires_grad_()
+        by_unit, own = backward(batch.route.to_order(units, parameters, 1), [units, parameters])
+        if names := [name for name, slope in zip(model.parameter_names(), own[0], strict=True) if not slope.isfinite()]:
+            raise undefined_slope(model.protocol, listed(names))
+        if not by_unit.isfinite().all():
+            raise undefined_slope(model.protocol, "the risks")
 
 
 def _refuse_contradictions(survey: Survey) -> None:

@@ -82,9 +82,17 @@ class Route(ABC):
         """The log evidence `(lam, block)`, at the protocol's `parameters` `(lam, parameter)`."""
         if parameters.shape[-1]:
             return self.model.at(parameters, lambda row: self.evidence(row, self.tables()), log_negative)
+        return self.evidence(log_negative, self.fixed_tables())
+
+    def fixed_tables(self) -> Any:
+        """Where no parameter is estimated, they are made once."""
         if self._tables is None:
             self._tables = self.tables()
-        return self.evidence(log_negative, self._tables)
+        return self._tables
+
+    def to_order(self, log_negative: Tensor, parameters: Tensor, order: int) -> Tensor:
+        """The same, where only derivatives up to this order, 1 or 2, will be taken."""
+        return self(log_negative, parameters)
 
 
 Taken = Iterator[tuple[Route, Part]]

@@ -48,14 +48,20 @@ class Part:
         return np.searchsorted(self.tests, test), self.structure.slot[unit]
 
     def layout(self) -> tuple[Integers, Any]:
-        """For blocks with equally many tests: the tests `(block, test)` and membership `(block, test, slot)`."""
+        """The tests `(block, test)` and membership `(block, test, slot)`. Shorter blocks get tests of nobody."""
         block, rank = self.test_places()
-        tests = np.empty((len(self.blocks), rank.max() + 1), np.int64)
+        tests = np.zeros((len(self.blocks), rank.max() + 1), np.int64)
         tests[block, rank] = self.tests
         membership = np.zeros((*tests.shape, self.n_slots), bool)
         test, slot = self.links()
         membership[block[test], rank[test], slot] = True
         return tests, membership
+
+    def members(self) -> Integers:
+        """`(block, slot)`: a person of each unit."""
+        people = np.zeros(self.n_slots * len(self.blocks), np.int64)
+        people[self.cell(self.structure.unit[self.people])] = self.people
+        return people.reshape(self.n_slots, -1).T
 
 
 def parts_of(structure: Structure, keys: list[Integers], per_batch: Integers, chosen: Flags) -> Iterator[Part]:
@@ -85,10 +91,10 @@ class Survey:
     """`block` is by person and `test_block` by test; the other arrays are by block.
 
     `by_counts` says that a test depends only on how many of its members are positive, and `any_positive` that
-    it depends only on whether any is. `exact` forbids a route that approximates.
+    it depends only on whether any is. `exact` says what forbids a route that approximates, if anything does.
     """
 
-    def __init__(self, model: TestModel, block: Integers, exact: bool) -> None:
+    def __init__(self, model: TestModel, block: Integers, exact: str) -> None:
         self.model, self.block, self.exact = model, block, exact
         records = model.records
         self.test_block = np.empty(len(records), np.int64)

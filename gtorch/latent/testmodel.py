@@ -14,11 +14,12 @@ from torch.distributions import Distribution
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records, distinct_rows
-from gtorch.errors import GtorchError
+from gtorch.data.traits import Traits
+from gtorch.errors import GtorchError, listed
 from gtorch.latent import accuracy
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.numerics import LOG_ZERO, to_array, to_tensor
-from gtorch.protocol import Protocol, Tests, checked_outcome, log_probability
+from gtorch.protocol import Protocol, Tests, checked_outcome, log_probability, overrides
 
 # An Se or Sp whose estimate is 1 has an infinite logit. A wall here, at 0.999994, keeps it finite.
 LOGIT_WALL = 12.0
@@ -33,6 +34,8 @@ class Sheet:
     assay: Tensor
     rates: tuple[tuple[Tensor, Tensor] | None, ...]
     membership: Tensor | None
+    means: Tensor | None = None
+    members: Tensor | None = None
 
 
 @contextmanager
@@ -63,8 +66,11 @@ class TestModel(torch.nn.Module):
 
     __test__ = False
 
-    def __init__(self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device) -> None:
+    def __init__(
+        self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device, traits: Traits
+    ) -> None:
         super().__init__()
+        self.traits, self.means = traits, traits.means(records.link_test, records.link_person)
         self.protocol = copy.deepcopy(protocol).to(device=device, dtype=torch.float64)
         self.records, self.device, self.size = records, device, records.size
         self.se, self.sp = (protocol.se if se is None else se), (protocol.sp if sp is None else sp)
@@ -81,14 +87,25 @@ class TestModel(torch.nn.Module):
         )
         self.vectorised, self.rates_read = True, set[str]()
         rates = [rate.value for rate in self.rates if rate]
-        self.examples, self.kind = distinct_rows([self.size, records.result, records.assay, *rates])
+        self.examples, self.kind = distinct_rows([self.size, records.result, records.assay, *rates, *self.means])
 
-    def sheet(self, tests: Integers, membership: Tensor | None = None) -> Sheet:
+    def sheet(self, tests: Integers, membership: Tensor | None = None, people: Integers | None = None) -> Sheet:
+        """For whole blocks, `people` is `(block, member)`."""
+
         def put(values: Any) -> Tensor:
             return to_tensor(values[tests], self.device)
 
         rates = tuple((put(rate.value), put(rate.slot)) if rate else None for rate in self.rates)
-        return Sheet(put(self.size).double(), put(self.records.result), put(self.records.assay), rates, membership)
+        means = members = None
+        if self.traits.keys:
+            means = to_tensor(self.means[:, tests], self.device)
+            members = to_tensor(self.traits.values[:, people], self.device) if self.sees_members(people) else None
+        size, result, assay = put(self.size).double(), put(self.records.result), put(self.records.assay)
+        return Sheet(size, result, assay, rates, membership, means, members)
+
+    def sees_members(self, people: Integers | None) -> bool:
+        whole = overrides(self.protocol, "log_likelihood") or overrides(self.protocol, "log_evidence")
+        return people is not None and whole and bool(self.traits.keys)
 
     def tests(self, sheet: Sheet) -> Tests:
         def current(rate: tuple[Tensor, Tensor] | None) -> Tensor | None:
@@ -97,10 +114,8 @@ class TestModel(torch.nn.Module):
             return torch.where(rate[1] < 0, rate[0], self.logits.sigmoid()[rate[1]])
 
         sensitivity, specificity = map(current, sheet.rates)
-        names = self.records.assay_names
-        return Tests(
-            sheet.size, sheet.result, sheet.assay, names, sensitivity, specificity, sheet.membership, self.rates_read
-        )
+        own = (sheet.membership, self.rates_read, self.traits.keys, sheet.means, sheet.members)
+        return Tests(sheet.size, sheet.result, sheet.assay, self.records.assay_names, sensitivity, specificity, *own)
 
     def log_likelihood(self, statuses: Tensor, sheet: Sheet) -> Tensor:
         with plug_in_errors(self.protocol, "log_likelihood"):
@@ -124,7 +139,7 @@ class TestModel(torch.nn.Module):
             return torch.func.functional_call(self, values, (function, *rows))
 
         with unvalidated():
-            if self.vectorised:
+            if self.vectorised and len(parameters) != 1:
                 try:
                     return torch.vmap(one)(parameters, *arguments)
                 except (RuntimeError, GtorchError):
@@ -151,13 +166,36 @@ class TestModel(torch.nn.Module):
 
     def reported(self) -> Tensor:
         """The estimated parameters on the scale on which they are reported."""
-        return torch.cat([self.logits.sigmoid(), *(value.flatten() for value in self.protocol.estimates().values())])
+        return torch.cat([self.logits.sigmoid(), *(value.flatten() for value in self._estimates().values())])
+
+    def _estimates(self) -> dict[str, Tensor]:
+        with plug_in_errors(self.protocol, "estimates"):
+            found = dict(self.protocol.estimates())
+        if plain := [name for name, value in found.items() if not isinstance(value, Tensor)]:
+            raise GtorchError(
+                f"{type(self.protocol).__name__}.estimates must give tensors made from the parameters, so that they "
+                f"have standard errors. {listed(plain)} is not one: use no float() or .item()."
+            )
+        return found
+
+    def is_probability(self) -> Flags:
+        """Which of those reported lie between 0 and 1."""
+        own = [
+            name in self.protocol.probabilities for name, value in self._estimates().items() for _ in value.flatten()
+        ]
+        return np.array([True] * len(self.estimated) + own, bool)
+
+    def parameter_names(self) -> list[str]:
+        """For each entry of the vector, as it is stored."""
+        own = {name.removeprefix("protocol."): shape.numel() for name, shape in self.shapes.items() if name != "logits"}
+        return [*self.estimated, *_numbered(own)]
 
     def reported_names(self) -> list[str]:
-        names = list(self.estimated)
-        for name, value in self.protocol.estimates().items():
-            names += [name] if value.numel() == 1 else [f"{name}[{place}]" for place in range(value.numel())]
-        return names
+        return [*self.estimated, *_numbered({name: value.numel() for name, value in self._estimates().items()})]
+
+
+def _numbered(sizes: dict[str, int]) -> list[str]:
+    return [name if size == 1 else f"{name}[{place}]" for name, size in sizes.items() for place in range(size)]
 
 
 class CountTable:

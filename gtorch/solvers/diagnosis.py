@@ -118,3 +118,17 @@ def unidentified(likelihood: Likelihood, theta: torch.Tensor) -> Flags:
     )
     logits = points[:, small.n_columns : small.n_columns + count]
     return (sd > MAX_ACCURACY_SD).any(-1) | small.model.worse_than_chance(logits)
+
+
+def runaways(likelihood: Likelihood, theta: Floats) -> list[str]:
+    """At one failed fit, the protocol's own parameters in which ℓ is flat or curves upward."""
+    model, first = likelihood.model, likelihood.n_columns
+    if len(model.start) == len(model.estimated) or not np.isfinite(theta).all():
+        return []
+    used = np.flatnonzero((theta != 0) | (np.arange(len(theta)) >= first) | (np.arange(len(theta)) == 0))
+    small = likelihood.restricted(to_tensor(used, likelihood.device))
+    information = to_array(small.evaluate(to_tensor(theta[None, used], likelihood.device), True).information)[0]
+    values, vectors = np.linalg.eigh(np.nan_to_num(information))
+    flat = np.abs(vectors[:, values < 100 * LEAST_INFORMATION]).max(-1, initial=0)[small.n_columns :] > 0.1
+    own = zip(model.parameter_names(), theta[first:], flat, strict=False)
+    return [f"{name!r} (at {value:.3g})" for name, value, loose in own if loose and name not in model.estimated]

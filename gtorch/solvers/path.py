@@ -110,8 +110,8 @@ def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
     likelihood = problem.likelihood
     generator = torch.Generator(likelihood.device).manual_seed(seed)
     references = level_points(likelihood, np.geomspace(0.003, 0.2, sampling.REFERENCES))
-    for sweeps in [sampling.SWEEPS // 4] * (SAMPLING_ROUNDS - 1) + [sampling.SWEEPS]:
-        likelihood.resample(references, generator, sweeps)
+    for draws in [sampling.DRAWS // 4] * (SAMPLING_ROUNDS - 1) + [sampling.DRAWS]:
+        likelihood.resample(references, generator, draws)
         path = alone(solve_path(problem, lam))
         theta = to_tensor(path.theta[path.usable], likelihood.device)
         if len(theta):

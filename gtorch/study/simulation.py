@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -17,6 +18,7 @@ from gtorch.data import covariates as columns
 from gtorch.data.pooled import PooledData
 from gtorch.data.records import Records, join
 from gtorch.data.sample import Sample
+from gtorch.data.traits import Traits, read_trait
 from gtorch.errors import GtorchError, require_count
 from gtorch.lab import EMPTY, Lab
 from gtorch.latent import accuracy
@@ -25,7 +27,7 @@ from gtorch.latent.drawing import seeded_torch
 from gtorch.latent.links import get_link
 from gtorch.latent.testmodel import plug_in_errors
 from gtorch.names import INTERCEPT
-from gtorch.protocol import Protocol, Tests, as_protocol
+from gtorch.protocol import Protocol, Tests, as_protocol, columns_of
 from gtorch.reading.table import Table
 
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
@@ -132,7 +134,7 @@ def simulate(
     `coef` lists the intercept and the slopes, or maps "Intercept", column names and levels such as "site[T.b]" to
     them. `covariates` is a table, or a function of a NumPy generator and `n`; by default, independent standard normals.
     `schedule` takes who is tested from another protocol, as for `Dilution` in `Dorfman` pools. People are pooled
-    in the order of their rows.
+    in the order of their rows. A schedule that reads the column "risk" gets the true risks, if there is no such column.
 
     `cluster_sd` adds normal random intercepts. It maps columns of `covariates` to standard deviations; or it is one
     number, for the column "cluster", which `clusters` makes by dividing the rows into that many runs.
@@ -151,9 +153,9 @@ def simulate(
     risks = get_link(link).risk(eta)
     statuses = rng.random(len(risks)) < risks
     model = as_protocol(protocol)
-    records = run_tests(
-        model, model if schedule is None else as_protocol(schedule), statuses, se, sp, int(rng.integers(2**62))
-    )
+    plan = model if schedule is None else as_protocol(schedule)
+    known = table if table.find("risk") else Table(table.frame.assign(risk=risks), table.title)
+    records = run_tests(model, plan, statuses, se, sp, int(rng.integers(2**62)), known)
     if len(np.unique(records.link_person)) < len(table):
         raise GtorchError("The schedule left some people out of every test.")
     data = SimulatedData(Sample.of(table, records))
@@ -170,11 +172,13 @@ def true_accuracy(protocol: Protocol, schedule: Protocol, se: Accuracy, sp: Accu
 
 
 def run_tests(
-    protocol: Protocol, schedule: Protocol, statuses: Flags, se: Accuracy, sp: Accuracy, seed: int
+    protocol: Protocol, schedule: Protocol, statuses: Flags, se: Accuracy, sp: Accuracy, seed: int, people: Table
 ) -> Records:
     """Run one protocol's schedule with another's model of a test."""
     se, sp = true_accuracy(protocol, schedule, se, sp)
     protocol, rounds, assays = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64), [], list[str]()
+
+    traits = Traits.of(people, columns_of(protocol))
 
     def run(lab: Lab, pools: Tensor, assay: str) -> Tensor:
         test, place = np.nonzero(pools.numpy() != EMPTY)
@@ -189,9 +193,11 @@ def run_tests(
         codes = torch.full_like(size, assays.index(assay), dtype=torch.int64)
         known = [torch.from_numpy(rate.value) if isinstance(rate, accuracy.Rate) else None for rate in rates]
         with plug_in_errors(protocol, "draw"):
-            result = protocol.draw(
-                lab, pools, Tests(size, size * torch.nan, codes, tuple(assays), known[0], known[1])
-            ).double()
+            means = torch.from_numpy(traits.means(test, blank.link_person))
+            tests = Tests(
+                size, size * torch.nan, codes, tuple(assays), known[0], known[1], None, set(), traits.keys, means
+            )
+            result = protocol.draw(lab, pools, tests).double()
             if result.shape != size.shape:
                 raise GtorchError(
                     f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(result.shape)}."
@@ -200,7 +206,8 @@ def run_tests(
             return protocol.is_positive(result)
 
     with seeded_torch(seed), plug_in_errors(schedule, "schedule"):
-        schedule.schedule(Lab(torch.from_numpy(statuses).double(), run))
+        read = partial(read_trait, people, columns_of(protocol) | columns_of(schedule))
+        schedule.schedule(Lab(torch.from_numpy(statuses).double(), run, read))
     if not rounds:
         raise GtorchError(f"{type(schedule).__name__}.schedule ran no tests.")
     return replace(join(rounds), describe=lambda test: f"test {test + 1}")

@@ -5,8 +5,8 @@ import pytest
 
 import gtorch
 from cases import ACCURACY, close
-from gtorch.latent.routes import enumeration
-from gtorch_protocols import Overlapping, Standard
+from gtorch.latent.routes import enumeration, patterns
+from gtorch_protocols import Hypercube, Overlapping, Standard
 
 
 class ByBlock(Standard):
@@ -23,6 +23,7 @@ def test_sampled_intervals_are_the_exact_ones_within_their_stated_error(protocol
 
     exact = analyse()
     monkeypatch.setattr(enumeration, "MAX_UNITS", 2)
+    monkeypatch.setattr(patterns, "MAX_STEPS", 0)
     with pytest.warns(gtorch.GtorchWarning, match="were sampled"):
         sampled = analyse()
     assert (exact.attrs["evidence"], sampled.attrs["evidence"]) == ("exact", "sampled")
@@ -32,10 +33,37 @@ def test_sampled_intervals_are_the_exact_ones_within_their_stated_error(protocol
 
 
 def test_a_block_too_large_to_enumerate_is_sampled_by_its_seed_alone():
-    matrix = np.random.default_rng(0).permuted(np.tile(np.arange(12)[:, None] < 3, 30), axis=0)
-    data = gtorch.simulate(Overlapping(matrix), [-3, 1], 300, **ACCURACY)
+    matrix = np.random.default_rng(0).permuted(np.tile(np.arange(18)[:, None] < 3, 40), axis=0)
+    data = gtorch.simulate(Overlapping(matrix), [-3, 1], 400, **ACCURACY)
     first, again, other = (gtorch.fit(data, lam=0, seed=seed, **ACCURACY) for seed in (1, 1, 2))
     assert first.path.identical(again.path) and first.path["loglik"].isnull().all()
     gap = abs(first.path["coef"] - other.path["coef"])
     assert ((gap > 0) & (gap < 6 * first.path["mc_error"])).all()
     assert first.test()["status"].values.ravel().tolist() == ["ok", "monte_carlo_error"]
+
+
+@pytest.mark.parametrize("protocol", [Standard(), pytest.param(ByBlock(), marks=pytest.mark.slow)], ids=str)
+def test_a_sampled_prevalence_and_sensitivity_are_the_exact_ones_within_their_error(protocol, monkeypatch):
+    data = gtorch.simulate(Hypercube(3, 3), [-3.2], 540, se=0.9, sp=0.97)
+
+    def analyse(protocol):
+        options = {"se": gtorch.Estimate(), "sp": 0.97, "protocol": protocol}
+        fit = gtorch.fit(data, [], lam=0, **options)
+        return gtorch.prevalence(data, **options), fit.at(0).protocol_parameters()
+
+    exact, exact_se = analyse(Standard())
+    monkeypatch.setattr(patterns, "MAX_STEPS", 0)
+    sampled, sampled_se = analyse(protocol)
+    assert "mc_error" not in exact and 0 < sampled["mc_error"] < 0.02 * exact["estimate"]
+    close(sampled["estimate"], exact["estimate"], 4 * sampled["mc_error"].item())
+    close([sampled["lower"], sampled["upper"]], [exact["lower"], exact["upper"]], rtol=0.03)
+    close(sampled_se["estimate"], exact_se["estimate"], 0.1 * exact_se["sd"].item())
+
+
+def test_the_samplers_stated_error_is_its_real_error(monkeypatch):
+    data = gtorch.simulate(Hypercube(), [-4.2, 1], 810, **ACCURACY)
+    exact = gtorch.fit(data, lam=0, **ACCURACY).path["coef"]
+    monkeypatch.setattr(patterns, "MAX_STEPS", 0)
+    paths = [gtorch.fit(data, lam=0, seed=seed, **ACCURACY).path for seed in range(6)]
+    errors = np.array([(path["coef"] - exact) / path["mc_error"] for path in paths])
+    assert 0.3 < np.sqrt(np.mean(errors**2)) < 2

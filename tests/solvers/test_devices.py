@@ -6,16 +6,17 @@ from torch.overrides import TorchFunctionMode
 
 import gtorch
 from cases import ACCURACY, close
-from gtorch.latent.routes import enumeration
+from gtorch.latent.routes import enumeration, patterns
 from gtorch.solvers import newton, quadratic
 from gtorch.solvers.problem import Penalty
-from gtorch_protocols import Array, CycleThreshold, Dilution, Dorfman, Overlapping
+from gtorch_protocols import Array, CycleThreshold, Dilution, Dorfman, Hypercube, Overlapping
 
 CASES = {
     "nested": (Dorfman(4), Dorfman(4), ACCURACY),
     "adam": (Dorfman(4), Dorfman(4), {**ACCURACY, "solver": "adam"}),
     "array": (Array(3), Array(3), ACCURACY),
     "enumeration": (Overlapping(), Overlapping(), ACCURACY),
+    "elimination": (Hypercube(3, 3), Hypercube(3, 3), ACCURACY),
     "counts": (Dilution(0.1), Dorfman(4), ACCURACY),
     "readings": (CycleThreshold(30, 3), Dorfman(4), {}),
     "estimated": (Dorfman(4), Dorfman(4), {"se": gtorch.Estimate(90, of=100), "sp": 0.97, "link": "probit"}),
@@ -42,6 +43,7 @@ def test_no_tensor_is_made_on_the_default_device(case):
 
 def test_nor_is_one_by_the_sampler(monkeypatch):
     monkeypatch.setattr(enumeration, "MAX_UNITS", 2)
+    monkeypatch.setattr(patterns, "MAX_STEPS", 0)
     with torch.device("meta"):
         assert gtorch.fit(simulated("enumeration"), lam=0, **ACCURACY).path["converged"].all()
 
@@ -78,7 +80,8 @@ def as_on_a_gpu(monkeypatch, interval):
         monkeypatch.setattr(module, "polling_interval", lambda device: interval)
 
 
-@pytest.mark.parametrize("case", CASES)
+# On the CPU alone, elimination looks at its hazards to see whether it can do without rescaling.
+@pytest.mark.parametrize("case", sorted(CASES.keys() - {"elimination"}))
 def test_newtons_iterations_read_nothing_back_between_polls(case, monkeypatch):
     fitted = gtorch.fit(simulated(case), protocol=CASES[case][0], lam=2, **CASES[case][2])._answers.engine.fitted
     as_on_a_gpu(monkeypatch, 50)

@@ -51,14 +51,15 @@ class Enumeration(Route):
 
     def __init__(self, model: TestModel, part: Part) -> None:
         super().__init__(model)
-        tests, membership = part.layout()
+        (tests, membership), people = part.layout(), part.members()
         self.n_units = part.n_slots
         # Blocks with the same tests and results share a table.
-        signature = np.hstack([model.kind[tests], membership @ (1 << np.arange(self.n_units))])
+        own = model.traits.values[:, people] if model.sees_members(people) else ()
+        signature = np.hstack([model.kind[tests], membership @ (1 << np.arange(self.n_units)), *own])
         _, first, kind = np.unique(signature, axis=0, return_index=True, return_inverse=True)
         self.kind = self.put(kind) if 2 * len(first) <= len(tests) else None
         kept = slice(None) if self.kind is None else first
-        self.sheet = model.sheet(tests[kept], self.put(membership[kept]).double())
+        self.sheet = model.sheet(tests[kept], self.put(membership[kept]).double(), people[kept])
         self.halves = [self.n_units // 2, self.n_units - self.n_units // 2]
         self.states = [states(half, model.device) for half in self.halves]
         remade = self.sheet.size.numel() * 2**self.n_units if len(model.start) else 0

@@ -1,7 +1,7 @@
 """The routes, in the order in which they are offered each block."""
 
 from gtorch.latent.route import Route
-from gtorch.latent.routes import alike, arrays, counts, enumeration, nested, sampling, shortcut
+from gtorch.latent.routes import alike, arrays, counts, enumeration, nested, patterns, sampling, shortcut
 
 ROUTES: list[type[Route]] = [
     shortcut.Shortcut,
@@ -10,5 +10,6 @@ ROUTES: list[type[Route]] = [
     arrays.Arrays,
     counts.Counts,
     enumeration.Enumeration,
+    patterns.Patterns,
     sampling.Sampled,
 ]

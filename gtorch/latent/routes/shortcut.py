@@ -25,8 +25,8 @@ class Shortcut(Route):
     def __init__(self, model: TestModel, part: Part) -> None:
         super().__init__(model)
         self.tests, membership = part.layout()
-        self.membership = self.put(membership).double()
-        self.sheet = model.sheet(self.tests, self.membership)
+        self.membership, self.people = self.put(membership).double(), part.members()
+        self.sheet = model.sheet(self.tests, self.membership, self.people)
 
     @classmethod
     def take(cls, survey: Survey, left: Flags) -> Taken:
@@ -59,7 +59,8 @@ class Shortcut(Route):
         if self._call(log_negative) is None:
             return False
         if n_units <= MAX_UNITS_CHECKED:
-            sheet = self.model.sheet(self.tests[:BLOCKS_CHECKED], self.membership[:BLOCKS_CHECKED])
+            few = slice(BLOCKS_CHECKED)
+            sheet = self.model.sheet(self.tests[few], self.membership[few], self.people[few])
             negative = log_negative.mT[:, :BLOCKS_CHECKED]
             expected = plain_evidence(self.model, sheet, log_complement(negative), negative)
             found = self.evidence(log_negative, None)[:, :BLOCKS_CHECKED]

@@ -1,121 +1,32 @@
-"""Checks for a protocol's author to run."""
+"""Holding a protocol's likelihood to the contract. Each check says whether it could be applied."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gtorch.errors import GtorchError, held_warnings, require_count
-from gtorch.lab import Lab
-from gtorch.latent.accuracy import Accuracy
+from gtorch.errors import GtorchError
 from gtorch.latent.drawing import seeded_torch
-from gtorch.latent.numerics import LOG_ZERO, differentiable, to_array
+from gtorch.latent.numerics import LOG_ZERO, to_array
+from gtorch.latent.plan import undefined_slope
 from gtorch.latent.routes.enumeration import plain_evidence, states
-from gtorch.latent.structure import Structure
-from gtorch.latent.survey import parts_of
-from gtorch.latent.testmodel import CountTable, Sheet, TestModel, plug_in_errors, unvalidated
-from gtorch.protocol import Protocol, as_protocol, has_shortcut, log_probability, overrides
-from gtorch.study.simulation import run_tests, true_accuracy
+from gtorch.latent.testmodel import CountTable, TestModel, plug_in_errors, unvalidated
+from gtorch.protocol import has_shortcut, log_probability, overrides
+from gtorch.testing.samples import CPU, RISK, Blocks
 
-__all__ = ["check_protocol"]
-
-PEOPLE = 30_000
-RISK = 0.15
 DRAWS = 20_000
 ALARM = 5.0  # standard errors
 MAX_LISTED = 12  # people, or tests, in a block whose every case is summed
-MAX_BLOCK = 500
 FEW = 8  # blocks of each shape, for the checks that need no more
-CPU = torch.device("cpu")
 
 
-class _TwoStages(Protocol):
-    def schedule(self, lab: Lab) -> None:
-        pools = lab.groups(4)
-        lab.retest(pools[lab.test(pools)])
-
-
-@dataclass(frozen=True)
-class _Blocks:
-    """Simulated blocks of one shape: `tests` `(block, test)`, and the true `statuses` `(block, member)`."""
-
-    model: TestModel
-    tests: np.ndarray
-    membership: Tensor
-    statuses: Tensor
-
-    def sheet(self, blocks: slice = slice(None)) -> Sheet:
-        return self.model.sheet(self.tests[blocks], self.membership[blocks])
-
-    def flipped(self, blocks: slice = slice(None)) -> Tensor:
-        """The truth, and then the truth with each member changed in turn: `(1 + member, block, member)`."""
-        flips = torch.eye(self.statuses.shape[1] + 1, dtype=torch.float64)[:, None, 1:]
-        return (self.statuses[blocks] - flips).abs()
-
-
-@differentiable
-def check_protocol(
-    protocol: Protocol | str,
-    *,
-    schedule: Protocol | str | None = None,
-    se: Accuracy = None,
-    sp: Accuracy = None,
-    seed: int = 0,
-) -> list[str]:
-    """Hold a protocol to the contract, and list the checks that it passed. A failure raises `GtorchError`.
-
-    It is tried on its own schedule, on `schedule`, or else on pools of 4 with retests. Se and Sp that are
-    given nowhere are 0.9 and 0.95. A check that cannot apply is left off the list.
-    """
-    model = as_protocol(protocol)
-    plan = as_protocol(schedule) if schedule else model if overrides(model, "schedule") else _TwoStages()
-    se, sp = (given or rate for given, rate in zip(true_accuracy(model, plan, se, sp), (0.9, 0.95), strict=True))
-    rng = np.random.default_rng(require_count("seed", seed, 0))
-    with held_warnings(), torch.device("cpu"):
-        large = list(_simulated(model, plan, PEOPLE, se, sp, rng))
-        # Short runs give partly filled pools, small enough to enumerate whatever the design.
-        small = [own for n in (3, 7, 11, 12, 12) for own in _simulated(model, plan, n, se, sp, rng)]
-        checks = {
-            "shapes are right": lambda: _shapes(large + small),
-            "devices are right": lambda: _devices(large[0]),
-            "outcome probabilities sum to one": lambda: _sums(large + small, seed),
-            "simulation agrees with the likelihood": lambda: _calibration(large),
-            "every parameter has a gradient": lambda: _gradients(large),
-            "the shortcut equals enumeration": lambda: _shortcut(large + small, rng),
-        }
-        return [name for name, check in checks.items() if check()]
-
-
-def _require(holds: object, blocks: _Blocks, advice: str) -> None:
+def _require(holds: object, blocks: Blocks, advice: str) -> None:
     if not holds:
         raise GtorchError(f"{type(blocks.model.protocol).__name__}{advice}")
 
 
-def _simulated(
-    protocol: Protocol, plan: Protocol, n: int, se: Accuracy, sp: Accuracy, rng: np.random.Generator
-) -> Iterator[_Blocks]:
-    statuses = rng.random(n) < RISK
-    records = run_tests(protocol, plan, statuses, se, sp, int(rng.integers(2**62)))
-    if len(np.unique(records.link_person)) < n:
-        raise GtorchError(f"{type(plan).__name__}.schedule left some of {n:,} people out of every test.")
-    block, model = records.blocks(n), TestModel(protocol, records, se, sp, CPU)
-    sizes = np.bincount(block)
-    if sizes.max() > MAX_BLOCK:
-        raise GtorchError(
-            f"Blocks of over {MAX_BLOCK} people are too large to check. Make the protocol with smaller pools."
-        )
-    structure = Structure(records, block, sizes < 0)
-    n_tests = np.bincount(structure.pool_block[structure.pool])
-    for part in parts_of(structure, [sizes, n_tests], 2**22 // (sizes * (sizes + n_tests)), sizes > 0):
-        tests, membership = part.layout()
-        truth = np.zeros(part.n_slots * len(part.blocks))
-        truth[part.cell(structure.unit[part.people])] = statuses[part.people]
-        yield _Blocks(model, tests, torch.tensor(membership).double(), torch.tensor(truth).view(part.n_slots, -1).T)
-
-
-def _shapes(groups: list[_Blocks]) -> bool:
+def shapes(groups: list[Blocks]) -> bool:
     for own in groups:
         model, few, one = own.model, slice(FEW), slice(1)
         if not overrides(model.protocol, "log_likelihood"):
@@ -132,11 +43,11 @@ def _shapes(groups: list[_Blocks]) -> bool:
     return True
 
 
-def _devices(own: _Blocks) -> bool:
+def devices(own: Blocks) -> bool:
     """With the data on torch's `meta` device, a tensor that stayed on the CPU fails as it would on a GPU."""
     meta = torch.device("meta")
-    model = TestModel(own.model.protocol, own.model.records, own.model.se, own.model.sp, meta)
-    sheet = model.sheet(own.tests[:2], own.membership[:2].to(meta))
+    model = TestModel(own.model.protocol, own.model.records, own.model.se, own.model.sp, meta, own.model.traits)
+    sheet = model.sheet(own.tests[:2], own.membership[:2].to(meta), own.people[:2])
     try:
         with unvalidated():
             model.log_likelihood(own.flipped(slice(2)).to(meta), sheet)
@@ -155,7 +66,7 @@ def _devices(own: _Blocks) -> bool:
     return True
 
 
-def _sums(groups: list[_Blocks], seed: int) -> bool:
+def sums(groups: list[Blocks], seed: int) -> bool:
     model = groups[0].model
     if not overrides(model.protocol, "log_likelihood"):
         _outcomes(groups[0], seed)
@@ -166,7 +77,7 @@ def _sums(groups: list[_Blocks], seed: int) -> bool:
     for own in listed:
         results = states(own.tests.shape[1], CPU)
         first = np.zeros(len(results), np.int64)
-        sheet = replace(own.model.sheet(own.tests[first], own.membership[first]), result=results)
+        sheet = replace(own.sheet(first), result=results)
         statuses = own.flipped(slice(1))[: MAX_LISTED + 1].expand(-1, len(results), -1)
         total = own.model.log_likelihood(statuses, sheet).detach().exp().sum(-1)
         worst = float(total[(total - 1).abs().argmax()])
@@ -179,10 +90,10 @@ def _sums(groups: list[_Blocks], seed: int) -> bool:
     return bool(listed)
 
 
-def _outcomes(own: _Blocks, seed: int) -> None:
+def _outcomes(own: Blocks, seed: int) -> None:
     """Add up `log_prob` across a large sample: it must come to 1, and keep pace with the sample on the way."""
     model = own.model
-    _, examples = np.unique(np.c_[model.size, model.records.assay], axis=0, return_index=True)
+    _, examples = np.unique(np.c_[model.size, model.records.assay, model.means.T.round(1)], axis=0, return_index=True)
     table = CountTable(model, examples[:: 1 + len(examples) // FEW], most=FEW)
     with seeded_torch(seed), unvalidated(), plug_in_errors(model.protocol, "outcome"):
         draws = table.outcome().sample((DRAWS,)).double().sort(0).values
@@ -207,7 +118,7 @@ def _outcomes(own: _Blocks, seed: int) -> None:
         )
 
 
-def _calibration(groups: list[_Blocks]) -> bool:
+def calibration(groups: list[Blocks]) -> bool:
     """Of the people to whom the likelihood gives a chance p, given everything else, a share p must be positive."""
     edges = torch.tensor([0.003, 0.03, 0.1, 0.14, 0.16, 0.4, 0.7, 0.9, 0.99], dtype=torch.float64)
     seen, expected, variance, spread = torch.zeros(4, len(edges) + 1, dtype=torch.float64)
@@ -230,7 +141,7 @@ def _calibration(groups: list[_Blocks]) -> bool:
     return True
 
 
-def _gradients(groups: list[_Blocks]) -> bool:
+def gradients(groups: list[Blocks]) -> bool:
     """Autograd's slope must be the likelihood's own, which a detached or converted parameter breaks."""
     own, step = groups[0], 1e-6
     model = own.model
@@ -241,6 +152,8 @@ def _gradients(groups: list[_Blocks]) -> bool:
     for name in model.shapes:
         parameter, value = model.get_parameter(name), total()
         slope = torch.autograd.grad(value, parameter, materialize_grads=True)[0].sum() if value.requires_grad else 0.0
+        if not np.isfinite(float(slope)):
+            raise undefined_slope(model.protocol, repr(name.removeprefix("protocol.")))
         with torch.no_grad():
             parameter.add_(step)
             above = total()
@@ -256,7 +169,7 @@ def _gradients(groups: list[_Blocks]) -> bool:
     return bool(model.shapes)
 
 
-def _shortcut(groups: list[_Blocks], rng: np.random.Generator) -> bool:
+def shortcut(groups: list[Blocks], rng: np.random.Generator) -> bool:
     checked = False
     for own in groups:
         model, size = own.model, own.statuses.shape[1]
