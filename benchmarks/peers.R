@@ -53,6 +53,12 @@ if (arguments[1] == "aenetgt") {
   formula <- as.formula(paste("Result ~", arguments[3]))
   nodes <- as.integer(arguments[4])
   timed(function() lme4::fixef(PoolReg(formula, pools, NumInPool, nAGQ = nodes)), 1)
+} else if (arguments[1] == "binGroup2") {
+  timed(function() {
+    OTC1(arguments[2], p = 0.01, group.sz = 3:30, trace = FALSE, print.time = FALSE)$opt.ET$value
+  }, 1)
+} else if (arguments[1] == "PoolPoweR") {
+  timed(function() unlist(optimise_sN_prevalence(0.01, 1, 4, 40, 0.05)[c("s", "N")]), 1)
 } else {
   n <- as.integer(arguments[3])
   p <- as.integer(arguments[4])

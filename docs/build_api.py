@@ -8,8 +8,18 @@ from typing import Any
 import gtorch
 import gtorch_protocols
 
-MODULES = (gtorch, gtorch.study, gtorch.testing, gtorch.datasets, gtorch_protocols)
-MADE_FOR_YOU = ("Choice", "Fit", "Lab", "PooledData", "SimulatedData", "Tests", "GtorchError", "GtorchWarning")
+MODULES = (gtorch, gtorch.planning, gtorch.bayes, gtorch.study, gtorch.testing, gtorch.datasets, gtorch_protocols)
+MADE_FOR_YOU = (
+    "Choice",
+    "Fit",
+    "Lab",
+    "Recommendation",
+    "PooledData",
+    "SimulatedData",
+    "Tests",
+    "GtorchError",
+    "GtorchWarning",
+)
 HEAD = """# API
 
 `make tutorials` writes this page from the docstrings. Every name on it is public, and nothing else is.

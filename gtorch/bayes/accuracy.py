@@ -31,7 +31,7 @@ def checked(priors: Priors | None) -> Priors:
             not isinstance(own, Distribution)
             or own.batch_shape
             or own.event_shape
-            or getattr(own.support, "is_discrete", 0)
+            or getattr(own.support, "is_discrete", False)
         ):
             raise GtorchError(f"The prior of {name!r} must be a torch distribution of one real number; got {own!r}.")
     return priors or {}

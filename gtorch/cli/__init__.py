@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import gtorch
-from gtorch.cli import analyse, catalogue, prevalence, simulation
+from gtorch.cli import analyse, catalogue, plan, prevalence, simulation
 from gtorch.cli.options import flattened
 from gtorch.errors import GtorchError, printable
 
@@ -17,6 +17,7 @@ for command in (
     analyse.fit,
     analyse.demo,
     prevalence.prevalence,
+    plan.plan,
     analyse.summary,
     analyse.predict,
     simulation.simulate,

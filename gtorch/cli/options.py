@@ -40,6 +40,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 
 Text = str | None
 Out = Annotated[Path | None, option("Output", "Write the numbers as .csv, .json or .nc.", "FILE")]
+Plot = Annotated[Path | None, option("Output", "Draw the result as .png, .svg or .pdf.", "FILE")]
 Level = Annotated[float, option("Intervals", "The confidence level.")]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
 Seed = Annotated[int, option(None, "Seeds everything that is random.")]

@@ -1,24 +1,32 @@
 """What the commands print and write."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from gtorch.errors import GtorchError, held_warnings, printable
-from gtorch.files import check_target
+from gtorch.files import atomic, check_target
+
+PICTURES = (".png", ".svg", ".pdf")
 
 
 def check_outputs(
-    inputs: Sequence[Path | None], tables: Sequence[Path | None], others: Sequence[Path | None] = ()
+    inputs: Sequence[Path | None],
+    tables: Sequence[Path | None],
+    others: Sequence[Path | None] = (),
+    picture: Path | None = None,
 ) -> None:
     """Refuse a bad name before the work, not after it."""
     from gtorch.present.export import writer_for
 
     sources = [path for path in inputs if path]
-    targets = [check_target(path, sources).resolve() for path in (*tables, *others) if path]
+    targets = [check_target(path, sources).resolve() for path in (*tables, *others, picture) if path]
     for path in filter(None, tables):
         writer_for(path)
+    if picture and picture.suffix.lower() not in PICTURES:
+        raise GtorchError(f"Cannot tell what to draw in {picture}. End its name in {', '.join(PICTURES)}.")
     if len(set(targets)) < len(targets):
         raise GtorchError("Two outputs have the same file name. Give each its own.")
 
@@ -30,3 +38,15 @@ def warnings_last() -> Iterator[list[str]]:
         yield notes
     for note in notes:
         print(f"Warning: {printable(note)}", file=sys.stderr)
+
+
+def draw(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    figure = plot(result).figure
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=150)
+    pyplot.close(figure)

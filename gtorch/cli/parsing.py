@@ -46,6 +46,10 @@ def weights(text: str, flag: str) -> dict[str, float]:
     return {name: number(value, flag) for name, value in _pairs(text, flag).items()}
 
 
+def coefficients(text: str) -> Any:
+    return weights(text, "--coef") if "=" in text else numbers(text, "--coef")
+
+
 def accuracy(text: str | None, flag: str) -> Any:
     if text is None:
         return None

@@ -1,20 +1,13 @@
 """The command that estimates a prevalence."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import Assay, File, Level, Out, Source, Text, option
-from gtorch.cli.output import check_outputs, warnings_last
+from gtorch.cli.options import Assay, File, Level, Out, Plot, Source, Text, option
+from gtorch.cli.output import check_outputs, draw, warnings_last
 from gtorch.errors import GtorchError
-from gtorch.files import atomic
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-PICTURES = (".png", ".svg", ".pdf")
 
 
 @dataclass(frozen=True)
@@ -62,14 +55,12 @@ def prevalence(
     comparing: Comparing,
     trapping: Trapping,
     out: Out = None,
-    plot: Annotated[Path | None, option("Output", "Draw the estimates as .png, .svg or .pdf.", "FILE")] = None,
+    plot: Plot = None,
 ) -> None:
     """Estimate the prevalence, overall or by group; or differences between groups; or the vector index."""
     from gtorch.present.prevalence import rate_table
 
-    check_outputs((file, source.tests), (out,), (plot,))
-    if plot and plot.suffix.lower() not in PICTURES:
-        raise GtorchError(f"Cannot tell what to draw in {plot}. End its name in {', '.join(PICTURES)}.")
+    check_outputs((file, source.tests), (out,), picture=plot)
     compared, trapped = any(vars(comparing).values()), any(vars(trapping).values())
     if trapped and (compared or rating.per is not None or not trapping.species):
         raise GtorchError("--vector-index needs --species, and takes no --per or --difference.")
@@ -90,19 +81,7 @@ def prevalence(
         else:
             found = gtorch.prevalence(**options)
         if plot:
-            _draw(found, plot)
+            draw(gtorch.plot_prevalence, found, plot)
         print(rate_table(found))
         if out:
             gtorch.write_table(found, out)
-
-
-def _draw(found: "xr.Dataset", path: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("Agg")
-    from matplotlib import pyplot
-
-    figure: Any = gtorch.plot_prevalence(found).figure
-    with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=150)
-    pyplot.close(figure)

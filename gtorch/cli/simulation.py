@@ -70,7 +70,7 @@ def _covariates(truth: Truth, width: int) -> Any:
 def _truth(truth: Truth) -> dict[str, Any]:
     if truth.protocol is None:
         raise GtorchError("Say how people are tested, as in --protocol dorfman:size=5. See `gtorch protocols`.")
-    coef: Any = parsing.weights(truth.coef, "--coef") if "=" in truth.coef else parsing.numbers(truth.coef, "--coef")
+    coef = parsing.coefficients(truth.coef)
     rest = {"coef": coef, "n": truth.n, "clusters": truth.clusters, "schedule": parsing.protocol(truth.schedule)}
     if text := truth.cluster_sd:
         rest["cluster_sd"] = (

@@ -206,14 +206,14 @@ class Likelihood:
             loglik, score = self._summed(theta, lambda at: (at.evidence.sum(-1), at.score()), False, False)
             total = Evaluation(loglik, score, self.zeros(len(theta), 0, 0))
         self._add_outside(theta, total)
-        return self._with_prior(theta, total)
+        return self.with_prior(theta, total)
 
     def shrunk(self, precision: Tensor) -> Self:
         other = self.with_pieces(self.pieces)
         other.precision = precision
         return other
 
-    def _with_prior(self, theta: Tensor, total: Evaluation) -> Evaluation:
+    def with_prior(self, theta: Tensor, total: Evaluation) -> Evaluation:
         if self.precision is None:
             return total
         pull, information = theta @ self.precision, total.information

@@ -84,7 +84,7 @@ class Mixed(Likelihood, ABC):
             total.loglik.add_(outside.loglik)
             total.score.add_(pad(outside.score, more))
             total.information.add_(pad(outside.information, more * 2) if information else 0)
-        return self._with_prior(theta, total)
+        return self.with_prior(theta, total)
 
     def block_loglik(self, theta: Tensor) -> Tensor:
         return self._blocks(theta, False).loglik

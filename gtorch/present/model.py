@@ -39,11 +39,14 @@ class Summary:
     facts: dict[str, str]
     tables: list[Table]
     warnings: list[str] = field(default_factory=list)
+    lead: str = ""
 
     def __repr__(self) -> str:
         facts = "\n".join(text.hanging(f"{name:<12}", line) for name, line in self.facts.items())
         warnings = "\n".join(text.hanging("Warning: ", line) for line in self.warnings)
-        return "\n\n".join(part for part in (facts, *map(str, self.tables), warnings) if part)
+        return "\n\n".join(
+            part for part in (text.hanging("", self.lead), facts, *map(str, self.tables), warnings) if part
+        )
 
     def _repr_html_(self) -> str:
         return as_html(self)

@@ -9,6 +9,8 @@ def tidy(result: xr.Dataset) -> pd.DataFrame:
     """A row per cell. Of intervals, only the terms in each method's model; a failed λ keeps a row for its status."""
     if "lam_chosen" in result:
         return _stacked(result)
+    if not result.dims:
+        return result.expand_dims("row").to_dataframe().reset_index(drop=True)
     order = max((values.dims for values in result.data_vars.values()), key=len)
     frame = result.to_dataframe([*order, *(dim for dim in result.dims if dim not in order)]).reset_index()
     if "in_model" not in frame:

@@ -23,6 +23,7 @@ from gtorch.latent.links import get_link
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.reading.table import Table
 from gtorch.results.fitting import fit
+from gtorch.study.assaying import true_accuracy
 from gtorch.study.simulation import (
     Coefficients,
     Covariates,
@@ -33,7 +34,6 @@ from gtorch.study.simulation import (
     simulate,
     spreads_of,
     terms_of,
-    true_accuracy,
 )
 
 FIT = inspect.signature(fit)

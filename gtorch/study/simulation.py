@@ -1,34 +1,24 @@
 """Simulated people, and the tests that a protocol would run on them."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from gtorch.analysis.clustering import grouping_of
 from gtorch.arraytypes import Flags, Floats
 from gtorch.data import covariates as columns
 from gtorch.data.pooled import PooledData
-from gtorch.data.records import Records, join
 from gtorch.data.sample import Sample
-from gtorch.data.traits import Traits, read_trait
 from gtorch.errors import GtorchError, require_count
-from gtorch.lab import EMPTY, Lab
-from gtorch.latent import accuracy
 from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.drawing import seeded_torch
 from gtorch.latent.links import get_link
-from gtorch.latent.testmodel import plug_in_errors
 from gtorch.names import INTERCEPT
-from gtorch.protocol import Protocol, Tests, as_protocol, columns_of
+from gtorch.protocol import Protocol, as_protocol
 from gtorch.reading.table import Table
+from gtorch.study.assaying import Assayer
 
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
 MAX_LEVELS = 100
@@ -155,59 +145,7 @@ def simulate(
     model = as_protocol(protocol)
     plan = model if schedule is None else as_protocol(schedule)
     known = table if table.find("risk") else Table(table.frame.assign(risk=risks), table.title)
-    records = run_tests(model, plan, statuses, se, sp, int(rng.integers(2**62)), known)
-    if len(np.unique(records.link_person)) < len(table):
-        raise GtorchError("The schedule left some people out of every test.")
+    records = Assayer(model, plan, se, sp, known).run(statuses, int(rng.integers(2**62)))
     data = SimulatedData(Sample.of(table, records))
     data.statuses, data.risks = statuses, risks
     return data
-
-
-def true_accuracy(protocol: Protocol, schedule: Protocol, se: Accuracy, sp: Accuracy) -> list[Accuracy]:
-    """Se and Sp as given, or else as either protocol holds them."""
-    return [
-        next((value for value in values if value is not None), None)
-        for values in ((se, protocol.se, schedule.se), (sp, protocol.sp, schedule.sp))
-    ]
-
-
-def run_tests(
-    protocol: Protocol, schedule: Protocol, statuses: Flags, se: Accuracy, sp: Accuracy, seed: int, people: Table
-) -> Records:
-    """Run one protocol's schedule with another's model of a test."""
-    se, sp = true_accuracy(protocol, schedule, se, sp)
-    protocol, rounds, assays = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64), [], list[str]()
-
-    traits = Traits.of(people, columns_of(protocol))
-
-    def run(lab: Lab, pools: Tensor, assay: str) -> Tensor:
-        test, place = np.nonzero(pools.numpy() != EMPTY)
-        blank = Records.of_assay(
-            test, pools.numpy()[test, place], np.zeros(len(pools)), assay, lambda test: "a simulated test"
-        )
-        *rates, estimates = accuracy.resolve(se, sp, blank)
-        if estimates:
-            raise GtorchError("To simulate, se and sp must be numbers: the true values.")
-        assays.extend({assay} - set(assays))
-        size = torch.from_numpy(blank.size).double()
-        codes = torch.full_like(size, assays.index(assay), dtype=torch.int64)
-        known = [torch.from_numpy(rate.value) if isinstance(rate, accuracy.Rate) else None for rate in rates]
-        with plug_in_errors(protocol, "draw"):
-            means = torch.from_numpy(traits.means(test, blank.link_person))
-            tests = Tests(
-                size, size * torch.nan, codes, tuple(assays), known[0], known[1], None, set(), traits.keys, means
-            )
-            result = protocol.draw(lab, pools, tests).double()
-            if result.shape != size.shape:
-                raise GtorchError(
-                    f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(result.shape)}."
-                )
-            rounds.append(replace(blank, result=result.numpy()))
-            return protocol.is_positive(result)
-
-    with seeded_torch(seed), plug_in_errors(schedule, "schedule"):
-        read = partial(read_trait, people, columns_of(protocol) | columns_of(schedule))
-        schedule.schedule(Lab(torch.from_numpy(statuses).double(), run, read))
-    if not rounds:
-        raise GtorchError(f"{type(schedule).__name__}.schedule ran no tests.")
-    return replace(join(rounds), describe=lambda test: f"test {test + 1}")

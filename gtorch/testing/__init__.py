@@ -9,7 +9,7 @@ from gtorch.lab import Lab
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.numerics import differentiable
 from gtorch.protocol import Protocol, as_protocol, overrides
-from gtorch.study.simulation import true_accuracy
+from gtorch.study.assaying import true_accuracy
 from gtorch.testing.contract import calibration, devices, gradients, shapes, shortcut, sums
 from gtorch.testing.rehearsal import rehearse
 from gtorch.testing.samples import Blocks, invented, simulated

@@ -8,7 +8,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gtorch.data.traits import Traits
 from gtorch.errors import GtorchError
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.structure import Structure
@@ -16,7 +15,7 @@ from gtorch.latent.survey import parts_of
 from gtorch.latent.testmodel import Sheet, TestModel
 from gtorch.protocol import Protocol, columns_of
 from gtorch.reading.table import Table
-from gtorch.study.simulation import run_tests
+from gtorch.study.assaying import Assayer
 
 RISK = 0.15
 MAX_BLOCK = 500
@@ -58,10 +57,9 @@ def simulated(
 ) -> Iterator[Blocks]:
     n = len(people)
     statuses = rng.random(n) < RISK
-    records = run_tests(protocol, plan, statuses, se, sp, int(rng.integers(2**62)), people)
-    if len(np.unique(records.link_person)) < n:
-        raise GtorchError(f"{type(plan).__name__}.schedule left some of {n:,} people out of every test.")
-    block, model = records.blocks(n), TestModel(protocol, records, se, sp, CPU, Traits.of(people, columns_of(protocol)))
+    assayer = Assayer(protocol, plan, se, sp, people)
+    records = assayer.run(statuses, int(rng.integers(2**62)))
+    block, model = records.blocks(n), assayer.model(records)
     sizes = np.bincount(block)
     if sizes.max() > MAX_BLOCK:
         raise GtorchError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gtorch import GtorchError, Lab
+from gtorch_protocols.informative import pool_and_retest
 from gtorch_protocols.options import whole
 from gtorch_protocols.standard import Standard
 
@@ -16,17 +17,26 @@ class Hierarchical(Standard):
     """Positive pools are split into smaller ones, stage by stage, of the `sizes` given.
 
     A last size of 1 retests people alone. Where a size does not divide the one before, the last part is smaller.
+    In three stages the second may list its parts, as in `[16, [5, 4, 4, 3], 1]`; a part of 1 is then tested only once.
     """
 
-    def __init__(self, sizes: Sequence[int] = (9, 3, 1), *, se: Any = None, sp: Any = None) -> None:
+    def __init__(self, sizes: Sequence[Any] = (9, 3, 1), *, se: Any = None, sp: Any = None) -> None:
         super().__init__(se=se, sp=sp)
-        self.sizes = [whole("Each size", size) for size in (sizes if isinstance(sizes, Sequence) else [sizes])]
+        given, self.parts = list(sizes if isinstance(sizes, Sequence) else [sizes]), None
+        if len(given) == 3 and isinstance(given[1], list | tuple):
+            self.parts = [whole("Each part", size) for size in given[1]]
+            if sum(self.parts) != given[0] or given[2] != 1:
+                raise GtorchError(f"The parts must add up to the first size, and the last must be 1; got {sizes!r}.")
+            given[1] = max(self.parts)
+        self.sizes = [whole("Each size", size) for size in given]
         if not self.sizes or any(later >= earlier for earlier, later in pairwise(self.sizes)):
             raise GtorchError(f"sizes must fall from stage to stage, as 9,3,1 does; got {sizes!r}.")
 
     def schedule(self, lab: Lab) -> None:
         pools = lab.groups(self.sizes[0])
         pools = pools[lab.test(pools)]
+        if self.parts:
+            return pool_and_retest(lab, pools, self.parts)
         for size in self.sizes[1:]:
             parts = _split(pools, size)
             pools = parts[lab.test(parts, "retest" if size == 1 else "pool")]

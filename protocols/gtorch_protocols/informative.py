@@ -26,7 +26,12 @@ class InformativeDorfman(Standard):
     def schedule(self, lab: Lab) -> None:
         batches = lab.groups(sum(self.sizes))
         risk = torch.where(batches < 0, torch.inf, lab.column(self.column)[batches])
-        for pools in batches.gather(1, risk.argsort(dim=1, stable=True)).split(self.sizes, 1):
-            alone = (pools >= 0).sum(1) == 1
-            lab.retest(pools[alone])
-            lab.retest(pools[~alone][lab.test(pools[~alone])])
+        pool_and_retest(lab, batches.gather(1, risk.argsort(dim=1, stable=True)), self.sizes)
+
+
+def pool_and_retest(lab: Lab, batches: torch.Tensor, sizes: list[int]) -> None:
+    """Cut each row into pools of these sizes, and retest the members of those that are positive."""
+    for pools in batches.split(sizes, 1):
+        alone = (pools >= 0).sum(1) == 1
+        lab.retest(pools[alone])
+        lab.retest(pools[~alone][lab.test(pools[~alone])])

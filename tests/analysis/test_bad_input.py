@@ -47,7 +47,7 @@ MISTAKES = {
     "'x1', 'x2', 'sum' are collinear": lambda: fit(FRAME.assign(sum=FRAME["x1"] + FRAME["x2"]), lam=0),
     "block of 40 people .* too large to enumerate": lambda: gtorch.fit(ring(40), ["x1"], exact=True, **ACCURACY),
     "the sampler's limit is 500": lambda: gtorch.fit(ring(900), ["x1"], **ACCURACY),
-    "sampler cannot estimate": lambda: gtorch.fit(ring(40), ["x1"], se=gtorch.Estimate(), sp=0.9),
+    "PooledLikelihood forbids sampling": lambda: gtorch.PooledLikelihood(ring(40), **ACCURACY),
     "device 'cuda:99' is not available": lambda: fit(device="cuda:99"),
     "no column 'x11'.*Did you mean 'x1'": lambda: fit(covariates=["x11"]),
     "Did you mean 'hybrid'": lambda: fit().infer("hybird"),

@@ -74,7 +74,7 @@ def assert_matches(row, right):
         ("merged_pool_id.xlsx --pool pool", "", None),
         ("second_sheet.xlsx --size size", "", "sheet 'Pools'"),
         ("dates.csv --size size --where year(collected)>=2023", "2023", "104 rows outside"),
-        (CHICAGO, "overall", None),
+        (CHICAGO, "overall", "more alike within each 'Trap'"),
         (COLLINS, "overall", "5,689 rows with no specimens"),
         (f"{HENDRA} --not-detected 0", "zero_is_negative", "1,364 in all"),
         (f"{VECTORSURV} --where test_target_acronym=WNV", "WNV", "1,662 rows outside"),
@@ -92,8 +92,8 @@ def test_a_field_file_gives_its_prevalence(line, key, said, command):
         ("pool_by_pathogen.csv --size size --pool pool --by pathogen", "", None),
         ("none_or_all_positive.csv --size size --by site", "", "'quay'.* Only the lower limit means .* 1.01%"),
         ("dates.csv --size size --by year(collected)", "", None),
-        (f"{CHICAGO} --by Species", "by_species", None),
-        (f"{CHICAGO} --by year(Date)", "by_year", None),
+        (f"{CHICAGO} --by Species", "by_species", "more alike within each 'Trap'"),
+        (f"{CHICAGO} --by year(Date)", "by_year", "more alike within each 'Trap'"),
         (f"{NEON} --by testPathogenName", "", "'West Nile virus' was tested only .* confirmations"),
     ],
 )
@@ -192,7 +192,7 @@ def test_a_clean_file_raises_no_suspicion(name, capsys, monkeypatch):
     rates = ["--se", 0.95, "--sp", 0.97] * ("--tests" not in flags)
     output = run(capsys, "fit", *flags, *rates, "--lam", 1, "--method", "naive")[1]
     usual = ("At λ", "Dropped the constant column 'intercept'", "Not used as covariates: 'group' (ids).")
-    clustered = name == "pooltestr_clustered.csv"
+    clustered = name.startswith("pooltestr")
     usual += ("Results are more alike within each 'Village'",) * clustered
     assert "Term " in output or "No covariate" in output
     assert [own for own in output.split("Warning: ")[1:] if not own.startswith(usual)] == []

@@ -1,0 +1,115 @@
+"""Running one protocol's schedule with another's model of a test."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gtorch.arraytypes import Flags, Integers
+from gtorch.data.records import Records, join
+from gtorch.data.traits import Traits, read_trait
+from gtorch.errors import GtorchError
+from gtorch.lab import EMPTY, Lab
+from gtorch.latent import accuracy
+from gtorch.latent.drawing import seeded_torch
+from gtorch.latent.testmodel import TestModel, plug_in_errors
+from gtorch.protocol import Protocol, Tests, columns_of
+from gtorch.reading.table import Table
+
+Script = Callable[[Records], Flags]  # which of a round's tests read positive
+
+
+def true_accuracy(protocol: Protocol, schedule: Protocol, se: Any, sp: Any) -> list[Any]:
+    """Se and Sp as given, or else as either protocol holds them."""
+    return [
+        next((value for value in values if value is not None), None)
+        for values in ((se, protocol.se, schedule.se), (sp, protocol.sp, schedule.sp))
+    ]
+
+
+class Assayer:
+    """Se or Sp may be a list by stage. A test is a stage on from the one that all of its members were last in."""
+
+    def __init__(self, protocol: Protocol, schedule: Protocol, se: Any, sp: Any, people: Table) -> None:
+        given = dict(zip(("sensitivity", "specificity"), true_accuracy(protocol, schedule, se, sp), strict=True))
+        self.staged = {name: _by_stage(name, own) for name, own in given.items() if isinstance(own, list | tuple)}
+        self.se, self.sp = (None if name in self.staged else own for name, own in given.items())
+        self.protocol = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64)
+        self.protocol.se, self.protocol.sp = self.se, self.sp
+        self.schedule, self.people, self.traits = schedule, people, Traits.of(people, columns_of(protocol))
+
+    def at_stage(self, blank: Records, stage: Integers) -> Records:
+        rates: dict[str, Any] = {name: own[stage.clip(max=len(own) - 1)] for name, own in self.staged.items()}
+        return replace(blank, **rates)
+
+    def model(self, records: Records, rows: Integers | None = None) -> TestModel:
+        """`rows` gives each of the records' people's row in the table, where that is not their own number."""
+        traits = self.traits if rows is None else self.traits.take(rows)
+        model = TestModel(self.protocol, records, self.se, self.sp, torch.device("cpu"), traits)
+        _require_known(model.estimated)
+        return model
+
+    def _tests(self, blank: Records, assays: list[str]) -> Tests:
+        *rates, estimates = accuracy.resolve(self.se, self.sp, blank)
+        _require_known(estimates)
+        assays.extend(set(blank.assay_names) - set(assays))
+        size = torch.from_numpy(blank.size).double()
+        codes = torch.full_like(size, assays.index(blank.assay_names[0]), dtype=torch.int64)
+        se, sp = (torch.from_numpy(rate.value) if isinstance(rate, accuracy.Rate) else None for rate in rates)
+        means = torch.from_numpy(self.traits.means(blank.link_test, blank.link_person))
+        return Tests(size, size * torch.nan, codes, tuple(assays), se, sp, None, set(), self.traits.keys, means)
+
+    def run(self, statuses: Flags, seed: int, script: Script | None = None) -> Records:
+        """With a `script`, the results are its, and not drawn."""
+        rounds, assays, protocol = list[Records](), list[str](), self.protocol
+        last, stages = np.full((2, len(statuses) if self.staged else 0), -1)
+
+        def test(lab: Lab, pools: Tensor, assay: str) -> Tensor:
+            row, place = np.nonzero(pools.numpy() != EMPTY)
+            person = pools.numpy()[row, place]
+            blank = Records.of_assay(row, person, np.zeros(len(pools)), assay, lambda test: "a simulated test")
+            if self.staged:
+                first = person[np.searchsorted(row, np.arange(len(pools)))]
+                stage = stages[first] + (np.bincount(row, last[person] != last[first][row]) == 0)
+                last[person], stages[person] = sum(map(len, rounds)) + row, stage[row]
+                blank = self.at_stage(blank, stage)
+            if script:
+                rounds.append(replace(blank, result=script(blank).astype(np.float64)))
+                return torch.from_numpy(rounds[-1].result == 1)
+            tests = self._tests(blank, assays)
+            with plug_in_errors(protocol, "draw"):
+                result = protocol.draw(lab, pools, tests).double()
+                if result.shape != tests.size.shape:
+                    raise GtorchError(
+                        f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(result.shape)}."
+                    )
+                rounds.append(replace(blank, result=result.numpy()))
+                return protocol.is_positive(result)
+
+        name, read = type(self.schedule).__name__, columns_of(protocol) | columns_of(self.schedule)
+        with seeded_torch(seed), plug_in_errors(self.schedule, "schedule"):
+            self.schedule.schedule(
+                Lab(torch.from_numpy(statuses).double(), test, partial(read_trait, self.people, read))
+            )
+        if not rounds:
+            raise GtorchError(f"{name}.schedule ran no tests.")
+        records = replace(join(rounds), describe=lambda test: f"test {test + 1}")
+        if not np.bincount(records.link_person, minlength=len(statuses)).all():
+            raise GtorchError(f"{name}.schedule left some of {len(statuses):,} people out of every test.")
+        return records
+
+
+def _by_stage(name: str, given: Any) -> Any:
+    if not given or not all(isinstance(own, int | float) and 0 < own <= 1 for own in given):
+        raise GtorchError(f"A {name} for each stage must be numbers above 0 and at most 1; got {given!r}.")
+    return np.array(given, float)
+
+
+def _require_known(estimates: object) -> None:
+    if estimates:
+        raise GtorchError("To simulate or plan, se and sp must be numbers: the true values.")
