@@ -13,6 +13,8 @@ MADE_FOR_YOU = (
     "Choice",
     "Fit",
     "Lab",
+    "PanelChoice",
+    "PanelFit",
     "Recommendation",
     "PooledData",
     "SimulatedData",
@@ -38,7 +40,8 @@ def entries(name: str, item: Any) -> Iterator[str]:
         yield f"`{name}{call(item)}`"
     yield inspect.cleandoc(item.__doc__)
     if inspect.isclass(item) and item.__module__.startswith("gtorch."):
-        for key in (key for key in vars(item) if not key.startswith("_")):
+        inherited = vars(item.__base__) if name.startswith("PanelFit") else {}
+        for key in (key for key in {**vars(item), **inherited} if not key.startswith("_")):
             member = getattr(item, key)
             if inspect.isroutine(member) or isinstance(member, property):
                 shown = "" if isinstance(member, property) else call(member)

@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from gtorch.protocol import Protocol, Tests, get_protocol, list_protocols
     from gtorch.reading.reader import read_table
     from gtorch.results.choice import Choice
-    from gtorch.results.fit import Fit, load
+    from gtorch.results.fit import Fit
     from gtorch.results.fitting import fit
+    from gtorch.results.panel import PanelChoice, PanelFit, load
     from gtorch.study.simulation import SimulatedData, simulate
 
 __version__ = VERSION
@@ -31,6 +32,8 @@ __all__ = [
     "GtorchError",
     "GtorchWarning",
     "Lab",
+    "PanelChoice",
+    "PanelFit",
     "PooledData",
     "PooledLikelihood",
     "Protocol",
@@ -62,7 +65,8 @@ _HOMES = {
     "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
     "results.choice": ["Choice"],
     "present.export": ["write_table"],
-    "results.fit": ["Fit", "load"],
+    "results.fit": ["Fit"],
+    "results.panel": ["PanelChoice", "PanelFit", "load"],
     "results.fitting": ["fit"],
     "analysis.prevalence": ["prevalence"],
     "study.simulation": ["SimulatedData", "simulate"],

@@ -23,6 +23,7 @@ from gtorch.cli import main
 from gtorch.data.pooled import sample_of
 from gtorch.latent.likelihood import Likelihood
 from gtorch.latent.links import get_link
+from gtorch_protocols import Standard
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "files"
@@ -120,3 +121,8 @@ def run(capsys, *arguments):
     with pytest.raises(SystemExit) as ended:
         main([str(argument) for argument in arguments])
     return ended.value.code, *capsys.readouterr()
+
+
+class ByBlock(Standard):
+    def log_likelihood(self, statuses, tests):
+        return super().log_likelihood(statuses, tests)

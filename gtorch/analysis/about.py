@@ -12,6 +12,7 @@ from gtorch.analysis.engine import Engine
 from gtorch.arraytypes import Floats
 from gtorch.latent.accuracy import Accuracy, Estimate
 from gtorch.latent.mixed import Mixed
+from gtorch.names import are_intercepts
 from gtorch.protocol import Protocol
 from gtorch.version import VERSION
 
@@ -43,6 +44,7 @@ class About(TypedDict):
     left_out: NotRequired[str]
     clusters: NotRequired[str]
     groups: NotRequired[dict[str, list[str]]]
+    infections: NotRequired[str]
 
 
 def describe(engine: Engine, notes: list[str]) -> About:
@@ -64,7 +66,9 @@ def describe(engine: Engine, notes: list[str]) -> About:
         estimated=model.reported_names(),
         routes=dict(routes),
         default_grid=settings.lam is None,
-        penalty_weights={term: factor for term, factor in factors.items() if factor != 1},
+        penalty_weights={
+            term: factor for term, factor in factors.items() if factor != 1 and not are_intercepts([term])[0]
+        },
         standardize=settings.standardize,
         link=settings.link,
         adaptive=settings.adaptive,
@@ -73,6 +77,7 @@ def describe(engine: Engine, notes: list[str]) -> About:
         solver=settings.solver,
         seed=settings.seed,
         notes=notes,
+        infections=" and ".join(data.infections) + ", jointly" * bool(data.infections),
         firth=settings.firth,
         left_out=data.left_out,
         clusters=_describe_clusters(engine),

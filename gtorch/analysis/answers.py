@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from gtorch.analysis.about import About, describe_protocol
@@ -17,9 +16,10 @@ from gtorch.analysis.choosing import least_row, row_at
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.groups import By, names_in
 from gtorch.analysis.intervals import intervals_dataset
+from gtorch.analysis.joint import association_dataset
 from gtorch.analysis.labelling import labelled, labels
 from gtorch.analysis.path import path_dataset, validation_dataset
-from gtorch.analysis.random_effects import components_dataset, effects_dataset, path_effects_dataset, shifts_for
+from gtorch.analysis.random_effects import components_dataset, effects_dataset, path_effects_dataset
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.analysis.unpenalised import parameters_dataset, tests_dataset
 from gtorch.arraytypes import Integers
@@ -27,7 +27,6 @@ from gtorch.data.design import Recipe
 from gtorch.errors import GtorchError, held_warnings, require_count, require_level, require_one_of, warn
 from gtorch.inference.fitted import Rule
 from gtorch.inference.refit import COVARIANCES
-from gtorch.latent.links import get_link
 from gtorch.latent.numerics import differentiable
 from gtorch.protocol import Protocol, as_protocol
 
@@ -110,13 +109,21 @@ class Answers:
             "warnings": "\n".join(notes),
         }
         coords = labels(method=names, **{dim: parts[0].variables[dim].values for dim in ("lam", "term")})
-        return _at(place, labelled(variables, coords, self.path.attrs | attrs))
+        return at_place(place, labelled(variables, coords, self.path.attrs | attrs))
 
     def protocol_parameters(self, place: Place, level: float) -> xr.Dataset:
         key = {"parameters": require_level(level)}
-        return _at(
+        return at_place(
             place, self._recall(key, lambda engine: parameters_dataset(engine, self.rows(place), level), place.row)
         )
+
+    def association(self, place: Place, level: float) -> xr.Dataset:
+        key, rows = {"association": require_level(level)}, self.rows(place)
+        return at_place(place, self._recall(key, lambda engine: association_dataset(engine, rows, level), place.row))
+
+    def _require_one_infection(self, what: str) -> None:
+        if self.recipe.infections:
+            raise GtorchError(f"{what} does not work with joint=True (--joint). Fit one infection alone for that.")
 
     def _require_random(self) -> None:
         if not self.recipe.random:
@@ -125,7 +132,7 @@ class Answers:
     def variance_components(self, place: Place, level: float) -> xr.Dataset:
         self._require_random()
         key = {"components": require_level(level)}
-        return _at(
+        return at_place(
             place, self._recall(key, lambda engine: components_dataset(engine, self.rows(place), level), place.row)
         )
 
@@ -139,6 +146,7 @@ class Answers:
         return self._stored({"path_effects": None}, path_effects_dataset)
 
     def prevalence(self, row: int, by: By, level: float) -> xr.Dataset:
+        self._require_one_infection("A fit's own prevalence")
         key = {"prevalence": names_in(by), "level": require_level(level), "at": row}
         return self._recall(key, lambda engine: averaged_dataset(engine, row, by, level))
 
@@ -156,37 +164,8 @@ class Answers:
         key = {"test": hypotheses, "covariance": covariance}
         return self._recall(key, lambda engine: tests_dataset(engine, hypotheses, covariance))
 
-    def predict(self, place: Place, people: pd.DataFrame) -> xr.DataArray:
-        (matrix, offset), rows = self.recipe.apply(people), self.rows(place)
-        eta = self.path.get("coef_stand_in", self.path["coef"]).values[rows] @ matrix.T + offset
-        shift, spread = (
-            shifts_for(self.path_effects().isel(lam=rows), self.recipe.random, people)
-            if self.recipe.random
-            else (0.0, 0.0)
-        )
-        risk = get_link(self.about["link"]).mean_risk(eta + shift, spread)
-        coords = {"lam": self.path["lam"].values[rows], "person": pd.DataFrame(people).index.to_numpy()}
-        return _at(place, xr.DataArray(risk, coords, ("lam", "person"), name="risk"))
-
-    @differentiable
-    def posterior(self, place: Place) -> xr.DataArray:
-        if self.engine is None:
-            raise GtorchError(
-                "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
-            )
-        rows = self.rows(place)
-        coords = {"lam": self.path["lam"].values[rows], "person": self.engine.data.person_ids().to_numpy()}
-        return _at(
-            place,
-            xr.DataArray(
-                self.engine.posterior(rows)[:, self.engine.data.row_of_person()],
-                coords,
-                ("lam", "person"),
-                name="probability",
-            ),
-        )
-
     def vary(self, place: Place, request: Request, variation: Variation) -> xr.Dataset:
+        self._require_one_infection("Varying Se and Sp")
         names, rule = self.methods(place, request), place.rule
 
         def intervals(engine: Engine) -> xr.Dataset:
@@ -198,6 +177,7 @@ class Answers:
         return self._recall(key, lambda engine: accuracy_grid(engine, variation, intervals))
 
     def audit(self, place: Place, request: Request, replicates: int, schedule: Protocol | str | None) -> xr.Dataset:
+        self._require_one_infection("An audit")
         shown = (*self.compared(place, request).methods[:1], *self.exported(place, request).methods)
         request = request.using(*dict.fromkeys(shown))
         replicates, protocol = require_count("replicates", replicates, 2), as_protocol(schedule) if schedule else None
@@ -245,5 +225,5 @@ def _key(method: str, place: Place, request: Request) -> dict[str, Any]:
     return {"infer": method, "rule": place.rule and asdict(place.rule), "options": options}
 
 
-def _at(place: Place, result: Any) -> Any:
+def at_place(place: Place, result: Any) -> Any:
     return result if place.row is None else result.isel(lam=0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from gtorch.analysis.dependence import ignored_clusters
 from gtorch.analysis.engine import Engine
+from gtorch.arraytypes import Floats
 from gtorch.errors import listed, warn
 from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.quadrature import Quadrature
@@ -15,7 +16,7 @@ def _confined(engine: Engine) -> list[str]:
     """Terms that differ from their usual value in one cluster only."""
     assert engine.settings.cluster
     code, found = engine.settings.cluster.code, []
-    for term, column in zip(engine.terms[1:], engine.design.columns, strict=True):
+    for term, column in zip(engine.terms[1 + bool(engine.data.infections) :], engine.design.columns, strict=False):
         ends = (column.min(), column.max())
         if any(np.ptp(code[column != usual]) == 0 for usual in ends):
             found.append(term)
@@ -27,6 +28,10 @@ def check_clusters(engine: Engine) -> None:
     if not path.usable.any():
         return
     theta = to_tensor(path.settled()[path.usable][-1:], likelihood.device)
+
+    def residuals() -> Floats:
+        return to_array(likelihood.residuals(theta)).reshape(-1, len(engine.data.people)).sum(0)
+
     if isinstance(likelihood, Quadrature):
         error = abs(float(likelihood.refined().block_loglik(theta) - likelihood.block_loglik(theta)))
         if error > MAX_QUADRATURE_ERROR:
@@ -44,5 +49,9 @@ def check_clusters(engine: Engine) -> None:
             )
     else:
         factors = [engine.data.people.name(name) for name, levels in recipe.levels.items() if levels]
-        if notice := ignored_clusters(engine.data, factors, lambda: to_array(likelihood.residuals(theta))[0]):
-            warn(f"{notice}, or add a random intercept for it to the formula, as in (1 | site).")
+        if notice := ignored_clusters(engine.data, factors, residuals):
+            warn(
+                notice
+                + ", or add a random intercept for it to the formula, as in (1 | site)" * (not recipe.infections)
+                + "."
+            )

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gtorch.analysis.cautions import Cautions
+from gtorch.analysis.joint_posing import pose_jointly
 from gtorch.analysis.posing import pose
 from gtorch.analysis.request import Contrasts
 from gtorch.analysis.settings import Settings
@@ -18,7 +19,6 @@ from gtorch.inference.fitted import Fitted, Targets
 from gtorch.inference.refit import Refits
 from gtorch.latent.accuracy import Accuracy
 from gtorch.latent.numerics import to_array, to_tensor
-from gtorch.names import INTERCEPT
 from gtorch.protocol import overrides
 from gtorch.solvers.path import Path, solve_firth, solve_path, solve_sampled_path
 from gtorch.solvers.problem import Problem, Status
@@ -33,8 +33,8 @@ class Engine:
 
     def __init__(self, data: Sample, design: Design, settings: Settings) -> None:
         self.data, self.design, self.settings = data, design, settings
-        self.terms = [INTERCEPT, *design.recipe.terms]
-        self.posed, self.scaling = pose(data, design, settings)
+        self.terms = design.recipe.all_terms
+        self.posed, self.scaling = (pose_jointly if data.infections else pose)(data, design, settings)
         self.likelihood = self.posed.likelihood
 
     def solve(self) -> Steps["Engine"]:
@@ -95,10 +95,10 @@ class Engine:
     def cautions(self) -> Cautions:
         rows = np.flatnonzero(self.fitted.path.usable)[-1:]
         count = self.data.count
-        positives = self.likelihood.expected_positives(
-            to_tensor(self.fitted.path.settled()[rows], self.likelihood.device)
-        )
+        theta, columns = to_tensor(self.fitted.path.settled()[rows], self.likelihood.device), self.design.columns
+        positives = self.likelihood.expected_positives(theta)
+        if self.data.infections:  # the rarer one has the fewer
+            positives = self.likelihood.link.risk(to_array(self.likelihood.eta(theta))).reshape(2, -1).sum(1).min()
+            columns = [np.zeros(1), *columns, *columns]
         pooled = bool(self.likelihood.model.size.max() > 1)
-        return Cautions(
-            self.fitted.path, self.likelihood, self.design.columns, count, self.settings.factors > 0, positives, pooled
-        )
+        return Cautions(self.fitted.path, self.likelihood, columns, count, self.settings.factors > 0, positives, pooled)

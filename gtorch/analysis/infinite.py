@@ -17,6 +17,8 @@ def describe_escapes(engine: Engine, escapes: Iterable[Escape | None]) -> str:
     for escape in {own.heading.round(6).tobytes(): own for own in escapes if own}.values():
         weights = engine.targets(None)[1].weights if weights is None else weights
         terms |= dict.fromkeys(np.array(engine.terms)[escape.signs(weights) != 0])
+        if engine.data.infections:
+            continue
         heading = engine.scaling.coefficients(escape.heading)
         shift = heading[0] + sum(
             own * column for own, column in zip(heading[1:], engine.design.columns, strict=True) if own

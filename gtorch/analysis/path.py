@@ -11,6 +11,7 @@ from gtorch.analysis.infinite import describe_escapes
 from gtorch.analysis.labelling import labelled, labels
 from gtorch.arraytypes import Floats
 from gtorch.errors import warn
+from gtorch.inference.association import place_of
 from gtorch.inference.firth import Firth
 from gtorch.inference.fitted import Rule
 from gtorch.solvers.diagnosis import runaways
@@ -50,6 +51,8 @@ def path_dataset(engine: Engine) -> xr.Dataset:
     if engine.settings.firth and path.usable[0]:
         # The determinant is of the information in the user's own units.
         variables["penalised_loglik"] = ("lam", [Firth(engine.fitted).top + np.log(engine.scaling.scale).sum()])
+    if engine.data.infections:
+        variables["log_odds_ratio"] = ("lam", path.theta[:, place_of(engine.likelihood)] * shown)
     if sampled:
         variables["mc_error"] = (("lam", "term"), _mc_error(engine))
     attrs = {"link": engine.settings.link, "evidence": "sampled" if sampled else "exact"}

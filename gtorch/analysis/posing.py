@@ -23,7 +23,6 @@ from gtorch.latent.numerics import to_array, to_tensor
 from gtorch.latent.plan import plan_batches
 from gtorch.latent.quadrature import NODES, Quadrature
 from gtorch.latent.testmodel import TestModel
-from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, columns_of, overrides
 from gtorch.solvers.diagnosis import COLLINEAR, collinear_columns
 from gtorch.solvers.problem import Groups, Problem
@@ -68,7 +67,7 @@ def plan(
     model = TestModel(protocol, data.records, se, sp, device, Traits.of(data.people, columns_of(protocol)))
     batches = plan_batches(model, data.block, exact)
     unchecked = [name for name, estimate in model.estimated.items() if not estimate.of]
-    if unchecked and len(data.records.link_person) == len(data.people):
+    if unchecked and len(data.records.link_person) == len(data.people) * max(1, len(data.infections)):
         warn(
             f"Nobody was tested twice, so these data say little about {listed(unchecked)}: any estimate rests on "
             "the form of the model alone. Add validation counts, as in Estimate(95, of=100) (--se 95/100)."
@@ -81,12 +80,7 @@ def _spread(column: Floats, mean: float, count: Floats | None) -> float:
     return float(np.sqrt(centred @ centred / len(column) if count is None else centred**2 @ count / count.sum()))
 
 
-def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Scaling]:
-    """θ holds the intercept, the terms, the own risk of people with gaps if there are any, and the protocol's."""
-    exact = "exact=True (--exact)" * bool(settings.exact)
-    model, batches = plan(data, settings.protocol, settings.se, settings.sp, settings.device, exact)
-    if settings.firth:
-        require_expected_information(model, len(data.people))
+def scaling_of(data: Sample, design: Design) -> Scaling:
     centre = np.array(
         [
             0.0,
@@ -99,8 +93,19 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
     with np.errstate(all="ignore"):
         scale = np.array([1.0, *(_spread(*own, data.count) for own in zip(design.columns, centre[1:], strict=True))])
     if not (np.isfinite(scale) & (scale > 0)).all():
-        name = design.recipe.terms[int(np.argmin(np.isfinite(scale) & (scale > 0))) - 1]
+        name = design.recipe.terms[int(np.argmin(np.isfinite(scale) & (scale > 0))) - 1 + bool(data.infections)]
         raise GtorchError(f"The values of {name!r} are too large or too small to square. Rescale the column.")
+    return Scaling(centre, scale)
+
+
+def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Scaling]:
+    """θ holds the intercept, the terms, the own risk of people with gaps if there are any, and the protocol's."""
+    exact = "exact=True (--exact)" * bool(settings.exact)
+    model, batches = plan(data, settings.protocol, settings.se, settings.sp, settings.device, exact)
+    if settings.firth:
+        require_expected_information(model, len(data.people))
+    scaling = scaling_of(data, design)
+    centre, scale = scaling.centre, scaling.scale
     nuisance = [] if design.incomplete is None else [design.incomplete.astype(np.float64)]
     likelihood: Likelihood = (Jeffreys if settings.firth else Likelihood)(
         model,
@@ -116,6 +121,10 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
         likelihood.clusters = Clusters(settings.cluster, data.block, settings.cluster_correction == "jackknife")
     if settings.random:
         likelihood = _with_intercepts(likelihood, settings.random, data.block)
+    return penalised(likelihood, scale, settings, design.recipe.all_terms), scaling
+
+
+def penalised(likelihood: Likelihood, scale: Floats, settings: Settings, terms: list[str]) -> Problem:
     rest = (0, likelihood.n_parameters - len(scale))
     factors = np.pad(np.append(0.0, settings.factors), rest)
     unit = np.pad(np.ones_like(scale) if settings.standardize else 1 / scale, rest, constant_values=1.0)
@@ -124,8 +133,8 @@ def pose(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Sca
     penalty = (factors * settings.l1_ratio * unit * np.sqrt(counts), factors * (1 - settings.l1_ratio) * unit**2, unit)
     l1, l2, units = (to_tensor(values, settings.device) for values in penalty)
     without_penalty = settings.lam is not None and settings.lam[-1] == 0
-    _refuse_collinear(likelihood, np.flatnonzero((factors == 0) | without_penalty), design.recipe.terms)
-    return Problem(likelihood, l1, l2, units, settings.solver, settings.adaptive, groups), Scaling(centre, scale)
+    _refuse_collinear(likelihood, np.flatnonzero((factors == 0) | without_penalty), terms)
+    return Problem(likelihood, l1, l2, units, settings.solver, settings.adaptive, groups)
 
 
 def _with_intercepts(plain: Likelihood, groupings: tuple[Grouping, ...], block: Integers) -> Likelihood:
@@ -170,7 +179,7 @@ def _refuse_collinear(likelihood: Likelihood, loose: np.ndarray, terms: list[str
     if len(loose) > 2:
         related = loose[collinear_columns(to_array(likelihood.restricted(to_tensor(loose, likelihood.device)).gram()))]
         if len(related):
-            names = [[INTERCEPT, *terms, "the own risk"][column] for column in related]
+            names = [[*terms, "the own risk"][column] for column in related]
             raise GtorchError(
                 f"The columns {listed(names)} are collinear, so an unpenalised fit cannot tell them apart. Drop one."
             )

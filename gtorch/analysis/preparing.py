@@ -10,7 +10,7 @@ from gtorch.analysis.engine import Engine
 from gtorch.analysis.groups import names_in
 from gtorch.analysis.posing import laid_out_for
 from gtorch.analysis.settings import Settings, groups_of, lam_grid, penalty_factors
-from gtorch.data import design, suspicions
+from gtorch.data import design, infections, suspicions
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.errors import GtorchError, require_count, require_one_of
 from gtorch.latent.links import get_link
@@ -19,13 +19,22 @@ from gtorch.protocol import as_protocol
 from gtorch.solvers.path import SOLVERS
 
 
-def _check_clusters(given: dict[str, Any], random: bool) -> None:
+def _refuse_clashes(given: dict[str, Any], random: bool) -> None:
     require_one_of("cluster_correction", given["cluster_correction"], CORRECTIONS)
     clashes = {
         "cluster= (--cluster) does not work with firth=True (--firth)": given["cluster"] and given["firth"],
         "Random intercepts do not work with firth=True (--firth)": random and given["firth"],
         "Random intercepts do not work with solver='adam'": random and given["solver"] == "adam",
         "Give cluster= (--cluster) or random intercepts, not both": random and given["cluster"],
+        **{
+            f"joint=True (--joint) does not work with {name}": given["joint"] and applies
+            for name, applies in (
+                ("random intercepts. Use cluster= (--cluster)", random),
+                ("firth=True (--firth)", given["firth"]),
+                ("solver='adam'", given["solver"] == "adam"),
+                ("missing='own-risk'", given["missing"] == "own-risk"),
+            )
+        },
     }
     for message, applies in clashes.items():
         if applies:
@@ -34,7 +43,10 @@ def _check_clusters(given: dict[str, Any], random: bool) -> None:
 
 def prepare(data: PooledData, **given: Any) -> Engine:
     """`given` holds every other argument of `gtorch.fit`."""
-    sample, l1_ratio, weights = sample_for(data, given["protocol"]), given["l1_ratio"], given["penalty_weights"]
+    joint, l1_ratio, weights = bool(given["joint"]), given["l1_ratio"], given["penalty_weights"]
+    sample = (
+        infections.paired(sample_for(data, given["protocol"], True)) if joint else sample_for(data, given["protocol"])
+    )
     require_one_of("solver", given["solver"], SOLVERS)
     get_link(given["link"])
     if not isinstance(l1_ratio, int | float) or not 0 < l1_ratio <= 1:
@@ -48,10 +60,12 @@ def prepare(data: PooledData, **given: Any) -> Engine:
     sample = laid_out_for(sample, protocol)
     suspicions.of_repeated_pools(sample)
     (covariates, random), cluster = without_random(sample.people, given["covariates"]), names_in(given["cluster"])
-    _check_clusters(given, bool(random))
+    _refuse_clashes(given, bool(random))
     sample, matrix = design.build(sample, covariates, given["offset"], given["missing"], cluster)
     matrix = replace(matrix, recipe=replace(matrix.recipe, random=random)) if random else matrix
+    matrix = replace(matrix, recipe=matrix.recipe.for_both(sample.infections)) if joint else matrix
     factors = penalty_factors(matrix.recipe, given["unpenalized"], weights)
+    factors[: int(joint)] = 0.0
     settings = Settings(
         **{name: given[name] for name in ("se", "sp", "link", "missing", "solver", "exact", "cluster_correction")},
         cluster=robust_grouping(sample.people, cluster, given["cluster_correction"]) if cluster else None,

@@ -1,5 +1,6 @@
 """Prevalence, overall or by group."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,13 +10,14 @@ from gtorch.analysis.clustering import CORRECTIONS, robust_grouping
 from gtorch.analysis.dependence import ignored_clusters
 from gtorch.analysis.design_effects import row_scores, widened
 from gtorch.analysis.groups import By, Grouping, group_by, names_in
+from gtorch.analysis.panels import along_infections, for_each
 from gtorch.analysis.rating import Estimation, Rated, Tally, plain_counts, rate
 from gtorch.arraytypes import Flags, Floats
-from gtorch.data import suspicions
+from gtorch.data import infections, suspicions
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.sample import Sample
 from gtorch.errors import held_warnings, listed, require_one_of, warn
-from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.accuracy import Accuracy, of_infection
 
 if TYPE_CHECKING:
     import torch
@@ -38,6 +40,7 @@ def prevalence(
     cluster: By = None,
     cluster_correction: str = "jackknife",
     seed: int = 0,
+    joint: bool = False,
 ) -> xr.Dataset:
     """The share of people (or mosquitoes, or seeds) who are positive, corrected for pooling and test error.
 
@@ -55,6 +58,10 @@ def prevalence(
 
     The dataset is by `group`, with a coordinate for each `by`. It has `estimate`, `lower`, `upper`, `n_people`,
     `n_pools`, `n_positive_pools`, `n_tests` (which counts retests too) and `caution`.
+
+    Several infections each get their own estimates, along the dimension `infection`. With `joint`, two are estimated
+    together, with Wald intervals. That adds the four `joint` prevalences by `state` (with `joint_sd`, `joint_lower` and
+    `joint_upper`), and their `odds_ratio` with its limits and the `p_value` of its being 1.
     """
     how = Estimation(
         se=se,
@@ -67,8 +74,24 @@ def prevalence(
         per=per,
         seed=seed,
     )
-    sample = sample_for(data, protocol)
+    sample = sample_for(data, protocol, several=True)
     require_one_of("cluster_correction", cluster_correction, CORRECTIONS)
+    if joint:
+        from gtorch.analysis.joint_prevalence import joint_prevalence
+
+        return joint_prevalence(sample, by, how, cluster, cluster_correction)
+    if not sample.infections:
+        return _of_one(sample, by, how, cluster, cluster_correction)
+
+    def one(name: str) -> xr.Dataset:
+        own = replace(how, se=of_infection(se, name, sample.infections), sp=of_infection(sp, name, sample.infections))
+        return _of_one(infections.only(sample, name), by, own, cluster, cluster_correction)
+
+    infections.notice_shared_retests(sample)
+    return along_infections(for_each(sample.infections, one))
+
+
+def _of_one(sample: Sample, by: By, how: Estimation, cluster: By, cluster_correction: str) -> xr.Dataset:
     groups, columns = group_by(sample.people, by), names_in(cluster)
     clusters = robust_grouping(sample.people, columns, cluster_correction) if columns else None
     (result, rated), tally = rated_groups(sample, groups, how), Tally(sample, groups.code)
@@ -83,8 +106,8 @@ def prevalence(
         )
     caution = np.where(np.isnan(effect) & (result["caution"].values == ""), "unclustered", result["caution"].values)
     changes = {
-        "lower": per * rated.lower,
-        "upper": per * rated.upper,
+        "lower": how.per * rated.lower,
+        "upper": how.per * rated.upper,
         "design_effect": effect,
         "n_clusters": count,
         "caution": caution,

@@ -6,7 +6,7 @@ from gtorch.analysis.posing import Scaling
 from gtorch.analysis.request import Contrasts
 from gtorch.errors import GtorchError, unknown
 from gtorch.inference.fitted import Targets
-from gtorch.names import match
+from gtorch.names import are_intercepts, match
 
 MAX_TERMS_AT_ONCE = 12_000
 
@@ -29,4 +29,5 @@ def targets_of(
                     raise unknown("term", term, terms, " in the model")
                 row[terms.index(found[0])] += weight
     needs = np.pad(combinations != 0, ((0, 0), (0, n_parameters - len(terms))))
+    needs[:, 0] |= needs[:, 1] if n_parameters > 1 and are_intercepts(terms[1:2]) == [True] else False
     return names, Targets(scaling.weights(combinations, n_parameters), needs)

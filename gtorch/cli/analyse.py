@@ -7,7 +7,7 @@ import typer
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import Analysis, Assay, File, Out, Penalty, Picking, Reading, Source, Terms, Text, option
+from gtorch.cli.options import Analysis, Assay, File, Joint, Out, Penalty, Picking, Reading, Source, Terms, Text, option
 from gtorch.cli.output import check_outputs, warnings_last
 from gtorch.errors import GtorchError
 
@@ -26,21 +26,29 @@ def _check(analysis: Analysis, *inputs: Path | None) -> None:
     )
 
 
-def fit(file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis) -> None:
+def fit(
+    file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis, joint: Joint = False
+) -> None:
     """Select covariates by the lasso, and give odds ratios with intervals that allow for it."""
     from gtorch.cli.presenting import present
-    from gtorch.results.fit import answers_of
+    from gtorch.results.panel import parts_of
 
     if terms.covariates is not None and terms.formula is not None:
         raise GtorchError("Give --covariates or --formula, not both.")
     _check(analysis, file, source.tests)
     with warnings_last() as notes:
         options = parsing.assay(assay) | parsing.penalty(penalty)
-        options |= {"cluster": parsing.names(terms.cluster), "cluster_correction": terms.cluster_correction}
+        options |= {
+            "joint": joint,
+            "cluster": parsing.names(terms.cluster),
+            "cluster_correction": terms.cluster_correction,
+        }
         covariates = terms.formula or parsing.names(terms.covariates)
         data = loading.load(file, source)
+        read = list(notes)
         found = gtorch.fit(data, covariates, offset=terms.offset, missing=terms.missing, seed=analysis.seed, **options)
-        answers_of(found).about["notes"] = list(notes)  # so that the report and a saved fit keep the reader's too
+        for answers in parts_of(found).values():  # so that the report and a saved fit keep the reader's too
+            answers.about["notes"] = list(dict.fromkeys([*read, *answers.about["notes"]]))
         present(found, analysis, notes)
 
 
@@ -72,16 +80,21 @@ def predict(
     out: Out = None,
 ) -> None:
     """Give new people's risks from a saved fit."""
+    from gtorch.analysis.people import predict as risks_of
     from gtorch.cli.presenting import by_lam, places
     from gtorch.data.layouts import person_ids
     from gtorch.present.tables import risk_table
     from gtorch.reading.table import Table
-    from gtorch.results.fit import answers_of
+    from gtorch.results.panel import combined, parts_of
 
     check_outputs((saved, file), (out,))
     with warnings_last():
-        people, answers = loading.table(file, reading), answers_of(gtorch.load(saved))
-        risks = by_lam([answers.predict(place, people) for place in places(answers, picking)])
+        people, parts = loading.table(file, reading), parts_of(gtorch.load(saved))
+        each = {
+            name: by_lam([risks_of(own, place, people) for place in places(own, picking)])
+            for name, own in parts.items()
+        }
+        risks = combined(parts, each)
         risks = risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy()) if person else risks
         if out:
             gtorch.write_table(risks, out)

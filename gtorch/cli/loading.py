@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gtorch
 from gtorch.cli import parsing
@@ -29,6 +29,7 @@ LAYOUTS = {
     "matrix": (),
     "gtdata": (),
     "aenetgt": (),
+    "multiplex": (),
 }
 TWO_FILES = ("tests", "matrix", "gtdata", "aenetgt")
 
@@ -52,15 +53,31 @@ def table(path: Path, reading: Reading, needed: Sequence[str] = ()) -> "pd.DataF
 
 
 def load(path: Path, source: Source) -> "PooledData":
+    data = _load(path, source)
+    return data if source.only is None else data.only(source.only)
+
+
+def _columns(given: dict[str, Any], frame: "pd.DataFrame") -> dict[str, Any]:
+    """A name with commas that is no column's lists one for each infection."""
+    from gtorch.reading.table import Table
+
+    lists = {key: given[key] for key in ("result", "retest") if "," in given.get(key, "")}
+    return given | {key: parsing.names(text) for key, text in lists.items() if not Table.of(frame).find(text)}
+
+
+def _load(path: Path, source: Source) -> "PooledData":
+    from gtorch.data.infections import is_wide_matrix
     from gtorch.reading.table import Table
 
     given = {name: value for name, value in vars(source).items() if value is not None and value is not False}
     layout = source.layout or next((name for name, signs in LAYOUTS.items() if given.keys() & set(signs)), "people")
     require_one_of("layout", layout, LAYOUTS)
+    if layout == "multiplex" or (layout == "gtdata" and not source.tests):
+        layout = "gtdata" if source.tests else "people"  # the matrix is known by its columns
     if (source.tests is not None) != (layout in TWO_FILES):
         raise GtorchError(f"The layout {layout!r} {'needs' if layout in TWO_FILES else 'takes no'} --tests FILE.")
     make = getattr(gtorch.PooledData, f"from_{layout}")
-    for name in (*(field.name for field in fields(Reading)), "layout", "tests", "tests_sheet"):
+    for name in (*(field.name for field in fields(Reading)), "layout", "tests", "tests_sheet", "only"):
         given.pop(name, None)
     result = given.pop("result", "result") if layout == "matrix" else None
     if layout == "counts" and "result" in given:
@@ -72,9 +89,13 @@ def load(path: Path, source: Source) -> "PooledData":
     main = {"people": "result", "pools": "result", "counts": "positives"}.get(layout)
     people = table(path, source, [given.get(main, main)] if main else [])
     if source.tests is None:
-        return make(people, **given)
+        if not given and layout == "people" and (source.layout == "multiplex" or is_wide_matrix(Table.of(people))):
+            return gtorch.PooledData.from_multiplex(people)
+        if source.layout == "gtdata":
+            raise GtorchError("The layout 'gtdata' needs --tests FILE.")
+        return make(people, **_columns(given, people))
     tests = table(source.tests, Reading(source.tests_sheet, source.encoding, source.decimal, source.dates))
     if result is None:
-        return make(people, tests, **given)
+        return make(people, tests, **_columns(given, tests))
     matrix = Table.of(tests)
     return make(people, matrix.without(result).frame, matrix[result], **given)

@@ -41,6 +41,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 Text = str | None
 Out = Annotated[Path | None, option("Output", "Write the numbers as .csv, .json or .nc.", "FILE")]
 Plot = Annotated[Path | None, option("Output", "Draw the result as .png, .svg or .pdf.", "FILE")]
+Joint = Annotated[bool, option("Infections", "Model two infections together, with an odds ratio.", name="--joint")]
 Level = Annotated[float, option("Intervals", "The confidence level.")]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
 Seed = Annotated[int, option(None, "Seeds everything that is random.")]
@@ -92,9 +93,17 @@ class Source(Reading):
     ] = None
     positives: Annotated[Text, option("Counts", "How many of them were positive.", "COL")] = None
     total: Annotated[Text, option("Counts", "How many specimens they held in all.", "COL")] = None
+    infection: Annotated[
+        Text, option("Infections", "Says which infection a row is for. Or list a column for each in --result.", "COL")
+    ] = None
+    only: Annotated[Text, option("Infections", "Analyse this infection alone.", "NAME")] = None
     layout: Annotated[
         Text,
-        option("Other layouts", "people, tests, pools, counts, halving, arrays, matrix, gtdata or aenetgt.", "NAME"),
+        option(
+            "Other layouts",
+            "people, tests, pools, counts, halving, arrays, matrix, gtdata, aenetgt or multiplex.",
+            "NAME",
+        ),
     ] = None
     test: Annotated[Text, option("Other layouts", "tests: the test's id.", "COL")] = None
     tests_sheet: Annotated[Text, option("Other layouts", "The sheet of the --tests workbook.", "NAME")] = None

@@ -47,6 +47,9 @@ def weights(text: str, flag: str) -> dict[str, float]:
 
 
 def coefficients(text: str) -> Any:
+    """Several infections' are written `ct:-3,1;ng:-4,0.5`."""
+    if ";" in text:
+        return {name.strip(): coefficients(own) for name, _, own in (part.partition(":") for part in text.split(";"))}
     return weights(text, "--coef") if "=" in text else numbers(text, "--coef")
 
 

@@ -19,7 +19,9 @@ SEARCH, SURVEY, SIZE, SLOPE = "The search", "Surveys", "Power and sample size", 
 
 @dataclass(frozen=True)
 class Wishes:
-    prevalence: Annotated[Text, option("Main", "The prevalence that you expect: 0.02, or several.", "X,Y")] = None
+    prevalence: Annotated[
+        Text, option("Main", "The prevalence that you expect: 0.02, several, or ct=0.08,ng=0.02.", "X,Y")
+    ] = None
     se: Annotated[Text, option("Main", "Sensitivity: 0.95, by stage as 0.9,0.99, or pool=0.9,retest=0.99.", "X")] = None
     sp: Annotated[Text, option("Main", "Specificity, in the same forms.", "X")] = None
     protocol: Annotated[
@@ -29,6 +31,7 @@ class Wishes:
     risks: Annotated[Path | None, option("Main", "A table with a column 'risk', in place of --prevalence.", "FILE")] = (
         None
     )
+    odds_ratio: Annotated[Number, option("Main", "Between two infections in one assay.", "X")] = None
     goal: Annotated[Text, option(SEARCH, "tests (the default), or precision for a survey.", "NAME")] = None
     designs: Annotated[Text, option(SEARCH, "Only these: dorfman, three-stage, array and so on.", "A,B")] = None
     max_size: Annotated[Count, option(SEARCH, "The largest pool. By default 40.", "N")] = None
@@ -73,7 +76,11 @@ def _risks(path: Path) -> Any:
 
 READERS: dict[str, Callable[[Any], Any]] = {
     "prevalence": lambda text: (
-        parsing.numbers(text, "--prevalence") if "," in text else parsing.number(text, "--prevalence")
+        parsing.weights(text, "--prevalence")
+        if "=" in text
+        else parsing.numbers(text, "--prevalence")
+        if "," in text
+        else parsing.number(text, "--prevalence")
     ),
     "se": lambda text: _rate(text, "--se"),
     "sp": lambda text: _rate(text, "--sp"),

@@ -2,20 +2,22 @@
 
 import shlex
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
 
 import gtorch
 from gtorch.analysis.answers import Answers
+from gtorch.analysis.people import posterior
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.cli import parsing
 from gtorch.cli.options import Analysis, Picking
 from gtorch.errors import GtorchError
 from gtorch.inference.fitted import Rule
-from gtorch.results.fit import Fit, answers_of
+from gtorch.present.findings import Findings
 from gtorch.results.gathering import for_report, gather, shown
+from gtorch.results.panel import combined, each, merged, parts_of
 
 
 def places(answers: Answers, picking: Picking, folds: int = 5, seed: int = 0) -> list[Place]:
@@ -33,10 +35,47 @@ def by_lam(parts: list[Any]) -> Any:
     return stacked.transpose(*(["method"] if "method" in stacked.dims else []), "lam", ...)
 
 
-def present(fit: Fit, analysis: Analysis, notes: list[str], remarks: tuple[str, ...] = ()) -> None:
+@dataclass(frozen=True)
+class Asked:
+    """One fit's findings at the places picked, and the results to write, by their options' names."""
+
+    picked: list[Place]
+    findings: Findings
+    files: dict[str, Any]
+
+
+def _asked(answers: Answers, analysis: Analysis, request: Request, variation: Variation) -> Asked:
+    picked, files = places(answers, analysis, analysis.folds, analysis.seed), dict[str, Any]()
+    if variation and len(picked) > 1:
+        raise GtorchError("--vary-se and --vary-sp need one λ. Add --choose or --at.")
+    if (analysis.audit or analysis.cluster_effects) and len(picked) > 1:
+        raise GtorchError("--audit and --cluster-effects need one λ. Add --choose or --at.")
+    plain = replace(request, contrasts=None)
+    if analysis.cluster_effects:
+        files["cluster_effects"] = answers.cluster_effects(int(answers.rows(picked[0])[0]), request.level)
+    if analysis.audit:
+        schedule = parsing.protocol(analysis.audit_schedule)
+        files["audit_out"] = answers.audit(picked[0], plain, analysis.audit_replicates, schedule).drop_dims("term")
+    findings = gather(answers, picked, request, variation, [parsing.names(text) for text in analysis.hypothesis or ()])
+    if analysis.posterior:
+        files["posterior"] = by_lam([posterior(answers, place, bool(answers.recipe.infections)) for place in picked])
+    # Files hold what `infer` gives, whichever method the summary leads with.
+    if analysis.out:
+        written = [shown(answers, place, request, for_file=True) for place in picked]
+        files["out"] = by_lam([own for own, _ in written])
+        more = [
+            f"In {analysis.out.name}: {note}" for _, own in written for note in own if note not in findings.warnings
+        ]
+        findings = replace(findings, warnings=[*findings.warnings, *more])
+    if analysis.vary_out:
+        by_score = not request.methods and findings.intervals[0]["method"].values[0] == "score"
+        files["vary_out"] = answers.vary(picked[0], plain, variation) if by_score else findings.varied
+    return Asked(picked, findings, files)
+
+
+def present(fit: Any, analysis: Analysis, notes: list[str], remarks: tuple[str, ...] = ()) -> None:
     """`notes` gathers the warnings, all of which are printed with the tables. `remarks` come first."""
-    answers = answers_of(fit)
-    picked = places(answers, analysis, analysis.folds, analysis.seed)
+    parts = parts_of(fit)
     request = Request.of(
         parsing.names(analysis.method),
         level=analysis.level,
@@ -49,48 +88,22 @@ def present(fit: Fit, analysis: Analysis, notes: list[str], remarks: tuple[str, 
     )
     if analysis.vary_out and not variation:
         raise GtorchError("--vary-out needs --vary-se or --vary-sp.")
-    if variation and len(picked) > 1:
-        raise GtorchError("--vary-se and --vary-sp need one λ. Add --choose or --at.")
-
     if (analysis.audit_out or analysis.audit_schedule) and not analysis.audit:
         raise GtorchError("--audit-out and --audit-schedule need --audit.")
-    if (analysis.audit or analysis.cluster_effects) and len(picked) > 1:
-        raise GtorchError("--audit and --cluster-effects need one λ. Add --choose or --at.")
+    if len(parts) > 1 and (variation or analysis.audit):
+        raise GtorchError("--audit, --vary-se and --vary-sp take one infection at a time. Pick one with --only.")
 
-    audit, row = None, int(answers.rows(picked[0])[0])
-    effects = answers.cluster_effects(row, request.level) if analysis.cluster_effects else None
-    if analysis.audit:
-        schedule, plain = parsing.protocol(analysis.audit_schedule), replace(request, contrasts=None)
-        audit = answers.audit(picked[0], plain, analysis.audit_replicates, schedule)
-    findings = gather(answers, picked, request, variation, [parsing.names(text) for text in analysis.hypothesis or ()])
-    posterior = by_lam([answers.posterior(place) for place in picked]) if analysis.posterior else None
-    # Files hold what `infer` gives, whichever method the summary leads with.
-    written = [shown(answers, place, request, for_file=True) for place in picked] if analysis.out else []
-    notes += [
-        f"In {analysis.out.name}: {note}"
-        for _, own in written
-        for note in own
-        if analysis.out and note not in findings.warnings
-    ]
-    varied = findings.varied
-    if analysis.vary_out and not request.methods and findings.intervals[0]["method"].values[0] == "score":
-        varied = answers.vary(picked[0], replace(request, contrasts=None), variation)
+    asked = each(parts, lambda name: _asked(parts[name], analysis, request, variation))
+    findings, (name, first) = merged({name: own.findings for name, own in asked.items()}), next(iter(asked.items()))
     findings = replace(findings, warnings=list(dict.fromkeys([*findings.warnings, *notes])))
     print(*remarks, findings.summary(), sep="\n\n")
-
-    for result, path in (
-        (by_lam([own for own, _ in written]) if written else None, analysis.out),
-        (None if audit is None else audit.drop_dims("term"), analysis.audit_out),
-        (varied, analysis.vary_out),
-        (posterior, analysis.posterior),
-        (effects, analysis.cluster_effects),
-    ):
-        if path and result is not None:
-            gtorch.write_table(result, path)
+    for option in first.files:
+        if path := getattr(analysis, option):
+            gtorch.write_table(combined(parts, {name: own.files[option] for name, own in asked.items()}), path)
     if analysis.report:
         from gtorch.present import report
 
-        background = for_report(answers, picked[0], request, findings)
+        background = for_report(parts[name], first.picked[0], request, findings)
         background.settings["Command"] = shlex.join(["gtorch", *sys.argv[1:]])
         report.write(analysis.report, findings, background, remarks)
     if analysis.save:

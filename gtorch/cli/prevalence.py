@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import Assay, File, Level, Out, Plot, Source, Text, option
+from gtorch.cli.options import Assay, File, Joint, Level, Out, Plot, Source, Text, option
 from gtorch.cli.output import check_outputs, draw, warnings_last
 from gtorch.errors import GtorchError
 
@@ -54,6 +54,7 @@ def prevalence(
     rating: Rating,
     comparing: Comparing,
     trapping: Trapping,
+    joint: Joint = False,
     out: Out = None,
     plot: Plot = None,
 ) -> None:
@@ -64,6 +65,8 @@ def prevalence(
     compared, trapped = any(vars(comparing).values()), any(vars(trapping).values())
     if trapped and (compared or rating.per is not None or not trapping.species):
         raise GtorchError("--vector-index needs --species, and takes no --per or --difference.")
+    if joint and (compared or trapped):
+        raise GtorchError("--joint does not work with differences or the vector index.")
     if (rating.cluster or rating.cluster_correction) and (compared or trapped):
         raise GtorchError("--cluster does not work with differences or the vector index. Use `gtorch fit --cluster`.")
     options: dict[str, Any] = {name: own for name, own in vars(rating).items() if own is not None}
@@ -79,7 +82,7 @@ def prevalence(
             more = {"reference": comparing.reference, "within": parsing.names(comparing.within)}
             found = gtorch.prevalence_difference(**more, **options)
         else:
-            found = gtorch.prevalence(**options)
+            found = gtorch.prevalence(**options, joint=joint)
         if plot:
             draw(gtorch.plot_prevalence, found, plot)
         print(rate_table(found))

@@ -76,7 +76,11 @@ def _truth(truth: Truth) -> dict[str, Any]:
         rest["cluster_sd"] = (
             parsing.weights(text, "--cluster-sd") if "=" in text else parsing.number(text, "--cluster-sd")
         )
-    return parsing.assay(truth) | rest | {"covariates": _covariates(truth, len(coef) - 1)}
+    return (
+        parsing.assay(truth)
+        | rest
+        | {"covariates": _covariates(truth, len(next(iter(coef.values())) if ";" in truth.coef else coef) - 1)}
+    )
 
 
 @contextmanager
@@ -100,6 +104,7 @@ def simulate(
     out: Annotated[Path, option("Output", "Gets people.csv, tests.csv and truth.csv.", "FOLDER")],
     truth: Truth,
     link: Annotated[str, option("Truth", "logit, probit or cloglog.", "NAME")] = "logit",
+    odds_ratio: Annotated[float, option("Truth", "Between two infections, given as --coef 'ct:-3,1;ng:-4,0'.")] = 1.0,
     seed: Seed = 0,
 ) -> None:
     """Write a simulated data set."""
@@ -109,9 +114,13 @@ def simulate(
     if taken := [path for path in paths if path.exists()]:
         raise GtorchError(f"{taken[0]} exists, and may be real data. Remove it, or choose another folder.")
     with warnings_last():
-        data = gtorch.simulate(**_truth(truth), link=link, seed=seed)
+        data = gtorch.simulate(**_truth(truth), link=link, seed=seed, odds_ratio=odds_ratio)
         people, tests = data.to_frames()
-        hidden = people[["person"]].assign(risk=data.risks, status=data.statuses.astype(int))
+        hidden, ends = people[["person"]], [f"_{name}" for name in data.infections] or [""]
+        for end, risk, status in zip(
+            ends, data.risks.reshape(len(ends), -1), data.statuses.reshape(len(ends), -1), strict=True
+        ):
+            hidden = hidden.assign(**{f"risk{end}": risk, f"status{end}": status.astype(int)})
         make_folder(out)
         for path, frame in zip(paths, (people, tests, hidden), strict=True):
             with atomic(path) as scratch:

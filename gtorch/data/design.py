@@ -12,7 +12,7 @@ from gtorch.data import covariate_checks, covariates, dates, limits, suspicions
 from gtorch.data.covariates import Column
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed, require_one_of, unknown, warn
-from gtorch.names import INTERCEPT, match
+from gtorch.names import INTERCEPT, for_infection, match
 from gtorch.reading.table import Table
 
 MISSING_OPTIONS = ("error", "drop-blocks", "own-risk")
@@ -30,6 +30,24 @@ class Recipe:
     sources: dict[str, list[str]]  # the terms that a column or a formula's term gives rise to
     origins: dict[str, int] = field(default_factory=dict)  # by column of dates: its day 0, in days since 1970
     random: dict[str, list[str]] = field(default_factory=dict)  # the columns of each grouping with random intercepts
+    # In a joint fit, `terms` holds the second infection's intercept, and then each infection's terms in turn.
+    infections: list[str] = field(default_factory=list)
+
+    @property
+    def all_terms(self) -> list[str]:
+        return [for_infection(self.infections[0], INTERCEPT) if self.infections else INTERCEPT, *self.terms]
+
+    def for_both(self, infections: Sequence[str]) -> "Recipe":
+        """A source's own name then stands for its terms in both regressions."""
+        first, second = ([for_infection(own, term) for term in (INTERCEPT, *self.terms)] for own in infections)
+        sources = {
+            for_infection(chosen[0], name) if len(chosen) == 1 else name: [
+                for_infection(own, term) for own in chosen for term in terms
+            ]
+            for chosen in (infections[:1], infections[1:], infections)
+            for name, terms in self.sources.items()
+        }
+        return replace(self, terms=[second[0], *first[1:], *second[1:]], sources=sources, infections=list(infections))
 
     def check(self) -> None:
         """Refuse a recipe, from a file, that gtorch would not have made."""
@@ -37,6 +55,8 @@ class Recipe:
             raise GtorchError("A factor's levels are repeated, or too many.")
         if any(abs(origin) > 10**6 for origin in self.origins.values()) or self.origins.keys() - self.levels.keys():
             raise GtorchError("A column of dates has no sound origin.")
+        if len(self.infections) not in (0, 2) or (self.infections and len(self.terms) % 2 == 0):
+            raise GtorchError("A joint fit needs two infections, with the same terms.")
         if self.formula is not None and _formula_columns(self.formula).keys() != self.levels.keys():
             raise GtorchError("The formula's columns are not those of the recipe.")
 
@@ -63,9 +83,14 @@ class Recipe:
         offset = np.zeros(len(table)) if self.offset is None else covariates.numeric(table, self.offset)
         _refuse_missing(table, read | ({self.offset: offset} if self.offset else {}), "")
         columns, _, _ = _expand(table, read, self.formula, self.origins, state=self.state)
-        if absent := [term for term in self.terms if term not in columns]:
+        terms = self.terms
+        if self.infections:
+            terms = [
+                term.removeprefix(for_infection(self.infections[0], "")) for term in terms[1 : 1 + len(terms) // 2]
+            ]
+        if absent := [term for term in terms if term not in columns]:
             raise GtorchError(f"The fit's recipe does not make its term {listed(absent)}. Fit again.")
-        return np.column_stack([np.ones(len(table)), *(columns[term] for term in self.terms)]), offset
+        return np.column_stack([np.ones(len(table)), *(columns[term] for term in terms)]), offset
 
 
 @dataclass(frozen=True)

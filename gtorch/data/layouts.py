@@ -116,6 +116,10 @@ def person_ids(table: Table, column: Hashable) -> pd.Index:
 
 def long_tests(tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable, Hashable], intake: Intake) -> Records:
     """A table with a row for each member of each test. `columns` are its test, person and result."""
+    return every_long_test(tests, people, columns, intake).with_results()
+
+
+def every_long_test(tests: Table, people: pd.Index, columns: tuple[Hashable, ...], intake: Intake) -> Records:
     test, person, result = columns
     groups = Groups.by(tests, test, "test")
     codes, names = cells.ids(tests, person, ignore_case=False)
@@ -127,7 +131,8 @@ def long_tests(tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable
     if twice.any():
         row = int(np.argmax(twice))
         problem = f"person {str(names[codes[row]])!r} is repeated in {groups.describe(groups.codes[row])}."
-        raise tests.error(row, person, problem)
+        hint = " If each row is for one infection, name that column with infection= (--infection)."
+        raise tests.error(row, person, problem + hint * bool(twice.mean() > 0.3))
 
     records = replace(intake.every_test(tests, result, groups, "pool"), link_person=member)
     if tests.find("assay"):
@@ -143,7 +148,7 @@ def long_tests(tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable
         shared_value(tests, name, cells.numbers(tests, name), groups) if tests.find(name) else records.sensitivity
         for name in ("se", "sp")
     )
-    return replace(records, sensitivity=se, specificity=sp).with_results()
+    return replace(records, sensitivity=se, specificity=sp)
 
 
 def both_filtered(people: Table, tests: Table, person: Hashable, test: Hashable, intake: Intake) -> tuple[Table, Table]:

@@ -15,7 +15,7 @@ from gtorch.errors import GtorchError, listed
 from gtorch.reading.table import Table
 
 
-def _matrix_table(matrix: Any, title: str) -> Table:
+def matrix_table(matrix: Any, title: str) -> Table:
     if not isinstance(matrix, pd.DataFrame):
         array = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
         if array.ndim != 2:
@@ -26,7 +26,7 @@ def _matrix_table(matrix: Any, title: str) -> Table:
 
 def matrix_tests(matrix: Any, results: Any, n_people: int, intake: Intake) -> Records:
     """A pooling matrix: a row per test, a column per person, and 1 where that person is in that test."""
-    table = _matrix_table(matrix, "the pooling matrix")
+    table = matrix_table(matrix, "the pooling matrix")
     if table.frame.shape != (len(results), n_people):
         raise GtorchError(
             f"The pooling matrix is {len(table)} by {table.frame.shape[1]}. It needs a row for each of the "
@@ -46,7 +46,10 @@ def matrix_tests(matrix: Any, results: Any, n_people: int, intake: Intake) -> Re
 
 def member_list_tests(matrix: Any, n_people: int, title: str, leading: tuple[str, ...], intake: Intake) -> Records:
     """The R packages' matrices: the `leading` columns, then members counted from 1, padded with blanks or ≤ 0."""
-    table = _matrix_table(matrix, title)
+    return every_listed_test(matrix_table(matrix, title), n_people, leading, intake).with_results()
+
+
+def every_listed_test(table: Table, n_people: int, leading: tuple[str, ...], intake: Intake) -> Records:
     names = list(table.frame.columns)
     if len(names) <= len(leading):
         raise GtorchError(f"Expected in {table.title} the columns {listed(leading)}, then the members.")
@@ -78,4 +81,4 @@ def member_list_tests(matrix: Any, n_people: int, title: str, leading: tuple[str
         assay_names=tuple(map(str, assays)),
         sensitivity=se,
         specificity=sp,
-    ).with_results()
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Integers
-from gtorch.data import layouts, matrices, pool_rows, suspicions
+from gtorch.data import infections, layouts, matrices, pool_rows, suspicions
 from gtorch.data.conditions import Where
 from gtorch.data.groups import Groups
 from gtorch.data.intake import Intake
@@ -31,6 +31,9 @@ class PooledData:
     - `undecided`: what to do with "invalid" or "equivocal": "error", "drop", "positive" or "negative".
     - `where`: conditions that a row must meet, such as `["species=pipiens,restuans", "year(date)>=2020"]`.
 
+    For **several infections**, `result` (and `retest`) may be a list of columns, or a mapping from infection to column.
+    Or else `infection` names the column that says which infection each row's result is for.
+
     Blank, pending and untested results are left out, and so are empty catches, totals and a row of units. A
     warning counts them.
     """
@@ -42,9 +45,9 @@ class PooledData:
     def from_people(
         cls,
         frame: pd.DataFrame,
-        result: Hashable = "result",
+        result: Any = "result",
         pool: Hashable | None = None,
-        retest: Hashable | None = None,
+        retest: Any = None,
         *,
         person: Hashable | None = None,
         positive: Any = None,
@@ -64,19 +67,24 @@ class PooledData:
         such people are "alone" or in the pool "above". `not_retested` is what was typed for no retest, such as 0.
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        table = intake.table(frame)
-        table = table if pool is None else layouts.with_pools_filled(table, pool, result, blank_pool)
+        table, several = intake.table(frame), infections.columns_named(result)
+        named = [*(several or {"": result}).values(), *(infections.columns_named(retest) or {"": retest}).values()]
+        table = table if pool is None else layouts.with_pools_filled(table, pool, named[0], blank_pool)
         table = intake.filtered(table, pool)
         groups = Groups.rows(table) if pool is None else layouts.pools_or_alone(table, pool)
         if len(table) == groups.codes.max() + 1:
             if not intake.coding.numeric:
-                suspicions.of_counts(table, result, pool, person)
+                suspicions.of_counts(table, named[0], pool, person)
             suspicions.of_unused_sizes(table)
-        tests = intake.every_test(table, result, groups, "pool")
-        if pool is None:
-            suspicions.of_pools_as_people(table.without(result), tests.result)
-        records = layouts.with_retests(table, [tests.with_results()], retest, intake, not_retested)
-        return cls._by_person(table, records, intake, person, retest, result, pool)
+
+        def read(result: Hashable, retest: Hashable | None) -> Records:
+            tests = intake.every_test(table, result, groups, "pool")
+            if pool is None:
+                suspicions.of_pools_as_people(table.without(result), tests.result)
+            return layouts.with_retests(table, [tests.with_results()], retest, intake, not_retested)
+
+        records = infections.of_columns(several, retest, read) if several else read(result, retest)
+        return cls._by_person(table, records, intake, person, *named, pool)
 
     @classmethod
     def from_halving(
@@ -175,7 +183,8 @@ class PooledData:
         *,
         person: Hashable = "person",
         test: Hashable = "test",
-        result: Hashable = "result",
+        result: Any = "result",
+        infection: Hashable | None = None,
         positive: Any = None,
         readings: bool = False,
         not_detected: Any = None,
@@ -191,17 +200,18 @@ class PooledData:
         table, links = intake.table(people, "the table of people"), intake.table(tests, "the table of tests")
         table, links = layouts.both_filtered(table, links, person, test, intake)
         ids = layouts.person_ids(table, person)
-        records = layouts.long_tests(links, ids, (test, person, result), intake)
+        records = infections.of_long_tests(links, ids, (test, person, result), infection, intake)
         return cls._of(Sample.of(table.without(person), records, ids, _source(tests)), intake)
 
     @classmethod
     def from_pools(
         cls,
         frame: pd.DataFrame,
-        result: Hashable = "result",
+        result: Any = "result",
         size: Hashable = "size",
         *,
         pool: Hashable | None = None,
+        infection: Hashable | None = None,
         positive: Any = None,
         readings: bool = False,
         not_detected: Any = None,
@@ -214,7 +224,11 @@ class PooledData:
         prevalence, or in one fit, are an error. The assay is named "pool".
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        return cls._of(pool_rows.of_pools(intake.table(frame), result, size, pool, intake), intake)
+        table = intake.table(frame)
+        if several := infections.columns_named(result):
+            table, result, infection = infections.stacked(table, several), "result", infections.LABEL
+        sample = pool_rows.of_pools(table, result, size, pool, intake)
+        return cls._of(sample if infection is None else infections.of_pool_rows(sample, infection), intake)
 
     @classmethod
     def from_counts(
@@ -261,7 +275,20 @@ class PooledData:
     @classmethod
     def from_gtdata(cls, people: pd.DataFrame, matrix: Any) -> "PooledData":
         """groupTesting's `gtData`: result, size, Se, Sp, assay, then members as row numbers of `people`, from 1."""
+        if infections.is_wide_matrix(matrices.matrix_table(matrix, "gtData")):
+            return cls.from_multiplex(matrix, people)
         return cls._by_members(people, matrix, "gtData", ("result", "size", "se", "sp", "assay"))
+
+    @classmethod
+    def from_multiplex(cls, matrix: pd.DataFrame, people: pd.DataFrame | None = None) -> "PooledData":
+        """A row per test of several infections: Z1, Z2, psz (its size), Se1, Se2, Sp1, Sp2, Indv1, Indv2 and so on.
+
+        The members are row numbers of `people`, from 1. Without covariates, `people` can be left out.
+        """
+        intake, table = Intake(Coding()), None if people is None else Table.of(people, "the table of people")
+        records, n = infections.of_wide_matrix(intake.table(matrix, "the matrix"), table and len(table), intake)
+        table = table or Table(pd.DataFrame(index=range(1, n + 1)), "the matrix")
+        return cls._of(Sample.of(table, records, None, _source(matrix)), intake)
 
     @classmethod
     def from_aenetgt(cls, people: pd.DataFrame, matrix: Any) -> "PooledData":
@@ -277,12 +304,24 @@ class PooledData:
     @property
     def n_people(self) -> int:
         """How many people were tested."""
-        return self._sample.n_people
+        sample, panel = self._sample, self._sample.records.panel
+        if panel and sample.count is not None:
+            return round(sample.count[np.unique(panel.run, return_index=True)[1]].sum())
+        return sample.n_people
+
+    @property
+    def infections(self) -> tuple[str, ...]:
+        """Their names, if the tests report several."""
+        return self._sample.infections
+
+    def only(self, infection: str) -> "PooledData":
+        """The same data, for one of several infections."""
+        return PooledData(infections.only(self._sample, infection))
 
     @property
     def n_tests(self) -> int:
         """How many tests were run."""
-        return len(self._sample.records)
+        return self._sample.n_tests
 
     @property
     def n_blocks(self) -> int:
@@ -301,6 +340,8 @@ class PooledData:
 
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The tables of people and of tests that `from_tests` takes."""
+        if self.infections and self._sample.count is not None:
+            raise GtorchError("A table of pools gives these tables for one infection at a time. Pick one with `only`.")
         sample = self._sample.by_person()
         records = sample.records
         ids = (sample.ids if sample.ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
@@ -312,12 +353,13 @@ class PooledData:
         binary = np.isin(records.result, (0, 1)).all()
         tests = pd.DataFrame(
             {
-                "test": test + 1,
+                "test": (records.panel.run[test] if records.panel else test) + 1,
                 "person": ids[records.link_person[order]],
                 "result": records.result[test].astype(np.int64 if binary else np.float64),
                 "assay": np.array(records.assay_names)[records.assay[test]],
                 "se": records.sensitivity[test],
                 "sp": records.specificity[test],
+                "infection": np.array(records.panel.names)[records.panel.infection[test]] if records.panel else None,
             }
         )
         return people, tests.dropna(axis="columns", how="all")
@@ -325,7 +367,8 @@ class PooledData:
     def __repr__(self) -> str:
         return (
             f"<PooledData: {self.n_people:,} people, {self.n_tests:,} tests, {self.n_blocks:,} blocks; "
-            f"assays {listed(self.assays)}; columns {listed(self._sample.people.frame.columns) or 'none'}>"
+            f"{f'infections {listed(self.infections)}; ' * bool(self.infections)}assays {listed(self.assays)}; "
+            f"columns {listed(self._sample.people.frame.columns) or 'none'}>"
         )
 
 
@@ -337,9 +380,12 @@ def sample_of(data: Any) -> Sample:
     return data._sample
 
 
-def sample_for(data: Any, protocol: object) -> Sample:
+def sample_for(data: Any, protocol: object, several: bool = False) -> Sample:
     """The sample as the protocol named should see it. The default one takes only positive and negative."""
     sample = sample_of(data)
+    if sample.infections and not several:
+        name = sample.infections[0]
+        raise GtorchError(f"This takes one infection at a time. Pick one, as in data.only({name!r}) (--only {name}).")
     return sample.as_detections() if sample.detections and protocol is None else sample
 
 

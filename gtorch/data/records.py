@@ -1,13 +1,22 @@
 """Who was in which test and what it read, as plain arrays."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gtorch.arraytypes import Flags, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Where a test reports several infections, each result is a record. `run` numbers the tests that they share."""
+
+    names: tuple[str, ...]
+    infection: Integers
+    run: Integers
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class Records:
     specificity: Floats
     describe: Callable[[int], str]
     link_count: Floats | None = None
+    panel: Panel | None = None
 
     @classmethod
     def of_assay(
@@ -65,7 +75,17 @@ class Records:
             self.specificity[tests],
             lambda test: self.describe(int(old[test])),
             None if self.link_count is None else self.link_count[links],
+            self.panel and Panel(self.panel.names, self.panel.infection[tests], self.panel.run[tests]),
         )
+
+    def of_infection(self, name: str) -> "Records":
+        assert self.panel
+        return replace(self.keep(self.panel.infection == self.panel.names.index(name)), panel=None)
+
+    def with_used_assays(self) -> "Records":
+        used = np.bincount(self.assay) > 0
+        names = tuple(self.assay_names[code] for code in np.flatnonzero(used))
+        return replace(self, assay=(np.cumsum(used) - 1)[self.assay], assay_names=names)
 
     def with_results(self) -> "Records":
         """Without the tests whose result is NaN."""
@@ -103,6 +123,17 @@ def join(parts: Sequence[Records]) -> Records:
         np.concatenate([part.sensitivity for part in parts]),
         np.concatenate([part.specificity for part in parts]),
         describe,
+    )
+
+
+def side_by_side(parts: Mapping[str, Records], runs: Sequence[Integers]) -> Records:
+    """Each infection's results on the same people as one, with the test that each result came from."""
+    infection = np.repeat(np.arange(len(parts)), [len(own) for own in parts.values()])
+    whole, names = join(list(parts.values())), tuple(parts)
+    return replace(
+        whole,
+        describe=lambda test: f"{whole.describe(test)} for {names[infection[test]]!r}",
+        panel=Panel(names, infection, np.concatenate(runs)),
     )
 
 

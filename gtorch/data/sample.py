@@ -49,11 +49,8 @@ class Sample:
             warn(f"Left out {(~tested).sum():,} people who are in no test: {listed(ids[~tested], 3)}.")
             records = records.keep(np.ones(len(records), bool), np.cumsum(tested) - 1)
             people, ids = people.take(tested), ids[tested]
-        used = np.bincount(records.assay) > 0
-        names = tuple(records.assay_names[code] for code in np.flatnonzero(used))
-        records = replace(records, assay=(np.cumsum(used) - 1)[records.assay], assay_names=names)
         files = tuple(source for source in (people.frame.attrs.get(SOURCE_PATH), *sources) if source)
-        return cls(people, records, ids, records.blocks(len(people)), files)
+        return cls(people, records.with_used_assays(), ids, records.blocks(len(people)), files)
 
     @property
     def count(self) -> Floats | None:
@@ -93,7 +90,11 @@ class Sample:
 
     @property
     def n_tests(self) -> int:
-        return len(self.records)
+        return len(np.unique(self.records.panel.run) if self.records.panel else self.records)
+
+    @property
+    def infections(self) -> tuple[str, ...]:
+        return self.records.panel.names if self.records.panel else ()
 
     @property
     def n_blocks(self) -> int:

@@ -1,6 +1,6 @@
 """Sensitivity and specificity: known, by assay, from the tests' own columns, or to be estimated."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from gtorch.arraytypes import Floats, Integers
 from gtorch.data.records import Records
 from gtorch.errors import GtorchError, listed, warn
-from gtorch.names import match
+from gtorch.names import for_infection, match
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Estimate:
             )
 
 
-Accuracy = float | Estimate | Mapping[str, float | Estimate] | None
+Accuracy = float | Estimate | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,8 @@ def _rate(label: str, given: Accuracy, own: Floats, records: Records, estimates:
 def resolve(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
     """Each test's Se and Sp (None if not given), and the estimates asked for, by name."""
     estimates: dict[str, Estimate] = {}
+    if records.panel:
+        return _by_infection(se, sp, records)
     sensitivity = _rate("se", se, records.sensitivity, records, estimates)
     specificity = _rate("sp", sp, records.specificity, records, estimates)
     if sensitivity and specificity:
@@ -105,3 +107,35 @@ def resolve(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | None, 
                 f"and {specificity.value[test]:g}."
             )
     return sensitivity, specificity, estimates
+
+
+def of_infection(given: Any, name: str, names: Sequence[str]) -> Any:
+    """One infection's part of an Se or Sp. A mapping may be by infection, by "infection/assay", or by assay alone."""
+    if not isinstance(given, Mapping):
+        return given
+    heads = {key: match(str(key), names) or match(str(key).rpartition("/")[0], names) for key in given}
+    if not any(heads.values()):
+        return given
+    if strangers := [key for key, head in heads.items() if not head]:
+        raise GtorchError(f"An Se or Sp is given for {listed(strangers)}, but the infections are {listed(names)}.")
+    if whole := match(name, map(str, given)):
+        return {str(key): own for key, own in given.items()}[whole[0]]
+    if own := {str(key).rpartition("/")[2]: given[key] for key, head in heads.items() if head == [name]}:
+        return own
+    raise GtorchError(f"An Se or Sp is given by infection, but not for {name!r}.")
+
+
+def _by_infection(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
+    assert records.panel
+    names, estimates = records.panel.names, dict[str, Estimate]()
+    rates: list[Rate | None] = [Rate(np.empty(len(records)), np.empty(len(records), np.int64)) for _ in range(2)]
+    for code, name in enumerate(names):
+        own, tests = records.of_infection(name).with_used_assays(), records.panel.infection == code
+        found = resolve(of_infection(se, name, names), of_infection(sp, name, names), own)
+        for place, part in enumerate(found[:2]):
+            if part is None or (whole := rates[place]) is None:
+                rates[place] = None
+            else:
+                whole.value[tests], whole.slot[tests] = part.value, part.slot + (part.slot >= 0) * len(estimates)
+        estimates |= {for_infection(name, key): value for key, value in found[2].items()}
+    return rates[0], rates[1], estimates

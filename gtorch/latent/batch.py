@@ -26,9 +26,13 @@ class Batch:
     @classmethod
     def of(cls, route: Route, part: Part) -> "Batch":
         cell, shape = part.cell(part.structure.unit[part.people]), (part.n_slots, len(part.blocks))
+        people = part.people
+        if route.model.records.panel:  # each person has a second row, after everyone's first
+            people = np.r_[people, people + len(part.structure.unit)]
+            cell, shape = np.r_[cell, cell + shape[0] * shape[1]], (2 * shape[0], shape[1])
         if np.ptp(np.bincount(cell, minlength=shape[0] * shape[1])) == 0:
-            return cls(route, part.blocks, part.people[np.lexsort((cell, rank_within(cell)))], shape, None)
-        return cls(route, part.blocks, part.people, shape, to_tensor(cell, route.model.device))
+            return cls(route, part.blocks, people[np.lexsort((cell, rank_within(cell)))], shape, None)
+        return cls(route, part.blocks, people, shape, to_tensor(cell, route.model.device))
 
     @property
     def is_plain(self) -> bool:

@@ -63,6 +63,7 @@ class Likelihood:
         count = model.records.link_count
         self.n_rows = sum(len(batch.people) for batch in batches)
         self.n_people = self.n_rows if count is None else round(count.sum())
+        self.n_people //= 2 if model.records.panel else 1
         self.n_blocks = sum(len(batch.blocks) for batch in batches)
         self.ridge = None if ridge is None else to_tensor(ridge, self.device)
         self.mean_offset = 0.0 if offset is None else float(offset.mean())

@@ -7,7 +7,7 @@ from gtorch.arraytypes import Integers
 from gtorch.errors import GtorchError, listed
 from gtorch.latent.batch import Batch
 from gtorch.latent.numerics import LOG_ZERO, backward, to_array
-from gtorch.latent.routes.registry import ROUTES
+from gtorch.latent.routes.registry import PAIRED_ROUTES, ROUTES
 from gtorch.latent.routes.sampling import Sampled
 from gtorch.latent.survey import Survey
 from gtorch.latent.testmodel import CountTable, TestModel
@@ -22,12 +22,12 @@ def plan_batches(model: TestModel, block: Integers, exact: str) -> list[Batch]:
     if survey.by_counts:
         _refuse_contradictions(survey)
     batches, left = list[Batch](), np.ones(len(survey.n_people), bool)
-    for kind in ROUTES:
+    for kind in PAIRED_ROUTES if model.records.panel else ROUTES:
         for route, part in kind.take(survey, left.copy()) if left.any() else ():
             batches.append(Batch.of(route, part))
             left[part.blocks] = False
     _refuse_impossible(survey, [batch for batch in batches if batch.route.needs_trial])
-    if len(model.start) or has_shortcut(model.protocol):
+    if len(model.start) > bool(model.records.panel) or has_shortcut(model.protocol):
         _refuse_undefined_slopes(model, [batch for batch in batches if not isinstance(batch.route, Sampled)][:FEW])
     return batches
 
@@ -61,8 +61,9 @@ def _refuse_contradictions(survey: Survey) -> None:
     needs_positive, clears = (
         ruled_out[table.start[survey.model.kind] + count] & survey.any_positive[survey.test_block] for count in (0, 1)
     )
-    cleared = np.bincount(records.link_person, clears[records.link_test]) > 0
-    unexplained = needs_positive & (np.bincount(records.link_test, ~cleared[records.link_person]) == 0)
+    row = 2 * records.link_person + records.panel.infection[records.link_test] if records.panel else records.link_person
+    cleared = np.bincount(row, clears[records.link_test]) > 0
+    unexplained = needs_positive & (np.bincount(records.link_test, ~cleared[row]) == 0)
     if unexplained.any():
         raise GtorchError(
             f"The results are impossible with an Se or Sp of 1: {records.describe(int(np.argmax(unexplained)))} "

@@ -107,7 +107,7 @@ class Survey:
 
     @cached_property
     def structure(self) -> Structure:
-        return Structure(self.model.records, self.block, self.any_positive)
+        return Structure(self.model.records, self.block, self.any_positive & (not self.model.records.panel))
 
     @cached_property
     def nesting(self) -> Nesting:

@@ -23,6 +23,7 @@ from gtorch.protocol import Protocol, Tests, checked_outcome, log_probability, o
 
 # An Se or Sp whose estimate is 1 has an infinite logit. A wall here, at 0.999994, keeps it finite.
 LOGIT_WALL = 12.0
+RATIO_WALL = 7.0  # the same for two infections' log odds ratio, if nobody has both
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,15 @@ class TestModel(torch.nn.Module):
         self.validation = to_tensor(counts.reshape(-1, 2), device)
         starts = np.array([accuracy.start_of(item) for item in self.estimated.values()])
         self.logits = torch.nn.Parameter(to_tensor(starts, device).logit(), requires_grad=bool(self.estimated))
-        # The accuracy logits come first, as the module's own parameter.
+        if records.panel:
+            self.log_odds_ratio = torch.nn.Parameter(to_tensor(np.zeros(1), device))
+        # The accuracy logits come first, as the module's own parameter, and then two infections' log odds ratio.
         self.shapes = {name: value.shape for name, value in self.named_parameters() if value.requires_grad}
         self.start = torch.cat(
             [self.logits.detach()[:0], *(self.get_parameter(name).detach().flatten() for name in self.shapes)]
         )
         self.vectorised, self.rates_read = True, set[str]()
-        rates = [rate.value for rate in self.rates if rate]
+        rates = [rate.value for rate in self.rates if rate] + ([records.panel.infection] if records.panel else [])
         self.examples, self.kind = distinct_rows([self.size, records.result, records.assay, *rates, *self.means])
 
     def sheet(self, tests: Integers, membership: Tensor | None = None, people: Integers | None = None) -> Sheet:
@@ -150,6 +153,8 @@ class TestModel(torch.nn.Module):
         """The validation studies' log-likelihood."""
         log_rates = torch.nn.functional.logsigmoid(torch.stack([self.logits, -self.logits], -1))
         wall = (self.logits.abs() - LOGIT_WALL).relu().square().sum() / 2
+        if self.records.panel:
+            wall = wall + (self.log_odds_ratio.abs() - RATIO_WALL).relu().square().sum() / 2
         return (self.validation * log_rates).sum() - wall + self.protocol.log_validation()
 
     def worse_than_chance(self, logits: Floats) -> Flags:

@@ -1,6 +1,6 @@
 """`characteristics`: how many tests a design takes, and how often its calls are right."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,12 @@ from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.planning import probing
 from gtorch.planning.counts import Expected
-from gtorch.planning.options import population, shares
-from gtorch.planning.simulating import INFORMED, Measured, Trial, tally
+from gtorch.planning.options import population, share, shares
+from gtorch.planning.simulating import INFORMED, Measured, Trial, observed, tally
 from gtorch.planning.trees import Tree
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.study.assaying import Assayer
+from gtorch.study.panels import draw_statuses, tested
 
 PROBED = (2**9, 2**13, 2**16)  # people, among whom to look for the schedule's period
 MAX_INFORMED_BLOCKS = 40
@@ -81,13 +82,14 @@ def measure(make: Maker, risks: Floats, repeats: bool, specimens: int, seed: int
 
 def characteristics(
     protocol: Protocol | str,
-    prevalence: float | Sequence[float] | Floats | None = None,
+    prevalence: Any = None,
     *,
     se: Any = None,
     sp: Any = None,
     risks: Any = None,
     schedule: Protocol | str | None = None,
     people: pd.DataFrame | None = None,
+    odds_ratio: float = 1.0,
     specimens: int = 200_000,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -104,6 +106,9 @@ def characteristics(
 
     Each has a twin that ends in `_mc_error`, which is 0 where the figure is exact. Nested pools and arrays are
     recognised by what their schedule does, and are exact. An array's information is simulated.
+
+    For several infections in one assay, `prevalence` maps each to its own, and two may have an `odds_ratio`. The
+    figures are then simulated, are by `infection`, and leave out the information.
     """
     if (prevalence is None) == (risks is None):
         raise GtorchError("Give either a prevalence (--prevalence) or each person's own risks (--risks).")
@@ -117,6 +122,25 @@ def characteristics(
     def make(risks: Floats) -> Assayer:
         return Assayer(model, plan, se, sp, population(risks, people))
 
+    named = " in ".join(dict.fromkeys(map(describe_protocol, (model, plan))))
+    if isinstance(prevalence, Mapping):
+        levels, rng = (
+            np.array([share("Each prevalence", own) for own in prevalence.values()]),
+            np.random.default_rng(seed),
+        )
+        size, names = (
+            (people is None and period_of(lambda risks: Assayer(model, plan, 1, 1, population(risks)))) or 1,
+            list(prevalence),
+        )
+        table = population(np.full(-(-specimens // size) * size, 0.5), people)
+        statuses = draw_statuses(levels[:, None].repeat(len(table), 1), odds_ratio, rng)
+        each = tested((model, plan), (se, sp), table, names, statuses, int(rng.integers(2**62))).values()
+        result = _dataset(
+            [observed(model, *own) for own in zip(each, statuses, strict=True)], "infection", named, "simulated"
+        )
+        return result.assign_coords(infection=np.array(names, object), prevalence=("infection", levels))
+    if odds_ratio != 1:
+        raise GtorchError("odds_ratio needs two infections, as in prevalence={'ct': 0.08, 'ng': 0.02}.")
     if risks is not None:
         own = np.atleast_1d(shares("Each risk", risks))
         if people is not None and len(people) != len(own):
@@ -128,11 +152,14 @@ def characteristics(
         levels, n = shares("The prevalence", prevalence), size or (specimens if people is None else len(people))
         runs = [partial(measure, make, np.full(n, level), bool(size)) for level in levels.ravel()]
     found, methods = zip(*(run(specimens, seed) for run in runs), strict=True)
+    result = _dataset(found, "prevalence", named, methods[0]).assign_coords(prevalence=np.ravel(levels))
+    return result if np.ndim(levels) else result.isel(prevalence=0)
+
+
+def _dataset(found: Sequence[Measured], dim: str, protocol: str, method: str) -> xr.Dataset:
     variables = {
-        name + ending: ("prevalence", [own[name][place] for own in found])
+        name + ending: (dim, [own[name][place] for own in found])
         for place, ending in enumerate(("", "_mc_error"))
         for name in found[0]
     }
-    named = " in ".join(dict.fromkeys(map(describe_protocol, (model, plan))))
-    result = xr.Dataset(variables, {"prevalence": np.ravel(levels)}, {"protocol": named, "method": methods[0]})
-    return result if np.ndim(levels) else result.isel(prevalence=0)
+    return xr.Dataset(variables, attrs={"protocol": protocol, "method": method})

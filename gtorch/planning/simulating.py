@@ -45,6 +45,13 @@ def tally(tests: Floats, people: Floats, positive: Floats, called: Floats, found
     return {name: (float(value), float(error)) for name, own in pairs.items() for value, error in [rate(*own)]}
 
 
+def observed(protocol: Protocol, records: Records, statuses: Flags) -> Measured:
+    called, block = calls(protocol, records), records.blocks(len(statuses))
+    by_person = (np.ones_like(called), statuses, called, called & statuses)
+    tests = np.bincount(block[records.link_person], 1 / records.size[records.link_test])
+    return tally(*(own.astype(float) for own in (tests, *(np.bincount(block, own) for own in by_person))))
+
+
 class Trial:
     """The assayer's people, tested so many `times` over."""
 
@@ -58,10 +65,7 @@ class Trial:
         self.test_block[self.records.link_test] = self.block[self.records.link_person]
 
     def measured(self) -> Measured:
-        called = calls(self.assayer.protocol, self.records)
-        by_person = (np.ones_like(called), self.statuses, called, called & self.statuses)
-        counts = [np.bincount(self.test_block), *(np.bincount(self.block, own) for own in by_person)]
-        return tally(*(own.astype(float) for own in counts))
+        return observed(self.assayer.protocol, self.records, self.statuses)
 
     def _affordable(self) -> Flags:
         """By person: some whole blocks, at random. Where each must be enumerated, they are fewer."""

@@ -1,12 +1,12 @@
 """What an analysis found, as datasets, and the tables that the terminal, a notebook and the report all show."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
 
-from gtorch.names import INTERCEPT
+from gtorch.names import are_intercepts
 from gtorch.present import tables
 from gtorch.present.model import Summary, Table
 
@@ -26,6 +26,8 @@ class Findings:
     warnings: list[str]
     audits: list[xr.Dataset]
     components: list[xr.Dataset]
+    associations: list[xr.Dataset] = field(default_factory=list)
+    parts: Mapping[str, "Findings"] = field(default_factory=dict)  # each infection's, where they stand side by side
 
     def by_kind(self) -> dict[str, list[Table]]:
         """By kind, in the order in which they are shown."""
@@ -34,6 +36,7 @@ class Findings:
             "intervals": [
                 tables.interval_table(own, self.path, self.about.get("groups", {})) for own in self.intervals
             ],
+            "associations": [tables.association_table(own) for own in self.associations],
             "components": [tables.spread_table(own) for own in self.components],
             "parameters": [
                 tables.estimate_table(title.format(float(own["lam"])), own, "parameter") for own in self.parameters
@@ -65,4 +68,4 @@ def path_summary(about: Mapping[str, Any], path: xr.Dataset) -> Summary:
 def strongest(intervals: xr.Dataset) -> list[str]:
     """The few terms that get plots of their own."""
     z = abs(intervals["estimate"] / intervals["sd"]).isel(method=0).to_series().dropna()
-    return [term for term in z.sort_values(ascending=False).index if term != INTERCEPT][:MAX_TERMS_PLOTTED]
+    return [term for term in z.sort_values(ascending=False).index if not are_intercepts([term])[0]][:MAX_TERMS_PLOTTED]

@@ -97,5 +97,8 @@ def summary(result: xr.Dataset) -> Summary:
     tests, found = (float(result[name].values.flat[0]) for name in ("tests_per_person", "sensitivity"))
     lead = f"At a prevalence of {percent(levels[0])}, {result.attrs['protocol']} takes {tests:.3g} tests a person, "
     first = {"Prevalence": list(map(percent, levels))}
+    if "infection" in result.dims:
+        first = {"Infection": result["infection"].values.tolist()} | first
+        lead = lead.replace(",", f" for {first['Infection'][0]},", 1)
     table = _table(f"Operating characteristics ({result.attrs['method']})", result, first, COLUMNS, ABOUT_CALLS)
     return Summary({}, [table], lead=f"{lead}and finds {percent(found)} of positives.")

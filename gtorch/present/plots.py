@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 
 from gtorch.arraytypes import Floats
 from gtorch.errors import unknown
-from gtorch.names import INTERCEPT, match
+from gtorch.names import match
 from gtorch.present.style import DASHES, PALETTE, axes, dodge, legend, log_axis, plain, say, style_of
-from gtorch.present.tables import plain_name, scale_of
+from gtorch.present.tables import plain_name, scale_of, slopes
 from gtorch.ties import best_row
 
 NAMED_CURVES, NAMED_CLUSTERS = 12, 50
@@ -73,7 +73,7 @@ def _one_term(intervals: xr.Dataset, term: str) -> xr.Dataset:
 
 def forest_terms(intervals: xr.Dataset) -> xr.DataArray:
     """Which terms get a row."""
-    return intervals["estimate"].notnull().any("method") & (intervals["term"] != INTERCEPT)
+    return intervals["estimate"].notnull().any("method") & slopes(intervals)
 
 
 def forest_height(intervals: xr.Dataset) -> float:
@@ -139,8 +139,8 @@ def accuracy(varied: xr.Dataset, term: str, ax: Axes | None) -> Axes:
 
 def coefficient_path(path: xr.Dataset, ax: Axes | None) -> Axes:
     """The terms that stay in longest are named; the others are grey."""
-    ax, lam, coef, terms = axes(ax), path["lam"].values, path["coef"].values[:, 1:], path["term"].values[1:]
-    stays = path["selected"].values[:, 1:].sum(0)
+    ax, lam, path = axes(ax), path["lam"].values, path.isel(term=slopes(path))
+    coef, terms, stays = path["coef"].values, path["term"].values, path["selected"].values.sum(0)
     if not stays.any():
         return say(ax, "No covariate was selected at any λ.")
     order = np.lexsort((-np.abs(np.nan_to_num(coef)).max(0), -stays))[: np.count_nonzero(stays)]

@@ -3,18 +3,14 @@
 import numpy as np
 import xarray as xr
 
+from gtorch.present.groups import by_names, in_rows
 from gtorch.present.model import Table
-from gtorch.present.numbers import with_interval
+from gtorch.present.numbers import p_text, with_interval
 
 ESTIMATORS = {"mle": "Maximum likelihood estimates", "firth": "Firth's estimates", "mir": "Minimum infection rates"}
-INTERVALS = {"profile": "profile-likelihood", "score": "score", "skew": "skew-corrected score"}
+INTERVALS = {"profile": "profile-likelihood", "score": "score", "skew": "skew-corrected score", "wald": "Wald"}
 CAUTIONS = {"no_negatives": ("*", "Only the lower limit means anything."), "unclustered": ("†", "This one cannot.")}
 COUNTS = {"n_clusters": "Clusters", "n_pools": "Pools", "n_positive_pools": "Positive", "n_people": "Specimens"}
-
-
-def by_names(result: xr.Dataset) -> list[str]:
-    """The coordinates that say what each group is."""
-    return [str(name) for name, own in result.coords.items() if own.dims == ("group",) and name != "group"]
 
 
 def texts_of(values: np.ndarray) -> list[str]:
@@ -33,12 +29,24 @@ def unit_of(result: xr.Dataset) -> tuple[str, float]:
     return f"{what} per {per:,.10g}", 1
 
 
+def _association(result: xr.Dataset) -> str:
+    cells = zip(
+        *(result[name].values for name in ("group", "odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")),
+        strict=True,
+    )
+    each = [
+        f"{group}: " * (result.sizes["group"] > 1) + f"{with_interval(*own)}, p {p_text(p)}" for group, *own, p in cells
+    ]
+    return f" The infections' odds ratio is {'; '.join(each)}."
+
+
 def rate_table(result: xr.Dataset) -> Table:
+    association, result = _association(result) if "joint" in result else "", in_rows(result)
     unit, scale = unit_of(result)
     names = by_names(result) or ["comparison" if "comparison" in result.dims else "group"]
     columns = {name if by_names(result) else name.capitalize(): texts_of(result[name].values) for name in names}
     counts = {name: heading for name, heading in COUNTS.items() if name in result}
-    if "n_tests" in result and (result["n_tests"] != result["n_pools"]).any():
+    if "n_tests" in result and (result["n_tests"] != result.get("n_pools", 0)).any():
         counts["n_tests"] = "Tests"
     shown = [
         *columns.values(),
@@ -56,4 +64,4 @@ def rate_table(result: xr.Dataset) -> Table:
             footnote += f" {mark} {meaning}"
     title, headings = f"{unit}, with {100 * result.attrs['level']:g}% intervals", [*columns, *counts.values()]
     rows = [list(row) for row in zip(*shown, strict=True)]
-    return Table(title, [*headings, "Estimate (interval)"], rows, footnote, len(names), result)
+    return Table(title, [*headings, "Estimate (interval)"], rows, footnote + association, len(names), result)

@@ -10,7 +10,8 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
 from gtorch.errors import GtorchError
-from gtorch.present.prevalence import by_names, texts_of, unit_of
+from gtorch.present.groups import by_names, in_rows
+from gtorch.present.prevalence import texts_of, unit_of
 from gtorch.present.style import axes, dodge, legend, plain, style_of
 
 MAX_ROWS, MAX_SERIES = 80, 12
@@ -23,9 +24,9 @@ def plot_prevalence(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     A `by` that is a date, or a year, month or week, goes along the axis, with a line for each combination of the
     others. Otherwise each group gets a row. A group with no negative pool shows only its lower limit, as an arrow.
     """
-    unit, scale = unit_of(result)
+    (unit, scale), result = unit_of(result), in_rows(result)
     frame = pd.DataFrame({name: scale * result[name].values for name in ("estimate", "lower", "upper")})
-    frame["open"] = result["caution"].values != "" if "caution" in result else False
+    frame["open"] = result["caution"].values == "no_negatives" if "caution" in result else False
     frame.loc[frame["open"], ["estimate", "upper"]] = np.nan
     label, time = f"{unit}, with {100 * result.attrs['level']:g}% interval", _time_axis(result)
     return _in_rows(result, frame, label, ax) if time is None else _over_time(result, frame, time, label, ax)

@@ -94,11 +94,16 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
         warnings=findings.warnings,
         facts=tables.facts(findings.about, findings.path),
         sections={
-            "Results": [*(item for table in shown["intervals"] for item in _with_forest(table)), *shown["tests"]],
+            "Results": [
+                *(item for table in shown["intervals"] for item in _with_forest(table)),
+                *shown["associations"],
+                *shown["tests"],
+            ],
             "Clusters": [*shown["components"], *_clusters(background.effects)],
             "Do the intervals hold on this study?": shown["audits"],
             "Test accuracy": [*shown["parameters"], *_accuracy(findings.varied, terms), *shown["varied"]],
-            "Across the penalty": _path(findings.path, background.across, terms),
+            **{f"Across the penalty: {name}": _path(own.path, None, []) for name, own in findings.parts.items()},
+            "Across the penalty": [] if findings.parts else _path(findings.path, background.across, terms),
         },
         account=[_model(findings.about, findings.path), " ".join(background.accounts)],
         settings=background.settings,

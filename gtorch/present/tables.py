@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gtorch.names import INTERCEPT
+from gtorch.names import are_intercepts
 from gtorch.present.model import Table
 from gtorch.present.numbers import number, p_text, with_interval
 
 
 def _some(names: list[str], most: int = 25) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def slopes(result: xr.Dataset) -> Any:
+    """Which terms are not intercepts."""
+    return ~np.array(are_intercepts(result["term"].values), bool)
 
 
 def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
@@ -25,7 +30,7 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
         else f"{smallest} to {largest} people each"
     )
     positive = "" if about["n_positive_tests"] is None else f", {about['n_positive_tests']:,} positive"
-    terms = path["term"].values.tolist()[1:]
+    terms = path["term"].values[slopes(path)].tolist()
     accuracy = "; ".join(f"{name} {about[name.lower()]}" for name in ("Se", "Sp") if about[name.lower()])
     penalty = "lasso" if about["l1_ratio"] == 1 else f"elastic net (l1_ratio {about['l1_ratio']:g})"
     penalty = "group " * bool(about.get("groups")) + penalty
@@ -36,6 +41,7 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
     unpenalised = "Firth's penalty" if about.get("firth") else "no penalty"
     lines = {
         "People": f"{about['n_people']:,}, in {about['n_blocks']:,} {blocks}",
+        "Infections": about.get("infections", ""),
         "Clusters": about.get("clusters", ""),
         "Tests": f"{about['n_tests']:,} of {sizes}{positive}",
         "Left out": about.get("left_out", ""),
@@ -53,12 +59,12 @@ def path_table(path: xr.Dataset) -> Table:
         [
             number(row["lam"], 4),
             row["status"].replace("_", " ") + (", more than one optimum" if row["multiple_optima"] else ""),
-            str(count - 1) if row["converged"] else "–",
+            str(count) if row["converged"] else "–",
             *("–" if np.isnan(row[name]) else f"{row[name]:.2f}" for name in ("loglik", "aic", "bic")),
         ]
         for row, count in zip(
             path.drop_dims("term").to_dataframe().reset_index().to_dict("records"),
-            path["selected"].values.sum(-1),
+            path["selected"].values[:, slopes(path)].sum(-1),
             strict=True,
         )
     ]
@@ -77,7 +83,7 @@ def _how_chosen(intervals: xr.Dataset, path: xr.Dataset) -> str:
     if intervals.attrs["unselected"]:
         return "λ = 0 (Firth's estimates)" if intervals.attrs.get("firth") else "λ = 0 (maximum likelihood)"
     among = f"among {path.sizes['lam']} values from {path['lam'].values[0]:.4g} to {path['lam'].values[-1]:.4g}"
-    return f"λ = {lam:.4g}, " + (
+    return f"λ = {intervals.attrs.get('each_lam', f'{lam:.4g}')}, " + (
         "fixed" if rule == "fixed" else f"chosen by {'cross-validation' if rule == 'cv' else rule.upper()} {among}"
     )
 
@@ -116,7 +122,7 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset, groups: Mapping[str,
         intervals.attrs["unselected"],
     )
     values = np.stack([intervals[name].values for name in (*names, "p_value")], -1)
-    shown = [place for place in np.flatnonzero(intervals["in_model"].values.any(0)) if terms[place] != INTERCEPT]
+    shown = list(np.flatnonzero(intervals["in_model"].values.any(0) & slopes(intervals)))
     rows = [
         [terms[place], *(cell for own in values[:, place] for cell in (with_interval(*own[:3]), p_text(own[3])))]
         for place in shown
@@ -196,9 +202,28 @@ def spread_table(components: xr.Dataset) -> Table:
     )
 
 
+def association_table(found: xr.Dataset) -> Table:
+    own = [float(found[name]) for name in ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")]
+    return Table(
+        f"How the infections go together, at λ = {float(found['lam']):.4g}",
+        ["Infections", "Odds ratio (interval)", "p"],
+        [[found.attrs["infections"], with_interval(*own[:3]), p_text(own[3])]],
+        "Above 1, people who have one are likelier to have the other, given the covariates in the model.",
+        source=found,
+    )
+
+
 def risk_table(risks: xr.DataArray, label: str) -> Table:
-    rows = [[str(name), *map(number, own)] for name, own in zip(risks["person"].values, risks.values.T, strict=True)]
-    return Table("Risks", [label, *(f"λ = {lam:.4g}" for lam in risks["lam"].values)], rows, source=risks.to_dataset())
+    columns = {
+        f"{name}, " * bool(name) + f"λ = {lam:.4g}": own
+        for name in (risks["infection"].values if "infection" in risks.dims else [""])
+        for lam, own in zip(risks["lam"].values, (risks.sel(infection=name) if name else risks).values, strict=True)
+        if not name or np.isfinite(own).any()
+    }
+    rows = [
+        [str(name), *map(number, own)] for name, *own in zip(risks["person"].values, *columns.values(), strict=True)
+    ]
+    return Table("Risks", [label, *columns], rows, source=risks.to_dataset())
 
 
 def test_table(results: list[xr.Dataset]) -> Table:
@@ -215,7 +240,7 @@ def accuracy_table(varied: xr.Dataset) -> Table:
     label, names = scale_of(varied)
     dims = [dim for dim in ("se", "sp") if dim in varied.dims]
     frame = varied.isel(method=0).to_dataframe(["term", *dims]).reset_index()
-    frame = frame[frame.groupby("term")["in_model"].transform("any") & (frame["term"] != INTERCEPT)]
+    frame = frame[frame.groupby("term")["in_model"].transform("any") & ~np.array(are_intercepts(frame["term"]))]
     rows = [
         [row["term"], *(f"{row[dim]:g}" for dim in dims), _cell_or_reason(row, names)]
         for row in frame.to_dict("records")

@@ -4,11 +4,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gtorch.present.groups import in_rows
+
 
 def tidy(result: xr.Dataset) -> pd.DataFrame:
     """A row per cell. Of intervals, only the terms in each method's model; a failed λ keeps a row for its status."""
     if "lam_chosen" in result:
         return _stacked(result)
+    if "joint" in result:
+        return in_rows(result).drop_vars("sd").to_dataframe().reset_index()
     if not result.dims:
         return result.expand_dims("row").to_dataframe().reset_index(drop=True)
     order = max((values.dims for values in result.data_vars.values()), key=len)
@@ -16,8 +20,8 @@ def tidy(result: xr.Dataset) -> pd.DataFrame:
     if "in_model" not in frame:
         return frame
     first = frame["term"] == frame["term"].iloc[0]
-    frame = frame[frame["in_model"] | (first & ~frame["status"].isin(["ok", "nothing_selected"]))]
-    leading = [name for name in ("se", "sp", "method", "lam", "term") if name in frame]
+    frame = frame[frame["in_model"] | (first & ~frame["status"].isin(["ok", "nothing_selected", ""]))]
+    leading = [name for name in ("infection", "se", "sp", "method", "lam", "term") if name in frame]
     return frame[leading + [name for name in frame if name not in (*leading, "in_model", "selected")]]
 
 

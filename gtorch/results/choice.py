@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from gtorch.analysis.answers import Answers
+from gtorch.analysis.people import posterior, predict
 from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, Variation
 from gtorch.errors import warn
 from gtorch.files import PathLike, check_target
@@ -77,11 +78,11 @@ class Choice:
 
     def predict(self, people: pd.DataFrame) -> xr.DataArray:
         """New people's risks, from the penalised coefficients."""
-        return self._answers.predict(self._place, people)
+        return predict(self._answers, self._place, people)
 
     def posterior(self) -> xr.DataArray:
         """Each tested person's probability of infection given all results."""
-        return self._answers.posterior(self._place)
+        return posterior(self._answers, self._place)
 
     def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
         """Estimated Se, Sp and other test parameters, from the selected model's refit."""

@@ -1,22 +1,21 @@
 """`Fit`: a regression at every λ of a grid, and what can be asked of it."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
 from gtorch.analysis.answers import Answers
+from gtorch.analysis.people import posterior, predict
 from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, Variation
-from gtorch.errors import GtorchError, held_warnings
 from gtorch.files import PathLike, check_target
 from gtorch.inference.fitted import Rule
 from gtorch.present.findings import path_summary
 from gtorch.present.model import Summary, as_html
 from gtorch.results import storage
 from gtorch.results.choice import Choice
-from gtorch.results.gathering import shown
+from gtorch.results.gathering import stocked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,11 +74,11 @@ class Fit:
         With random intercepts, someone from a cluster of the fit gets its estimated intercept. For a new cluster, or
         if the table lacks that column, the risk is averaged over all intercepts.
         """
-        return self._answers.predict(WHOLE, people)
+        return predict(self._answers, WHOLE, people)
 
     def posterior(self) -> xr.DataArray:
         """Each tested person's probability of infection given all results, by (lam, person)."""
-        return self._answers.posterior(WHOLE)
+        return posterior(self._answers, WHOLE)
 
     def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
         """Estimated Se, Sp and other test parameters by (lam, parameter), from each selected model's refit.
@@ -149,22 +148,7 @@ class Fit:
         random intercepts it holds the clusters' names and effects.
         """
         check_target(path)
-        answers = self._answers
-        places = [WHOLE, *(answers.choose(Rule(name))[0] for name in ("aic", "bic"))]
-        for place in places:
-            for name in (*answers.exported(place, Request()).methods, *answers.compared(place, Request()).methods):
-                with held_warnings(), suppress(GtorchError):
-                    answers.infer(place, Request((name,)))
-        for place in (*places[1:], Place(self.path.sizes["lam"] - 1)) if self.path["converged"].any() else ():
-            with suppress(GtorchError):
-                shown(answers, place, Request())
-                if answers.recipe.random and place.row is not None:
-                    answers.path_effects()
-                    answers.variance_components(place, 0.95)
-                    answers.cluster_effects(place.row, 0.95)
-        with held_warnings(), suppress(GtorchError):
-            self.protocol_parameters()
-        storage.write(path, answers)
+        storage.write(path, {"": stocked(self._answers)})
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -175,8 +159,3 @@ class Fit:
 
 def answers_of(fit: Fit) -> Answers:
     return fit._answers
-
-
-def load(path: PathLike) -> Fit:
-    """Open a file from `Fit.save`. It can summarise, plot and predict, and give the results saved with it."""
-    return Fit(storage.read(path))

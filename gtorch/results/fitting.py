@@ -1,21 +1,27 @@
 """`gtorch.fit`: from the user's arguments to a solved path."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 
 from gtorch.analysis.about import describe
 from gtorch.analysis.answers import Answers
 from gtorch.analysis.cluster_checks import check_clusters
+from gtorch.analysis.panels import for_each
 from gtorch.analysis.path import path_dataset
 from gtorch.analysis.preparing import prepare
 from gtorch.arraytypes import Floats
-from gtorch.data.pooled import PooledData
+from gtorch.data import infections
+from gtorch.data.pooled import PooledData, sample_of
+from gtorch.data.sample import Sample
 from gtorch.errors import held_warnings, warn
-from gtorch.latent.accuracy import Accuracy
+from gtorch.latent.accuracy import Accuracy, of_infection
 from gtorch.latent.numerics import differentiable
 from gtorch.protocol import Protocol
-from gtorch.results.fit import Fit
+from gtorch.results.panel import as_fit
+from gtorch.solvers.null import GRID_SIZE
 from gtorch.solvers.together import alone
 
 
@@ -43,7 +49,8 @@ def fit(
     groups: str | None = None,
     cluster: str | Sequence[str] | None = None,
     cluster_correction: str = "jackknife",
-) -> Fit:
+    joint: bool = False,
+) -> Any:
     """Fit the penalised regression at each λ.
 
     - `covariates`: a formula's right-hand side, or column names taken literally. By default, every column
@@ -67,12 +74,43 @@ def fit(
     - `cluster`: the column (or columns) that says which clinic, trap or village each person is from. Every interval
       and test is then robust to dependence within those clusters, and folds and splits keep them whole.
     - `cluster_correction`: "jackknife", with Student's t; or "plain", the factor G/(G − 1) with the normal law.
+    - `joint`: for two infections, fit one model with an odds ratio between them. Otherwise each gets its own.
+
+    It gives a `Fit`; or, for several infections, a `PanelFit`. Their `se` and `sp` may be mappings from infection.
     """
     options = dict(locals())
+    sample = sample_of(options.pop("data"))
+    return as_fit(_side_by_side(sample, options) if sample.infections and not joint else {"": _answers(data, options)})
+
+
+def _answers(data: PooledData, options: Mapping[str, Any]) -> Answers:
     with held_warnings() as notes:
-        engine = alone(prepare(**options).solve())
+        engine = alone(prepare(data, **options).solve())
         path = path_dataset(engine)
         check_clusters(engine)
     for note in notes:
         warn(note)
-    return Fit(Answers(path, describe(engine, notes), engine.design.recipe, engine))
+    return Answers(path, describe(engine, notes), engine.design.recipe, engine)
+
+
+def _side_by_side(sample: Sample, options: Mapping[str, Any]) -> dict[str, Answers]:
+    """Without a given grid of λ, they share one that spans what each would have had."""
+    names, grid = sample.infections, options["lam"]
+
+    def one(name: str) -> Answers:
+        with held_warnings() as notes:
+            infections.notice_shared_retests(sample)
+            data = PooledData(infections.only(sample, name))
+        rates = {rate: of_infection(options[rate], name, names) for rate in ("se", "sp")}
+        found = _answers(data, {**options, **rates, "lam": grid})
+        found.about["notes"], found.about["default_grid"] = [*notes, *found.about["notes"]], options["lam"] is None
+        for note in notes:
+            warn(note)
+        return found
+
+    if grid is None:
+        with held_warnings():
+            paths = [own.path for own in for_each(names, one).values()]
+        ends = np.concatenate([own["lam"].values for own in paths if own["status"][0] != "no_positives"] or [[1.0]])
+        grid = np.geomspace(ends.max(), ends.min(), GRID_SIZE) if ends.min() else 0.0
+    return for_each(names, one)

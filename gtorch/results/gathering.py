@@ -11,6 +11,7 @@ from gtorch.analysis.answers import Answers
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.errors import GtorchError, held_warnings
 from gtorch.inference import firth
+from gtorch.inference.fitted import Rule
 from gtorch.inference.methods.registry import METHODS
 from gtorch.names import INTERCEPT
 from gtorch.present.findings import Background, Findings, strongest
@@ -41,7 +42,7 @@ def _between_finite_levels(intervals: xr.Dataset, sources: dict[str, list[str]])
     """If a reference level has no positives, every comparison with it is infinite. Those among the others are not."""
     estimate = dict(zip(intervals["term"].values, intervals["estimate"].values[0], strict=True))
     contrasts = dict[str, dict[str, float]]()
-    for terms in sources.values() if np.isinf(estimate[INTERCEPT]) else ():
+    for terms in sources.values() if np.isinf(estimate.get(INTERCEPT, 0)) else ():
         first, *others = [term for term in terms if estimate.get(term) == -estimate[INTERCEPT]] or [""]
         contrasts |= {
             f"{term} against {first.rpartition('[T.')[2].removesuffix(']')}": {term: 1.0, first: -1.0}
@@ -64,13 +65,23 @@ def gather(
         estimated = places if answers.about["estimated"] else ()
         parameters = [answers.protocol_parameters(place, request.level) for place in estimated]
         components = [answers.variance_components(place, request.level) for place in places if answers.recipe.random]
+        associations = [answers.association(place, request.level) for place in places if answers.recipe.infections]
         tests = [answers.test(terms, request.covariance) for terms in hypotheses]
         varied = answers.vary(places[0], first, variation) if variation else None
     audits = [found for place in places for found in answers.audits(place)]
     more += [line for found in audits for line in found.attrs["warnings"].splitlines()]
     warnings = list(dict.fromkeys([*answers.about["notes"], *(note for own in notes for note in own), *more]))
     return Findings(
-        answers.about, answers.path, list(intervals), parameters, tests, varied, warnings, audits, components
+        answers.about,
+        answers.path,
+        list(intervals),
+        parameters,
+        tests,
+        varied,
+        warnings,
+        audits,
+        components,
+        associations,
     )
 
 
@@ -80,12 +91,12 @@ def for_report(answers: Answers, place: Place, request: Request, findings: Findi
         answers.engine is not None
         and path["selected"].sum() * answers.about["n_people"] * answers.engine.likelihood.passes < MAX_WORK_ACROSS
     )
-    if affordable and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
+    if affordable and not findings.parts and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
         with held_warnings():
             across = answers.infer(Place(), request.using(*methods))
     accounts = [firth.ACCOUNT] if answers.about.get("firth") else [METHODS[name].account for name in methods]
     effects = None
-    if answers.recipe.random and place.row is not None:
+    if answers.recipe.random and place.row is not None and not findings.parts:
         with suppress(GtorchError):  # the warnings say why there is no refit
             effects = answers.cluster_effects(place.row, request.level)
     return Background(across, accounts, _settings(answers, place, request), effects)
@@ -97,6 +108,7 @@ def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str
         "covariates": recipe.formula or list(recipe.levels),
         "offset": recipe.offset,
         "groups": "terms" if about.get("groups") else None,
+        "joint": bool(recipe.infections) or None,
         "firth": about.get("firth") or None,
         "penalty_weights": "adaptive" if about["adaptive"] else about["penalty_weights"] or None,
         "unpenalized": [term for term, weight in about["penalty_weights"].items() if weight == 0] or None,
@@ -114,3 +126,25 @@ def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str
         "Intervals": f"level={request.level}, covariance={request.covariance!r}, seed={request.seed}",
     }
     return {name: text for name, text in lines.items() if text}
+
+
+def stocked(answers: Answers) -> Answers:
+    """With the results that a saved fit holds whether or not they were asked for."""
+    places = [Place(), *(answers.choose(Rule(name))[0] for name in ("aic", "bic"))]
+    for place in places:
+        for name in (*answers.exported(place, Request()).methods, *answers.compared(place, Request()).methods):
+            with held_warnings(), suppress(GtorchError):
+                answers.infer(place, Request((name,)))
+    for place in (*places[1:], Place(answers.path.sizes["lam"] - 1)) if answers.path["converged"].any() else ():
+        with suppress(GtorchError):
+            shown(answers, place, Request())
+            if answers.recipe.infections:
+                with held_warnings():
+                    answers.association(place, 0.95)
+            if answers.recipe.random and place.row is not None:
+                answers.path_effects()
+                answers.variance_components(place, 0.95)
+                answers.cluster_effects(place.row, 0.95)
+    with held_warnings(), suppress(GtorchError):
+        answers.protocol_parameters(Place(), 0.95)
+    return answers

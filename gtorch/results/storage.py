@@ -1,7 +1,8 @@
 """The saved fit: netCDF-4 with a format version, followed by a checksum.
 
 The root group holds the path. Its attributes hold the format version, and as JSON the facts about the fit and
-the recipe for its terms. Each stored result is a group whose attribute `key` says what was asked. The file's last
+the recipe for its terms. Each stored result is a group whose attribute `key` says what was asked. Where infections
+stand side by side, the further paths are groups too, and the attribute `infection` says whose each group is. The last
 bytes are a SHA-256 of the rest, which netCDF readers ignore. It finds damage, but anyone can forge it, so
 `vetting` checks the contents too.
 """
@@ -9,6 +10,7 @@ bytes are a SHA-256 of the rest, which netCDF readers ignore. It finds damage, b
 import hashlib
 import io
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 
@@ -19,7 +21,7 @@ from gtorch.analysis.answers import Answers
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic
 
-FORMAT_VERSION = 2  # 2 adds dates to the recipe, and infinite terms. A version 1 file needs no change to be read.
+FORMAT_VERSION = 2  # Version 2 only adds to version 1, whose files are read as they are.
 MARK = b"\ngtorch-sha256:"
 TRAILER = len(MARK) + 64
 MAX_BYTES = 4 * 2**30
@@ -31,13 +33,16 @@ def seal(path: Path) -> None:
         file.write(MARK + digest.encode())
 
 
-def write(path: PathLike, answers: Answers) -> None:
-    root = answers.path.assign_attrs(
-        format_version=FORMAT_VERSION, about=json.dumps(answers.about), recipe=json.dumps(asdict(answers.recipe))
-    )
-    groups = {
-        f"result{place}": result.assign_attrs(key=key) for place, (key, result) in enumerate(answers.stored.items())
-    }
+def write(path: PathLike, parts: Mapping[str, Answers]) -> None:
+    """`parts` are by infection, where those stand side by side."""
+    groups = {}
+    for infection, answers in parts.items():
+        own = {"infection": infection} if len(parts) > 1 else {}
+        facts = {"about": json.dumps(answers.about), "recipe": json.dumps(asdict(answers.recipe))}
+        groups[f"path{len(groups)}"] = answers.path.assign_attrs(format_version=FORMAT_VERSION, **facts, **own)
+        for key, result in answers.stored.items():
+            groups[f"result{len(groups)}"] = result.assign_attrs(key=key, **own)
+    root = groups.pop("path0")
     with atomic(path) as scratch:
         root.to_netcdf(scratch, engine="h5netcdf")
         for name, result in groups.items():
@@ -46,7 +51,7 @@ def write(path: PathLike, answers: Answers) -> None:
         seal(scratch)
 
 
-def read(path: PathLike) -> Answers:
+def read(path: PathLike) -> dict[str, Answers]:
     import h5py
 
     from gtorch.results import vetting
@@ -63,7 +68,7 @@ def read(path: PathLike) -> Answers:
             version = int(np.ravel(file.attrs.get("format_version", 0))[0])
             if sealed and version <= FORMAT_VERSION:
                 vetting.check_container(file, len(raw))
-                return vetting.answers_in(_groups(raw))
+                return vetting.parts_in(_groups(raw))
     except Exception as error:
         reason = f": {str(error).rstrip('.')}" if isinstance(error, GtorchError) else ""
         raise GtorchError(f"{damaged}{reason}. {advice}") from error

@@ -13,7 +13,6 @@ from gtorch.analysis.answers import Answers
 from gtorch.data.design import Recipe
 from gtorch.errors import GtorchError
 from gtorch.latent.links import get_link
-from gtorch.names import INTERCEPT
 
 # Each variable's kind of value, as NumPy codes it. A variable not listed holds numbers.
 KINDS = {
@@ -34,6 +33,7 @@ RESULTS: dict[str, dict[str, tuple[str, ...]]] = {
     "effects": {"cluster": (*ESTIMATES, "within", "label")},
     "path_effects": {"cluster": ("estimate", "within", "label"), "grouping": ("sd",)},
     "prevalence": {"group": ("estimate", "lower", "upper")},
+    "association": {"lam": (*ESTIMATES, "odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")},
     "cv": {"lam": ("cv",)},
 }
 PATH = {"term": ("coef", "selected"), "lam": ("loglik", "aic", "bic", "converged", "multiple_optima", "status")}
@@ -80,18 +80,33 @@ def _typed(text: str, kind: Any) -> Any:
         raise GtorchError(str(error)) from error
 
 
-def answers_in(groups: dict[str, xr.Dataset]) -> Answers:
-    path = groups.pop("/")
+def parts_in(groups: dict[str, xr.Dataset]) -> dict[str, Answers]:
+    owners = {name: own.attrs.pop("infection", "") for name, own in groups.items()}
+    paths = ["/", *sorted((name for name in groups if name.startswith("/path")), key=lambda name: int(name[5:]))]
+    _require(all(isinstance(own, str) for own in owners.values()), "its infections are not text")
+    _require(
+        len(set(owners.values())) == len({owners[name] for name in paths}) == len(paths), "its infections are mixed up"
+    )
+    return {
+        owners[path]: _answers(
+            groups[path], [groups[name] for name in groups if name not in paths and owners[name] == owners[path]]
+        )
+        for path in paths
+    }
+
+
+def _answers(path: xr.Dataset, results: list[xr.Dataset]) -> Answers:
     about, recipe = _typed(path.attrs.pop("about"), About), _typed(path.attrs.pop("recipe"), Recipe)
     del path.attrs["format_version"]
     _check_dataset(path, PATH)
+    _check_dataset(path, {"lam": ("log_odds_ratio",) * bool(recipe.infections)})
     _require(path["coef"].dims == path["selected"].dims == ("lam", "term"), "its path is misshapen")
     _require(path.sizes["lam"] and path.attrs["evidence"] in ("exact", "sampled"), "it has no path")
-    _require(path["term"].values.tolist() == [INTERCEPT, *recipe.terms], "its terms are not those of its recipe")
+    _require(path["term"].values.tolist() == recipe.all_terms, "its terms are not those of its recipe")
     _require(path.attrs["link"] == about["link"], "it names two links")
     get_link(about["link"])
     recipe.check()
-    stored = {result.attrs.pop("key"): result for result in groups.values()}
+    stored = {result.attrs.pop("key"): result for result in results}
     for key, result in stored.items():
         _check_dataset(result, RESULTS[next(iter(json.loads(key)))])
         _require(isinstance(result.attrs["warnings"], str), "a result's warnings are not text")

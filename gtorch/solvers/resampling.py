@@ -28,6 +28,7 @@ def random_folds(likelihood: Likelihood, n_folds: int, seed: int, among: Flags |
     records = likelihood.model.records
     marks = np.nan_to_num(records.result, posinf=np.pi) * np.sqrt(records.size) + np.log1p(records.size)
     by_person = np.bincount(records.link_person, marks[records.link_test])
+    by_person = np.resize(by_person, likelihood.n_rows)  # two infections give each person two rows
     weights = to_tensor(np.sqrt(2.0 + np.arange(likelihood.n_columns)), likelihood.device)
     key = np.zeros(likelihood.n_blocks)
     for piece in likelihood.pieces:

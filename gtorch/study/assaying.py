@@ -54,7 +54,7 @@ class Assayer:
         _require_known(model.estimated)
         return model
 
-    def _tests(self, blank: Records, assays: list[str]) -> Tests:
+    def tests(self, blank: Records, assays: list[str]) -> Tests:
         *rates, estimates = accuracy.resolve(self.se, self.sp, blank)
         _require_known(estimates)
         assays.extend(set(blank.assay_names) - set(assays))
@@ -66,42 +66,59 @@ class Assayer:
 
     def run(self, statuses: Flags, seed: int, script: Script | None = None) -> Records:
         """With a `script`, the results are its, and not drawn."""
-        rounds, assays, protocol = list[Records](), list[str](), self.protocol
-        last, stages = np.full((2, len(statuses) if self.staged else 0), -1)
+        return run_together([Run(self, statuses, script)], seed)[0]
 
-        def test(lab: Lab, pools: Tensor, assay: str) -> Tensor:
-            row, place = np.nonzero(pools.numpy() != EMPTY)
-            person = pools.numpy()[row, place]
-            blank = Records.of_assay(row, person, np.zeros(len(pools)), assay, lambda test: "a simulated test")
-            if self.staged:
-                first = person[np.searchsorted(row, np.arange(len(pools)))]
-                stage = stages[first] + (np.bincount(row, last[person] != last[first][row]) == 0)
-                last[person], stages[person] = sum(map(len, rounds)) + row, stage[row]
-                blank = self.at_stage(blank, stage)
-            if script:
-                rounds.append(replace(blank, result=script(blank).astype(np.float64)))
-                return torch.from_numpy(rounds[-1].result == 1)
-            tests = self._tests(blank, assays)
-            with plug_in_errors(protocol, "draw"):
-                result = protocol.draw(lab, pools, tests).double()
-                if result.shape != tests.size.shape:
-                    raise GtorchError(
-                        f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(result.shape)}."
-                    )
-                rounds.append(replace(blank, result=result.numpy()))
-                return protocol.is_positive(result)
 
-        name, read = type(self.schedule).__name__, columns_of(protocol) | columns_of(self.schedule)
-        with seeded_torch(seed), plug_in_errors(self.schedule, "schedule"):
-            self.schedule.schedule(
-                Lab(torch.from_numpy(statuses).double(), test, partial(read_trait, self.people, read))
-            )
-        if not rounds:
-            raise GtorchError(f"{name}.schedule ran no tests.")
-        records = replace(join(rounds), describe=lambda test: f"test {test + 1}")
-        if not np.bincount(records.link_person, minlength=len(statuses)).all():
-            raise GtorchError(f"{name}.schedule left some of {len(statuses):,} people out of every test.")
-        return records
+class Run:
+    """One infection's results, as a schedule asks for them."""
+
+    def __init__(self, assayer: Assayer, statuses: Flags, script: Script | None = None) -> None:
+        self.assayer, self.script, self.rounds, self.assays = assayer, script, list[Records](), list[str]()
+        self.last, self.stages = np.full((2, len(statuses) if assayer.staged else 0), -1)
+        self.read = partial(read_trait, assayer.people, columns_of(assayer.protocol) | columns_of(assayer.schedule))
+        self.lab = Lab(torch.from_numpy(statuses).double(), self.test, self.read)
+
+    def test(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        (row, place), protocol = np.nonzero(pools.numpy() != EMPTY), self.assayer.protocol
+        person = pools.numpy()[row, place]
+        blank = Records.of_assay(row, person, np.zeros(len(pools)), assay, lambda test: "a simulated test")
+        if self.assayer.staged:
+            first = person[np.searchsorted(row, np.arange(len(pools)))]
+            stage = self.stages[first] + (np.bincount(row, self.last[person] != self.last[first][row]) == 0)
+            self.last[person], self.stages[person] = sum(map(len, self.rounds)) + row, stage[row]
+            blank = self.assayer.at_stage(blank, stage)
+        if self.script:
+            self.rounds.append(replace(blank, result=self.script(blank).astype(np.float64)))
+            return torch.from_numpy(self.rounds[-1].result == 1)
+        tests = self.assayer.tests(blank, self.assays)
+        with plug_in_errors(protocol, "draw"):
+            result = protocol.draw(self.lab, pools, tests).double()
+            if result.shape != tests.size.shape:
+                raise GtorchError(
+                    f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(result.shape)}."
+                )
+            self.rounds.append(replace(blank, result=result.numpy()))
+            return protocol.is_positive(result)
+
+
+def run_together(runs: list[Run], seed: int) -> list[Records]:
+    """Each infection's results from the same tests. The schedule acts on a test that is positive for any."""
+    schedule, first = runs[0].assayer.schedule, runs[0]
+
+    def test(lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        return torch.stack([own.test(lab, pools, assay) for own in runs]).any(0)
+
+    with seeded_torch(seed), plug_in_errors(schedule, "schedule"):
+        schedule.schedule(first.lab if len(runs) == 1 else Lab(first.lab.statuses, test, first.read))
+    if not first.rounds:
+        raise GtorchError(f"{type(schedule).__name__}.schedule ran no tests.")
+    found, n = (
+        [replace(join(own.rounds), describe=lambda test: f"test {test + 1}") for own in runs],
+        len(first.lab.statuses),
+    )
+    if not np.bincount(found[0].link_person, minlength=n).all():
+        raise GtorchError(f"{type(schedule).__name__}.schedule left some of {n:,} people out of every test.")
+    return found
 
 
 def _by_stage(name: str, given: Any) -> Any:

@@ -29,6 +29,7 @@ from gtorch.study.simulation import (
     Covariates,
     SimulatedData,
     Spreads,
+    by_infection,
     linear_predictor,
     named_coefficients,
     simulate,
@@ -75,6 +76,8 @@ class Scenario:
         for name in ("method", "choose", "at"):
             object.__setattr__(self, name, tuple(dict.fromkeys(np.atleast_1d(getattr(self, name)).tolist())))
         Request.of(self.method or None, level=self.level, covariance=self.covariance)
+        if by_infection(self.coef):
+            raise GtorchError("A study takes one infection. For several, loop over gtorch.simulate and gtorch.fit.")
         for criterion in self.choose:
             Rule.of(criterion)
         if not self.choose and not len(self.at):

@@ -11,6 +11,7 @@ from gtorch.analysis.clustering import grouping_of
 from gtorch.arraytypes import Flags, Floats
 from gtorch.data import covariates as columns
 from gtorch.data.pooled import PooledData
+from gtorch.data.records import side_by_side
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, require_count
 from gtorch.latent.accuracy import Accuracy
@@ -18,12 +19,12 @@ from gtorch.latent.links import get_link
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.reading.table import Table
-from gtorch.study.assaying import Assayer
+from gtorch.study.panels import draw_statuses, tested
 
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
 MAX_LEVELS = 100
 Spreads = float | Mapping[str, float] | None
-Coefficients = Sequence[float] | Mapping[str, float]
+Coefficients = Sequence[float] | Mapping[str, Any]
 
 
 class SimulatedData(PooledData):
@@ -49,6 +50,17 @@ def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -
     if not np.isfinite(list(numbers.values())).all():
         raise GtorchError(f"coef must hold finite numbers, one of them for {INTERCEPT!r}; got {coef!r}.")
     return numbers
+
+
+def by_infection(coef: Any) -> dict[str, Coefficients] | None:
+    """Each infection's coefficients, if there are several."""
+    if not isinstance(coef, Mapping) or not any(
+        isinstance(own, list | tuple | np.ndarray | Mapping) for own in coef.values()
+    ):
+        return None
+    if len(coef) < 2 or any(np.isscalar(own) for own in coef.values()):
+        raise GtorchError(f"For several infections, coef maps two or more to their coefficients; got {coef!r}.")
+    return {str(name): own for name, own in coef.items()}
 
 
 def spreads_of(cluster_sd: Spreads, clusters: int | None) -> dict[str, float]:
@@ -118,6 +130,7 @@ def simulate(
     seed: int = 0,
     clusters: int | None = None,
     cluster_sd: Spreads = None,
+    odds_ratio: float = 1.0,
 ) -> SimulatedData:
     """Draw `n` people's statuses from a regression, and test them as `protocol` says.
 
@@ -128,24 +141,36 @@ def simulate(
 
     `cluster_sd` adds normal random intercepts. It maps columns of `covariates` to standard deviations; or it is one
     number, for the column "cluster", which `clusters` makes by dividing the rows into that many runs.
+
+    For several infections, `coef` maps each to its own coefficients, and `se` and `sp` may too. Two may have an
+    `odds_ratio` between them. A pool that is positive for any is followed up for all. The truth is then by (infection,
+    person).
     """
     rng = np.random.default_rng(require_count("seed", seed, 0))
-    table = Table.of(_people(coef, n, covariates, rng), "the table of covariates")
+    several = by_infection(coef)
+    table = Table.of(
+        _people(next(iter((several or {"": coef}).values())), n, covariates, rng), "the table of covariates"
+    )
     if clusters is not None:
         runs = np.arange(len(table)) * require_count("clusters", clusters, 2) // len(table)
         table = Table(table.frame.assign(cluster=runs + 1), table.title)
     spreads = spreads_of(cluster_sd, clusters)
-    eta = linear_predictor(table.without(*spreads), coef)
+    eta = np.array([linear_predictor(table.without(*spreads), own) for own in (several or {"": coef}).values()])
     # They have streams of their own, or they would equal covariates that a user drew from the same seed.
     for (name, spread), stream in zip(spreads.items(), rng.spawn(len(spreads)), strict=True):
         grouping = grouping_of(table, name, [name])
         eta += spread * stream.standard_normal(len(grouping))[grouping.code]
     risks = get_link(link).risk(eta)
-    statuses = rng.random(len(risks)) < risks
+    statuses = draw_statuses(risks, odds_ratio, rng)
     model = as_protocol(protocol)
     plan = model if schedule is None else as_protocol(schedule)
-    known = table if table.find("risk") else Table(table.frame.assign(risk=risks), table.title)
-    records = Assayer(model, plan, se, sp, known).run(statuses, int(rng.integers(2**62)))
+    known = (
+        table
+        if table.find("risk")
+        else Table(table.frame.assign(risk=risks[0] if len(risks) == 1 else 1 - (1 - risks).prod(0)), table.title)
+    )
+    found = tested((model, plan), (se, sp), known, list(several or [""]), statuses, int(rng.integers(2**62)))
+    records = side_by_side(found, [np.arange(len(own)) for own in found.values()]) if several else found[""]
     data = SimulatedData(Sample.of(table, records))
-    data.statuses, data.risks = statuses, risks
+    data.statuses, data.risks = (statuses, risks) if several else (statuses[0], risks[0])
     return data

@@ -4,14 +4,9 @@ import numpy as np
 import pytest
 
 import gtorch
-from cases import ACCURACY, close
+from cases import ACCURACY, ByBlock, close
 from gtorch.latent.routes import enumeration, patterns
 from gtorch_protocols import Hypercube, Overlapping, Standard
-
-
-class ByBlock(Standard):
-    def log_likelihood(self, statuses, tests):
-        return super().log_likelihood(statuses, tests)
 
 
 @pytest.mark.parametrize("protocol", [Standard(), ByBlock()], ids=["outcome", "log_likelihood"])

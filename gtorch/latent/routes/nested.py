@@ -61,7 +61,7 @@ class Nested(Route):
         structure = part.structure
         pools, pool_of_test = np.unique(structure.pool[part.tests], return_inverse=True)
         node = part.cell(structure.some_unit[pools])
-        self.sizes = [part.n_slots * len(part.blocks)]
+        self.sizes, self.n_blocks = [part.n_slots * len(part.blocks)], len(part.blocks)
         self.levels: list[Level] = []
         self._indices: list[Integers] = [np.array([part.n_slots, len(part.blocks)])]
         innermost = nesting.innermost[part.units]
@@ -82,7 +82,9 @@ class Nested(Route):
             self._indices += indices
             self.sizes.append(len(level))
             below = level
-        self.factors = PoolFactors(model, part.tests, node[pool_of_test], sum(self.sizes))
+        panel, node = model.records.panel, node[pool_of_test]
+        node = node + sum(self.sizes) * panel.infection[part.tests] if panel else node
+        self.factors = PoolFactors(model, part.tests, node, sum(self.sizes) * (2 if panel else 1))
 
     @classmethod
     def take(cls, survey: Survey, left: Flags) -> Taken:

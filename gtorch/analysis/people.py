@@ -1,0 +1,53 @@
+"""Each person's chance of infection: from their covariates alone, or given the results too."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gtorch.analysis.answers import Answers, at_place
+from gtorch.analysis.joint import fitted_states, posterior_states, state_names
+from gtorch.analysis.random_effects import shifts_for
+from gtorch.analysis.request import Place
+from gtorch.arraytypes import Floats
+from gtorch.errors import GtorchError
+from gtorch.latent.links import get_link
+from gtorch.latent.numerics import differentiable
+
+
+def _labelled(
+    answers: Answers, place: Place, values: Floats, people: pd.Index, name: str, states: bool
+) -> xr.DataArray:
+    """`values` is `(lam, person)`; or, in a joint fit, `(lam, state, person)`."""
+    coords, infections = {"lam": answers.path["lam"].values[answers.rows(place)]}, answers.recipe.infections
+    if states and not infections:
+        raise GtorchError("The four joint states need a fit with joint=True (--joint).")
+    if infections:
+        coords |= {"state": state_names(infections)} if states else {"infection": np.array(infections, object)}
+        values = values if states else values[:, 1:3] + values[:, 3:]
+    return at_place(place, xr.DataArray(values, coords | {"person": people.to_numpy()}, (*coords, "person"), name=name))
+
+
+def predict(answers: Answers, place: Place, people: pd.DataFrame, states: bool = False) -> xr.DataArray:
+    """From the penalised coefficients."""
+    recipe, rows, link = answers.recipe, answers.rows(place), get_link(answers.about["link"])
+    (matrix, offset), coef = recipe.apply(people), answers.path.get("coef_stand_in", answers.path["coef"]).values[rows]
+    if recipe.infections:
+        each = np.concatenate([coef[:, :2, None], coef[:, 2:].reshape(len(coef), 2, -1)], -1)
+        risk = fitted_states(link, each @ matrix.T + offset, answers.path["log_odds_ratio"].values[rows])
+    else:
+        shift, spread = (
+            shifts_for(answers.path_effects().isel(lam=rows), recipe.random, people) if recipe.random else (0.0, 0.0)
+        )
+        risk = link.mean_risk(coef @ matrix.T + offset + shift, spread)
+    return _labelled(answers, place, risk, pd.DataFrame(people).index, "risk", states)
+
+
+@differentiable
+def posterior(answers: Answers, place: Place, states: bool = False) -> xr.DataArray:
+    if (engine := answers.engine) is None:
+        raise GtorchError(
+            "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
+        )
+    rows, data = answers.rows(place), engine.data
+    values = posterior_states(engine, rows) if data.infections else engine.posterior(rows)[:, data.row_of_person()]
+    return _labelled(answers, place, values, data.person_ids(), "probability", states)
