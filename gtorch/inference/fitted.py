@@ -77,6 +77,7 @@ class Question:
     rule: Rule | None = None
     seed: int = 0
     p_values: bool = True  # they can take a search of their own, which a study does without
+    normalising: Callable[[Floats], Floats] | None = None  # from a score with heavier tails to a normal one
 
 
 def _nothing() -> Floats:

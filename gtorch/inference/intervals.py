@@ -11,13 +11,14 @@ from gtorch.inference import truncated
 from gtorch.inference.firth import Firth
 from gtorch.inference.fitted import Answer, Fitted, Question, Targets
 from gtorch.inference.infinite import one_sided
-from gtorch.inference.laws import laws
+from gtorch.inference.laws import Law, laws
 from gtorch.inference.methods.registry import METHODS
 from gtorch.latent.jeffreys import Jeffreys
 from gtorch.solvers.escape import Escape
 from gtorch.solvers.problem import Status
 
 NUMBERS = ("estimate", "sd", "lower", "upper", "p_value", "mc_error")
+FEW_CLUSTERS = 50
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,10 @@ def infer(fitted: Fitted, method: str, question: Question) -> Intervals:
     numbers, parts = {name: np.full((len(question.rows), len(targets.needs)), np.nan) for name in NUMBERS}, []
     for own, law in laws(likelihood, targets, fitted.path.active[question.rows] | kind.full_model, kind.halves):
         some = Targets(targets.weights[own], targets.needs[own])
-        parts.append(_infer(fitted, method, replace(question, targets=some, level=law.normal_level(question.level))))
+        asked = replace(question, targets=some, level=law.normal_level(question.level))
+        if kind.by_score and likelihood.groupings and law.freedom < FEW_CLUSTERS:
+            asked, law = replace(question, targets=some, normalising=law.normalised), Law()
+        parts.append(_infer(fitted, method, asked))
         for name, values in parts[-1].numbers.items():
             numbers[name][:, own] = law.p_value(values) if name == "p_value" else values
     status = np.max([part.status for part in parts], 0)

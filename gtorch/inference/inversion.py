@@ -1,11 +1,14 @@
 """From the score's curve, and where it could have been, to an estimate, an interval and a p-value."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.inference import truncated
 from gtorch.inference.curves import MIDDLE, NODES, Curve, Curves, interpolated
+from gtorch.inference.fitted import Question
 from gtorch.inference.roots import rising_root
 
 FAR = 1e6
@@ -28,7 +31,7 @@ def normalised(z: Floats, skew: Floats) -> Floats:
     return np.where(np.abs(excess) < 1e-3, z * (1 - excess / 6 + 5 * excess**2 / 72), root)
 
 
-def log_odds(values: Floats, region: Floats, widening: Floats) -> Floats:
+def log_odds(values: Floats, region: Floats, widening: Floats, tails: Callable[[Floats], Floats]) -> Floats:
     """That the score would lie above the one seen. `region` is in U's units at the middle, from where U is.
 
     `values` are a curve's, and then its signed root. The score is the better calibrated of the two, so the root is used
@@ -36,8 +39,8 @@ def log_odds(values: Floats, region: Floats, widening: Floats) -> Floats:
     """
     z, unit, skew = values[:, 0] / widening, np.exp(values[:, 1]) * widening, values[:, 2]
     ends = (z[:, None, None] + region / unit[:, None, None]).clip(-FAR, FAR)
-    seen, root = normalised(z, skew), values[:, 3] / widening / MARGIN
-    moved = normalised(ends, skew[:, None, None]) - seen[:, None, None]
+    seen, root = tails(normalised(z, skew)), tails(values[:, 3] / widening / MARGIN)
+    moved = tails(normalised(ends, skew[:, None, None])) - seen[:, None, None]
     seen = np.where((np.abs(root) > 0.5) & (seen * root < root**2), root, seen) + skew / (6 * (1 + skew**2))
     return np.where(np.isnan(seen + root), np.nan, truncated.log_odds(moved, -seen))
 
@@ -101,10 +104,9 @@ def _further(curve: Curve, side: int) -> list[int]:
     return nodes[~curve.filled[nodes]][:2].tolist() if abs(z) * np.exp(log_unit) > FADED else []
 
 
-def invert(
-    store: Curves, curves: list[Curve], region: Floats, widening: Floats, level: float, p_values: bool
-) -> Floats:
+def invert(store: Curves, curves: list[Curve], region: Floats, widening: Floats, question: Question) -> Floats:
     """`(4, case)`: the lower end, the estimate, the upper end and the p-value. `widening` multiplies U's spread."""
+    level, p_values, tails = question.level, question.p_values, question.normalising or np.asarray
     n, wanted, last = len(curves), special.logit([(1 - level) / 2, 0.5, (1 + level) / 2]), len(NODES) - 1
     middle, sd = (np.array([getattr(curve, name) for curve in curves]) for name in ("middle", "sd"))
     zero = (-middle / sd).clip(NODES[0], NODES[-1])
@@ -116,7 +118,7 @@ def invert(
         values, peaked = with_roots(np.stack([curve.values for curve in curves]))
         case, node = np.nonzero(~np.isnan(values[..., 3]))
         odds = np.full((n, len(NODES)), np.nan)
-        odds[case, node] = log_odds(values[case, node], region[case], widening[case])
+        odds[case, node] = log_odds(values[case, node], region[case], widening[case], tails)
         segment = _brackets(odds, wanted)
         further = [
             (curves[place], node)
@@ -134,7 +136,7 @@ def invert(
     region_of, widening_of, target = region[case], widening[case], np.arcsinh(wanted[end])
 
     def excess(place: Floats) -> Floats:
-        return np.arcsinh(log_odds(interpolated(own, found, place), region_of, widening_of)) - target
+        return np.arcsinh(log_odds(interpolated(own, found, place), region_of, widening_of, tails)) - target
 
     roots[end, case] = rising_root(excess, NODES[found], NODES[found + 1], 1e-8)
     # An end beside a node at which the fit failed is not known, and an open interval claims nothing.
@@ -146,6 +148,6 @@ def invert(
     if p_values:
         # If the fit failed before it got to zero, the last node that it reached stands in.
         nearest = np.where(np.isnan(odds), np.inf, np.abs(NODES - zero[:, None])).argmin(-1)
-        at_zero = log_odds(interpolated(values, beside, zero), region, widening)
+        at_zero = log_odds(interpolated(values, beside, zero), region, widening, tails)
         p_value = 2 * special.expit(-np.abs(np.where(np.isnan(at_zero), odds[np.arange(n), nearest], at_zero)))
     return np.vstack([middle + sd * roots, p_value])

@@ -1,7 +1,8 @@
 """Student's law in place of the normal, where a standard error rests on few clusters.
 
 Every method works with a normal law. It is given the level at which that has Student's quantile, and its p-values are
-mapped back the same way. For a Wald interval this is exactly the t interval.
+mapped back the same way. For a Wald interval this is exactly the t interval. Truncation puts more weight on the tails,
+so with random intercepts for few clusters `score` is truncated under Student's law itself.
 """
 
 from dataclasses import dataclass
@@ -27,6 +28,9 @@ class Law:
         if np.isinf(self.freedom):
             return level
         return min(1 - 1e-14, float(1 - 2 * special.ndtr(self.scale * special.stdtrit(self.freedom, (1 - level) / 2))))
+
+    def normalised(self, z: Floats) -> Floats:
+        return -np.sign(z) * special.ndtri(special.stdtr(self.freedom, -np.abs(z) / self.scale).clip(min=1e-300))
 
     def p_value(self, normal: Floats) -> Floats:
         if np.isinf(self.freedom):

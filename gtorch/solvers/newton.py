@@ -68,7 +68,11 @@ def _off_zero(start: Tensor | Solution, penalty: Penalty, count: int) -> Tensor 
 
 def _first(likelihood: Likelihood | Stack, penalty: Penalty, theta: Tensor) -> Solution:
     """Where the routes make the information costly, that of the statuses stands in until it proves too far off."""
-    if isinstance(likelihood, Stack) or not (is_costly(likelihood) and likelihood.footprint) or len(likelihood.start):
+    if isinstance(likelihood, Stack) or not (is_costly(likelihood) and likelihood.footprint):
+        return solution_at(likelihood, penalty, theta)
+    if likelihood.model.records.panel:
+        return replace(solution_at(likelihood, penalty, theta, False), information=likelihood.score_products(theta))
+    if len(likelihood.start):
         return solution_at(likelihood, penalty, theta)
     return replace(solution_at(likelihood, penalty, theta, False), information=likelihood.complete_information(theta))
 
@@ -146,7 +150,11 @@ def _with_information(
     moved, change = (trial.theta - now.theta)[..., None], (now.score - trial.score)[..., None]
     expected = now.information @ moved
     curvature, assumed = change.mT @ moved, expected.mT @ moved
-    if ((penalty.kkt(trial.theta, trial.score) > kkt / 3).any()) or (torch.minimum(curvature, assumed) <= 0).any():
+    # Two infections' information costs a dozen scores, so it is worth a few poor steps.
+    progress = 0.8 if isinstance(likelihood, Likelihood) and likelihood.model.records.panel else 3
+    if ((penalty.kkt(trial.theta, trial.score) > kkt / progress).any()) or (
+        torch.minimum(curvature, assumed) <= 0
+    ).any():
         return solution_at(likelihood, penalty, trial.theta)
     return replace(
         trial, information=now.information + change @ change.mT / curvature - expected @ expected.mT / assumed

@@ -71,7 +71,7 @@ def score(fitted: Fitted, question: Question) -> list[Answer]:
     if not cases:
         return answers
     widening = np.array([robust_widening(curve) if question.covariance == "sandwich" else 1.0 for curve in cases])
-    found = invert(store, cases, _regions(answers), widening, question.level, question.p_values)
+    found = invert(store, cases, _regions(answers), widening, question)
     parts = np.split(np.vstack([found, widening]), np.cumsum([len(answer.targets) for answer in answers]), 1)
     return [
         replace(answer, estimate=own[1], sd=answer.sd * own[4], region=None, ends=own[[0, 2, 3]])

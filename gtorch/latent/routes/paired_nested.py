@@ -10,6 +10,9 @@ from torch import Tensor
 
 from gtorch.latent.routes.nested import Nested
 from gtorch.latent.routes.paired import Paired
+from gtorch.latent.structure import Nesting
+from gtorch.latent.survey import Part
+from gtorch.latent.testmodel import TestModel
 
 LEAST_LIKELIHOOD = -100.0  # of a result beside the other's, in logs
 
@@ -17,6 +20,10 @@ LEAST_LIKELIHOOD = -100.0  # of a result beside the other's, in logs
 class PairedNested(Paired, Nested):
     name = "nested pairs"
     needs_trial = False
+
+    def __init__(self, model: TestModel, part: Part, nesting: Nesting) -> None:
+        super().__init__(model, part, nesting)
+        self.footprint = 8 * self.sizes[0]
 
     def tables(self) -> Tensor:  # type: ignore[override]
         """`(3, infection, node)`: each node's likelihood if negative and if positive, over the larger; and its log."""
