@@ -8,7 +8,16 @@ from typing import Any
 import gtorch
 import gtorch_protocols
 
-MODULES = (gtorch, gtorch.planning, gtorch.bayes, gtorch.study, gtorch.testing, gtorch.datasets, gtorch_protocols)
+MODULES = (
+    gtorch,
+    gtorch.planning,
+    gtorch.bayes,
+    gtorch.sklearn,
+    gtorch.study,
+    gtorch.testing,
+    gtorch.datasets,
+    gtorch_protocols,
+)
 MADE_FOR_YOU = (
     "Choice",
     "Fit",

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gtorch.latent.accuracy import Estimate
     from gtorch.present.export import write_table
     from gtorch.present.prevalence_plot import plot_prevalence
+    from gtorch.present.report import report_prevalence
     from gtorch.protocol import Protocol, Tests, get_protocol, list_protocols
     from gtorch.reading.reader import read_table
     from gtorch.results.choice import Choice
@@ -47,6 +48,7 @@ __all__ = [
     "prevalence",
     "prevalence_difference",
     "read_table",
+    "report_prevalence",
     "simulate",
     "vector_index",
     "write_table",
@@ -60,6 +62,7 @@ _HOMES = {
     "analysis.vector_index": ["vector_index"],
     "present.prevalence_plot": ["plot_prevalence"],
     "analysis.module": ["PooledLikelihood"],
+    "present.report": ["report_prevalence"],
     "lab": ["Lab"],
     "latent.accuracy": ["Estimate"],
     "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
@@ -71,7 +74,7 @@ _HOMES = {
     "analysis.prevalence": ["prevalence"],
     "study.simulation": ["SimulatedData", "simulate"],
 }
-_MODULES = ["bayes", "datasets", "planning", "study", "testing"]
+_MODULES = ["bayes", "datasets", "planning", "sklearn", "study", "testing"]
 
 
 def __getattr__(name: str) -> Any:

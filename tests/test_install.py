@@ -27,7 +27,7 @@ def test_the_lowest_versions_declared_pass_the_main_tests(run):
     lowest = [re.sub(r">=([^,]*).*", r"==\1", need) for need in needs]
     assert all("==" in need for need in lowest)
     run(sys.executable, "-m", "venv", "old")
-    run("old/bin/pip", "install", "--no-compile", ROOT, *lowest, "pytest", "hypothesis", "openpyxl", "xlwt")
+    run("old/bin/pip", "install", "--no-compile", ROOT, *lowest, "pytest", "hypothesis", "openpyxl", "xlwt", "markdown")
     main = [ROOT / "tests" / name for name in ("release", "reading", "data", "results", "cli", "test_datasets.py")]
     assert " passed" in run("old/bin/pytest", "-m", "not slow", "-q", "--tb=short", "-p", "no:cacheprovider", *main)
 
@@ -41,7 +41,7 @@ def test_a_new_install_runs_the_demo_and_finds_the_protocols(source, run, tmp_pa
     package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.resolve().as_uri()}"
     run(sys.executable, "-m", "venv", "new")
     run("new/bin/pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", package)
-    assert "Adjusted (hybrid)" in run("new/bin/gtorch", "demo", "--report", "report.html")
+    assert "Adjusted (score)" in run("new/bin/gtorch", "demo", "--report", "report.html")
     assert "dorfman:size=4" in run("new/bin/gtorch", "protocols")
     assert run("new/bin/python", "-c", "import gtorch; print(gtorch.__file__)").startswith(str(tmp_path.resolve()))
     real = {

@@ -2,15 +2,11 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping
 from typing import NotRequired, TypedDict
-
-import numpy as np
 
 from gtorch.analysis.clustering import CORRECTIONS
 from gtorch.analysis.engine import Engine
-from gtorch.arraytypes import Floats
-from gtorch.latent.accuracy import Accuracy, Estimate
+from gtorch.latent.accuracy import describe_accuracy
 from gtorch.latent.mixed import Mixed
 from gtorch.names import are_intercepts
 from gtorch.protocol import Protocol
@@ -94,19 +90,6 @@ def _describe_clusters(engine: Engine) -> str:
         return ""
     how = CORRECTIONS[settings.cluster_correction]
     return f"{len(settings.cluster):,}, by {settings.cluster.name}; errors are robust, with {how}"
-
-
-def describe_accuracy(given: Accuracy, own: Floats) -> str:
-    """Se or Sp in words. `own` is the tests' column."""
-    if isinstance(given, Mapping):
-        return ", ".join(f"{assay} {describe_accuracy(value, own)}" for assay, value in given.items())
-    if isinstance(given, Estimate):
-        return f"estimated, with validation {given.correct}/{given.of}" if given.of else "estimated"
-    if given is not None:
-        return f"{given:g}"
-    if np.isnan(own).all():
-        return ""
-    return f"{own.min():g}" + (f" to {own.max():g}" if np.ptp(own) else "") + " (from the tests)"
 
 
 def describe_protocol(protocol: Protocol) -> str:

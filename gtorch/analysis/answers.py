@@ -11,7 +11,7 @@ import xarray as xr
 from gtorch.analysis.about import About, describe_protocol
 from gtorch.analysis.accuracy_grid import accuracy_grid
 from gtorch.analysis.audit import audit_dataset
-from gtorch.analysis.averaged import averaged_dataset
+from gtorch.analysis.averaged import adjusted_dataset, averaged_dataset, refit_dataset
 from gtorch.analysis.choosing import least_row, row_at
 from gtorch.analysis.engine import Engine
 from gtorch.analysis.groups import By, names_in
@@ -19,16 +19,20 @@ from gtorch.analysis.intervals import intervals_dataset
 from gtorch.analysis.joint import association_dataset
 from gtorch.analysis.labelling import labelled, labels
 from gtorch.analysis.path import path_dataset, validation_dataset
+from gtorch.analysis.prevalence import prevalence
 from gtorch.analysis.random_effects import components_dataset, effects_dataset, path_effects_dataset
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.analysis.unpenalised import parameters_dataset, tests_dataset
 from gtorch.arraytypes import Integers
 from gtorch.data.design import Recipe
+from gtorch.data.pooled import PooledData
 from gtorch.errors import GtorchError, held_warnings, require_count, require_level, require_one_of, warn
 from gtorch.inference.fitted import Rule
 from gtorch.inference.refit import COVARIANCES
 from gtorch.latent.numerics import differentiable
 from gtorch.protocol import Protocol, as_protocol
+
+ONE_METHOD = "Pick one method with .sel({'method': name}), not .sel(method=name)"
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,7 @@ class Answers:
             "covariance": request.covariance,
             "lam_choice": rule.name if rule else "fixed",
             "warnings": "\n".join(notes),
-        }
+        } | ({"hint": ONE_METHOD} if len(names) > 1 else {})
         coords = labels(method=names, **{dim: parts[0].variables[dim].values for dim in ("lam", "term")})
         return at_place(place, labelled(variables, coords, self.path.attrs | attrs))
 
@@ -149,6 +153,35 @@ class Answers:
         self._require_one_infection("A fit's own prevalence")
         key = {"prevalence": names_in(by), "level": require_level(level), "at": row}
         return self._recall(key, lambda engine: averaged_dataset(engine, row, by, level))
+
+    def plain_prevalence(self, level: float) -> xr.Dataset:
+        """From the results alone, with no covariates."""
+
+        def compute(engine: Engine) -> xr.Dataset:
+            own, data = engine.settings, PooledData(engine.data)
+            options: dict[str, Any] = {
+                name: getattr(own, name) for name in ("se", "sp", "protocol", "cluster_correction")
+            }
+            groupings = (own.cluster,) if own.cluster else own.random
+            cluster = groupings[0].columns if groupings else None
+            found = prevalence(data, level=level, cluster=cluster, joint=bool(data.infections), **options)
+            return found[["estimate", "lower", "upper"]].drop_attrs().assign_attrs(level=level)
+
+        return self._recall({"prevalence": None, "level": level}, compute)
+
+    def refit(self, row: int) -> xr.Dataset:
+        self._require_one_infection("A prediction from the refit")
+        return self._recall({"refit": row}, lambda engine: refit_dataset(engine, row))
+
+    def adjusted(self, row: int, column: str, at: Sequence[Any] | None, level: float) -> xr.Dataset:
+        self._require_one_infection("An adjusted prevalence")
+        key = {"adjusted": str(column), "values": repr(at), "level": require_level(level), "at": row}
+        return self._recall(key, lambda engine: adjusted_dataset(engine, row, column, at, level))
+
+    def adjustments(self, place: Place) -> list[xr.Dataset]:
+        """Those that were asked for at this place."""
+        keys = ((json.loads(key), found) for key, found in self.stored.items())
+        return [found for key, found in keys if "adjusted" in key and key["at"] == place.row]
 
     def test(self, terms: str | Sequence[str] | None, covariance: str) -> xr.Dataset:
         require_one_of("covariance", covariance, COVARIANCES[:2])

@@ -41,7 +41,7 @@ class JointScaling(Scaling):
 def _require_positives(likelihood: Likelihood, data: Sample) -> None:
     protocol = likelihood.model.protocol
     for name in data.infections:
-        result = data.records.result[data.records.panel and data.records.panel.infection == data.infections.index(name)]
+        result = data.records.of_infection(name).result
         readable = overrides(protocol, "is_positive") or np.isin(result, (0, 1)).all()
         if readable and not to_array(protocol.is_positive(to_tensor(result, likelihood.device))).any():
             raise GtorchError(

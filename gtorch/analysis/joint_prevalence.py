@@ -87,6 +87,11 @@ def joint_prevalence(sample: Sample, by: By, how: Estimation, cluster: By, corre
     parts = for_each(labels, work) if len(labels) > 1 else {"all": _of_group(sample, how, clustering)}
     found = xr.concat(list(parts.values()), "group", data_vars="all").transpose(..., "group")
     coords = {"infection": np.array(sample.infections, object), "state": state_names(sample.infections)}
-    attrs = how.attributes() | {"interval": "wald", "status": "ok", "left_out": sample.left_out}
+    attrs = how.attributes() | {
+        "interval": "wald",
+        "status": "ok",
+        "left_out": sample.left_out,
+        "accuracy": how.accuracy(sample),
+    }
     attrs |= {"clusters": f"They allow for clusters of {':'.join(names_in(cluster))}."} if cluster else {}
     return found.assign_coords(coords | groups.coords(list(map(str, found.variables)))).assign_attrs(attrs)

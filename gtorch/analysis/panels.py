@@ -56,6 +56,8 @@ def along_infections(parts: Mapping[str, Any]) -> Any:
         labels = labels[~labels.index.duplicated()].reindex(whole.indexes[first[name].dims[0]])
         whole = whole.assign_coords({name: (first[name].dims, labels.to_numpy())})
     said = {name: own.attrs.get("warnings", "").splitlines() for name, own in parts.items()}
+    if len({own.attrs.get("accuracy") for own in parts.values()}) > 1:
+        whole.attrs["accuracy"] = ". ".join(for_infection(name, own.attrs["accuracy"]) for name, own in parts.items())
     return whole.assign_attrs({"warnings": "\n".join(attributed(said))} if "warnings" in first.attrs else {})
 
 

@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from gtorch.analysis.answers import Answers, at_place
 from gtorch.analysis.joint import fitted_states, posterior_states, state_names
 from gtorch.analysis.random_effects import shifts_for
-from gtorch.analysis.request import Place
+from gtorch.analysis.request import Place, Request
 from gtorch.arraytypes import Floats
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, require_level, require_one_of
 from gtorch.latent.links import get_link
 from gtorch.latent.numerics import differentiable
+
+MAX_ADJUSTED = 500
 
 
 def _labelled(
@@ -51,3 +54,28 @@ def posterior(answers: Answers, place: Place, states: bool = False) -> xr.DataAr
     rows, data = answers.rows(place), engine.data
     values = posterior_states(engine, rows) if data.infections else engine.posterior(rows)[:, data.row_of_person()]
     return _labelled(answers, place, values, data.person_ids(), "probability", states)
+
+
+def predict_interval(answers: Answers, place: Place, people: pd.DataFrame, method: str, level: float) -> xr.Dataset:
+    """A person's linear predictor is a contrast of the selected terms, so `hybrid` can allow for their selection."""
+    require_one_of("method for a prediction", method, ("naive", "hybrid"))
+    refit, (matrix, offset) = answers.refit(int(answers.rows(place)[0])), answers.recipe.apply(people)
+    terms, note = refit["term"].values.tolist(), refit.attrs["selection"]
+    matrix = matrix[:, [answers.recipe.all_terms.index(term) for term in terms]]
+    eta, quantile = (
+        matrix @ refit["estimate"].values,
+        special.stdtrit(min(refit.attrs["freedom"], 1e12), (1 + require_level(level)) / 2),
+    )
+    half = quantile * np.sqrt((matrix @ refit["covariance"].values * matrix).sum(-1))
+    ends = np.array([eta, eta - half, eta + half])
+    if method == "hybrid":
+        if len(matrix) > MAX_ADJUSTED:
+            raise GtorchError(
+                f"Hybrid intervals take up to {MAX_ADJUSTED} people at a time; there are {len(matrix):,}."
+            )
+        contrasts = {f"person {row}": dict(zip(terms, own, strict=True)) for row, own in enumerate(matrix.tolist())}
+        found = answers.infer(place, Request.of(method, level=level, contrasts=contrasts)).isel(method=0)
+        ends[1:], note = (found["lower"], found["upper"]), "The intervals allow for the selection of terms."
+    lasso, risks = predict(answers, place, people), get_link(answers.about["link"]).risk(ends + offset)
+    variables = {name: lasso.copy(data=own) for name, own in zip(("estimate", "lower", "upper"), risks, strict=True)}
+    return xr.Dataset(variables | {"lasso": lasso}, attrs={"level": level, "selection": note})

@@ -150,7 +150,7 @@ def rated_groups(sample: Sample, groups: Grouping, how: Estimation) -> tuple[xr.
         warn(f"The results say nothing about the prevalence in {listed(groups.labels[np.isnan(rated.estimate)])}.")
     _caution(groups, rated, how, tally, variables["n_positive_pools"] == variables["n_tests"])
     result = xr.Dataset({name: ("group", values) for name, values in variables.items()})
-    attributes = how.attributes() | {"status": status, "left_out": sample.left_out}
+    attributes = how.attributes() | {"status": status, "left_out": sample.left_out, "accuracy": how.accuracy(sample)}
     return result.assign_coords(groups.coords(list(variables))).assign_attrs(attributes), rated
 
 

@@ -53,6 +53,16 @@ class Estimation:
                 "estimator='mle' with interval='profile' suits any data."
             )
 
+    def accuracy(self, sample: Sample) -> str:
+        """In words."""
+        rates = (
+            ("sensitivity", self.se, sample.records.sensitivity),
+            ("specificity", self.sp, sample.records.specificity),
+        )
+        name = self.protocol if isinstance(self.protocol, str | None) else type(self.protocol).__name__
+        parts = [f"{rate} {text}" for rate, given, own in rates if (text := accuracy.describe_accuracy(given, own))]
+        return "; ".join(parts + [f"the protocol {name}"] * bool(name))
+
     def attributes(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("level", "estimator", "interval", "per")}
 

@@ -7,6 +7,7 @@ import typer
 
 import gtorch
 from gtorch.cli import analyse, catalogue, plan, prevalence, simulation
+from gtorch.cli.examples import help_of
 from gtorch.cli.options import flattened
 from gtorch.errors import GtorchError, printable
 
@@ -25,7 +26,8 @@ for command in (
     simulation.paper,
     catalogue.protocols,
 ):
-    app.command()(flattened(command))
+    about = command.__doc__ or ""
+    app.command(help=help_of(command.__name__, about), short_help=about)(flattened(command))
 
 
 def _version(asked: bool) -> None:

@@ -7,8 +7,23 @@ import typer
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import Analysis, Assay, File, Joint, Out, Penalty, Picking, Reading, Source, Terms, Text, option
+from gtorch.cli.options import (
+    Analysis,
+    Assay,
+    File,
+    Joint,
+    Level,
+    Out,
+    Penalty,
+    Picking,
+    Reading,
+    Source,
+    Terms,
+    Text,
+    option,
+)
 from gtorch.cli.output import check_outputs, warnings_last
+from gtorch.cli.suggesting import suggesting
 from gtorch.errors import GtorchError
 
 Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A file from `gtorch fit --save`.")]
@@ -21,8 +36,16 @@ SIMULATED = (
 def _check(analysis: Analysis, *inputs: Path | None) -> None:
     check_outputs(
         inputs,
-        (analysis.out, analysis.posterior, analysis.vary_out, analysis.audit_out, analysis.cluster_effects),
-        (analysis.report, analysis.save),
+        (
+            analysis.out,
+            analysis.table,
+            analysis.posterior,
+            analysis.vary_out,
+            analysis.audit_out,
+            analysis.cluster_effects,
+        ),
+        (analysis.save,),
+        report=analysis.report,
     )
 
 
@@ -36,7 +59,7 @@ def fit(
     if terms.covariates is not None and terms.formula is not None:
         raise GtorchError("Give --covariates or --formula, not both.")
     _check(analysis, file, source.tests)
-    with warnings_last() as notes:
+    with warnings_last() as notes, suggesting("fit", file, source, assay):
         options = parsing.assay(assay) | parsing.penalty(penalty)
         options |= {
             "joint": joint,
@@ -77,13 +100,16 @@ def predict(
     reading: Reading,
     picking: Picking,
     person: Annotated[Text, option(None, "The person's id. By default, the row's number.", "COL")] = None,
+    refit: Annotated[bool, option(None, "Give the refit's risks, with intervals.", name="--refit")] = False,
+    level: Level = 0.95,
     out: Out = None,
 ) -> None:
     """Give new people's risks from a saved fit."""
     from gtorch.analysis.people import predict as risks_of
+    from gtorch.analysis.people import predict_interval
     from gtorch.cli.presenting import by_lam, places
     from gtorch.data.layouts import person_ids
-    from gtorch.present.tables import risk_table
+    from gtorch.present.risks import prediction_table, risk_table
     from gtorch.reading.table import Table
     from gtorch.results.panel import combined, parts_of
 
@@ -95,8 +121,14 @@ def predict(
             for name, own in parts.items()
         }
         risks = combined(parts, each)
+        if refit:
+            answers, *others = parts.values()
+            place, *more = places(answers, picking)
+            if others or more:
+                raise GtorchError("--refit takes one infection, at one λ. Add --choose or --at.")
+            risks = predict_interval(answers, place, people, "naive", level)
         risks = risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy()) if person else risks
         if out:
             gtorch.write_table(risks, out)
         else:
-            print(risk_table(risks, "Person" if person else "Row"))
+            print((prediction_table if refit else risk_table)(risks, "Person" if person else "Row"))

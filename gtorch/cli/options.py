@@ -1,18 +1,50 @@
 """The options that several commands share, in groups."""
 
+import copy
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
+
+FIRST: tuple[str, ...] = (
+    "saved",
+    "file",
+    "name",
+    "prevalence",
+    "result",
+    "pool",
+    "retest",
+    "size",
+    "se",
+    "sp",
+    "by",
+    "per",
+    "covariates",
+)
+FIRST += ("formula", "report", "table", "plot", "out")
 
 
 def option(panel: str | None, help: str, metavar: str | None = None, name: str | None = None) -> Any:
     return typer.Option(*([name] if name else []), help=help, metavar=metavar, rich_help_panel=panel)
+
+
+def _rank(name: str) -> int:
+    return FIRST.index(name) if name in FIRST else len(FIRST)
+
+
+def _promoted(parameter: inspect.Parameter) -> inspect.Parameter:
+    """The common options go in the first panel."""
+    kind, info = get_args(parameter.annotation)
+    if parameter.name not in FIRST or not isinstance(info, typer.models.OptionInfo):
+        return parameter
+    info = copy.copy(info)
+    info.rich_help_panel = None
+    return parameter.replace(annotation=Annotated[kind, info])
 
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
@@ -33,15 +65,17 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in own.items()
         for item in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])  # type: ignore[arg-type]
     ]
+    parameters = sorted(map(_promoted, parameters), key=lambda item: _rank(item.name))
     wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapped.__annotations__ = {item.name: item.annotation for item in parameters}
     return wrapped
 
 
 Text = str | None
-Out = Annotated[Path | None, option("Output", "Write the numbers as .csv, .json or .nc.", "FILE")]
+Out = Annotated[Path | None, option("Output", "Write the numbers as .csv, .xlsx, .json or .nc.", "FILE")]
 Plot = Annotated[Path | None, option("Output", "Draw the result as .png, .svg or .pdf.", "FILE")]
 Joint = Annotated[bool, option("Infections", "Model two infections together, with an odds ratio.", name="--joint")]
+Report = Annotated[Path | None, option("Output", "Write a self-contained HTML report.", "FILE")]
 Level = Annotated[float, option("Intervals", "The confidence level.")]
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
 Seed = Annotated[int, option(None, "Seeds everything that is random.")]
@@ -186,6 +220,10 @@ class Analysis(Inference):
             "Intervals", "With --lam 0: Wald and likelihood-ratio tests that these are zero. May be repeated.", "A,B"
         ),
     ] = None
+    adjusted: Annotated[
+        list[str] | None,
+        option("Intervals", "Adjusted prevalences and risk ratios: sex, or age=20,30. May be repeated.", "COL"),
+    ] = None
     vary_se: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Se.", "X,Y")] = None
     vary_sp: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Sp.", "X,Y")] = None
     audit: Annotated[
@@ -196,7 +234,10 @@ class Analysis(Inference):
         Text, option("Audit", "The protocol that was followed, if it is not recognised: halving:size=8.", "NAME")
     ] = None
     out: Out = None
-    report: Annotated[Path | None, option("Output", "Write a self-contained HTML report.", "FILE")] = None
+    report: Report = None
+    table: Annotated[Path | None, option("Output", "Write a table for a paper: .xlsx, .tex, .md or .csv.", "FILE")] = (
+        None
+    )
     posterior: Annotated[Path | None, option("Output", "Write each person's probability of infection.", "FILE")] = None
     cluster_effects: Annotated[Path | None, option("Output", "Write each cluster's random intercept.", "FILE")] = None
     audit_out: Annotated[Path | None, option("Output", "Write the numbers from --audit.", "FILE")] = None

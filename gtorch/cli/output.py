@@ -1,5 +1,6 @@
 """What the commands print and write."""
 
+import shlex
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,14 +18,19 @@ def check_outputs(
     tables: Sequence[Path | None],
     others: Sequence[Path | None] = (),
     picture: Path | None = None,
+    report: Path | None = None,
 ) -> None:
     """Refuse a bad name before the work, not after it."""
     from gtorch.present.export import writer_for
 
     sources = [path for path in inputs if path]
-    targets = [check_target(path, sources).resolve() for path in (*tables, *others, picture) if path]
+    targets = [check_target(path, sources).resolve() for path in (*tables, *others, picture, report) if path]
     for path in filter(None, tables):
         writer_for(path)
+    if report:
+        from gtorch.present.report import check_name
+
+        check_name(report)
     if picture and picture.suffix.lower() not in PICTURES:
         raise GtorchError(f"Cannot tell what to draw in {picture}. End its name in {', '.join(PICTURES)}.")
     if len(set(targets)) < len(targets):
@@ -50,3 +56,7 @@ def draw(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
     with atomic(path) as scratch:
         figure.savefig(scratch, dpi=150)
     pyplot.close(figure)
+
+
+def command_line() -> str:
+    return shlex.join(["gtorch", *sys.argv[1:]])

@@ -1,7 +1,5 @@
 """A fit's intervals, printed and written as the options ask."""
 
-import shlex
-import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +11,12 @@ from gtorch.analysis.people import posterior
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.cli import parsing
 from gtorch.cli.options import Analysis, Picking
-from gtorch.errors import GtorchError
+from gtorch.cli.output import command_line
+from gtorch.errors import GtorchError, held_warnings
 from gtorch.inference.fitted import Rule
 from gtorch.present.findings import Findings
-from gtorch.results.gathering import for_report, gather, shown
-from gtorch.results.panel import combined, each, merged, parts_of
+from gtorch.results.gathering import as_frame, for_table, gather, shown
+from gtorch.results.panel import background_of, combined, each, merged, parts_of
 
 
 def places(answers: Answers, picking: Picking, folds: int = 5, seed: int = 0) -> list[Place]:
@@ -48,15 +47,22 @@ def _asked(answers: Answers, analysis: Analysis, request: Request, variation: Va
     picked, files = places(answers, analysis, analysis.folds, analysis.seed), dict[str, Any]()
     if variation and len(picked) > 1:
         raise GtorchError("--vary-se and --vary-sp need one λ. Add --choose or --at.")
-    if (analysis.audit or analysis.cluster_effects) and len(picked) > 1:
-        raise GtorchError("--audit and --cluster-effects need one λ. Add --choose or --at.")
+    if (analysis.audit or analysis.cluster_effects or analysis.adjusted) and len(picked) > 1:
+        raise GtorchError("--audit, --adjusted and --cluster-effects need one λ. Add --choose or --at.")
     plain = replace(request, contrasts=None)
     if analysis.cluster_effects:
         files["cluster_effects"] = answers.cluster_effects(int(answers.rows(picked[0])[0]), request.level)
     if analysis.audit:
         schedule = parsing.protocol(analysis.audit_schedule)
         files["audit_out"] = answers.audit(picked[0], plain, analysis.audit_replicates, schedule).drop_dims("term")
-    findings = gather(answers, picked, request, variation, [parsing.names(text) for text in analysis.hypothesis or ()])
+    hypotheses = [parsing.names(text) for text in analysis.hypothesis or ()]
+    adjusted = [
+        (column, parsing.names(at) or None) for column, _, at in (own.partition("=") for own in analysis.adjusted or ())
+    ]
+    findings = gather(answers, picked, request, variation, hypotheses, adjusted)
+    if analysis.table:
+        with held_warnings():  # the findings have them
+            files["table"] = by_lam([for_table(answers, place, request) for place in picked])
     if analysis.posterior:
         files["posterior"] = by_lam([posterior(answers, place, bool(answers.recipe.infections)) for place in picked])
     # Files hold what `infer` gives, whichever method the summary leads with.
@@ -99,12 +105,13 @@ def present(fit: Any, analysis: Analysis, notes: list[str], remarks: tuple[str, 
     print(*remarks, findings.summary(), sep="\n\n")
     for option in first.files:
         if path := getattr(analysis, option):
-            gtorch.write_table(combined(parts, {name: own.files[option] for name, own in asked.items()}), path)
+            result = combined(parts, {name: own.files[option] for name, own in asked.items()})
+            gtorch.write_table(as_frame(result, parts[name]) if option == "table" else result, path)
     if analysis.report:
         from gtorch.present import report
 
-        background = for_report(parts[name], first.picked[0], request, findings)
-        background.settings["Command"] = shlex.join(["gtorch", *sys.argv[1:]])
+        background = background_of(parts, {name: own.picked[0] for name, own in asked.items()}, request, findings)
+        background.settings["Command"] = command_line()
         report.write(analysis.report, findings, background, remarks)
     if analysis.save:
         fit.save(analysis.save)

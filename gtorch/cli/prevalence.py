@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import Assay, File, Joint, Level, Out, Plot, Source, Text, option
-from gtorch.cli.output import check_outputs, draw, warnings_last
+from gtorch.cli.options import Assay, File, Joint, Level, Out, Plot, Report, Source, Text, option
+from gtorch.cli.output import check_outputs, command_line, draw, warnings_last
+from gtorch.cli.suggesting import suggesting
 from gtorch.errors import GtorchError
 
 
@@ -57,11 +58,12 @@ def prevalence(
     joint: Joint = False,
     out: Out = None,
     plot: Plot = None,
+    report: Report = None,
 ) -> None:
     """Estimate the prevalence, overall or by group; or differences between groups; or the vector index."""
     from gtorch.present.prevalence import rate_table
 
-    check_outputs((file, source.tests), (out,), picture=plot)
+    check_outputs((file, source.tests), (out,), picture=plot, report=report)
     compared, trapped = any(vars(comparing).values()), any(vars(trapping).values())
     if trapped and (compared or rating.per is not None or not trapping.species):
         raise GtorchError("--vector-index needs --species, and takes no --per or --difference.")
@@ -73,7 +75,7 @@ def prevalence(
     options["by"] = parsing.names(rating.by)
     if rating.cluster:
         options["cluster"] = parsing.names(rating.cluster)
-    with warnings_last():
+    with warnings_last() as notes, suggesting("prevalence", file, source, assay):
         options |= parsing.assay(assay) | {"data": loading.load(file, source)}
         if trapped:
             more: dict[str, Any] = {"nights": trapping.nights, "collection": parsing.names(trapping.collection)}
@@ -86,5 +88,9 @@ def prevalence(
         if plot:
             draw(gtorch.plot_prevalence, found, plot)
         print(rate_table(found))
+        if report:
+            from gtorch.present.report import write_rates
+
+            write_rates(found, report, [f"From {file.name}."], notes, command_line())
         if out:
             gtorch.write_table(found, out)

@@ -93,7 +93,7 @@ def _client(address: str | None) -> Iterator[Any]:
 
         client = Client(address, timeout=10)
     except ImportError as error:
-        raise GtorchError("--scheduler needs Dask: pip install 'gtorch[cluster]'.") from error
+        raise GtorchError("--scheduler needs Dask: in gtorch's folder, run pip install '.[cluster]'.") from error
     except (OSError, ValueError) as error:
         raise GtorchError(f"Cannot reach the Dask scheduler at {address}: {error}.") from error
     with client:

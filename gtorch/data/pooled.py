@@ -286,7 +286,9 @@ class PooledData:
         The members are row numbers of `people`, from 1. Without covariates, `people` can be left out.
         """
         intake, table = Intake(Coding()), None if people is None else Table.of(people, "the table of people")
-        records, n = infections.of_wide_matrix(intake.table(matrix, "the matrix"), table and len(table), intake)
+        records, n = infections.of_wide_matrix(
+            intake.table(matrix, "the matrix"), None if table is None else len(table), intake
+        )
         table = table or Table(pd.DataFrame(index=range(1, n + 1)), "the matrix")
         return cls._of(Sample.of(table, records, None, _source(matrix)), intake)
 

@@ -139,3 +139,16 @@ def _by_infection(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | 
                 whole.value[tests], whole.slot[tests] = part.value, part.slot + (part.slot >= 0) * len(estimates)
         estimates |= {for_infection(name, key): value for key, value in found[2].items()}
     return rates[0], rates[1], estimates
+
+
+def describe_accuracy(given: Accuracy, own: Floats) -> str:
+    """Se or Sp in words. `own` is the tests' column."""
+    if isinstance(given, Mapping):
+        return ", ".join(f"{assay} {describe_accuracy(value, own)}" for assay, value in given.items())
+    if isinstance(given, Estimate):
+        return f"estimated, with validation {given.correct}/{given.of}" if given.of else "estimated"
+    if given is not None:
+        return f"{given:g}"
+    if np.isnan(own).all():
+        return ""
+    return f"{own.min():g}" + (f" to {own.max():g}" if np.ptp(own) else "") + " (from the tests)"

@@ -80,6 +80,23 @@ def measure(make: Maker, risks: Floats, repeats: bool, specimens: int, seed: int
     return found, "exact" if exact else "simulated"
 
 
+def _of_panel(
+    protocols: tuple[Protocol, Protocol],
+    rates: tuple[Any, Any],
+    prevalences: Mapping[str, float],
+    odds_ratio: float,
+    people: pd.DataFrame | None,
+    specimens: int,
+    seed: int,
+) -> list[Measured]:
+    levels, rng = np.array([share("Each prevalence", own) for own in prevalences.values()]), np.random.default_rng(seed)
+    size = period_of(lambda risks: Assayer(*protocols, 1, 1, population(risks, people))) or 1
+    table = population(np.full(-(-specimens // size) * size, 0.5), people)
+    statuses = draw_statuses(levels[:, None].repeat(len(table), 1), odds_ratio, rng)
+    each = tested(protocols, rates, table, list(prevalences), statuses, int(rng.integers(2**62))).values()
+    return [observed(protocols[0], *own) for own in zip(each, statuses, strict=True)]
+
+
 def characteristics(
     protocol: Protocol | str,
     prevalence: Any = None,
@@ -124,21 +141,12 @@ def characteristics(
 
     named = " in ".join(dict.fromkeys(map(describe_protocol, (model, plan))))
     if isinstance(prevalence, Mapping):
-        levels, rng = (
-            np.array([share("Each prevalence", own) for own in prevalence.values()]),
-            np.random.default_rng(seed),
-        )
-        size, names = (
-            (people is None and period_of(lambda risks: Assayer(model, plan, 1, 1, population(risks)))) or 1,
-            list(prevalence),
-        )
-        table = population(np.full(-(-specimens // size) * size, 0.5), people)
-        statuses = draw_statuses(levels[:, None].repeat(len(table), 1), odds_ratio, rng)
-        each = tested((model, plan), (se, sp), table, names, statuses, int(rng.integers(2**62))).values()
-        result = _dataset(
-            [observed(model, *own) for own in zip(each, statuses, strict=True)], "infection", named, "simulated"
-        )
-        return result.assign_coords(infection=np.array(names, object), prevalence=("infection", levels))
+        each = _of_panel((model, plan), (se, sp), prevalence, odds_ratio, people, specimens, seed)
+        labels = {
+            "infection": np.array(list(prevalence), object),
+            "prevalence": ("infection", list(prevalence.values())),
+        }
+        return _dataset(each, "infection", named, "simulated").assign_coords(labels)
     if odds_ratio != 1:
         raise GtorchError("odds_ratio needs two infections, as in prevalence={'ct': 0.08, 'ng': 0.02}.")
     if risks is not None:

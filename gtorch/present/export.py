@@ -1,5 +1,6 @@
 """Results as tidy files."""
 
+import pandas as pd
 import xarray as xr
 
 from gtorch.errors import GtorchError
@@ -16,11 +17,16 @@ def writer_for(path: PathLike) -> Writer:
     return WRITERS[suffix]
 
 
-def write_table(result: xr.Dataset | xr.DataArray, path: PathLike) -> None:
-    """Write any result as tidy `.csv` or `.json`, or as `.nc`, but never over a file that `read_table` has read.
+def write_table(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike) -> None:
+    """Write any result, or a frame from `table`, but never over a file that `read_table` has read.
 
-    JSON has the result's `attributes` and its `rows`, with null for NaN and "Infinity" for an infinite end.
+    `.csv`, `.xlsx`, `.json` and `.nc` keep every digit. `.tex` (LaTeX, with booktabs) and `.md` are rounded for a
+    paper. JSON has the result's `attributes` and its `rows`, with null for NaN and "Infinity" for an infinite end.
     """
     write = writer_for(path)
+    if isinstance(result, pd.DataFrame):
+        table = Table(frame=result.reset_index() if any(result.index.names) else result)
+    else:
+        table = Table(source=result.to_dataset() if isinstance(result, xr.DataArray) else result)
     with atomic(path) as scratch:
-        write(Table(source=result.to_dataset() if isinstance(result, xr.DataArray) else result), scratch)
+        write(table, scratch)

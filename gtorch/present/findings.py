@@ -9,6 +9,7 @@ import xarray as xr
 from gtorch.names import are_intercepts
 from gtorch.present import tables
 from gtorch.present.model import Summary, Table
+from gtorch.present.risks import adjusted_table
 
 MAX_TERMS_PLOTTED = 3
 
@@ -27,6 +28,7 @@ class Findings:
     audits: list[xr.Dataset]
     components: list[xr.Dataset]
     associations: list[xr.Dataset] = field(default_factory=list)
+    adjusted: list[xr.Dataset] = field(default_factory=list)
     parts: Mapping[str, "Findings"] = field(default_factory=dict)  # each infection's, where they stand side by side
 
     def by_kind(self) -> dict[str, list[Table]]:
@@ -37,6 +39,7 @@ class Findings:
                 tables.interval_table(own, self.path, self.about.get("groups", {})) for own in self.intervals
             ],
             "associations": [tables.association_table(own) for own in self.associations],
+            "adjusted": [adjusted_table(own) for own in self.adjusted],
             "components": [tables.spread_table(own) for own in self.components],
             "parameters": [
                 tables.estimate_table(title.format(float(own["lam"])), own, "parameter") for own in self.parameters
@@ -53,12 +56,13 @@ class Findings:
 
 @dataclass(frozen=True)
 class Background:
-    """What a report adds: intervals across λ, an account of each method, the settings, and any clusters' effects."""
+    """What a report adds. `across` has the intervals across λ, and `accounts` describe the methods."""
 
     across: xr.Dataset | None
     accounts: list[str]
     settings: dict[str, str]
     effects: xr.Dataset | None
+    prevalences: Mapping[str, xr.Dataset | None]  # by infection, where those stand side by side
 
 
 def path_summary(about: Mapping[str, Any], path: xr.Dataset) -> Summary:

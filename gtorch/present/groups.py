@@ -20,7 +20,7 @@ def in_rows(result: xr.Dataset) -> xr.Dataset:
             name.removeprefix("joint_"): result[name].sel(state=state, drop=True)
             for name in ("joint", "joint_lower", "joint_upper")
         }
-        parts[state] = plain.isel(infection=0, drop=True).assign(estimate=own.pop("joint"), **own)
+        parts[state] = plain.isel(infection=0, drop=True).assign({"estimate": own.pop("joint"), **own})
     whole = xr.concat(list(parts.values()), "group")
     names, groups = np.repeat(np.array(list(parts), object), result.sizes["group"]), whole["group"].values
     whole = whole.assign_coords(infection=("group", names), group=names + (", " + groups if by_names(result) else ""))

@@ -15,7 +15,7 @@ from gtorch.present.tidy import tidy
 class Table:
     """`rows` hold the text that a person reads, with the first `labels` columns set to the left.
 
-    `source` is the dataset that they were made from, for the formats that keep every digit.
+    `source` is the dataset that they were made from, for the formats that keep every digit; or else `frame` is.
     """
 
     title: str = ""
@@ -24,9 +24,10 @@ class Table:
     footnote: str = ""
     labels: int = 1
     source: xr.Dataset = field(default_factory=xr.Dataset)
+    frame: pd.DataFrame | None = None
 
     def records(self) -> pd.DataFrame:
-        return tidy(self.source)
+        return tidy(self.source) if self.frame is None else self.frame
 
     def __str__(self) -> str:
         return text.table(self.title, self.headings, self.rows, self.footnote, self.labels)

@@ -68,6 +68,11 @@ def together(parts: Mapping[str, Findings], warnings: Sequence[str]) -> Findings
         parameters=named("parameters", "parameter"),
         tests=named("tests", "hypothesis"),
         components=named("components", "grouping"),
+        adjusted=[
+            result.assign_attrs(column=for_infection(name, result.attrs["column"]))
+            for name, own in parts.items()
+            for result in own.adjusted
+        ],
         varied=None,
         audits=[],
         warnings=list(warnings),

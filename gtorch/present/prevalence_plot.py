@@ -28,11 +28,11 @@ def plot_prevalence(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     frame = pd.DataFrame({name: scale * result[name].values for name in ("estimate", "lower", "upper")})
     frame["open"] = result["caution"].values == "no_negatives" if "caution" in result else False
     frame.loc[frame["open"], ["estimate", "upper"]] = np.nan
-    label, time = f"{unit}, with {100 * result.attrs['level']:g}% interval", _time_axis(result)
-    return _in_rows(result, frame, label, ax) if time is None else _over_time(result, frame, time, label, ax)
+    label, time = f"{unit}, with {100 * result.attrs['level']:g}% interval", over_time(result)
+    return _in_rows(result, frame, label, ax) if time is None else _along_time(result, frame, time, label, ax)
 
 
-def _time_axis(result: xr.Dataset) -> str | None:
+def over_time(result: xr.Dataset) -> str | None:
     """The finest `by` that is a time."""
     ranks = {}
     for name in by_names(result):
@@ -66,7 +66,7 @@ def _in_rows(result: xr.Dataset, frame: pd.DataFrame, label: str, ax: Axes | Non
     return ax
 
 
-def _over_time(result: xr.Dataset, frame: pd.DataFrame, time: str, label: str, ax: Axes | None) -> Axes:
+def _along_time(result: xr.Dataset, frame: pd.DataFrame, time: str, label: str, ax: Axes | None) -> Axes:
     others, when = [name for name in by_names(result) if name != time], result[time].values
     series = [", ".join(own) for own in zip(*(texts_of(result[name].values) for name in others), strict=True)]
     dated = when.dtype.kind == "M"

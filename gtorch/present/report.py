@@ -2,8 +2,10 @@
 
 import base64
 import io
+import mimetypes
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,10 +14,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gtorch.files import PathLike, atomic
-from gtorch.present import html, plots, tables
+from gtorch.errors import GtorchError
+from gtorch.files import PathLike, atomic, check_target
+from gtorch.present import html, plots, prose, tables
 from gtorch.present.findings import Background, Findings, strongest
 from gtorch.present.model import Table
+from gtorch.present.prevalence import rate_table
+from gtorch.present.prevalence_plot import over_time, plot_prevalence
 
 
 @dataclass(frozen=True)
@@ -74,21 +79,25 @@ def _path(path: xr.Dataset, across: xr.Dataset | None, terms: list[str]) -> list
     ]
 
 
-def _model(about: Mapping[str, Any], path: xr.Dataset) -> str:
-    how = "by Gibbs sampling" if path.attrs["evidence"] == "sampled" else "exactly"
-    penalty = " with a penalty that selects terms" if path["lam"].values[0] > 0 else ""
-    who = f"The analysis allows for clusters ({about['clusters']}). These" if about.get("clusters") else "People"
-    return (
-        f"Each person's unseen status follows a binary regression with the {about['link']} link. The likelihood of "
-        f"the test results, allowing for pooling and test error, was computed {how}, and maximised{penalty}. "
-        f"{who} are taken to be independent, and a test's accuracy not to depend on the covariates."
-    )
+def check_name(path: PathLike) -> None:
+    kind = mimetypes.guess_type(check_target(path).name)[0]
+    if (kind and "html" not in kind) or check_target(path).suffix.lower() in (".docx", ".xlsx", ".md", ".tex"):
+        raise GtorchError(
+            f"A report is an HTML page, so it cannot be {path}. End its name in .html; a browser prints it as PDF."
+        )
+
+
+def _save(path: PathLike, **parts: Any) -> None:
+    page = html.render("report.html", **parts)
+    with atomic(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def write(path: PathLike, findings: Findings, background: Background, remarks: Sequence[str]) -> None:
     shown, terms = findings.by_kind(), strongest(findings.intervals[0])
-    page = html.render(
-        "report.html",
+    _save(
+        path,
+        opening=prose.opening(findings, background.prevalences),
         title="Regression on pooled tests" + "".join(f": {name}" for name in findings.about["sources"][:1]),
         notes=remarks,
         warnings=findings.warnings,
@@ -97,6 +106,7 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
             "Results": [
                 *(item for table in shown["intervals"] for item in _with_forest(table)),
                 *shown["associations"],
+                *shown["adjusted"],
                 *shown["tests"],
             ],
             "Clusters": [*shown["components"], *_clusters(background.effects)],
@@ -105,8 +115,37 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
             **{f"Across the penalty: {name}": _path(own.path, None, []) for name, own in findings.parts.items()},
             "Across the penalty": [] if findings.parts else _path(findings.path, background.across, terms),
         },
-        account=[_model(findings.about, findings.path), " ".join(background.accounts)],
+        account=[prose.methods(findings), " ".join(background.accounts)],
         settings=background.settings,
     )
-    with atomic(path) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def report_prevalence(result: xr.Dataset, path: PathLike, *, notes: Sequence[str] = ()) -> None:
+    """Write one self-contained HTML page for a result of `prevalence`, `prevalence_difference` or `vector_index`.
+
+    `notes` add your own lines.
+    """
+    write_rates(result, path, [notes] if isinstance(notes, str) else notes, [], "gtorch.report_prevalence(...)")
+
+
+def write_rates(result: xr.Dataset, path: PathLike, notes: Sequence[str], said: Sequence[str], command: str) -> None:
+    check_name(path)
+    if not isinstance(result, xr.Dataset) or "estimator" not in result.attrs:
+        raise GtorchError("Expected what gtorch.prevalence gave. For a regression, use its choice's `report`.")
+    table = rate_table(result)
+    shown: list[Table | Picture] = [table]
+    with suppress(GtorchError):  # too many groups to draw
+        height = 3.6 if over_time(result) else 1.2 + 0.28 * len(table.rows)
+        shown.insert(0, _picture(partial(plot_prevalence, result), "Each estimate, with its interval.", height))
+    facts = {"Accuracy": result.attrs.get("accuracy"), "Left out": result.attrs.get("left_out")}
+    _save(
+        path,
+        title="Prevalence from pooled tests",
+        opening=prose.prevalence_opening(result),
+        notes=notes,
+        warnings=said,
+        facts={name: text for name, text in facts.items() if text},
+        sections={"Results": shown},
+        account=[prose.prevalence_methods(result)],
+        settings={"Command": command},
+    )

@@ -213,19 +213,6 @@ def association_table(found: xr.Dataset) -> Table:
     )
 
 
-def risk_table(risks: xr.DataArray, label: str) -> Table:
-    columns = {
-        f"{name}, " * bool(name) + f"λ = {lam:.4g}": own
-        for name in (risks["infection"].values if "infection" in risks.dims else [""])
-        for lam, own in zip(risks["lam"].values, (risks.sel(infection=name) if name else risks).values, strict=True)
-        if not name or np.isfinite(own).any()
-    }
-    rows = [
-        [str(name), *map(number, own)] for name, *own in zip(risks["person"].values, *columns.values(), strict=True)
-    ]
-    return Table("Risks", [label, *columns], rows, source=risks.to_dataset())
-
-
 def test_table(results: list[xr.Dataset]) -> Table:
     rows = [
         [row["hypothesis"], row["test"], number(row["statistic"]), str(row["df"]), p_text(row["p_value"])]

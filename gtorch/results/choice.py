@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from gtorch.analysis.answers import Answers
-from gtorch.analysis.people import posterior, predict
+from gtorch.analysis.people import posterior, predict, predict_interval
 from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, Variation
 from gtorch.errors import warn
-from gtorch.files import PathLike, check_target
+from gtorch.files import PathLike
 from gtorch.present.model import Summary
 from gtorch.protocol import Protocol
-from gtorch.results.gathering import for_report, gather, shown
+from gtorch.results.gathering import as_frame, for_report, for_table, gather, shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,6 +54,23 @@ class Choice:
         request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return self._answers.infer(self._place, request)
 
+    def table(
+        self,
+        method: Methods = None,
+        *,
+        level: float = 0.95,
+        covariance: str = "louis",
+        contrasts: Contrasts = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """One method's intervals as a data frame, with a row for each term in the model. `write_table` saves it.
+
+        By default the method is the one that the summary leads with. The columns are those of `infer`, and `reference`:
+        the level that a factor's term is set against.
+        """
+        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        return as_frame(for_table(self._answers, self._place, request), self._answers)
+
     def audit(
         self,
         replicates: int = 200,
@@ -76,9 +93,30 @@ class Choice:
         request = Request.of(method, level=level, covariance=covariance, seed=seed)
         return self._answers.audit(self._place, request, replicates, schedule)
 
-    def predict(self, people: pd.DataFrame) -> xr.DataArray:
-        """New people's risks, from the penalised coefficients."""
-        return predict(self._answers, self._place, people)
+    def predict(self, people: pd.DataFrame, *, refit: bool = False) -> xr.DataArray:
+        """New people's risks: from the penalised coefficients, which are drawn toward 0, or from the `refit`."""
+        return (
+            self.predict_interval(people)["estimate"].rename("risk")
+            if refit
+            else predict(self._answers, self._place, people)
+        )
+
+    def predict_interval(self, people: pd.DataFrame, method: str = "naive", *, level: float = 0.95) -> xr.Dataset:
+        """New people's risks from the selected model's refit: `estimate`, `lower` and `upper`, beside the `lasso`'s.
+
+        "naive" intervals do not allow for the selection. "hybrid" ones do, and take up to 500 people. The attribute
+        `selection` says which these are.
+        """
+        return predict_interval(self._answers, self._place, people, method, level)
+
+    def adjusted(self, column: str, at: Sequence[Any] | None = None, *, level: float = 0.95) -> xr.Dataset:
+        """The prevalence if everyone studied had each `value` of a covariate, and their other covariates as they are.
+
+        The values are a factor's levels, 0 and 1, or those given `at`. `prevalence`, and the `risk_ratio` and
+        `risk_difference` against the first value, each have twins that end in `_lower` and `_upper`. They are from the
+        selected model's refit, and do not allow for the selection. The summary and the report then show them.
+        """
+        return self._answers.adjusted(self._row, column, at, level)
 
     def posterior(self) -> xr.DataArray:
         """Each tested person's probability of infection given all results."""
@@ -190,7 +228,7 @@ class Choice:
         """Write one self-contained HTML page. `se` and `sp` add a sensitivity analysis; `notes` add your own lines."""
         from gtorch.present import report
 
-        check_target(path)
+        report.check_name(path)
         request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         findings = gather(self._answers, [self._place], request, Variation.of(se, sp))
         remarks = [notes] if isinstance(notes, str) else notes

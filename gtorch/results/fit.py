@@ -11,11 +11,10 @@ from gtorch.analysis.people import posterior, predict
 from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, Variation
 from gtorch.files import PathLike, check_target
 from gtorch.inference.fitted import Rule
-from gtorch.present.findings import path_summary
 from gtorch.present.model import Summary, as_html
 from gtorch.results import storage
 from gtorch.results.choice import Choice
-from gtorch.results.gathering import stocked
+from gtorch.results.gathering import as_frame, for_table, stocked, whole_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,10 +54,26 @@ class Fit:
         `odds_ratio`, `odds_ratio_lower` and `odds_ratio_upper`; all are NaN where a term is not selected.
         `selected` is the lasso's model, and `in_model` each method's own, which differs for "split". `status` and
         `caution` are by (method, lam). With `groups`, "score" gives each term its group's `group_p_value`.
+
+        For one method's results use `table("naive")`, or `.sel({"method": "naive"})`. xarray keeps the keyword in
+        `.sel(method=...)` for itself, and that selects nothing.
         """
         return self._answers.infer(
             WHOLE, Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         )
+
+    def table(
+        self,
+        method: Methods = None,
+        *,
+        level: float = 0.95,
+        covariance: str = "louis",
+        contrasts: Contrasts = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """One method's intervals as a data frame, with a row for each λ and term in its model. See `Choice.table`."""
+        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        return as_frame(for_table(self._answers, WHOLE, request), self._answers)
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> Choice:
         """The fit at the λ that is best by "aic", "bic" or "cv". `folds` (of blocks) and `seed` are for "cv"."""
@@ -117,8 +132,8 @@ class Fit:
         return self._answers.vary(WHOLE, request, Variation.of(se, sp))
 
     def summary(self) -> Summary:
-        """The data, the settings and the path, for a terminal or a notebook."""
-        return path_summary(self._about, self.path)
+        """The data, the settings and the path. An unpenalised fit shows its coefficients too."""
+        return whole_summary(self._answers)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The coefficients against λ."""

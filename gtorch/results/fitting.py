@@ -111,6 +111,8 @@ def _side_by_side(sample: Sample, options: Mapping[str, Any]) -> dict[str, Answe
     if grid is None:
         with held_warnings():
             paths = [own.path for own in for_each(names, one).values()]
-        ends = np.concatenate([own["lam"].values for own in paths if own["status"][0] != "no_positives"] or [[1.0]])
+        ends = np.concatenate(
+            [own["lam"].values for own in paths if own["status"][0] != "no_positives"] or [np.ones(1)]
+        )
         grid = np.geomspace(ends.max(), ends.min(), GRID_SIZE) if ends.min() else 0.0
     return for_each(names, one)

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from gtorch.analysis.answers import Answers
@@ -14,7 +16,9 @@ from gtorch.inference import firth
 from gtorch.inference.fitted import Rule
 from gtorch.inference.methods.registry import METHODS
 from gtorch.names import INTERCEPT
-from gtorch.present.findings import Background, Findings, strongest
+from gtorch.present.findings import Background, Findings, path_summary, strongest
+from gtorch.present.model import Summary
+from gtorch.present.terms import term_frame
 
 # People × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
 MAX_WORK_ACROSS = 2e7
@@ -57,6 +61,7 @@ def gather(
     request: Request,
     variation: Variation | None = None,
     hypotheses: Sequence[Sequence[str] | None] = (),
+    adjusted: Sequence[tuple[str, Any]] = (),
 ) -> Findings:
     """The sensitivity analysis is at the first place, by the first method."""
     intervals, notes = zip(*(shown(answers, place, request) for place in places), strict=True)
@@ -67,6 +72,8 @@ def gather(
         components = [answers.variance_components(place, request.level) for place in places if answers.recipe.random]
         associations = [answers.association(place, request.level) for place in places if answers.recipe.infections]
         tests = [answers.test(terms, request.covariance) for terms in hypotheses]
+        for column, values in adjusted:
+            answers.adjusted(int(answers.rows(places[0])[0]), column, values, request.level)
         varied = answers.vary(places[0], first, variation) if variation else None
     audits = [found for place in places for found in answers.audits(place)]
     more += [line for found in audits for line in found.attrs["warnings"].splitlines()]
@@ -82,7 +89,18 @@ def gather(
         audits,
         components,
         associations,
+        [own for place in places for own in answers.adjustments(place)],
     )
+
+
+def overall(answers: Answers, place: Place, level: float) -> xr.Dataset | None:
+    """The prevalence that the fit implies; or, where it has none, that of the results alone."""
+    with held_warnings():
+        with suppress(GtorchError):
+            return answers.prevalence(int(answers.rows(place)[0]), None, level)
+        with suppress(GtorchError):
+            return answers.plain_prevalence(level)
+    return None
 
 
 def for_report(answers: Answers, place: Place, request: Request, findings: Findings) -> Background:
@@ -99,7 +117,8 @@ def for_report(answers: Answers, place: Place, request: Request, findings: Findi
     if answers.recipe.random and place.row is not None and not findings.parts:
         with suppress(GtorchError):  # the warnings say why there is no refit
             effects = answers.cluster_effects(place.row, request.level)
-    return Background(across, accounts, _settings(answers, place, request), effects)
+    rates = {"": overall(answers, place, request.level)}
+    return Background(across, accounts, _settings(answers, place, request), effects, rates)
 
 
 def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str]:
@@ -115,15 +134,18 @@ def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str
         **{name: about.get(name) for name in ("standardize", "link", "l1_ratio", "missing", "solver", "seed")},
     }
     folds = f", in {rule.folds} folds from seed {rule.seed}" if rule and rule.name == "cv" else ""
+    call = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)
+    chosen = f"choose({rule.name!r})" if rule else f"at({answers.path['lam'].values[answers.rows(place)[0]]:.6g})"
     lines = {
         "Software": f"gtorch {about['version']}",
         "Files": ", ".join(about["sources"]),
-        "Fit": ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None),
+        "Fit": call,
         "λ": ("The default grid: " * about["default_grid"])
         + ", ".join(f"{lam:.6g}" for lam in answers.path["lam"].values),
         "Clusters": about.get("clusters", ""),
         "Choice of λ": (rule.name if rule else "fixed") + folds,
         "Intervals": f"level={request.level}, covariance={request.covariance!r}, seed={request.seed}",
+        "Command": f"gtorch.fit(data, {call}, ...).{chosen}.report(...)",
     }
     return {name: text for name, text in lines.items() if text}
 
@@ -138,6 +160,9 @@ def stocked(answers: Answers) -> Answers:
     for place in (*places[1:], Place(answers.path.sizes["lam"] - 1)) if answers.path["converged"].any() else ():
         with suppress(GtorchError):
             shown(answers, place, Request())
+            overall(answers, place, 0.95)
+            with suppress(GtorchError):
+                answers.refit(int(answers.rows(place)[0]))
             if answers.recipe.infections:
                 with held_warnings():
                     answers.association(place, 0.95)
@@ -148,3 +173,25 @@ def stocked(answers: Answers) -> Answers:
     with held_warnings(), suppress(GtorchError):
         answers.protocol_parameters(Place(), 0.95)
     return answers
+
+
+def for_table(answers: Answers, place: Place, request: Request) -> xr.Dataset:
+    """By default, the one method that a summary leads with."""
+    lam = answers.path["lam"].values[answers.rows(place)]
+    unselected = not lam.any() and (place.rule is None or answers.path.sizes["lam"] == 1)
+    leading = "naive" if unselected else answers.compared(place, request).methods[0]
+    return answers.infer(place, request if request.methods else request.using(leading))
+
+
+def as_frame(intervals: xr.Dataset, answers: Answers) -> pd.DataFrame:
+    return term_frame(intervals, answers.recipe.levels, {name: own.full_model for name, own in METHODS.items()})
+
+
+def whole_summary(answers: Answers) -> Summary:
+    """The path; or, where that is one unpenalised fit, its intervals too."""
+    plain = path_summary(answers.about, answers.path)
+    with suppress(GtorchError):  # a loaded fit may not hold them
+        if not answers.path["lam"].values.any():
+            own = gather(answers, [Place(0)], Request()).summary()
+            return replace(own, tables=[*own.tables, *plain.tables])
+    return plain

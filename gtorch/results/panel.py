@@ -1,6 +1,7 @@
 """`PanelFit` and `PanelChoice`: a fit of several infections, side by side or two jointly."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,17 +16,28 @@ from gtorch.errors import GtorchError, unknown, warn
 from gtorch.files import PathLike, check_target
 from gtorch.inference.fitted import Rule
 from gtorch.present import panels, tables
-from gtorch.present.findings import Findings, path_summary
+from gtorch.present.findings import Background, Findings, path_summary
 from gtorch.present.model import Summary, as_html
 from gtorch.results import storage
 from gtorch.results.choice import Choice
 from gtorch.results.fit import Fit, answers_of
-from gtorch.results.gathering import for_report, gather, stocked
+from gtorch.results.gathering import as_frame, for_report, for_table, gather, overall, stocked, whole_summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ALONE = ("audit", "vary_accuracy", "plot_accuracy", "plot_intervals", "plot_criteria", "plot_clusters", "prevalence")
+ALONE = (
+    "audit",
+    "vary_accuracy",
+    "plot_accuracy",
+    "plot_intervals",
+    "plot_criteria",
+    "plot_clusters",
+    "prevalence",
+    "adjusted",
+    "predict_interval",
+    "cluster_effects",
+)
 
 
 def each(parts: Mapping[str, Answers], work: Callable[[str], Any]) -> dict[str, Any]:
@@ -43,6 +55,14 @@ def merged(found: Mapping[str, Findings]) -> Findings:
     if len(found) == 1:
         return found[""]
     return panels.together(found, attributed({name: own.warnings for name, own in found.items()}))
+
+
+def background_of(
+    parts: Mapping[str, Answers], places: Mapping[str, Place], request: Request, findings: Findings
+) -> Background:
+    name = next(iter(parts))
+    found = for_report(parts[name], places[name], request, findings)
+    return replace(found, prevalences={name: overall(own, places[name], request.level) for name, own in parts.items()})
 
 
 class Panel:
@@ -73,6 +93,13 @@ class Panel:
         """As for one infection. In a joint fit, contrasts name terms as in `{"d": {"ct: age": 1, "ng: age": -1}}`."""
         request = Request.of(method, **options)
         return self._ask(lambda answers, place: answers.infer(place, request))
+
+    def table(self, method: Methods = None, **options: Any) -> pd.DataFrame:
+        """As `Choice.table`, with a column `infection`."""
+        request = Request.of(method, **options)
+        return as_frame(
+            self._ask(lambda answers, place: for_table(answers, place, request)), next(iter(self._parts.values()))
+        )
 
     def predict(self, people: pd.DataFrame, *, states: bool = False) -> xr.DataArray:
         """New people's risks of each infection; or, from a joint fit, of each of the four `states`."""
@@ -132,10 +159,12 @@ class PanelFit(Panel):
         """The data, the settings and each path."""
         each_alone = {name: path_summary(own.about, own.path) for name, own in self._parts.items()}
         if self.joint:
-            return each_alone[""]
+            return whole_summary(self._parts[""])
         about = panels.about({name: own.about for name, own in self._parts.items()})
         shown = [replace(own.tables[0], title=f"The path for {name}") for name, own in each_alone.items()]
         notes = attributed({name: own.warnings for name, own in each_alone.items()})
+        with suppress(GtorchError):  # a loaded fit may not hold them
+            shown = shown if self.path["lam"].values.any() else [*self.at(0).summary().tables, *shown]
         return Summary(tables.facts(about, self.path), shown, notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -194,10 +223,9 @@ class PanelChoice(Panel):
         """As `Choice.report`."""
         from gtorch.present import report
 
-        check_target(path)
-        request, name = Request.of(method, **options), next(iter(self._parts))
-        findings = self._findings(request)
-        background = for_report(self._parts[name], self._places[name], request, findings)
+        report.check_name(path)
+        findings = self._findings(request := Request.of(method, **options))
+        background = background_of(self._parts, self._places, request, findings)
         report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)
 
     def __repr__(self) -> str:

@@ -35,7 +35,7 @@ def seal(path: Path) -> None:
 
 def write(path: PathLike, parts: Mapping[str, Answers]) -> None:
     """`parts` are by infection, where those stand side by side."""
-    groups = {}
+    groups = dict[str, xr.Dataset]()
     for infection, answers in parts.items():
         own = {"infection": infection} if len(parts) > 1 else {}
         facts = {"about": json.dumps(answers.about), "recipe": json.dumps(asdict(answers.recipe))}

@@ -17,7 +17,7 @@ from gtorch.latent.links import get_link
 # Each variable's kind of value, as NumPy codes it. A variable not listed holds numbers.
 KINDS = {
     **dict.fromkeys(("status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"), "O"),
-    **dict.fromkeys(("grouping", "cluster", "within", "label", "group"), "O"),
+    **dict.fromkeys(("grouping", "cluster", "within", "label", "group", "value", "infection"), "O"),
     **dict.fromkeys(("selected", "in_model", "converged", "multiple_optima"), "b"),
 }
 ESTIMATES = ("estimate", "sd", "lower", "upper")
@@ -34,6 +34,12 @@ RESULTS: dict[str, dict[str, tuple[str, ...]]] = {
     "path_effects": {"cluster": ("estimate", "within", "label"), "grouping": ("sd",)},
     "prevalence": {"group": ("estimate", "lower", "upper")},
     "association": {"lam": (*ESTIMATES, "odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")},
+    "refit": {"term": ("estimate", "covariance")},
+    "adjusted": {
+        "value": tuple(
+            name + end for name in ("prevalence", "risk_ratio", "risk_difference") for end in ("", "_lower", "_upper")
+        )
+    },
     "cv": {"lam": ("cv",)},
 }
 PATH = {"term": ("coef", "selected"), "lam": ("loglik", "aic", "bic", "converged", "multiple_optima", "status")}
@@ -110,6 +116,12 @@ def _answers(path: xr.Dataset, results: list[xr.Dataset]) -> Answers:
     for key, result in stored.items():
         _check_dataset(result, RESULTS[next(iter(json.loads(key)))])
         _require(isinstance(result.attrs["warnings"], str), "a result's warnings are not text")
+        if "covariance" in result:
+            own = result["term"].values
+            sound = set(own) <= set(recipe.all_terms) and result["covariance"].shape == (len(own),) * 2
+            _require(
+                sound and float(result.attrs["freedom"]) > 0 and "selection" in result.attrs, "its refit is misshapen"
+            )
         named = set(result["grouping"].values) if "grouping" in result.dims else recipe.random.keys()
         _require(named == recipe.random.keys(), "its groupings are not those of its recipe")
     return Answers(path, about, recipe, None, stored)

@@ -12,8 +12,8 @@ from gtorch.errors import GtorchError, first_line
 from gtorch.latent.accuracy import Accuracy
 from gtorch.protocol import Protocol
 from gtorch.reading.table import Table
-from gtorch.results.fit import load
 from gtorch.results.fitting import fit
+from gtorch.results.panel import load
 from gtorch.study.simulation import simulate
 
 COVARIATE = "the check's covariate"

@@ -187,7 +187,7 @@ def test_a_study_writes_a_tidy_table(capsys):
         ("--out lab.csv", "is an input file"),
         ("--report lab.csv", "is an input file"),
         ("--out a.nc --save a.nc", "same file name"),
-        ("--out out.xlsx", "End its name in .csv"),
+        ("--out out.docx", "End its name in .csv"),
         ("--out absent/out.csv", "does not exist"),
         ("--covariates x1,xx2", "Did you mean 'x2'"),
         ("--se high", "--se takes numbers"),

@@ -1,8 +1,6 @@
 """Plots, and the report as a browser shows it."""
 
 import io
-import os
-import shutil
 
 import numpy as np
 import pytest
@@ -53,31 +51,6 @@ def test_a_notebooks_summary_escapes_names(fit):
     assert "&lt;script&gt;" in shown and "<script>" not in shown and "<img" not in shown
 
 
-@pytest.fixture(scope="module")
-def browser():
-    from selenium import webdriver
-
-    binary, driver = shutil.which("chromium") or shutil.which("google-chrome"), shutil.which("chromedriver")
-    if not (binary and driver):
-        (pytest.fail if os.environ.get("GTORCH_REQUIRE_BROWSER") else pytest.skip)(
-            "chromium and chromedriver are not installed"
-        )
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    quiet = ["gpu", "quic", "background-networking", "component-update", "sync", "dev-shm-usage"]
-    for flag in [
-        "--headless",
-        "--no-first-run",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        *(f"--disable-{name}" for name in quiet),
-    ]:
-        options.add_argument(flag)
-    if os.name == "posix" and os.geteuid() == 0:
-        options.add_argument("--no-sandbox")  # Chromium will not start as root without it
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
-        yield opened
-
-
 def texts(browser, selector):
     return [element.text for element in browser.find_elements("css selector", selector)]
 
@@ -99,3 +72,29 @@ def test_a_report_with_nothing_selected_says_so(fit, browser, tmp_path):
     fit.at(100).report(tmp_path / "report.html")
     browser.get((tmp_path / "report.html").as_uri())
     assert "selected no covariate" in texts(browser, ".gtorch-warning")[0] and not texts(browser, "#results img")
+
+
+def test_a_report_opens_with_the_findings_and_ends_with_the_methods(fit, browser, tmp_path):
+    fit.choose("bic").report(tmp_path / "report.html")
+    browser.get((tmp_path / "report.html").as_uri())
+    first, higher, lower, *_ = texts(browser, "#findings p")
+    assert f"prevalence is {100 * fit.choose('bic').prevalence()['estimate'].item():.1f}%" in first
+    assert higher.startswith("The risk is higher with: <script>") and lower.startswith(
+        f"The risk is lower with: {NAMES[1]}"
+    )
+    assert (
+        "sensitivity 0.95" in texts(browser, "#method p")[1]
+        and "Bayesian information" in texts(browser, "#method p")[1]
+    )
+    assert ".choose('bic')" in texts(browser, "section:last-of-type tr:last-child td")[0]
+
+
+def test_a_prevalence_has_a_report_too(browser, tmp_path):
+    found = gtorch.prevalence(pooled(FRAME.assign(site=np.repeat(["<i>a", "b"], 450))), "site", **ACCURACY)
+    gtorch.report_prevalence(found, tmp_path / "report.html")
+    browser.get((tmp_path / "report.html").as_uri())
+    assert (
+        f"<i>a, {100 * found['estimate'][0]:#.3g} (" in texts(browser, "#findings p")[0]
+        and len(texts(browser, "img")) == 1
+    )
+    assert "profile-likelihood" in texts(browser, "#method p")[1] and not texts(browser, "i")

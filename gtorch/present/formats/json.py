@@ -18,5 +18,5 @@ def _as_json(cell: Any) -> Any:
 
 def write(table: Table, path: Path) -> None:
     rows = [{name: _as_json(cell) for name, cell in row.items()} for row in table.records().to_dict("records")]
-    attributes = {name: _as_json(value) for name, value in table.source.attrs.items()}
+    attributes = {name: _as_json(value) for name, value in (table.source.attrs or table.records().attrs).items()}
     path.write_text(json.dumps({"attributes": attributes, "rows": rows}, indent=1, allow_nan=False, default=str) + "\n")

@@ -6,4 +6,5 @@ from gtorch.present.model import Table
 
 
 def write(table: Table, path: Path) -> None:
-    table.source.drop_encoding().to_netcdf(path, engine="h5netcdf")
+    source = table.source if table.frame is None else table.frame.rename_axis("row").to_xarray()
+    source.drop_encoding().to_netcdf(path, engine="h5netcdf")

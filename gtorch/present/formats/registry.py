@@ -1,6 +1,13 @@
 """The output formats, by the ending of a file's name."""
 
-from gtorch.present.formats import csv, json, netcdf
+from gtorch.present.formats import csv, excel, json, latex, markdown, netcdf
 from gtorch.present.model import Writer
 
-WRITERS: dict[str, Writer] = {".csv": csv.write, ".json": json.write, ".nc": netcdf.write}
+WRITERS: dict[str, Writer] = {
+    ".csv": csv.write,
+    ".json": json.write,
+    ".nc": netcdf.write,
+    ".xlsx": excel.write,
+    ".tex": latex.write,
+    ".md": markdown.write,
+}

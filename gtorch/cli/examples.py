@@ -1,0 +1,32 @@
+"""The examples with which each command's help starts."""
+
+QUOTING = (
+    "Quote a name with spaces: --result 'Test result'. In a formula, add backticks: --formula '`Age group` + sex'."
+)
+EXAMPLES = {
+    "fit": [
+        "lab.csv --pool pool --retest retest --se 0.95 --sp 0.98 --report report.html",
+        "lab.csv --pool pool --formula 'age + C(clinic)' --lam 0 --se 0.95 --sp 0.98 --table table.xlsx",
+    ],
+    "prevalence": [
+        "traps.csv --size mosquitoes --se 1 --sp 1 --per 1000",
+        "traps.csv --size mosquitoes --by 'week(collected)' --se 1 --sp 1 --plot weekly.png",
+    ],
+    "plan": [
+        "--prevalence 0.02 --se 0.95 --sp 0.99",
+        "--protocol master-pool:size=10 --prevalence 0.02 --half-width 0.005 --se 1 --sp 1",
+    ],
+    "demo": ["--report report.html"],
+    "summary": ["fit.nc --choose bic"],
+    "predict": ["fit.nc new.csv --refit --out risks.csv"],
+    "simulate": ["--protocol dorfman:size=5 --coef -3,1,0 --n 2000 --se 0.95 --sp 0.98 --out made"],
+    "study": ["--protocol dorfman:size=5 --coef -3,1,0 --n 1000 --se 0.95 --sp 0.98 --replicates 20"],
+    "paper": ["--out paper --replicates 100"],
+    "protocols": ["dilution --check"],
+}
+
+
+def help_of(name: str, about: str) -> str:
+    lines = "\n".join(f"gtorch {name} {example}" for example in EXAMPLES[name])
+    quoting = "\n\n" + QUOTING.replace("`", "\\`") if name in ("fit", "prevalence") else ""
+    return f"Examples:\n\n```\n{lines}\n```\n\n{about}{quoting}"
