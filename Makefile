@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow lint bench tutorials
+.PHONY: demo test test-slow lint bench tutorials site
 
 demo: .venv/runtime
 	$(BIN)/gtorch demo
@@ -28,6 +28,10 @@ bench: .venv/dev
 tutorials: .venv/dev
 	$(BIN)/python tutorials/build.py
 	$(BIN)/python docs/build_api.py
+
+# The manual, in site/. Its search needs a server: python3 -m http.server --bind 127.0.0.1 --directory site
+site: .venv/dev
+	$(BIN)/python docs/build_site.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jupytext
 import nbclient
+import nbformat
 
 FOLDER = Path(__file__).parent
 OUTPUT = re.compile(r"\n<!-- #region output=true -->\n.*?<!-- #endregion -->\n", re.DOTALL)
@@ -20,22 +21,27 @@ CELL = re.compile(r"^```python\n.*?^```\n", re.DOTALL | re.MULTILINE)
 
 
 def tutorials() -> list[Path]:
-    return sorted(FOLDER.glob("[0-9]-*.md"))
+    return sorted(FOLDER.glob("[0-9]*-*.md"), key=lambda path: int(path.stem.partition("-")[0]))
+
+
+def as_notebook(path: Path) -> nbformat.NotebookNode:
+    """Without the outputs kept, which would otherwise show twice once the cells are run."""
+    return jupytext.reads(OUTPUT.sub("", path.read_text(encoding="utf-8")), "md")
 
 
 def run(path: Path) -> tuple[str, dict[str, bytes]]:
     """The tutorial with fresh outputs, and its figures by file name."""
     source, figures = OUTPUT.sub("", path.read_text(encoding="utf-8")), {}
-    notebook = jupytext.reads(source, "md")
+    notebook = as_notebook(path)
     with tempfile.TemporaryDirectory() as scratch:
         nbclient.execute(notebook, cwd=scratch, timeout=600, extra_arguments=["--log-level=ERROR"])
     cells = (cell for cell in notebook.cells if cell.cell_type == "code")
 
     def shown(output: dict) -> str:
         if image := output.get("data", {}).get("image/png"):
-            name = f"figures/{path.stem[0]}-{len(figures) + 1}.png"
+            name = f"figures/{path.stem.partition('-')[0]}-{len(figures) + 1}.png"
             figures[name] = base64.b64decode(image)
-            return f"![The figure that the cell above draws]({name})\n"
+            return f"\n![The figure that the cell above draws]({name})\n\n"
         text = output.get("text") or output["data"]["text/plain"]
         text = re.sub(r"(?m)^\S+:\d+: (\w+Warning: .*)\n.*", r"\1", text)  # without the kernel's own file names
         return "```text\n" + re.sub(r"(?m) +$", "", text.rstrip()) + "\n```\n"

@@ -12,6 +12,7 @@ import io
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -35,13 +36,13 @@ def seal(path: Path) -> None:
 
 def write(path: PathLike, parts: Mapping[str, Answers]) -> None:
     """`parts` are by infection, where those stand side by side."""
-    groups = dict[str, xr.Dataset]()
-    for infection, answers in parts.items():
+    groups, results = dict[str, xr.Dataset](), count()
+    for place, (infection, answers) in enumerate(parts.items()):
         own = {"infection": infection} if len(parts) > 1 else {}
         facts = {"about": json.dumps(answers.about), "recipe": json.dumps(asdict(answers.recipe))}
-        groups[f"path{len(groups)}"] = answers.path.assign_attrs(format_version=FORMAT_VERSION, **facts, **own)
+        groups[f"path{place}"] = answers.path.assign_attrs(format_version=FORMAT_VERSION, **facts, **own)
         for key, result in answers.stored.items():
-            groups[f"result{len(groups)}"] = result.assign_attrs(key=key, **own)
+            groups[f"result{next(results)}"] = result.assign_attrs(key=key, **own)
     root = groups.pop("path0")
     with atomic(path) as scratch:
         root.to_netcdf(scratch, engine="h5netcdf")
