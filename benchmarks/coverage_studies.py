@@ -2,7 +2,8 @@
 
     python benchmarks/coverage_studies.py FOLDER [DESIGN ...] [--replicates N] [--workers N]
 
-It prints that page's tables. FOLDER keeps the finished replicates, so an interrupted run resumes.
+It prints that page's rows. FOLDER gets a figure for each design, and keeps the finished replicates, so that an
+interrupted run resumes.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from coverage_tables import cluster_row, figure, other_rows, score_row
 
 import gtorch
 from gtorch.study import Scenario, run
@@ -134,56 +136,6 @@ def seed_of(name):
     return zlib.crc32(name.encode()) % 1000
 
 
-def row(name, result):
-    """Each cell lists the rules in order. A width is the worst ratio to naive's over rules and effects."""
-
-    def listed(method, effect):
-        rates = result["pooled_coverage"].sel({"method": method, "effect": effect}).values
-        return " ".join(f"{100 * rate:.1f}" for rate in rates)
-
-    hybrid, widths = result.sel({"method": "hybrid"}), ""
-    if "naive" in result["method"]:
-        ratio = (hybrid["width"] / result["width"].sel({"method": "naive"})).max(["rule", "effect"])
-        widths = " ".join(f"{float(ratio.sel(quantile=share)):.2f}" for share in (0.5, 0.95))
-    lines = []
-    for method in result["method"].values:
-        own, first = result.sel({"method": method}), f"{name} ({seed_of(name)})" if method == "hybrid" else ""
-        errors = " ".join(f"{100 * error:.1f}" for error in own["pooled_coverage_mc_error"].max("rule").values)
-        cells = [first, method, listed(method, "null"), listed(method, "real"), errors, widths * bool(first)]
-        lines.append(f"| {' | '.join(cells)} | {int(own['failed'].max())} |")
-    return "\n".join(lines)
-
-
-def score_row(name, result, full):
-    """Widths are medians, over naive's or, with `full`, over those of the full model's Wald intervals."""
-    own = result.sel({"method": "score"})
-    beside = (
-        result["width"].sel({"method": "naive"}) if full is None else full["width"].isel(method=0, rule=0, drop=True)
-    )
-    ratio = (own["width"] / beside).sel(quantile=0.5).max("effect")
-    cells = [
-        f"{name} ({seed_of(name)})",
-        f"{result.attrs['replicates']:,}",
-        *(
-            " ".join(f"{100 * rate:.1f}" for rate in own["pooled_coverage"].sel(effect=effect).values)
-            for effect in ("null", "real")
-        ),
-        " ".join(f"{100 * error:.1f}" for error in own["pooled_coverage_mc_error"].max("rule").values),
-        " ".join(f"{value:.2f}" for value in ratio.values),
-        str(int(own["failed"].max())),
-    ]
-    return f"| {' | '.join(cells)} |"
-
-
-def cluster_row(name, result):
-    """Wald intervals at λ = 0, and then `score` after AIC: for x1 to x4."""
-    cells = [result.sel({"method": method, "rule": rule}) for method, rule in (("naive", "lam=0"), ("score", "aic"))]
-    rates = [" ".join(f"{100 * rate:.1f}" for rate in own["coverage"].values) for own in cells]
-    errors = " ".join(f"{100 * float(own['coverage_mc_error'].max()):.1f}" for own in cells)
-    first = [f"{name} ({seed_of(name)})", f"{result.attrs['replicates']:,}"]
-    return f"| {' | '.join([*first, *rates, errors, str(int(result['failed'].max()))])} |"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -201,13 +153,14 @@ def main():
             print(cluster_row(name, study(scenario, checkpoint=folder)), flush=True)
             continue
         if options.others:
-            print(row(name, study(scenario, checkpoint=folder / "others")), flush=True)
+            print(other_rows(name, study(scenario, checkpoint=folder / "others")), flush=True)
             continue
         result, full = study(replace(scenario, method=("score", "naive")), checkpoint=folder / "score"), None
         if name in CORRELATED:
             unselected = replace(scenario, method="naive", at=[0], choose=(), fit={**scenario.fit, "lam": 0})
             full = study(unselected, checkpoint=folder / "full")
         gtorch.write_table(result, folder / "result.nc")
+        figure(result, folder / "coverage.png")
         print(score_row(name, result, full), flush=True)
 
 

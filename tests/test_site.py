@@ -33,7 +33,10 @@ def test_every_link_and_figure_of_every_page_is_there(site, browser):
         anchors[here] = set(browser.execute_script("return [...document.querySelectorAll('[id]')].map(own => own.id)"))
         links |= set(browser.execute_script("return [...document.links].map(own => own.href)"))
         assert all(browser.execute_script("return [...document.images].map(own => own.naturalWidth)")), here
-        assert all(own.startswith(address) for own in browser.execute_script("return performance.getEntriesByType('resource').map(own => own.name)"))
+        assert all(
+            own.startswith(address)
+            for own in browser.execute_script("return performance.getEntriesByType('resource').map(own => own.name)")
+        )
     assert len(anchors) > 25
     for target, anchor in (urldefrag(own) for own in links if own.startswith(address)):
         assert (folder / unquote(target.removeprefix(address))).exists(), target

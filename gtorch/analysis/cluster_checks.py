@@ -52,6 +52,6 @@ def check_clusters(engine: Engine) -> None:
         if notice := ignored_clusters(engine.data, factors, residuals):
             warn(
                 notice
-                + ", or add a random intercept for it to the formula, as in (1 | site)" * (not recipe.infections)
+                + ", or add a random intercept for it to the formula, as (1 | column)" * (not recipe.infections)
                 + "."
             )

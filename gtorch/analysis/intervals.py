@@ -55,7 +55,9 @@ def intervals_dataset(engine: Engine, rows: Integers, rule: Rule | None, request
     notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", engine.settings.lam is None)
     terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items() if own.any()}
     terms["infinite_term"] = describe_escapes(engine, found.escapes)
-    notes.announce(caution, path.lam[rows], terms=terms)
+    of_method = {"outside_interval", *(["infinite_term"] if kind.halves else [])}
+    for chosen, prefix in ((flags.keys() - of_method, ""), (flags.keys() & of_method, f"For {method!r} ")):
+        notes.announce(notes.caution_names({name: flags[name] for name in chosen}), path.lam[rows], prefix, terms=terms)
     if rule and len(path.lam) > 1 and kind.ignores:
         warn(f"The method {method!r} ignores {kind.ignores} by {rule.name.upper()}, so it can cover too seldom.")
     if request.covariance == "sandwich-shen":
