@@ -2,9 +2,12 @@
 
 At each trial value a small working model is refitted: the one that BIC chooses, with the target's own terms. The
 values tried are fixed numbers of standard errors from that model's estimate, and are filled in as they are needed.
+
+With random intercepts the score is taken to be linear, and the working model has every term. A real effect that was
+left out would pass into the clusters' spread, and there the observed information can be nearly singular.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -93,7 +96,8 @@ def _refit(frame: Frame, starts: Floats, models: Flags, held: Floats | None = No
             back[pivots[0]] = np.where(back[pivots[0]] > 0, 1.0, -ratio)
             precision = to_tensor(back.T @ to_array(precision) @ back, device)
     shrunk, penalty = likelihood.shrunk(precision), Penalty.none(to_tensor(free, device))
-    found, theta = newton(shrunk, penalty, to_tensor(start, device), roughly=NEAR_ENOUGH), np.zeros_like(starts)
+    roughly = 0.0 if likelihood.groupings else NEAR_ENOUGH  # U's variance does depend on the clusters' spread
+    found, theta = newton(shrunk, penalty, to_tensor(start, device), roughly=roughly), np.zeros_like(starts)
     last = newton_target(found.theta, penalty.gradient(found.theta, found.score), found.information, penalty)
     theta[:, used] = to_array(torch.where(found.status[:, None] == Status.OK, last, found.theta)) @ back.T
     return theta, to_array(found.status != Status.NOT_CONVERGED).astype(bool) & np.isfinite(theta).all(-1)
@@ -157,12 +161,14 @@ class Curves:
     def without(self, group: Flags) -> Curve | None:
         """At the fit with a group's terms all 0: the combination of them that the data speak for most."""
         frame = self.whole if adjusts_for_all(self.likelihood) else self._nearest(group)
-        own, model = group[frame.used], (self.working | group)[frame.used]
-        points, found = _refit(frame, (self.start * ~group)[None, frame.used], (model & ~own)[None])
+        linear = bool(self.likelihood.groupings)
+        own, model = group[frame.used], (self.working | group | linear)[frame.used]
+        points, found = _refit(frame, (self.start * ~group)[None, frame.used], (model & (~own | linear))[None])
         if self.separated or not found[0] or _aliased(frame, np.eye(len(own))[own]).any():
             return None
         weights = favoured(frame.likelihood, points[0], own)
         at = efficient(frame.likelihood, points, weights[None, None], model[None, None])
+        at = replace(at, score=at.score + at.variance * (weights @ points[0]))  # a linear score, carried back to 0
         return _begun(weights, frame, model, points[0], at, (0, 0), Status.OK)
 
     def _nearest(self, needs: Flags) -> Frame:
@@ -175,7 +181,8 @@ class Curves:
         return Frame(self.likelihood, used)
 
     def _begin(self, frame: Frame, weights: Floats, needs: Flags) -> None:
-        models, own = (self.working | needs)[:, frame.used], weights[:, frame.used]
+        models = (self.working | needs | bool(self.likelihood.groupings))[:, frame.used]
+        own = weights[:, frame.used]
         distinct, owner = np.unique(models, axis=0, return_inverse=True)
         points, found = _refit(frame, np.tile(self.start[frame.used], (len(distinct), 1)), distinct)
         points = np.where(found[:, None], points, self.start[frame.used])

@@ -99,7 +99,7 @@ def _with_intercepts(likelihood: Likelihood, theta: torch.Tensor, weights: Float
 
 
 def favoured(likelihood: Likelihood, point: Floats, among: Flags) -> Floats:
-    """The combination of these parameters whose standardised efficient score is largest at the point."""
+    """The combination of these parameters whose standardised efficient score is largest where they are all 0."""
     theta = to_tensor(point[None], likelihood.device)
     if likelihood.groupings:
         score, inverse = _observed(likelihood, theta)
@@ -110,7 +110,7 @@ def favoured(likelihood: Likelihood, point: Floats, among: Flags) -> Floats:
         score = (scores.sum(-1) + to_array(outside.score))[:, :size]
         inverse = _inverse(rows @ rows.mT + to_array(outside.information)[:, :size, :size])
     weights, places = np.zeros(len(point)), np.flatnonzero(among)
-    weights[places] = np.linalg.solve(inverse[0][np.ix_(places, places)], inverse[0, places] @ score[0])
+    weights[places] = np.linalg.solve(inverse[0][np.ix_(places, places)], point[places] + inverse[0, places] @ score[0])
     return weights
 
 

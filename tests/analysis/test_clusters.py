@@ -319,3 +319,20 @@ def test_an_audit_draws_new_clusters():
     fit = gtorch.fit(simulated(), "x1 + x2 + (1 | cluster)", lam=0, **RATES)
     found = fit.at(0).audit(12, method="naive")
     assert found["failed"].item() == 0 and found["coverage"].sel(effect="real").item() >= 0.75
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_score_does_not_depend_on_whether_bic_keeps_a_clusters_covariates(seed):
+    """At a fixed λ of 0 nothing is selected, so score must be close to Wald. The other λ only changes BIC's fit."""
+    rng, cluster = np.random.default_rng(seed), np.arange(1200) // 60
+    frame = pd.DataFrame(rng.standard_normal((20, 3))[cluster], columns=["a", "b", "c"]).assign(site=cluster)
+    frame["kind"] = np.array(list("uvw"))[cluster % 3]
+    truth = {"Intercept": -2.4, "a": 0.35, "b": 0.35}
+    data = gtorch.simulate(Dorfman(4), truth, covariates=frame, cluster_sd={"site": 0.5}, seed=seed, **RATES)
+    formula, options = "a + b + c + kind + (1 | site)", {"groups": "terms", **RATES}
+    found = gtorch.fit(data, formula, lam=[80, 0], **options).at(0).infer("score").isel(method=0)
+    alone = gtorch.fit(data, formula, lam=0, **options)
+    expected = wald(alone)
+    for name in ("estimate", "lower", "upper"):
+        close((found[name] - expected[name]) / expected["sd"], 0, 0.1)
+    close(found["group_p_value"][-1], alone.test()["p_value"].sel(test="wald", hypothesis="kind"), 0.02)
