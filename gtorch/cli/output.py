@@ -46,6 +46,15 @@ def warnings_last() -> Iterator[list[str]]:
         print(f"Warning: {printable(note)}", file=sys.stderr)
 
 
+@contextmanager
+def then_print(*parts: object) -> Iterator[None]:
+    """Write files first, so that a closed pipe loses none; and print even if writing fails."""
+    try:
+        yield
+    finally:
+        print(*parts, sep="\n\n")
+
+
 def draw(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
     import matplotlib
 

@@ -9,29 +9,30 @@ from typing import Annotated, Any
 import gtorch
 from gtorch.cli import parsing
 from gtorch.cli.options import Out, Plot, Text, option
-from gtorch.cli.output import check_outputs, draw, warnings_last
+from gtorch.cli.output import check_outputs, draw, then_print, warnings_last
 from gtorch.errors import GtorchError
 
 Number = float | None
 Count = int | None
+DESIGN = "The design and the people"
 SEARCH, SURVEY, SIZE, SLOPE = "The search", "Surveys", "Power and sample size", "Power for a coefficient"
 
 
 @dataclass(frozen=True)
 class Wishes:
     prevalence: Annotated[
-        Text, option("Main", "The prevalence that you expect: 0.02, several, or ct=0.08,ng=0.02.", "X,Y")
+        Text, option(DESIGN, "The prevalence that you expect: 0.02, several, or ct=0.08,ng=0.02.", "X,Y")
     ] = None
-    se: Annotated[Text, option("Main", "Sensitivity: 0.95, by stage as 0.9,0.99, or pool=0.9,retest=0.99.", "X")] = None
-    sp: Annotated[Text, option("Main", "Specificity, in the same forms.", "X")] = None
+    se: Annotated[Text, option(DESIGN, "Sensitivity: 0.95, by stage as 0.9,0.99, or pool=0.9,retest=0.99.", "X")] = None
+    sp: Annotated[Text, option(DESIGN, "Specificity, in the same forms.", "X")] = None
     protocol: Annotated[
-        Text, option("Main", "The design to judge: dorfman:size=5. Else one is searched for.", "NAME")
+        Text, option(DESIGN, "The design to judge: dorfman:size=5. Else one is searched for.", "NAME")
     ] = None
-    assay: Annotated[Text, option("Main", "The model of a test, such as dilution:exponent=0.1.", "NAME")] = None
-    risks: Annotated[Path | None, option("Main", "A table with a column 'risk', in place of --prevalence.", "FILE")] = (
+    assay: Annotated[Text, option(DESIGN, "The model of a test, such as dilution:exponent=0.1.", "NAME")] = None
+    risks: Annotated[Path | None, option(DESIGN, "A table with a column 'risk', in place of --prevalence.", "FILE")] = (
         None
     )
-    odds_ratio: Annotated[Number, option("Main", "Between two infections in one assay.", "X")] = None
+    odds_ratio: Annotated[Number, option(DESIGN, "Between two infections in one assay.", "X")] = None
     goal: Annotated[Text, option(SEARCH, "tests (the default), or precision for a survey.", "NAME")] = None
     designs: Annotated[Text, option(SEARCH, "Only these: dorfman, three-stage, array and so on.", "A,B")] = None
     max_size: Annotated[Count, option(SEARCH, "The largest pool. By default 40.", "N")] = None
@@ -54,13 +55,13 @@ class Wishes:
     sides: Annotated[Count, option(SIZE, "1 or 2.", "N")] = None
     coef: Annotated[Text, option(SLOPE, "The intercept and slopes: -3,0.5 or Intercept=-3,age=0.1.", "X,Y")] = None
     term: Annotated[Text, option(SLOPE, "The term to test. By default the first.", "NAME")] = None
-    covariates: Annotated[Path | None, option(SLOPE, "A table to draw them from. Else standard normal.", "FILE")] = None
+    covariates: Annotated[Path | None, option(SLOPE, "With --coef: a table of covariates to draw from.", "FILE")] = None
     link: Annotated[Text, option(SLOPE, "logit, probit or cloglog.", "NAME")] = None
     cluster_size: Annotated[Count, option(SLOPE, "The people in each cluster.", "N")] = None
     cluster_sd: Annotated[Number, option(SLOPE, "Of the clusters' intercepts.", "X")] = None
     choose: Annotated[Text, option(SLOPE, "aic or bic: the power after the lasso's selection.", "NAME")] = None
     replicates: Annotated[Count, option(SLOPE, "The data sets to simulate, for --choose.", "N")] = None
-    seed: Annotated[Count, option("Main", "Seeds everything that is random.", "N")] = None
+    seed: Annotated[Count, option(DESIGN, "Seeds everything that is random.", "N")] = None
 
 
 def _rate(text: str, flag: str) -> Any:
@@ -115,6 +116,6 @@ def plan(wishes: Wishes, out: Out = None, plot: Plot = None) -> None:
         result = found.designs if work is planning.best else found
         if plot:
             draw(planning.plot, result, plot)
-        print(planning.summary(result))
-        if out:
-            gtorch.write_table(result, out)
+        with then_print(planning.summary(result)):
+            if out:
+                gtorch.write_table(result, out)

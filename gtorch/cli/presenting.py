@@ -11,7 +11,7 @@ from gtorch.analysis.people import posterior
 from gtorch.analysis.request import Place, Request, Variation
 from gtorch.cli import parsing
 from gtorch.cli.options import Analysis, Picking
-from gtorch.cli.output import command_line
+from gtorch.cli.output import command_line, then_print
 from gtorch.errors import GtorchError, held_warnings
 from gtorch.inference.fitted import Rule
 from gtorch.present.findings import Findings
@@ -102,17 +102,17 @@ def present(fit: Any, analysis: Analysis, notes: list[str], remarks: tuple[str, 
     asked = each(parts, lambda name: _asked(parts[name], analysis, request, variation))
     findings, (name, first) = merged({name: own.findings for name, own in asked.items()}), next(iter(asked.items()))
     findings = replace(findings, warnings=list(dict.fromkeys([*findings.warnings, *notes])))
-    print(*remarks, findings.summary(), sep="\n\n")
-    for option in first.files:
-        if path := getattr(analysis, option):
-            result = combined(parts, {name: own.files[option] for name, own in asked.items()})
-            gtorch.write_table(as_frame(result, parts[name]) if option == "table" else result, path)
-    if analysis.report:
-        from gtorch.present import report
+    with then_print(*remarks, findings.summary()):
+        for option in first.files:
+            if path := getattr(analysis, option):
+                result = combined(parts, {name: own.files[option] for name, own in asked.items()})
+                gtorch.write_table(as_frame(result, parts[name]) if option == "table" else result, path)
+        if analysis.report:
+            from gtorch.present import report
 
-        background = background_of(parts, {name: own.picked[0] for name, own in asked.items()}, request, findings)
-        background.settings["Command"] = command_line()
-        report.write(analysis.report, findings, background, remarks)
-    if analysis.save:
-        fit.save(analysis.save)
+            background = background_of(parts, {name: own.picked[0] for name, own in asked.items()}, request, findings)
+            background.settings["Command"] = command_line()
+            report.write(analysis.report, findings, background, remarks)
+        if analysis.save:
+            fit.save(analysis.save)
     notes.clear()

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import gtorch
 from gtorch.cli import loading, parsing
 from gtorch.cli.options import Assay, File, Joint, Level, Out, Plot, Report, Source, Text, option
-from gtorch.cli.output import check_outputs, command_line, draw, warnings_last
+from gtorch.cli.output import check_outputs, command_line, draw, then_print, warnings_last
 from gtorch.cli.suggesting import suggesting
 from gtorch.errors import GtorchError
 
@@ -87,10 +87,10 @@ def prevalence(
             found = gtorch.prevalence(**options, joint=joint)
         if plot:
             draw(gtorch.plot_prevalence, found, plot)
-        print(rate_table(found))
-        if report:
-            from gtorch.present.report import write_rates
+        with then_print(rate_table(found)):
+            if report:
+                from gtorch.present.report import write_rates
 
-            write_rates(found, report, [f"From {file.name}."], notes, command_line())
-        if out:
-            gtorch.write_table(found, out)
+                write_rates(found, report, [f"From {file.name}."], notes, command_line())
+            if out:
+                gtorch.write_table(found, out)

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import gtorch
 from gtorch.cli import parsing
 from gtorch.cli.options import Assay, Inference, Out, Penalty, Seed, Text, option
-from gtorch.cli.output import check_outputs, warnings_last
+from gtorch.cli.output import check_outputs, then_print, warnings_last
 from gtorch.errors import GtorchError
 from gtorch.files import atomic, make_folder
 
@@ -157,9 +157,9 @@ def study(
         )
         running = {"workers": workforce.workers, "client": client, "checkpoint": checkpoint}
         result = gtorch.study.run(scenario, replicates, seed=inference.seed, **running)
-        print(gtorch.study.summary(result))
-        if out:
-            gtorch.write_table(result, out)
+        with then_print(gtorch.study.summary(result)):
+            if out:
+                gtorch.write_table(result, out)
 
 
 def paper(

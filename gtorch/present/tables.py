@@ -47,7 +47,7 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
         "Left out": about.get("left_out", ""),
         "Accuracy": accuracy,
         "Protocol": "" if about["protocol"] == "Standard" else about["protocol"],
-        "Covariates": f"{len(terms):,} terms: {_some(terms)}" if terms else "none",
+        "Covariates": f"{len(terms):,} term{'s' * (len(terms) > 1)}: {_some(terms)}" if terms else "none",
         "Always in": _some([term for term, weight in about["penalty_weights"].items() if weight == 0]),
         "Model": f"{about['link']} link; {model if path['lam'].values[0] > 0 else unpenalised}",
     }
@@ -136,11 +136,11 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset, groups: Mapping[str,
         ("No covariate is in the model.", not rows and not failed),
         ("Each is for one unit of the term, or against a factor's first level.", rows and not failed),
         ("Adjusted intervals allow for the data having picked the terms.", rows and not wald and methods != ["naive"]),
+        ("Naive ones do not, and can mislead.", rows and not wald and "naive" in methods),
         (
             "Score ones are for the effect given all covariates, selected or not.",
             rows and not wald and "score" in methods,
         ),
-        ("Naive ones do not, and can mislead.", rows and not wald and "naive" in methods),
         ("Split selects on half of the blocks, so its terms and λ may differ.", "split" in methods),
         (
             f"Monte Carlo errors are at most {noise:.2g} standard errors.",

@@ -1,5 +1,8 @@
 """The command line, in every layout, against the reference figures or the library."""
 
+import contextlib
+import errno
+import io
 import subprocess
 import sys
 
@@ -9,6 +12,7 @@ import pytest
 
 import gtorch
 from cases import ACCURACY, DATA, close, outside, people, pooled, run, tables
+from gtorch.cli import main
 
 RATES = ["--se", 0.95, "--sp", 0.97]
 DORFMAN = ["fit", "lab.csv", "--pool", "pool", "--retest", "retest", *RATES]
@@ -207,3 +211,24 @@ def test_a_name_is_not_taken_as_markup_in_the_terminal(capsys):
     FRAME.rename(columns={"x1": "[bold]\x1b[2J:smile:"}).to_csv("lab.csv", index=False)
     output = run(capsys, *DORFMAN, "--lam", 1)[1]
     assert "\n[bold]\\x1b[2J:smile: " in output and "\x1b" not in output
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit lab.csv --pool pool --lam 0 --report",
+        "prevalence lab.csv --pool pool --report",
+        "plan --prevalence 0.02 --max-size 5 --out",
+    ],
+)
+def test_files_are_written_though_nobody_reads_the_output(command, tmp_path, monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError(errno.EPIPE, "as after `| head`")
+
+    monkeypatch.chdir(tmp_path)
+    gtorch.datasets.simulate_screening()[["age", "pool", "result"]].to_csv("lab.csv", index=False)
+    target = tmp_path / ("r.html" if "report" in command else "r.csv")
+    with contextlib.redirect_stdout(Closed()), contextlib.redirect_stderr(io.StringIO()), pytest.raises(SystemExit):
+        main([*command.split(), str(target), "--se", "0.95", "--sp", "0.98"])
+    assert target.stat().st_size
