@@ -52,7 +52,8 @@ def entries(name: str, item: Any) -> Iterator[str]:
         inherited = vars(item.__base__) if name.startswith("PanelFit") else {}
         for key in (key for key in {**vars(item), **inherited} if not key.startswith("_")):
             member = getattr(item, key)
-            if inspect.isroutine(member) or isinstance(member, property):
+            added = key.endswith("_request")  # by scikit-learn
+            if not added and (inspect.isroutine(member) or isinstance(member, property)):
                 shown = "" if isinstance(member, property) else call(member)
                 yield f"**`{name}.{key}{shown}`**\n\n{inspect.cleandoc(member.__doc__)}"
 

@@ -14,7 +14,16 @@ from mkdocs.commands.build import build
 from mkdocs.config import load_config
 
 ROOT = Path(__file__).parent.parent
-COPIED = ("README.md", "LICENSE", "CITATION.cff", "docs/*.md", "docs/*.png", "tutorials/*.md", "tutorials/figures/*")
+COPIED = (
+    "README.md",
+    "LICENSE",
+    "CITATION.cff",
+    "docs/*.md",
+    "docs/*.png",
+    "docs/*.css",
+    "tutorials/*.md",
+    "tutorials/figures/*",
+)
 TEMPLATE = "protocols/template/README.md"
 
 

@@ -6,6 +6,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.indexes, navigation.footer, content.code.copy]
+extra_css: [docs/site.css]
 markdown_extensions: [tables, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
 validation:
   anchors: warn

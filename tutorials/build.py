@@ -9,6 +9,7 @@ import base64
 import re
 import sys
 import tempfile
+import textwrap
 from pathlib import Path
 
 import jupytext
@@ -43,7 +44,8 @@ def run(path: Path) -> tuple[str, dict[str, bytes]]:
             figures[name] = base64.b64decode(image)
             return f"\n![The figure that the cell above draws]({name})\n\n"
         text = output.get("text") or output["data"]["text/plain"]
-        text = re.sub(r"(?m)^\S+:\d+: (\w+Warning: .*)\n.*", r"\1", text)  # without the kernel's own file names
+        # Warnings are wrapped, and lose the kernel's own file names.
+        text = re.sub(r"(?m)^\S+:\d+: (\w+Warning: .*)\n.*", lambda found: textwrap.fill(found[1], 100), text)
         return "```text\n" + re.sub(r"(?m) +$", "", text.rstrip()) + "\n```\n"
 
     def with_outputs(match: re.Match) -> str:
