@@ -92,7 +92,8 @@ def convert(
     undecided, marks = {}, set()
     for column in columns:
         if pc.any(blank := pc.is_in(column, NOTHING)).as_py():
-            column = pc.if_else(blank, None, column)
+            # Given a plain None, older Arrow garbles the text of a sliced column.
+            column = pc.if_else(blank, pa.nulls(len(column), column.type), column)
         values = _numbers(column)
         own = {decimal} if decimal else _own_marks(column, values)
         marks |= own

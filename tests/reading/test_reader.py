@@ -281,3 +281,8 @@ def test_any_file_is_read_or_refused_on_purpose(tmp_path_factory, rows, separato
         assert gtorch.PooledData.from_people(gtorch.read_table(path)).n_people > 0
     except GtorchError as error:
         assert error.__cause__ is None or isinstance(error.__cause__, csv.Error | UnicodeError)
+
+
+def test_text_beside_blanks_is_kept_whole(tmp_path):
+    (tmp_path / "t.csv").write_text("id,a long heading\n1,north\n2,\n3,south\n4,east\n")
+    assert gtorch.read_table(tmp_path / "t.csv").iloc[:, 1].fillna("").tolist() == ["north", "", "south", "east"]
