@@ -116,8 +116,16 @@ class ByAutograd(Derivatives):
 class InClosedForm(Derivatives):
     def __init__(self, piece: Piece, link: Link, theta: Tensor, second: bool) -> None:
         super().__init__(piece, link, theta, second)
-        self.local = self.batch.route.closed_form(self.units, piece.weight, piece.results)
+        self.local = self.batch.route.closed_form(self.units, theta[:, len(self.x) :], piece.weight, piece.results)
         self.evidence, self.unit_score = self.local.evidence, self.local.slope
+
+    def score(self) -> Tensor:
+        more = self.local.parameter_slope
+        return super().score() if more is None else torch.cat([super().score(), more.sum(-1)], -1)
+
+    def block_scores(self) -> Tensor:
+        more = self.local.parameter_slope
+        return super().block_scores() if more is None else torch.cat([super().block_scores(), more], 1)
 
     def hessian(self) -> Tensor:
         own, diagonal = self._link_part(), self.local.diagonal()
@@ -130,7 +138,8 @@ class InClosedForm(Derivatives):
 
 
 def has_closed_form(piece: Piece) -> bool:
-    return piece.batch.route.has_closed_form and not len(piece.batch.route.model.start)
+    route = piece.batch.route
+    return route.has_closed_form and len(route.model.start) == route.n_covered
 
 
 def derivatives(piece: Piece, link: Link, theta: Tensor, second: bool) -> Derivatives:

@@ -98,7 +98,12 @@ class Likelihood:
     @property
     def in_closed_form(self) -> bool:
         """Whether `evaluate` does without autograd."""
-        return self.link.closed_form is not None and self.ridge is None and all(map(has_closed_form, self.pieces))
+        return self.link.closed_form is not None and self.is_all_blocks and all(map(has_closed_form, self.pieces))
+
+    @property
+    def is_all_blocks(self) -> bool:
+        """Whether ℓ has no part outside the blocks."""
+        return self.ridge is None and not len(self.model.start)
 
     @property
     def single_tests(self) -> bool:
@@ -223,7 +228,7 @@ class Likelihood:
 
     def _add_outside(self, theta: Tensor, total: Evaluation) -> None:
         """Add what is known apart from the blocks: validation studies, and the nuisance term's ridge."""
-        if self.ridge is None and not len(self.model.start):
+        if self.is_all_blocks:
             return
         point, value = theta.clone().requires_grad_(), self.zeros(len(theta))
         if self.ridge is not None:

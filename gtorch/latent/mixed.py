@@ -79,7 +79,7 @@ class Mixed(Likelihood, ABC):
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
         total = self._blocks(theta, information)
-        if self.ridge is not None or len(self.model.start):
+        if not self.is_all_blocks:
             outside, more = self.plain.outside(self.split(theta)[0]), (0, len(self.groupings))
             total.loglik.add_(outside.loglik)
             total.score.add_(pad(outside.score, more))

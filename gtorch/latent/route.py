@@ -22,6 +22,7 @@ class Local(ABC):
     evidence: Tensor
     slope: Tensor
     is_diagonal: bool
+    parameter_slope: Tensor | None = None  # `(lam, parameter, block)`
 
     @abstractmethod
     def diagonal(self) -> Tensor:
@@ -29,7 +30,10 @@ class Local(ABC):
 
     @abstractmethod
     def add_rest(self, total: Tensor, jacobian: Tensor) -> Tensor:
-        """Add J · rest · Jᵀ to `total`, for the Jacobian `(lam, column, slot × block)`."""
+        """Add J · rest · Jᵀ to `total`, for the Jacobian `(lam, column, slot × block)`.
+
+        The parameters that the closed form covers get further rows and columns.
+        """
 
 
 class Route(ABC):
@@ -43,6 +47,7 @@ class Route(ABC):
     # A route may supply its own derivatives, for when no parameter of the protocol is estimated. It then defines
     # `closed_form`, `results` and `shape_key`. They must give what autograd gives from `evidence`.
     has_closed_form = False
+    n_covered = 0  # parameters that are not the protocol's, and that the closed form covers
 
     def __init__(self, model: TestModel) -> None:
         self.model = model
@@ -64,7 +69,9 @@ class Route(ABC):
     def evidence(self, log_negative: Tensor, tables: Any) -> Tensor:
         """`(..., slot, block)` to `(..., block)`."""
 
-    def closed_form(self, log_negative: Tensor, weight: Tensor | None, results: Tensor | None) -> Local:
+    def closed_form(
+        self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
+    ) -> Local:
         """`weight` is `(block)` or `(lam, block)`. `results` stacks a set for each row, in place of the route's own."""
         raise NotImplementedError
 

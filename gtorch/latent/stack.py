@@ -17,7 +17,7 @@ from gtorch.latent.numerics import to_tensor
 
 
 def _key(member: Likelihood) -> object:
-    fusable = type(member) is Likelihood and member.ridge is None and all(map(has_closed_form, member.pieces))
+    fusable = type(member) is Likelihood and member.is_all_blocks and all(map(has_closed_form, member.pieces))
     return (member.link, *(piece.key for piece in member.pieces)) if fusable else object()
 
 

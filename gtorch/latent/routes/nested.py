@@ -111,7 +111,9 @@ class Nested(Route):
     def shape_key(self) -> Hashable:
         return tuple(own.tobytes() for own in self._indices)
 
-    def closed_form(self, log_negative: Tensor, weight: Tensor | None, results: Tensor | None) -> Local:
+    def closed_form(
+        self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
+    ) -> Local:
         return Pass(self, log_negative, weight, self.results if results is None else results)
 
     def evidence(self, log_negative: Tensor, tables: tuple[Tensor, ...]) -> Tensor:

@@ -27,7 +27,6 @@ def state_chances(log_negative: Tensor, log_ratio: Tensor) -> tuple[Tensor, ...]
 
 
 class Paired(Route):
-    has_closed_form = False
     needs_trial = True
 
     @abstractmethod

@@ -8,8 +8,10 @@ scale the excess by how much likelier they make each infection.
 import torch
 from torch import Tensor
 
+from gtorch.latent.route import Local
 from gtorch.latent.routes.nested import Nested
 from gtorch.latent.routes.paired import Paired
+from gtorch.latent.routes.paired_pass import HIGHEST, LOWEST, PairedPass
 from gtorch.latent.structure import Nesting
 from gtorch.latent.survey import Part
 from gtorch.latent.testmodel import TestModel
@@ -20,6 +22,7 @@ LEAST_LIKELIHOOD = -100.0  # of a result beside the other's, in logs
 class PairedNested(Paired, Nested):
     name = "nested pairs"
     needs_trial = False
+    n_covered = 1  # the log odds ratio
 
     def __init__(self, model: TestModel, part: Part, nesting: Nesting) -> None:
         super().__init__(model, part, nesting)
@@ -30,6 +33,11 @@ class PairedNested(Paired, Nested):
         factors = self.factors.values().unflatten(-1, (2, -1))
         scale = factors.detach().amax(0, keepdim=True)
         return torch.cat([(factors - scale).clamp(min=LEAST_LIKELIHOOD).exp(), scale])
+
+    def closed_form(
+        self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
+    ) -> Local:
+        return PairedPass(self, log_negative, parameters, weight, self.fixed_tables())
 
     def given_states(self, chances: tuple[Tensor, ...], tables: Tensor) -> Tensor:
         (neither, first, second, both), nodes = chances, tables.split(self.sizes, -1)
@@ -44,14 +52,13 @@ class PairedNested(Paired, Nested):
         total = total.unflatten(-1, (-1, self.n_blocks)).sum(1)
         for level, table in zip(self.levels, nodes[1:], strict=True):
             (hazard, before), (if_none, if_any, scale) = level.gathered(units, below).split(2, 1), table.unbind(1)
-            clear = -hazard.clamp(max=200.0)
+            clear = -hazard.clamp(max=HIGHEST)
             negative, positive = if_none * clear.exp(), if_any * -clear.expm1()
             own = negative + positive
             first, second = (if_any / own).unbind(1)
-            after = (before[:, 0].clamp(-30.0, 200.0).expm1() * first * second).log1p()
-            gain = (own.log() + scale).sum(1) + after - before[:, 0].clamp(-30.0, 200.0)
+            after = (before[:, 0].clamp(LOWEST, HIGHEST).expm1() * first * second).log1p()
+            gain = (own.log() + scale).sum(1) + after - before[:, 0].clamp(LOWEST, HIGHEST)
             total = total.index_add(-1, level.block, gain)
-            below = (
-                torch.cat([(positive / negative).log1p(), after[:, None]], 1) if level is not self.levels[-1] else own
-            )
+            if level is not self.levels[-1]:  # `negative` can be too small to divide by in a second derivative
+                below = torch.cat([(if_any / if_none * (-clear).expm1()).log1p(), after[:, None]], 1)
         return total
