@@ -190,7 +190,9 @@ class Likelihood:
             return terms(derivatives(chunk[0].for_rows(chunk[1]), self.link, theta[chunk[1]], second))
 
         # Estimated parameters are swapped into the protocol for each call, which threads cannot share.
-        large = self.n_rows * self.n_columns >= SHARED_OUT and self.device.type == "cpu" and not len(self.model.start)
+        # A score alone is many short operations, between which threads would only wait for Python's lock.
+        shareable = wide and self.device.type == "cpu" and not len(self.model.start)
+        large = shareable and self.n_rows * self.n_columns >= SHARED_OUT
         totals: list[Tensor] = []
         for (_, rows), parts in zip(chunks, (shared_out if large else map)(work, chunks), strict=True):
             totals = totals or [self.zeros(len(theta), *part.shape[1:]) for part in parts]

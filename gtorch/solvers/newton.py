@@ -150,7 +150,7 @@ def _with_information(
     moved, change = (trial.theta - now.theta)[..., None], (now.score - trial.score)[..., None]
     expected = now.information @ moved
     curvature, assumed = change.mT @ moved, expected.mT @ moved
-    # Two infections' information costs a dozen scores, so it is worth a few poor steps.
+    # Two infections' information costs from three to a dozen scores, so it is worth a few poor steps.
     progress = 0.8 if isinstance(likelihood, Likelihood) and likelihood.model.records.panel else 3
     if ((penalty.kkt(trial.theta, trial.score) > kkt / progress).any()) or (
         torch.minimum(curvature, assumed) <= 0
