@@ -1,7 +1,7 @@
 """How the processor's cores are used.
 
 Sharing one small operation among threads costs more than it saves. So gtorch runs each operation on one thread, and
-shares out whole batches of blocks instead, when there are several and they are large. Their results are added in a
+shares out whole batches of blocks instead, when there are several and they take long. Their results are added in a
 fixed order, so an answer does not depend on the number of cores.
 """
 
