@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import gtorch
-from gtorch.analysis.measures import rate
+from gtorch.regression.coverage_measures import rate
 from gtorch_protocols import Dorfman
 
 COEF = {"A": [-2.7, 0.8, -0.5, 0.4, 0], "B": [-3.4, 0.5, 0, -0.6, 0.7]}

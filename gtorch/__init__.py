@@ -3,31 +3,33 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gtorch.errors import GtorchError, GtorchWarning
+from gtorch.diagnostics import Diagnostic, GtorchWarning
+from gtorch.errors import GtorchError
 from gtorch.version import VERSION
 
 if TYPE_CHECKING:
-    from gtorch.analysis.comparisons import prevalence_difference
-    from gtorch.analysis.module import PooledLikelihood
-    from gtorch.analysis.prevalence import prevalence
-    from gtorch.analysis.vector_index import vector_index
     from gtorch.data.pooled import PooledData
+    from gtorch.io.reader import read_table
     from gtorch.lab import Lab
-    from gtorch.latent.accuracy import Estimate
+    from gtorch.likelihood.accuracy import Estimate
+    from gtorch.likelihood.torch_module import PooledLikelihood
     from gtorch.present.export import write_table
     from gtorch.present.prevalence_plot import plot_prevalence
     from gtorch.present.report import report_prevalence
+    from gtorch.prevalences.differences import prevalence_difference
+    from gtorch.prevalences.prevalence import prevalence
+    from gtorch.prevalences.vector_index import vector_index
     from gtorch.protocol import Protocol, Tests, get_protocol, list_protocols
-    from gtorch.reading.reader import read_table
     from gtorch.results.choice import Choice
     from gtorch.results.fit import Fit
     from gtorch.results.fitting import fit
-    from gtorch.results.panel import PanelChoice, PanelFit, load
+    from gtorch.results.multiplex import PanelChoice, PanelFit, load
     from gtorch.study.simulation import SimulatedData, simulate
 
 __version__ = VERSION
 __all__ = [
     "Choice",
+    "Diagnostic",
     "Estimate",
     "Fit",
     "GtorchError",
@@ -57,21 +59,21 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = {
     "data.pooled": ["PooledData"],
-    "reading.reader": ["read_table"],
-    "analysis.comparisons": ["prevalence_difference"],
-    "analysis.vector_index": ["vector_index"],
+    "io.reader": ["read_table"],
+    "prevalences.differences": ["prevalence_difference"],
+    "prevalences.vector_index": ["vector_index"],
     "present.prevalence_plot": ["plot_prevalence"],
-    "analysis.module": ["PooledLikelihood"],
+    "likelihood.torch_module": ["PooledLikelihood"],
     "present.report": ["report_prevalence"],
     "lab": ["Lab"],
-    "latent.accuracy": ["Estimate"],
+    "likelihood.accuracy": ["Estimate"],
     "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
     "results.choice": ["Choice"],
     "present.export": ["write_table"],
     "results.fit": ["Fit"],
-    "results.panel": ["PanelChoice", "PanelFit", "load"],
+    "results.multiplex": ["PanelChoice", "PanelFit", "load"],
     "results.fitting": ["fit"],
-    "analysis.prevalence": ["prevalence"],
+    "prevalences.prevalence": ["prevalence"],
     "study.simulation": ["SimulatedData", "simulate"],
 }
 _MODULES = ["bayes", "datasets", "planning", "sklearn", "study", "testing"]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gtorch.errors import GtorchError, require_count
 from gtorch.files import PathLike
-from gtorch.reading.reader import read_table
+from gtorch.io.reader import read_table
 
 __all__ = ["load_chlamydia", "simulate_screening", "simulate_traps"]
 

@@ -1,49 +1,31 @@
 """How gtorch tells a user that something is wrong."""
 
 import difflib
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from numbers import Integral, Real
-from pathlib import Path
-from types import FrameType
+
+from gtorch import diagnostics
 
 
 class GtorchError(ValueError):
     """A mistake in the input or the request. The message names the cause."""
 
 
-class GtorchWarning(UserWarning):
-    """Something was dropped, withheld or assumed that you should know about."""
-
-
-_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
-
-
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Gather gtorch's warnings in a list instead of issuing them, so that a result can carry its own."""
-    notes: list[str] = []
-    token = _HELD.set(notes)
+    """As `diagnostics.collect_diagnostics`, for callers that still work with the text alone."""
+    texts: list[str] = []
+    token = diagnostics._COLLECTOR.set(lambda diagnostic: texts.extend({str(diagnostic)} - set(texts)))
     try:
-        yield notes
+        yield texts
     finally:
-        _HELD.reset(token)
+        diagnostics._COLLECTOR.reset(token)
 
 
 def warn(message: str) -> None:
-    """Issue a `GtorchWarning` that points at the user's own line."""
-    if (held := _HELD.get()) is not None:
-        held.extend({message} - set(held))
-        return
-    package = str(Path(__file__).parent)
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, GtorchWarning, stacklevel=level)
+    """As `diagnostics.warn`, for callers that give no code yet."""
+    diagnostics.warn(diagnostics.UNCODED, message)
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

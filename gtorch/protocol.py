@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution
 
-from gtorch.data.traits import Declared, Key, place_of
+from gtorch.data.protocol_columns import Declared, Key, place_of
 from gtorch.errors import GtorchError, unknown, warn
 from gtorch.lab import Lab
 

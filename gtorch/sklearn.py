@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gtorch.analysis.module import PooledLikelihood
 from gtorch.arraytypes import Floats
 from gtorch.data.pooled import PooledData
 from gtorch.errors import GtorchError, warn
-from gtorch.latent.links import get_link
+from gtorch.likelihood.links import get_link
+from gtorch.likelihood.torch_module import PooledLikelihood
 from gtorch.results.fitting import fit
 
 try:

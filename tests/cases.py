@@ -18,11 +18,11 @@ import torch
 from scipy.special import log_expit, logsumexp, softmax
 
 import gtorch
-from gtorch.analysis.posing import plan
 from gtorch.cli import main
 from gtorch.data.pooled import sample_of
-from gtorch.latent.likelihood import Likelihood
-from gtorch.latent.links import get_link
+from gtorch.likelihood.links import get_link
+from gtorch.likelihood.marginal import MarginalLikelihood
+from gtorch.likelihood.setup import plan_likelihood
 from gtorch_protocols import Standard
 
 ROOT = Path(__file__).parent.parent
@@ -66,8 +66,15 @@ def one(intervals, method=None):
     return intervals.isel(lam=0) if "lam" in intervals.dims else intervals
 
 
-def close(found, expected, atol=0.0, rtol=0.0):
-    np.testing.assert_allclose(np.asarray(found, float), np.asarray(expected, float), rtol=rtol, atol=atol)
+def close(actual, expected, atol=0.0, rtol=0.0, *, equal_nan=False):
+    """Assert that two arrays agree. NaN equals nothing unless `equal_nan`, so that two failed fits do not agree.
+
+    Even then, something must be a number.
+    """
+    actual = np.asarray(actual, float)
+    expected = np.asarray(expected, float)
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=equal_nan)
+    assert not (actual.size and np.isnan(actual).all()), "every value is NaN"
 
 
 def people(seed=0, n=600, coef=(-2.5, 1.0, -0.7, 0.0), size=3):
@@ -95,9 +102,9 @@ def from_design(pools, results, x):
 
 def likelihood_of(data, protocol, se=None, sp=None, link="logit"):
     """The engine's likelihood with a column for each person, so that θ is η."""
-    model, batches = plan(sample_of(data), protocol, se, sp, torch.device("cpu"), exact="the test")
+    model, batches = plan_likelihood(sample_of(data), protocol, se, sp, torch.device("cpu"), exact="the test")
     n = data.n_people
-    return Likelihood(model, batches, get_link(link), list(np.eye(n)), np.zeros(n), np.ones(n))
+    return MarginalLikelihood(model, batches, get_link(link), list(np.eye(n)), np.zeros(n), np.ones(n))
 
 
 def brute_force(pools, results, eta, chance):

@@ -13,9 +13,10 @@ from cases import ROOT
 
 # Others' private names that have no public twin.
 BORROWED = {
-    "gtorch.errors": {"_getframe"},
+    "gtorch.diagnostics": {"_getframe"},
+    "gtorch.errors": {"_COLLECTOR"},
     "gtorch.protocol": {"_param"},
-    "gtorch.latent.testmodel": {"_validate_args"},
+    "gtorch.likelihood.test_model": {"_validate_args"},
 }
 
 
@@ -88,8 +89,8 @@ def test_a_circle_and_a_trespass_would_be_found():
 def test_an_import_against_the_order_would_be_found(tmp_path):
     shutil.copytree(ROOT / "gtorch", tmp_path / "gtorch")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
-    (tmp_path / "gtorch" / "reading" / "new.py").write_text("from gtorch.data import records\n")
+    (tmp_path / "gtorch" / "io" / "new.py").write_text("from gtorch.data import records\n")
     done = subprocess.run(
         [Path(sys.executable).with_name("lint-imports")], cwd=tmp_path, capture_output=True, text=True
     )
-    assert done.returncode == 1 and "gtorch.reading is not allowed to import gtorch.data" in done.stdout
+    assert done.returncode == 1 and "gtorch.io is not allowed to import gtorch.data" in done.stdout

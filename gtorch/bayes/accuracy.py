@@ -10,10 +10,10 @@ from pyro import distributions
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
-from gtorch.analysis.module import PooledLikelihood
 from gtorch.data.pooled import PooledData
 from gtorch.errors import GtorchError, held_warnings, unknown, warn
-from gtorch.latent.accuracy import Estimate
+from gtorch.likelihood.accuracy import Estimate
+from gtorch.likelihood.torch_module import PooledLikelihood
 from gtorch.names import fold
 
 Priors = Mapping[str, Distribution]

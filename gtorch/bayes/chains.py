@@ -12,8 +12,8 @@ from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
 from gtorch.errors import listed, require_count, warn
-from gtorch.latent.drawing import seeded_torch
-from gtorch.latent.numerics import differentiable
+from gtorch.likelihood.numerics import differentiable
+from gtorch.likelihood.resimulation import seeded_torch
 from gtorch.progress import progress
 
 with warnings.catch_warnings():

@@ -8,13 +8,15 @@ import pyro
 import torch
 from torch.distributions import Beta, Distribution, HalfNormal, Normal
 
-from gtorch.analysis.clustering import random_groupings, without_random
-from gtorch.analysis.groups import By, group_by
 from gtorch.bayes.accuracy import Accuracies, Priors, checked, number, sample
 from gtorch.bayes.chains import Chains, inference_data
-from gtorch.data import design, suspicions
+from gtorch.data.checks import layout as suspicions
+from gtorch.data.clusters import random_groupings
+from gtorch.data.grouping import By, group_by
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.errors import GtorchError
+from gtorch.formula import design
+from gtorch.formula.random_terms import without_random
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol
 

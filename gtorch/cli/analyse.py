@@ -54,7 +54,7 @@ def fit(
 ) -> None:
     """Select covariates by the lasso, and give odds ratios with intervals that allow for it."""
     from gtorch.cli.presenting import present
-    from gtorch.results.panel import parts_of
+    from gtorch.results.multiplex import parts_of
 
     if terms.covariates is not None and terms.formula is not None:
         raise GtorchError("Give --covariates or --formula, not both.")
@@ -105,13 +105,13 @@ def predict(
     out: Out = None,
 ) -> None:
     """Give new people's risks from a saved fit."""
-    from gtorch.analysis.people import predict as risks_of
-    from gtorch.analysis.people import predict_interval
     from gtorch.cli.presenting import by_lam, places
-    from gtorch.data.layouts import person_ids
+    from gtorch.data.layouts.individuals import person_ids
+    from gtorch.io.table import Table
     from gtorch.present.risks import prediction_table, risk_table
-    from gtorch.reading.table import Table
-    from gtorch.results.panel import combined, parts_of
+    from gtorch.results.multiplex import combined, parts_of
+    from gtorch.results.predictions import predict as risks_of
+    from gtorch.results.predictions import predict_interval
 
     check_outputs((saved, file), (out,))
     with warnings_last():

@@ -36,7 +36,7 @@ TWO_FILES = ("tests", "matrix", "gtdata", "aenetgt")
 
 def table(path: Path, reading: Reading, needed: Sequence[str] = ()) -> "pd.DataFrame":
     """With no sheet named, the first that has the columns `needed`."""
-    from gtorch.reading.table import Table
+    from gtorch.io.table import Table
 
     read = partial(gtorch.read_table, path, encoding=reading.encoding, decimal=reading.decimal, dates=reading.dates)
     with held_warnings() as notes:
@@ -59,15 +59,15 @@ def load(path: Path, source: Source) -> "PooledData":
 
 def _columns(given: dict[str, Any], frame: "pd.DataFrame") -> dict[str, Any]:
     """A name with commas that is no column's lists one for each infection."""
-    from gtorch.reading.table import Table
+    from gtorch.io.table import Table
 
     lists = {key: given[key] for key in ("result", "retest") if "," in given.get(key, "")}
     return given | {key: parsing.names(text) for key, text in lists.items() if not Table.of(frame).find(text)}
 
 
 def _load(path: Path, source: Source) -> "PooledData":
-    from gtorch.data.infections import is_wide_matrix
-    from gtorch.reading.table import Table
+    from gtorch.data.multiplex import is_wide_matrix
+    from gtorch.io.table import Table
 
     given = {name: value for name, value in vars(source).items() if value is not None and value is not False}
     layout = source.layout or next((name for name, signs in LAYOUTS.items() if given.keys() & set(signs)), "people")

@@ -69,8 +69,8 @@ def _rate(text: str, flag: str) -> Any:
 
 
 def _risks(path: Path) -> Any:
-    from gtorch.data.covariates import numeric
-    from gtorch.reading.table import Table
+    from gtorch.data.parsing.covariates import numeric
+    from gtorch.io.table import Table
 
     return numeric(Table.of(gtorch.read_table(path)), "risk")
 

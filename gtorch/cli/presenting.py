@@ -6,27 +6,29 @@ from typing import Any
 import xarray as xr
 
 import gtorch
-from gtorch.analysis.answers import Answers
-from gtorch.analysis.people import posterior
-from gtorch.analysis.request import Place, Request, Variation
 from gtorch.cli import parsing
 from gtorch.cli.options import Analysis, Picking
 from gtorch.cli.output import command_line, then_print
 from gtorch.errors import GtorchError, held_warnings
-from gtorch.inference.fitted import Rule
 from gtorch.present.findings import Findings
+from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
 from gtorch.results.gathering import as_frame, for_table, gather, shown
-from gtorch.results.panel import background_of, combined, each, merged, parts_of
+from gtorch.results.multiplex import background_of, combined, each, merged, parts_of
+from gtorch.results.predictions import posterior
+from gtorch.results.store import ResultStore
+from gtorch.selective.method import LambdaRule
 
 
-def places(answers: Answers, picking: Picking, folds: int = 5, seed: int = 0) -> list[Place]:
+def places(answers: ResultStore, picking: Picking, folds: int = 5, seed: int = 0) -> list[PathPosition]:
     """λ that the user listed count as fixed, unless a criterion is to choose among them."""
     if picking.choose and picking.at:
         raise GtorchError("Give --choose or --at, not both.")
     grid = answers.path["lam"].values
     listed = not answers.about["default_grid"] or grid[0] == 0
     fixed = parsing.numbers(picking.at, "--at") or (grid if listed and not picking.choose else [])
-    return [answers.at(lam) for lam in fixed] or [answers.choose(Rule.of(picking.choose or "aic", folds, seed))[0]]
+    return [answers.at(lam) for lam in fixed] or [
+        answers.choose(LambdaRule.of(picking.choose or "aic", folds, seed))[0]
+    ]
 
 
 def by_lam(parts: list[Any]) -> Any:
@@ -38,12 +40,12 @@ def by_lam(parts: list[Any]) -> Any:
 class Asked:
     """One fit's findings at the places picked, and the results to write, by their options' names."""
 
-    picked: list[Place]
+    picked: list[PathPosition]
     findings: Findings
     files: dict[str, Any]
 
 
-def _asked(answers: Answers, analysis: Analysis, request: Request, variation: Variation) -> Asked:
+def _asked(answers: ResultStore, analysis: Analysis, request: IntervalOptions, variation: AccuracyGrid) -> Asked:
     picked, files = places(answers, analysis, analysis.folds, analysis.seed), dict[str, Any]()
     if variation and len(picked) > 1:
         raise GtorchError("--vary-se and --vary-sp need one λ. Add --choose or --at.")
@@ -82,14 +84,14 @@ def _asked(answers: Answers, analysis: Analysis, request: Request, variation: Va
 def present(fit: Any, analysis: Analysis, notes: list[str], remarks: tuple[str, ...] = ()) -> None:
     """`notes` gathers the warnings, all of which are printed with the tables. `remarks` come first."""
     parts = parts_of(fit)
-    request = Request.of(
+    request = IntervalOptions.of(
         parsing.names(analysis.method),
         level=analysis.level,
         covariance=analysis.covariance,
         contrasts={text: parsing.weights(text, "--contrast") for text in analysis.contrast or ()} or None,
         seed=analysis.seed,
     )
-    variation = Variation.of(
+    variation = AccuracyGrid.of(
         parsing.numbers(analysis.vary_se, "--vary-se"), parsing.numbers(analysis.vary_sp, "--vary-sp")
     )
     if analysis.vary_out and not variation:

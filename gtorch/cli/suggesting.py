@@ -12,7 +12,7 @@ from gtorch.cli.options import Assay, Reading, Source
 from gtorch.errors import GtorchError, held_warnings
 
 if TYPE_CHECKING:
-    from gtorch.reading.table import Table
+    from gtorch.io.table import Table
 
 RESULT = r".*(result|present|positive|status|outcome|detected|call|res|resp|code)(name)?"
 POOL = r".*(pool|group|gnum|vial)(id|no|nr|n|num|number|code|name|label)?"
@@ -22,7 +22,8 @@ GUESSED = ("result", "pool", "retest", "size")
 def _guesses(table: "Table", source: Source) -> dict[str, str | None]:
     import numpy as np
 
-    from gtorch.data import hints, results
+    from gtorch.data.checks import hints
+    from gtorch.data.parsing import results
 
     read = {name: results.guess(table[name]) for name in table.dtypes}
     binary = [name for name, own in read.items() if (own >= 0).any() and (own < 0).mean() < 0.2]
@@ -55,7 +56,7 @@ def _suggestion(command: str, file: Path, source: Source, assay: Assay) -> str:
 
 
 def _table(file: Path, source: Source) -> "Table":
-    from gtorch.reading.table import Table
+    from gtorch.io.table import Table
 
     with held_warnings():
         return Table.of(loading.table(file, source))

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats
-from gtorch.data import cells, dates
+from gtorch.data.parsing import cells, dates
 from gtorch.errors import GtorchError, listed, unknown, warn
+from gtorch.io.table import Table
+from gtorch.io.text import NUMBER, tidy
 from gtorch.names import fold
-from gtorch.reading.table import Table
-from gtorch.reading.text import NUMBER, tidy
 
 Where = str | Sequence[str] | None
 ORDERINGS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from gtorch.arraytypes import Flags
-from gtorch.data import cells, conditions, hints
+from gtorch.data import conditions
+from gtorch.data.checks import hints
 from gtorch.data.conditions import Condition, Where
-from gtorch.data.groups import Groups, shared_value
-from gtorch.data.margins import without_margins
+from gtorch.data.layouts.shared_values import Groups, shared_value
+from gtorch.data.parsing import cells
+from gtorch.data.parsing.results import BLANK, GAPS, Coding, Gap
+from gtorch.data.parsing.summary_rows import without_margins
 from gtorch.data.records import Records
-from gtorch.data.results import BLANK, GAPS, Coding, Gap
 from gtorch.errors import GtorchError, warn
-from gtorch.reading.table import Table
+from gtorch.io.table import Table
 
 
 class Intake:

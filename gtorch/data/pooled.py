@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Integers
-from gtorch.data import infections, layouts, matrices, pool_rows, suspicions
+from gtorch.data import multiplex as infections
+from gtorch.data.checks import layout as suspicions
 from gtorch.data.conditions import Where
-from gtorch.data.groups import Groups
 from gtorch.data.intake import Intake
+from gtorch.data.layouts import individuals as layouts
+from gtorch.data.layouts import matrices
+from gtorch.data.layouts import pools as pool_rows
+from gtorch.data.layouts.shared_values import Groups
+from gtorch.data.parsing.results import Coding
 from gtorch.data.records import Records
-from gtorch.data.results import Coding
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed
-from gtorch.reading.table import SOURCE_PATH, Table
+from gtorch.io.table import SOURCE_PATH, Table
 
 
 class PooledData:

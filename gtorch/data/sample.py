@@ -8,7 +8,7 @@ import pandas as pd
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records
 from gtorch.errors import GtorchError, listed, warn
-from gtorch.reading.table import SOURCE_PATH, Table
+from gtorch.io.table import SOURCE_PATH, Table
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import optimize, special, stats
 
 from gtorch.errors import GtorchError, held_warnings, require_count, unknown, warn
-from gtorch.latent.numerics import differentiable, to_array, to_tensor
+from gtorch.likelihood.numerics import differentiable, to_array, to_tensor
 from gtorch.planning.options import amount
 from gtorch.study.runner import run
 from gtorch.study.scenario import Scenario, draw, posed, truth_of

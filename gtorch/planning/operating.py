@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gtorch.analysis.about import describe_protocol
 from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.planning import probing
@@ -17,8 +16,9 @@ from gtorch.planning.options import population, share, shares
 from gtorch.planning.simulating import INFORMED, Measured, Trial, observed, tally
 from gtorch.planning.trees import Tree
 from gtorch.protocol import Protocol, as_protocol
+from gtorch.regression.metadata import describe_protocol
 from gtorch.study.assaying import Assayer
-from gtorch.study.panels import draw_statuses, tested
+from gtorch.study.multiplex import draw_statuses, tested
 
 PROBED = (2**9, 2**13, 2**16)  # people, among whom to look for the schedule's period
 MAX_INFORMED_BLOCKS = 40

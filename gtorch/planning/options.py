@@ -8,7 +8,7 @@ import pandas as pd
 
 from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError
-from gtorch.reading.table import Table
+from gtorch.io.table import Table
 
 
 def shares(name: str, given: Any) -> Floats:

@@ -10,8 +10,8 @@ from torch.distributions import Bernoulli
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records, rank_within
 from gtorch.errors import GtorchError
-from gtorch.latent.numerics import to_array
-from gtorch.latent.testmodel import CountTable, any_positive_tests
+from gtorch.likelihood.numerics import to_array
+from gtorch.likelihood.test_model import CountTable, any_positive_tests
 from gtorch.planning.plates import Plate
 from gtorch.planning.trees import Tree
 from gtorch.protocol import overrides

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from gtorch.analysis.measures import rate
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records, join
 from gtorch.errors import GtorchError, warn
-from gtorch.latent.likelihood import Likelihood
-from gtorch.latent.links import get_link
-from gtorch.latent.numerics import differentiable, to_array
-from gtorch.latent.plan import plan_batches
-from gtorch.latent.survey import Survey
+from gtorch.likelihood.blocks.planner import plan_batches
+from gtorch.likelihood.blocks.structure import BlockStructure
+from gtorch.likelihood.links import get_link
+from gtorch.likelihood.marginal import MarginalLikelihood
+from gtorch.likelihood.numerics import differentiable, to_array
 from gtorch.planning.probing import is_own
 from gtorch.protocol import Protocol
+from gtorch.regression.coverage_measures import rate
 from gtorch.study.assaying import Assayer
 
 Measured = dict[str, tuple[float, float]]  # each value, and its Monte Carlo error
@@ -70,7 +70,7 @@ class Trial:
     def _affordable(self) -> Flags:
         """By person: some whole blocks, at random. Where each must be enumerated, they are fewer."""
         sizes, model = np.bincount(self.block), self.assayer.model(self.records, self._rows())
-        survey = Survey(model, self.block, "planning")
+        survey = BlockStructure(model, self.block, "planning")
         simple = survey.by_counts and (survey.any_positive | survey.nesting.holds).all()
         most = min(INFORMED / sizes.mean(), np.inf if simple else ENUMERATED / 2.0 ** min(sizes.max(), 99))
         return (self.rng.permutation(len(sizes)) < most * (most >= LEAST_BLOCKS or simple))[self.block]
@@ -89,7 +89,9 @@ class Trial:
             warn("These blocks are too large for an exact likelihood, so the information per test is not given.")
             return np.nan, np.nan
         link, risk = get_link("logit"), self.risk[people]
-        likelihood = Likelihood(model, batches, link, [1 + 0 * risk], np.zeros(1), np.ones(1), link.eta_of_risk(risk))
+        likelihood = MarginalLikelihood(
+            model, batches, link, [1 + 0 * risk], np.zeros(1), np.ones(1), link.eta_of_risk(risk)
+        )
         residuals = likelihood.residuals(torch.cat([likelihood.zeros(1), model.start])[None])
         score = np.bincount(block, to_array(residuals)[0]) / np.mean(self.risk * (1 - self.risk))
         value, error = rate(score**2, np.bincount(self.test_block)[blocks])

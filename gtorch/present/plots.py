@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from gtorch.arraytypes import Floats
+from gtorch.criteria import best_row
 from gtorch.errors import unknown
 from gtorch.names import match
 from gtorch.present.style import DASHES, PALETTE, axes, dodge, legend, log_axis, plain, say, style_of
 from gtorch.present.tables import plain_name, scale_of, slopes
-from gtorch.ties import best_row
 
 NAMED_CURVES, NAMED_CLUSTERS = 12, 50
 FARTHEST = 300.0  # in log odds: its exponential can still be drawn

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from gtorch.analysis.answers import Answers
-from gtorch.analysis.people import posterior, predict, predict_interval
-from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, Variation
 from gtorch.errors import warn
 from gtorch.files import PathLike
 from gtorch.present.model import Summary
 from gtorch.protocol import Protocol
+from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, PathPosition, Values
 from gtorch.results.gathering import as_frame, for_report, for_table, gather, shown
+from gtorch.results.predictions import posterior, predict, predict_interval
+from gtorch.results.store import ResultStore
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ class Choice:
     `lam` is the λ, `criterion` is "aic", "bic", "cv" or "fixed", and `scores` holds that criterion at every λ.
     """
 
-    def __init__(self, fit: Any, answers: Answers, place: Place, scores: xr.DataArray | None) -> None:
+    def __init__(self, fit: Any, answers: ResultStore, place: PathPosition, scores: xr.DataArray | None) -> None:
         self.fit, self.scores, self._answers, self._place = fit, scores, answers, place
         self._row = int(answers.rows(place)[0])
         self.lam = float(answers.path["lam"].values[place.row])
@@ -51,7 +51,7 @@ class Choice:
         seed: int = 0,
     ) -> xr.Dataset:
         """Intervals by (method, term). "shen", "polyhedral" and "naive" ignore the choice of λ, and warn."""
-        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return self._answers.infer(self._place, request)
 
     def table(
@@ -68,7 +68,7 @@ class Choice:
         By default the method is the one that the summary leads with. The columns are those of `infer`, and `reference`:
         the level that a factor's term is set against.
         """
-        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return as_frame(for_table(self._answers, self._place, request), self._answers)
 
     def audit(
@@ -90,7 +90,7 @@ class Choice:
         `coverage`, the median `width`, their `_mc_error` and `n_intervals` are by (method, effect), where an effect
         is "null" or "real". `failed` counts the data sets that gave no intervals, and `truth` is by term.
         """
-        request = Request.of(method, level=level, covariance=covariance, seed=seed)
+        request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
         return self._answers.audit(self._place, request, replicates, schedule)
 
     def predict(self, people: pd.DataFrame, *, refit: bool = False) -> xr.DataArray:
@@ -162,8 +162,8 @@ class Choice:
         seed: int = 0,
     ) -> xr.Dataset:
         """`infer` again for each assumed Se and Sp. λ is chosen again each time, by the same criterion."""
-        request = Request.of(method, level=level, covariance=covariance, seed=seed)
-        return self._answers.vary(self._place, request, Variation.of(se, sp))
+        request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
+        return self._answers.vary(self._place, request, AccuracyGrid.of(se, sp))
 
     def summary(
         self,
@@ -175,7 +175,7 @@ class Choice:
         seed: int = 0,
     ) -> Summary:
         """The data, the settings, the intervals and any warnings. By default, "score" and "naive" intervals."""
-        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return gather(self._answers, [self._place], request).summary()
 
     def plot(
@@ -191,7 +191,7 @@ class Choice:
         """A forest plot that compares methods: of odds ratios with the logit link, else of coefficients."""
         from gtorch.present import plots
 
-        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         intervals, notes = shown(self._answers, self._place, request)
         for note in notes:
             warn(note)
@@ -229,8 +229,8 @@ class Choice:
         from gtorch.present import report
 
         report.check_name(path)
-        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        findings = gather(self._answers, [self._place], request, Variation.of(se, sp))
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        findings = gather(self._answers, [self._place], request, AccuracyGrid.of(se, sp))
         remarks = [notes] if isinstance(notes, str) else notes
         report.write(path, findings, for_report(self._answers, self._place, request, findings), remarks)
 

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from gtorch.analysis.answers import Answers
-from gtorch.analysis.people import posterior, predict
-from gtorch.analysis.request import Contrasts, Methods, Place, Request, Values, Variation
 from gtorch.files import PathLike, check_target
-from gtorch.inference.fitted import Rule
 from gtorch.present.model import Summary, as_html
+from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, PathPosition, Values
 from gtorch.results import storage
 from gtorch.results.choice import Choice
 from gtorch.results.gathering import as_frame, for_table, stocked, whole_summary
+from gtorch.results.predictions import posterior, predict
+from gtorch.results.store import ResultStore
+from gtorch.selective.method import LambdaRule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WHOLE = Place()
+WHOLE = PathPosition()
 
 
 class Fit:
@@ -30,7 +30,7 @@ class Fit:
     coefficient is infinite, `coef_stand_in` holds large finite ones that give the same risks.
     """
 
-    def __init__(self, answers: Answers) -> None:
+    def __init__(self, answers: ResultStore) -> None:
         self.path, self._answers, self._about = answers.path, answers, answers.about
 
     def infer(
@@ -59,7 +59,7 @@ class Fit:
         `.sel(method=...)` for itself, and that selects nothing.
         """
         return self._answers.infer(
-            WHOLE, Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+            WHOLE, IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         )
 
     def table(
@@ -72,12 +72,12 @@ class Fit:
         seed: int = 0,
     ) -> pd.DataFrame:
         """One method's intervals as a data frame, with a row for each λ and term in its model. See `Choice.table`."""
-        request = Request.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return as_frame(for_table(self._answers, WHOLE, request), self._answers)
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> Choice:
         """The fit at the λ that is best by "aic", "bic" or "cv". `folds` (of blocks) and `seed` are for "cv"."""
-        return Choice(self, self._answers, *self._answers.choose(Rule.of(criterion, folds, seed)))
+        return Choice(self, self._answers, *self._answers.choose(LambdaRule.of(criterion, folds, seed)))
 
     def at(self, lam: float) -> Choice:
         """The fit at one λ of the grid. Its intervals are valid only if you fixed that λ before you saw the results."""
@@ -128,8 +128,8 @@ class Fit:
         seed: int = 0,
     ) -> xr.Dataset:
         """`infer` again for each assumed Se and Sp, which become dimensions. A value applies to every assay."""
-        request = Request.of(method, level=level, covariance=covariance, seed=seed)
-        return self._answers.vary(WHOLE, request, Variation.of(se, sp))
+        request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
+        return self._answers.vary(WHOLE, request, AccuracyGrid.of(se, sp))
 
     def summary(self) -> Summary:
         """The data, the settings and the path. An unpenalised fit shows its coefficients too."""
@@ -153,7 +153,7 @@ class Fit:
         """One term's intervals across λ. By default, adjusted and naive ones."""
         from gtorch.present import plots
 
-        request = self._answers.compared(WHOLE, Request.of(method, level=level))
+        request = self._answers.compared(WHOLE, IntervalOptions.of(method, level=level))
         return plots.intervals_across_lambda(self._answers.infer(WHOLE, request), term, ax)
 
     def save(self, path: PathLike) -> None:
@@ -172,5 +172,5 @@ class Fit:
         return as_html(self.summary())
 
 
-def answers_of(fit: Fit) -> Answers:
+def store_of(fit: Fit) -> ResultStore:
     return fit._answers

@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from gtorch.analysis.about import describe
-from gtorch.analysis.answers import Answers
-from gtorch.analysis.cluster_checks import check_clusters
-from gtorch.analysis.panels import for_each
-from gtorch.analysis.path import path_dataset
-from gtorch.analysis.preparing import prepare
 from gtorch.arraytypes import Floats
-from gtorch.data import infections
+from gtorch.by_infection import for_each
+from gtorch.data import multiplex as infections
 from gtorch.data.pooled import PooledData, sample_of
 from gtorch.data.sample import Sample
 from gtorch.errors import held_warnings, warn
-from gtorch.latent.accuracy import Accuracy, of_infection
-from gtorch.latent.numerics import differentiable
+from gtorch.likelihood.accuracy import Accuracy, of_infection
+from gtorch.likelihood.numerics import differentiable
+from gtorch.optim.batched import alone
+from gtorch.optim.null_model import GRID_SIZE
 from gtorch.protocol import Protocol
-from gtorch.results.panel import as_fit
-from gtorch.solvers.null import GRID_SIZE
-from gtorch.solvers.together import alone
+from gtorch.regression.cluster_checks import check_clusters
+from gtorch.regression.fit import prepare
+from gtorch.regression.metadata import describe
+from gtorch.regression.path import path_dataset
+from gtorch.results.multiplex import as_fit
+from gtorch.results.store import ResultStore
 
 
 @differentiable
@@ -83,21 +83,21 @@ def fit(
     return as_fit(_side_by_side(sample, options) if sample.infections and not joint else {"": _answers(data, options)})
 
 
-def _answers(data: PooledData, options: Mapping[str, Any]) -> Answers:
+def _answers(data: PooledData, options: Mapping[str, Any]) -> ResultStore:
     with held_warnings() as notes:
         engine = alone(prepare(data, **options).solve())
         path = path_dataset(engine)
         check_clusters(engine)
     for note in notes:
         warn(note)
-    return Answers(path, describe(engine, notes), engine.design.recipe, engine)
+    return ResultStore(path, describe(engine, notes), engine.design.recipe, engine)
 
 
-def _side_by_side(sample: Sample, options: Mapping[str, Any]) -> dict[str, Answers]:
+def _side_by_side(sample: Sample, options: Mapping[str, Any]) -> dict[str, ResultStore]:
     """Without a given grid of λ, they share one that spans what each would have had."""
     names, grid = sample.infections, options["lam"]
 
-    def one(name: str) -> Answers:
+    def one(name: str) -> ResultStore:
         with held_warnings() as notes:
             infections.notice_shared_retests(sample)
             data = PooledData(infections.only(sample, name))

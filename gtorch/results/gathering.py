@@ -9,22 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gtorch.analysis.answers import Answers
-from gtorch.analysis.request import Place, Request, Variation
 from gtorch.errors import GtorchError, held_warnings
-from gtorch.inference import firth
-from gtorch.inference.fitted import Rule
-from gtorch.inference.methods.registry import METHODS
 from gtorch.names import INTERCEPT
 from gtorch.present.findings import Background, Findings, path_summary, strongest
 from gtorch.present.model import Summary
 from gtorch.present.terms import term_frame
+from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
+from gtorch.results.store import ResultStore
+from gtorch.selective import firth
+from gtorch.selective.method import LambdaRule
+from gtorch.selective.methods.registry import METHODS
 
 # People × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
 MAX_WORK_ACROSS = 2e7
 
 
-def shown(answers: Answers, place: Place, request: Request, for_file: bool = False) -> tuple[xr.Dataset, list[str]]:
+def shown(
+    answers: ResultStore, place: PathPosition, request: IntervalOptions, for_file: bool = False
+) -> tuple[xr.Dataset, list[str]]:
     """Intervals to display, and their warnings. A column labelled naive needs none to say that it is."""
     lam = answers.path["lam"].values
     unselected = lam[place.row] == 0 and (place.rule is None or len(lam) == 1)
@@ -56,10 +58,10 @@ def _between_finite_levels(intervals: xr.Dataset, sources: dict[str, list[str]])
 
 
 def gather(
-    answers: Answers,
-    places: Sequence[Place],
-    request: Request,
-    variation: Variation | None = None,
+    answers: ResultStore,
+    places: Sequence[PathPosition],
+    request: IntervalOptions,
+    variation: AccuracyGrid | None = None,
     hypotheses: Sequence[Sequence[str] | None] = (),
     adjusted: Sequence[tuple[str, Any]] = (),
 ) -> Findings:
@@ -93,7 +95,7 @@ def gather(
     )
 
 
-def overall(answers: Answers, place: Place, level: float) -> xr.Dataset | None:
+def overall(answers: ResultStore, place: PathPosition, level: float) -> xr.Dataset | None:
     """The prevalence that the fit implies; or, where it has none, that of the results alone."""
     with held_warnings():
         with suppress(GtorchError):
@@ -103,7 +105,7 @@ def overall(answers: Answers, place: Place, level: float) -> xr.Dataset | None:
     return None
 
 
-def for_report(answers: Answers, place: Place, request: Request, findings: Findings) -> Background:
+def for_report(answers: ResultStore, place: PathPosition, request: IntervalOptions, findings: Findings) -> Background:
     path, methods, across = answers.path, findings.intervals[0]["method"].values.tolist(), None
     affordable = (
         answers.engine is not None
@@ -111,7 +113,7 @@ def for_report(answers: Answers, place: Place, request: Request, findings: Findi
     )
     if affordable and not findings.parts and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
         with held_warnings():
-            across = answers.infer(Place(), request.using(*methods))
+            across = answers.infer(PathPosition(), request.using(*methods))
     accounts = [firth.ACCOUNT] if answers.about.get("firth") else [METHODS[name].account for name in methods]
     effects = None
     if answers.recipe.random and place.row is not None and not findings.parts:
@@ -121,7 +123,7 @@ def for_report(answers: Answers, place: Place, request: Request, findings: Findi
     return Background(across, accounts, _settings(answers, place, request), effects, rates)
 
 
-def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str]:
+def _settings(answers: ResultStore, place: PathPosition, request: IntervalOptions) -> dict[str, str]:
     about, recipe, rule = answers.about, answers.recipe, place.rule
     arguments = {
         "covariates": recipe.formula or list(recipe.levels),
@@ -150,16 +152,19 @@ def _settings(answers: Answers, place: Place, request: Request) -> dict[str, str
     return {name: text for name, text in lines.items() if text}
 
 
-def stocked(answers: Answers) -> Answers:
+def stocked(answers: ResultStore) -> ResultStore:
     """With the results that a saved fit holds whether or not they were asked for."""
-    places = [Place(), *(answers.choose(Rule(name))[0] for name in ("aic", "bic"))]
+    places = [PathPosition(), *(answers.choose(LambdaRule(name))[0] for name in ("aic", "bic"))]
     for place in places:
-        for name in (*answers.exported(place, Request()).methods, *answers.compared(place, Request()).methods):
+        for name in (
+            *answers.exported(place, IntervalOptions()).methods,
+            *answers.compared(place, IntervalOptions()).methods,
+        ):
             with held_warnings(), suppress(GtorchError):
-                answers.infer(place, Request((name,)))
-    for place in (*places[1:], Place(answers.path.sizes["lam"] - 1)) if answers.path["converged"].any() else ():
+                answers.infer(place, IntervalOptions((name,)))
+    for place in (*places[1:], PathPosition(answers.path.sizes["lam"] - 1)) if answers.path["converged"].any() else ():
         with suppress(GtorchError):
-            shown(answers, place, Request())
+            shown(answers, place, IntervalOptions())
             overall(answers, place, 0.95)
             with suppress(GtorchError):
                 answers.refit(int(answers.rows(place)[0]))
@@ -171,11 +176,11 @@ def stocked(answers: Answers) -> Answers:
                 answers.variance_components(place, 0.95)
                 answers.cluster_effects(place.row, 0.95)
     with held_warnings(), suppress(GtorchError):
-        answers.protocol_parameters(Place(), 0.95)
+        answers.protocol_parameters(PathPosition(), 0.95)
     return answers
 
 
-def for_table(answers: Answers, place: Place, request: Request) -> xr.Dataset:
+def for_table(answers: ResultStore, place: PathPosition, request: IntervalOptions) -> xr.Dataset:
     """By default, the one method that a summary leads with."""
     lam = answers.path["lam"].values[answers.rows(place)]
     unselected = not lam.any() and (place.rule is None or answers.path.sizes["lam"] == 1)
@@ -183,15 +188,15 @@ def for_table(answers: Answers, place: Place, request: Request) -> xr.Dataset:
     return answers.infer(place, request if request.methods else request.using(leading))
 
 
-def as_frame(intervals: xr.Dataset, answers: Answers) -> pd.DataFrame:
+def as_frame(intervals: xr.Dataset, answers: ResultStore) -> pd.DataFrame:
     return term_frame(intervals, answers.recipe.levels, {name: own.full_model for name, own in METHODS.items()})
 
 
-def whole_summary(answers: Answers) -> Summary:
+def whole_summary(answers: ResultStore) -> Summary:
     """The path; or, where that is one unpenalised fit, its intervals too."""
     plain = path_summary(answers.about, answers.path)
     with suppress(GtorchError):  # a loaded fit may not hold them
         if not answers.path["lam"].values.any():
-            own = gather(answers, [Place(0)], Request()).summary()
+            own = gather(answers, [PathPosition(0)], IntervalOptions()).summary()
             return replace(own, tables=[*own.tables, *plain.tables])
     return plain

@@ -18,9 +18,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from gtorch.analysis.answers import Answers
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic
+from gtorch.results.store import ResultStore
 
 FORMAT_VERSION = 2  # Version 2 only adds to version 1, whose files are read as they are.
 MARK = b"\ngtorch-sha256:"
@@ -34,7 +34,7 @@ def seal(path: Path) -> None:
         file.write(MARK + digest.encode())
 
 
-def write(path: PathLike, parts: Mapping[str, Answers]) -> None:
+def write(path: PathLike, parts: Mapping[str, ResultStore]) -> None:
     """`parts` are by infection, where those stand side by side."""
     groups, results = dict[str, xr.Dataset](), count()
     for place, (infection, answers) in enumerate(parts.items()):
@@ -52,7 +52,7 @@ def write(path: PathLike, parts: Mapping[str, Answers]) -> None:
         seal(scratch)
 
 
-def read(path: PathLike) -> dict[str, Answers]:
+def read(path: PathLike) -> dict[str, ResultStore]:
     import h5py
 
     from gtorch.results import vetting

@@ -8,11 +8,11 @@ import h5py
 import msgspec
 import xarray as xr
 
-from gtorch.analysis.about import About
-from gtorch.analysis.answers import Answers
-from gtorch.data.design import Recipe
 from gtorch.errors import GtorchError
-from gtorch.latent.links import get_link
+from gtorch.formula.design import Recipe
+from gtorch.likelihood.links import get_link
+from gtorch.regression.metadata import FitMetadata
+from gtorch.results.store import ResultStore
 
 # Each variable's kind of value, as NumPy codes it. A variable not listed holds numbers.
 KINDS = {
@@ -86,7 +86,7 @@ def _typed(text: str, kind: Any) -> Any:
         raise GtorchError(str(error)) from error
 
 
-def parts_in(groups: dict[str, xr.Dataset]) -> dict[str, Answers]:
+def parts_in(groups: dict[str, xr.Dataset]) -> dict[str, ResultStore]:
     owners = {name: own.attrs.pop("infection", "") for name, own in groups.items()}
     paths = ["/", *sorted((name for name in groups if name.startswith("/path")), key=lambda name: int(name[5:]))]
     _require(all(isinstance(own, str) for own in owners.values()), "its infections are not text")
@@ -101,8 +101,8 @@ def parts_in(groups: dict[str, xr.Dataset]) -> dict[str, Answers]:
     }
 
 
-def _answers(path: xr.Dataset, results: list[xr.Dataset]) -> Answers:
-    about, recipe = _typed(path.attrs.pop("about"), About), _typed(path.attrs.pop("recipe"), Recipe)
+def _answers(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
+    about, recipe = _typed(path.attrs.pop("about"), FitMetadata), _typed(path.attrs.pop("recipe"), Recipe)
     del path.attrs["format_version"]
     _check_dataset(path, PATH)
     _check_dataset(path, {"lam": ("log_odds_ratio",) * bool(recipe.infections)})
@@ -124,4 +124,4 @@ def _answers(path: xr.Dataset, results: list[xr.Dataset]) -> Answers:
             )
         named = set(result["grouping"].values) if "grouping" in result.dims else recipe.random.keys()
         _require(named == recipe.random.keys(), "its groupings are not those of its recipe")
-    return Answers(path, about, recipe, None, stored)
+    return ResultStore(path, about, recipe, None, stored)

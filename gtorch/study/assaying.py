@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Integers
+from gtorch.data.protocol_columns import Traits, read_trait
 from gtorch.data.records import Records, join
-from gtorch.data.traits import Traits, read_trait
 from gtorch.errors import GtorchError
+from gtorch.io.table import Table
 from gtorch.lab import EMPTY, Lab
-from gtorch.latent import accuracy
-from gtorch.latent.drawing import seeded_torch
-from gtorch.latent.testmodel import TestModel, plug_in_errors
+from gtorch.likelihood import accuracy
+from gtorch.likelihood.resimulation import seeded_torch
+from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.protocol import Protocol, Tests, columns_of
-from gtorch.reading.table import Table
 
 Script = Callable[[Records], Flags]  # which of a round's tests read positive
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gtorch.analysis.about import describe_protocol
-from gtorch.analysis.repeats import Record
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, make_folder
 from gtorch.protocol import Protocol
+from gtorch.regression.metadata import describe_protocol
+from gtorch.regression.replicates import Record
 from gtorch.study.scenario import Scenario
 from gtorch.study.simulation import SimulatedData
 

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from gtorch.analysis.engine import Engine
-from gtorch.analysis.repeats import Record, repeated
+from gtorch.regression.model import Engine
+from gtorch.regression.replicates import Record, repeated
 from gtorch.study.scenario import Scenario, draw, plan_of, posed
 
 

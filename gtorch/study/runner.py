@@ -9,11 +9,11 @@ import joblib
 import numpy as np
 import xarray as xr
 
-from gtorch.analysis.measures import measure
-from gtorch.analysis.repeats import Record
 from gtorch.errors import GtorchError, held_warnings, require_count
 from gtorch.files import PathLike
 from gtorch.progress import progress
+from gtorch.regression.coverage_measures import measure
+from gtorch.regression.replicates import Record
 from gtorch.study.checkpoint import Checkpoint, settings_of
 from gtorch.study.replicates import replicates_in
 from gtorch.study.scenario import Scenario, draw, plan_of, truth_of

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from gtorch.analysis.clustering import without_random
-from gtorch.analysis.engine import Engine
-from gtorch.analysis.preparing import prepare
-from gtorch.analysis.repeats import Plan
-from gtorch.analysis.request import Request
 from gtorch.arraytypes import Floats
 from gtorch.data.pooled import sample_of
 from gtorch.errors import GtorchError, listed
-from gtorch.inference.fitted import Rule
-from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.drawing import validated
-from gtorch.latent.links import get_link
+from gtorch.formula.random_terms import without_random
+from gtorch.io.table import Table
+from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.links import get_link
+from gtorch.likelihood.resimulation import validated
 from gtorch.protocol import Protocol, as_protocol
-from gtorch.reading.table import Table
+from gtorch.regression.fit import prepare
+from gtorch.regression.model import Engine
+from gtorch.regression.replicates import Plan
+from gtorch.regression.request import IntervalOptions
 from gtorch.results.fitting import fit
+from gtorch.selective.method import LambdaRule
 from gtorch.study.assaying import true_accuracy
 from gtorch.study.simulation import (
     Coefficients,
@@ -75,17 +75,17 @@ class Scenario:
     def __post_init__(self) -> None:
         for name in ("method", "choose", "at"):
             object.__setattr__(self, name, tuple(dict.fromkeys(np.atleast_1d(getattr(self, name)).tolist())))
-        Request.of(self.method or None, level=self.level, covariance=self.covariance)
+        IntervalOptions.of(self.method or None, level=self.level, covariance=self.covariance)
         if by_infection(self.coef):
             raise GtorchError("A study takes one infection. For several, loop over gtorch.simulate and gtorch.fit.")
         for criterion in self.choose:
-            Rule.of(criterion)
+            LambdaRule.of(criterion)
         if not self.choose and not len(self.at):
             raise GtorchError("A study needs a criterion in `choose` (--choose) or a λ in `at` (--at).")
 
 
 def plan_of(scenario: Scenario, terms: list[str]) -> Plan:
-    rules = tuple(Rule.of(criterion) for criterion in scenario.choose)
+    rules = tuple(LambdaRule.of(criterion) for criterion in scenario.choose)
     return Plan(terms, tuple(scenario.method), tuple(scenario.at), rules, scenario.level, scenario.covariance)
 
 

@@ -7,19 +7,19 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gtorch.analysis.clustering import grouping_of
 from gtorch.arraytypes import Flags, Floats
-from gtorch.data import covariates as columns
+from gtorch.data.clusters import grouping_of
+from gtorch.data.parsing import covariates as columns
 from gtorch.data.pooled import PooledData
 from gtorch.data.records import side_by_side
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, require_count
-from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.links import get_link
+from gtorch.io.table import Table
+from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.links import get_link
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, as_protocol
-from gtorch.reading.table import Table
-from gtorch.study.panels import draw_statuses, tested
+from gtorch.study.multiplex import draw_statuses, tested
 
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
 MAX_LEVELS = 100

@@ -6,8 +6,8 @@ import torch
 
 from gtorch.errors import held_warnings, require_count
 from gtorch.lab import Lab
-from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.numerics import differentiable
+from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.numerics import differentiable
 from gtorch.protocol import Protocol, as_protocol, overrides
 from gtorch.study.assaying import true_accuracy
 from gtorch.testing.contract import calibration, devices, gradients, shapes, shortcut, sums

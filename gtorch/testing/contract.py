@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from gtorch.errors import GtorchError
-from gtorch.latent.drawing import seeded_torch
-from gtorch.latent.numerics import LOG_ZERO, to_array
-from gtorch.latent.plan import undefined_slope
-from gtorch.latent.routes.enumeration import plain_evidence, states
-from gtorch.latent.testmodel import CountTable, TestModel, plug_in_errors, unvalidated
+from gtorch.likelihood.blocks.enumeration import enumerated_log_marginal, states
+from gtorch.likelihood.blocks.planner import undefined_slope
+from gtorch.likelihood.numerics import LOG_ZERO, to_array
+from gtorch.likelihood.resimulation import seeded_torch
+from gtorch.likelihood.test_model import CountTable, TestModel, plug_in_errors, unvalidated
 from gtorch.protocol import has_shortcut, log_probability, overrides
 from gtorch.testing.samples import CPU, RISK, Blocks
 
@@ -183,7 +183,7 @@ def shortcut(groups: list[Blocks], rng: np.random.Generator) -> bool:
         if found is None:
             continue
         _require(found.shape == eta.shape[:-1], own, ".log_evidence must return the shape (..., block).")
-        exact = plain_evidence(model, sheet, positive, negative)
+        exact = enumerated_log_marginal(model, sheet, positive, negative)
         inputs, pair = [eta, *map(model.get_parameter, model.shapes)], [found.flatten(), exact.flatten()]
         for what in ("value", "gradient", "Hessian"):
             _require(

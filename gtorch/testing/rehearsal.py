@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gtorch.analysis.prevalence import prevalence
 from gtorch.errors import GtorchError, first_line
-from gtorch.latent.accuracy import Accuracy
+from gtorch.io.table import Table
+from gtorch.likelihood.accuracy import Accuracy
+from gtorch.prevalences.prevalence import prevalence
 from gtorch.protocol import Protocol
-from gtorch.reading.table import Table
 from gtorch.results.fitting import fit
-from gtorch.results.panel import load
+from gtorch.results.multiplex import load
 from gtorch.study.simulation import simulate
 
 COVARIATE = "the check's covariate"

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from gtorch.errors import GtorchError
-from gtorch.latent.accuracy import Accuracy
-from gtorch.latent.structure import Structure
-from gtorch.latent.survey import parts_of
-from gtorch.latent.testmodel import Sheet, TestModel
+from gtorch.io.table import Table
+from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.blocks.pools import PoolStructure
+from gtorch.likelihood.blocks.structure import parts_of
+from gtorch.likelihood.test_model import TestModel, TestTensors
 from gtorch.protocol import Protocol, columns_of
-from gtorch.reading.table import Table
 from gtorch.study.assaying import Assayer
 
 RISK = 0.15
@@ -32,7 +32,7 @@ class Blocks:
     statuses: Tensor
     people: np.ndarray
 
-    def sheet(self, blocks: slice | np.ndarray = slice(None)) -> Sheet:
+    def sheet(self, blocks: slice | np.ndarray = slice(None)) -> TestTensors:
         return self.model.sheet(self.tests[blocks], self.membership[blocks], self.people[blocks])
 
     def flipped(self, blocks: slice = slice(None)) -> Tensor:
@@ -65,7 +65,7 @@ def simulated(
         raise GtorchError(
             f"Blocks of over {MAX_BLOCK} people are too large to check. Make the protocol with smaller pools."
         )
-    structure = Structure(records, block, sizes < 0)
+    structure = PoolStructure(records, block, sizes < 0)
     n_tests = np.bincount(structure.pool_block[structure.pool])
     for part in parts_of(structure, [sizes, n_tests], 2**22 // (sizes * (sizes + n_tests)), sizes > 0):
         tests, membership = part.layout()

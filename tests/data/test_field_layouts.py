@@ -318,7 +318,7 @@ def test_a_merged_title_stays_a_title_and_the_sheet_with_the_columns_is_found(tm
     for row in [["trap", "lat"], [1, 40.1], [2, 40.2]]:
         book.active.append(row)
     sheet = book.create_sheet("Pools")
-    for row in [["Survey"], ["site", "size", "result"], ["a", 10, 1], [None, 10, 0], ["b", 10, 0]]:
+    for row in [["BlockStructure"], ["site", "size", "result"], ["a", 10, 1], [None, 10, 0], ["b", 10, 0]]:
         sheet.append(row)
     sheet.merge_cells("A1:C1")
     sheet.merge_cells("A3:A4")

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
+from test_protocols import NEEDED
 
 import gtorch
 from cases import ACCURACY, DATA, ROOT, close, run
 from gtorch import planning
 from gtorch.planning.surveys import logit_normal
 from gtorch_protocols import Array, Dilution, Dorfman, Hierarchical, InformativeDorfman, MasterPool
-from test_protocols import NEEDED
 
 RIGHT = json.loads((DATA / "design.json").read_text())
 SCREENING, SURVEYS = RIGHT["operating_characteristics"], RIGHT["estimating_prevalence"]

@@ -11,7 +11,7 @@ import pytest
 
 import gtorch
 from cases import ACCURACY, close
-from gtorch.analysis import measures
+from gtorch.regression import coverage_measures as measures
 from gtorch.study import Scenario, paper, rerun_paper, run, runner, summary
 from gtorch.study.scenario import plan_of
 from gtorch_protocols import Individual, MasterPool

@@ -1,1 +1,0 @@
-"""From a request and the data to labelled datasets, with statuses and cautions."""

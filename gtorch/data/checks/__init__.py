@@ -1,0 +1,1 @@
+"""Checks that a table means what the user said that it does."""

@@ -1,0 +1,1 @@
+"""The layouts in which a table can hold individuals and tests."""

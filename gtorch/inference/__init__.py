@@ -1,1 +1,0 @@
-"""Intervals after selection, on plain arrays: one module per method."""

@@ -1,1 +1,0 @@
-"""One interval method in each file. `gtorch.inference.fitted.Method` is their contract."""

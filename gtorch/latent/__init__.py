@@ -1,1 +1,0 @@
-"""The log evidence of each block, and its derivatives by autograd."""

@@ -1,1 +1,0 @@
-"""Ways of drawing a block's statuses from their posterior, one a file."""

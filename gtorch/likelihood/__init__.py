@@ -1,0 +1,1 @@
+"""The marginal likelihood of the results, its E-step and Louis' information."""

@@ -1,0 +1,1 @@
+"""Summing over the statuses of two infections at once."""

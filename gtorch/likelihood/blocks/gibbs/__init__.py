@@ -1,0 +1,1 @@
+"""A Monte Carlo likelihood from Gibbs sampling, for blocks that no exact algorithm covers."""

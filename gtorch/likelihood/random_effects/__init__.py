@@ -1,0 +1,1 @@
+"""Normal random intercepts, integrated out of the likelihood."""

@@ -1,0 +1,1 @@
+"""Prevalences, their differences and the vector index."""

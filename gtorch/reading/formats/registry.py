@@ -1,5 +1,0 @@
-"""The file formats, in the order in which they are offered a file. Text takes whatever is left."""
-
-from gtorch.reading.formats import delimited, parquet, r, statistical, workbook
-
-FORMATS = [statistical.FORMAT, parquet.FORMAT, r.FORMAT, workbook.FORMAT, delimited.FORMAT]

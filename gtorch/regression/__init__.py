@@ -1,0 +1,1 @@
+"""From `gtorch.fit`'s arguments to labelled datasets."""

@@ -1,0 +1,1 @@
+"""Selective inference: intervals that stay valid after the lasso."""

@@ -1,0 +1,1 @@
+"""Selection events along a line through the data."""

@@ -1,0 +1,1 @@
+"""One interval method in each file or folder."""

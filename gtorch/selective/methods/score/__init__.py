@@ -1,0 +1,1 @@
+"""The method `score`: a selective test of the efficient score, inverted."""
