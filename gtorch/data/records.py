@@ -1,6 +1,6 @@
-"""Who was in which test and what it read, as plain arrays."""
+"""Who was in which test and what its result was, as plain arrays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,24 +8,55 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.data.descriptions import Concatenated, Describe, ForInfection, Renumbered
+
+# Keys that combine several columns stay below this, so that they cannot overflow a 64-bit integer.
+MAX_COMBINED_KEY = 2**62
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Where a test reports several infections, each result is a record. `run` numbers the tests that they share."""
+    """The structure of multiplex tests, each of which gives a record for every infection that it reports.
+
+    Attributes
+    ----------
+    names
+        The infections.
+    infection
+        `(record,)`: the infection that each record is for, as an index into `names`.
+    run
+        `(record,)`: the physical test that each record came from.
+    """
 
     names: tuple[str, ...]
     infection: Integers
     run: Integers
 
+    def keep(self, records: Flags) -> "Panel":
+        return Panel(self.names, self.infection[records], self.run[records])
+
 
 @dataclass(frozen=True)
 class Records:
-    """Tests, and the links (a test and one of its members) that tie them to people.
+    """Tests, and the links that tie them to individuals. A link is a test and one of its members.
 
-    `result`, `assay`, `sensitivity` and `specificity` are by test; the last two are NaN where not given.
-    `describe` names a test as its user would. With `link_count`, test i has one link, to person i, who stands for
-    that many people alike. A count need not be whole: it may be an average.
+    Attributes
+    ----------
+    link_test, link_person
+        `(link,)`: each link's test and individual, numbered from 0.
+    result
+        `(test,)`: 1 or 0, or a reading.
+    assay, assay_names
+        `(test,)`: each test's assay, as an index into the names.
+    sensitivity, specificity
+        `(test,)`: NaN where the table gave none.
+    describe
+        Names a test in a message. Any callable will do, but the records pickle only if it does: see `descriptions`.
+    link_count
+        `(link,)`, for a table of pools. Test i then has one link, to row i, which stands for this many specimens
+        with the same covariates. A count need not be whole: it may be an average.
+    panel
+        The multiplex structure, if the tests report several infections.
     """
 
     link_test: Integers
@@ -35,125 +66,140 @@ class Records:
     assay_names: tuple[str, ...]
     sensitivity: Floats
     specificity: Floats
-    describe: Callable[[int], str]
+    describe: Describe
     link_count: Floats | None = None
     panel: Panel | None = None
 
     @classmethod
     def of_assay(
-        cls, link_test: Integers, link_person: Integers, result: Floats, assay: str, describe: Callable[[int], str]
+        cls, link_test: Integers, link_person: Integers, result: Floats, assay: str, describe: Describe
     ) -> "Records":
-        blank = np.full(len(result), np.nan)
-        return cls(link_test, link_person, result, np.zeros(len(result), np.int64), (assay,), blank, blank, describe)
+        """Return tests that all used one assay, whose accuracy is not given."""
+        not_given = np.full(len(result), np.nan)
+        return cls(
+            link_test=link_test,
+            link_person=link_person,
+            result=result,
+            assay=np.zeros(len(result), np.int64),
+            assay_names=(assay,),
+            sensitivity=not_given,
+            specificity=not_given,
+            describe=describe,
+        )
 
     def __len__(self) -> int:
         return len(self.result)
 
     @property
     def size(self) -> Integers:
+        """`(test,)`: the number of specimens in each test."""
         if self.link_count is not None:
             return np.rint(self.link_count).astype(np.int64)
         return np.bincount(self.link_test, minlength=len(self))
 
     def is_retest(self) -> Flags:
-        """Tests of one person who was also in a pool."""
+        """Return `(test,)`: whether a test is of one individual who was also in a pool."""
         size = self.size
-        pooled = np.bincount(self.link_person, size[self.link_test] > 1) > 0
-        return (size == 1) & (np.bincount(self.link_test, pooled[self.link_person], len(self)) > 0)
+        was_pooled = np.bincount(self.link_person, size[self.link_test] > 1) > 0
+        has_pooled_member = np.bincount(self.link_test, was_pooled[self.link_person], len(self)) > 0
+        return (size == 1) & has_pooled_member
 
     def keep(self, tests: Flags, person_codes: Integers | None = None) -> "Records":
-        """Only these tests, with their members renumbered by `person_codes`."""
-        links, old = tests[self.link_test], np.flatnonzero(tests)
-        person = self.link_person[links]
+        """Return only the flagged tests. `person_codes` gives each individual a new number."""
+        kept_links = tests[self.link_test]
+        new_test_number = np.cumsum(tests) - 1
+        link_person = self.link_person[kept_links]
         return Records(
-            (np.cumsum(tests) - 1)[self.link_test[links]],
-            person if person_codes is None else person_codes[person],
-            self.result[tests],
-            self.assay[tests],
-            self.assay_names,
-            self.sensitivity[tests],
-            self.specificity[tests],
-            lambda test: self.describe(int(old[test])),
-            None if self.link_count is None else self.link_count[links],
-            self.panel and Panel(self.panel.names, self.panel.infection[tests], self.panel.run[tests]),
+            link_test=new_test_number[self.link_test[kept_links]],
+            link_person=link_person if person_codes is None else person_codes[link_person],
+            result=self.result[tests],
+            assay=self.assay[tests],
+            assay_names=self.assay_names,
+            sensitivity=self.sensitivity[tests],
+            specificity=self.specificity[tests],
+            describe=Renumbered(self.describe, np.flatnonzero(tests)),
+            link_count=None if self.link_count is None else self.link_count[kept_links],
+            panel=None if self.panel is None else self.panel.keep(tests),
         )
 
     def of_infection(self, name: str) -> "Records":
+        """Return the results for one infection of a multiplex assay."""
         assert self.panel
-        return replace(self.keep(self.panel.infection == self.panel.names.index(name)), panel=None)
+        is_for_infection = self.panel.infection == self.panel.names.index(name)
+        return replace(self.keep(is_for_infection), panel=None)
 
     def with_used_assays(self) -> "Records":
-        used = np.bincount(self.assay) > 0
-        names = tuple(self.assay_names[code] for code in np.flatnonzero(used))
-        return replace(self, assay=(np.cumsum(used) - 1)[self.assay], assay_names=names)
+        """Return the records without the names of assays that no test used."""
+        is_used = np.bincount(self.assay) > 0
+        names = tuple(self.assay_names[code] for code in np.flatnonzero(is_used))
+        new_code = np.cumsum(is_used) - 1
+        return replace(self, assay=new_code[self.assay], assay_names=names)
 
     def with_results(self) -> "Records":
-        """Without the tests whose result is NaN."""
-        known = ~np.isnan(self.result)
-        return self if known.all() else self.keep(known)
+        """Return the records without the tests whose result is NaN."""
+        has_result = ~np.isnan(self.result)
+        return self if has_result.all() else self.keep(has_result)
 
     def blocks(self, n_people: int) -> Integers:
-        """Each person's block: the connected parts of the graph of people and tests."""
-        if len(self.link_test) == n_people == len(self):  # everyone has a test to themselves
+        """Return each individual's block: a connected component of the bipartite graph of individuals and tests."""
+        if len(self.link_test) == n_people == len(self):  # every row has a test to itself
             return np.arange(n_people)
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
-        nodes = n_people + len(self)
-        edges = (np.ones(len(self.link_test), np.int8), (self.link_person, n_people + self.link_test))
-        _, component = connected_components(coo_array(edges, shape=(nodes, nodes)), directed=False)
+        n_nodes = n_people + len(self)
+        edges = (self.link_person, n_people + self.link_test)
+        graph = coo_array((np.ones(len(self.link_test), np.int8), edges), shape=(n_nodes, n_nodes))
+        _, component = connected_components(graph, directed=False)
         return component[:n_people].astype(np.int64)
 
 
 def join(parts: Sequence[Records]) -> Records:
-    """Several sets of tests on the same people as one."""
-    starts = np.cumsum([0, *map(len, parts)])
-    names = tuple(dict.fromkeys(name for part in parts for name in part.assay_names))
-
-    def describe(test: int) -> str:
-        part = int(np.searchsorted(starts, test, side="right")) - 1
-        return parts[part].describe(test - int(starts[part]))
-
+    """Return several sets of tests on the same individuals as one set."""
+    starts = np.cumsum([0, *map(len, parts)])[:-1]
+    assay_names = tuple(dict.fromkeys(name for part in parts for name in part.assay_names))
+    assays = []
+    for part in parts:
+        new_code = np.array([assay_names.index(name) for name in part.assay_names])
+        assays.append(new_code[part.assay])
     return Records(
-        np.concatenate([part.link_test + start for part, start in zip(parts, starts, strict=False)]),
-        np.concatenate([part.link_person for part in parts]),
-        np.concatenate([part.result for part in parts]),
-        np.concatenate([np.array([names.index(name) for name in part.assay_names])[part.assay] for part in parts]),
-        names,
-        np.concatenate([part.sensitivity for part in parts]),
-        np.concatenate([part.specificity for part in parts]),
-        describe,
+        link_test=np.concatenate([part.link_test + start for part, start in zip(parts, starts, strict=True)]),
+        link_person=np.concatenate([part.link_person for part in parts]),
+        result=np.concatenate([part.result for part in parts]),
+        assay=np.concatenate(assays),
+        assay_names=assay_names,
+        sensitivity=np.concatenate([part.sensitivity for part in parts]),
+        specificity=np.concatenate([part.specificity for part in parts]),
+        describe=Concatenated([part.describe for part in parts], starts),
     )
 
 
 def side_by_side(parts: Mapping[str, Records], runs: Sequence[Integers]) -> Records:
-    """Each infection's results on the same people as one, with the test that each result came from."""
-    infection = np.repeat(np.arange(len(parts)), [len(own) for own in parts.values()])
-    whole, names = join(list(parts.values())), tuple(parts)
-    return replace(
-        whole,
-        describe=lambda test: f"{whole.describe(test)} for {names[infection[test]]!r}",
-        panel=Panel(names, infection, np.concatenate(runs)),
-    )
+    """Return each infection's records as one multiplex set. `runs` has the physical test of each part's records."""
+    named_parts = [replace(part, describe=ForInfection(part.describe, name)) for name, part in parts.items()]
+    infection = np.repeat(np.arange(len(parts)), [len(part) for part in named_parts])
+    return replace(join(named_parts), panel=Panel(tuple(parts), infection, np.concatenate(runs)))
 
 
 def rank_within(group: Integers) -> Integers:
-    """0, 1, 2, ... through each group's items, in their given order."""
+    """Number the elements of each group 0, 1, 2, ... in the order in which they come."""
     order = np.argsort(group, kind="stable")
     counts = np.bincount(group)
+    starts = np.cumsum(counts) - counts
     rank = np.empty(len(group), np.int64)
-    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
+    rank[order] = np.arange(len(group)) - np.repeat(starts, counts)
     return rank
 
 
 def distinct_rows(columns: Sequence[NDArray[Any]]) -> tuple[Integers, Integers]:
-    """The first row of each distinct kind, and each row's kind."""
+    """Return the first row of each distinct combination of values, in sorted order, and each row's combination."""
+    # The columns are digits of one integer key, which sorts far faster than whole rows do.
     key = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         values = np.unique(column)
         if len(values) > 1:
-            if key.max() >= 2**62 // len(values):
-                key = np.unique(key, return_inverse=True)[1]
+            if key.max() >= MAX_COMBINED_KEY // len(values):
+                _, key = np.unique(key, return_inverse=True)
             key = key * len(values) + np.searchsorted(values, column)
-    _, first, kind = np.unique(key, return_index=True, return_inverse=True)
-    return first, kind
+    _, first_row, combination = np.unique(key, return_index=True, return_inverse=True)
+    return first_row, combination

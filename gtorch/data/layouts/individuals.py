@@ -9,6 +9,7 @@ import pandas as pd
 
 from gtorch.arraytypes import Flags, Integers
 from gtorch.data.checks import layout as suspicions
+from gtorch.data.descriptions import ById, ByRow, Concatenated, Describe, Renumbered, by_half
 from gtorch.data.intake import Intake, require_unsplit
 from gtorch.data.layouts.shared_values import Groups, shared_value
 from gtorch.data.parsing import cells, results
@@ -60,15 +61,8 @@ def pools_or_alone(table: Table, pool: Hashable) -> Groups:
     codes, names = cells.ids(table, pool, blanks=True)
     alone = np.flatnonzero(codes < 0)
     codes[alone] = len(names) + np.arange(len(alone))
-
-    def describe(group: int) -> str:
-        return (
-            f"pool {str(names[group])!r}"
-            if group < len(names)
-            else f"the test in {table.row(alone[group - len(names)])}"
-        )
-
-    return Groups(codes, describe)
+    parts: list[Describe] = [ById("pool", names), Renumbered(ByRow("the test", table), alone)]
+    return Groups(codes, Concatenated(parts, np.array([0, len(names)])))
 
 
 def with_retests(
@@ -103,7 +97,7 @@ def with_retests(
 def halves(pools: Groups) -> Groups:
     """Each pool's first rows and its last. An odd pool's first half is the larger, as in binGroup2."""
     second = rank_within(pools.codes) >= (np.bincount(pools.codes)[pools.codes] + 1) // 2
-    return Groups(second.astype(np.int64), lambda half: ("the first half", "the second half")[half]).within(pools)
+    return Groups(second.astype(np.int64), by_half).within(pools)
 
 
 def person_ids(table: Table, column: Hashable) -> pd.Index:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gtorch.arraytypes import Floats
 from gtorch.data.checks import layout as suspicions
+from gtorch.data.descriptions import ByRow, Renumbered
 from gtorch.data.intake import Intake
 from gtorch.data.layouts.shared_values import Groups
 from gtorch.data.parsing import cells
@@ -104,7 +105,7 @@ def of_counts(
     row = np.repeat(np.flatnonzero(used), n[used].astype(np.int64))
     place = np.arange(len(row))
     result = (place - np.searchsorted(row, row) < x[row]).astype(np.float64)
-    records = Records.of_assay(place, place, result, "pool", lambda test: f"a pool in {table.row(row[test])}")
+    records = Records.of_assay(place, place, result, "pool", Renumbered(ByRow("a pool", table), row))
     people = table.without(column, pools, positives)
     sample = Sample.of(people.take(row), replace(records, link_count=sizes[row]), pd.RangeIndex(len(row)))
     return replace(sample, catches=Catches(people, np.nan_to_num(specimens)))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtorch.arraytypes import Floats, Integers
+from gtorch.data.descriptions import ById, ByRow, Nested, Renumbered
 from gtorch.data.parsing import cells
 from gtorch.io.table import Table
 
@@ -20,11 +21,11 @@ class Groups:
     @classmethod
     def by(cls, table: Table, column: Hashable, kind: str) -> "Groups":
         codes, names = cells.ids(table, column)
-        return cls(codes, lambda group: f"{kind} {str(names[group])!r}")
+        return cls(codes, ById(kind, names))
 
     @classmethod
     def rows(cls, table: Table, kind: str = "test") -> "Groups":
-        return cls(np.arange(len(table)), lambda group: f"the {kind} in {table.row(group)}")
+        return cls(np.arange(len(table)), ByRow(f"the {kind}", table))
 
     def within(self, outer: "Groups") -> "Groups":
         """These groups, told apart between the outer ones: row 1 of plate A is not row 1 of plate B."""
@@ -32,7 +33,7 @@ class Groups:
         _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
         return Groups(
             codes,
-            lambda group: f"{self.describe(self.codes[first[group]])} of {outer.describe(outer.codes[first[group]])}",
+            Nested(Renumbered(self.describe, self.codes[first]), Renumbered(outer.describe, outer.codes[first])),
         )
 
 
