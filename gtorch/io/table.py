@@ -1,4 +1,4 @@
-"""A user's table: finding its columns, and saying where in it a problem lies."""
+"""A user's table: taking it in, finding its columns, and saying where in it a problem lies."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,33 +9,69 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Floats
-from gtorch.errors import GtorchError, listed, unknown
+from gtorch.errors import GtorchError, first_line, listed, unknown
 from gtorch.names import match
 
-# Keys of DataFrame.attrs under which read_table notes the file: as the user named it, and in full.
-SOURCE = "gtorch_source"
-SOURCE_PATH = "gtorch_source_path"
-# And those under which it notes how dates are written, and the sheets that it did not read.
-DATE_ORDER = "gtorch_date_order"
-OTHER_SHEETS = "gtorch_other_sheets"
+# The keys of `DataFrame.attrs` under which `read_table` records what it knows of the file.
+SOURCE = "gtorch_source"  # its name, as the user gave it
+SOURCE_PATH = "gtorch_source_path"  # its full path
+DATE_ORDER = "gtorch_date_order"  # the order of day, month and year, if the user gave one
+OTHER_SHEETS = "gtorch_other_sheets"  # the sheets that were not read
+
+# With at most this many rows for each column of floats, one copy of them all is cheaper than fetching each.
+WIDE_TABLE_ROWS_PER_COLUMN = 100
+
+
+def is_table(candidate: Any) -> bool:
+    """Tell whether an object is a pandas, Polars or Arrow table. A lazy one is not computed."""
+    if isinstance(candidate, pd.DataFrame):
+        return True
+    if candidate is None or isinstance(candidate, str | dict | list | tuple | int | float | np.ndarray | pd.Series):
+        return False
+    from gtorch.io import arrow_tables  # it imports narwhals, which users of pandas do without
+
+    return arrow_tables.is_convertible(candidate)
+
+
+def as_pandas(table: Any, title: str = "the table") -> pd.DataFrame:
+    """Return a pandas, Polars or Arrow table (eager or lazy), or a dict of columns, as a pandas data frame.
+
+    A pandas data frame is returned as it is. Integers and booleans with nulls get pandas' nullable types, so that
+    no digit of a long id is lost. `title` names the table in an error.
+    """
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, dict):
+        return pd.DataFrame(table)
+    if not is_table(table):
+        raise GtorchError(
+            f"Expected a pandas DataFrame, or a Polars or Arrow table, for {title}, not {type(table).__name__}. "
+            "gtorch.read_table makes one from a file."
+        )
+    from gtorch.io import arrow_tables
+
+    try:
+        return arrow_tables.to_pandas(table)
+    except MemoryError:
+        raise
+    except Exception as error:  # a lazy query fails only now, with an error of its library's
+        raise GtorchError(f"Cannot read {title}: {first_line(error).rstrip('.')}.") from error
 
 
 @dataclass(frozen=True)
 class Table:
-    """A data frame, and what to call it in a message."""
+    """A data frame whose columns have distinct names, and the `title` by which a message refers to it.
+
+    Columns are looked up as a user would name them: letter case and stray spaces do not matter.
+    """
 
     frame: pd.DataFrame
     title: str
 
     @classmethod
     def of(cls, frame: Any, title: str = "the table") -> "Table":
-        if isinstance(frame, dict):
-            frame = pd.DataFrame(frame)
-        if not isinstance(frame, pd.DataFrame):
-            raise GtorchError(
-                f"Expected a pandas DataFrame for {title}, not {type(frame).__name__}. "
-                "gtorch.read_table makes one from a file."
-            )
+        """Take in anything that `as_pandas` does. A frame from `read_table` is titled by its file instead."""
+        frame = as_pandas(frame, title)
         title = frame.attrs.get(SOURCE, title)
         if len(frame) == 0:
             raise GtorchError(f"There are no rows in {title}.")
@@ -43,72 +79,78 @@ class Table:
             return cls(frame.copy(deep=False), title)
         names = frame.columns.map(str)
         if names.has_duplicates:
-            raise GtorchError(f"More than one column of {title} is named {listed(names[names.duplicated()].unique())}.")
+            repeated_names = names[names.duplicated()].unique()
+            raise GtorchError(f"More than one column of {title} is named {listed(repeated_names)}.")
         return cls(frame.set_axis(names, axis="columns"), title)
 
     def __len__(self) -> int:
         return len(self.frame)
 
-    @cached_property
-    def dtypes(self) -> dict[str, Any]:
-        return dict(zip(self.frame.columns.tolist(), self.frame.dtypes.tolist(), strict=True))
-
-    @cached_property
-    def _numbers(self) -> dict[str, Any]:
-        """A wide table's plain numbers are fetched in one go: pandas takes far longer to hand out each column."""
-        names = [name for name, dtype in self.dtypes.items() if dtype == np.float64]
-        if len(names) < len(self) / 100:
-            return {}
-        frame = self.frame if len(names) == len(self.dtypes) else self.frame[names]
-        return dict(zip(names, np.ascontiguousarray(frame.to_numpy().T), strict=True))
-
-    def plain_numbers(self, name: Hashable) -> Floats | None:
-        """The column, if NumPy holds it as numbers."""
-        name = self.name(name)
-        if name not in self._numbers:
-            dtype = self.dtypes[name]
-            if not isinstance(dtype, np.dtype) or dtype.kind not in "fiub":
-                return None
-            self._numbers[name] = self.frame[name].to_numpy(np.float64)
-        return self._numbers[name]
-
-    @property
-    def other_sheets(self) -> list[str]:
-        return self.frame.attrs.get(OTHER_SHEETS, [])
-
-    def find(self, name: Hashable) -> str | None:
-        """The table's own spelling of a column's name, if it has that column."""
-        if str(name) in self.dtypes:
-            return str(name)
-        found = match(str(name), self.frame.columns)
-        if len(found) > 1:
-            raise GtorchError(f"In {self.title}, {name!r} could be any of the columns {listed(found)}.")
-        return found[0] if found else None
-
-    def name(self, name: Hashable) -> str:
-        """As `find`, for a column that must be there."""
-        found = self.find(name)
-        if found is None:
-            error, others = unknown("column", name, self.frame.columns, f" in {self.title}"), self.other_sheets
-            raise (
-                GtorchError(f"{error} It may be on the sheet {listed(others)}: give sheet= (--sheet).")
-                if others
-                else error
-            )
-        return found
-
     def __getitem__(self, name: Hashable) -> pd.Series:
         return self.frame[self.name(name)]
 
+    @cached_property
+    def dtypes(self) -> dict[str, Any]:
+        """Each column's dtype, by the column's name."""
+        return dict(zip(self.frame.columns.tolist(), self.frame.dtypes.tolist(), strict=True))
+
+    @property
+    def other_sheets(self) -> list[str]:
+        """The sheets of the same workbook that were not read."""
+        return self.frame.attrs.get(OTHER_SHEETS, [])
+
+    @cached_property
+    def _float_columns(self) -> dict[str, Floats]:
+        """The columns fetched so far as floats. A wide table's are fetched at once: pandas is slow to hand out each."""
+        names = [name for name, dtype in self.dtypes.items() if dtype == np.float64]
+        if len(names) < len(self) / WIDE_TABLE_ROWS_PER_COLUMN:
+            return {}
+        float_frame = self.frame if len(names) == len(self.dtypes) else self.frame[names]
+        by_column = np.ascontiguousarray(float_frame.to_numpy().T)
+        return dict(zip(names, by_column, strict=True))
+
+    def plain_numbers(self, name: Hashable) -> Floats | None:
+        """Return a column as floats if NumPy holds it as numbers or booleans, and otherwise None."""
+        name = self.name(name)
+        if name not in self._float_columns:
+            dtype = self.dtypes[name]
+            if not isinstance(dtype, np.dtype) or dtype.kind not in "fiub":
+                return None
+            self._float_columns[name] = self.frame[name].to_numpy(np.float64)
+        return self._float_columns[name]
+
+    def find(self, name: Hashable) -> str | None:
+        """Return the table's spelling of a column's name, or None if it has no such column."""
+        if str(name) in self.dtypes:
+            return str(name)
+        matches = match(str(name), self.frame.columns)
+        if len(matches) > 1:
+            raise GtorchError(f"In {self.title}, {name!r} could be any of the columns {listed(matches)}.")
+        return matches[0] if matches else None
+
+    def name(self, name: Hashable) -> str:
+        """Return the table's spelling of the name of a column that must be there."""
+        spelling = self.find(name)
+        if spelling is not None:
+            return spelling
+        error = unknown("column", name, self.frame.columns, f" in {self.title}")
+        if self.other_sheets:
+            raise GtorchError(f"{error} It may be on the sheet {listed(self.other_sheets)}: give sheet= (--sheet).")
+        raise error
+
     def row(self, position: int) -> str:
+        """Name a row for a message by its index, which `read_table` sets to the row's number in the file."""
         return f"row {self.frame.index[position]}"
 
     def error(self, position: int, column: Hashable, problem: str) -> GtorchError:
+        """Return the error for a problem in one cell."""
         return GtorchError(f"In {self.title}, {self.row(position)}, column {self.name(column)!r}: {problem}")
 
     def without(self, *columns: Hashable | None) -> "Table":
-        used = [self.name(column) for column in columns if column is not None]
-        return Table(self.frame.drop(columns=used), self.title) if used else self
+        """Return the table without these columns. None is passed over."""
+        dropped = [self.name(column) for column in columns if column is not None]
+        return Table(self.frame.drop(columns=dropped), self.title) if dropped else self
 
     def take(self, positions: Any) -> "Table":
+        """Return the rows at these positions, or those that a mask selects."""
         return Table(self.frame.iloc[positions], self.title)
