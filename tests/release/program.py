@@ -1,9 +1,9 @@
-"""A user's program that makes every public call and runs every command. It uses public names only.
+"""A user's program for release 73e4797, which makes every public call and runs every command, by public names only.
 
-    PYTHONPATH=RELEASE:RELEASE/protocols python tests/release/program.py tests/release/VERSION
+    PYTHONPATH=RELEASE:RELEASE/protocols python tests/release/program.py tests/release/73e4797
 
 records what the release checked out in RELEASE gives, with a saved fit and a study's checkpoint. A record is
-made once, and never again. `test_release.py` holds today's code to each record.
+made once, and never again. `test_release.py` holds today's code to it. `record.py` does the same for 3d76997.
 """
 
 import contextlib
@@ -49,15 +49,19 @@ def plain(value):
     if isinstance(value, xr.DataArray):
         value = value.to_dataset(name=value.name or "values")
     if isinstance(value, xr.Dataset):
-        found = {name: {"dims": " ".join(own.dims), "values": own.values} for name, own in value.variables.items()}
-        return plain(found | {"attrs": {name: own for name, own in value.attrs.items() if name != "warnings"}})
+        variables = {
+            name: {"dims": " ".join(variable.dims), "values": variable.values}
+            for name, variable in value.variables.items()
+        }
+        attributes = {name: attribute for name, attribute in value.attrs.items() if name != "warnings"}
+        return plain(variables | {"attrs": attributes})
     if isinstance(value, pd.DataFrame):
         return {str(name): plain(value[name].to_numpy(dtype=object, na_value=np.nan)) for name in value}
     if isinstance(value, dict):
-        return {str(name): plain(own) for name, own in value.items()}
+        return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         return plain(value.tolist())
-    return [plain(own) for own in value] if isinstance(value, list | tuple) else value
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def printed(text):
@@ -69,32 +73,43 @@ def drawn(draw):
 
 
 def signatures():
-    def of(item):
-        return [
-            [own.name, own.kind.name, None if own.default is own.empty else repr(own.default)]
-            for own in inspect.signature(item).parameters.values()
-        ]
+    def default_of(parameter):
+        return None if parameter.default is parameter.empty else repr(parameter.default)
 
-    found = {}
+    def parameters_of(function):
+        parameters = inspect.signature(function).parameters.values()
+        return [[parameter.name, parameter.kind.name, default_of(parameter)] for parameter in parameters]
+
+    results = {}
     for module in (gtorch, gtorch.study, gtorch.testing, gtorch.datasets, protocols):
         for name in module.__all__:
-            item, key = getattr(module, name), f"{module.__name__}.{name}"
+            item = getattr(module, name)
+            key = f"{module.__name__}.{name}"
             made_for_you = name in ("Choice", "Fit", "Lab", "PooledData", "SimulatedData", "Tests")
-            found[key] = [] if made_for_you or name.startswith("Gtorch") else of(item)
+            results[key] = [] if made_for_you or name.startswith("Gtorch") else parameters_of(item)
             for member in dir(item) if inspect.isclass(item) else ():
                 if member[0] != "_" and not hasattr(torch.nn.Module, member) and not hasattr(ValueError, member):
-                    own = getattr(item, member)
-                    found[f"{key}.{member}"] = of(own) if inspect.isroutine(own) else []
-    return found
+                    attribute = getattr(item, member)
+                    results[f"{key}.{member}"] = parameters_of(attribute) if inspect.isroutine(attribute) else []
+    return results
+
+
+def spellings(parameter, position):
+    is_option = parameter.opts[0].startswith("-")
+    return parameter.opts + parameter.secondary_opts if is_option else [f"argument {position}"]
 
 
 def flags():
     return {
         name: {
-            flag: {"default": repr(own.default), "required": own.required, "multiple": own.multiple}
-            | {"switch": bool(getattr(own, "is_flag", False))}
-            for place, own in enumerate(command.params)
-            for flag in (own.opts + own.secondary_opts if own.opts[0][0] == "-" else [f"argument {place}"])
+            flag: {
+                "default": repr(parameter.default),
+                "required": parameter.required,
+                "multiple": parameter.multiple,
+                "switch": bool(getattr(parameter, "is_flag", False)),
+            }
+            for position, parameter in enumerate(command.params)
+            for flag in spellings(parameter, position)
         }
         for name, command in typer.main.get_command(gtorch.cli.app).commands.items()
     }
@@ -126,16 +141,17 @@ def few_columns():
 @part
 def layouts():
     frame, rng = few_columns()
-    place, matrix = np.arange(16), (rng.random((9, 16)) < 0.3) | np.eye(9, 16, dtype=bool) | np.eye(9, 16, 7, bool)
+    row = np.arange(16)
+    matrix = (rng.random((9, 16)) < 0.3) | np.eye(9, 16, dtype=bool) | np.eye(9, 16, 7, bool)
     members = [[1, 2, 0.9, 0.95, 1, 1, 2], [0, 1, 0.99, 0.98, 2, 2, -9], [1, 2, 0.9, 0.95, 1, 3, 4]]
-    halving = frame.assign(groupn=place // 4, gres=(place < 8) * 1, subgroup=np.where(place < 8, place % 4 < 2, np.nan))
-    arrays = frame.assign(arrayn=1, rown=place // 4, coln=place % 4)
+    halving = frame.assign(groupn=row // 4, gres=(row < 8) * 1, subgroup=np.where(row < 8, row % 4 < 2, np.nan))
+    arrays = frame.assign(arrayn=1, rown=row // 4, coln=row % 4)
     made = {
-        "people": PooledData.from_people(frame.assign(r=1 + (place < 4), p=place // 4), "r", "p", positive=2),
-        "alone": PooledData.from_people(frame.assign(result=place % 3 == 0, who=place + 50), person="who"),
+        "people": PooledData.from_people(frame.assign(r=1 + (row < 4), p=row // 4), "r", "p", positive=2),
+        "alone": PooledData.from_people(frame.assign(result=row % 3 == 0, who=row + 50), person="who"),
         "halving": PooledData.from_halving(halving),
-        "arrays": PooledData.from_arrays(arrays.assign(**{"row.resp": place < 4, "col.resp": place % 4 == 1})),
-        "pools": PooledData.from_pools(frame.assign(result=["pos", "neg"] * 8, size=1 + place % 3)),
+        "arrays": PooledData.from_arrays(arrays.assign(**{"row.resp": row < 4, "col.resp": row % 4 == 1})),
+        "pools": PooledData.from_pools(frame.assign(result=["pos", "neg"] * 8, size=1 + row % 3)),
         "readings": PooledData.from_pools(frame.assign(ct=[31.5, "undetermined"] * 8, n=3), "ct", "n", readings=True),
         "matrix": PooledData.from_matrix(frame, matrix * 1, np.arange(9) % 2),
         "gtdata": PooledData.from_gtdata(frame[:4], members),
@@ -164,30 +180,32 @@ def path():
 
 @part
 def choices():
-    fit, found = master(), {}
+    fit = master()
+    results = {}
     for name, choice in {"at": fit.at(3), **{name: fit.choose(name) for name in ("aic", "bic", "cv")}}.items():
         methods = ["split", "naive"] if name == "cv" else METHODS
-        found[name] = {
+        results[name] = {
             "choice": [choice.lam, choice.criterion, choice.scores, choice.coef, choice.selected],
             "default": choice.infer(),
             "intervals": choice.infer(methods, seed=1),
             "posterior": choice.posterior()[:40],
             "varied": choice.vary_accuracy(sp=[0.95, 0.99]),
             "summary": printed(choice.summary(methods[0])),
-            "plot": drawn(lambda ax, own=choice, methods=methods: own.plot(methods, ax)),
+            "plot": drawn(lambda ax, choice=choice, methods=methods: choice.plot(methods, ax)),
         }
     fit.at(3).report("report.html", "hybrid", se=[0.9], notes=["A note"])
     cells = " ".join(re.findall("<td[^>]*>(.*?)</td>", Path("report.html").read_text("utf-8")))
     accuracy = drawn(lambda ax: fit.at(3).plot_accuracy("x1", [0.9, 1], [0.97], "hybrid", ax))
-    return found | {"report": printed(cells), "accuracy": accuracy}
+    return results | {"report": printed(cells), "accuracy": accuracy}
 
 
 @part
 def options():
     frame = screening().assign(log_days=np.resize([0.0, 0.3, -0.2], 1500))
     frame["gappy"] = frame["age"].mask(frame.index % 37 == 0)
-    data, names = PooledData.from_people(frame, pool="pool", retest="retest"), ["age", "symptoms", "contact", "clinic"]
-    each = {
+    data = PooledData.from_people(frame, pool="pool", retest="retest")
+    names = ["age", "symptoms", "contact", "clinic"]
+    variants = {
         "formula": {"covariates": FORMULA, "unpenalized": "clinic"},
         "default grid": {"lam": None},
         "probit": {"link": "probit", "standardize": False},
@@ -199,17 +217,17 @@ def options():
         "dilution": {"protocol": protocols.Dilution(0.1, estimate=True), "exact": True},
         **{way: {"covariates": ["gappy", "contact"], "missing": way} for way in ("drop-blocks", "own-risk")},
     }
-    found = {}
-    for name, own in each.items():
-        fit = gtorch.fit(data, **{"covariates": names, "lam": GRID, **RATES, **own})
+    results = {}
+    for name, settings in variants.items():
+        fit = gtorch.fit(data, **{"covariates": names, "lam": GRID, **RATES, **settings})
         chosen = fit.choose("aic")
-        found[name] = [fit.path.drop_vars("kkt"), chosen.infer(), chosen.predict(frame[1:6]), fit.predict(frame[1:3])]
+        results[name] = [fit.path.drop_vars("kkt"), chosen.infer(), chosen.predict(frame[1:6]), fit.predict(frame[1:3])]
         if name in ("estimated", "dilution"):
-            found[name] += [fit.protocol_parameters(level=0.9), chosen.protocol_parameters()]
+            results[name] += [fit.protocol_parameters(level=0.9), chosen.protocol_parameters()]
     plain_fit = gtorch.fit(data, names, lam=0, **RATES)
-    found["tests"] = [plain_fit.test(), plain_fit.test(["age", "clinic"], covariance="sandwich"), plain_fit.infer()]
-    found["automatic"] = gtorch.fit(screened(), lam=3, **RATES).path["coef"]
-    return found
+    results["tests"] = [plain_fit.test(), plain_fit.test(["age", "clinic"], covariance="sandwich"), plain_fit.infer()]
+    results["automatic"] = gtorch.fit(screened(), lam=3, **RATES).path["coef"]
+    return results
 
 
 @part
@@ -264,16 +282,16 @@ def simulation():
         "optical-density": {"negative": 0.1, "negative_sd": 0.03, "positive": 2, "positive_sd": 0.5},
     }
     names = "standard individual master-pool dorfman hierarchical halving array overlapping repeated dilution"
-    each = {name: gtorch.get_protocol(name, **needs.get(name, {})) for name in [*names.split(), *needs]}
-    assert each.keys() <= gtorch.list_protocols().keys()
-    found = {"check": gtorch.testing.check_protocol(Diluted())[:4], "screening": screening()[:30]}
-    for name, protocol in (each | {"own": Diluted()}).items():
+    variants = {name: gtorch.get_protocol(name, **needs.get(name, {})) for name in [*names.split(), *needs]}
+    assert variants.keys() <= gtorch.list_protocols().keys()
+    results = {"check": gtorch.testing.check_protocol(Diluted())[:4], "screening": screening()[:30]}
+    for name, protocol in (variants | {"own": Diluted()}).items():
         schedule = "dorfman" if name in ("standard", "dilution", *needs) else None
         rates = {} if name in needs else RATES
         data = gtorch.simulate(protocol, [-2, 1], 400, schedule=schedule, seed=2, **rates)
         fit = gtorch.fit(data, protocol=protocol, lam=0, **rates)
-        found[name] = [data.n_tests, data.statuses.sum(), data.risks[:5], fit.infer("naive")]
-    return found
+        results[name] = [data.n_tests, data.statuses.sum(), data.risks[:5], fit.infer("naive")]
+    return results
 
 
 def scenario():
@@ -297,7 +315,8 @@ def command(line):
 @part
 def commands():
     screening().to_csv("lab.csv", index=False)
-    lab, rates = "lab.csv --result result --pool pool --retest retest", "--se 0.95 --sp 0.97"
+    lab = "lab.csv --result result --pool pool --retest retest"
+    rates = "--se 0.95 --sp 0.97"
     truth = f"--protocol dorfman:size=5 --coef -2,1,0.5,0 --n 600 --correlation 0.3 --seed 1 {rates}"
     command(f"simulate {truth} --out made")
     lines = {
@@ -314,12 +333,12 @@ def commands():
         "prevalence": f"prevalence {lab} {rates} --by clinic",
         "study": f"study {truth} --assumed-se 0.9 --lam 3 --replicates 3 --workers 1",
     }
-    found = {"protocols": printed(command("protocols")), "truth": pd.read_csv("made/truth.csv")[:30]}
+    results = {"protocols": printed(command("protocols")), "truth": pd.read_csv("made/truth.csv")[:30]}
     for name, line in lines.items():
         shown = command(f"{line} --out {name}_out.csv")
-        found[name] = pd.read_csv(f"{name}_out.csv")[:200]
-        found[f"{name} text"] = printed(shown if "--method" in line or name in ("prevalence", "study") else "")
-    return found | {name: pd.read_csv(f"{name}.csv")[:50] for name in ("posterior", "varied")}
+        results[name] = pd.read_csv(f"{name}_out.csv")[:200]
+        results[f"{name} text"] = printed(shown if "--method" in line or name in ("prevalence", "study") else "")
+    return results | {name: pd.read_csv(f"{name}.csv")[:50] for name in ("posterior", "varied")}
 
 
 @part

@@ -1,0 +1,8 @@
+"""The deliberate departures from what release 3d76997 gave. The record itself is never changed."""
+
+# Each entry exempts one result from comparison, and says why the release was wrong:
+#
+#     "prevalence_by_group/clinic/upper": "The upper limit ignored false positives.",
+#
+# The name is "case/key", as a failing test prints it. It covers that key and every key beneath it.
+CORRECTED_RESULTS = {}
