@@ -1,4 +1,4 @@
-"""Results as tidy files."""
+"""Writing a result to a file, in the format that the file's name asks for."""
 
 import pandas as pd
 import xarray as xr
@@ -10,6 +10,7 @@ from gtorch.present.model import Table, Writer
 
 
 def writer_for(path: PathLike) -> Writer:
+    """Return the writer for a file's suffix, having checked that the file may be written."""
     suffix = check_target(path).suffix.lower()
     if suffix not in WRITERS:
         *others, last = WRITERS
@@ -18,15 +19,45 @@ def writer_for(path: PathLike) -> Writer:
 
 
 def write_table(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike) -> None:
-    """Write any result, or a frame from `table`, but never over a file that `read_table` has read.
+    """Write a result to a file, with a row for each of its cells.
 
-    `.csv`, `.xlsx`, `.json` and `.nc` keep every digit. `.tex` (LaTeX, with booktabs) and `.md` are rounded for a
-    paper. JSON has the result's `attributes` and its `rows`, with null for NaN and "Infinity" for an infinite end.
+    A file that `read_table` has read is never overwritten.
+
+    Parameters
+    ----------
+    result : xarray.Dataset, xarray.DataArray or pandas.DataFrame
+        Any result of gtorch, or a frame from `Choice.table`.
+    path : str or path-like
+        The file, whose suffix sets the format. ``.csv``, ``.xlsx``, ``.json`` and ``.nc`` (netCDF) keep every digit.
+        ``.tex`` (LaTeX, with booktabs) and ``.md`` (Markdown) are rounded for a paper.
+
+    Returns
+    -------
+    None
+
+    Notes
+    -----
+    A JSON file has the result's ``attributes`` and its ``rows``, with null for NaN and "Infinity" for an infinite
+    limit. The attribute ``diagnostics`` is a list of objects, each with a ``code``, a ``message`` and a ``remedy``.
+
+    Examples
+    --------
+    >>> pools = pd.DataFrame({"size": [10, 10, 10, 10], "result": [1, 0, 0, 0]})
+    >>> data = gtorch.PooledData.from_pools(pools, size="size")
+    >>> gtorch.write_table(gtorch.prevalence(data, se=1, sp=1), "prevalence.csv")
+    >>> pd.read_csv("prevalence.csv")["n_pools"].tolist()
+    [4]
     """
     write = writer_for(path)
+    table = _as_table(result)
+    with atomic(path) as temporary_path:
+        write(table, temporary_path)
+
+
+def _as_table(result: xr.Dataset | xr.DataArray | pd.DataFrame) -> Table:
     if isinstance(result, pd.DataFrame):
-        table = Table(frame=result.reset_index() if any(result.index.names) else result)
-    else:
-        table = Table(source=result.to_dataset() if isinstance(result, xr.DataArray) else result)
-    with atomic(path) as scratch:
-        write(table, scratch)
+        has_named_index = any(result.index.names)
+        return Table(frame=result.reset_index() if has_named_index else result)
+    if isinstance(result, xr.DataArray):
+        return Table(source=result.to_dataset())
+    return Table(source=result)

@@ -1,16 +1,20 @@
 """HTML from the templates, with every value escaped."""
 
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import jinja2
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill in a template from the folder `templates`."""
+    return _environment().get_template(template).render(**values)
 
 
 @cache
-def _templates() -> Any:
+def _environment() -> "jinja2.Environment":
     import jinja2
 
     loader = jinja2.PackageLoader("gtorch.present")
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-
-
-def render(template: str, **values: Any) -> str:
-    return _templates().get_template(template).render(**values)

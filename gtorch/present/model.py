@@ -1,4 +1,4 @@
-"""The one table model, from which the terminal, a notebook, the report and the files are all written."""
+"""`Table` and `Summary`, from which a terminal, a notebook, the report and the files are all written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,15 +7,28 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from gtorch.errors import printable
 from gtorch.present import html, text
 from gtorch.present.tidy import tidy
+
+# Room for the longest label of a fact, and a gap.
+FACT_LABEL_WIDTH = 12
 
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` hold the text that a person reads, with the first `labels` columns set to the left.
+    """A table as rounded text for a reader, together with the numbers that it was made from.
 
-    `source` is the dataset that they were made from, for the formats that keep every digit; or else `frame` is.
+    Attributes
+    ----------
+    title, headings, rows, footnote
+        The text.
+    labels
+        How many leading columns hold labels. They are aligned to the left, and the numbers to the right.
+    source
+        The numbers, for the formats that keep every digit.
+    frame
+        The numbers as a data frame, if they are not a dataset.
     """
 
     title: str = ""
@@ -27,15 +40,26 @@ class Table:
     frame: pd.DataFrame | None = None
 
     def records(self) -> pd.DataFrame:
+        """Return the unrounded numbers, as a tidy data frame."""
         return tidy(self.source) if self.frame is None else self.frame
 
+    def label_columns(self) -> list[bool]:
+        """Return whether each column holds labels."""
+        return [column < self.labels for column in range(len(self.headings))]
+
     def __str__(self) -> str:
-        return text.table(self.title, self.headings, self.rows, self.footnote, self.labels)
+        lines = [printable(self.title)]
+        if self.rows:
+            lines += text.aligned_lines(self.headings, self.rows, self.labels)
+        return "\n".join(lines + text.wrapped_lines(self.footnote))
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Print it, or let a notebook show it."""
+    """A result for reading. Print it, or let a notebook show it.
+
+    It shows the opening sentence `lead`, the labelled lines `facts`, the `tables` and the `warnings`, in that order.
+    """
 
     facts: dict[str, str]
     tables: list[Table]
@@ -43,18 +67,24 @@ class Summary:
     lead: str = ""
 
     def __repr__(self) -> str:
-        facts = "\n".join(text.hanging(f"{name:<12}", line) for name, line in self.facts.items())
-        warnings = "\n".join(text.hanging("Warning: ", line) for line in self.warnings)
-        return "\n\n".join(
-            part for part in (text.hanging("", self.lead), facts, *map(str, self.tables), warnings) if part
-        )
+        facts = [text.paragraph(fact, label.ljust(FACT_LABEL_WIDTH)) for label, fact in self.facts.items()]
+        warnings = [text.paragraph(str(warning), "Warning: ") for warning in self.warnings]
+        sections = [text.paragraph(self.lead), "\n".join(facts), *map(str, self.tables), "\n".join(warnings)]
+        return "\n\n".join(section for section in sections if section)
 
     def _repr_html_(self) -> str:
         return as_html(self)
 
 
 def as_html(summary: Summary) -> str:
+    """Return a summary as a fragment of HTML, for a notebook."""
     return html.render("summary.html", summary=summary)
 
 
-Writer = Callable[[Table, Path], None]  # the contract of an output format
+def rows_of(*columns: list[str]) -> list[list[str]]:
+    """Return the rows of a table that was built by columns."""
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+# The contract of an output format: write this table to this file.
+Writer = Callable[[Table, Path], None]

@@ -1,104 +1,170 @@
-"""A plan in one sentence, and as a table."""
+"""The result of planning a study, in one sentence and a table."""
 
+import math
+
+import numpy as np
 import xarray as xr
 
 from gtorch.present.model import Summary, Table
-from gtorch.present.numbers import number
+from gtorch.present.numbers import MISSING, number
 
-SHOWN = 5
-CALLS = {"sensitivity": "Sensitivity", "specificity": "Specificity", "ppv": "PPV", "npv": "NPV"}
-COLUMNS = {
+# Enough designs to show the runners-up. The result itself holds them all.
+N_DESIGNS_SHOWN = 5
+
+# The headings of the variables that a table shows if the result has them.
+ACCURACY_COLUMNS = {"sensitivity": "Sensitivity", "specificity": "Specificity", "ppv": "PPV", "npv": "NPV"}
+DESIGN_COLUMNS = {
     "size": "Pool",
     "pools": "Pools",
     "stages": "Stages",
-    "tests_per_person": "Tests a person",
-    **CALLS,
-    "information_per_test": "Information a test",
+    "tests_per_person": "Tests per specimen",
+    **ACCURACY_COLUMNS,
+    "information_per_test": "Information per test",
     "cost_times_variance": "Cost × variance",
     "units": "Units",
     "total_cost": "Total cost",
 }
-SIZES = {"n": "Specimens", "clusters": "Clusters", "tests": "Tests", "power": "Power", "sd": "Standard error"}
-ABOUT_CALLS = "PPV and NPV are the shares of positive and of negative calls that are right."
+SAMPLE_COLUMNS = {
+    "n": "Specimens",
+    "clusters": "Clusters",
+    "tests": "Tests",
+    "power": "Power",
+    "sd": "Standard error",
+}
+WHOLE_NUMBERS = ("size", "pools", "stages", "units", "n", "clusters", "tests", "total_cost")
+PROBABILITIES = (*ACCURACY_COLUMNS, "power")
 
-
-def percent(value: float) -> str:
-    return f"{100 * value:.3g}%"
-
-
-def _cell(name: str, value: float, error: float = 0.0) -> str:
-    if name in ("size", "pools", "stages", "units", "n", "clusters", "tests", "total_cost"):
-        return f"{value:,.0f}"
-    if name in (*CALLS, "power"):
-        return f"{100 * value:.2f}" + (f" ± {100 * error:.2f}" if error else "") + "%" if value == value else "–"
-    return number(value, 4) + (f" ± {number(error, 2)}" if error else "")
-
-
-def _table(title: str, result: xr.Dataset, first: dict[str, list[str]], columns: dict[str, str], note: str) -> Table:
-    cells = {
-        heading: list(map(_cell, [name] * result[name].size, result[name].values.flat, errors.values.flat))
-        for name, heading in columns.items()
-        if name in result
-        for errors in [result.get(f"{name}_mc_error", 0 * result[name])]
-    }
-    rows = [list(row) for row in zip(*(first | cells).values(), strict=False)]
-    note += " ± is one Monte Carlo error." * any("±" in cell for row in rows for cell in row)
-    return Table(title, [*first, *cells], rows, note.strip(), len(first), result)
-
-
-def _designs(result: xr.Dataset) -> Summary:
-    top, where = result.isel(rank=0), f"At a prevalence of {percent(result.attrs['prevalence'])}"
-    lead, note = f"{where}, test {top['design'].item()}", ABOUT_CALLS
-    if result.attrs["goal"] == "tests":
-        lead += f": that takes {float(top['tests_per_person']):.3g} tests a person, and finds "
-        lead += f"{percent(float(top['sensitivity']))} of positives."
-    else:
-        lead += ": that gives the most precision for the money"
-        unit, note = "clusters" if top["pools"] > 1 else "pools", "Sensitivity is that of a pool with one positive."
-        if "units" in top:
-            lead += f", and {float(top['units']):,.0f} {unit} give ±{100 * result.attrs['half_width']:g} points"
-            note += f" Units are {unit}."
-        lead += "."
-    first = {"Protocol": result["protocol"].values[:SHOWN].tolist()}
-    columns = {name: text for name, text in COLUMNS.items() if name != "pools" or top.get("pools", 1) > 1}
-    return Summary({}, [_table("The best designs", result, first, columns, note)], lead=lead)
-
-
-def _sizes(result: xr.Dataset) -> Summary:
-    about, clusters = result.attrs, f" in {float(result['clusters']):,.0f} clusters" if "clusters" in result else ""
-    lead, note = f"{int(result['n']):,} specimens{clusters}, in about {float(result['tests']):,.0f} tests, give ", ""
-    if "term" in about:
-        lead += f"a power of {percent(float(result['power']))} to find that {about['term']} has an effect"
-        lead += (
-            f", if its coefficient is {about['effect']:g}."
-            if "choose" not in about
-            else " after the lasso's selection."
-        )
-    elif "threshold" in about:
-        side = "above" if about["prevalence"] > about["threshold"] else "below"
-        lead += f"a power of {percent(float(result['power']))} to show that a prevalence of "
-        lead += f"{percent(about['prevalence'])} is {side} {percent(about['threshold'])}."
-        note = f"The test succeeds if the estimate is {side} {percent(float(result['critical']))}. "
-    else:
-        lead += (
-            f"a prevalence of {percent(about['prevalence'])} to within ±{100 * float(result['half_width']):.3g} points."
-        )
-    note += f"It is {'one' if about['sides'] == 1 else 'two'}-sided, with α = {about['alpha']:g}."
-    return Summary({}, [_table("The sample", result, {}, SIZES, note)], lead=lead)
+PREDICTIVE_VALUE_NOTE = "PPV and NPV are the shares of positive and of negative calls that are right."
 
 
 def summary(result: xr.Dataset) -> Summary:
-    """One sentence and a table, from `characteristics`, `power`, `sample_size`, or a recommendation's `designs`."""
+    """Summarise a plan in one sentence and a table.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `characteristics`, `power` or `sample_size`, or a recommendation's `designs`.
+
+    Returns
+    -------
+    Summary
+        Print it, or let a notebook show it.
+
+    Examples
+    --------
+    >>> from gtorch_protocols import Dorfman
+    >>> result = gtorch.planning.characteristics(Dorfman(5), 0.02, se=1, sp=1)
+    >>> print(gtorch.planning.summary(result))
+    At a prevalence of 2%, ... takes 0.296 tests per specimen, ...
+    """
     if "rank" in result.dims:
-        return _designs(result)
+        return _design_summary(result)
     if "n" in result:
-        return _sizes(result)
-    levels = result["prevalence"].values.ravel()
-    tests, found = (float(result[name].values.flat[0]) for name in ("tests_per_person", "sensitivity"))
-    lead = f"At a prevalence of {percent(levels[0])}, {result.attrs['protocol']} takes {tests:.3g} tests a person, "
-    first = {"Prevalence": list(map(percent, levels))}
+        return _sample_size_summary(result)
+    return _characteristics_summary(result)
+
+
+def _characteristics_summary(result: xr.Dataset) -> Summary:
+    """Summarise a protocol's operating characteristics. The sentence is about the first prevalence or infection."""
+    prevalences = [_percent(prevalence) for prevalence in result["prevalence"].values.ravel()]
+    labels = {"Prevalence": prevalences}
+    setting = f"At a prevalence of {prevalences[0]}"
     if "infection" in result.dims:
-        first = {"Infection": result["infection"].values.tolist()} | first
-        lead = lead.replace(",", f" for {first['Infection'][0]},", 1)
-    table = _table(f"Operating characteristics ({result.attrs['method']})", result, first, COLUMNS, ABOUT_CALLS)
-    return Summary({}, [table], lead=f"{lead}and finds {percent(found)} of positives.")
+        infections = result["infection"].values.tolist()
+        labels = {"Infection": infections, **labels}
+        setting += f" for {infections[0]}"
+    lead = f"{setting}, {result.attrs['protocol']} {_screening_performance(result)}."
+    title = f"Operating characteristics ({result.attrs['method']})"
+    return Summary({}, [_table(title, result, labels, DESIGN_COLUMNS, PREDICTIVE_VALUE_NOTE)], lead=lead)
+
+
+def _screening_performance(result: xr.Dataset) -> str:
+    tests_per_specimen = float(result["tests_per_person"].values.flat[0])
+    sensitivity = float(result["sensitivity"].values.flat[0])
+    return f"takes {tests_per_specimen:.3g} tests per specimen, and finds {_percent(sensitivity)} of positives"
+
+
+def _design_summary(designs: xr.Dataset) -> Summary:
+    """Summarise designs that are ranked from the best."""
+    best = designs.isel(rank=0)
+    is_clustered = bool(best.get("pools", 1) > 1)
+    if designs.attrs["goal"] == "tests":
+        benefit = _screening_performance(best)
+        footnote = PREDICTIVE_VALUE_NOTE
+    else:
+        benefit = "gives the most precision for the money"
+        footnote = "Sensitivity is that of a pool with one positive."
+        if "units" in best:
+            units = "clusters" if is_clustered else "pools"
+            benefit += f", and {float(best['units']):,.0f} {units} give ±{100 * designs.attrs['half_width']:g} points"
+            footnote += f" Units are {units}."
+    lead = f"At a prevalence of {_percent(designs.attrs['prevalence'])}, test {best['design'].item()}: that {benefit}."
+    labels = {"Protocol": designs["protocol"].values[:N_DESIGNS_SHOWN].tolist()}
+    columns = {name: heading for name, heading in DESIGN_COLUMNS.items() if name != "pools" or is_clustered}
+    return Summary({}, [_table("The best designs", designs, labels, columns, footnote)], lead=lead)
+
+
+def _sample_size_summary(result: xr.Dataset) -> Summary:
+    """Summarise a sample size, for a coefficient, for a threshold of prevalence, or for an interval's width."""
+    plan = result.attrs
+    sample = f"{int(result['n']):,} specimens"
+    if "clusters" in result:
+        sample += f" in {float(result['clusters']):,.0f} clusters"
+    footnote = f"It is {'one' if plan['sides'] == 1 else 'two'}-sided, with α = {plan['alpha']:g}."
+
+    if "term" in plan:
+        outcome = f"a power of {_percent(float(result['power']))} to find that {plan['term']} has an effect"
+        if "choose" in plan:
+            outcome += " after the lasso's selection"
+        else:
+            outcome += f", if its coefficient is {plan['effect']:g}"
+    elif "threshold" in plan:
+        side = "above" if plan["prevalence"] > plan["threshold"] else "below"
+        outcome = (
+            f"a power of {_percent(float(result['power']))} to show that a prevalence of "
+            f"{_percent(plan['prevalence'])} is {side} {_percent(plan['threshold'])}"
+        )
+        footnote = f"The test succeeds if the estimate is {side} {_percent(float(result['critical']))}. {footnote}"
+    else:
+        half_width = 100 * float(result["half_width"])
+        outcome = f"a prevalence of {_percent(plan['prevalence'])} to within ±{half_width:.3g} points"
+
+    lead = f"{sample}, in about {float(result['tests']):,.0f} tests, give {outcome}."
+    return Summary({}, [_table("The sample", result, {}, SAMPLE_COLUMNS, footnote)], lead=lead)
+
+
+def _table(
+    title: str, result: xr.Dataset, labels: dict[str, list[str]], headings: dict[str, str], footnote: str
+) -> Table:
+    """Return a table of the columns `labels`, and then of each variable in `headings` that the result has."""
+    columns = dict(labels)
+    for name, heading in headings.items():
+        if name in result:
+            columns[heading] = _column(result, name)
+    # The shortest column sets the number of rows, since only the best designs are given labels.
+    rows = [list(row) for row in zip(*columns.values(), strict=False)]
+    if any("±" in cell for row in rows for cell in row):
+        footnote += " ± is one Monte Carlo error."
+    return Table(title, list(columns), rows, footnote, labels=len(labels), source=result)
+
+
+def _column(result: xr.Dataset, name: str) -> list[str]:
+    values = result[name].values.ravel()
+    error_name = f"{name}_mc_error"
+    mc_errors = result[error_name].values.ravel() if error_name in result else np.zeros(len(values))
+    return [_cell(name, value, mc_error) for value, mc_error in zip(values, mc_errors, strict=False)]
+
+
+def _cell(name: str, value: float, mc_error: float) -> str:
+    """Return a value of the variable `name`, with its Monte Carlo error if it was simulated."""
+    if name in WHOLE_NUMBERS:
+        return f"{value:,.0f}"
+    if name in PROBABILITIES:
+        if math.isnan(value):
+            return MISSING
+        return f"{100 * value:.2f} ± {100 * mc_error:.2f}%" if mc_error else f"{100 * value:.2f}%"
+    return f"{number(value, 4)} ± {number(mc_error, 2)}" if mc_error else number(value, 4)
+
+
+def _percent(proportion: float) -> str:
+    return f"{100 * proportion:.3g}%"

@@ -1,4 +1,7 @@
-"""A plan's trade-offs, against the size of the pools or against the prevalence."""
+"""A plan's trade-offs, against the prevalence or against the size of the pools.
+
+matplotlib is imported only to draw, so that `gtorch.planning` starts quickly.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -9,34 +12,80 @@ from gtorch.errors import GtorchError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CURVES = {"tests_per_person": "Tests a person", "sensitivity": "Sensitivity", "ppv": "Positive predictive value"}
+CHARACTERISTICS = {
+    "tests_per_person": "Tests per specimen",
+    "sensitivity": "Sensitivity",
+    "ppv": "Positive predictive value",
+}
+
+# Designs that cost more than this multiple of the best one's cost are cut off, so that the minimum stays visible.
+MAX_COST_RATIO = 4
+
+# Beyond this pool size, a linear axis would crowd the small pools together.
+MAX_LINEAR_POOL_SIZE = 100
 
 
 def plot(result: xr.Dataset, ax: "Axes | None" = None) -> "Axes":
-    """Draw `characteristics` at several prevalences, or a recommendation's `designs` against their largest pool."""
-    from gtorch.present.style import axes, legend, log_axis, style_of
+    """Plot operating characteristics against the prevalence, or the costs of designs against their largest pool.
 
-    if not {"rank", "prevalence"} & set(result.dims):
-        raise GtorchError("There is nothing to draw along. Give several prevalences, or search for the best design.")
-    ax = axes(ax)
+    Parameters
+    ----------
+    result : xarray.Dataset
+        The result of `characteristics` at several prevalences, or a recommendation's `designs`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from gtorch_protocols import Dorfman
+    >>> result = gtorch.planning.characteristics(Dorfman(5), [0.01, 0.05], se=0.95, sp=0.99)
+    >>> gtorch.planning.plot(result).get_xlabel()
+    'Prevalence in percent'
+    """
     if "prevalence" in result.dims:
-        own = result.sortby("prevalence")
-        lines = [ax.plot(100 * own["prevalence"], own[name], **style_of(place))[0] for place, name in enumerate(CURVES)]
-        ax.set(xlabel="Prevalence in percent", ylim=(0, None))
-        legend(ax, lines, list(CURVES.values()))
-        return ax
-    name = "tests_per_person" if result.attrs["goal"] == "tests" else "cost_times_variance"
-    frame = result[[name, "family", "size"]].to_dataframe()
-    families = frame.groupby("family", sort=False)
-    lines = [
-        ax.plot(own.groupby("size")[name].min(), markersize=3, **style_of(place))[0]
-        for place, (_, own) in enumerate(families)
-    ]
-    least = frame.iloc[0]
-    lines += ax.plot(least["size"], least[name], "o", markersize=12, fillstyle="none", color="black")
-    ax.set(xlabel="Specimens in the largest pool", ylabel=CURVES.get(name, "Cost × variance"))
-    ax.set_ylim(0, min(1.05 * frame[name].max(), 4 * least[name]))
-    if frame["size"].max() > 100:
+        return _plot_characteristics(result, ax)
+    if "rank" in result.dims:
+        return _plot_designs(result, ax)
+    raise GtorchError("There is nothing to draw along. Give several prevalences, or search for the best design.")
+
+
+def _plot_characteristics(result: xr.Dataset, ax: "Axes | None") -> "Axes":
+    from gtorch.present.style import add_legend, prepare_axes, style_of
+
+    ax = prepare_axes(ax)
+    ordered = result.sortby("prevalence")
+    handles = []
+    for index, name in enumerate(CHARACTERISTICS):
+        handles.append(ax.plot(100 * ordered["prevalence"], ordered[name], **style_of(index))[0])
+    ax.set(xlabel="Prevalence in percent", ylim=(0, None))
+    add_legend(ax, handles, list(CHARACTERISTICS.values()))
+    return ax
+
+
+def _plot_designs(result: xr.Dataset, ax: "Axes | None") -> "Axes":
+    """Draw each family's lowest cost at each pool size, and ring the best design."""
+    from gtorch.present.style import add_legend, log_axis, prepare_axes, style_of
+
+    ax = prepare_axes(ax)
+    cost = "tests_per_person" if result.attrs["goal"] == "tests" else "cost_times_variance"
+    designs = result[[cost, "family", "size"]].to_dataframe()
+    handles = []
+    labels = []
+    for index, (family, members) in enumerate(designs.groupby("family", sort=False)):
+        lowest_cost = members.groupby("size")[cost].min()
+        handles += ax.plot(lowest_cost, markersize=3, **style_of(index))
+        labels.append(str(family))
+    best = designs.iloc[0]
+    handles += ax.plot(best["size"], best[cost], "o", markersize=12, fillstyle="none", color="black")
+    labels.append("the best")
+
+    ax.set(xlabel="Specimens in the largest pool", ylabel=CHARACTERISTICS.get(cost, "Cost × variance"))
+    ax.set_ylim(0, min(1.05 * designs[cost].max(), MAX_COST_RATIO * best[cost]))
+    if designs["size"].max() > MAX_LINEAR_POOL_SIZE:
         log_axis(ax.xaxis)
-    legend(ax, lines, [*(str(family) for family, _ in families), "the best"])
+    add_legend(ax, handles, labels)
     return ax

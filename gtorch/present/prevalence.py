@@ -1,67 +1,125 @@
 """Prevalences, their differences and the vector index, as tables."""
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from gtorch.present.groups import by_names, in_rows
-from gtorch.present.model import Table
-from gtorch.present.numbers import p_text, with_interval
-
-ESTIMATORS = {"mle": "Maximum likelihood estimates", "firth": "Firth's estimates", "mir": "Minimum infection rates"}
-INTERVALS = {"profile": "profile-likelihood", "score": "score", "skew": "skew-corrected score", "wald": "Wald"}
-CAUTIONS = {"no_negatives": ("*", "Only the lower limit means anything."), "unclustered": ("†", "This one cannot.")}
-COUNTS = {"n_clusters": "Clusters", "n_pools": "Pools", "n_positive_pools": "Positive", "n_people": "Specimens"}
+from gtorch.present.groups import grouping_columns, row_dimension, stack_infections
+from gtorch.present.model import Table, rows_of
+from gtorch.present.numbers import MISSING, ODDS_RATIO, interval_column, level_text, p_value_text
 
 
-def texts_of(values: np.ndarray) -> list[str]:
+class Unit(NamedTuple):
+    """What to call a result's numbers, and what to multiply them by for display."""
+
+    label: str
+    scale: float
+
+
+class Caution(NamedTuple):
+    """The mark that goes beside an estimate, and its explanation in the footnote."""
+
+    mark: str
+    meaning: str
+
+
+ESTIMATOR_NAMES = {
+    "mle": "Maximum likelihood estimates",
+    "firth": "Firth's estimates",
+    "mir": "Minimum infection rates",
+}
+INTERVAL_NAMES = {"profile": "profile-likelihood", "score": "score", "skew": "skew-corrected score", "wald": "Wald"}
+CAUTIONS = {
+    "no_negatives": Caution("*", "Only the lower limit means anything."),
+    "unclustered": Caution("†", "This interval does not allow for clustering."),
+}
+COUNT_HEADINGS = {"n_clusters": "Clusters", "n_pools": "Pools", "n_positive_pools": "Positive", "n_people": "Specimens"}
+
+
+def group_labels(values: np.ndarray) -> list[str]:
+    """Return a grouping column's values as text: dates without a time, and whole numbers without a decimal point."""
     if values.dtype.kind == "M":
         values = values.astype("datetime64[D]")
-    return ["(missing)" if own != own or own is None else str(own).removesuffix(".0") for own in values.tolist()]
+    return ["(missing)" if pd.isna(value) is True else str(value).removesuffix(".0") for value in values.tolist()]
 
 
-def unit_of(result: xr.Dataset) -> tuple[str, float]:
-    """What to call the numbers, and what to multiply them by."""
+def unit_of(result: xr.Dataset) -> Unit:
+    """Return the unit in which a result is shown. A proportion is shown in percent."""
     if "per_night" in result:
-        return "Infected specimens per trap night", 1
-    what, per = "Difference in prevalence" if "comparison" in result.dims else "Prevalence", result.attrs["per"]
+        return Unit("Infected specimens per trap night", 1)
+    is_difference = "comparison" in result.dims
+    quantity = "Difference in prevalence" if is_difference else "Prevalence"
+    per = result.attrs["per"]
     if per in (1, 100):
-        return what + (" in percentage points" if "comparison" in result.dims else " in percent"), 100 / per
-    return f"{what} per {per:,.10g}", 1
-
-
-def _association(result: xr.Dataset) -> str:
-    cells = zip(
-        *(result[name].values for name in ("group", "odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")),
-        strict=True,
-    )
-    each = [
-        f"{group}: " * (result.sizes["group"] > 1) + f"{with_interval(*own)}, p {p_text(p)}" for group, *own, p in cells
-    ]
-    return f" The infections' odds ratio is {'; '.join(each)}."
+        return Unit(f"{quantity} in {'percentage points' if is_difference else 'percent'}", 100 / per)
+    return Unit(f"{quantity} per {per:,.10g}", 1)
 
 
 def rate_table(result: xr.Dataset) -> Table:
-    association, result = _association(result) if "joint" in result else "", in_rows(result)
-    unit, scale = unit_of(result)
-    names = by_names(result) or ["comparison" if "comparison" in result.dims else "group"]
-    columns = {name if by_names(result) else name.capitalize(): texts_of(result[name].values) for name in names}
-    counts = {name: heading for name, heading in COUNTS.items() if name in result}
+    """Return the table of a prevalence result: each group's labels, its counts, and its estimate with an interval."""
+    stacked = stack_infections(result)
+    unit = unit_of(stacked)
+    labels = _label_columns(stacked)
+    counts = _count_columns(stacked)
+    estimates = interval_column(stacked, scale=unit.scale)
+
+    settings = stacked.attrs
+    notes = [f"{ESTIMATOR_NAMES[settings['estimator']]}, with {INTERVAL_NAMES[settings['interval']]} intervals."]
+    if "clusters" in settings:
+        notes.append(settings["clusters"])
+    for code, caution in CAUTIONS.items():
+        marked_rows = np.flatnonzero(has_caution(stacked, code))
+        for row in marked_rows:
+            estimates[row] += f" {caution.mark}"
+        if len(marked_rows):
+            notes.append(f"{caution.mark} {caution.meaning}")
+    if "joint" in result:
+        notes.append(_association_note(result))
+
+    return Table(
+        title=f"{unit.label}, with {level_text(stacked)} intervals",
+        headings=[*labels, *counts, "Estimate (interval)"],
+        rows=rows_of(*labels.values(), *counts.values(), estimates),
+        footnote=" ".join(notes),
+        labels=len(labels),
+        source=stacked,
+    )
+
+
+def has_caution(result: xr.Dataset, code: str) -> np.ndarray:
+    """Return whether each row carries this caution."""
+    if "caution" not in result:
+        return np.zeros(result["estimate"].shape, bool)
+    return result["caution"].values == code
+
+
+def _label_columns(result: xr.Dataset) -> dict[str, list[str]]:
+    """Return the columns that say what each row is, by heading."""
+    columns = grouping_columns(result)
+    if columns:
+        return {name: group_labels(result[name].values) for name in columns}
+    dim = row_dimension(result)
+    return {dim.capitalize(): group_labels(result[dim].values)}
+
+
+def _count_columns(result: xr.Dataset) -> dict[str, list[str]]:
+    """Return the columns of counts, by heading. Tests are counted only if they are not just the pools."""
+    headings = {name: heading for name, heading in COUNT_HEADINGS.items() if name in result}
     if "n_tests" in result and (result["n_tests"] != result.get("n_pools", 0)).any():
-        counts["n_tests"] = "Tests"
-    shown = [
-        *columns.values(),
-        *(["–" if own != own else f"{own:,}" for own in result[name].values.tolist()] for name in counts),
-        [
-            with_interval(*own)
-            for own in zip(*(scale * result[name].values for name in ("estimate", "lower", "upper")), strict=True)
-        ],
-    ]
-    footnote = f"{ESTIMATORS[result.attrs['estimator']]}, with {INTERVALS[result.attrs['interval']]} intervals."
-    footnote += f" {result.attrs['clusters']}" if "clusters" in result.attrs else ""
-    for name, (mark, meaning) in CAUTIONS.items():
-        if "caution" in result and (cautioned := result["caution"].values == name).any():
-            shown[-1] = [text + f" {mark}" * bool(own) for text, own in zip(shown[-1], cautioned, strict=True)]
-            footnote += f" {mark} {meaning}"
-    title, headings = f"{unit}, with {100 * result.attrs['level']:g}% intervals", [*columns, *counts.values()]
-    rows = [list(row) for row in zip(*shown, strict=True)]
-    return Table(title, [*headings, "Estimate (interval)"], rows, footnote + association, len(names), result)
+        headings["n_tests"] = "Tests"
+    columns = {}
+    for name, heading in headings.items():
+        columns[heading] = [MISSING if pd.isna(count) else f"{count:,}" for count in result[name].values.tolist()]
+    return columns
+
+
+def _association_note(result: xr.Dataset) -> str:
+    """Return the sentence that gives the odds ratio between two infections in each group."""
+    odds_ratios = interval_column(result, ODDS_RATIO)
+    clauses = []
+    for group, odds_ratio, p_value in zip(result["group"].values, odds_ratios, result["p_value"].values, strict=True):
+        clause = f"{odds_ratio}, p {p_value_text(p_value)}"
+        clauses.append(f"{group}: {clause}" if result.sizes["group"] > 1 else clause)
+    return f"The infections' odds ratio is {'; '.join(clauses)}."

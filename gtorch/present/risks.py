@@ -1,41 +1,63 @@
-"""Predicted risks and adjusted prevalences, as tables."""
+"""Predicted risks and covariate-adjusted prevalences, as tables."""
 
 import numpy as np
 import xarray as xr
 
-from gtorch.present.model import Table
-from gtorch.present.numbers import number, with_interval
+from gtorch.present.model import Table, rows_of
+from gtorch.present.numbers import interval_column, level_text, number
 
 
-def adjusted_table(found: xr.Dataset) -> Table:
-    scales = {"prevalence": 100, "risk_ratio": 1, "risk_difference": 100}
-    columns = [
-        map(with_interval, *(scale * found[name + end].values for end in ("", "_lower", "_upper")))
-        for name, scale in scales.items()
-    ]
-    rows = [list(row) for row in zip(found["value"].values, *columns, strict=True)]
-    rows[0][2:] = ["reference"] * 2
-    note = f"As if everyone had that value, and their other covariates as they are. {found.attrs['selection']}"
-    headings = [found.attrs["column"], "Prevalence in percent", "Risk ratio", "Difference in points"]
+def adjusted_prevalence_table(adjusted: xr.Dataset) -> Table:
+    """Return the adjusted prevalence at each value of a covariate, and its comparison with the first value."""
+
+    def column(name: str, scale: float) -> list[str]:
+        return interval_column(adjusted, (name, f"{name}_lower", f"{name}_upper"), scale)
+
+    prevalences = column("prevalence", scale=100)
+    risk_ratios = column("risk_ratio", scale=1)
+    risk_differences = column("risk_difference", scale=100)
+    risk_ratios[0] = "reference"
+    risk_differences[0] = "reference"
+    meaning = "As if everyone had that value, and their other covariates as they are."
     return Table(
-        f"Adjusted prevalences, with {100 * found.attrs['level']:g}% intervals", headings, rows, note, source=found
+        title=f"Adjusted prevalences, with {level_text(adjusted)} intervals",
+        headings=[adjusted.attrs["column"], "Prevalence in percent", "Risk ratio", "Difference in points"],
+        rows=rows_of(list(adjusted["value"].values), prevalences, risk_ratios, risk_differences),
+        footnote=f"{meaning} {adjusted.attrs['selection']}",
+        source=adjusted,
     )
 
 
-def prediction_table(found: xr.Dataset, label: str) -> Table:
-    cells = zip(*(found[name].values for name in ("person", "estimate", "lower", "upper", "lasso")), strict=True)
-    rows = [[str(name), with_interval(*own), number(lasso)] for name, *own, lasso in cells]
-    return Table("Risks", [label, "Refit (interval)", "Lasso"], rows, found.attrs["selection"], source=found)
+def prediction_table(predictions: xr.Dataset, label: str) -> Table:
+    """Return each individual's risk by the refit, with its interval, and by the lasso. `label` heads their names."""
+    individuals = [str(name) for name in predictions["person"].values]
+    lasso_risks = [number(risk) for risk in predictions["lasso"].values]
+    return Table(
+        title="Risks",
+        headings=[label, "Refit (interval)", "Lasso"],
+        rows=rows_of(individuals, interval_column(predictions), lasso_risks),
+        footnote=predictions.attrs["selection"],
+        source=predictions,
+    )
 
 
 def risk_table(risks: xr.DataArray, label: str) -> Table:
-    columns = {
-        f"{name}, " * bool(name) + f"λ = {lam:.4g}": own
-        for name in (risks["infection"].values if "infection" in risks.dims else [""])
-        for lam, own in zip(risks["lam"].values, (risks.sel(infection=name) if name else risks).values, strict=True)
-        if not name or np.isfinite(own).any()
-    }
-    rows = [
-        [str(name), *map(number, own)] for name, *own in zip(risks["person"].values, *columns.values(), strict=True)
-    ]
-    return Table("Risks", [label, *columns], rows, source=risks.to_dataset())
+    """Return each individual's risk, with a column for each λ. `label` heads their names.
+
+    `risks` is by (lam, person), and may be by infection too. An infection has no column at a λ that is only another's.
+    """
+    if "infection" in risks.dims:
+        columns = {}
+        for infection in risks["infection"].values:
+            for heading, values in _columns_by_lam(risks.sel(infection=infection)).items():
+                if np.isfinite(values).any():
+                    columns[f"{infection}, {heading}"] = values
+    else:
+        columns = _columns_by_lam(risks)
+    individuals = [str(name) for name in risks["person"].values]
+    cells = [list(map(number, values)) for values in columns.values()]
+    return Table("Risks", [label, *columns], rows_of(individuals, *cells), source=risks.to_dataset())
+
+
+def _columns_by_lam(risks: xr.DataArray) -> dict[str, np.ndarray]:
+    return {f"λ = {lam:.4g}": values for lam, values in zip(risks["lam"].values, risks.values, strict=True)}

@@ -1,248 +1,243 @@
-"""Labelled datasets as tables."""
+"""The description of a regression, and its tables. The main one, of intervals, is in `interval_table`."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gtorch.names import are_intercepts
-from gtorch.present.model import Table
-from gtorch.present.numbers import number, p_text, with_interval
+from gtorch.present.model import Table, rows_of
+from gtorch.present.numbers import (
+    ESTIMATE,
+    MISSING,
+    ODDS_RATIO,
+    interval_column,
+    level_text,
+    number,
+    p_value_text,
+    with_interval,
+)
+from gtorch.present.statuses import SUCCESSFUL, in_words
+
+# A longer list of terms would push the results off the screen.
+MAX_TERMS_LISTED = 25
+
+# An audit calls coverage too low if it falls short of the level by more than this tolerance plus so many Monte Carlo
+# errors. Smaller values would flag shortfalls that are slight, or due to chance.
+COVERAGE_TOLERANCE = 0.02
+COVERAGE_MC_ERRORS = 2
 
 
-def _some(names: list[str], most: int = 25) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+@dataclass(frozen=True)
+class EffectScale:
+    """The scale on which effects are shown, and the variables that hold an estimate and its limits on that scale."""
+
+    label: str
+    plural: str
+    variables: tuple[str, str, str]
 
 
-def slopes(result: xr.Dataset) -> Any:
-    """Which terms are not intercepts."""
+def effect_scale(intervals: xr.Dataset) -> EffectScale:
+    """Return odds ratios if the link gives them, and otherwise coefficients."""
+    if "odds_ratio" in intervals:
+        return EffectScale("Odds ratio", "Odds ratios", ODDS_RATIO)
+    link = intervals.attrs["link"]
+    return EffectScale(f"Coefficient ({link})", f"Coefficients ({link})", ESTIMATE)
+
+
+def slopes(result: xr.Dataset) -> np.ndarray:
+    """Return a mask `(term,)` of the terms that are not intercepts."""
     return ~np.array(are_intercepts(result["term"].values), bool)
 
 
+def list_terms(terms: list[str]) -> str:
+    """Return "a, b, c". A long list ends with the number left out."""
+    listed = ", ".join(terms[:MAX_TERMS_LISTED])
+    n_left_out = len(terms) - MAX_TERMS_LISTED
+    return f"{listed} and {n_left_out:,} more" if n_left_out > 0 else listed
+
+
 def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
-    smallest, largest = about["pool_sizes"]
-    sizes = (
-        "one person each"
-        if largest == 1
-        else f"{largest} people each"
-        if smallest == largest
-        else f"{smallest} to {largest} people each"
-    )
-    positive = "" if about["n_positive_tests"] is None else f", {about['n_positive_tests']:,} positive"
-    terms = path["term"].values[slopes(path)].tolist()
-    accuracy = "; ".join(f"{name} {about[name.lower()]}" for name in ("Se", "Sp") if about[name.lower()])
-    penalty = "lasso" if about["l1_ratio"] == 1 else f"elastic net (l1_ratio {about['l1_ratio']:g})"
-    penalty = "group " * bool(about.get("groups")) + penalty
-    model = (
-        f"{'adaptive ' * about['adaptive']}{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
-    )
+    """Return the labelled lines that describe a fit's data and model. A line with nothing to say is left out."""
     blocks = "blocks" if about.get("clusters") else "independent blocks"
-    unpenalised = "Firth's penalty" if about.get("firth") else "no penalty"
+    accuracy = [f"{label} {about[key]}" for label, key in (("Se", "se"), ("Sp", "sp")) if about[key]]
+    unpenalised = [term for term, weight in about["penalty_weights"].items() if weight == 0]
     lines = {
-        "People": f"{about['n_people']:,}, in {about['n_blocks']:,} {blocks}",
+        "Specimens": f"{about['n_people']:,}, in {about['n_blocks']:,} {blocks}",
         "Infections": about.get("infections", ""),
         "Clusters": about.get("clusters", ""),
-        "Tests": f"{about['n_tests']:,} of {sizes}{positive}",
+        "Tests": _describe_tests(about),
         "Left out": about.get("left_out", ""),
-        "Accuracy": accuracy,
+        "Accuracy": "; ".join(accuracy),
         "Protocol": "" if about["protocol"] == "Standard" else about["protocol"],
-        "Covariates": f"{len(terms):,} term{'s' * (len(terms) > 1)}: {_some(terms)}" if terms else "none",
-        "Always in": _some([term for term, weight in about["penalty_weights"].items() if weight == 0]),
-        "Model": f"{about['link']} link; {model if path['lam'].values[0] > 0 else unpenalised}",
+        "Covariates": _describe_covariates(path),
+        "Always in": list_terms(unpenalised),
+        "Model": f"{about['link']} link; {describe_penalty(about, path)}",
     }
-    return {name: text for name, text in lines.items() if text}
+    return {label: line for label, line in lines.items() if line}
+
+
+def _describe_tests(about: Mapping[str, Any]) -> str:
+    smallest, largest = about["pool_sizes"]
+    if largest == 1:
+        sizes = "one specimen"
+    elif smallest == largest:
+        sizes = f"{largest} specimens"
+    else:
+        sizes = f"{smallest} to {largest} specimens"
+    description = f"{about['n_tests']:,} of {sizes} each"
+    if about["n_positive_tests"] is not None:
+        description += f", {about['n_positive_tests']:,} positive"
+    return description
+
+
+def _describe_covariates(path: xr.Dataset) -> str:
+    terms = path["term"].values[slopes(path)].tolist()
+    if not terms:
+        return "none"
+    noun = "term" if len(terms) == 1 else "terms"
+    return f"{len(terms):,} {noun}: {list_terms(terms)}"
+
+
+def describe_penalty(about: Mapping[str, Any], path: xr.Dataset) -> str:
+    """Return the penalty in words, such as "adaptive lasso on standardised terms"."""
+    largest_lam = path["lam"].values[0]
+    if largest_lam == 0:
+        return "Firth's penalty" if about.get("firth") else "no penalty"
+    penalty = "lasso" if about["l1_ratio"] == 1 else f"elastic net (l1_ratio {about['l1_ratio']:g})"
+    if about.get("groups"):
+        penalty = f"group {penalty}"
+    if about["adaptive"]:
+        penalty = f"adaptive {penalty}"
+    return f"{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
 
 
 def path_table(path: xr.Dataset) -> Table:
-    rows = [
-        [
-            number(row["lam"], 4),
-            row["status"].replace("_", " ") + (", more than one optimum" if row["multiple_optima"] else ""),
-            str(count) if row["converged"] else "–",
-            *("–" if np.isnan(row[name]) else f"{row[name]:.2f}" for name in ("loglik", "aic", "bic")),
-        ]
-        for row, count in zip(
-            path.drop_dims("term").to_dataframe().reset_index().to_dict("records"),
-            path["selected"].values[:, slopes(path)].sum(-1),
-            strict=True,
-        )
-    ]
+    """Return a row for each λ: the fit's status, the number of covariates selected, and the criteria."""
+    fits = path.drop_dims("term").to_dataframe().reset_index().to_dict("records")
+    counts = path["selected"].values[:, slopes(path)].sum(axis=-1)
+    rows = []
+    for fit, n_selected in zip(fits, counts, strict=True):
+        status = in_words(fit["status"])
+        if fit["multiple_optima"]:
+            status += ", more than one optimum"
+        criteria = [MISSING if np.isnan(fit[name]) else f"{fit[name]:.2f}" for name in ("loglik", "aic", "bic")]
+        rows.append([number(fit["lam"], 4), status, str(n_selected) if fit["converged"] else MISSING, *criteria])
     return Table("The path", ["λ", "Status", "Terms", "Log-likelihood", "AIC", "BIC"], rows, labels=2, source=path)
 
 
-def scale_of(intervals: xr.Dataset) -> tuple[str, tuple[str, str, str]]:
-    """What to call the numbers to show, and the variables that hold them."""
-    if "odds_ratio" in intervals:
-        return "Odds ratio", ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper")
-    return f"Coefficient ({intervals.attrs['link']})", ("estimate", "lower", "upper")
-
-
-def _how_chosen(intervals: xr.Dataset, path: xr.Dataset) -> str:
-    rule, lam = intervals.attrs["lam_choice"], float(intervals["lam"])
-    if intervals.attrs["unselected"]:
-        return "λ = 0 (Firth's estimates)" if intervals.attrs.get("firth") else "λ = 0 (maximum likelihood)"
-    among = f"among {path.sizes['lam']} values from {path['lam'].values[0]:.4g} to {path['lam'].values[-1]:.4g}"
-    return f"λ = {intervals.attrs.get('each_lam', f'{lam:.4g}')}, " + (
-        "fixed" if rule == "fixed" else f"chosen by {'cross-validation' if rule == 'cv' else rule.upper()} {among}"
-    )
-
-
-def plain_name(method: str, intervals: xr.Dataset) -> str | None:
-    """What every method comes to when nothing was selected."""
-    if intervals.attrs.get("unselected") and method != "split":
-        return "Profile" if intervals.attrs.get("firth") else "Wald"
-    return None
-
-
-def heading(method: str, intervals: xr.Dataset) -> str:
-    if name := plain_name(method, intervals):
-        return name
-    return "Naive" if method == "naive" else f"Adjusted ({method})"
-
-
-def _with_groups(rows: list[list[str]], intervals: xr.Dataset, groups: Mapping[str, list[str]]) -> list[list[str]]:
-    """Put each group's own p-value in a row above its terms."""
-    firsts = {terms[0]: name for name, terms in groups.items()} if "group_p_value" in intervals else {}
-    whole = []
-    for row in rows:
-        if row[0] in firsts and np.isfinite(own := intervals["group_p_value"].sel(term=row[0]).values).any():
-            cells = (cell for value in own for cell in ("", "" if np.isnan(value) else p_text(value)))
-            whole.append([f"{firsts[row[0]]}, as a whole", *cells])
-        whole.append(row)
-    return whole
-
-
-def interval_table(intervals: xr.Dataset, path: xr.Dataset, groups: Mapping[str, list[str]]) -> Table:
-    """A row for each term that any method has in its model, and two columns for each method."""
-    label, names = scale_of(intervals)
-    methods, terms, wald = (
-        intervals["method"].values.tolist(),
-        intervals["term"].values.tolist(),
-        intervals.attrs["unselected"],
-    )
-    values = np.stack([intervals[name].values for name in (*names, "p_value")], -1)
-    shown = list(np.flatnonzero(intervals["in_model"].values.any(0) & slopes(intervals)))
-    rows = [
-        [terms[place], *(cell for own in values[:, place] for cell in (with_interval(*own[:3]), p_text(own[3])))]
-        for place in shown
-    ]
-    headings = [cell for method in methods for cell in (heading(method, intervals), "p")]
-    left_out = [terms[place] for place in np.flatnonzero(~intervals["in_model"].values.any(0))]
-    failed = not set(intervals["status"].values) & {"ok", "nothing_selected"}
-    noise = float((intervals["mc_error"] / intervals["sd"]).fillna(0).max())
-    lines = [
-        ("No intervals can be given: see the warnings.", failed),
-        ("No covariate is in the model.", not rows and not failed),
-        ("Each is for one unit of the term, or against a factor's first level.", rows and not failed),
-        ("Adjusted intervals allow for the data having picked the terms.", rows and not wald and methods != ["naive"]),
-        ("Naive ones do not, and can mislead.", rows and not wald and "naive" in methods),
-        (
-            "Score ones are for the effect given all covariates, selected or not.",
-            rows and not wald and "score" in methods,
-        ),
-        ("Split selects on half of the blocks, so its terms and λ may differ.", "split" in methods),
-        (
-            f"Monte Carlo errors are at most {noise:.2g} standard errors.",
-            intervals.attrs["evidence"] == "sampled" and not failed,
-        ),
-        (f"Not selected: {_some(left_out)}.", left_out and not failed),
-    ]
-    title = f"{label}s".replace(")s", ")").replace("Coefficient (", "Coefficients (")
-    title += f" with {100 * intervals.attrs['level']:g}% intervals at {_how_chosen(intervals, path)}"
-    footnote = " ".join(text for text, applies in lines if applies)
-    return Table(title, ["Term", *headings], _with_groups(rows, intervals, groups), footnote, source=intervals)
-
-
-def with_error(value: float, error: float) -> str:
-    """A rate as a percentage, with its Monte Carlo error."""
-    return "–" if np.isnan(value) else f"{100 * value:.1f}" + ("" if np.isnan(error) else f" ± {100 * error:.1f}")
+def with_error(proportion: float, mc_error: float) -> str:
+    """Return a proportion in percent, with its Monte Carlo error if it has one."""
+    if np.isnan(proportion):
+        return MISSING
+    if np.isnan(mc_error):
+        return f"{100 * proportion:.1f}"
+    return f"{100 * proportion:.1f} ± {100 * mc_error:.1f}"
 
 
 def audit_table(audit: xr.Dataset) -> Table:
-    rows, level = [], audit.attrs["level"]
-    rate, error = audit["coverage"].values, audit["coverage_mc_error"].values
-    short = (
-        rate + 2 * np.fmax(error, np.sqrt(level * (1 - level) / audit["n_intervals"].values.clip(min=1))) < level - 0.02
-    )
-    for place, method in enumerate(audit["method"].values):
-        cells = (*map(with_error, rate[place], error[place]), *map(number, audit["width"].values[place]))
-        rows.append([method, "too low" * bool(short[place].any()), *cells, str(audit["failed"].values[place])])
+    """Return each method's coverage and median width, for null and for non-null covariates."""
+    level = audit.attrs["level"]
+    coverage = audit["coverage"].values  # (method, null or non-null)
+    mc_error = audit["coverage_mc_error"].values
+    # A few intervals can have an estimated error of zero, so the binomial error at the nominal level is a floor.
+    binomial_error = np.sqrt(level * (1 - level) / audit["n_intervals"].values.clip(min=1))
+    highest_plausible = coverage + COVERAGE_MC_ERRORS * np.fmax(mc_error, binomial_error)
+    undercovers = highest_plausible < level - COVERAGE_TOLERANCE
+
+    rows = []
+    for index, method in enumerate(audit["method"].values):
+        verdict = "too low" if undercovers[index].any() else ""
+        coverages = map(with_error, coverage[index], mc_error[index])
+        widths = map(number, audit["width"].values[index])
+        rows.append([method, verdict, *coverages, *widths, str(audit["failed"].values[index])])
     footnote = (
-        f"The share of {100 * level:g}% intervals that held the truth, ± one Monte Carlo error, for selected terms "
-        'whose true effect was zero ("null") or not ("real"). Widths are medians, of coefficients. Failed counts '
-        f"data sets that gave no intervals. The audit takes the model, Se and Sp to be right. Its schedule was "
-        f"{audit.attrs['schedule']}."
-    )
-    headings = ["Method", "", "Cover null", "Cover real", "Width null", "Width real", "Failed"]
-    title = f"Audit: {audit.attrs['replicates']:,} data sets simulated from this fit"
-    return Table(title, headings, rows, footnote, labels=2, source=audit.drop_dims("term"))
-
-
-def estimate_table(title: str, result: xr.Dataset, dim: str, scale: float = 1.0) -> Table:
-    cells = zip(
-        result[dim].values, *(scale * result[name].values for name in ("estimate", "lower", "upper")), strict=True
+        f"Coverage is the share of {level_text(audit)} intervals that held the truth, ± one Monte Carlo error, for "
+        "selected covariates whose true effect was zero (null) or not (non-null). Widths are medians, of coefficients. "
+        "Failed counts data sets that gave no intervals. The audit takes the model, Se and Sp to be right. "
+        f"Its schedule was {audit.attrs['schedule']}."
     )
     return Table(
-        title,
-        [dim.capitalize(), "Estimate (interval)"],
-        [[name, with_interval(*own)] for name, *own in cells],
-        source=result,
+        title=f"Audit: {audit.attrs['replicates']:,} data sets simulated from this fit",
+        headings=["Method", "", "Coverage null", "Coverage non-null", "Width null", "Width non-null", "Failed"],
+        rows=rows,
+        footnote=footnote,
+        labels=2,
+        source=audit.drop_dims("term"),
     )
 
 
-def spread_table(components: xr.Dataset) -> Table:
-    cells = zip(*(components[name].values for name in ("grouping", "sd", "lower", "upper")), strict=True)
+def parameter_table(parameters: xr.Dataset, *, name_lam: bool) -> Table:
+    """Return the protocol's estimated parameters, such as Se and Sp. The title gives their λ if `name_lam`."""
+    title = "Estimated test parameters"
+    if name_lam:
+        title += f" at λ = {float(parameters['lam']):.4g}"
+    rows = rows_of(list(parameters["parameter"].values), interval_column(parameters))
+    return Table(title, ["Parameter", "Estimate (interval)"], rows, source=parameters)
+
+
+def variance_component_table(components: xr.Dataset) -> Table:
+    """Return the standard deviation of each grouping's random intercepts."""
+    standard_deviations = interval_column(components, ("sd", "lower", "upper"))
     return Table(
-        f"How much the clusters differ, at λ = {float(components['lam']):.4g}",
-        ["Grouping", "Standard deviation (interval)"],
-        [[name, with_interval(*own)] for name, *own in cells],
-        "Of the clusters' intercepts, on the link's scale. The effects above compare people in the same cluster.",
+        title=f"Random effects, at λ = {float(components['lam']):.4g}",
+        headings=["Grouping", "Standard deviation (interval)"],
+        rows=rows_of(list(components["grouping"].values), standard_deviations),
+        footnote=(
+            "Of the clusters' intercepts, on the link's scale. "
+            "The effects above compare individuals in the same cluster."
+        ),
         source=components,
     )
 
 
-def association_table(found: xr.Dataset) -> Table:
-    own = [float(found[name]) for name in ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")]
+def association_table(association: xr.Dataset) -> Table:
+    """Return the odds ratio between two infections that were fitted jointly."""
+    (odds_ratio,) = interval_column(association, ODDS_RATIO)
     return Table(
-        f"How the infections go together, at λ = {float(found['lam']):.4g}",
-        ["Infections", "Odds ratio (interval)", "p"],
-        [[found.attrs["infections"], with_interval(*own[:3]), p_text(own[3])]],
-        "Above 1, people who have one are likelier to have the other, given the covariates in the model.",
-        source=found,
+        title=f"Association between the infections, at λ = {float(association['lam']):.4g}",
+        headings=["Infections", "Odds ratio (interval)", "p"],
+        rows=[[association.attrs["infections"], odds_ratio, p_value_text(float(association["p_value"]))]],
+        footnote="Above 1, individuals who have one are likelier to have the other, given the covariates in the model.",
+        source=association,
     )
 
 
-def test_table(results: list[xr.Dataset]) -> Table:
-    rows = [
-        [row["hypothesis"], row["test"], number(row["statistic"]), str(row["df"]), p_text(row["p_value"])]
-        for result in results
-        for row in result.to_dataframe(["hypothesis", "test"]).reset_index().to_dict("records")
-    ]
+def hypothesis_table(results: list[xr.Dataset]) -> Table:
+    """Return a row for each hypothesis that some coefficients are zero, and each test of it."""
+    rows = []
+    for result in results:
+        for test in result.to_dataframe(["hypothesis", "test"]).reset_index().to_dict("records"):
+            statistic = number(test["statistic"])
+            rows.append([test["hypothesis"], test["test"], statistic, str(test["df"]), p_value_text(test["p_value"])])
     return Table("Tests that terms are zero", ["Terms", "Test", "χ²", "df", "p"], rows, labels=2)
 
 
-def accuracy_table(varied: xr.Dataset) -> Table:
-    """The first method's intervals under each assumed Se and Sp."""
-    label, names = scale_of(varied)
-    dims = [dim for dim in ("se", "sp") if dim in varied.dims]
-    frame = varied.isel(method=0).to_dataframe(["term", *dims]).reset_index()
-    frame = frame[frame.groupby("term")["in_model"].transform("any") & ~np.array(are_intercepts(frame["term"]))]
-    rows = [
-        [row["term"], *(f"{row[dim]:g}" for dim in dims), _cell_or_reason(row, names)]
-        for row in frame.to_dict("records")
-    ]
-    title = f"If Se and Sp are otherwise ({varied['method'].values[0]})"
+def sensitivity_analysis_table(varied: xr.Dataset) -> Table:
+    """Return the first method's intervals under each assumed Se and Sp, for the covariates that are ever selected."""
+    scale = effect_scale(varied)
+    varied_dims = [dim for dim in ("se", "sp") if dim in varied.dims]
+    frame = varied.isel(method=0).to_dataframe(["term", *varied_dims]).reset_index()
+    ever_in_model = frame.groupby("term")["in_model"].transform("any")
+    is_intercept = np.array(are_intercepts(frame["term"]))
+    rows = []
+    for record in frame[ever_in_model & ~is_intercept].to_dict("records"):
+        assumed = [f"{record[dim]:g}" for dim in varied_dims]
+        rows.append([record["term"], *assumed, _interval_or_reason(record, scale)])
     return Table(
-        title,
-        ["Term", *(dim.capitalize() for dim in dims), label],
-        rows,
-        "" if rows else "No covariate is in the model.",
+        title=f"Sensitivity analysis: other values of Se and Sp ({varied['method'].values[0]})",
+        headings=["Term", *(dim.capitalize() for dim in varied_dims), scale.label],
+        rows=rows,
+        footnote="" if rows else "No covariate is in the model.",
         source=varied,
     )
 
 
-def _cell_or_reason(row: dict[Any, Any], names: tuple[str, str, str]) -> str:
-    if row["status"] not in ("ok", "nothing_selected"):
-        return row["status"].replace("_", " ")
-    return with_interval(*(row[name] for name in names)) if row["in_model"] else "not selected"
+def _interval_or_reason(record: dict[Any, Any], scale: EffectScale) -> str:
+    if record["status"] not in SUCCESSFUL:
+        return in_words(record["status"])
+    if not record["in_model"]:
+        return "not selected"
+    return with_interval(*(record[name] for name in scale.variables))

@@ -1,4 +1,4 @@
-"""Intervals as a data frame with a row per term, and such a frame as a table for a paper."""
+"""Intervals as a data frame with a row for each term, and such a frame as a table for a paper."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,73 +7,127 @@ import xarray as xr
 
 from gtorch.names import are_intercepts
 from gtorch.present.model import Table
-from gtorch.present.numbers import number, p_text, with_interval
+from gtorch.present.numbers import ESTIMATE, ODDS_RATIO, number, p_value_text, with_interval
 from gtorch.present.tidy import tidy
 
-FIRST = ("infection", "lam", "method", "term", "reference", "estimate", "lower", "upper", "p_value")
-KEYS = {"infection": "Infection", "lam": "λ", "method": "Method", "term": "Term", "reference": "Against"}
-ODDS = ["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"]
+LABEL_HEADINGS = {"infection": "Infection", "lam": "λ", "method": "Method", "term": "Term", "reference": "Against"}
+LEADING_COLUMNS = (*LABEL_HEADINGS, *ESTIMATE, "p_value")
+KEPT_ATTRIBUTES = ("level", "link", "lam_choice", "warnings", "diagnostics")
+
+# The levels of each column of the formula. A numeric column has None.
 Levels = Mapping[str, Sequence[str] | None]
 
 
-def _reference(term: str, model: Sequence[str], levels: Levels) -> str:
-    """For each factor in the term, its levels that have no term of their own in the model."""
-    found = []
-    for column, known in levels.items():
-
-        def has(name: str, level: str, column: str = column) -> bool:
-            return column in name.partition(f"[T.{level}]")[0].rpartition("]:")[2] and f"[T.{level}]" in name
-
-        if any(has(term, level) for level in known or ()):
-            rest = [level for level in known or () if not any(has(other, level) for other in model)]
-            found.append(" or ".join(rest))
-    return ", ".join(found) or "the first level" * ("[T." in term)
-
-
 def term_frame(intervals: xr.Dataset, levels: Levels, full_model: Mapping[str, bool]) -> pd.DataFrame:
-    """`full_model` says, by method, whether a level is set against the reference alone, whatever else is selected."""
-    frame, terms = tidy(intervals).reset_index(drop=True), intervals["term"].values.tolist()
+    """Return tidy intervals with the column `reference`, which says what a factor's level is compared with.
+
+    `full_model` says, by method, whether the targets are coefficients of the model with every term. If they are those
+    of the selected model, a level that was not selected joins the reference level.
+    """
+    frame = tidy(intervals).reset_index(drop=True)
+    all_terms = intervals["term"].values.tolist()
     frame["reference"] = ""
-    for key, own in frame.groupby([name for name in ("method", "infection", "lam") if name in frame]):
-        model = terms if full_model[key[0]] else own["term"].tolist()
-        frame.loc[own.index, "reference"] = [_reference(term, model, levels) for term in own["term"]]
-    first = [name for name in FIRST if name in frame]
-    frame = frame[first + [name for name in frame if name not in first]]
-    frame.attrs = {name: intervals.attrs[name] for name in ("level", "link", "lam_choice", "warnings")}
+    model_keys = [name for name in ("method", "infection", "lam") if name in frame]
+    for (method, *_), rows in frame.groupby(model_keys):
+        terms = rows["term"].tolist()
+        model_terms = all_terms if full_model[method] else terms
+        frame.loc[rows.index, "reference"] = [_reference(term, model_terms, levels) for term in terms]
+
+    leading = [name for name in LEADING_COLUMNS if name in frame]
+    frame = frame[leading + [name for name in frame if name not in leading]]
+    frame.attrs = {name: intervals.attrs[name] for name in KEPT_ATTRIBUTES if name in intervals.attrs}
     return frame
 
 
-def _footnote(frame: pd.DataFrame) -> str:
-    methods, selected = set(frame.get("method", ())), "lam" in frame and bool((frame["lam"] > 0).any())
-    if not selected or not methods:
-        return ""
-    adjusted = ", ".join(sorted(methods - {"naive"}))
-    lines = [f"Intervals and p-values ({adjusted}) allow for the lasso's selection of terms."] * bool(adjusted)
-    return " ".join(lines + ["Naive intervals do not allow for the selection."] * ("naive" in methods))
+def _reference(term: str, model_terms: Sequence[str], levels: Levels) -> str:
+    """Return, for each factor in a term, the levels that appear in no term of the model."""
+    references = []
+    for column, column_levels in levels.items():
+        if column_levels and any(_involves_level(term, column, level) for level in column_levels):
+            references.append(" or ".join(_absent_levels(column, column_levels, model_terms)))
+    description = ", ".join(references)
+    if not description and "[T." in term:
+        return "the first level"
+    return description
 
 
-def _cell(value: object) -> str:
-    return number(value, 4) if isinstance(value, float) else "" if pd.isna(value) else str(value)
+def _absent_levels(column: str, levels: Sequence[str], model_terms: Sequence[str]) -> list[str]:
+    return [level for level in levels if not any(_involves_level(term, column, level) for term in model_terms)]
 
 
-def for_reading(table: Table) -> Table:
-    """With rows of text. A table of terms gets the usual columns of a paper."""
+def _involves_level(term: str, column: str, level: str) -> bool:
+    """Return whether a term such as `C(site)[T.b]:C(sex)[T.m]` has the indicator of this level of this column."""
+    before_level, indicator, _ = term.partition(f"[T.{level}]")
+    factor = before_level.rpartition("]:")[2]
+    return bool(indicator) and column in factor
+
+
+def for_publication(table: Table) -> Table:
+    """Return a table with rows of rounded text. Intervals for terms get the usual columns of a paper."""
     if table.rows:
         return table
     frame = table.records()
-    if not {"term", "estimate", "lower", "upper", "p_value"} <= set(frame):
-        rows = [[_cell(cell) for cell in row] for row in frame.itertuples(index=False)]
-        return Table(headings=list(map(str, frame.columns)), rows=rows)
-    odds, level = set(ODDS) <= set(frame), (frame.attrs or table.source.attrs).get("level")
-    shown = frame[[not (own and odds) for own in are_intercepts(frame["term"])]]
-    keys = [
-        name for name in KEYS if name == "term" or (name in shown and shown[name].nunique() > (name != "reference"))
-    ]
-    keys = [name for name in keys if name != "reference" or shown[name].str.len().any()]
-    numbers = shown[ODDS if odds else ["estimate", "lower", "upper"]].itertuples(index=False)
-    rows = [
-        [*map(_cell, labels), with_interval(*own), p_text(p)]
-        for labels, own, p in zip(shown[keys].itertuples(index=False), numbers, shown["p_value"], strict=True)
-    ]
-    heading = f"{'Odds ratio' if odds else 'Coefficient'} ({f'{100 * level:g}% ' if level else ''}interval)"
-    return Table("", [*(KEYS[name] for name in keys), heading, "p"], rows, _footnote(frame), len(keys))
+    if {"term", *ESTIMATE, "p_value"} <= set(frame):
+        level = (frame.attrs or table.source.attrs).get("level")
+        return _term_table(frame, level)
+    rows = [[_cell(value) for value in record] for record in frame.itertuples(index=False)]
+    return Table(headings=[str(name) for name in frame.columns], rows=rows)
+
+
+def _term_table(frame: pd.DataFrame, level: float | None) -> Table:
+    """Return each term's labels, its effect with an interval, and its p-value."""
+    as_odds_ratios = set(ODDS_RATIO) <= set(frame)
+    shown = frame
+    if as_odds_ratios:  # an intercept's exponential is not an odds ratio
+        shown = frame.loc[[not is_intercept for is_intercept in are_intercepts(frame["term"])]]
+    label_columns = [name for name in LABEL_HEADINGS if _is_informative(shown, name)]
+    effect_columns = ODDS_RATIO if as_odds_ratios else ESTIMATE
+
+    rows = []
+    for record in shown.to_dict("records"):
+        labels = [_cell(record[name]) for name in label_columns]
+        effect = with_interval(*(record[name] for name in effect_columns))
+        rows.append([*labels, effect, p_value_text(record["p_value"])])
+
+    effect_name = "Odds ratio" if as_odds_ratios else "Coefficient"
+    interval_name = f"{100 * level:g}% interval" if level else "interval"
+    return Table(
+        headings=[*(LABEL_HEADINGS[name] for name in label_columns), f"{effect_name} ({interval_name})", "p"],
+        rows=rows,
+        footnote=_selection_note(frame),
+        labels=len(label_columns),
+    )
+
+
+def _is_informative(frame: pd.DataFrame, column: str) -> bool:
+    """Return whether a column of labels is worth showing: the term, any reference, and whatever varies."""
+    if column not in frame:
+        return False
+    if column == "term":
+        return True
+    if column == "reference":
+        return bool(frame[column].notna().any() and frame[column].str.len().any())
+    return frame[column].nunique() > 1
+
+
+def _selection_note(frame: pd.DataFrame) -> str:
+    """Return which of the methods allow for selection, if there was any."""
+    is_penalised = "lam" in frame and (frame["lam"] > 0).any()
+    if not is_penalised:
+        return ""
+    methods = set(frame.get("method", ()))
+    selective_methods = ", ".join(sorted(methods - {"naive"}))
+    notes = []
+    if selective_methods:
+        notes.append(
+            f"Selective intervals and p-values ({selective_methods}) allow for the lasso's selection of terms."
+        )
+    if "naive" in methods:
+        notes.append("Naive intervals do not allow for the selection.")
+    return " ".join(notes)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return number(value, 4)
+    return "" if pd.isna(value) else str(value)

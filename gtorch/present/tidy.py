@@ -1,40 +1,53 @@
-"""A labelled dataset as a data frame with a row for each cell."""
+"""A labelled dataset as a tidy data frame, which has a row for each cell."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gtorch.present.groups import in_rows
+from gtorch.present.groups import stack_infections
+from gtorch.present.statuses import SUCCESSFUL
+
+# The columns that identify an interval, in the order in which they lead a table.
+INTERVAL_KEYS = ("infection", "se", "sp", "method", "lam", "term")
 
 
 def tidy(result: xr.Dataset) -> pd.DataFrame:
-    """A row per cell. Of intervals, only the terms in each method's model; a failed λ keeps a row for its status."""
-    if "lam_chosen" in result:
-        return _stacked(result)
+    """Return any result with a row for each cell, and a column for each coordinate and variable."""
+    is_simulation_study = "lam_chosen" in result
+    if is_simulation_study:
+        return _tidy_study(result)
     if "joint" in result:
-        return in_rows(result).drop_vars("sd").to_dataframe().reset_index()
+        return stack_infections(result).drop_vars("sd").to_dataframe().reset_index()
     if not result.dims:
         return result.expand_dims("row").to_dataframe().reset_index(drop=True)
-    order = max((values.dims for values in result.data_vars.values()), key=len)
-    frame = result.to_dataframe([*order, *(dim for dim in result.dims if dim not in order)]).reset_index()
-    if "in_model" not in frame:
-        return frame
-    first = frame["term"] == frame["term"].iloc[0]
-    frame = frame[frame["in_model"] | (first & ~frame["status"].isin(["ok", "nothing_selected", ""]))]
-    leading = [name for name in ("infection", "se", "sp", "method", "lam", "term") if name in frame]
-    return frame[leading + [name for name in frame if name not in (*leading, "in_model", "selected")]]
+    main_dims = max((variable.dims for variable in result.data_vars.values()), key=len)
+    other_dims = [dim for dim in result.dims if dim not in main_dims]
+    frame = result.to_dataframe([*main_dims, *other_dims]).reset_index()
+    return _terms_in_model(frame) if "in_model" in frame else frame
 
 
-def _stacked(study: xr.Dataset) -> pd.DataFrame:
-    """A study's measures have unlike dimensions, so each value gets a row, blank in those that it lacks."""
-    parts = [
-        xr.Dataset({"value": values, "mc_error": study.get(f"{name}_mc_error", np.nan * values)})
-        .expand_dims(measure=[name])
-        .reset_coords(drop=True)
-        .to_dataframe()
-        .reset_index()
-        for name, values in study.data_vars.items()
-        if not str(name).endswith("_mc_error")
-    ]
-    frame = pd.concat(parts, ignore_index=True)
-    return frame[[*frame.columns.drop(["value", "mc_error"]), "value", "mc_error"]]
+def _terms_in_model(intervals: pd.DataFrame) -> pd.DataFrame:
+    """Keep the terms in each method's model. A λ that failed keeps one row, to show its status."""
+    is_first_term = intervals["term"] == intervals["term"].iloc[0]
+    failed = ~intervals["status"].isin([*SUCCESSFUL, ""])
+    kept = intervals[intervals["in_model"] | (is_first_term & failed)]
+    keys = [name for name in INTERVAL_KEYS if name in kept]
+    others = [name for name in kept if name not in (*keys, "in_model", "selected")]
+    return kept[keys + others]
+
+
+def _tidy_study(study: xr.Dataset) -> pd.DataFrame:
+    """Return a simulation study in long form, with a `measure`, its `value` and its `mc_error` in each row.
+
+    The measures have different dimensions, so a row is blank in those that its measure lacks.
+    """
+    frames = []
+    for name, values in study.data_vars.items():
+        if str(name).endswith("_mc_error"):
+            continue
+        mc_error = study.get(f"{name}_mc_error", np.nan * values)
+        measure = xr.Dataset({"value": values, "mc_error": mc_error}).expand_dims(measure=[name])
+        frames.append(measure.reset_coords(drop=True).to_dataframe().reset_index())
+    frame = pd.concat(frames, ignore_index=True)
+    keys = frame.columns.drop(["value", "mc_error"])
+    return frame[[*keys, "value", "mc_error"]]

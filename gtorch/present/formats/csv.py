@@ -7,25 +7,27 @@ import pandas as pd
 
 from gtorch.present.model import Table
 
+# A spreadsheet runs a cell that starts with one of these as a formula, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    return (
-        f"'{cell}"
-        if isinstance(cell, str) and (cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS))
-        else cell
-    )
+def write(table: Table, path: Path) -> None:
+    """Write a table's records, with every digit."""
+    write_csv(table.records(), path)
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    text = {name: frame[name].map(_as_text) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
-    safe = frame.assign(**text).rename(columns=_as_text)
+    """Write a data frame without its index, so that no heading or cell is taken for a formula."""
+    text_columns = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
+    escaped = frame.assign(**{name: frame[name].map(_escape_formula) for name in text_columns})
+    content = escaped.rename(columns=_escape_formula).to_csv(index=False, lineterminator="\r\n")
     # Without the byte-order mark, Excel misreads letters outside ASCII; with it, some other readers stumble.
-    content = safe.to_csv(index=False, lineterminator="\r\n")
-    path.write_text(content, encoding="utf-8" if content.isascii() else "utf-8-sig", newline="")
+    encoding = "utf-8" if content.isascii() else "utf-8-sig"
+    path.write_text(content, encoding=encoding, newline="")
 
 
-def write(table: Table, path: Path) -> None:
-    write_csv(table.records(), path)
+def _escape_formula(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    looks_like_formula = cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS)
+    return f"'{cell}" if looks_like_formula else cell

@@ -3,6 +3,7 @@
 import math
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,35 +11,40 @@ import pandas as pd
 from gtorch.errors import GtorchError
 from gtorch.present.model import Table
 
-MAX_ROWS, MAX_COLUMNS = 2**20 - 1, 2**14
+# The size of an Excel sheet, less the row of headings.
+MAX_ROWS = 2**20 - 1
+MAX_COLUMNS = 2**14
 
 
 def write(table: Table, path: Path) -> None:
+    """Write a table's records to one sheet, under a frozen row of headings."""
     import xlsxwriter
 
     frame = table.records()
-    if len(frame) > MAX_ROWS or frame.shape[1] > MAX_COLUMNS:
-        raise GtorchError(f"A sheet holds {MAX_ROWS:,} rows, and this result has {len(frame):,}. Write a .csv file.")
-    with xlsxwriter.Workbook(path) as book:
-        sheet, bold, day = (
-            book.add_worksheet("Results"),
-            book.add_format({"bold": True}),
-            book.add_format({"num_format": "yyyy-mm-dd"}),
-        )
-        for column, (name, values) in enumerate(frame.items()):
-            sheet.write_string(0, column, str(name), bold)
-            for row, cell in enumerate(values, 1):
-                if isinstance(cell, bool | np.bool_):
-                    sheet.write_boolean(row, column, bool(cell))
-                elif isinstance(cell, Real) and math.isfinite(cell):
-                    sheet.write_number(row, column, cell)
-                elif isinstance(cell, pd.Timestamp):
-                    sheet.write_datetime(row, column, cell.tz_localize(None), day)
-                elif not pd.isna(cell) and cell != "":
-                    sheet.write_string(
-                        row,
-                        column,
-                        {"inf": "Infinity", "-inf": "-Infinity"}[str(cell)] if isinstance(cell, Real) else str(cell),
-                    )
+    n_rows, n_columns = frame.shape
+    if n_rows > MAX_ROWS or n_columns > MAX_COLUMNS:
+        raise GtorchError(f"A sheet holds {MAX_ROWS:,} rows, and this result has {n_rows:,}. Write a .csv file.")
+    with xlsxwriter.Workbook(path) as workbook:
+        sheet = workbook.add_worksheet("Results")
+        heading_format = workbook.add_format({"bold": True})
+        date_format = workbook.add_format({"num_format": "yyyy-mm-dd"})
+        for column, (heading, cells) in enumerate(frame.items()):
+            sheet.write_string(0, column, str(heading), heading_format)
+            for row, cell in enumerate(cells, start=1):
+                _write_cell(sheet, row, column, cell, date_format)
         sheet.freeze_panes(1, 0)
         sheet.autofit()
+
+
+def _write_cell(sheet: Any, row: int, column: int, cell: Any, date_format: Any) -> None:
+    """Write a value as its type. XlsxWriter's general `write` would turn some text into formulas and links."""
+    if isinstance(cell, bool | np.bool_):
+        sheet.write_boolean(row, column, bool(cell))
+    elif isinstance(cell, Real) and math.isfinite(cell):
+        sheet.write_number(row, column, cell)
+    elif isinstance(cell, Real) and math.isinf(cell):
+        sheet.write_string(row, column, "Infinity" if float(cell) > 0 else "-Infinity")
+    elif isinstance(cell, pd.Timestamp):
+        sheet.write_datetime(row, column, cell.tz_localize(None), date_format)
+    elif not pd.isna(cell) and cell != "":
+        sheet.write_string(row, column, str(cell))

@@ -1,22 +1,38 @@
-"""JSON, with the result's attributes and its rows."""
+"""Strict JSON, with the result's attributes and its rows."""
 
 import json
+import math
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gtorch.diagnostics import from_attributes
 from gtorch.present.model import Table
 
 
-def _as_json(cell: Any) -> Any:
-    cell = cell.item() if isinstance(cell, np.generic) else cell
-    if isinstance(cell, float) and not np.isfinite(cell):
-        return None if np.isnan(cell) else "Infinity" if cell > 0 else "-Infinity"
-    return cell
-
-
 def write(table: Table, path: Path) -> None:
-    rows = [{name: _as_json(cell) for name, cell in row.items()} for row in table.records().to_dict("records")]
-    attributes = {name: _as_json(value) for name, value in (table.source.attrs or table.records().attrs).items()}
-    path.write_text(json.dumps({"attributes": attributes, "rows": rows}, indent=1, allow_nan=False, default=str) + "\n")
+    """Write `{"attributes": {...}, "rows": [{...}, ...]}`, with every digit."""
+    frame = table.records()
+    attributes = _json_object(table.source.attrs or frame.attrs)
+    if isinstance(attributes.get("diagnostics"), str):
+        # A dataset keeps them as JSON text, since a netCDF attribute cannot hold objects.
+        attributes["diagnostics"] = [asdict(diagnostic) for diagnostic in from_attributes(attributes)]
+    document = {"attributes": attributes, "rows": [_json_object(row) for row in frame.to_dict("records")]}
+    path.write_text(json.dumps(document, indent=1, allow_nan=False, default=str) + "\n")
+
+
+def _json_object(fields: dict[Any, Any]) -> dict[Any, Any]:
+    return {name: _json_value(value) for name, value in fields.items()}
+
+
+def _json_value(value: Any) -> Any:
+    """Return a value that JSON can hold. It has no NaN and no infinity."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if not isinstance(value, float) or math.isfinite(value):
+        return value
+    if math.isnan(value):
+        return None
+    return "Infinity" if value > 0 else "-Infinity"

@@ -4,29 +4,43 @@ from pathlib import Path
 
 from gtorch.errors import printable
 from gtorch.present.model import Table
-from gtorch.present.terms import for_reading
+from gtorch.present.terms import for_publication
 
 ESCAPES = str.maketrans(
-    {mark: f"\\{mark}" for mark in "&%$#_{}"}
-    | {mark: f"{{{mark}}}" for mark in "[]*"}  # or the end of the row before would take them as its own
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "λ": r"$\lambda$", "∞": r"$\infty$", "–": "--"}
+    {
+        **{character: f"\\{character}" for character in "&%$#_{}"},
+        # Without braces, the line break that ends the previous row would read these as its arguments.
+        **{character: f"{{{character}}}" for character in "[]*"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "|": r"\textbar{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "λ": r"$\lambda$",
+        "∞": r"$\infty$",
+        "–": "--",
+    }
 )
 
 
-def _line(cells: list[str]) -> str:
-    return " & ".join(printable(cell).translate(ESCAPES) for cell in cells) + r" \\"
-
-
 def write(table: Table, path: Path) -> None:
-    shown = for_reading(table)
-    columns = "l" * shown.labels + "r" * (len(shown.headings) - shown.labels)
+    """Write a table rounded for a paper, with its footnote below."""
+    rounded = for_publication(table)
+    alignments = "".join("l" if is_label else "r" for is_label in rounded.label_columns())
     lines = [
-        rf"\begin{{tabular}}{{{columns}}}",
+        rf"\begin{{tabular}}{{{alignments}}}",
         r"\toprule",
-        _line(shown.headings),
+        _row(rounded.headings),
         r"\midrule",
-        *map(_line, shown.rows),
+        *(_row(cells) for cells in rounded.rows),
+        r"\bottomrule",
+        r"\end{tabular}",
     ]
-    note = ["", rf"{{\footnotesize {shown.footnote.translate(ESCAPES)}}}"] * bool(shown.footnote)
-    path.write_text("\n".join([*lines, r"\bottomrule", r"\end{tabular}", *note, ""]), encoding="utf-8")
+    if rounded.footnote:
+        lines += ["", rf"{{\footnotesize {rounded.footnote.translate(ESCAPES)}}}"]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _row(cells: list[str]) -> str:
+    return " & ".join(printable(cell).translate(ESCAPES) for cell in cells) + r" \\"

@@ -4,21 +4,34 @@ from pathlib import Path
 
 from gtorch.errors import printable
 from gtorch.present.model import Table
-from gtorch.present.terms import for_reading
+from gtorch.present.terms import for_publication
 
 ESCAPES = str.maketrans(
-    {mark: f"\\{mark}" for mark in "\\`*_[]|"}
-    | {mark: f"&#{ord(mark)};" for mark in "$~@"}
-    | {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
+    {
+        **{character: f"\\{character}" for character in "\\`*_[]|"},
+        # Not every dialect lets a backslash escape these.
+        **{character: f"&#{ord(character)};" for character in "$~@"},
+        "&": "&amp;",
+        "<": "&lt;",
+        ">": "&gt;",
+    }
 )
 
 
-def _line(cells: list[str]) -> str:
-    return f"| {' | '.join(printable(cell).translate(ESCAPES).replace('://', '&#58;//') for cell in cells)} |"
-
-
 def write(table: Table, path: Path) -> None:
-    shown = for_reading(table)
-    rule = "|" + ":---|" * shown.labels + "---:|" * (len(shown.headings) - shown.labels)
-    lines = [_line(shown.headings), rule, *map(_line, shown.rows), *["", shown.footnote] * bool(shown.footnote)]
-    path.write_text("\n".join([*lines, ""]), encoding="utf-8")
+    """Write a table rounded for a paper, with its footnote below."""
+    rounded = for_publication(table)
+    alignments = "".join(":---|" if is_label else "---:|" for is_label in rounded.label_columns())
+    lines = [_row(rounded.headings), f"|{alignments}", *(_row(cells) for cells in rounded.rows)]
+    if rounded.footnote:
+        lines += ["", rounded.footnote]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _row(cells: list[str]) -> str:
+    return "| " + " | ".join(_escape(cell) for cell in cells) + " |"
+
+
+def _escape(cell: str) -> str:
+    escaped = printable(cell).translate(ESCAPES)
+    return escaped.replace("://", "&#58;//")  # a bare address would become a link

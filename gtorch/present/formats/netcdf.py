@@ -1,4 +1,4 @@
-"""netCDF-4, which keeps the dataset's dimensions."""
+"""netCDF-4, which keeps a dataset's dimensions and attributes."""
 
 from pathlib import Path
 
@@ -6,5 +6,6 @@ from gtorch.present.model import Table
 
 
 def write(table: Table, path: Path) -> None:
-    source = table.source if table.frame is None else table.frame.rename_axis("row").to_xarray()
-    source.drop_encoding().to_netcdf(path, engine="h5netcdf")
+    """Write a table's dataset. A data frame becomes a dataset with the one dimension `row`."""
+    dataset = table.source if table.frame is None else table.frame.rename_axis("row").to_xarray()
+    dataset.drop_encoding().to_netcdf(path, engine="h5netcdf")

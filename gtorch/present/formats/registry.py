@@ -1,4 +1,4 @@
-"""The output formats, by the ending of a file's name."""
+"""The output formats, by the suffix of a file's name."""
 
 from gtorch.present.formats import csv, excel, json, latex, markdown, netcdf
 from gtorch.present.model import Writer

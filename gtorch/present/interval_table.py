@@ -1,0 +1,121 @@
+"""The main table of a regression: each method's confidence intervals and p-values at one λ."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from gtorch.present.model import Table, rows_of
+from gtorch.present.numbers import interval_column, level_text, p_value_text
+from gtorch.present.statuses import any_succeeded
+from gtorch.present.tables import effect_scale, list_terms, slopes
+
+
+def interval_table(intervals: xr.Dataset, path: xr.Dataset, term_groups: Mapping[str, list[str]]) -> Table:
+    """Return a row for each covariate that any method has in its model, and two columns for each method.
+
+    `intervals` is by (method, term). `term_groups` lists the terms of each group, if the penalty is a group lasso.
+    """
+    scale = effect_scale(intervals)
+    in_any_model = intervals["in_model"].values.any(axis=0)
+    shown = intervals.isel(term=in_any_model & slopes(intervals))
+
+    headings = ["Term"]
+    columns = [shown["term"].values.tolist()]
+    for index, method in enumerate(intervals["method"].values.tolist()):
+        of_method = shown.isel(method=index)
+        headings += [_method_heading(method, intervals), "p"]
+        columns.append(interval_column(of_method, scale.variables))
+        columns.append([p_value_text(p_value) for p_value in of_method["p_value"].values])
+    rows = rows_of(*columns)
+
+    not_selected = intervals["term"].values[~in_any_model].tolist()
+    return Table(
+        title=f"{scale.plural} with {level_text(intervals)} intervals at {_describe_lam(intervals, path)}",
+        headings=headings,
+        rows=_with_group_rows(rows, intervals, term_groups),
+        footnote=_footnote(intervals, not_selected, has_rows=bool(rows)),
+        source=intervals,
+    )
+
+
+def classical_name(method: str, intervals: xr.Dataset) -> str | None:
+    """Return the classical interval that a method reduces to if there was no selection, and otherwise None."""
+    if intervals.attrs.get("unselected") and method != "split":
+        return "Profile" if intervals.attrs.get("firth") else "Wald"
+    return None
+
+
+def _method_heading(method: str, intervals: xr.Dataset) -> str:
+    name_after_selection = "Naive" if method == "naive" else f"Selective ({method})"
+    return classical_name(method, intervals) or name_after_selection
+
+
+def _describe_lam(intervals: xr.Dataset, path: xr.Dataset) -> str:
+    """Return the value of λ, and how it was chosen."""
+    if intervals.attrs["unselected"]:
+        return "λ = 0 (Firth's estimates)" if intervals.attrs.get("firth") else "λ = 0 (maximum likelihood)"
+    lam = intervals.attrs.get("each_lam", f"{float(intervals['lam']):.4g}")
+    rule = intervals.attrs["lam_choice"]
+    if rule == "fixed":
+        return f"λ = {lam}, fixed"
+    criterion = "cross-validation" if rule == "cv" else rule.upper()
+    grid = path["lam"].values
+    return f"λ = {lam}, chosen by {criterion} among {len(grid)} values from {grid[0]:.4g} to {grid[-1]:.4g}"
+
+
+def _with_group_rows(
+    rows: list[list[str]], intervals: xr.Dataset, term_groups: Mapping[str, list[str]]
+) -> list[list[str]]:
+    """Insert a row above each group of terms, with the p-value of the whole group."""
+    if "group_p_value" not in intervals:
+        return rows
+    group_starting_at = {terms[0]: group for group, terms in term_groups.items()}
+    all_rows = []
+    for row in rows:
+        term = row[0]
+        if term in group_starting_at:
+            p_values = intervals["group_p_value"].sel(term=term).values  # (method,)
+            if np.isfinite(p_values).any():
+                all_rows.append(_group_row(group_starting_at[term], p_values))
+        all_rows.append(row)
+    return all_rows
+
+
+def _group_row(group: str, p_values: np.ndarray) -> list[str]:
+    row = [f"{group}, as a whole"]
+    for p_value in p_values:
+        row += ["", "" if np.isnan(p_value) else p_value_text(p_value)]  # a group has no interval
+    return row
+
+
+def _footnote(intervals: xr.Dataset, not_selected: list[str], *, has_rows: bool) -> str:
+    """Return how to read the table, and what it leaves out."""
+    methods = intervals["method"].values.tolist()
+    succeeded = any_succeeded(intervals)
+    notes = []
+    if not succeeded:
+        notes.append("No intervals can be given: see the warnings.")
+    elif not has_rows:
+        notes.append("No covariate is in the model.")
+    else:
+        notes.append("Each is for one unit of the term, or against a factor's first level.")
+
+    if has_rows and not intervals.attrs["unselected"]:
+        if methods != ["naive"]:
+            notes.append("Selective intervals allow for the data having picked the terms.")
+        if methods == ["naive"]:
+            notes.append("Naive intervals do not allow for the data having picked the terms, and can mislead.")
+        elif "naive" in methods:
+            notes.append("Naive ones do not, and can mislead.")
+        if "score" in methods:
+            notes.append("Score ones are for the effect given all covariates, selected or not.")
+    if "split" in methods:
+        notes.append("Split selects on half of the blocks, so its terms and λ may differ.")
+
+    if succeeded and intervals.attrs["evidence"] == "sampled":
+        relative_mc_error = float((intervals["mc_error"] / intervals["sd"]).fillna(0).max())
+        notes.append(f"Monte Carlo errors are at most {relative_mc_error:.2g} standard errors.")
+    if succeeded and not_selected:
+        notes.append(f"Not selected: {list_terms(not_selected)}.")
+    return " ".join(notes)
