@@ -1,4 +1,4 @@
-"""The three kinds of NumPy array that pass between the layers."""
+"""The three kinds of NumPy array that pass between the layers: floats, integers and booleans."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""Writing files so that a failure, or a slip of the hand, loses nothing."""
+"""Writing files safely: a failed write leaves the old file whole, and results never overwrite data."""
 
 import os
 import uuid
@@ -10,27 +10,31 @@ from gtorch.errors import GtorchError
 
 PathLike = str | os.PathLike[str]
 
-_READ: set[Path] = set()
+# Every data file that this process has read.
+_PROTECTED_FILES: set[Path] = set()
 
 
 def protect(path: Path) -> None:
-    """Note a file as data, so that nothing in this process writes results over it."""
-    _READ.add(path.resolve())
+    """Record a file as data, so that nothing in this process writes results over it."""
+    _PROTECTED_FILES.add(path.resolve())
 
 
 def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
-    """Refuse a path that cannot be written, or that is one of the input files under any name."""
+    """Return the path to write, refusing one that cannot be written, or that is an input file under any name."""
     target = Path(path).expanduser()
     if target.is_dir():
         raise GtorchError(f"{target} is a folder. Give the name of a file to write.")
     if not target.parent.is_dir():
         raise GtorchError(f"Cannot write {target}: the folder {target.parent} does not exist.")
-    if target.exists() and any(Path(source).exists() and target.samefile(source) for source in (*inputs, *_READ)):
-        raise GtorchError(f"{target} is an input file and will not be overwritten. Choose another name.")
+    if target.exists():
+        for input_file in (*inputs, *_PROTECTED_FILES):
+            if Path(input_file).exists() and target.samefile(input_file):
+                raise GtorchError(f"{target} is an input file and will not be overwritten. Choose another name.")
     return target
 
 
 def make_folder(path: PathLike) -> Path:
+    """Return a folder, after creating it and its parents if need be."""
     folder = Path(path).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -41,8 +45,9 @@ def make_folder(path: PathLike) -> Path:
 
 @contextmanager
 def atomic(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only once it has been written in full."""
+    """Yield a scratch path to write, which replaces `path` only once it has been written in full."""
     target = check_target(path, inputs).resolve()
+    # A rename is atomic only within one file system, and writers choose their format by the suffix.
     scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
         yield scratch

@@ -1,4 +1,4 @@
-"""Making datasets from arrays, without xarray's search of each one for dates and other objects."""
+"""Building xarray datasets quickly, by skipping xarray's search of each array for dates and other objects."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,20 +8,25 @@ import pandas as pd
 import xarray as xr
 
 
-def labels(**values: Any) -> xr.Coordinates:
-    """A coordinate for each dimension. Text stays Python's own."""
+def labels(**labels_by_dimension: Any) -> xr.Coordinates:
+    """Return an indexed coordinate for each dimension. A list is held as objects, so that its text stays `str`."""
     indexes: dict[str, xr.Index] = {}
     variables: dict[Any, xr.Variable] = {}
-    for name, own in values.items():
-        array = np.asarray(own, dtype=None if isinstance(own, np.ndarray) else object)
-        indexes[name] = xr.indexes.PandasIndex(pd.Index(array, array.dtype), name, array.dtype)
-        variables |= indexes[name].create_variables()
+    for dimension, values in labels_by_dimension.items():
+        dtype = None if isinstance(values, np.ndarray) else object
+        array = np.asarray(values, dtype=dtype)
+        index = xr.indexes.PandasIndex(pd.Index(array, dtype=array.dtype), dimension, array.dtype)
+        indexes[dimension] = index
+        variables |= index.create_variables()
     return xr.Coordinates(variables, indexes)
 
 
 def labelled(
     variables: Mapping[str, Any], coords: xr.Coordinates, attrs: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
-    """`variables` maps each name to its dimensions and its array."""
-    made = {name: xr.Variable(dims, np.asarray(values), fastpath=True) for name, (dims, values) in variables.items()}
-    return xr.Dataset(made, coords, attrs)
+    """Return a dataset of `variables`, which maps each name to its dimensions and its array."""
+    data_variables = {
+        name: xr.Variable(dimensions, np.asarray(values), fastpath=True)
+        for name, (dimensions, values) in variables.items()
+    }
+    return xr.Dataset(data_variables, coords, attrs)

@@ -1,4 +1,4 @@
-"""Matching the names that users type with those that they mean."""
+"""Names of terms and columns, and matching the name that a user typed with the one that they meant."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,20 +7,26 @@ INTERCEPT = "Intercept"
 
 
 def fold(text: object) -> str:
-    """Text without the differences that people do not mean: letter case and stray spaces."""
+    """Return text without the differences that users do not mean: letter case and stray spaces."""
     return " ".join(str(text).split()).casefold()
 
 
 def match(name: object, known: Iterable[Any]) -> list[Any]:
-    """The names equal to `name`, or failing that, equal to it once folded."""
-    options = list(known)
-    return [item for item in options if item == name] or [item for item in options if fold(item) == fold(name)]
+    """Return the known names that equal `name`, or failing that, those that equal it once folded."""
+    candidates = list(known)
+    exact_matches = [candidate for candidate in candidates if candidate == name]
+    if exact_matches:
+        return exact_matches
+    folded_name = fold(name)
+    return [candidate for candidate in candidates if fold(candidate) == folded_name]
 
 
 def for_infection(infection: str, name: object) -> str:
-    """A term's or parameter's name, where infections stand side by side."""
+    """Return the name that a term or a parameter has in a multiplex fit, such as "chlamydia: age"."""
     return f"{infection}: {name}"
 
 
 def are_intercepts(terms: Iterable[str]) -> list[bool]:
-    return [term == INTERCEPT or term.endswith(for_infection("", INTERCEPT)) for term in terms]
+    """Tell for each term whether it is an intercept. A multiplex fit has one for each infection."""
+    multiplex_suffix = for_infection("", INTERCEPT)
+    return [term == INTERCEPT or term.endswith(multiplex_suffix) for term in terms]

@@ -1,46 +1,83 @@
 """Many bracketed roots at once, by Chandrupatla's method.
 
-SciPy's `elementwise.find_root` does the same, but its bookkeeping costs several times the function evaluations
-here, and came to a third of a small analysis.
+Each step uses inverse quadratic interpolation where the last three points make that safe, and otherwise bisects.
+SciPy's `elementwise.find_root` does the same, but its bookkeeping costs several times what gtorch's functions do.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from gtorch.arraytypes import Floats
+from gtorch.arraytypes import Flags, Floats
 
+# A root is settled once its bracket is narrower than twice this, relative to 1 + |root|. Smaller costs more steps.
 TOLERANCE = 1e-11
+# Far more steps than bisection alone needs to reach the tolerance. A root that is still unsettled is NaN.
 MAX_STEPS = 200
+# The fraction of the bracket at which bisection cuts it.
+MIDPOINT = 0.5
+
+
+class _Points(NamedTuple):
+    """One point for each root: its argument `x`, and the function's value `f` there."""
+
+    x: Floats
+    f: Floats
 
 
 def find_increasing_root(
     function: Callable[[Floats], Floats], low: Floats, high: Floats, tolerance: float = TOLERANCE
 ) -> Floats:
-    """Where a rising function crosses zero, or the end of the bracket beyond which it does."""
-    at_low, at_high = function(low), function(high)
-    root, done = np.where(at_low >= 0, low, high), (at_low >= 0) | (at_high <= 0)
-    # The root lies between `new` and `far`; `old` is the point last dropped.
-    new, at_new, far, at_far, share = low, at_low, high, at_high, np.full(len(low), 0.5)
+    """Return where an increasing function crosses zero, in each of the brackets from `low` to `high`.
+
+    `function` works elementwise on an array of shape `(root,)`. If the crossing lies outside a bracket, the end on
+    that side is returned. The root is NaN if the function is NaN at either end.
+    """
+    f_low = function(low)
+    f_high = function(high)
+    root = np.where(f_low >= 0, low, high)
+    settled = (f_low >= 0) | (f_high <= 0)
+
+    # The root always lies between the `newest` point and the `opposite` one, where the function has the other sign.
+    newest = _Points(low, f_low)
+    opposite = _Points(high, f_high)
+    fraction = np.full(len(low), MIDPOINT)
     for _ in range(MAX_STEPS):
-        if done.all():
-            return np.where(np.isnan(at_low + at_high), np.nan, root)
-        point = new + share * (far - new)
-        value = function(point)
-        same = (value > 0) == (at_new > 0)
-        old, at_old = np.where(same, new, far), np.where(same, at_new, at_far)
-        far, at_far = np.where(same, far, new), np.where(same, at_far, at_new)
-        new, at_new = point, value
-        root = np.where(done, root, np.where(np.abs(at_new) < np.abs(at_far), new, far))
-        with np.errstate(all="ignore"):
-            least = tolerance * (1 + np.abs(new)) / np.abs(far - new)
-            done = done | (least > 0.5) | (value == 0)
-            place, height = (new - far) / (old - far), (at_new - at_far) / (at_old - at_far)
-            smooth = (height**2 < place) & ((1 - height) ** 2 < 1 - place)
-            quadratic = (
-                at_new
-                / (at_far - at_old)
-                * (at_old / (at_far - at_new) - (old - new) / (far - new) * at_far / (at_old - at_new))
-            )
-        share = np.where(smooth & ~done, quadratic.clip(least, 1 - least), 0.5)
-    return np.where(done, root, np.nan)
+        if settled.all():
+            return np.where(np.isnan(f_low + f_high), np.nan, root)
+        trial_x = newest.x + fraction * (opposite.x - newest.x)
+        trial_f = function(trial_x)
+        same_sign = (trial_f > 0) == (newest.f > 0)
+        dropped = _choose(same_sign, newest, opposite)
+        opposite = _choose(same_sign, opposite, newest)
+        newest = _Points(trial_x, trial_f)
+
+        better_end = np.where(np.abs(newest.f) < np.abs(opposite.f), newest.x, opposite.x)
+        root = np.where(settled, root, better_end)
+        with np.errstate(all="ignore"):  # a settled bracket may have no width
+            min_fraction = tolerance * (1 + np.abs(newest.x)) / np.abs(opposite.x - newest.x)
+            settled = settled | (min_fraction > MIDPOINT) | (newest.f == 0)
+            interpolate = _interpolation_is_safe(newest, opposite, dropped) & ~settled
+            interpolated = _interpolated_fraction(newest, opposite, dropped)
+        fraction = np.where(interpolate, interpolated.clip(min_fraction, 1 - min_fraction), MIDPOINT)
+    return np.where(settled, root, np.nan)
+
+
+def _choose(condition: Flags, if_true: _Points, if_false: _Points) -> _Points:
+    return _Points(np.where(condition, if_true.x, if_false.x), np.where(condition, if_true.f, if_false.f))
+
+
+def _interpolation_is_safe(newest: _Points, opposite: _Points, dropped: _Points) -> Flags:
+    """Chandrupatla's test that the inverse quadratic through the three points is monotone: 1 − √(1 − ξ) < Φ < √ξ."""
+    xi = (newest.x - opposite.x) / (dropped.x - opposite.x)
+    phi = (newest.f - opposite.f) / (dropped.f - opposite.f)
+    return (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
+
+
+def _interpolated_fraction(newest: _Points, opposite: _Points, dropped: _Points) -> Floats:
+    """Return the zero of the inverse quadratic through the points, as a fraction of the way to the opposite one."""
+    dropped_fraction = (dropped.x - newest.x) / (opposite.x - newest.x)
+    opposite_term = dropped.f / (opposite.f - newest.f)
+    dropped_term = dropped_fraction * opposite.f / (dropped.f - newest.f)
+    return newest.f / (opposite.f - dropped.f) * (opposite_term - dropped_term)

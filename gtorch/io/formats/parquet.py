@@ -1,21 +1,30 @@
-"""Parquet."""
+"""Parquet files."""
 
 import pandas as pd
 import pyarrow as pa
 
 from gtorch.io import grid
-from gtorch.io.source import Format, Source, numbered, require_size
+from gtorch.io.source import Format, Source, number_rows, require_size
+
+SIGNATURE = b"PAR1"
+
+
+def recognises(source: Source) -> bool:
+    return source.raw.startswith(SIGNATURE) and source.raw.endswith(SIGNATURE)
 
 
 def read(source: Source) -> pd.DataFrame:
+    """Read the table, once its metadata show that it is within the limits. A named index becomes a column."""
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(source.raw))
-    about = file.metadata
-    grid.require_shape(about.num_rows, about.num_columns, source.title)
-    require_size(sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups)), source.title)
+    metadata = file.metadata
+    grid.require_shape(metadata.num_rows, metadata.num_columns, source.title)
+    n_bytes = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
+    require_size(n_bytes, source.title)
     frame = file.read().to_pandas()
-    return numbered(frame.reset_index(drop=frame.index.names == [None]))
+    index_is_unnamed = frame.index.names == [None]
+    return number_rows(frame.reset_index(drop=index_is_unnamed))
 
 
-FORMAT = Format(lambda source: source.raw.startswith(b"PAR1") and source.raw.endswith(b"PAR1"), read)
+FORMAT = Format(recognises, read)

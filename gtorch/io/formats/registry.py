@@ -1,4 +1,4 @@
-"""The file formats, in the order in which they are offered a file. Text takes whatever is left."""
+"""The file formats, in the order in which they are offered a file. Delimited text takes whatever is left."""
 
 from gtorch.io.formats import delimited, parquet, r, statistical, workbook
 

@@ -1,34 +1,53 @@
-"""SAS, Stata and SPSS, which are known by the endings of their names."""
+"""SAS, Stata and SPSS files, which are recognised by their suffixes."""
+
+from typing import Any
 
 import pandas as pd
 
 from gtorch.io import grid
-from gtorch.io.source import Format, Source, numbered
+from gtorch.io.source import Format, Source, number_rows
 from gtorch.io.text import tidy
 
-READERS = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por"}
+# The function of pyreadstat's that reads each suffix.
+READERS = {
+    ".sas7bdat": "read_sas7bdat",
+    ".xpt": "read_xport",
+    ".dta": "read_dta",
+    ".sav": "read_sav",
+    ".zsav": "read_sav",
+    ".por": "read_por",
+}
+
+
+def recognises(source: Source) -> bool:
+    return source.path.suffix.lower() in READERS
 
 
 def read(source: Source) -> pd.DataFrame:
+    """Read the table, with each labelled code replaced by its label."""
     import pyreadstat
 
-    source.release()
-    load = getattr(pyreadstat, f"read_{READERS[source.path.suffix.lower()]}")
+    source.release()  # pyreadstat opens the file itself
+    read_file = getattr(pyreadstat, READERS[source.path.suffix.lower()])
     options = {"encoding": source.encoding} if source.encoding else {}
-    _, about = load(str(source.path), metadataonly=True, **options)
-    grid.require_shape(about.number_rows or 0, about.number_columns, source.title)
-    frame, about = load(str(source.path), **options)
-    for name, labels in about.variable_value_labels.items():
-        labelled = frame[name].isin(list(labels))
-        if not labelled.any():
-            continue
-        if (labelled | frame[name].isna()).all():
-            order = dict.fromkeys(labels[code] for code in sorted(frame[name].dropna().unique()))
-            frame[name] = pd.Categorical(frame[name].map(labels), list(order))
-        else:
-            # An age of 99 that is labelled "refused" must not pass for an age.
-            frame[name] = tidy(frame[name]).mask(labelled, frame[name].map(labels))
-    return numbered(frame)
+    _, metadata = read_file(str(source.path), metadataonly=True, **options)
+    grid.require_shape(metadata.number_rows or 0, metadata.number_columns, source.title)
+    frame, metadata = read_file(str(source.path), **options)
+    for name, labels in metadata.variable_value_labels.items():
+        frame[name] = _with_labels(frame[name], labels)
+    return number_rows(frame)
 
 
-FORMAT = Format(lambda source: source.path.suffix.lower() in READERS, read)
+def _with_labels(codes: pd.Series, labels: dict[Any, str]) -> pd.Series | pd.Categorical:
+    """Return a fully labelled column as a factor in the order of its codes, and a partly labelled one as text."""
+    has_label = codes.isin(list(labels))
+    if not has_label.any():
+        return codes
+    if (has_label | codes.isna()).all():
+        levels = dict.fromkeys(labels[code] for code in sorted(codes.dropna().unique()))
+        return pd.Categorical(codes.map(labels), list(levels))
+    # An age of 99 that is labelled "refused" must not pass for an age.
+    return tidy(codes).mask(has_label, codes.map(labels))
+
+
+FORMAT = Format(recognises, read)
