@@ -18,89 +18,129 @@ from gtorch.errors import GtorchError, unknown
 from gtorch.io.text import tidy
 from gtorch.names import match
 
-MATHEMATICS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
+NUMPY_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
+# The splines and polynomials, which give several columns.
 BASES = ("bs", "cr", "cc", "poly")
-STATEFUL = (*BASES, "center", "scale", "standardize")
+# The functions that learn something from the data, such as knots or a mean, and must reuse it for new individuals.
+STATEFUL_FUNCTIONS = (*BASES, "center", "scale", "standardize")
 CONTRASTS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum")},
     **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in ("treatment", "sum", "helmert", "diff", "poly")},
 }
-
-
-def level_named(value: Any, levels: Any) -> Any:
-    """A factor's levels are text, but a user writes the 1 of a 0/1 column as a number."""
-    spellings = [value, *tidy(pd.Series([value], dtype=object)), *([bool(value)] if value in (0, 1) else [])]
-    found = [level for own in spellings for level in match(own, levels)]
-    if not found:
-        raise unknown("level", value, levels)
-    return found[0]
-
-
-def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
-    present = sorted(pd.unique(data)) if not isinstance(data.dtype, pd.CategoricalDtype) else list(data.cat.categories)
-    if max(len(present), len(levels or ())) > limits.MAX_LEVELS:
-        raise GtorchError(f"a factor may have {limits.MAX_LEVELS:,} levels at most")
-    if isinstance(data.dtype, pd.CategoricalDtype):
-        levels = levels and [next(iter(match(own, present)), str(own)) for own in levels]
-        if isinstance(contrasts, TreatmentContrasts) and contrasts.base is not UNSET:
-            contrasts = TreatmentContrasts(level_named(contrasts.base, levels or present))
-    return TRANSFORMS["C"](data, contrasts, levels=levels, spans_intercept=spans_intercept)
+# A spline's saved knots include its boundaries, repeated up to degree + 1 times. So that a basis within the limits
+# is not refused when it is reused, twice the degree and this many more are not counted.
+BOUNDARY_KNOT_ALLOWANCE = 8
 
 
 @dataclass(frozen=True)
-class Rows:
-    """How many rows there are; the row of each person, if a row may be several; and where each date counts from."""
+class DataContext:
+    """What a function needs to know about the table, beyond its arguments."""
 
-    count: int
-    of_person: Callable[[], Integers] | None
-    origins: Mapping[str, int]
+    n_rows: int
+    row_of_individual: Callable[[], Integers] | None  # None if each row is one individual
+    origins: Mapping[str, int]  # day 0 of each column of dates, in days since 1970
 
 
+def _as_factor(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
+    """formulaic's `C`, within the limit on levels, and with levels matched as a user would write them."""
+    is_categorical = isinstance(data.dtype, pd.CategoricalDtype)
+    levels_present = list(data.cat.categories) if is_categorical else sorted(pd.unique(data))
+    if max(len(levels_present), len(levels or ())) > limits.MAX_LEVELS:
+        raise GtorchError(f"a factor may have {limits.MAX_LEVELS:,} levels at most")
+    if is_categorical:
+        if levels:
+            levels = [_spelling_in_data(level, levels_present) for level in levels]
+        if isinstance(contrasts, TreatmentContrasts) and contrasts.base is not UNSET:
+            contrasts = TreatmentContrasts(_reference_level(contrasts.base, levels or levels_present))
+    return TRANSFORMS["C"](data, contrasts, levels=levels, spans_intercept=spans_intercept)
+
+
+def _spelling_in_data(level: Any, levels_present: list[str]) -> str:
+    """Return a level as the data spell it, or just as text if they do not have it."""
+    matches = match(level, levels_present)
+    return matches[0] if matches else str(level)
+
+
+def _reference_level(value: Any, levels: list[str]) -> str:
+    """Return the level that a user means. Levels are text, but the 1 of a 0/1 column may be written 1, 1.0 or True."""
+    spellings = [value, *tidy(pd.Series([value], dtype=object))]
+    if value in (0, 1):
+        spellings.append(bool(value))
+    for spelling in spellings:
+        matches = match(spelling, levels)
+        if matches:
+            return matches[0]
+    raise unknown("level", value, levels)
+
+
+# Everything that a formula may call. The parts of a date have no function here, since they need the context.
 FUNCTIONS: dict[str, Any] = {
     **dict.fromkeys(dates.PARTS),
-    "C": _factor,
-    **{name: TRANSFORMS[name] for name in ("I", *STATEFUL)},
-    **{prefix + name: getattr(np, name) for name in MATHEMATICS for prefix in ("", "np.")},
+    "C": _as_factor,
+    **{name: TRANSFORMS[name] for name in ("I", *STATEFUL_FUNCTIONS)},
+    **{prefix + name: getattr(np, name) for name in NUMPY_FUNCTIONS for prefix in ("", "np.")},
     **CONTRASTS,
 }
 
 
 @dataclass(frozen=True)
 class Call:
+    """A call of one of `FUNCTIONS`, whose arguments have been evaluated."""
+
     name: str
     arguments: list[Any]
-    options: dict[str, Any]
+    keywords: dict[str, Any]
 
-    def make(self, state: Callable[[], Any], rows: Rows) -> Any:
+    @property
+    def is_stateful(self) -> bool:
+        return self.name in STATEFUL_FUNCTIONS
+
+    def evaluate(self, context: DataContext) -> Any:
+        """Call a function that learns nothing from the data."""
         if self.name in dates.PARTS:
-            return self._part_of_date(rows)
+            return self._part_of_date(context)
         function = FUNCTIONS[self.name]
         # NumPy would take one more argument for an array to write over.
-        if isinstance(function, np.ufunc) and (self.options or len(self.arguments) != function.nin):
-            raise GtorchError(f"{self.name} takes {('one argument', 'two arguments')[function.nin - 1]}")
-        if self.name not in STATEFUL:
-            return function(*self.arguments, **self.options)
-        kept = state()
-        # Means and knots are those of the people, however few rows stand for them.
-        people = None if kept or rows.of_person is None else rows.of_person()
+        if isinstance(function, np.ufunc) and (self.keywords or len(self.arguments) != function.nin):
+            expected = "one argument" if function.nin == 1 else "two arguments"
+            raise GtorchError(f"{self.name} takes {expected}")
+        return function(*self.arguments, **self.keywords)
+
+    def evaluate_with_state(self, context: DataContext, state: dict[str, Any]) -> Any:
+        """Call a stateful function. It fills `state` if that is empty, and otherwise reuses it."""
+        function = FUNCTIONS[self.name]
+        row_of_individual = None
+        if not state and context.row_of_individual is not None:
+            row_of_individual = context.row_of_individual()
         if self.name in BASES:
-            self._require_small(function, kept, rows.count if people is None else len(people))
-        if people is not None:
-            function(np.asarray(self.arguments[0])[people], *self.arguments[1:], **self.options, _state=kept)
-        return function(*self.arguments, **self.options, _state=kept)
+            n_rows = context.n_rows if row_of_individual is None else len(row_of_individual)
+            self._require_small_basis(state, n_rows)
+        if row_of_individual is not None:
+            # Means and knots are those of the individuals, however few rows stand for them.
+            by_individual = np.asarray(self.arguments[0])[row_of_individual]
+            function(by_individual, *self.arguments[1:], **self.keywords, _state=state)
+        return function(*self.arguments, **self.keywords, _state=state)
 
-    def _part_of_date(self, rows: Rows) -> pd.Series:
-        days = self.arguments[0] if len(self.arguments) == 1 and not self.options else None
-        if not isinstance(days, pd.Series) or days.name not in rows.origins:
+    def _part_of_date(self, context: DataContext) -> pd.Series:
+        days = self.arguments[0] if len(self.arguments) == 1 and not self.keywords else None
+        if not isinstance(days, pd.Series) or days.name not in context.origins:
             raise GtorchError(f"{self.name} takes a column of dates")
-        return pd.Series(dates.part_of(days.to_numpy() + rows.origins[days.name], self.name).astype(np.int64))
+        days_since_1970 = days.to_numpy() + context.origins[days.name]
+        return pd.Series(dates.part_of(days_since_1970, self.name).astype(np.int64))
 
-    def _require_small(self, function: Any, state: Any, n_rows: int) -> None:
-        given = inspect.signature(function).bind(*self.arguments, **self.options).arguments
-        degree, df = (float(own) if isinstance(own := given.get(name), Real) else 0 for name in ("degree", "df"))
-        knots = max(np.size(given.get("knots", ())), np.size(state.get("knots", ())) - 2 * degree - 8)
-        if max(df, knots) > limits.MAX_LEVELS or degree > limits.MAX_DEGREE:
+    def _require_small_basis(self, state: dict[str, Any], n_rows: int) -> None:
+        """Refuse a spline or a polynomial that is over the limits, before it is computed."""
+        arguments = inspect.signature(FUNCTIONS[self.name]).bind(*self.arguments, **self.keywords).arguments
+        degree = _number_or_zero(arguments.get("degree"))
+        df = _number_or_zero(arguments.get("df"))
+        n_saved_knots = np.size(state.get("knots", ())) - 2 * degree - BOUNDARY_KNOT_ALLOWANCE
+        n_knots = max(np.size(arguments.get("knots", ())), n_saved_knots)
+        if max(df, n_knots) > limits.MAX_LEVELS or degree > limits.MAX_DEGREE:
             raise GtorchError(
                 f"the limits for {self.name} are {limits.MAX_LEVELS:,} columns and a degree of {limits.MAX_DEGREE}"
             )
-        limits.require_room(n_rows, int(max(df, knots + degree)))
+        limits.require_room(n_rows, int(max(df, n_knots + degree)))
+
+
+def _number_or_zero(argument: Any) -> float:
+    return float(argument) if isinstance(argument, Real) else 0.0

@@ -1,4 +1,4 @@
-"""Random intercepts in a formula, as lme4 writes them."""
+"""Random intercepts in a formula, written as in lme4: `age + (1 | clinic)` or `(1 | village/site)`."""
 
 import re
 from collections.abc import Sequence
@@ -6,51 +6,84 @@ from collections.abc import Sequence
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 
-QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+# For each grouping with random intercepts, such as "village:site", the columns that define it.
+Groupings = dict[str, list[str]]
+
+QUOTED_TEXT = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+# A column's name, perhaps in backticks, and perhaps inside a function such as week(collected).
 COLUMN = r"(?:`[^`]+`|\w+\((?:`[^`]+`|[\w.]+)\)|[\w.]+)"
-
-
-def _bracketed(text: str) -> list[tuple[int, int]]:
-    """The spans of the outermost brackets that hold a bar of their own and are no function's."""
-    bare, spans, opened = re.sub(QUOTED, lambda found: "x" * len(found[0]), text), [], list[int]()
-    for place, mark in enumerate(bare):
-        if mark == "(":
-            opened.append(place)
-        elif mark == ")" and opened:
-            first = opened.pop()
-            if not opened and "|" in bare[first:place] and not re.search(r"[\w.]\s*$", bare[:first]):
-                spans.append((first, place + 1))
-    return spans
-
-
-def split_random(text: str) -> tuple[str, dict[str, list[str]]]:
-    """The formula without its random intercepts, and the columns that make each grouping. a/b gives a and a:b."""
-    groupings, spans = dict[str, list[str]](), _bracketed(text)
-    for first, last in reversed(spans):
-        term, before, after = text[first:last], text[:first].rstrip(), text[last:].lstrip()
-        found = re.fullmatch(rf"\(\s*1\s*\|\s*({COLUMN}(?:\s*[/:]\s*{COLUMN})*)\s*\)", term)
-        if not found or before[-1:] not in "+~" or after[:1] not in "+-":
-            raise GtorchError(
-                f"Cannot use {term}: only random intercepts can be added, as in age + (1 | clinic) or "
-                "(1 | village/site). There are no random slopes."
-            )
-        columns, own = [], {}
-        for name, mark in re.findall(rf"({COLUMN})\s*([/:]?)", found[1]):
-            columns.append(name.replace("`", ""))
-            if mark != ":":
-                own[":".join(columns)] = list(columns)
-        groupings, text = own | groupings, f"{before} 1 {after}"
-    if spans:
-        text = re.sub(r"\+ 1 (?=$|\+|-)", "", text).strip()
-    return text, groupings
+RANDOM_INTERCEPT = rf"\(\s*1\s*\|\s*(?P<columns>{COLUMN}(?:\s*[/:]\s*{COLUMN})*)\s*\)"
 
 
 def without_random(
     table: Table, covariates: str | Sequence[str] | None
-) -> tuple[str | Sequence[str] | None, dict[str, list[str]]]:
-    """The covariates without any random intercepts, and each grouping's columns."""
-    if covariates is None or isinstance(covariates, str):
-        return (covariates, {}) if covariates is None or table.find(covariates) else split_random(covariates)
-    parts = {name: split_random(name)[1] if "|" in str(name) and not table.find(name) else {} for name in covariates}
-    random = {name: columns for own in parts.values() for name, columns in own.items()}
-    return [name for name in covariates if not parts[name]], random
+) -> tuple[str | Sequence[str] | None, Groupings]:
+    """Split a formula or a list of covariates into its fixed part and its random intercepts.
+
+    A name that is a column of `table` is never taken for a random intercept.
+    """
+    if covariates is None:
+        return None, {}
+    if isinstance(covariates, str):
+        return (covariates, {}) if table.find(covariates) else split_random(covariates)
+    fixed_covariates = []
+    groupings: Groupings = {}
+    for name in covariates:
+        may_be_random = "|" in str(name) and not table.find(name)
+        new_groupings = split_random(name)[1] if may_be_random else {}
+        groupings |= new_groupings
+        if not new_groupings:
+            fixed_covariates.append(name)
+    return fixed_covariates, groupings
+
+
+def split_random(formula: str) -> tuple[str, Groupings]:
+    """Return a formula without its random intercepts, and their groupings."""
+    spans = _random_term_spans(formula)
+    groupings: Groupings = {}
+    # Working from the right leaves the earlier spans where they are.
+    for start, end in reversed(spans):
+        term = formula[start:end]
+        text_before = formula[:start].rstrip()
+        text_after = formula[end:].lstrip()
+        intercept = re.fullmatch(RANDOM_INTERCEPT, term)
+        is_added = text_before[-1:] in ("", "+", "~") and text_after[:1] in ("", "+", "-")
+        if not intercept or not is_added:
+            raise GtorchError(
+                f"Cannot use {term}: only random intercepts can be added, as in age + (1 | clinic) or "
+                "(1 | village/site). There are no random slopes."
+            )
+        groupings = _expand_nesting(intercept["columns"]) | groupings
+        formula = f"{text_before} 1 {text_after}"  # the 1 keeps the formula well formed
+    if spans:
+        formula = re.sub(r"\+ 1 (?=$|\+|-)", "", formula).strip()
+    return formula, groupings
+
+
+def _random_term_spans(formula: str) -> list[tuple[int, int]]:
+    """Return the start and end of each outermost pair of brackets that holds a bar, and is not a function's."""
+    masked = re.sub(QUOTED_TEXT, lambda quoted: "".ljust(len(quoted[0]), "x"), formula)
+    spans = []
+    open_brackets: list[int] = []
+    for position, character in enumerate(masked):
+        if character == "(":
+            open_brackets.append(position)
+        elif character == ")" and open_brackets:
+            start = open_brackets.pop()
+            if open_brackets or "|" not in masked[start:position]:
+                continue
+            follows_a_function_name = re.search(r"[\w.]\s*$", masked[:start])
+            if not follows_a_function_name:
+                spans.append((start, position + 1))
+    return spans
+
+
+def _expand_nesting(text: str) -> Groupings:
+    """Return the groupings right of a bar: a:b is one grouping, and a/b is the two groupings a and a:b."""
+    columns = []
+    groupings = {}
+    for name, next_operator in re.findall(rf"({COLUMN})\s*([/:]?)", text):
+        columns.append(name.replace("`", ""))
+        if next_operator != ":":
+            groupings[":".join(columns)] = list(columns)
+    return groupings
