@@ -2,6 +2,7 @@
 
 import builtins
 import sys
+from contextlib import suppress
 
 import formulaic
 import numpy as np
@@ -26,13 +27,14 @@ FRAME = people(n=120).assign(
 SAMPLE = sample_of(pooled(FRAME))
 
 
-def columns(formula):
-    made = design.build(SAMPLE, formula)[1]
-    return dict(zip(made.recipe.terms, made.columns, strict=True))
+def term_columns(formula):
+    """The design matrix's columns, by term."""
+    _, matrix = design.build(SAMPLE, formula)
+    return dict(zip(matrix.recipe.terms, matrix.columns, strict=True))
 
 
 @pytest.mark.parametrize(
-    ("formula", "name", "expected"),
+    ("formula", "term", "expected"),
     [
         ("exp(`x`)", None, np.exp(FRAME["x"])),
         ("I(`dose-10`/`dose-1`)", "I(`dose-10` / `dose-1`)", FRAME["dose-10"] / FRAME["dose-1"]),
@@ -49,13 +51,16 @@ def columns(formula):
         ("C(symptoms, Sum)", "C(symptoms, Sum)[S.0]", 1 - 2 * FRAME["symptoms"]),
     ],
 )
-def test_an_ordinary_formula_gives_its_column(formula, name, expected):
-    close(columns(formula)[name or formula], expected, 1e-14)
+def test_an_ordinary_formula_gives_its_column(formula, term, expected):
+    """A `term` of None is named just as the formula is written."""
+    close(term_columns(formula)[term or formula], expected, 1e-14)
 
 
-def test_names_that_differ_only_in_punctuation_keep_their_own_means():
-    made = design.build(SAMPLE, "center(`dose-1`) + center(`dose 1`)")[1].recipe.apply(FRAME[:3])[0]
-    close(made[:, 1:], (FRAME[["dose-1", "dose 1"]] - FRAME[["dose-1", "dose 1"]].mean())[:3], 1e-14)
+def test_names_that_differ_only_in_punctuation_keep_separate_means():
+    _, training_design = design.build(SAMPLE, "center(`dose-1`) + center(`dose 1`)")
+    matrix, _ = training_design.recipe.apply(FRAME[:3])
+    doses = FRAME[["dose-1", "dose 1"]]
+    close(matrix[:, 1:], (doses - doses.mean())[:3], 1e-14)
 
 
 @pytest.mark.parametrize(
@@ -71,9 +76,9 @@ def test_names_that_differ_only_in_punctuation_keep_their_own_means():
 )
 def test_terms_are_those_that_formulaic_gives_by_itself(formula):
     expected = formulaic.model_matrix(formula, FRAME.astype({"site": "category"})).iloc[:, 1:]
-    found = pd.DataFrame(columns(formula))
-    assert list(found) == list(expected)
-    close(found, expected, 1e-12)
+    matrix = pd.DataFrame(term_columns(formula))
+    assert list(matrix) == list(expected)
+    close(matrix, expected, 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +97,7 @@ def test_terms_are_those_that_formulaic_gives_by_itself(formula):
 )
 def test_a_mistake_in_a_formula_is_named(formula, message):
     with pytest.raises(GtorchError, match=message):
-        columns(formula)
+        term_columns(formula)
 
 
 def test_text_left_of_the_tilde_is_not_run(capsys):
@@ -101,6 +106,7 @@ def test_text_left_of_the_tilde_is_not_run(capsys):
     assert capsys.readouterr().out == ""
 
 
+# Random formulas are built from these pieces, many of which try to call a function named `trap`.
 ATOMS = st.sampled_from(
     [
         *("x", "site", "`x`", "`dose-1`", "1", "'`'", '"', "'", "`", "\\", "#", "\n", "~", ")", "ｔｒａｐ()"),
@@ -108,29 +114,43 @@ ATOMS = st.sampled_from(
         *("[trap() for _ in x]", "(y := trap())", "eval('trap()')", "__import__('builtins').trap()", "_state=trap"),
     ]
 )
-SHAPES = [
+TEMPLATES = [
     *("{} + {}", "{} ~ {}", "{} | {}", "{}:{}", "{}{}", "[{} ~ {}]", "{} %{}% x", "{{{} + {}}}", "x[{}, {}]"),
     *("center({}, {})", "I({} * {})", "C({}, {})", "bs({}, df={})", "log(`{}` + `{}`)", "I('{}' == {})", "Q({}, {})"),
 ]
-FORMULAS = st.recursive(ATOMS, lambda inner: st.builds(str.format, st.sampled_from(SHAPES), inner, inner), max_leaves=5)
-EXECUTED = []
-sys.addaudithook(lambda event, given: EXECUTED and event == "exec" and EXECUTED.append(given[0].co_names))
+FORMULAS = st.recursive(
+    ATOMS, lambda inner: st.builds(str.format, st.sampled_from(TEMPLATES), inner, inner), max_leaves=5
+)
+
+
+class ExecutionWatcher:
+    """Gathers the names in any code that Python executes. An audit hook cannot be removed, so it has a switch."""
+
+    def __init__(self):
+        self.is_on = False
+        self.names = set()
+
+    def __call__(self, event, arguments):
+        if self.is_on and event == "exec":
+            self.names.update(arguments[0].co_names)
+
+
+WATCHER = ExecutionWatcher()
+sys.addaudithook(WATCHER)
 
 
 @settings(max_examples=1500, derandomize=True, deadline=None, database=None)
 @given(FORMULAS)
 @example("center(trap()) ~ x")
 def test_no_formula_text_calls_anything_off_the_list(formula):
-    calls = []
+    trap_calls = []
+    executed_names = set()
     with pytest.MonkeyPatch.context() as patch:
-        for owner in (builtins, np, pd.Series):
-            patch.setattr(owner, "trap", lambda *given: calls.append(given), raising=False)
-        EXECUTED[:] = [()]
-        try:
-            columns(formula)
-        except GtorchError:
-            pass
-        finally:
-            names = {name for code in EXECUTED for name in code}
-            EXECUTED.clear()
-    assert not calls and not names & {"trap", "center", "bs", "site"}
+        for namespace in (builtins, np, pd.Series):
+            patch.setattr(namespace, "trap", lambda *arguments: trap_calls.append(arguments), raising=False)
+        patch.setattr(WATCHER, "names", executed_names)
+        patch.setattr(WATCHER, "is_on", True)
+        with suppress(GtorchError):
+            term_columns(formula)
+    assert not trap_calls
+    assert not executed_names & {"trap", "center", "bs", "site"}
