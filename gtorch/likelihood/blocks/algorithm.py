@@ -1,4 +1,8 @@
-"""The contract of a route: one way of summing over a block's statuses."""
+"""The contract of a marginalisation algorithm: one way of summing over a block's latent statuses.
+
+An algorithm works on **units**, each an individual or several merged because they were in the same tests. A unit's
+**slot** is its position in its block.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
@@ -13,111 +17,134 @@ from gtorch.likelihood.numerics import to_tensor
 from gtorch.likelihood.test_model import CountTable, TestModel
 
 
-class Local(ABC):
-    """A route's evidence `(lam, block)` at one point, with its `slope` in the units `(lam, slot, block)`.
+class ClosedFormDerivatives(ABC):
+    """The blocks' log marginal likelihoods at one point, with their derivatives in the units' log P(negative).
 
-    Its Hessian in the units is a diagonal and a rest, and is never formed.
+    All are multiplied by the blocks' weights. The Hessian is never formed: it is a diagonal plus a remainder R, which
+    is only ever needed as J R Jᵀ.
     """
 
-    evidence: Tensor
-    slope: Tensor
-    is_diagonal: bool
-    parameter_slope: Tensor | None = None  # `(lam, parameter, block)`
+    log_marginal: Tensor  # (lam, block)
+    slope: Tensor  # (lam, slot, block)
+    is_diagonal: bool  # whether the remainder is zero
+    parameter_slope: Tensor | None = None  # (lam, parameter, block), in the parameters that the closed form covers
+
+    evidence = property(lambda self: self.log_marginal)
 
     @abstractmethod
     def diagonal(self) -> Tensor:
-        """`(lam, slot, block)`."""
+        """Return the Hessian's diagonal part, `(lam, slot, block)`."""
 
     @abstractmethod
     def add_rest(self, total: Tensor, jacobian: Tensor) -> Tensor:
-        """Add J · rest · Jᵀ to `total`, for the Jacobian `(lam, column, slot × block)`.
+        """Return `total` + J R Jᵀ, for the units' Jacobian `(lam, column, slot × block)`. It may overwrite `total`.
 
         The parameters that the closed form covers get further rows and columns.
         """
 
 
 class BlockAlgorithm(ABC):
-    """Computes some blocks' log evidence from their units' risks, in operations that autograd can follow."""
+    """Computes a batch of blocks' log marginal likelihoods, in operations that autograd can follow.
 
-    name: str
-    # Roughly how many numbers one evaluation at one θ holds at a time, where that outgrows the people.
+    A subclass says which blocks it covers (`claim`), works out what depends only on the test results (`tables`), and
+    combines that with the risks (`log_marginal`).
+
+    It may also supply its derivatives, for when no parameter of the protocol is estimated. It then sets
+    `has_closed_form`, and defines `closed_form`, `results` and `shape_key`. Those must agree with autograd.
+    """
+
+    name: str  # saved in fits
+    # Roughly how many numbers one evaluation at one θ holds at a time, where that outgrows the number of individuals.
     footprint: int = 0
-    # Whether to evaluate it once beforehand, to find results that the protocol cannot give.
-    needs_trial = True
-    # A route may supply its own derivatives, for when no parameter of the protocol is estimated. It then defines
-    # `closed_form`, `results` and `shape_key`. They must give what autograd gives from `evidence`.
+    # Whether the planner evaluates it once beforehand, to find results that the protocol cannot give.
+    needs_trial_run = True
     has_closed_form = False
-    n_covered = 0  # parameters that are not the protocol's, and that the closed form covers
+    # How many estimated parameters the closed form covers. None of them is the protocol's.
+    n_covered = 0
 
     def __init__(self, model: TestModel) -> None:
         self.model = model
-        self._tables: Any = None
+        self._fixed_tables: Any = None
 
     @classmethod
     @abstractmethod
-    def take(cls, survey: BlockStructure, left: Flags) -> "Taken":
-        """Routes for those of the blocks `left` that this way covers, each with its part."""
-
-    def put(self, values: Any) -> Tensor:
-        return to_tensor(values, self.model.device)
+    def claim(cls, structure: BlockStructure, unclaimed: Flags) -> "Claims":
+        """Yield batches of those `unclaimed` blocks that this algorithm covers, each with an instance for it."""
 
     @abstractmethod
     def tables(self) -> Any:
-        """All that depends on the tests but not on the risks."""
+        """Return all that depends on the tests and the protocol's parameters, but not on the risks."""
 
     @abstractmethod
-    def evidence(self, log_negative: Tensor, tables: Any) -> Tensor:
-        """`(..., slot, block)` to `(..., block)`."""
+    def log_marginal(self, log_negative: Tensor, tables: Any) -> Tensor:
+        """Return the log marginal likelihood `(..., block)`, from each unit's log P(negative) `(..., slot, block)`."""
+
+    def __call__(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
+        """Return the log marginal likelihood `(lam, block)`, at the protocol's `parameters` `(lam, parameter)`."""
+        if parameters.shape[-1] == 0:
+            return self.log_marginal(log_negative, self.fixed_tables())
+        return self.model.at(parameters, self._with_current_tables, log_negative)
+
+    def _with_current_tables(self, log_negative: Tensor) -> Tensor:
+        return self.log_marginal(log_negative, self.tables())
+
+    def to_order(self, log_negative: Tensor, parameters: Tensor, order: int) -> Tensor:
+        """Return what a call does, for a caller that will take derivatives only up to this `order`, 1 or 2."""
+        return self(log_negative, parameters)
+
+    def fixed_tables(self) -> Any:
+        """Return the tables of a protocol with no estimated parameter, which are made only once."""
+        if self._fixed_tables is None:
+            self._fixed_tables = self.tables()
+        return self._fixed_tables
 
     def closed_form(
         self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
-    ) -> Local:
-        """`weight` is `(block)` or `(lam, block)`. `results` stacks a set for each row, in place of the route's own."""
+    ) -> ClosedFormDerivatives:
+        """Return the value and its derivatives without autograd.
+
+        `weight` is `(block)` or `(lam, block)`. `results`, if given, stacks one data set's `results` for each row of
+        `log_negative`, to be used instead of this algorithm's.
+        """
         raise NotImplementedError
 
     @property
     def results(self) -> Tensor:
-        """All that `closed_form` needs of the results and their accuracy."""
+        """All that `closed_form` needs to know of the test results and their accuracy."""
         raise NotImplementedError
 
     @property
     def shape_key(self) -> Hashable:
-        """Equal among routes that can take each other's `results`."""
+        """A key that is equal among algorithms that can take each other's `results`."""
         raise NotImplementedError
 
-    def __call__(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
-        """The log evidence `(lam, block)`, at the protocol's `parameters` `(lam, parameter)`."""
-        if parameters.shape[-1]:
-            return self.model.at(parameters, lambda row: self.evidence(row, self.tables()), log_negative)
-        return self.evidence(log_negative, self.fixed_tables())
-
-    def fixed_tables(self) -> Any:
-        """Where no parameter is estimated, they are made once."""
-        if self._tables is None:
-            self._tables = self.tables()
-        return self._tables
-
-    def to_order(self, log_negative: Tensor, parameters: Tensor, order: int) -> Tensor:
-        """The same, where only derivatives up to this order, 1 or 2, will be taken."""
-        return self(log_negative, parameters)
+    def put(self, values: Any) -> Tensor:
+        """Return an array as a tensor on the model's device."""
+        return to_tensor(values, self.model.device)
 
 
-Taken = Iterator[tuple[BlockAlgorithm, BlockSubset]]
+Claims = Iterator[tuple[BlockAlgorithm, BlockSubset]]
 
 
 class PoolFactors:
-    """For tests of "any positive": the log-likelihood of each node's tests, if it is negative and if positive."""
+    """The log-likelihood of each node's tests, for tests that ask only whether any member is positive.
 
-    def __init__(self, model: TestModel, tests: Integers, node: Integers, n_nodes: int) -> None:
+    A **node** is a unit or a pool, as the calling algorithm numbers them. `test_node` gives the node of each of
+    `tests`. Repeated tests of one node add up.
+    """
+
+    def __init__(self, model: TestModel, tests: Integers, test_node: Integers, n_nodes: int) -> None:
         self.table = CountTable(model, tests, most=1)
         self.entries = to_tensor(self.table.start + np.arange(2)[:, None], model.device)
-        self.node, self.n_nodes = to_tensor(node, model.device), n_nodes
+        self.test_node = to_tensor(test_node, model.device)
+        self.n_nodes = n_nodes
 
     def values(self) -> Tensor:
-        """`(2, node)`. A node that was not tested has zeros."""
-        return sum_into(self.table.values()[self.entries], self.node, self.n_nodes)
+        """Return `(2, node)`: if the node is truly negative, and if positive. An untested node has zeros."""
+        return sum_into(self.table.values()[self.entries], self.test_node, self.n_nodes)
 
 
 def sum_into(values: Tensor, index: Tensor, size: int) -> Tensor:
-    """Add up the last dimension's entries by `index`."""
-    return values.new_zeros((*values.shape[:-1], size)).scatter_add(-1, index.expand_as(values), values)
+    """Sum the last dimension's entries into `size` groups, with `index` giving each entry's group."""
+    totals = values.new_zeros((*values.shape[:-1], size))
+    return totals.scatter_add(-1, index.expand_as(values), values)

@@ -1,126 +1,176 @@
-"""Exact evidence for row-and-column arrays whose tests ask only whether any member is positive.
+"""The exact marginal likelihood of a row-and-column array, whose tests ask only whether any member is positive.
 
-A sweep over the columns carries a weight for each of the 2^R sets of rows that could hold a positive so far.
-The rows are split in two halves, so that the weights are a matrix and a column is two matrix products.
-Every term is positive: inclusion-exclusion would be cheaper, but it cancels badly at low prevalence.
+Each well holds a **unit**: an individual, or several merged because they were in the same tests. A sweep over the C
+columns carries a weight W(S) for each set S of the R rows, namely those that hold a positive so far. It starts from
+W₀(∅) = 1, and
+
+    W_c(S) = Σ over S′ ∪ T = S of  W_{c−1}(S′) · q_c(T) · g_c(T ≠ ∅),        L_b = Σ_S W_C(S) · h(S).
+
+Here q_c(T) is the probability that the positive wells of column c are those in the rows T, times the likelihood of
+those wells' individual tests. g_c is the likelihood of the column's tests, and h that of the rows' and the master pool's.
+
+The rows are split into a top half and a bottom half. W is then a matrix, and a column costs three matrix products,
+for O(C · 2^(3R/2)) in all. Every term is positive: inclusion-exclusion would be cheaper, but it cancels badly at low
+prevalence.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gtorch.arraytypes import Flags, Floats
-from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, PoolFactors, Taken
-from gtorch.likelihood.blocks.enumeration import state_weights, states
-from gtorch.likelihood.blocks.pools import Grid
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, PoolFactors
+from gtorch.likelihood.blocks.enumeration import Halves
+from gtorch.likelihood.blocks.pools import NONE, Grid
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LOG_ZERO, log_add, log_complement, log_of_small
 from gtorch.likelihood.test_model import TestModel
 
+# The longest that an array's shorter side may be. Two more rows cost eight times as much.
 MAX_ROWS = 12
+# A floor for a well's log-weight. It stands for log 0, but lies above the LOG_ZERO of an empty well.
+LOWEST_LOG_WEIGHT = LOG_ZERO / 1e3
+# A floor for a divisor, just above underflow.
+SMALLEST_SCALE = 1e-300
 
 
-def footprint(rows: Any, columns: Any) -> Any:
-    """Numbers held per block."""
-    return 8 * columns * 4 ** ((rows + 1) // 2)
+class ArrayTables(NamedTuple):
+    """The tests' likelihoods. `column` and `final` are scaled to at most 1, against underflow."""
+
+    log_unit: Tensor  # (2, cell): the individual tests, if the unit is negative and if positive
+    column: Tensor  # g, (2, column, block)
+    final: Tensor  # h, (block, set of top rows, set of bottom rows)
+    log_scale: Tensor  # (block): the log of all that was divided out
 
 
-def _unions(rows: int) -> Floats:
-    """`(pattern, after × before)`: 1 where a non-empty pattern of positives takes one set of rows to another."""
-    pattern, after, before = np.ogrid[1 : 2**rows, : 2**rows, : 2**rows]
-    return ((before | pattern) == after).reshape(2**rows - 1, -1).astype(np.float64)
+class ArraySweep(BlockAlgorithm):
+    """The sweep over the columns. Smaller arrays in a batch are padded with empty wells, which are never positive."""
 
-
-class Arrays(BlockAlgorithm):
     name = "array"
-    needs_trial = False
+    needs_trial_run = False
 
-    def __init__(self, model: TestModel, part: BlockSubset, grid: Grid) -> None:
+    def __init__(self, model: TestModel, subset: BlockSubset, grid: Grid) -> None:
         super().__init__(model)
-        structure, n_blocks = part.structure, len(part.blocks)
-        rows, columns = max(2, int(grid.rows[part.blocks].max())), int(grid.columns[part.blocks].max())
-        self.shape = (columns, n_blocks, rows)
-        self.footprint = n_blocks * footprint(rows, columns)
-        self.halves = [rows // 2, rows - rows // 2]
-        self.unions = [self.put(_unions(half)) for half in self.halves]
-        self.states = [states(half, model.device) for half in self.halves]
+        self.n_blocks = subset.n_blocks
+        self.n_rows = max(2, int(grid.n_rows[subset.blocks].max()))  # each half needs a row
+        self.n_columns = int(grid.n_columns[subset.blocks].max())
+        self.footprint = self.n_blocks * _numbers_per_block(self.n_rows, self.n_columns)
 
-        n_cells = part.n_slots * n_blocks
-        wells = np.full(self.shape, n_cells)  # one past the units: an empty well
-        block = part.place[structure.unit_block[part.units]]
-        wells[grid.unit_column[part.units], block, grid.unit_row[part.units]] = part.cell(part.units)
-        self.wells = self.put(wells.ravel())
+        self.halves = Halves(self.n_rows, model.device)
+        self.unions = [self.put(_union_indicators(size)) for size in self.halves.sizes]
+        top_sets, bottom_sets = self.halves.states
+        self.is_empty_set = top_sets.sum(-1)[:, None] + bottom_sets.sum(-1) == 0
 
-        self.sizes = [n_cells, n_blocks * rows, columns * n_blocks, n_blocks]
-        pool = structure.pool[part.tests]
-        block, line, starts = part.place[structure.pool_block[pool]], grid.line[pool], np.cumsum(self.sizes)
-        node = np.select(
-            [structure.span[pool] == 1, grid.is_row[pool], line >= 0],
-            [
-                part.cell(structure.some_unit[pool]),
-                starts[0] + block * rows + line,
-                starts[1] + line * n_blocks + block,
-            ],
-            starts[2] + block,
+        # Each well's cell in the flattened `(slot, block)`, where a slot is a unit's position in its block.
+        units = subset.units
+        well_cell = np.full((self.n_columns, self.n_blocks, self.n_rows), subset.n_cells)  # past the end: empty
+        well_cell[grid.unit_column[units], subset.block_of_unit(units), grid.unit_row[units]] = subset.cell(units)
+        self.well_cell = self.put(well_cell.ravel())
+
+        # The nodes are the units, the rows, the columns and the master pools.
+        self.node_counts = [subset.n_cells, self.n_blocks * self.n_rows, self.n_columns * self.n_blocks, self.n_blocks]
+        self.factors = PoolFactors(model, subset.tests, self._test_nodes(subset, grid), sum(self.node_counts))
+
+    def _test_nodes(self, subset: BlockSubset, grid: Grid) -> Integers:
+        pool = subset.pools.pool[subset.tests]
+        block = subset.block_of_pool(pool)
+        line = grid.line[pool]
+        first_row, first_column, first_master, _ = np.cumsum(self.node_counts)
+        as_unit = subset.cell(subset.pools.some_unit[pool])
+        as_row = first_row + block * self.n_rows + line
+        as_column = first_column + line * self.n_blocks + block
+        return np.select(
+            [subset.pools.pool_size[pool] == 1, grid.is_row[pool], line != NONE],
+            [as_unit, as_row, as_column],
+            default=first_master + block,
         )
-        self.factors = PoolFactors(model, part.tests, node, sum(self.sizes))
 
     @classmethod
-    def take(cls, survey: BlockStructure, left: Flags) -> Taken:
-        if (left & survey.any_positive).any():
-            grid = survey.structure.grid(left & survey.any_positive)
-            most = BATCH_NUMBERS // footprint(grid.rows.clip(1, MAX_ROWS), grid.columns.clip(min=1))
-            for part in survey.parts(grid.holds & (grid.rows <= MAX_ROWS), [grid.rows], most):
-                yield cls(survey.model, part, grid), part
+    def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
+        candidates = unclaimed & structure.any_positive
+        if not candidates.any():
+            return
+        grid = structure.pools.grid(candidates)
+        chosen = grid.holds & (grid.n_rows <= MAX_ROWS)
+        numbers_per_block = _numbers_per_block(grid.n_rows.clip(1, MAX_ROWS), grid.n_columns.clip(min=1))
+        for subset in structure.batches(chosen, [grid.n_rows], BATCH_NUMBERS // numbers_per_block):
+            yield cls(structure.model, subset, grid), subset
 
-    def tables(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        columns, n_blocks, rows = self.shape
-        unit, row, column, master = self.factors.values().split(self.sizes, -1)
-        negative, positive = (side.view(n_blocks, rows).split(self.halves, -1) for side in row)
-        top, bottom = (
-            pos @ bits.T + neg @ (1 - bits).T for neg, pos, bits in zip(negative, positive, self.states, strict=True)
-        )
-        some = (self.states[0].sum(-1)[:, None] + self.states[1].sum(-1)) > 0
-        ending = (
-            top[:, :, None] + bottom[:, None, :] + torch.where(some, master[1, :, None, None], master[0, :, None, None])
-        )
-        column = column.view(2, columns, n_blocks)
-        ending_scale, column_scale = ending.detach().amax((-2, -1)), column.detach().amax(0)
-        scaled = ((column - column_scale).exp(), (ending - ending_scale[:, None, None]).exp())
-        return unit, *scaled, ending_scale + column_scale.sum(0)
+    def tables(self) -> ArrayTables:
+        log_unit, log_row, log_column, log_master = self.factors.values().split(self.node_counts, -1)
+        row_if_negative, row_if_positive = log_row.view(2, self.n_blocks, self.n_rows)
+        log_top, log_bottom = self.halves.log_weights(row_if_positive, row_if_negative)
+        master_if_negative, master_if_positive = log_master[..., None, None]
+        log_master = torch.where(self.is_empty_set, master_if_negative, master_if_positive)
+        log_final = log_top[:, :, None] + log_bottom[:, None, :] + log_master
+        log_column = log_column.view(2, self.n_columns, self.n_blocks)
 
-    def evidence(self, log_negative: Tensor, tables: tuple[Tensor, Tensor, Tensor, Tensor]) -> Tensor:
-        unit, column, ending, total = tables
-        flat = log_negative.flatten(-2)
-        negative, positive = flat + unit[0], log_complement(flat) + unit[1]
-        scale = log_add(negative, positive).detach()
-        total = total + scale.view(log_negative.shape).sum(-2)
-        negative, positive = (
-            torch.nn.functional.pad((side - scale).clamp(min=LOG_ZERO / 1e3), (0, 1), value=empty)
-            .index_select(-1, self.wells)
-            .unflatten(-1, self.shape)
-            .split(self.halves, -1)
-            for side, empty in ((negative, 0.0), (positive, LOG_ZERO))
+        final_scale = log_final.detach().amax((-2, -1))
+        column_scale = log_column.detach().amax(0)
+        return ArrayTables(
+            log_unit=log_unit,
+            column=(log_column - column_scale).exp(),
+            final=(log_final - final_scale[:, None, None]).exp(),
+            log_scale=final_scale + column_scale.sum(0),
         )
-        # For each half of each column: the weight of no positive, and the moves made by every other pattern.
-        patterns = [state_weights(*half) for half in zip(positive, negative, self.states, strict=True)]
-        top_none, bottom_none = (weights[..., :1, None] for weights in patterns)
-        top, bottom = (
-            (weights[..., 1:] @ unions).unflatten(-1, (weights.shape[-1], -1))
-            for weights, unions in zip(patterns, self.unions, strict=True)
-        )
-        if_negative, if_positive = column[..., None, None]
-        same = torch.eye(bottom.shape[-1], dtype=flat.dtype, device=flat.device)
-        bottom_any = (bottom + bottom_none * same).mT
-        top_clear = (top_none * (if_positive * bottom + if_negative * bottom_none * same)).mT
 
-        weights = ((self.states[0].sum(-1)[:, None] + self.states[1].sum(-1)) == 0).double()
-        for moves, after_move, after_none in zip(
-            *(step.unbind(-4) for step in (if_positive * top, bottom_any, top_clear)), strict=True
-        ):
-            weights = moves @ weights @ after_move + weights @ after_none
-            scale = weights.detach().sum((-2, -1), keepdim=True).clamp(min=1e-300)
-            weights, total = weights / scale, total + scale.log()[..., 0, 0]
-        return total + log_of_small((weights * ending).sum((-2, -1)))
+    def log_marginal(self, log_negative: Tensor, tables: ArrayTables) -> Tensor:
+        # Take in each unit's individual tests, and scale its two weights to sum to 1.
+        by_cell = log_negative.flatten(-2)
+        negative = by_cell + tables.log_unit[0]
+        positive = log_complement(by_cell) + tables.log_unit[1]
+        unit_scale = log_add(negative, positive).detach()
+        log_scale = tables.log_scale + unit_scale.view(log_negative.shape).sum(-2)
+        negative = self._by_well(negative - unit_scale, if_empty=0.0)
+        positive = self._by_well(positive - unit_scale, if_empty=LOG_ZERO)
+
+        # q_c is a product over the two halves.
+        top_weights, bottom_weights = self.halves.weights(positive, negative)
+        top_none, top_some = _transitions(top_weights, self.unions[0])
+        bottom_none, bottom_some = _transitions(bottom_weights, self.unions[1])
+
+        # A column takes W to  top · W · bottomᵀ + W · aloneᵀ. The first term has a positive in the top half, so that
+        # the column is positive whatever the bottom half holds. The second has none, and the bottom half decides.
+        if_negative, if_positive = tables.column[..., None, None]
+        identity = torch.eye(bottom_some.shape[-1], dtype=by_cell.dtype, device=by_cell.device)
+        top_steps = if_positive * top_some
+        bottom_steps = (bottom_some + bottom_none * identity).mT
+        alone_steps = (top_none * (if_positive * bottom_some + if_negative * bottom_none * identity)).mT
+
+        weights = self.is_empty_set.double()
+        columns = zip(top_steps.unbind(-4), bottom_steps.unbind(-4), alone_steps.unbind(-4), strict=True)
+        for top, bottom, alone in columns:
+            weights = top @ weights @ bottom + weights @ alone
+            scale = weights.detach().sum((-2, -1), keepdim=True).clamp(min=SMALLEST_SCALE)
+            weights = weights / scale
+            log_scale = log_scale + scale.log()[..., 0, 0]
+        return log_scale + log_of_small((weights * tables.final).sum((-2, -1)))
+
+    def _by_well(self, log_weights: Tensor, if_empty: float) -> Tensor:
+        """Rearrange `(..., cell)` as `(..., column, block, row)`."""
+        padded = pad(log_weights.clamp(min=LOWEST_LOG_WEIGHT), (0, 1), value=if_empty)
+        return padded.index_select(-1, self.well_cell).unflatten(-1, (self.n_columns, self.n_blocks, self.n_rows))
+
+
+def _transitions(set_weights: Tensor, unions: Tensor) -> tuple[Tensor, Tensor]:
+    """Split half a column's weights `(..., set T)` by whether it holds a positive.
+
+    Returns the weight of the empty set, `(..., 1, 1)`, and the transition matrix `(..., S, S′)` of all other sets.
+    """
+    n_sets = set_weights.shape[-1]
+    return set_weights[..., :1, None], (set_weights[..., 1:] @ unions).unflatten(-1, (n_sets, -1))
+
+
+def _union_indicators(n_rows: int) -> Floats:
+    """Return `(non-empty T, S × S′)`, which is 1 where S′ ∪ T = S. A set of rows is numbered by its bits."""
+    n_sets = 2**n_rows
+    added, after, before = np.ogrid[1:n_sets, :n_sets, :n_sets]
+    return ((before | added) == after).reshape(n_sets - 1, -1).astype(np.float64)
+
+
+def _numbers_per_block(n_rows: Any, n_columns: Any) -> Any:
+    """Return roughly how many numbers the sweep holds for a block: eight matrices for each column."""
+    return 8 * n_columns * 4 ** ((n_rows + 1) // 2)

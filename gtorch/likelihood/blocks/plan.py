@@ -1,4 +1,8 @@
-"""Blocks that are evaluated together, and the sums between their people and their units."""
+"""A batch of blocks with its algorithm, and the sums that lead from individuals to units and back.
+
+A **unit** is an individual, or several merged because they were in the same tests, and its **slot** is its position in
+its block. A **cell** is a position in the flattened `(slot, block)`.
+"""
 
 from dataclasses import dataclass
 
@@ -12,67 +16,93 @@ from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, sum_into
 from gtorch.likelihood.blocks.structure import BlockSubset
 from gtorch.likelihood.numerics import to_tensor
 
+# The largest unit whose products are summed member by member: less memory traffic against more calls.
+MAX_MEMBERS_LOOPED = 8
+
 
 @dataclass(frozen=True)
 class BatchPlan:
-    """Blocks on one route. `cell` is each person's `(slot, block)`; None if people lie as `(member, slot, block)`."""
+    """Blocks that one algorithm evaluates together.
+
+    If every cell holds the same number of individuals, they are ordered as `(member, slot, block)`. A sum by unit is
+    then a sum over a dimension, which is faster than a scatter, and `cell` is None.
+    """
 
     algorithm: BlockAlgorithm
-    blocks: Integers
-    people: Integers
-    shape: tuple[int, int]
-    cell: Tensor | None
+    blocks: Integers  # indices into the data set
+    people: Integers  # the same, for the individuals, in the order that every `(..., individual)` tensor has
+    shape: tuple[int, int]  # the numbers of slots and of blocks
+    cell: Tensor | None  # by individual
 
     @classmethod
-    def of(cls, algorithm: BlockAlgorithm, part: BlockSubset) -> "BatchPlan":
-        cell, shape = part.cell(part.structure.unit[part.people]), (part.n_slots, len(part.blocks))
-        people = part.people
-        if algorithm.model.records.panel:  # each person has a second row, after everyone's first
-            people = np.r_[people, people + len(part.structure.unit)]
-            cell, shape = np.r_[cell, cell + shape[0] * shape[1]], (2 * shape[0], shape[1])
-        if np.ptp(np.bincount(cell, minlength=shape[0] * shape[1])) == 0:
-            return cls(algorithm, part.blocks, people[np.lexsort((cell, rank_within(cell)))], shape, None)
-        return cls(algorithm, part.blocks, people, shape, to_tensor(cell, algorithm.model.device))
+    def of(cls, algorithm: BlockAlgorithm, subset: BlockSubset) -> "BatchPlan":
+        """Lay out the individuals of the blocks that `algorithm` claimed."""
+        individuals = subset.individuals
+        cell = subset.cell(subset.pools.unit[individuals])
+        n_slots = subset.n_slots
+        if algorithm.model.records.panel:
+            # The second infection's rows follow all of the first's, and so do its slots.
+            individuals = np.concatenate([individuals, individuals + len(subset.pools.unit)])
+            cell = np.concatenate([cell, cell + subset.n_cells])
+            n_slots *= 2
+
+        shape = (n_slots, subset.n_blocks)
+        individuals_per_cell = np.bincount(cell, minlength=n_slots * subset.n_blocks)
+        if individuals_per_cell.min() == individuals_per_cell.max():
+            by_member_then_cell = np.lexsort((cell, rank_within(cell)))
+            return cls(algorithm, subset.blocks, individuals[by_member_then_cell], shape, cell=None)
+        return cls(algorithm, subset.blocks, individuals, shape, cell=to_tensor(cell, algorithm.model.device))
+
+    @property
+    def n_cells(self) -> int:
+        return self.shape[0] * self.shape[1]
 
     @property
     def is_plain(self) -> bool:
-        """Whether each unit is one person."""
-        return self.cell is None and len(self.people) == self.shape[0] * self.shape[1]
+        """Whether every cell holds exactly one individual."""
+        return self.cell is None and len(self.people) == self.n_cells
 
     def block_of_person(self) -> Tensor:
-        """Places among the batch's own blocks."""
-        cell = torch.arange(len(self.people), device=self.algorithm.model.device) if self.cell is None else self.cell
-        return cell % self.shape[1]
-
-    def scaled(self, values: Tensor, by_unit: Tensor) -> Tensor:
-        """`values * spread(by_unit)`."""
-        if self.cell is not None:
-            return values * self.spread(by_unit)
-        return (
-            values.view(len(values), -1, self.shape[0] * self.shape[1]) * by_unit.reshape(len(by_unit), 1, -1)
-        ).flatten(1)
+        """Return the position in the batch of each individual's block."""
+        if self.cell is None:
+            return torch.arange(len(self.people), device=self.algorithm.model.device) % self.shape[1]
+        return self.cell % self.shape[1]
 
     def total(self, values: Tensor) -> Tensor:
-        """Add up by unit: `(..., person)` to `(..., slot, block)`."""
+        """Sum by unit: `(..., individual)` to `(..., slot, block)`."""
         if self.cell is not None:
-            return sum_into(values, self.cell, self.shape[0] * self.shape[1]).unflatten(-1, self.shape)
-        members = values.unflatten(-1, (-1, *self.shape))
-        return members[..., 0, :, :] if members.shape[-3] == 1 else members.sum(-3)
+            return sum_into(values, self.cell, self.n_cells).unflatten(-1, self.shape)
+        by_member = self._by_member(values)
+        if by_member.shape[-3] == 1:
+            return by_member[..., 0, :, :]
+        return by_member.sum(-3)
 
     def total_of_product(self, first: Tensor, second: Tensor) -> Tensor:
-        """`total(first * second)`, without holding the product for every person where that can be avoided."""
-        n_members = len(self.people) // (self.shape[0] * self.shape[1])
-        if self.cell is not None or n_members > 8:
+        """Return `total(first * second)`, without holding every individual's product where that can be avoided."""
+        n_members = len(self.people) // self.n_cells
+        if self.cell is not None or n_members > MAX_MEMBERS_LOOPED:
             return self.total(first * second)
-        left, right = (values.unflatten(-1, (-1, *self.shape)).unbind(-3) for values in (first, second))
-        total = left[0] * right[0]
+        first_by_member = self._by_member(first).unbind(-3)
+        second_by_member = self._by_member(second).unbind(-3)
+        total = first_by_member[0] * second_by_member[0]
         for member in range(1, n_members):
-            total.addcmul_(left[member], right[member])
+            total.addcmul_(first_by_member[member], second_by_member[member])
         return total
 
-    def spread(self, values: Tensor) -> Tensor:
-        """Give each person their unit's value: `(lam, slot, block)` to `(lam, person)`."""
-        flat = values.flatten(-2)
+    def _by_member(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, (-1, *self.shape))
+
+    def spread(self, by_unit: Tensor) -> Tensor:
+        """Give each individual its unit's value: `(lam, slot, block)` to `(lam, individual)`."""
+        by_cell = by_unit.flatten(-2)
         if self.cell is not None:
-            return flat.gather(-1, self.cell.expand(len(flat), -1))
-        return flat[:, None].expand(-1, len(self.people) // flat.shape[-1], -1).flatten(-2)
+            return by_cell.gather(-1, self.cell.expand(len(by_cell), -1))
+        n_members = len(self.people) // by_cell.shape[-1]
+        return by_cell[:, None].expand(-1, n_members, -1).flatten(-2)
+
+    def scaled(self, values: Tensor, by_unit: Tensor) -> Tensor:
+        """Multiply each individual's value `(lam, individual)` by its unit's `(lam, slot, block)`."""
+        if self.cell is not None:
+            return values * self.spread(by_unit)
+        by_member = values.view(len(values), -1, self.n_cells)
+        return (by_member * by_unit.reshape(len(by_unit), 1, -1)).flatten(1)

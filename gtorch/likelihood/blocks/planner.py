@@ -1,7 +1,8 @@
-"""Giving each block the cheapest route that takes it, and refusing results that cannot have happened."""
+"""Giving each block to the first algorithm that covers it, and refusing results that cannot have happened."""
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gtorch.arraytypes import Integers
 from gtorch.errors import GtorchError, listed
@@ -13,59 +14,94 @@ from gtorch.likelihood.numerics import LOG_ZERO, backward, to_array
 from gtorch.likelihood.test_model import CountTable, TestModel
 from gtorch.protocol import Protocol, has_shortcut
 
-FEW = 4  # batches, in which to try the derivatives
+# How many batches have their derivatives tried out: the chance of catching a faulty protocol against set-up time.
+N_BATCHES_DIFFERENTIATED = 4
+# A log-likelihood below this can only have come from LOG_ZERO.
+IMPOSSIBLE_BELOW = LOG_ZERO / 1e6
 
 
 def plan_batches(model: TestModel, block: Integers, exact: str) -> list[BatchPlan]:
-    """`exact` names what forbids sampling, if anything does."""
-    survey = BlockStructure(model, block, exact)
-    if survey.by_counts:
-        _refuse_contradictions(survey)
-    batches, left = list[BatchPlan](), np.ones(len(survey.n_people), bool)
-    for kind in BIVARIATE_ALGORITHMS if model.records.panel else ALGORITHMS:
-        for algorithm, part in kind.take(survey, left.copy()) if left.any() else ():
-            batches.append(BatchPlan.of(algorithm, part))
-            left[part.blocks] = False
-    _refuse_impossible(survey, [batch for batch in batches if batch.algorithm.needs_trial])
-    if len(model.start) > bool(model.records.panel) or has_shortcut(model.protocol):
-        _refuse_undefined_slopes(
-            model, [batch for batch in batches if not isinstance(batch.algorithm, GibbsSampling)][:FEW]
-        )
+    """Cut a data set into batches of blocks, each with its algorithm.
+
+    `block` gives each individual's block. `exact` names what forbids sampling, and is empty if nothing does.
+    """
+    structure = BlockStructure(model, block, exact)
+    if structure.by_counts:
+        _refuse_contradictions(structure)
+
+    is_bivariate = bool(model.records.panel)
+    batches = []
+    unclaimed = np.ones(len(structure.n_individuals), bool)
+    for algorithm_type in BIVARIATE_ALGORITHMS if is_bivariate else ALGORITHMS:
+        if not unclaimed.any():
+            break
+        for algorithm, subset in algorithm_type.claim(structure, unclaimed.copy()):
+            batches.append(BatchPlan.of(algorithm, subset))
+            unclaimed[subset.blocks] = False
+
+    for batch in batches:
+        if batch.algorithm.needs_trial_run:
+            _refuse_impossible_results(structure, batch)
+
+    n_protocol_parameters = len(model.start) - int(is_bivariate)  # the log odds ratio is not the protocol's
+    if n_protocol_parameters > 0 or has_shortcut(model.protocol):
+        exact_batches = [batch for batch in batches if not isinstance(batch.algorithm, GibbsSampling)]
+        for batch in exact_batches[:N_BATCHES_DIFFERENTIATED]:
+            _refuse_undefined_slopes(model, batch)
     return batches
 
 
-def undefined_slope(protocol: Protocol, what: str) -> GtorchError:
+def undefined_slope(protocol: Protocol, variable: str) -> GtorchError:
+    """Return the error for a protocol whose derivative in `variable` is not finite."""
     return GtorchError(
-        f"{type(protocol).__name__}'s likelihood is finite, but its derivative in {what} is NaN or infinite. The usual "
-        "cause is a log, root, power or division at 0, even in the branch that torch.where does not take. Clamp the "
-        "argument first, as in positives.clamp(min=1)."
+        f"{type(protocol).__name__}'s likelihood is finite, but its derivative in {variable} is NaN or infinite. The "
+        "usual cause is a log, root, power or division at 0, even in the branch that torch.where does not take. Clamp "
+        "the argument first, as in positives.clamp(min=1)."
     )
 
 
-def _refuse_undefined_slopes(model: TestModel, batches: list[BatchPlan]) -> None:
-    for batch in batches:
-        units = torch.full((1, *batch.shape), np.log(0.8), dtype=torch.float64, device=model.device).requires_grad_()
-        parameters = model.start[None].clone().requires_grad_()
-        by_unit, own = backward(batch.algorithm.to_order(units, parameters, 1), [units, parameters])
-        if names := [name for name, slope in zip(model.parameter_names(), own[0], strict=True) if not slope.isfinite()]:
-            raise undefined_slope(model.protocol, listed(names))
-        if not by_unit.isfinite().all():
-            raise undefined_slope(model.protocol, "the risks")
+def _constant_log_negative(batch: BatchPlan, p_negative: float) -> Tensor:
+    """Return the input `(1, slot, block)` at which every unit is negative with the same probability."""
+    device = batch.algorithm.model.device
+    return torch.full((1, *batch.shape), np.log(p_negative), dtype=torch.float64, device=device)
 
 
-def _refuse_contradictions(survey: BlockStructure) -> None:
-    """A test that cannot be a false positive needs a member whom no other test has cleared."""
-    records = survey.model.records
-    table = CountTable(survey.model, survey.model.examples, most=1)
-    ruled_out = to_array(table.values()) <= LOG_ZERO
-    if not ruled_out.any():
+def _refuse_undefined_slopes(model: TestModel, batch: BatchPlan) -> None:
+    """Raise if the gradient is not finite at ordinary risks and the parameters' starting values."""
+    log_negative = _constant_log_negative(batch, 0.8).requires_grad_()
+    parameters = model.start[None].clone().requires_grad_()
+    log_marginal = batch.algorithm.to_order(log_negative, parameters, 1)
+    unit_slopes, parameter_slopes = backward(log_marginal, [log_negative, parameters])
+
+    named_slopes = zip(model.parameter_names(), parameter_slopes[0], strict=True)
+    undefined = [name for name, slope in named_slopes if not slope.isfinite()]
+    if undefined:
+        raise undefined_slope(model.protocol, listed(undefined))
+    if not unit_slopes.isfinite().all():
+        raise undefined_slope(model.protocol, "the risks")
+
+
+def _refuse_contradictions(structure: BlockStructure) -> None:
+    """Raise if a test cannot be a false positive, and yet other tests prove all of its members negative."""
+    model = structure.model
+    records = model.records
+    table = CountTable(model, model.examples, most=1)
+    is_ruled_out = to_array(table.values()) <= LOG_ZERO
+    if not is_ruled_out.any():
         return
-    needs_positive, clears = (
-        ruled_out[table.start[survey.model.kind] + count] & survey.any_positive[survey.test_block] for count in (0, 1)
-    )
-    row = 2 * records.link_person + records.panel.infection[records.link_test] if records.panel else records.link_person
-    cleared = np.bincount(row, clears[records.link_test]) > 0
-    unexplained = needs_positive & (np.bincount(records.link_test, ~cleared[row]) == 0)
+
+    is_any_positive_test = structure.any_positive[structure.test_block]
+    entry_if_negative = table.start[model.kind]
+    proves_positive = is_ruled_out[entry_if_negative] & is_any_positive_test
+    proves_negative = is_ruled_out[entry_if_negative + 1] & is_any_positive_test
+
+    # The latent status that each link concerns: an individual's, for one of the infections.
+    link_status = records.link_person
+    if records.panel:
+        link_status = 2 * records.link_person + records.panel.infection[records.link_test]
+    is_cleared = np.bincount(link_status, proves_negative[records.link_test]) > 0
+    all_members_cleared = np.bincount(records.link_test, ~is_cleared[link_status]) == 0
+    unexplained = proves_positive & all_members_cleared
     if unexplained.any():
         raise GtorchError(
             f"The results are impossible with an Se or Sp of 1: {records.describe(int(np.argmax(unexplained)))} "
@@ -74,16 +110,20 @@ def _refuse_contradictions(survey: BlockStructure) -> None:
         )
 
 
-def _refuse_impossible(survey: BlockStructure, batches: list[BatchPlan]) -> None:
-    for batch in batches:
-        even = torch.full((1, *batch.shape), np.log(0.5), dtype=torch.float64, device=survey.model.device)
-        evidence = to_array(batch.algorithm(even, survey.model.start[None]))[0]
-        for wrong, problem in (
-            (~(evidence < np.inf), "have no defined likelihood under this protocol: it returned NaN or infinity"),
-            (
-                evidence < LOG_ZERO / 1e6,
-                "are impossible under this protocol, whoever is positive. Is an Se or Sp 1",
-            ),
-        ):
-            if wrong.any():
-                raise GtorchError(f"The results of {survey.name(int(batch.blocks[np.argmax(wrong)]))} {problem}.")
+def _refuse_impossible_results(structure: BlockStructure, batch: BatchPlan) -> None:
+    """Raise if a block's marginal likelihood is zero or undefined when all statuses are equally likely."""
+    log_negative = _constant_log_negative(batch, 0.5)
+    log_marginal = to_array(batch.algorithm(log_negative, structure.model.start[None]))[0]
+
+    is_undefined = ~(log_marginal < np.inf)
+    if is_undefined.any():
+        block = structure.describe(int(batch.blocks[np.argmax(is_undefined)]))
+        raise GtorchError(
+            f"The results of {block} have no defined likelihood under this protocol: it returned NaN or infinity."
+        )
+    is_impossible = log_marginal < IMPOSSIBLE_BELOW
+    if is_impossible.any():
+        block = structure.describe(int(batch.blocks[np.argmax(is_impossible)]))
+        raise GtorchError(
+            f"The results of {block} are impossible under this protocol, whoever is positive. Is an Se or Sp 1?"
+        )

@@ -1,8 +1,9 @@
-"""Recognising, block by block, what shape the tests have. Nothing here loops over people or pools.
+"""Recognising, block by block, what shape the tests have. Nothing here loops over individuals or pools.
 
-Where tests ask only whether any member is positive, people who were in exactly the same tests can be
-merged into one **unit**, negative only if all of them are. Elsewhere each person is a unit. A **pool** is
-a distinct set of units, however often it was tested.
+Where tests ask only whether any member is positive, individuals who were in exactly the same tests can be merged into
+one **unit**, which is negative only if all of them are. Elsewhere each individual is a unit. A unit's **slot** is its
+position in its block. A **pool** is a distinct set of units, however often it was tested, and it is **shared** if it
+has two units or more.
 """
 
 from dataclasses import dataclass
@@ -14,127 +15,204 @@ from scipy.sparse.csgraph import connected_components
 from gtorch.arraytypes import Flags, Integers
 from gtorch.data.records import Records, rank_within
 
-
-def _same_sets(owner: Integers, item: Integers, salt: Integers | None = None) -> tuple[Integers, Integers]:
-    """Class owners by their sets of items: each class's first owner, and each owner's class.
-
-    A set is known by the sum of its items' random 64-bit tags. Two sets of a million clash less than once
-    in 10^7 data sets, and `Structure` counts links to catch even that.
-    """
-    rng = np.random.default_rng(0)
-    sums = np.zeros(owner.max() + 1, np.uint64)
-    np.add.at(sums, owner, rng.integers(0, 2**64, item.max() + 1, dtype=np.uint64)[item])
-    if salt is not None:
-        sums += rng.integers(0, 2**64, salt.max() + 1, dtype=np.uint64)[salt]
-    _, first, kind = np.unique(sums, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return first[order], np.argsort(order)[kind]
+NONE = -1  # in an array of indices: no pool, no row or no column
 
 
 @dataclass(frozen=True)
 class Nesting:
-    """Pools as a forest. `depth` and `parent` are by pool, `innermost` by unit; -1 is none."""
+    """The shared pools as a forest, in which a pool's parent is the next larger pool that contains it."""
 
-    holds: Flags  # by block
-    depth: Integers
-    parent: Integers
-    innermost: Integers
+    holds: Flags  # by block: whether its pools are nested. The rest means nothing for other blocks
+    depth: Integers  # by pool: 0 for an outermost pool, and NONE if it is not shared
+    parent: Integers  # by pool
+    innermost: Integers  # by unit: its smallest shared pool
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Pools as rows and columns. A block's rows are its shorter side."""
+    """The pools as the rows and columns of an array, which together are its **lines**. Rows are the fewer."""
 
-    holds: Flags  # by block
-    rows: Integers  # by block
-    columns: Integers
+    holds: Flags  # by block: whether it is an array. The rest means nothing for other blocks
+    n_rows: Integers  # by block
+    n_columns: Integers  # by block
     unit_row: Integers
     unit_column: Integers
     is_row: Flags  # by pool
-    line: Integers  # by pool: its place among the rows or the columns; -1 if it is neither
+    line: Integers  # by pool: its number among its block's rows or columns, or NONE if it is neither
 
 
 class PoolStructure:
-    """Units and pools. `link_pool` and `link_unit` list each pool's units; `slot` is a unit's place in its block."""
+    """A data set's units and pools.
+
+    `block` gives each individual's block, and `mergeable` says for each block whether to merge individuals into units.
+    """
+
+    unit: Integers  # by individual
+    unit_block: Integers  # by unit
+    slot: Integers  # by unit
+    n_units: Integers  # by block
+    pool: Integers  # by test
+    pool_block: Integers  # by pool
+    pool_size: Integers  # by pool, in units
+    some_unit: Integers  # by pool: any one of its units
+    # A link says that a unit is in a test, or in a pool. Each pair of arrays lists the links' two ends.
+    test_link_test: Integers
+    test_link_unit: Integers
+    link_pool: Integers
+    link_unit: Integers
 
     def __init__(self, records: Records, block: Integers, mergeable: Flags) -> None:
         self.n_blocks = len(mergeable)
-        apart = np.where(mergeable[block], 0, 1 + np.arange(len(block)))
-        leaders, self.unit = _same_sets(records.link_person, records.link_test, apart)
-        self.unit_block = block[leaders]
+        keep_apart = np.where(mergeable[block], 0, 1 + np.arange(len(block)))
+        first_individual, self.unit = _group_equal_sets(records.link_person, records.link_test, keep_apart)
+        self.unit_block = block[first_individual]
         self.slot = rank_within(self.unit_block)
         self.n_units = np.bincount(self.unit_block)
 
-        led = leaders[self.unit[records.link_person]] == records.link_person
-        test, unit = records.link_test[led], self.unit[records.link_person[led]]
-        self.test_links = (test, unit)
-        firsts, self.pool = _same_sets(test, unit)
-        own = firsts[self.pool[test]] == test
-        self.link_pool, self.link_unit = self.pool[test[own]], unit[own]
-        self.span = np.bincount(self.link_pool)
-        self.some_unit = np.empty(len(firsts), np.int64)
+        # A unit's first individual stands for the unit, and a pool's first test for the pool.
+        is_first_individual = first_individual[self.unit[records.link_person]] == records.link_person
+        self.test_link_test = records.link_test[is_first_individual]
+        self.test_link_unit = self.unit[records.link_person[is_first_individual]]
+        first_test, self.pool = _group_equal_sets(self.test_link_test, self.test_link_unit)
+        is_first_test = first_test[self.pool[self.test_link_test]] == self.test_link_test
+        self.link_pool = self.pool[self.test_link_test[is_first_test]]
+        self.link_unit = self.test_link_unit[is_first_test]
+
+        self.pool_size = np.bincount(self.link_pool)
+        self.some_unit = np.empty(len(first_test), np.int64)
         self.some_unit[self.link_pool] = self.link_unit
         self.pool_block = self.unit_block[self.some_unit]
-        members = np.bincount(self.link_pool, np.bincount(self.unit)[self.link_unit])
-        if (members[self.pool] != np.bincount(records.link_test)).any():
-            raise RuntimeError("Two different sets of tests had the same tag. Reordering the rows will mend it.")
 
-    def _nowhere(self, blocks: Integers) -> Flags:
+        individuals_per_pool = np.bincount(self.link_pool, np.bincount(self.unit)[self.link_unit])
+        if (individuals_per_pool[self.pool] != np.bincount(records.link_test)).any():
+            raise RuntimeError("Two different sets of tests had the same hash. Reordering the rows will mend it.")
+
+    def _blocks_other_than(self, blocks: Integers) -> Flags:
         return np.bincount(blocks, minlength=self.n_blocks) == 0
 
     def nesting(self) -> Nesting:
-        """Pools nest if all of a pool's units agree on the next larger pool that holds them."""
-        shared = self.span[self.link_pool] > 1
-        pool, unit = self.link_pool[shared], self.link_unit[shared]
-        order = np.lexsort((pool, -self.span[pool], unit))
-        pool, unit = pool[order], unit[order]
-        place = rank_within(unit)
-        previous = np.where(place > 0, np.roll(pool, 1), -1)
-        depth, parent = np.full((2, len(self.span)), -1)
-        depth[pool], parent[pool] = place, previous
-        last = place == np.bincount(unit)[unit] - 1
-        innermost = np.full(len(self.slot), -1)
-        innermost[unit[last]] = pool[last]
-        return Nesting(self._nowhere(self.unit_block[unit[parent[pool] != previous]]), depth, parent, innermost)
+        """Arrange the pools as a forest. They nest if all of a pool's units agree on their next larger pool."""
+        is_shared = self.pool_size[self.link_pool] > 1
+        pool = self.link_pool[is_shared]
+        unit = self.link_unit[is_shared]
+
+        # List each unit's pools from the largest to the smallest.
+        order = np.lexsort((pool, -self.pool_size[pool], unit))
+        pool = pool[order]
+        unit = unit[order]
+        link_depth = rank_within(unit)
+        next_larger = np.where(link_depth > 0, np.roll(pool, 1), NONE)
+
+        depth = np.full(len(self.pool_size), NONE)
+        depth[pool] = link_depth
+        parent = np.full(len(self.pool_size), NONE)
+        parent[pool] = next_larger
+        is_innermost = link_depth == np.bincount(unit)[unit] - 1
+        innermost = np.full(len(self.slot), NONE)
+        innermost[unit[is_innermost]] = pool[is_innermost]
+
+        disagreeing_units = unit[parent[pool] != next_larger]
+        return Nesting(self._blocks_other_than(self.unit_block[disagreeing_units]), depth, parent, innermost)
 
     def grid(self, candidates: Flags) -> Grid:
-        """Pools form an array if they fall into two families, and each unit is in at most one of each."""
-        is_line = (self.span > 1) & (self.span < self.n_units[self.pool_block]) & candidates[self.pool_block]
+        """Arrange the `candidates` blocks as arrays.
+
+        Pools form an array if they fall into two families, each unit is in at most one pool of each family, and no two
+        pools share more than one unit. Pools of one unit, and the master pool of the whole block, are not lines.
+        """
+        n_pools = len(self.pool_size)
+        is_line = (self.pool_size > 1) & (self.pool_size < self.n_units[self.pool_block]) & candidates[self.pool_block]
         on_line = is_line[self.link_pool]
-        pool, unit = self.link_pool[on_line], self.link_unit[on_line]
-        place, n = rank_within(unit), len(self.span)
-        lines = np.full((2, len(self.slot)), -1)
-        lines[place.clip(max=1), unit] = pool
-        one, other = lines[:, lines[1] >= 0]
+        pool = self.link_pool[on_line]
+        unit = self.link_unit[on_line]
 
-        # Two-colour the lines: in the graph's double cover, a line's two copies meet only on an odd cycle.
-        edges = (np.ones(2 * len(one), np.int8), (np.r_[one, one + n], np.r_[other + n, other]))
-        _, copy = connected_components(coo_array(edges, shape=(2 * n, 2 * n)), directed=False)
-        family = copy[:n] < copy[n:]
-        repeated = np.ones(len(one), bool)
-        repeated[np.unique(np.minimum(one, other) * n + np.maximum(one, other), return_index=True)[1]] = False
-        misfits = np.r_[pool[place > 1], np.flatnonzero(copy[:n] == copy[n:]), one[repeated]]
-        holds = candidates & self._nowhere(self.pool_block[misfits])
+        # Two lines cross at each unit that is in both.
+        rank_in_unit = rank_within(unit)
+        lines_of_unit = np.full((2, len(self.slot)), NONE)
+        lines_of_unit[rank_in_unit.clip(max=1), unit] = pool
+        first_line, second_line = lines_of_unit[:, lines_of_unit[1] != NONE]
+        family, in_odd_cycle = _two_colouring(first_line, second_line, n_pools)
 
-        counts = [
-            np.bincount(self.pool_block[is_line & (family == side)], minlength=self.n_blocks) for side in (False, True)
-        ]
-        is_row = is_line & (family == (counts[1] <= counts[0])[self.pool_block])
-        line = np.full(n, -1)
+        crossing = np.minimum(first_line, second_line) * n_pools + np.maximum(first_line, second_line)
+        is_repeated = np.ones(len(crossing), bool)
+        is_repeated[np.unique(crossing, return_index=True)[1]] = False
+        third_lines = pool[rank_in_unit > 1]
+        misfits = np.concatenate([third_lines, np.flatnonzero(in_odd_cycle), first_line[is_repeated]])
+        holds = candidates & self._blocks_other_than(self.pool_block[misfits])
+
+        n_in_family = np.bincount(self.pool_block[is_line & family], minlength=self.n_blocks)
+        n_outside_family = np.bincount(self.pool_block[is_line & ~family], minlength=self.n_blocks)
+        is_row = is_line & (family == (n_in_family <= n_outside_family)[self.pool_block])
+        line = np.full(n_pools, NONE)
         line[is_line] = rank_within((2 * self.pool_block + is_row)[is_line])
-        unit_row, unit_column = np.full((2, len(self.slot)), -1)
-        unit_row[unit[is_row[pool]]] = line[pool[is_row[pool]]]
-        unit_column[unit[~is_row[pool]]] = line[pool[~is_row[pool]]]
 
-        # A unit with no column gets an untested one of its own. One with no row joins an untested row.
-        lone = unit_column < 0
-        unit_column[lone] = np.maximum(*counts)[self.unit_block[lone]] + rank_within(self.unit_block[lone])
-        lone = unit_row < 0
-        column_key = np.unique(
-            self.unit_block[lone] * (unit_column.max() + 1) + unit_column[lone], return_inverse=True
-        )[1]
-        unit_row[lone] = np.minimum(*counts)[self.unit_block[lone]] + rank_within(column_key)
-        rows, columns = np.zeros((2, self.n_blocks), np.int64)
-        np.maximum.at(rows, self.unit_block, unit_row + 1)
-        np.maximum.at(columns, self.unit_block, unit_column + 1)
-        return Grid(holds, rows, columns, unit_row, unit_column, is_row, line)
+        in_row = is_row[pool]
+        unit_row = np.full(len(self.slot), NONE)
+        unit_row[unit[in_row]] = line[pool[in_row]]
+        unit_column = np.full(len(self.slot), NONE)
+        unit_column[unit[~in_row]] = line[pool[~in_row]]
+        self._add_untested_columns(unit_column, np.maximum(n_in_family, n_outside_family))
+        self._add_untested_rows(unit_row, unit_column, np.minimum(n_in_family, n_outside_family))
+
+        return Grid(
+            holds=holds,
+            n_rows=self._largest_by_block(unit_row + 1),
+            n_columns=self._largest_by_block(unit_column + 1),
+            unit_row=unit_row,
+            unit_column=unit_column,
+            is_row=is_row,
+            line=line,
+        )
+
+    def _add_untested_columns(self, unit_column: Integers, n_tested_columns: Integers) -> None:
+        """Give each unit that is in no column an untested column to itself."""
+        missing = unit_column == NONE
+        block = self.unit_block[missing]
+        unit_column[missing] = n_tested_columns[block] + rank_within(block)
+
+    def _add_untested_rows(self, unit_row: Integers, unit_column: Integers, n_tested_rows: Integers) -> None:
+        """Put each unit that is in no row into the first untested row that is still free in its column."""
+        missing = unit_row == NONE
+        block = self.unit_block[missing]
+        _, column = np.unique(block * (unit_column.max() + 1) + unit_column[missing], return_inverse=True)
+        unit_row[missing] = n_tested_rows[block] + rank_within(column)
+
+    def _largest_by_block(self, by_unit: Integers) -> Integers:
+        largest = np.zeros(self.n_blocks, np.int64)
+        np.maximum.at(largest, self.unit_block, by_unit)
+        return largest
+
+
+def random_tags(rng: np.random.Generator, n_tags: int) -> np.ndarray:
+    """Return random 64-bit tags. The sum of its elements' tags, with overflow, is a hash of a set."""
+    return rng.integers(0, 2**64, n_tags, dtype=np.uint64)
+
+
+def _group_equal_sets(owner: Integers, element: Integers, label: Integers | None = None) -> tuple[Integers, Integers]:
+    """Group the owners that have the same set of elements and the same `label`. `owner[i]` has `element[i]`.
+
+    Returns each group's first owner, and each owner's group. Sets are compared by their hashes. Among a million sets,
+    two clash less than once in 10⁷ data sets, and `PoolStructure` counts links to catch even that.
+    """
+    rng = np.random.default_rng(0)
+    hashes = np.zeros(owner.max() + 1, np.uint64)
+    np.add.at(hashes, owner, random_tags(rng, element.max() + 1)[element])
+    if label is not None:
+        hashes += random_tags(rng, label.max() + 1)[label]
+    _, first_owner, group = np.unique(hashes, return_index=True, return_inverse=True)
+    by_first_appearance = np.argsort(first_owner)
+    return first_owner[by_first_appearance], np.argsort(by_first_appearance)[group]
+
+
+def _two_colouring(first_end: Integers, second_end: Integers, n_vertices: int) -> tuple[Flags, Flags]:
+    """Colour a graph's vertices so that every edge joins the two colours.
+
+    Returns each vertex's colour, and whether its component has an odd cycle, so that no such colouring exists. In the
+    graph's bipartite double cover, a vertex's two copies are connected just when there is such a cycle.
+    """
+    sources = np.concatenate([first_end, first_end + n_vertices])
+    targets = np.concatenate([second_end + n_vertices, second_end])
+    cover = coo_array((np.ones(len(sources), np.int8), (sources, targets)), shape=(2 * n_vertices, 2 * n_vertices))
+    _, component = connected_components(cover, directed=False)
+    first_copy, second_copy = component.reshape(2, n_vertices)
+    return first_copy < second_copy, first_copy == second_copy

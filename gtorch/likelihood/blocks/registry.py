@@ -1,23 +1,26 @@
-"""The routes, in the order in which they are offered each block."""
+"""The marginalisation algorithms, in the order in which each block is offered to them."""
 
-from gtorch.likelihood.blocks import array as arrays
-from gtorch.likelihood.blocks import binomial as alike
-from gtorch.likelihood.blocks import elimination as patterns
-from gtorch.likelihood.blocks import enumeration, nested, shortcut
-from gtorch.likelihood.blocks import nested_counts as counts
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm
-from gtorch.likelihood.blocks.bivariate import enumeration as paired_enumeration
-from gtorch.likelihood.blocks.bivariate import nested as paired_nested
-from gtorch.likelihood.blocks.gibbs import algorithm as sampling
+from gtorch.likelihood.blocks.array import ArraySweep
+from gtorch.likelihood.blocks.binomial import BinomialSum
+from gtorch.likelihood.blocks.bivariate.enumeration import BivariateEnumeration
+from gtorch.likelihood.blocks.bivariate.nested import BivariateNestedPools
+from gtorch.likelihood.blocks.elimination import VariableElimination
+from gtorch.likelihood.blocks.enumeration import Enumeration
+from gtorch.likelihood.blocks.gibbs.algorithm import GibbsSampling
+from gtorch.likelihood.blocks.nested import Nested
+from gtorch.likelihood.blocks.nested_counts import NestedCounts
+from gtorch.likelihood.blocks.shortcut import ProtocolShortcut
 
+# The last of each list claims every block that remains, or says why it cannot.
 ALGORITHMS: list[type[BlockAlgorithm]] = [
-    shortcut.Shortcut,
-    nested.Nested,
-    alike.Alike,
-    arrays.Arrays,
-    counts.Counts,
-    enumeration.Enumeration,
-    patterns.Patterns,
-    sampling.GibbsSampling,
+    ProtocolShortcut,
+    Nested,
+    BinomialSum,
+    ArraySweep,
+    NestedCounts,
+    Enumeration,
+    VariableElimination,
+    GibbsSampling,
 ]
-BIVARIATE_ALGORITHMS: list[type[BlockAlgorithm]] = [paired_nested.PairedNested, paired_enumeration.PairedEnumeration]
+BIVARIATE_ALGORITHMS: list[type[BlockAlgorithm]] = [BivariateNestedPools, BivariateEnumeration]

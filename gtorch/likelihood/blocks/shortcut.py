@@ -1,4 +1,8 @@
-"""Evidence from a protocol's own `log_evidence`."""
+"""The marginal likelihood from a formula that the protocol supplies, as its method `log_evidence`.
+
+The formula and its cost are the protocol's. On small blocks it is first checked against the sum in `enumeration.py`, in
+value and in gradient. Individuals are never merged here, so a slot is an individual's position in its block.
+"""
 
 import numpy as np
 import torch
@@ -6,79 +10,101 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags
 from gtorch.errors import GtorchError
-from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Taken
+from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims
 from gtorch.likelihood.blocks.enumeration import enumerated_log_marginal
 from gtorch.likelihood.blocks.pools import PoolStructure
-from gtorch.likelihood.blocks.structure import BATCH_PEOPLE, BlockStructure, BlockSubset, parts_of
+from gtorch.likelihood.blocks.structure import BATCH_INDIVIDUALS, BlockStructure, BlockSubset, parts_of
 from gtorch.likelihood.numerics import log_complement
 from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.protocol import has_shortcut
 
-MAX_UNITS_CHECKED = 12
-BLOCKS_CHECKED = 16
-MAX_LINKS = 2**28
+# The largest block that is checked, and how many blocks of each batch: thoroughness against set-up time.
+MAX_MEMBERS_CHECKED = 12
+N_BLOCKS_CHECKED = 16
+# The check's tolerance, both relative and absolute: room for rounding, but not for a wrong formula.
+TOLERANCE = 1e-8
+# A log-likelihood below this stands for log 0, and is left out of the check.
+IMPOSSIBLE_BELOW = -1e20
+# The protocol is shown dense membership matrices. This many entries take 2 GiB.
+MAX_MEMBERSHIP_ENTRIES = 2**28
 
 
-class Shortcut(BlockAlgorithm):
+class ProtocolShortcut(BlockAlgorithm):
+    """Hands a batch of blocks to the protocol's `log_evidence`."""
+
     name = "the protocol's shortcut"
 
-    def __init__(self, model: TestModel, part: BlockSubset) -> None:
+    def __init__(self, model: TestModel, subset: BlockSubset) -> None:
         super().__init__(model)
-        self.tests, membership = part.layout()
-        self.membership, self.people = self.put(membership).double(), part.members()
-        self.sheet = model.sheet(self.tests, self.membership, self.people)
+        self.tests, membership = subset.layout()
+        self.membership = self.put(membership).double()
+        self.members = subset.members()
+        self.sheet = model.sheet(self.tests, self.membership, self.members)
 
     @classmethod
-    def take(cls, survey: BlockStructure, left: Flags) -> Taken:
-        links, model = survey.n_people * survey.n_tests, survey.model
-        if has_shortcut(model.protocol) and links.sum() <= MAX_LINKS and model.records.link_count is None:
-            structure = PoolStructure(model.records, survey.block, links < 0)
-            for part in parts_of(structure, [survey.n_people, survey.n_tests], BATCH_PEOPLE // survey.n_people, left):
-                if (algorithm := cls(model, part)).applies():
-                    yield algorithm, part
+    def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
+        model = structure.model
+        if not has_shortcut(model.protocol) or model.records.link_count is not None:
+            return
+        if (structure.n_individuals * structure.n_tests).sum() > MAX_MEMBERSHIP_ENTRIES:
+            return
+        unmerged = PoolStructure(model.records, structure.block, mergeable=np.zeros_like(unclaimed))
+        keys = [structure.n_individuals, structure.n_tests]
+        for subset in parts_of(unmerged, keys, BATCH_INDIVIDUALS // structure.n_individuals, unclaimed):
+            algorithm = cls(model, subset)
+            if algorithm.covers_its_blocks():
+                yield algorithm, subset
 
     def tables(self) -> None:
         return None
 
-    def _call(self, log_negative: Tensor) -> Tensor | None:
-        protocol, negative = self.model.protocol, log_negative.mT
-        with plug_in_errors(protocol, "log_evidence"):
-            return protocol.log_evidence(log_complement(negative), negative, self.model.tests(self.sheet))
-
-    def evidence(self, log_negative: Tensor, tables: None) -> Tensor:
-        evidence = self._call(log_negative)
-        if evidence is None or evidence.shape != log_negative[..., 0, :].shape:
+    def log_marginal(self, log_negative: Tensor, tables: None) -> Tensor:
+        log_marginal = self._ask_protocol(log_negative)
+        if log_marginal is None or log_marginal.shape != log_negative[..., 0, :].shape:
             raise GtorchError(f"{type(self.model.protocol).__name__}.log_evidence must return the shape (..., block).")
-        return evidence
+        return log_marginal
 
-    def applies(self) -> bool:
-        """Whether the shortcut takes these blocks. Where they are small, it is first held to enumeration."""
-        n_blocks, _, n_units = self.membership.shape
-        risk = self.put(np.random.default_rng(0).uniform(0.02, 0.6, (2, n_units, n_blocks)))
-        log_negative = (-risk).log1p().requires_grad_()
-        if self._call(log_negative) is None:
+    def _ask_protocol(self, log_negative: Tensor) -> Tensor | None:
+        protocol = self.model.protocol
+        by_block = log_negative.mT
+        with plug_in_errors(protocol, "log_evidence"):
+            return protocol.log_evidence(log_complement(by_block), by_block, self.model.tests(self.sheet))
+
+    def covers_its_blocks(self) -> bool:
+        """Return whether the protocol's formula takes these blocks. Raise if it takes them and is shown to be wrong."""
+        n_blocks, _, n_members = self.membership.shape
+        trial_risks = self.put(np.random.default_rng(0).uniform(0.02, 0.6, (2, n_members, n_blocks)))
+        log_negative = (-trial_risks).log1p().requires_grad_()
+        if self._ask_protocol(log_negative) is None:
             return False
-        if n_units <= MAX_UNITS_CHECKED:
-            few = slice(BLOCKS_CHECKED)
-            sheet = self.model.sheet(self.tests[few], self.membership[few], self.people[few])
-            negative = log_negative.mT[:, :BLOCKS_CHECKED]
-            expected = enumerated_log_marginal(self.model, sheet, log_complement(negative), negative)
-            found = self.evidence(log_negative, None)[:, :BLOCKS_CHECKED]
-            possible = expected > -1e20
-            self._require_equal("value", found[possible], expected[possible])
-            slopes = [
-                torch.autograd.grad(value[possible].sum(), log_negative)[0] if value.requires_grad else 0 * risk
-                for value in (found, expected)
-            ]
-            self._require_equal(
-                "gradient", slopes[0].mT[:, :BLOCKS_CHECKED][possible], slopes[1].mT[:, :BLOCKS_CHECKED][possible]
-            )
+        if n_members <= MAX_MEMBERS_CHECKED:
+            self._check_against_enumeration(log_negative)
         return True
 
-    def _require_equal(self, what: str, found: Tensor, expected: Tensor) -> None:
-        if not torch.allclose(found.double(), expected, rtol=1e-8, atol=1e-8):
+    def _check_against_enumeration(self, log_negative: Tensor) -> None:
+        """Compare the first few blocks' values and gradients at `log_negative` `(trial, slot, block)`."""
+        checked = slice(N_BLOCKS_CHECKED)
+        sheet = self.model.sheet(self.tests[checked], self.membership[checked], self.members[checked])
+        by_block = log_negative.mT[:, checked]
+        expected = enumerated_log_marginal(self.model, sheet, log_complement(by_block), by_block)
+        actual = self.log_marginal(log_negative, None)[:, checked]
+        is_possible = expected > IMPOSSIBLE_BELOW
+
+        def gradient(log_marginal: Tensor) -> Tensor:
+            if log_marginal.requires_grad:
+                (slopes,) = torch.autograd.grad(log_marginal[is_possible].sum(), log_negative)
+            else:
+                slopes = torch.zeros_like(log_negative)
+            return slopes.mT[:, checked][is_possible]
+
+        self._require_equal("value", actual[is_possible], expected[is_possible])
+        self._require_equal("gradient", gradient(actual), gradient(expected))
+
+    def _require_equal(self, quantity: str, actual: Tensor, expected: Tensor) -> None:
+        if not torch.allclose(actual.double(), expected, rtol=TOLERANCE, atol=TOLERANCE):
+            error = float((actual - expected).detach().abs().max())
             raise GtorchError(
-                f"{type(self.model.protocol).__name__}.log_evidence does not equal enumeration: its {what} is off by "
-                f"{float((found - expected).detach().abs().max()):.3g} on blocks of {self.membership.shape[2]} people. "
+                f"{type(self.model.protocol).__name__}.log_evidence does not equal enumeration: its {quantity} is off "
+                f"by {error:.3g} on blocks of {self.membership.shape[2]} individuals. "
                 "Correct it, or return None for the blocks that it does not cover."
             )

@@ -1,9 +1,12 @@
-"""What a route is shown of the blocks, and the parts into which it cuts those that it takes."""
+"""What an algorithm is shown of the blocks, and the batches into which it cuts those that it claims.
+
+A **unit** is an individual, or several merged because they were in the same tests, and its **slot** is its position in
+its block. A batch lays its units out as `(slot, block)`. A **cell** is a position in that layout once it is flattened.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,114 +16,161 @@ from gtorch.likelihood.blocks.pools import Nesting, PoolStructure
 from gtorch.likelihood.test_model import TestModel, any_positive_tests
 from gtorch.protocol import overrides
 
-BATCH_PEOPLE = 2**14  # small enough that a batch's covariates stay in the processor's cache
+# Individuals in a batch: few enough that their covariates stay in the processor's cache.
+BATCH_INDIVIDUALS = 2**14
+# Numbers that an algorithm holds for a batch: fewer batches against more memory.
 BATCH_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
 class BlockSubset:
-    """Some blocks that are evaluated together, and what lies in them. All indices are the data set's own."""
+    """A batch of blocks, and what lies in them. The arrays hold indices into the whole data set."""
 
-    structure: PoolStructure
+    pools: PoolStructure
     blocks: Integers
-    people: Integers
+    individuals: Integers
     units: Integers
     tests: Integers
-    test_links: Integers  # into structure.test_links
-    place: Integers  # by block of the data set: its place in its part
+    test_links: Integers  # into the links between tests and units in `pools`
+    block_position: Integers  # for every block of the data set, its position in its batch
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self.blocks)
 
     @property
     def n_slots(self) -> int:
-        return int(self.structure.n_units[self.blocks].max())
+        """The number of units in the largest block."""
+        return int(self.pools.n_units[self.blocks].max())
+
+    @property
+    def n_cells(self) -> int:
+        return self.n_slots * self.n_blocks
+
+    def block_of_unit(self, units: Integers) -> Integers:
+        """Return the positions in the batch of these units' blocks."""
+        return self.block_position[self.pools.unit_block[units]]
+
+    def block_of_pool(self, pools: Integers) -> Integers:
+        """Return the positions in the batch of these pools' blocks."""
+        return self.block_position[self.pools.pool_block[pools]]
 
     def cell(self, units: Integers) -> Integers:
-        """Where these units lie in the flattened `(slot, block)`."""
-        return self.structure.slot[units] * len(self.blocks) + self.place[self.structure.unit_block[units]]
+        """Return where these units lie in the flattened `(slot, block)`."""
+        return self.pools.slot[units] * self.n_blocks + self.block_of_unit(units)
 
-    def test_places(self) -> tuple[Integers, Integers]:
-        """For each test, its block's place in the part and its own place in that block."""
-        block = self.place[self.structure.pool_block[self.structure.pool[self.tests]]]
+    def test_positions(self) -> tuple[Integers, Integers]:
+        """Return, for each test, its block's position in the batch and its position in that block."""
+        block = self.block_of_pool(self.pools.pool[self.tests])
         return block, rank_within(block)
 
-    def links(self) -> tuple[Integers, Integers]:
-        """For each link of a test and a unit, the test's place in `tests` and the unit's slot."""
-        test, unit = (column[self.test_links] for column in self.structure.test_links)
-        return np.searchsorted(self.tests, test), self.structure.slot[unit]
+    def layout(self) -> tuple[Integers, Flags]:
+        """Return the tests `(block, test)` and their membership `(block, test, slot)`.
 
-    def layout(self) -> tuple[Integers, Any]:
-        """The tests `(block, test)` and membership `(block, test, slot)`. Shorter blocks get tests of nobody."""
-        block, rank = self.test_places()
-        tests = np.zeros((len(self.blocks), rank.max() + 1), np.int64)
-        tests[block, rank] = self.tests
+        A block with fewer tests is padded with tests that have no members.
+        """
+        block, position = self.test_positions()
+        tests = np.zeros((self.n_blocks, position.max() + 1), np.int64)
+        tests[block, position] = self.tests
+
+        link_test = np.searchsorted(self.tests, self.pools.test_link_test[self.test_links])
+        link_slot = self.pools.slot[self.pools.test_link_unit[self.test_links]]
         membership = np.zeros((*tests.shape, self.n_slots), bool)
-        test, slot = self.links()
-        membership[block[test], rank[test], slot] = True
+        membership[block[link_test], position[link_test], link_slot] = True
         return tests, membership
 
     def members(self) -> Integers:
-        """`(block, slot)`: a person of each unit."""
-        people = np.zeros(self.n_slots * len(self.blocks), np.int64)
-        people[self.cell(self.structure.unit[self.people])] = self.people
-        return people.reshape(self.n_slots, -1).T
+        """Return one individual of each unit, `(block, slot)`."""
+        by_cell = np.zeros(self.n_cells, np.int64)
+        by_cell[self.cell(self.pools.unit[self.individuals])] = self.individuals
+        return by_cell.reshape(self.n_slots, -1).T
 
 
-def parts_of(
-    structure: PoolStructure, keys: list[Integers], per_batch: Integers, chosen: Flags
-) -> Iterator[BlockSubset]:
-    """Cut the chosen blocks into parts that agree on `keys` and have at most `per_batch` blocks."""
+def parts_of(pools: PoolStructure, keys: list[Integers], max_blocks: Integers, chosen: Flags) -> Iterator[BlockSubset]:
+    """Cut the `chosen` blocks into batches whose blocks agree on all `keys`.
+
+    Every argument but `pools` is by block. `max_blocks` is the size of the largest batch that a block may be in.
+    """
     _, group = distinct_rows([key[chosen] for key in keys])
-    limit = np.full(group.max() + 1, structure.n_blocks)
-    np.minimum.at(limit, group, per_batch[chosen].clip(min=1))
-    batch = np.zeros(structure.n_blocks, np.int64)  # 0 holds the blocks not chosen
-    batch[chosen] = 1 + distinct_rows([group, rank_within(group) // limit[group]])[1]
-    place = rank_within(batch)
-    owners = (
-        np.arange(structure.n_blocks),
-        structure.unit_block[structure.unit],
-        structure.unit_block,
-        structure.pool_block[structure.pool],
-        structure.unit_block[structure.test_links[1]],
-    )
-    pieces = [
-        np.split(np.argsort(batch[owner], kind="stable"), np.cumsum(np.bincount(batch[owner]))[:-1])[1:]
-        for owner in owners
-    ]
-    for blocks, people, units, tests, links in zip(*pieces, strict=True):
-        yield BlockSubset(structure, blocks, people, units, tests, links, place)
+    batch_size = np.full(group.max() + 1, pools.n_blocks)
+    np.minimum.at(batch_size, group, max_blocks[chosen].clip(min=1))
+    _, batch_of_chosen = distinct_rows([group, rank_within(group) // batch_size[group]])
+    batch = np.zeros(pools.n_blocks, np.int64)  # batch 0 collects the blocks that are not chosen
+    batch[chosen] = 1 + batch_of_chosen
+    block_position = rank_within(batch)
+
+    blocks = _indices_by_batch(batch)
+    individuals = _indices_by_batch(batch[pools.unit_block[pools.unit]])
+    units = _indices_by_batch(batch[pools.unit_block])
+    tests = _indices_by_batch(batch[pools.pool_block[pools.pool]])
+    test_links = _indices_by_batch(batch[pools.unit_block[pools.test_link_unit]])
+    for number in range(1, len(blocks)):
+        yield BlockSubset(
+            pools=pools,
+            blocks=blocks[number],
+            individuals=individuals[number],
+            units=units[number],
+            tests=tests[number],
+            test_links=test_links[number],
+            block_position=block_position,
+        )
+
+
+def _indices_by_batch(batch: Integers) -> list[Integers]:
+    """Return the indices at which `batch` is 0, those at which it is 1, and so on."""
+    return np.split(np.argsort(batch, kind="stable"), np.cumsum(np.bincount(batch))[:-1])
 
 
 class BlockStructure:
-    """`block` is by person and `test_block` by test; the other arrays are by block.
+    """What the algorithms need to know of a data set's blocks, to decide which ones they cover.
 
-    `by_counts` says that a test depends only on how many of its members are positive, and `any_positive` that
-    it depends only on whether any is. `exact` says what forbids a route that approximates, if anything does.
+    `block` gives each individual's block. `exact_required_by` names what forbids an approximate algorithm, and is empty
+    if nothing does.
     """
 
-    def __init__(self, model: TestModel, block: Integers, exact: str) -> None:
-        self.model, self.block, self.exact = model, block, exact
+    test_block: Integers  # by test
+    n_individuals: Integers  # by block
+    n_tests: Integers  # by block
+    by_counts: bool  # whether a test depends only on how many of its members are positive
+    any_positive: Flags  # by block: whether its tests depend only on whether any member is positive
+
+    def __init__(self, model: TestModel, block: Integers, exact_required_by: str) -> None:
+        self.model = model
+        self.block = block
+        self.exact_required_by = exact_required_by
+
         records = model.records
         self.test_block = np.empty(len(records), np.int64)
         self.test_block[records.link_test] = block[records.link_person]
-        self.n_people, self.n_tests = np.bincount(block), np.bincount(self.test_block)
+        self.n_individuals = np.bincount(block)
+        self.n_tests = np.bincount(self.test_block)
+
         self.by_counts = not overrides(model.protocol, "log_likelihood")
-        self.any_positive = np.zeros(len(self.n_people), bool)
         if self.by_counts:
             self.any_positive = np.bincount(self.test_block, ~any_positive_tests(model)) == 0
+        else:
+            self.any_positive = np.zeros(len(self.n_individuals), bool)
 
     @cached_property
-    def structure(self) -> PoolStructure:
-        return PoolStructure(self.model.records, self.block, self.any_positive & (not self.model.records.panel))
+    def pools(self) -> PoolStructure:
+        """The units and pools. Individuals are never merged when there are two infections."""
+        mergeable = self.any_positive & (not self.model.records.panel)
+        return PoolStructure(self.model.records, self.block, mergeable)
 
     @cached_property
     def nesting(self) -> Nesting:
-        return self.structure.nesting()
+        return self.pools.nesting()
 
-    def parts(self, chosen: Flags, keys: list[Integers], most: Any = BATCH_PEOPLE) -> Iterator[BlockSubset]:
-        """The chosen blocks, in parts that agree on `keys` and hold at `most` so many blocks."""
+    def batches(
+        self, chosen: Flags, keys: list[Integers], max_blocks: Integers | int = BATCH_INDIVIDUALS
+    ) -> Iterator[BlockSubset]:
+        """Yield the `chosen` blocks, in batches that agree on `keys` and hold at most `max_blocks` blocks."""
         if chosen.any():
-            yield from parts_of(self.structure, keys, np.minimum(BATCH_PEOPLE // self.n_people, most), chosen)
+            max_blocks = np.minimum(BATCH_INDIVIDUALS // self.n_individuals, max_blocks)
+            yield from parts_of(self.pools, keys, max_blocks, chosen)
 
-    def name(self, block: int) -> str:
-        test = int(np.argmax(self.test_block == block))
-        size = max(self.n_people[block], self.model.size[test])
-        return f"the block of {size:,} people with {self.model.records.describe(test)}"
+    def describe(self, block: int) -> str:
+        """Return words by which a user can find a block."""
+        first_test = int(np.argmax(self.test_block == block))
+        size = max(self.n_individuals[block], self.model.size[first_test])
+        return f"the block of {size:,} people with {self.model.records.describe(first_test)}"

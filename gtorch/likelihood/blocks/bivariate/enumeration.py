@@ -1,7 +1,11 @@
-"""Exact evidence for two infections under any protocol, in small blocks.
+"""The exact marginal likelihood of two infections in a small block, under any protocol.
 
-The sum over 4^m states is one infection's likelihood table, times a Kronecker product of each person's 2 by 2 chances,
-times the other's table. Taken a person at a time, that costs m·2^m.
+Let f_A and f_B be the two infections' likelihood tables over the 2ᵐ vectors of statuses, and P_i the 2 × 2 matrix of
+member i's state probabilities. The sum over all 4ᵐ states is
+
+    L_b = f_Aᵀ (Pₘ ⊗ ... ⊗ P₁) f_B.
+
+Applying the Kronecker product one member at a time costs O(m · 2ᵐ).
 """
 
 import numpy as np
@@ -10,64 +14,92 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags
 from gtorch.errors import GtorchError
-from gtorch.likelihood.blocks.algorithm import Taken
+from gtorch.likelihood.blocks.algorithm import Claims
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm
 from gtorch.likelihood.blocks.enumeration import MAX_TABLE_BYTES, likelihood_table
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import log_of_small
-from gtorch.likelihood.test_model import TestModel
+from gtorch.likelihood.test_model import TestModel, TestTensors
 
-MAX_UNITS, MAX_UNITS_ESTIMATED = 16, 12
+# The largest block. Each further member doubles the time and the memory.
+MAX_MEMBERS = 16
+# The same with estimated parameters besides the odds ratio, when the tables are remade at every step.
+MAX_MEMBERS_ESTIMATED = 12
 
 
-class PairedEnumeration(BivariateAlgorithm):
+class BivariateEnumeration(BivariateAlgorithm):
+    """The sum over all states, for blocks that have the same numbers of members and of tests for each infection."""
+
     name = "enumerated pairs"
 
-    def __init__(self, model: TestModel, part: BlockSubset) -> None:
+    def __init__(self, model: TestModel, subset: BlockSubset) -> None:
         super().__init__(model)
         assert model.records.panel
-        (tests, membership), self.n_units, self.n_blocks = part.layout(), part.n_slots, len(part.blocks)
-        self.sheets = [
-            model.sheet(
-                tests[own].reshape(self.n_blocks, -1),
-                self.put(membership[own].reshape(self.n_blocks, -1, self.n_units)).double(),
-                part.members(),
-            )
-            if own.any()
-            else None
-            for own in (model.records.panel.infection[tests] == code for code in (0, 1))
-        ]
-        self.footprint = 8 * self.n_blocks * 2**self.n_units * (1 if len(model.start) == 1 else tests.shape[1])
+        self.n_members = subset.n_slots
+        self.n_blocks = subset.n_blocks
+        tests, membership = subset.layout()
+
+        self.sheets: list[TestTensors | None] = []  # by infection; None if these blocks were not tested for it
+        for infection in (0, 1):
+            is_for_infection = model.records.panel.infection[tests] == infection
+            if not is_for_infection.any():
+                self.sheets.append(None)
+                continue
+            its_tests = tests[is_for_infection].reshape(self.n_blocks, -1)
+            its_membership = membership[is_for_infection].reshape(self.n_blocks, -1, self.n_members)
+            self.sheets.append(model.sheet(its_tests, self.put(its_membership).double(), subset.members()))
+
+        numbers_per_state = 1 if _has_fixed_tables(model) else tests.shape[1]
+        self.footprint = 8 * self.n_blocks * 2**self.n_members * numbers_per_state
 
     @classmethod
-    def take(cls, survey: BlockStructure, left: Flags) -> Taken:
-        assert survey.model.records.panel
-        limit, size = MAX_UNITS if len(survey.model.start) == 1 else MAX_UNITS_ESTIMATED, survey.n_people
-        if size[left].max() > limit or 16 * (2.0 ** size[left]).sum() > MAX_TABLE_BYTES:
+    def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
+        model = structure.model
+        assert model.records.panel
+        size = structure.n_individuals
+        max_size = MAX_MEMBERS if _has_fixed_tables(model) else MAX_MEMBERS_ESTIMATED
+        bytes_per_state = 16  # a double for each infection
+        if size[unclaimed].max() > max_size or bytes_per_state * (2.0 ** size[unclaimed]).sum() > MAX_TABLE_BYTES:
+            largest = structure.describe(int(np.argmax(size * unclaimed)))
             raise GtorchError(
-                f"A joint fit has no exact route for {survey.name(int(np.argmax(size * left)))}. It takes "
-                "nested pools of "
-                f"any size that do not dilute, and other blocks of up to {limit} people, in "
-                f"{MAX_TABLE_BYTES >> 30} GiB "
-                "of tables. Without joint=True (--joint), each infection is fitted alone."
+                f"A joint fit has no exact route for {largest}. It takes nested pools of any size that do not dilute, "
+                f"and other blocks of up to {max_size} individuals, in {MAX_TABLE_BYTES // 2**30} GiB of tables. "
+                "Without joint=True (--joint), each infection is fitted alone."
             )
-        second = np.bincount(survey.test_block, survey.model.records.panel.infection).astype(np.int64)
-        most = BATCH_NUMBERS // (8 * 2 ** size.clip(max=limit))
-        return ((cls(survey.model, part), part) for part in survey.parts(left, [size, survey.n_tests, second], most))
+        n_tests_for_b = np.bincount(structure.test_block, model.records.panel.infection).astype(np.int64)
+        max_blocks = BATCH_NUMBERS // (8 * 2 ** size.clip(max=max_size))
+        for subset in structure.batches(unclaimed, [size, structure.n_tests, n_tests_for_b], max_blocks):
+            yield cls(model, subset), subset
 
     def tables(self) -> Tensor:
-        """`(infection, block, 1 + state)`: the log of the largest likelihood, and then each over that."""
-        blank = self.model.start.new_zeros(self.n_blocks, 2**self.n_units)
-        both = torch.stack([likelihood_table(self.model, own, self.n_units) if own else blank for own in self.sheets])
-        scale = both.detach().amax(-1, keepdim=True)
-        return torch.cat([scale, (both - scale).exp()], -1)
+        """Return `(infection, block, 1 + statuses)`: the log of f's largest entry, and then f divided by that entry.
 
-    def given_states(self, chances: tuple[Tensor, ...], tables: Tensor) -> Tensor:
-        neither, first, second, both = (own.unflatten(-1, (self.n_units, -1)) for own in chances)
-        steps = torch.stack([neither, second, first, both], -1).unflatten(-1, (2, 2))
-        weights = tables[:, 1, :, 1:]
-        for step in steps.unbind(
-            1
-        ):  # each takes the lowest bit from the second's status to the first's, as the highest
-            weights = (step @ weights.unflatten(-1, (-1, 2)).mT).flatten(-2)
-        return tables[..., 0].sum(1) + log_of_small((weights * tables[:, 0, :, 1:]).sum(-1))
+        They are packed into one tensor because `TestModel.at` maps only those.
+        """
+        log_likelihood = torch.stack([self._log_likelihood(sheet) for sheet in self.sheets])
+        log_scale = log_likelihood.detach().amax(-1, keepdim=True)
+        return torch.cat([log_scale, (log_likelihood - log_scale).exp()], -1)
+
+    def _log_likelihood(self, sheet: TestTensors | None) -> Tensor:
+        if sheet is None:
+            return self.model.start.new_zeros(self.n_blocks, 2**self.n_members)
+        return likelihood_table(self.model, sheet, self.n_members)
+
+    def sum_over_states(self, probabilities: tuple[Tensor, ...], tables: Tensor) -> Tensor:
+        log_scale = tables[..., 0].sum(1)
+        likelihood_a = tables[:, 0, :, 1:]
+        likelihood_b = tables[:, 1, :, 1:]
+        neither, only_a, only_b, both = (state.unflatten(-1, (self.n_members, -1)) for state in probabilities)
+        # (lam, member, block, status for A, status for B)
+        matrices = torch.stack([neither, only_b, only_a, both], -1).unflatten(-1, (2, 2))
+
+        weights = likelihood_b
+        for matrix in matrices.unbind(1):
+            # Sum out the lowest bit, this member's status for B, and bring in its status for A as the highest bit.
+            weights = (matrix @ weights.unflatten(-1, (-1, 2)).mT).flatten(-2)
+        return log_scale + log_of_small((weights * likelihood_a).sum(-1))
+
+
+def _has_fixed_tables(model: TestModel) -> bool:
+    """Return whether the odds ratio is the only estimated parameter."""
+    return len(model.start) == 1

@@ -1,64 +1,93 @@
-"""Exact evidence for two infections in nested pools of any size, whose tests ask only whether any member has each.
+"""The exact marginal likelihood of two infections in nested pools, whose tests ask only whether any member has each.
 
-A node's four weights are kept as two independent infections, plus an **excess** on the state "both". Pooling keeps that
-form: the infections pass up the tree as they would alone, and one plus the excess multiplies. So do tests, which
-scale the excess by how much likelier they make each infection.
+A **node** is an individual or a pool. Its four states' weights, relative to that of "neither", are kept as three
+numbers. The **hazard** h of an infection is log(1 + the weight of having only that one). The **association** x makes
+the four weights sum to exp(h_A + h_B + x), and is 0 under independence. A pool's three numbers are the sums of its
+children's. Its tests, with the likelihoods a and b for each infection if it is absent and if present, then give
+
+    t = a e⁻ʰ + b (1 − e⁻ʰ),    h′ = log[1 + (b / a)(eʰ − 1)]      for each infection, just as if it were alone,
+    x′ = log[1 + (eˣ − 1)(b_A / t_A)(b_B / t_B)].
+
+The pool hands h′ and x′ to its parent, and adds log t_A + log t_B + x′ − x to log L_b. The cost is O(nodes).
 """
 
 import torch
 from torch import Tensor
 
-from gtorch.likelihood.blocks.algorithm import Local
-from gtorch.likelihood.blocks.bivariate.nested_derivatives import HIGHEST, LOWEST, PairedPass
+from gtorch.likelihood.blocks.algorithm import ClosedFormDerivatives
+from gtorch.likelihood.blocks.bivariate.nested_derivatives import MAX_EXPONENT, MIN_ASSOCIATION, BivariateDerivatives
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm
 from gtorch.likelihood.blocks.nested import Nested
 from gtorch.likelihood.blocks.pools import Nesting
 from gtorch.likelihood.blocks.structure import BlockSubset
 from gtorch.likelihood.test_model import TestModel
 
-LEAST_LIKELIHOOD = -100.0  # of a result beside the other's, in logs
+# A floor for log(a / b) and log(b / a), so that a perfect test's likelihoods can be divided by.
+MIN_LOG_LIKELIHOOD_RATIO = -100.0
 
 
-class PairedNested(BivariateAlgorithm, Nested):
+class BivariateNestedPools(BivariateAlgorithm, Nested):
+    """The pass up the tree. The tree, and the choice of blocks, are those for one infection."""
+
     name = "nested pairs"
-    needs_trial = False
+    needs_trial_run = False
     n_covered = 1  # the log odds ratio
 
-    def __init__(self, model: TestModel, part: BlockSubset, nesting: Nesting) -> None:
-        super().__init__(model, part, nesting)
-        self.footprint = 8 * self.sizes[0]
+    def __init__(self, model: TestModel, subset: BlockSubset, nesting: Nesting) -> None:
+        super().__init__(model, subset, nesting)
+        self.footprint = 8 * self.n_cells
 
     def tables(self) -> Tensor:  # type: ignore[override]
-        """`(3, infection, node)`: each node's likelihood if negative and if positive, over the larger; and its log."""
-        factors = self.factors.values().unflatten(-1, (2, -1))
-        scale = factors.detach().amax(0, keepdim=True)
-        return torch.cat([(factors - scale).clamp(min=LEAST_LIKELIHOOD).exp(), scale])
+        """Return `(3, infection, node)`: a and b, each divided by the larger of the two, and the log of that."""
+        log_factors = self.factors.values().unflatten(-1, (2, -1))
+        log_scale = log_factors.detach().amax(0, keepdim=True)
+        return torch.cat([(log_factors - log_scale).clamp(min=MIN_LOG_LIKELIHOOD_RATIO).exp(), log_scale])
 
     def closed_form(
         self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
-    ) -> Local:
-        return PairedPass(self, log_negative, parameters, weight, self.fixed_tables())
+    ) -> ClosedFormDerivatives:
+        return BivariateDerivatives(self, log_negative, parameters, weight, self.fixed_tables())
 
-    def given_states(self, chances: tuple[Tensor, ...], tables: Tensor) -> Tensor:
-        (neither, first, second, both), nodes = chances, tables.split(self.sizes, -1)
-        if_none, if_any, scale = nodes[0].unbind(1)
-        # A person's tests weigh their four states directly.
-        (none_a, none_b), (any_a, any_b) = if_none.unbind(1), if_any.unbind(1)
-        neither, first, second = neither * (none_a * none_b), first * (any_a * none_b), second * (none_a * any_b)
-        both, odds_a, odds_b = both * (any_a * any_b), first / neither, second / neither
-        total = (neither + first + second + both).log() + scale.sum(1)
-        excess = (both / neither - odds_a * odds_b) / ((1 + odds_a) * (1 + odds_b))
-        units = below = torch.stack([odds_a, odds_b, excess], 1).log1p()
-        total = total.unflatten(-1, (-1, self.n_blocks)).sum(1)
-        for level, table in zip(self.levels, nodes[1:], strict=True):
-            (hazard, before), (if_none, if_any, scale) = level.gathered(units, below).split(2, 1), table.unbind(1)
-            clear = -hazard.clamp(max=HIGHEST)
-            negative, positive = if_none * clear.exp(), if_any * -clear.expm1()
-            own = negative + positive
-            first, second = (if_any / own).unbind(1)
-            after = (before[:, 0].clamp(LOWEST, HIGHEST).expm1() * first * second).log1p()
-            gain = (own.log() + scale).sum(1) + after - before[:, 0].clamp(LOWEST, HIGHEST)
-            total = total.index_add(-1, level.block, gain)
-            if level is not self.levels[-1]:  # `negative` can be too small to divide by in a second derivative
-                below = torch.cat([(if_any / if_none * (-clear).expm1()).log1p(), after[:, None]], 1)
-        return total
+    def sum_over_states(self, probabilities: tuple[Tensor, ...], tables: Tensor) -> Tensor:
+        individual_table, *pool_tables = tables.split(self.node_counts, -1)
+        terms, individual_messages = _test_individuals(probabilities, individual_table)
+        log_marginal = terms.unflatten(-1, (-1, self.n_blocks)).sum(1)
+
+        messages = individual_messages
+        for level, table in zip(self.levels, pool_tables, strict=True):
+            if_negative, if_positive, log_scale = table.unbind(1)
+            hazard, association = level.sum_children(individual_messages, messages).split(2, 1)
+            log_negative = -hazard.clamp(max=MAX_EXPONENT)
+            association = association[:, 0].clamp(MIN_ASSOCIATION, MAX_EXPONENT)
+
+            likelihood = if_negative * log_negative.exp() + if_positive * -log_negative.expm1()
+            ratio_a, ratio_b = (if_positive / likelihood).unbind(1)
+            new_association = (association.expm1() * ratio_a * ratio_b).log1p()
+            terms = (likelihood.log() + log_scale).sum(1) + new_association - association
+            log_marginal = log_marginal.index_add(-1, level.block, terms)
+            if level is not self.levels[-1]:
+                # This form does not divide by a e⁻ʰ, which can be too small for a second derivative.
+                new_hazard = (if_positive / if_negative * (-log_negative).expm1()).log1p()
+                messages = torch.cat([new_hazard, new_association[:, None]], 1)
+        return log_marginal
+
+
+def _test_individuals(probabilities: tuple[Tensor, ...], table: Tensor) -> tuple[Tensor, Tensor]:
+    """Weigh each individual's four states by its individual tests.
+
+    Returns the log-probability of those tests `(lam, individual)`, and h_A, h_B and x as `(lam, 3, individual)`.
+    """
+    if_negative, if_positive, log_scale = table.unbind(1)
+    without_a, without_b = if_negative.unbind(1)
+    with_a, with_b = if_positive.unbind(1)
+    neither, only_a, only_b, both = probabilities
+    neither = neither * (without_a * without_b)
+    only_a = only_a * (with_a * without_b)
+    only_b = only_b * (without_a * with_b)
+    both = both * (with_a * with_b)
+    terms = (neither + only_a + only_b + both).log() + log_scale.sum(1)
+
+    odds_a = only_a / neither
+    odds_b = only_b / neither
+    excess = (both / neither - odds_a * odds_b) / ((1 + odds_a) * (1 + odds_b))  # eˣ − 1
+    return terms, torch.stack([odds_a, odds_b, excess], 1).log1p()

@@ -1,8 +1,16 @@
-"""Evidence by sampling, for blocks that no exact route covers.
+"""A Monte Carlo marginal likelihood, for blocks that no exact algorithm covers.
 
-Statuses are drawn from their posterior at a few reference values of θ, and then kept. Reweighting that one
-sample gives a smooth likelihood (Geyer and Thompson's Monte Carlo likelihood), which autograd and the
-solvers treat like any other. It is the true one only up to a constant for each block.
+Vectors of statuses y₁, ..., y_D are drawn from their posterior at a few **reference** values of θ, and then kept. With
+q the density of that mixture of posteriors, importance sampling gives
+
+    L_b(θ) ∝ Σ_d P(results | y_d) P_θ(y_d) / q(y_d),
+
+which is Geyer and Thompson's Monte Carlo likelihood. It is smooth in θ, so autograd and the solvers treat it like any
+other. It estimates the true one only up to a constant for each block. An evaluation costs O(positives in the distinct
+draws).
+
+The statuses are those of **units**: individuals, merged where they were in the same tests and those ask only whether
+any member is positive. A unit's **slot** is its position in its block.
 """
 
 import copy
@@ -12,170 +20,226 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gtorch.arraytypes import Flags, Integers
+from gtorch.arraytypes import Flags
 from gtorch.data.records import rank_within
 from gtorch.errors import GtorchError
-from gtorch.likelihood.blocks import elimination as patterns
-from gtorch.likelihood.blocks import enumeration
-from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Taken
-from gtorch.likelihood.blocks.gibbs.jumps import Board, jump
-from gtorch.likelihood.blocks.gibbs.sparse import Indicators
-from gtorch.likelihood.blocks.gibbs.sweeps import sweep
-from gtorch.likelihood.blocks.structure import BATCH_PEOPLE, BlockStructure, BlockSubset
+from gtorch.likelihood.blocks import elimination, enumeration
+from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims
+from gtorch.likelihood.blocks.gibbs.jumps import CountLikelihood, sample_by_jumps
+from gtorch.likelihood.blocks.gibbs.sparse import SparseIndicators
+from gtorch.likelihood.blocks.gibbs.sweeps import sample_by_sweeps
+from gtorch.likelihood.blocks.structure import BATCH_INDIVIDUALS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LOG_ZERO, log_complement
 from gtorch.likelihood.test_model import CountTable, TestModel
 
+# The most units in one block, and in all sampled blocks together. They bound the time and the memory.
 MAX_UNITS = 500
 MAX_TOTAL_UNITS = 50_000
+# Reference values of θ: more cover a path better, and cost more draws.
 REFERENCES = 4
-GROUPS = 8  # independent sets of chains, whose spread gives the Monte Carlo error
-DRAWS = 128  # for each reference in each group
+# Independent groups of chains. The standard deviation between them gives the Monte Carlo error.
+GROUPS = 8
+# Draws for each reference in each group: Monte Carlo error against time.
+DRAWS = 128
 # Stands for log 0 while a chain moves. LOG_ZERO would swallow every other term of a sum.
 IMPOSSIBLE = -1e6
+# How many draws a protocol's `log_likelihood` is given at once: fewer calls against more memory.
+DRAWS_PER_CALL = 256
+# When the search for the references' normalising constants stops: its accuracy, in logs, against time.
+MIXTURE_TOLERANCE = 1e-4
+MAX_MIXTURE_ITERATIONS = 100
 
 
 class GibbsSampling(BlockAlgorithm):
-    name = "sampling"
-    needs_trial = False
+    """The Monte Carlo likelihood of a batch of blocks. It can be evaluated once `sample` has been called.
 
-    def __init__(self, model: TestModel, part: BlockSubset, by_counts: bool) -> None:
+    If tests depend only on their numbers of positives (`by_counts`), their likelihoods come from `table`. Otherwise the
+    protocol is asked for whole blocks, with `sheet`.
+    """
+
+    name = "sampling"
+    needs_trial_run = False
+
+    # Set by `sample`. Each block's draws are distinct, and are padded with draws that have a count of 0.
+    draws: Tensor  # (block, draw, unit)
+    sparse_draws: SparseIndicators  # the same
+    counts: Tensor  # (block, group, draw): how often each was drawn
+    table_entries: Tensor  # (block, draw, test)
+    log_density: Tensor  # log q (block, draw), without P(results | y) where that does not depend on θ and so cancels
+
+    def __init__(self, model: TestModel, subset: BlockSubset, by_counts: bool) -> None:
         super().__init__(model)
-        tests, membership = part.layout()
-        self.part, self.membership = part, self.put(membership).double()
-        self.table = CountTable(model, part.tests) if by_counts else None
-        self.sheet = None if by_counts else model.sheet(tests, self.membership, part.members())
-        if self.table:
-            start = np.full(tests.shape, len(self.table.count))  # a block with fewer tests reads a zero past the table
-            start[part.test_places()] = self.table.start
-            self.start = self.put(start)
-        self.draws: Tensor  # (block, draw, unit), each distinct
-        self.positives: Indicators  # the same
-        self.entries: Tensor  # (block, draw, test), into the table
-        self.counts: Tensor  # (block, group, draw)
-        self.log_density: Tensor  # (block, draw), up to a constant for each block
+        tests, membership = subset.layout()
+        self.first_test = tests[:, 0]  # by block, to name it in an error
+        self.membership = self.put(membership).double()
+        self.table = CountTable(model, subset.tests) if by_counts else None
+        self.sheet = None if by_counts else model.sheet(tests, self.membership, subset.members())
+        if self.table is not None:
+            table_start = np.full(tests.shape, len(self.table.count))  # padding tests read a zero past the table's end
+            table_start[subset.test_positions()] = self.table.start
+            self.table_start = self.put(table_start)
 
     @classmethod
-    def take(cls, survey: BlockStructure, left: Flags) -> Taken:
-        n_units = survey.structure.n_units
-        _refuse_unsampleable(survey, left, n_units)
-        keys = [np.ceil(np.log2(n_units)).astype(np.int64)] if survey.by_counts else [n_units, survey.n_tests]
-        parts = survey.parts(left, keys, BATCH_PEOPLE // survey.n_people // 8)
-        return ((cls(survey.model, part, survey.by_counts), part) for part in parts)
+    def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
+        _refuse_unsampleable(structure, unclaimed)
+        n_units = structure.pools.n_units
+        size_class = np.ceil(np.log2(n_units)).astype(np.int64)
+        # Only blocks whose likelihoods come from a table can be padded.
+        keys = [size_class] if structure.by_counts else [n_units, structure.n_tests]
+        for subset in structure.batches(unclaimed, keys, BATCH_INDIVIDUALS // structure.n_individuals // 8):
+            yield cls(structure.model, subset, structure.by_counts), subset
 
-    def _values(self) -> Tensor:
-        assert self.table
-        return torch.nn.functional.pad(self.table.values().clamp(min=IMPOSSIBLE), (0, 1))
+    def tables(self) -> None:
+        return None
 
-    def _whole(self, statuses: Tensor) -> Tensor:
-        assert self.sheet
-        return self.model.log_likelihood(statuses, self.sheet).clamp(min=IMPOSSIBLE)
+    def __call__(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
+        if parameters.shape[-1] == 0:
+            return self.log_marginal(log_negative, None)
+        return self.log_marginal(log_negative, self.model.at(parameters, self._draw_log_likelihoods).transpose(0, 1))
 
-    def _log_likelihoods(self) -> Tensor:
-        """`(block, draw)`."""
-        if self.table:
-            return self._values()[self.entries].sum(-1)
-        return torch.cat([self._whole(own.double()) for own in self.draws.transpose(0, 1).split(256)]).T
+    def log_marginal(self, log_negative: Tensor, tables: Tensor | None) -> Tensor:
+        """Return log L_b. `tables` is the draws' log P(results | y), `(block, lam, draw)`, if that depends on θ."""
+        log_weights = self._log_counts() - self.log_density[:, None]
+        if tables is not None:
+            log_weights = log_weights + tables
+        log_terms = self._draw_log_priors(log_negative) + log_weights
+        # Written out, because the derivatives of torch's logsumexp take the exponential again and again.
+        largest = log_terms.detach().amax(-1, keepdim=True)
+        return ((log_terms - largest).exp().sum(-1).log() + largest[..., 0]).T
+
+    def group(self, index: int) -> "GibbsSampling":
+        """Return the same likelihood from one group's draws alone."""
+        alone = copy.copy(self)
+        alone.counts = self.counts[:, index : index + 1]
+        return alone
 
     @torch.no_grad()
     def sample(self, references: Tensor, parameters: Tensor, generator: torch.Generator, draws: int) -> None:
-        """Draw at `references`, the units' log(1 − risk) `(reference, slot, block)`, and one set of `parameters`."""
+        """Replace the sample by so many `draws` for each reference in each group.
+
+        `references` is the units' log P(negative) `(reference, slot, block)`. All share one vector of `parameters`.
+        """
         log_odds = (log_complement(references) - references).mT.repeat(GROUPS, 1, 1)
 
         def uniform(*shape: int) -> Tensor:
             return torch.rand(shape, generator=generator, dtype=torch.float64, device=self.model.device)
 
-        def there(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-            own = partial(function, *arguments)
-            return self.model.at(parameters[None], own)[0] if len(parameters) else own()
+        def at_parameters(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+            if len(parameters) == 0:
+                return function(*arguments)
+            return self.model.at(parameters[None], partial(function, *arguments))[0]
 
-        if self.table:
-            board = Board(self.membership, self.start, there(self._values))
-            self._keep(jump(board, log_odds, uniform, draws))
-            self.entries = board.entries(self.draws.double())
+        if self.table is not None:
+            likelihood = CountLikelihood(self.membership, self.table_start, at_parameters(self._table_values))
+            self._keep_distinct(sample_by_jumps(likelihood, log_odds, uniform, draws))
+            self.table_entries = likelihood.entries(self.draws.double())
         else:
-            self._keep(sweep(partial(there, self._whole), log_odds, uniform, draws))
-        likelihoods = there(self._log_likelihoods)
-        self._require_possible(likelihoods)
-        self.log_density = self._mixture(references) + (likelihoods if len(parameters) else 0)
+            block_log_likelihood = partial(at_parameters, self._block_log_likelihood)
+            self._keep_distinct(sample_by_sweeps(block_log_likelihood, log_odds, uniform, draws))
 
-    def _keep(self, statuses: Tensor) -> None:
-        """From `(group × reference, draw, block, unit)` to each block's distinct draws, and their counts by group."""
-        flat = statuses.permute(2, 0, 1, 3).flatten(0, 2)
-        n_blocks, packed = statuses.shape[2], np.packbits(flat.cpu().numpy(), axis=1)
-        block = np.arange(len(flat)) // (len(flat) // n_blocks)
-        rows = np.ascontiguousarray(np.c_[block.astype(">u4")[:, None].view(np.uint8), packed])
-        _, first, kind = np.unique(rows.view(f"V{rows.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-        place = rank_within(block[first])
-        source = np.repeat(first[place == 0][:, None], place.max() + 1, 1)
-        source[block[first], place] = first
-        cell = np.arange(len(flat)) // (len(flat) // n_blocks // GROUPS) * source.shape[1] + place[kind]
-        self.counts = self.put(np.bincount(cell, minlength=GROUPS * source.size)).double().view(n_blocks, GROUPS, -1)
-        self.draws, self.footprint = flat[self.put(source)], 4 * source.size
-        self.positives = Indicators(self.draws)
+        log_likelihoods = at_parameters(self._draw_log_likelihoods)
+        self._require_possible(log_likelihoods)
+        self.log_density = self._log_mixture(references)
+        if len(parameters):
+            self.log_density = self.log_density + log_likelihoods
 
-    def _require_possible(self, likelihoods: Tensor) -> None:
-        stuck = ~(likelihoods > IMPOSSIBLE / 2).all(-1)
-        if stuck.any():
-            test = self.part.tests[np.argmax(self.part.test_places()[0] == int(stuck.long().argmax()))]
+    def _keep_distinct(self, statuses: Tensor) -> None:
+        """Keep each block's distinct draws among `(group × reference, draw, block, unit)`, and count them by group."""
+        n_blocks = statuses.shape[2]
+        rows = statuses.permute(2, 0, 1, 3).flatten(0, 2)  # by block, then by group
+        rows_per_block = len(rows) // n_blocks
+        block = np.arange(len(rows)) // rows_per_block
+        block_and_group = np.arange(len(rows)) // (rows_per_block // GROUPS)
+
+        # Compare the rows as strings of bytes. A big-endian block number in front sorts them by block.
+        block_bytes = block.astype(">u4")[:, None].view(np.uint8)
+        row_bytes = np.ascontiguousarray(np.hstack([block_bytes, np.packbits(rows.cpu().numpy(), axis=1)]))
+        strings = row_bytes.view(f"V{row_bytes.shape[1]}")[:, 0]
+        _, distinct_rows, distinct_of_row = np.unique(strings, return_index=True, return_inverse=True)
+
+        # A block with fewer distinct draws is padded with copies of its first.
+        position = rank_within(block[distinct_rows])
+        n_draws = position.max() + 1
+        kept_rows = np.repeat(distinct_rows[position == 0][:, None], n_draws, 1)
+        kept_rows[block[distinct_rows], position] = distinct_rows
+        counts = np.bincount(block_and_group * n_draws + position[distinct_of_row], minlength=GROUPS * kept_rows.size)
+
+        self.counts = self.put(counts).double().view(n_blocks, GROUPS, -1)
+        self.draws = rows[self.put(kept_rows)]
+        self.sparse_draws = SparseIndicators(self.draws)
+        self.footprint = 4 * kept_rows.size
+
+    def _require_possible(self, log_likelihoods: Tensor) -> None:
+        """Raise if some block's draws `(block, draw)` include statuses that its results rule out."""
+        is_stuck = ~(log_likelihoods > IMPOSSIBLE / 2).all(-1)
+        if is_stuck.any():
+            test = self.first_test[int(is_stuck.long().argmax())]
             raise GtorchError(
                 f"The sampler found no statuses that explain the block with {self.model.records.describe(test)}. "
                 "Its results may be impossible under this protocol, as with an Se or Sp of 1."
             )
 
-    def _log_priors(self, log_negative: Tensor) -> Tensor:
-        """`(lam, slot, block)` to `(block, lam, draw)`."""
-        negative = log_negative.permute(2, 1, 0)
-        return (self.positives.times(log_complement(negative) - negative) + negative.sum(1, keepdim=True)).mT
+    def _log_mixture(self, references: Tensor) -> Tensor:
+        """Return log Σ_r P_r(y) / L_r over the references r, for each draw y: `(block, draw)`.
+
+        The references' marginal likelihoods L_r are unknown. Reverse logistic regression estimates their ratios, as the
+        fixed point of the Monte Carlo likelihood itself.
+        """
+        log_priors = self._draw_log_priors(references).contiguous()
+        log_counts = self._log_counts()
+        log_marginals = torch.zeros_like(log_priors[..., :1])
+        for _ in range(MAX_MIXTURE_ITERATIONS):
+            log_mixture = (log_priors - log_marginals).logsumexp(1, keepdim=True)
+            previous = log_marginals
+            log_marginals = (log_priors + log_counts - log_mixture).logsumexp(-1, keepdim=True)
+            log_marginals = log_marginals - log_marginals[:, :1]
+            if (log_marginals - previous).abs().max() < MIXTURE_TOLERANCE:
+                break
+        return log_mixture[:, 0]
 
     def _log_counts(self) -> Tensor:
+        """Return the log of how often each draw was drawn, `(block, 1, draw)`."""
         return self.counts.sum(1, keepdim=True).log().clamp(min=LOG_ZERO)
 
-    def _mixture(self, references: Tensor) -> Tensor:
-        """Each draw's log prior under the references' mixture, by reverse logistic regression."""
-        priors, counts = self._log_priors(references).contiguous(), self._log_counts()
-        evidence = torch.zeros_like(priors[..., :1])
-        for _ in range(100):
-            mixture = (priors - evidence).logsumexp(1, keepdim=True)
-            previous, evidence = evidence, (priors + counts - mixture).logsumexp(-1, keepdim=True)
-            evidence = evidence - evidence[:, :1]
-            if (evidence - previous).abs().max() < 1e-4:
-                break
-        return mixture[:, 0]
+    def _draw_log_priors(self, log_negative: Tensor) -> Tensor:
+        """Return log P_θ(y) `(block, lam, draw)`, from `(lam, slot, block)`."""
+        by_block = log_negative.permute(2, 1, 0)
+        log_odds = log_complement(by_block) - by_block
+        return (self.sparse_draws.times(log_odds) + by_block.sum(1, keepdim=True)).mT
 
-    def group(self, index: int) -> "GibbsSampling":
-        """The same route on one group's draws alone."""
-        alone = copy.copy(self)
-        alone.counts = self.counts[:, index : index + 1]
-        return alone
+    def _draw_log_likelihoods(self) -> Tensor:
+        """Return log P(results | y), `(block, draw)`."""
+        if self.table is not None:
+            return self._table_values()[self.table_entries].sum(-1)
+        chunks = self.draws.transpose(0, 1).split(DRAWS_PER_CALL)
+        return torch.cat([self._block_log_likelihood(chunk.double()) for chunk in chunks]).T
 
-    def tables(self) -> None:
-        return None
+    def _table_values(self) -> Tensor:
+        assert self.table is not None
+        return pad(self.table.values().clamp(min=IMPOSSIBLE), (0, 1))
 
-    def evidence(self, log_negative: Tensor, tables: Tensor | None) -> Tensor:
-        """`tables` are the draws' log-likelihoods `(block, lam, draw)`, where those are not constant."""
-        weights = self._log_counts() - self.log_density[:, None]
-        terms = self._log_priors(log_negative) + (weights if tables is None else weights + tables)
-        top = terms.detach().amax(-1, keepdim=True)  # logsumexp's own derivatives take the exponential again and again
-        return ((terms - top).exp().sum(-1).log() + top[..., 0]).T
-
-    def __call__(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
-        tables = self.model.at(parameters, self._log_likelihoods).transpose(0, 1) if parameters.shape[-1] else None
-        return self.evidence(log_negative, tables)
+    def _block_log_likelihood(self, statuses: Tensor) -> Tensor:
+        assert self.sheet is not None
+        return self.model.log_likelihood(statuses, self.sheet).clamp(min=IMPOSSIBLE)
 
 
-def _refuse_unsampleable(survey: BlockStructure, sampled: Flags, n_units: Integers) -> None:
+def _refuse_unsampleable(structure: BlockStructure, sampled: Flags) -> None:
+    """Raise if sampling is forbidden, or if the blocks that need it are too large."""
+    n_units = structure.pools.n_units
     largest = int(np.argmax(n_units * sampled))
-    reasons = {
-        f"{survey.exact} forbids sampling": survey.exact,
-        f"the sampler's limit is {MAX_UNITS:,} people a block": n_units[largest] > MAX_UNITS,
-        f"the sampler's limit is {MAX_TOTAL_UNITS:,} people in all": n_units[sampled].sum() > MAX_TOTAL_UNITS,
-    }
-    for reason, applies in reasons.items():
-        if applies:
-            raise GtorchError(
-                f"No exact route covers {survey.name(largest)}: it is too large to enumerate (the limits are "
-                f"{enumeration.MAX_UNITS} people, or {enumeration.MAX_UNITS_ESTIMATED} with estimated parameters, "
-                f"and {enumeration.MAX_TABLE_BYTES // 2**30} GiB of tables; or {patterns.MAX_POOLS} pools that do not "
-                f"dilute), and {reason}. If blocks should be smaller, check that test ids are not reused."
-            )
+    if structure.exact_required_by:
+        reason = f"{structure.exact_required_by} forbids sampling"
+    elif n_units[largest] > MAX_UNITS:
+        reason = f"the sampler's limit is {MAX_UNITS:,} individuals a block"
+    elif n_units[sampled].sum() > MAX_TOTAL_UNITS:
+        reason = f"the sampler's limit is {MAX_TOTAL_UNITS:,} individuals in all"
+    else:
+        return
+    raise GtorchError(
+        f"No exact algorithm covers {structure.describe(largest)}: it is too large to enumerate (the limits are "
+        f"{enumeration.MAX_UNITS} individuals, or {enumeration.MAX_UNITS_ESTIMATED} with estimated parameters, "
+        f"and {enumeration.MAX_TABLE_BYTES // 2**30} GiB of tables; or {elimination.MAX_POOLS} pools that do not "
+        f"dilute), and {reason}. If blocks should be smaller, check that test ids are not reused."
+    )

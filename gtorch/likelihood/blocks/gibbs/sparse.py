@@ -1,4 +1,4 @@
-"""A fixed 0/1 matrix with few ones, as a product that autograd can differentiate to any order."""
+"""Products with a fixed, sparse 0/1 matrix, which autograd can differentiate to any order."""
 
 import warnings
 from typing import Any
@@ -7,29 +7,41 @@ import torch
 from torch import Tensor
 
 
-class _Product(torch.autograd.Function):
+class _SparseProduct(torch.autograd.Function):
+    """`matrix @ values`. Its backward pass is the same function with the transpose, so it can be differentiated too."""
+
     @staticmethod
-    def forward(context: Any, values: Tensor, matrix: Tensor, transposed: Tensor) -> Tensor:
-        context.others = (transposed, matrix)
+    def forward(context: Any, values: Tensor, matrix: Tensor, transpose: Tensor) -> Tensor:
+        context.matrix = matrix
+        context.transpose = transpose
         return matrix @ values.contiguous()
 
     @staticmethod
-    def backward(context: Any, slope: Tensor) -> Any:
-        return _Product.apply(slope, *context.others), None, None
+    def backward(context: Any, gradient: Tensor) -> Any:
+        return _SparseProduct.apply(gradient, context.transpose, context.matrix), None, None
 
 
-class Indicators:
-    """A matrix for each block, from `(block, row, column)`."""
+class SparseIndicators:
+    """A 0/1 matrix for each block, from the booleans `(block, row, column)`, kept as one block-diagonal matrix."""
 
-    def __init__(self, ones: Tensor) -> None:
-        (n_blocks, n_rows, n_columns), (block, row, column) = ones.shape, ones.nonzero().T
-        places = torch.stack([block * n_rows + row, block * n_columns + column])
+    def __init__(self, indicators: Tensor) -> None:
+        self.indicators = indicators
+        n_blocks, n_rows, n_columns = indicators.shape
+        block, row, column = indicators.nonzero().T
+        coordinates = torch.stack([block * n_rows + row, block * n_columns + column])
+        ones = torch.ones_like(row, dtype=torch.float64)
+        shape = (n_blocks * n_rows, n_blocks * n_columns)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse")  # torch calls its sparse layouts a beta
-            shape, values = (n_blocks * n_rows, n_blocks * n_columns), torch.ones_like(row, dtype=torch.float64)
-            matrix = torch.sparse_coo_tensor(places, values, shape, device=ones.device, check_invariants=False)
-            self.matrices = (matrix.to_sparse_csr(), matrix.t().to_sparse_csr())
+            warnings.filterwarnings("ignore", "Sparse")  # torch warns that its sparse layouts are in beta
+            matrix = torch.sparse_coo_tensor(coordinates, ones, shape, device=ones.device, check_invariants=False)
+            self.matrix = matrix.to_sparse_csr()
+            self.transpose = matrix.t().to_sparse_csr()
+
+    def __reduce__(self) -> tuple[type, tuple[Tensor]]:
+        """Rebuild from the booleans when pickled or copied, since torch cannot deep-copy a CSR tensor."""
+        return SparseIndicators, (self.indicators,)
 
     def times(self, values: Tensor) -> Tensor:
-        """`(block, column, any)` to `(block, row, any)`."""
-        return _Product.apply(values.flatten(0, 1), *self.matrices).view(len(values), -1, values.shape[-1])
+        """Multiply block by block: `(block, column, k)` to `(block, row, k)`."""
+        product = _SparseProduct.apply(values.flatten(0, 1), self.matrix, self.transpose)
+        return product.view(len(values), -1, values.shape[-1])

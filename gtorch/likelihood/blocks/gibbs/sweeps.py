@@ -1,45 +1,85 @@
-"""Gibbs sampling for any protocol: every move asks it for the whole block's likelihood."""
+"""Gibbs sampling for any protocol, which is asked for the whole block's likelihood at every move.
+
+A move from the statuses y to y′ is accepted with the probability
+
+    expit(log P(y′ | results) − log P(y | results)).
+
+A sweep proposes to flip each unit, in a random order, and then to exchange a few positive units with negative ones. It
+costs O(units) evaluations of the likelihood.
+"""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-BURN_IN = 20
-REPEATS = 4  # chains behind each set of draws
+# Sweeps that are discarded: less dependence on the start against more work.
+BURN_IN_SWEEPS = 20
+# Chains that share the draws of one set. They run side by side, so more of them take fewer sweeps, but more burn-in.
+CHAINS_PER_SET = 4
+# A sweep proposes one exchange for so many units, and no fewer than the minimum: better mixing against more work.
+UNITS_PER_EXCHANGE = 8
+MIN_EXCHANGES = 4
 
 
-def sweep(
-    log_likelihood: Callable[[Tensor], Tensor], log_odds: Tensor, uniform: Callable[..., Tensor], draws: int
+class SweepChains:
+    """Chains that move together, from the prior `log_odds` `(chain, block, unit)`."""
+
+    def __init__(
+        self, log_likelihood: Callable[[Tensor], Tensor], log_odds: Tensor, uniform: Callable[..., Tensor]
+    ) -> None:
+        self.log_likelihood = log_likelihood
+        self.log_odds = log_odds
+        self.uniform = uniform
+        self.n_chains, self.n_blocks, self.n_units = log_odds.shape
+        self.units = torch.arange(self.n_units, device=log_odds.device)
+        # Half of the chains start with every unit positive, so that a failure to mix shows as Monte Carlo error.
+        self.statuses = (uniform(*log_odds.shape) < log_odds.sigmoid()).double()
+        self.statuses[: self.n_chains // 2] = 1.0
+        self.current = log_likelihood(self.statuses)
+
+    def sweep(self) -> None:
+        """Propose every flip, and then some exchanges."""
+        random_order = self.uniform(*self.log_odds.shape).argsort(-1)
+        for unit in random_order.split(1, -1):
+            self._propose(unit, allowed=True)
+        # Accurate tests pin down the number of positives, so that single flips stall. An exchange keeps that number.
+        for _ in range(max(MIN_EXCHANGES, self.n_units // UNITS_PER_EXCHANGE)):
+            self._propose_exchange()
+
+    def _propose_exchange(self) -> None:
+        positives_so_far = self.statuses.cumsum(-1)
+        negatives_so_far = self.units + 1 - positives_so_far
+        pair = torch.cat([self._pick(positives_so_far), self._pick(negatives_so_far)], -1)
+        n_positive = positives_so_far[..., -1]
+        has_both = (n_positive > 0) & (n_positive < self.n_units)
+        # A chain with nothing to exchange is given any two units, and then refused.
+        self._propose(torch.where(has_both[..., None], pair, self.units[:2]), allowed=has_both)
+
+    def _pick(self, running_count: Tensor) -> Tensor:
+        """Pick at random one of the units at which `running_count` rises, as `(chain, block, 1)`."""
+        threshold = self.uniform(self.n_chains, self.n_blocks, 1) * running_count[..., -1:]
+        return torch.searchsorted(running_count, threshold, right=True)
+
+    def _propose(self, units: Tensor, allowed: Tensor | bool) -> None:
+        """Propose to flip all of `units` `(chain, block, flipped unit)` together."""
+        changes = 1 - 2 * self.statuses.gather(-1, units)
+        proposed = self.log_likelihood(self.statuses.scatter_add(-1, units, changes))
+        log_ratio = proposed - self.current + (changes * self.log_odds.gather(-1, units)).sum(-1)
+        accepted = (log_ratio > self.uniform(self.n_chains, self.n_blocks).logit()) & allowed
+        self.current = torch.where(accepted, proposed, self.current)
+        self.statuses.scatter_add_(-1, units, changes * accepted[..., None])
+
+
+def sample_by_sweeps(
+    log_likelihood: Callable[[Tensor], Tensor], log_odds: Tensor, uniform: Callable[..., Tensor], n_draws: int
 ) -> Tensor:
-    """From the prior `(set, block, unit)` to statuses `(set, draw, block, unit)`."""
-    log_odds = log_odds.repeat_interleave(REPEATS, 0)
-    n_chains, n_blocks, n_units = log_odds.shape
-    # Half of the sets start with everyone positive, so that a failure to mix shows as error.
-    statuses = (uniform(*log_odds.shape) < log_odds.sigmoid()).double()
-    statuses[: n_chains // 2] = 1.0
-    current, kept, places = log_likelihood(statuses), [], torch.arange(n_units, device=statuses.device)
-
-    def attempt(sites: Tensor, allowed: Tensor | bool) -> None:
-        """Flip the statuses at `sites` with Gibbs' probability."""
-        steps = 1 - 2 * statuses.gather(-1, sites)
-        proposed = log_likelihood(statuses.scatter_add(-1, sites, steps))
-        gain = proposed - current + (steps * log_odds.gather(-1, sites)).sum(-1)
-        accepted = (gain > uniform(n_chains, n_blocks).logit()) & allowed
-        current.copy_(torch.where(accepted, proposed, current))
-        statuses.scatter_add_(-1, sites, steps * accepted[..., None])
-
-    for _ in range(BURN_IN + draws // REPEATS):
-        for site in uniform(n_chains, n_blocks, n_units).argsort(-1).split(1, -1):
-            attempt(site, True)
-        # Accurate tests pin the number of positives, so single flips stall; exchanges keep it.
-        for _ in range(max(4, n_units // 8)):
-            ranks = statuses.cumsum(-1)
-            picks = [
-                torch.searchsorted(side, uniform(n_chains, n_blocks, 1) * side[..., -1:], right=True)
-                for side in (ranks, places + 1 - ranks)
-            ]
-            mixed = (ranks[..., -1] > 0) & (ranks[..., -1] < n_units)
-            attempt(torch.where(mixed[..., None], torch.cat(picks, -1), places[:2]), mixed)
-        kept.append(statuses.bool())
-    return torch.stack(kept[BURN_IN:], 1).unflatten(0, (-1, REPEATS)).flatten(1, 2)
+    """Return posterior statuses `(set, draw, block, unit)`, for each set of prior `log_odds` `(set, block, unit)`."""
+    chains = SweepChains(log_likelihood, log_odds.repeat_interleave(CHAINS_PER_SET, 0), uniform)
+    for _ in range(BURN_IN_SWEEPS):
+        chains.sweep()
+    draws = []
+    for _ in range(n_draws // CHAINS_PER_SET):
+        chains.sweep()
+        draws.append(chains.statuses.bool())
+    return torch.stack(draws, 1).unflatten(0, (-1, CHAINS_PER_SET)).flatten(1, 2)
