@@ -7,7 +7,8 @@ W₀(∅) = 1, and
     W_c(S) = Σ over S′ ∪ T = S of  W_{c−1}(S′) · q_c(T) · g_c(T ≠ ∅),        L_b = Σ_S W_C(S) · h(S).
 
 Here q_c(T) is the probability that the positive wells of column c are those in the rows T, times the likelihood of
-those wells' individual tests. g_c is the likelihood of the column's tests, and h that of the rows' and the master pool's.
+those wells' individual tests. g_c is the likelihood of the column's tests, and h that of the rows' and the master
+pool's.
 
 The rows are split into a top half and a bottom half. W is then a matrix, and a column costs three matrix products,
 for O(C · 2^(3R/2)) in all. Every term is positive: inclusion-exclusion would be cheaper, but it cancels badly at low

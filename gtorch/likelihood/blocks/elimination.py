@@ -11,8 +11,8 @@ Once it is normalised, w is the distribution of the pattern. With f(s) the likel
 
     L_b = P(individual tests) · G(∅),    where    G(m) = Σ_s w(s) f(s ∪ m).
 
-The cost is O(masks · 2ᴷ) for K pools. Every term is positive: inclusion-exclusion would be cheaper, but it cancels badly
-at low prevalence.
+The cost is O(masks · 2ᴷ) for K pools. Every term is positive: inclusion-exclusion would be cheaper, but it cancels
+badly at low prevalence.
 
 G(m) is the likelihood were the pools m known to be positive. The derivatives of G(∅) are G(m) − G(∅) in h_m, and
 G(m ∪ n) − G(m) − G(n) + G(∅) in h_m and h_n. So one elimination gives the gradient and the Hessian too.

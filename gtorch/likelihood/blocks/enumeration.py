@@ -95,7 +95,7 @@ class Halves:
 
 
 class ScaledTable(NamedTuple):
-    """P(results | y) = `likelihood` × exp(`log_scale`). Each block's largest entry is scaled to 1, against underflow."""
+    """P(results | y) = `likelihood` × exp(`log_scale`). Against underflow, a block's largest entry is 1."""
 
     likelihood: Tensor  # (block, state of the high half, state of the low half)
     log_scale: Tensor  # (block)

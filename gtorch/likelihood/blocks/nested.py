@@ -5,9 +5,9 @@ This covers master pools, Dorfman's retesting and every hierarchical scheme. The
 likelihoods of a node's tests if it is truly negative and if it is positive, and u the log-probability that it is
 negative given the results below it. One pass goes up the tree:
 
-    u = log P(negative) for a unit, and the sum of its children's v for a pool,
+    u = log P(negative) for a unit, and the sum of its children's messages v for a pool,
     ℓ = log[a eᵘ + b (1 − eᵘ)],      the log-probability of the node's results, given those below it,
-    v = u + log a − ℓ,               the log-probability that it is negative, given its results too,
+    v = u + log a − ℓ,               its **message**: the log-probability that it is negative, given its results too,
 
 and log L_b = Σ ℓ over the nodes. The cost is O(nodes), for the value and for its gradient.
 """

@@ -5,8 +5,7 @@ import pytest
 
 import gtorch
 from cases import ACCURACY, ByBlock, close
-from gtorch.likelihood.blocks import elimination as patterns
-from gtorch.likelihood.blocks import enumeration
+from gtorch.likelihood.blocks import elimination, enumeration
 from gtorch_protocols import Hypercube, Overlapping, Standard
 
 
@@ -19,22 +18,30 @@ def test_sampled_intervals_are_the_exact_ones_within_their_stated_error(protocol
 
     exact = analyse()
     monkeypatch.setattr(enumeration, "MAX_UNITS", 2)
-    monkeypatch.setattr(patterns, "MAX_STEPS", 0)
+    monkeypatch.setattr(elimination, "MAX_STEPS", 0)
     with pytest.warns(gtorch.GtorchWarning, match="were sampled"):
         sampled = analyse()
-    assert (exact.attrs["evidence"], sampled.attrs["evidence"]) == ("exact", "sampled")
+
+    assert exact.attrs["evidence"] == "exact"
+    assert sampled.attrs["evidence"] == "sampled"
     assert ((sampled["mc_error"] > 0) == exact["selected"]).all()
-    assert ((abs(sampled["estimate"] - exact["estimate"]) < 4 * sampled["mc_error"]) == exact["selected"]).all()
-    close(sampled["sd"], exact["sd"], rtol=0.03)
+    is_within_error = abs(sampled["estimate"] - exact["estimate"]) < 4 * sampled["mc_error"]
+    assert (is_within_error == exact["selected"]).all()
+    close(sampled["sd"], exact["sd"], rtol=0.03, equal_nan=True)  # a term that was not selected has none
 
 
 def test_a_block_too_large_to_enumerate_is_sampled_by_its_seed_alone():
-    matrix = np.random.default_rng(0).permuted(np.tile(np.arange(18)[:, None] < 3, 40), axis=0)
-    data = gtorch.simulate(Overlapping(matrix), [-3, 1], 400, **ACCURACY)
-    first, again, other = (gtorch.fit(data, lam=0, seed=seed, **ACCURACY) for seed in (1, 1, 2))
-    assert first.path.identical(again.path) and first.path["loglik"].isnull().all()
-    gap = abs(first.path["coef"] - other.path["coef"])
-    assert ((gap > 0) & (gap < 6 * first.path["mc_error"])).all()
+    # Each of 40 individuals is in 3 of 18 pools.
+    membership = np.random.default_rng(0).permuted(np.tile(np.arange(18)[:, None] < 3, 40), axis=0)
+    data = gtorch.simulate(Overlapping(membership), [-3, 1], 400, **ACCURACY)
+    first = gtorch.fit(data, lam=0, seed=1, **ACCURACY)
+    same_seed = gtorch.fit(data, lam=0, seed=1, **ACCURACY)
+    other_seed = gtorch.fit(data, lam=0, seed=2, **ACCURACY)
+
+    assert first.path.identical(same_seed.path)
+    assert first.path["loglik"].isnull().all()
+    difference = abs(first.path["coef"] - other_seed.path["coef"])
+    assert ((difference > 0) & (difference < 6 * first.path["mc_error"])).all()
     assert first.test()["status"].values.ravel().tolist() == ["ok", "monte_carlo_error"]
 
 
@@ -42,24 +49,26 @@ def test_a_block_too_large_to_enumerate_is_sampled_by_its_seed_alone():
 def test_a_sampled_prevalence_and_sensitivity_are_the_exact_ones_within_their_error(protocol, monkeypatch):
     data = gtorch.simulate(Hypercube(3, 3), [-3.2], 540, se=0.9, sp=0.97)
 
-    def analyse(protocol):
+    def prevalence_and_sensitivity(protocol):
         options = {"se": gtorch.Estimate(), "sp": 0.97, "protocol": protocol}
         fit = gtorch.fit(data, [], lam=0, **options)
         return gtorch.prevalence(data, **options), fit.at(0).protocol_parameters()
 
-    exact, exact_se = analyse(Standard())
-    monkeypatch.setattr(patterns, "MAX_STEPS", 0)
-    sampled, sampled_se = analyse(protocol)
-    assert "mc_error" not in exact and 0 < sampled["mc_error"] < 0.02 * exact["estimate"]
+    exact, exact_sensitivity = prevalence_and_sensitivity(Standard())
+    monkeypatch.setattr(elimination, "MAX_STEPS", 0)
+    sampled, sampled_sensitivity = prevalence_and_sensitivity(protocol)
+
+    assert "mc_error" not in exact
+    assert 0 < sampled["mc_error"] < 0.02 * exact["estimate"]
     close(sampled["estimate"], exact["estimate"], 4 * sampled["mc_error"].item())
     close([sampled["lower"], sampled["upper"]], [exact["lower"], exact["upper"]], rtol=0.03)
-    close(sampled_se["estimate"], exact_se["estimate"], 0.1 * exact_se["sd"].item())
+    close(sampled_sensitivity["estimate"], exact_sensitivity["estimate"], 0.1 * exact_sensitivity["sd"].item())
 
 
 def test_the_samplers_stated_error_is_its_real_error(monkeypatch):
     data = gtorch.simulate(Hypercube(), [-4.2, 1], 810, **ACCURACY)
     exact = gtorch.fit(data, lam=0, **ACCURACY).path["coef"]
-    monkeypatch.setattr(patterns, "MAX_STEPS", 0)
+    monkeypatch.setattr(elimination, "MAX_STEPS", 0)
     paths = [gtorch.fit(data, lam=0, seed=seed, **ACCURACY).path for seed in range(6)]
-    errors = np.array([(path["coef"] - exact) / path["mc_error"] for path in paths])
-    assert 0.3 < np.sqrt(np.mean(errors**2)) < 2
+    standardised_errors = np.array([(path["coef"] - exact) / path["mc_error"] for path in paths])
+    assert 0.3 < np.sqrt(np.mean(standardised_errors**2)) < 2
