@@ -71,7 +71,7 @@ class Level:
         return by_cell.index_copy_(-1, self.cells, by_pool.index_select(-1, self.cell_parent))
 
 
-class Nested(BlockAlgorithm):
+class NestedPools(BlockAlgorithm):
     """The pass up the tree, for a level of all blocks at a time."""
 
     name = "nested"
@@ -188,7 +188,7 @@ class NestedDerivatives(ClosedFormDerivatives):
     This is the innermost loop of most fits, so intermediate tensors are overwritten wherever they can be.
     """
 
-    def __init__(self, algorithm: Nested, log_negative: Tensor, weight: Tensor | None, results: Tensor) -> None:
+    def __init__(self, algorithm: NestedPools, log_negative: Tensor, weight: Tensor | None, results: Tensor) -> None:
         self.levels = algorithm.levels
         self.shape = log_negative.shape
         self.is_diagonal = not self.levels
@@ -273,3 +273,6 @@ class NestedDerivatives(ClosedFormDerivatives):
             total.baddbmm_(pool_jacobian * self._curvature(height)[:, None], pool_jacobian.mT)
             message_jacobian = pool_jacobian.mul_(self.message_slopes[height][:, None])
         return total
+
+
+Nested = NestedPools

@@ -8,14 +8,14 @@ from gtorch.likelihood.blocks.bivariate.nested import BivariateNestedPools
 from gtorch.likelihood.blocks.elimination import VariableElimination
 from gtorch.likelihood.blocks.enumeration import Enumeration
 from gtorch.likelihood.blocks.gibbs.algorithm import GibbsSampling
-from gtorch.likelihood.blocks.nested import Nested
+from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.blocks.nested_counts import NestedCounts
 from gtorch.likelihood.blocks.shortcut import ProtocolShortcut
 
 # The last of each list claims every block that remains, or says why it cannot.
 ALGORITHMS: list[type[BlockAlgorithm]] = [
     ProtocolShortcut,
-    Nested,
+    NestedPools,
     BinomialSum,
     ArraySweep,
     NestedCounts,

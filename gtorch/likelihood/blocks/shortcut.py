@@ -13,7 +13,7 @@ from gtorch.errors import GtorchError
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims
 from gtorch.likelihood.blocks.enumeration import enumerated_log_marginal
 from gtorch.likelihood.blocks.pools import PoolStructure
-from gtorch.likelihood.blocks.structure import BATCH_INDIVIDUALS, BlockStructure, BlockSubset, parts_of
+from gtorch.likelihood.blocks.structure import BATCH_INDIVIDUALS, BlockStructure, BlockSubset, cut_into_batches
 from gtorch.likelihood.numerics import log_complement
 from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.protocol import has_shortcut
@@ -50,7 +50,7 @@ class ProtocolShortcut(BlockAlgorithm):
             return
         unmerged = PoolStructure(model.records, structure.block, mergeable=np.zeros_like(unclaimed))
         keys = [structure.n_individuals, structure.n_tests]
-        for subset in parts_of(unmerged, keys, BATCH_INDIVIDUALS // structure.n_individuals, unclaimed):
+        for subset in cut_into_batches(unmerged, keys, BATCH_INDIVIDUALS // structure.n_individuals, unclaimed):
             algorithm = cls(model, subset)
             if algorithm.covers_its_blocks():
                 yield algorithm, subset

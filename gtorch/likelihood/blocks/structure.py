@@ -86,7 +86,9 @@ class BlockSubset:
         return by_cell.reshape(self.n_slots, -1).T
 
 
-def parts_of(pools: PoolStructure, keys: list[Integers], max_blocks: Integers, chosen: Flags) -> Iterator[BlockSubset]:
+def cut_into_batches(
+    pools: PoolStructure, keys: list[Integers], max_blocks: Integers, chosen: Flags
+) -> Iterator[BlockSubset]:
     """Cut the `chosen` blocks into batches whose blocks agree on all `keys`.
 
     Every argument but `pools` is by block. `max_blocks` is the size of the largest batch that a block may be in.
@@ -167,10 +169,13 @@ class BlockStructure:
         """Yield the `chosen` blocks, in batches that agree on `keys` and hold at most `max_blocks` blocks."""
         if chosen.any():
             max_blocks = np.minimum(BATCH_INDIVIDUALS // self.n_individuals, max_blocks)
-            yield from parts_of(self.pools, keys, max_blocks, chosen)
+            yield from cut_into_batches(self.pools, keys, max_blocks, chosen)
 
     def describe(self, block: int) -> str:
         """Return words by which a user can find a block."""
         first_test = int(np.argmax(self.test_block == block))
         size = max(self.n_individuals[block], self.model.size[first_test])
         return f"the block of {size:,} people with {self.model.records.describe(first_test)}"
+
+
+parts_of = cut_into_batches

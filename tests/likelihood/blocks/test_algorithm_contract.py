@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,7 +60,9 @@ def plan_for(case, monkeypatch, se=ACCURACY["se"]):
     else:
         protocol = Dilution(0.3)
         data = gtorch.PooledData.from_pools({"size": [30], "result": [1]}, size="size", result="result")
-    _, (plan,) = plan_likelihood(sample_of(data), protocol, se, ACCURACY["sp"], torch.device("cpu"), exact="")
+    sample = sample_of(data)
+    sample = replace(sample, records=replace(sample.records, describe=str))  # how tests are named is not at issue
+    _, (plan,) = plan_likelihood(sample, protocol, se, ACCURACY["sp"], torch.device("cpu"), exact="")
     assert plan.algorithm.name == ("sampling" if case in SAMPLED else case)
     return plan
 

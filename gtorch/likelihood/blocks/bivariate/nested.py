@@ -17,7 +17,7 @@ from torch import Tensor
 from gtorch.likelihood.blocks.algorithm import ClosedFormDerivatives
 from gtorch.likelihood.blocks.bivariate.nested_derivatives import MAX_EXPONENT, MIN_ASSOCIATION, BivariateDerivatives
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm
-from gtorch.likelihood.blocks.nested import Nested
+from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.blocks.pools import Nesting
 from gtorch.likelihood.blocks.structure import BlockSubset
 from gtorch.likelihood.test_model import TestModel
@@ -26,7 +26,7 @@ from gtorch.likelihood.test_model import TestModel
 MIN_LOG_LIKELIHOOD_RATIO = -100.0
 
 
-class BivariateNestedPools(BivariateAlgorithm, Nested):
+class BivariateNestedPools(BivariateAlgorithm, NestedPools):
     """The pass up the tree. The tree, and the choice of blocks, are those for one infection."""
 
     name = "nested pairs"

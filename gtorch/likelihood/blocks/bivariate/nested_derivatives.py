@@ -25,7 +25,7 @@ from gtorch.likelihood.blocks.bivariate.states import (
     by_infection,
     state_probabilities,
 )
-from gtorch.likelihood.blocks.nested import Nested
+from gtorch.likelihood.blocks.nested import NestedPools
 
 # A ceiling for a pool's hazards and association, at which products of their exponentials do not yet overflow.
 MAX_EXPONENT = 200.0
@@ -135,7 +135,12 @@ class BivariateDerivatives(ClosedFormDerivatives):
     is_diagonal = False
 
     def __init__(
-        self, algorithm: Nested, log_negative: Tensor, log_odds_ratio: Tensor, weight: Tensor | None, tables: Tensor
+        self,
+        algorithm: NestedPools,
+        log_negative: Tensor,
+        log_odds_ratio: Tensor,
+        weight: Tensor | None,
+        tables: Tensor,
     ) -> None:
         self.levels = algorithm.levels
         n_lams = len(log_negative)
