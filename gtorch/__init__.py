@@ -1,6 +1,7 @@
-"""Regression on pooled testing data, with intervals that stay valid after the lasso."""
+"""Group (pooled) testing data: prevalence, and lasso regression with selective inference."""
 
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from gtorch.diagnostics import Diagnostic, GtorchWarning
@@ -8,6 +9,12 @@ from gtorch.errors import GtorchError
 from gtorch.version import VERSION
 
 if TYPE_CHECKING:
+    from gtorch import bayes as bayes
+    from gtorch import datasets as datasets
+    from gtorch import planning as planning
+    from gtorch import sklearn as sklearn
+    from gtorch import study as study
+    from gtorch import testing as testing
     from gtorch.data.pooled import PooledData
     from gtorch.io.reader import read_table
     from gtorch.lab import Lab
@@ -57,36 +64,62 @@ __all__ = [
 ]
 
 # Names load on first use, so that the command line can answer --help without importing torch.
-_HOMES = {
-    "data.pooled": ["PooledData"],
-    "io.reader": ["read_table"],
-    "prevalences.differences": ["prevalence_difference"],
-    "prevalences.vector_index": ["vector_index"],
-    "present.prevalence_plot": ["plot_prevalence"],
-    "likelihood.torch_module": ["PooledLikelihood"],
-    "present.report": ["report_prevalence"],
-    "lab": ["Lab"],
-    "likelihood.accuracy": ["Estimate"],
-    "protocol": ["Protocol", "Tests", "get_protocol", "list_protocols"],
-    "results.choice": ["Choice"],
-    "present.export": ["write_table"],
-    "results.fit": ["Fit"],
-    "results.multiplex": ["PanelChoice", "PanelFit", "load"],
-    "results.fitting": ["fit"],
-    "prevalences.prevalence": ["prevalence"],
-    "study.simulation": ["SimulatedData", "simulate"],
+_MODULE_OF_NAME = {
+    "Choice": "results.choice",
+    "Estimate": "likelihood.accuracy",
+    "Fit": "results.fit",
+    "Lab": "lab",
+    "PanelChoice": "results.multiplex",
+    "PanelFit": "results.multiplex",
+    "PooledData": "data.pooled",
+    "PooledLikelihood": "likelihood.torch_module",
+    "Protocol": "protocol",
+    "SimulatedData": "study.simulation",
+    "Tests": "protocol",
+    "fit": "results.fitting",
+    "get_protocol": "protocol",
+    "list_protocols": "protocol",
+    "load": "results.multiplex",
+    "plot_prevalence": "present.prevalence_plot",
+    "prevalence": "prevalences.prevalence",
+    "prevalence_difference": "prevalences.differences",
+    "read_table": "io.reader",
+    "report_prevalence": "present.report",
+    "simulate": "study.simulation",
+    "vector_index": "prevalences.vector_index",
+    "write_table": "present.export",
 }
-_MODULES = ["bayes", "datasets", "planning", "sklearn", "study", "testing"]
+_SUBMODULES = ("bayes", "datasets", "planning", "sklearn", "study", "testing")
 
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+class _MissingExtraError(GtorchError, AttributeError):
+    """A submodule needs an optional extra that is not installed.
+
+    It is an `AttributeError` too, so that `hasattr`, `help` and `inspect.getmembers` pass over that submodule.
+    """
+
+
+def _import_submodule(name: str) -> ModuleType:
+    try:
         return import_module(f"gtorch.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"gtorch.{home}"), name)
+    except GtorchError as error:
+        raise _MissingExtraError(str(error)) from error.__cause__
+
+
+def _load(name: str) -> Any:
+    """Import a public name or a submodule."""
+    if name in _SUBMODULES:
+        return _import_submodule(name)
+    if name in _MODULE_OF_NAME:
+        module = import_module(f"gtorch.{_MODULE_OF_NAME[name]}")
+        return getattr(module, name)
     raise AttributeError(f"module 'gtorch' has no attribute {name!r}")
 
 
+# A type checker that saw `__getattr__` would accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _load
+
+
 def __dir__() -> list[str]:
-    return [*__all__, *_MODULES]
+    return [*__all__, *_SUBMODULES]

@@ -1,108 +1,118 @@
-"""Priors on Se, Sp and a protocol's own parameters."""
+"""The likelihood of the results in a Pyro model, with priors on Se, Sp and a protocol's parameters."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pyro
 import torch
-from pyro import distributions
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Beta, Distribution, Normal, biject_to
 
+from gtorch.bayes.priors import Priors, as_float64, require_prior, require_unit_support, sample_prior
 from gtorch.data.pooled import PooledData
-from gtorch.errors import GtorchError, held_warnings, unknown, warn
+from gtorch.diagnostics import collect_diagnostics, issue, warn
+from gtorch.errors import unknown
 from gtorch.likelihood.accuracy import Estimate
 from gtorch.likelihood.torch_module import PooledLikelihood
 from gtorch.names import fold
 
-Priors = Mapping[str, Distribution]
+# The deterministic site that holds the vector of test parameters.
+PARAMETERS_SITE = "tests"
+
+# The default prior of a protocol's parameter is normal about its starting value, with this standard deviation.
+PROTOCOL_PRIOR_SD = 2.5
+
+# A start at the edge of a prior's support is infinite on the unconstrained scale, so it is drawn in to this.
+MAX_UNCONSTRAINED_START = 5
 
 
-def number(value: Any) -> Tensor:
-    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+class ObservationModel:
+    """The likelihood of the results given the logits, with a prior for each test parameter.
 
+    The test parameters are any estimated Se and Sp, and then the protocol's. `se` and `sp` may be or hold priors.
+    """
 
-def checked(priors: Priors | None) -> Priors:
-    if not isinstance(priors or {}, Mapping):
-        raise GtorchError("priors maps each name to a torch distribution, as in {'age': Normal(0, 1)}.")
-    for name, own in (priors or {}).items():
-        if (
-            not isinstance(own, Distribution)
-            or own.batch_shape
-            or own.event_shape
-            or getattr(own.support, "is_discrete", False)
-        ):
-            raise GtorchError(f"The prior of {name!r} must be a torch distribution of one real number; got {own!r}.")
-    return priors or {}
+    def __init__(self, data: PooledData, *, se: Any, sp: Any, protocol: Any, link: str, priors: Priors) -> None:
+        self.accuracy_priors: dict[str, Distribution] = {}
+        se = self._replace_priors("se", se)
+        sp = self._replace_priors("sp", sp)
+        with collect_diagnostics() as diagnostics:
+            self.likelihood = PooledLikelihood(data, se=se, sp=sp, protocol=protocol, link=link)
+        if self.accuracy_priors:  # a prior stands in for retests and validation counts
+            diagnostics = [diagnostic for diagnostic in diagnostics if diagnostic.code != "NORETESTCODE"]
+        issue(diagnostics)
 
-
-def sample(name: str, prior: Any, shape: tuple[int, ...] = (), unit: float = 1.0) -> Tensor:
-    """From any of torch's distributions of one number, in float64. NUTS moves in steps of about `unit`."""
-    free = unit * pyro.sample(name, distributions.Normal(number(0), number(1)).expand(shape).to_event().mask(False))
-    to_support = biject_to(prior.support)
-    value = to_support(free)
-    pyro.factor(f"{name} prior", (prior.log_prob(value) + to_support.log_abs_det_jacobian(free, value)).sum())
-    return value
-
-
-class Accuracies:
-    """The likelihood, with a prior for each of its own parameters."""
-
-    def __init__(self, data: PooledData, se: Any, sp: Any, protocol: Any, link: str, priors: Priors) -> None:
-        self.given: dict[str, Any] = {}
-        rates = {name: self._to_estimate(name, own) for name, own in (("se", se), ("sp", sp))}
-        with held_warnings() as notes:
-            self.likelihood = PooledLikelihood(data, **rates, protocol=protocol, link=link)
-        for note in notes:
-            if not (self.given and note.startswith("Nobody was tested twice")):  # a prior stands in for retests
-                warn(note)
-        self.model = self.likelihood.tests
-        self.names = self.model.parameter_names()
-        flat = distributions.Beta(number(1), number(1))
+        self.test_model = self.likelihood.tests
+        self.n_accuracies = len(self.test_model.estimated)
+        self.names = self.test_model.parameter_names()
         self.priors = [
-            self.given.get(fold(name), priors.get(name, flat))
-            if name in self.model.estimated
-            else priors.get(name, distributions.Normal(start, 2.5))
-            for name, start in zip(self.names, self.model.start, strict=True)
+            self._prior_of(name, start, priors) for name, start in zip(self.names, self.test_model.start, strict=True)
         ]
 
-    def start(self) -> dict[str, float]:
-        """Where the chains should begin: on the right side of Se + Sp = 1."""
-        count, start = len(self.model.estimated), self.model.start
-        values = [*start[:count].sigmoid(), *start[count:]]
-        with torch.no_grad():
-            free = [biject_to(prior.support).inv(own) for prior, own in zip(self.priors, values, strict=True)]
-        return {f"tests {place}": float(own.nan_to_num().clamp(-5, 5)) for place, own in enumerate(free)}
-
-    def _to_estimate(self, name: str, given: Any) -> Any:
-        if isinstance(given, Mapping):
-            return {assay: self._to_estimate(f"{name}[{assay}]", own) for assay, own in given.items()}
-        if not isinstance(given, Distribution):
-            return given
-        ends = [float(getattr(given.support, end, np.nan)) for end in ("lower_bound", "upper_bound")]
-        if not 0 <= ends[0] < ends[1] <= 1:
-            raise GtorchError(f"The prior of {name} must lie between 0 and 1, as a Beta does; got {given!r}.")
-        self.given[fold(name)] = checked({name: given})[name]
+    def _replace_priors(self, name: str, accuracy: Any) -> Any:
+        """Return an Se or Sp with an `Estimate` for each prior in it, and keep those priors."""
+        if isinstance(accuracy, Mapping):
+            return {assay: self._replace_priors(f"{name}[{assay}]", entry) for assay, entry in accuracy.items()}
+        if not isinstance(accuracy, Distribution):
+            return accuracy
+        require_unit_support(name, accuracy)
+        require_prior(name, accuracy)
+        self.accuracy_priors[fold(name)] = accuracy
         return Estimate()
 
-    def require_known(self, priors: Priors, others: list[str]) -> None:
+    def _prior_of(self, name: str, start: Tensor, priors: Priors) -> Distribution:
+        """Return the prior that the user gave a test parameter, or else its default."""
+        if name not in self.test_model.estimated:
+            return priors.get(name, Normal(start, PROTOCOL_PRIOR_SD))
+        uniform = Beta(as_float64(1), as_float64(1))
+        return self.accuracy_priors.get(fold(name), priors.get(name, uniform))
+
+    def require_known_names(self, priors: Priors, other_names: list[str]) -> None:
+        """Refuse a prior for something that is neither a test parameter nor one of `other_names`."""
+        known_names = [*other_names, *self.names]
         for name in priors:
-            if name not in (*self.names, *others):
-                raise unknown("parameter", name, [*others, *self.names], " to give a prior")
+            if name not in known_names:
+                raise unknown("parameter", name, known_names, " to give a prior")
+
+    def starting_values(self) -> dict[str, float]:
+        """Return where each site's chains begin, on the unconstrained scale: on the right side of Se + Sp = 1."""
+        start = self.test_model.start
+        values = [*start[: self.n_accuracies].sigmoid(), *start[self.n_accuracies :]]
+        by_site = {}
+        for index, (prior, value) in enumerate(zip(self.priors, values, strict=True)):
+            with torch.no_grad():
+                unconstrained = biject_to(prior.support).inv(value).nan_to_num()
+            by_site[_site_name(index)] = float(unconstrained.clamp(-MAX_UNCONSTRAINED_START, MAX_UNCONSTRAINED_START))
+        return by_site
 
     def observe(self, logits: Tensor) -> None:
-        values = [sample(f"tests {place}", prior) for place, prior in enumerate(self.priors)]
-        count = len(self.model.estimated)
-        vector = torch.stack([*(own.logit() for own in values[:count]), *values[count:]]) if values else None
-        pyro.factor("results", self.likelihood(logits, vector))
-        if vector is not None:
-            pyro.deterministic("tests", vector)
+        """Add the test parameters and the results' likelihood to the Pyro model that is running."""
+        values = [sample_prior(_site_name(index), prior) for index, prior in enumerate(self.priors)]
+        if not values:
+            pyro.factor("results", self.likelihood(logits))
+            return
+        accuracy_logits = [value.logit() for value in values[: self.n_accuracies]]
+        parameters = torch.stack([*accuracy_logits, *values[self.n_accuracies :]])
+        pyro.factor("results", self.likelihood(logits, parameters))
+        pyro.deterministic(PARAMETERS_SITE, parameters)
 
-    def reported(self, vectors: Tensor) -> dict[str, Tensor]:
-        """From the draws `(chain, draw, parameter)`."""
-        flat = vectors.flatten(0, 1)
-        if self.model.estimated and self.model.worse_than_chance(flat[:, : len(self.model.estimated)].numpy()).any():
-            warn("In some draws Se + Sp is below 1, which swaps positive and negative. Give them firmer priors.")
-        values = self.model.at(flat, self.model.reported).detach().view(*vectors.shape[:2], -1)
-        return dict(zip(self.model.reported_names(), values.unbind(-1), strict=True))
+    def with_named_parameters(self, posterior: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Replace the draws `(chain, draw, parameter)` of the parameter vector by each one's, as a fit reports it."""
+        if PARAMETERS_SITE not in posterior:
+            return posterior
+        n_chains, n_draws, _ = posterior[PARAMETERS_SITE].shape
+        vectors = posterior[PARAMETERS_SITE].flatten(0, 1)
+        if self.n_accuracies and self.test_model.worse_than_chance(vectors[:, : self.n_accuracies].numpy()).any():
+            warn(
+                "draws_worse_than_chance",
+                "In some draws Se + Sp is below 1, which swaps positive and negative.",
+                "Give them firmer priors.",
+            )
+        reported = self.test_model.at(vectors, self.test_model.reported).detach().view(n_chains, n_draws, -1)
+        named = {name: draws for name, draws in posterior.items() if name != PARAMETERS_SITE}
+        named.update(zip(self.test_model.reported_names(), reported.unbind(-1), strict=True))
+        return named
+
+
+def _site_name(index: int) -> str:
+    return f"{PARAMETERS_SITE} {index}"

@@ -1,55 +1,140 @@
-"""Sensitivity and specificity: known, by assay, from the tests' own columns, or to be estimated."""
+"""Sensitivity (Se) and specificity (Sp): known, by assay, from the tests' columns, or to be estimated."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtorch.arraytypes import Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records
-from gtorch.errors import GtorchError, listed, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError, listed
 from gtorch.names import for_infection, match
+
+# The `slot` of a test whose Se or Sp is known.
+KNOWN = -1
+
+# An estimate starts as if its validation study had two more specimens, 90% of them read correctly. That keeps the
+# start away from 0 and 1, and gives one where there is no validation study.
+PSEUDO_SPECIMENS = 2
+PSEUDO_CORRECT = 1.8
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """An Se or Sp to estimate with the regression. `Estimate(95, of=100)` adds a validation study.
+    """A sensitivity or specificity to estimate with the regression, and its validation study if there is one.
 
-    For Se, that is 95 positive results from 100 known positives; for Sp, negatives from known negatives.
+    The validation study adds ``correct · log a + (of − correct) · log(1 − a)`` to the log-likelihood, where ``a`` is
+    the Se or Sp.
+
+    Parameters
+    ----------
+    correct : int, default 0
+        How many validation specimens were read correctly: as positive for Se, and as negative for Sp.
+    of : int, default 0
+        How many validation specimens there were: known positives for Se, and known negatives for Sp.
+
+    Examples
+    --------
+    >>> gtorch.Estimate(95, of=100)  # pass it as `se=` or `sp=`
+    Estimate(correct=95, of=100)
     """
 
     correct: int = 0
     of: int = 0
 
     def __post_init__(self) -> None:
-        whole = all(isinstance(count, Real) and float(count).is_integer() for count in (self.correct, self.of))
-        if not whole or not 0 <= self.correct <= self.of:
+        are_whole = all(isinstance(count, Real) and float(count).is_integer() for count in (self.correct, self.of))
+        if not are_whole or not 0 <= self.correct <= self.of:
             raise GtorchError(
                 f"Validation counts must be whole, with 0 ≤ correct ≤ of; got {self.correct} of {self.of}."
             )
 
 
+# An Se or Sp as a user gives it. A mapping is by assay, by infection, or by "infection/assay".
 Accuracy = float | Estimate | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
 class Rate:
-    """Se or Sp by test: a value (the starting one, if estimated), and its place among the estimates or -1."""
+    """The sensitivity, or the specificity, of every test.
+
+    `value` `(test,)` is the known value, or the starting value of an estimated one. `slot` `(test,)` is the index of
+    the test's parameter among the estimates, or `KNOWN`.
+    """
 
     value: Floats
     slot: Integers
 
 
+class ResolvedAccuracy(NamedTuple):
+    """Every test's Se and Sp (None if given nowhere), and the estimates that were asked for, by name."""
+
+    sensitivity: Rate | None
+    specificity: Rate | None
+    estimates: dict[str, Estimate]
+
+
 def start_of(estimate: Estimate) -> float:
-    """The validation study's rate, drawn a little toward 0.9."""
-    return (estimate.correct + 1.8) / (estimate.of + 2)
+    """Return an estimate's starting value: its validation study's proportion correct, shrunk a little toward 0.9."""
+    return (estimate.correct + PSEUDO_CORRECT) / (estimate.of + PSEUDO_SPECIMENS)
 
 
-def _checked(value: Any, label: str) -> float | Estimate:
-    if isinstance(value, Estimate):
-        return value
+def resolve(se: Accuracy, sp: Accuracy, records: Records) -> ResolvedAccuracy:
+    """Work out each test's Se and Sp from the arguments, or else from the tests' columns."""
+    if records.panel:
+        return _resolve_multiplex(se, sp, records)
+    estimates: dict[str, Estimate] = {}
+    sensitivity = _resolve_one("se", se, records.sensitivity, records, estimates)
+    specificity = _resolve_one("sp", sp, records.specificity, records, estimates)
+    if sensitivity and specificity:
+        _require_better_than_chance(sensitivity.value, specificity.value, records)
+    return ResolvedAccuracy(sensitivity, specificity, estimates)
+
+
+def _resolve_one(
+    label: str, accuracy: Accuracy, column: Floats, records: Records, estimates: dict[str, Estimate]
+) -> Rate | None:
+    """Resolve Se or Sp, as `label` says, and add any estimates to `estimates`. `column` is the tests' column of it."""
+    slot = np.full(len(records), KNOWN)
+    has_column = not np.isnan(column).all()
+    if accuracy is None:
+        if not has_column:
+            return None
+        _require_valid_column(label, column, records)
+        return Rate(column, slot)
+    if has_column:
+        warn("accuracy_column_replaced", f"The {label} given replaces the tests' own {label!r} column.")
+
+    value = np.empty(len(records))
+    for name, (entry, tests) in _entries_by_assay(label, accuracy, records).items():
+        if isinstance(entry, Estimate):
+            slot[tests] = len(estimates)
+            estimates[name] = entry
+            value[tests] = start_of(entry)
+        else:
+            value[tests] = _require_probability(name, entry)
+    return Rate(value, slot)
+
+
+def _entries_by_assay(label: str, accuracy: Accuracy, records: Records) -> dict[str, tuple[Any, Flags | slice]]:
+    """Return each separate Se or Sp under its name, such as `se[retest]`, with the tests to which it applies."""
+    if not isinstance(accuracy, Mapping):
+        return {label: (accuracy, slice(None))}
+    entries: dict[str, tuple[Any, Flags | slice]] = {}
+    for code, assay in enumerate(records.assay_names):
+        matching_keys = match(assay, accuracy)
+        if not matching_keys:
+            raise GtorchError(
+                f"{label} has no value for the assay {assay!r}. The assays are {listed(records.assay_names)}."
+            )
+        entries[f"{label}[{assay}]"] = (accuracy[matching_keys[0]], records.assay == code)
+    return entries
+
+
+def _require_probability(label: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) <= 1:
         raise GtorchError(
             f"{label} must be a number above 0 and at most 1 (0.95, not 95), or an Estimate; got {value!r}."
@@ -57,98 +142,94 @@ def _checked(value: Any, label: str) -> float | Estimate:
     return float(value)
 
 
-def _rate(label: str, given: Accuracy, own: Floats, records: Records, estimates: dict[str, Estimate]) -> Rate | None:
-    slot = np.full(len(records), -1)
-    if given is None:
-        if np.isnan(own).all():
-            return None
-        bad = ~((own > 0) & (own <= 1))
-        if bad.any():
-            test = int(np.argmax(bad))
-            raise GtorchError(
-                f"{label} must be above 0 and at most 1, but for {records.describe(test)} it is {own[test]}."
-            )
-        return Rate(own, slot)
-    if not np.isnan(own).all():
-        warn(f"The {label} given replaces the tests' own {label!r} column.")
-    parts: dict[str, tuple[Any, Any]] = {label: (given, slice(None))}
-    if isinstance(given, Mapping):
-        parts = {}
-        for code, assay in enumerate(records.assay_names):
-            found = match(assay, given)
-            if not found:
-                raise GtorchError(
-                    f"{label} has no value for the assay {assay!r}. The assays are {listed(records.assay_names)}."
-                )
-            parts[f"{label}[{assay}]"] = (given[found[0]], records.assay == code)
-    value = np.empty(len(records))
-    for name, (entry, tests) in parts.items():
-        entry = _checked(entry, name)
-        if isinstance(entry, Estimate):
-            slot[tests], estimates[name] = len(estimates), entry
-        value[tests] = start_of(entry) if isinstance(entry, Estimate) else entry
-    return Rate(value, slot)
+def _require_valid_column(label: str, column: Floats, records: Records) -> None:
+    is_valid = (column > 0) & (column <= 1)
+    if not is_valid.all():
+        test = int(np.argmin(is_valid))
+        raise GtorchError(
+            f"{label} must be above 0 and at most 1, but for {records.describe(test)} it is {column[test]}."
+        )
 
 
-def resolve(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
-    """Each test's Se and Sp (None if not given), and the estimates asked for, by name."""
-    estimates: dict[str, Estimate] = {}
-    if records.panel:
-        return _by_infection(se, sp, records)
-    sensitivity = _rate("se", se, records.sensitivity, records, estimates)
-    specificity = _rate("sp", sp, records.specificity, records, estimates)
-    if sensitivity and specificity:
-        useless = sensitivity.value + specificity.value <= 1
-        if useless.any():
-            test = int(np.argmax(useless))
-            raise GtorchError(
-                f"Se + Sp must exceed 1, or the test is no better than chance. For {records.describe(test)} "
-                f"(assay {records.assay_names[records.assay[test]]!r}) they are {sensitivity.value[test]:g} "
-                f"and {specificity.value[test]:g}."
-            )
-    return sensitivity, specificity, estimates
+def _require_better_than_chance(sensitivity: Floats, specificity: Floats, records: Records) -> None:
+    is_uninformative = sensitivity + specificity <= 1
+    if is_uninformative.any():
+        test = int(np.argmax(is_uninformative))
+        assay = records.assay_names[records.assay[test]]
+        raise GtorchError(
+            f"Se + Sp must exceed 1, or the test is no better than chance. For {records.describe(test)} "
+            f"(assay {assay!r}) they are {sensitivity[test]:g} and {specificity[test]:g}."
+        )
 
 
-def of_infection(given: Any, name: str, names: Sequence[str]) -> Any:
-    """One infection's part of an Se or Sp. A mapping may be by infection, by "infection/assay", or by assay alone."""
-    if not isinstance(given, Mapping):
-        return given
-    heads = {key: match(str(key), names) or match(str(key).rpartition("/")[0], names) for key in given}
-    if not any(heads.values()):
-        return given
-    if strangers := [key for key, head in heads.items() if not head]:
-        raise GtorchError(f"An Se or Sp is given for {listed(strangers)}, but the infections are {listed(names)}.")
-    if whole := match(name, map(str, given)):
-        return {str(key): own for key, own in given.items()}[whole[0]]
-    if own := {str(key).rpartition("/")[2]: given[key] for key, head in heads.items() if head == [name]}:
-        return own
-    raise GtorchError(f"An Se or Sp is given by infection, but not for {name!r}.")
+def of_infection(accuracy: Any, name: str, names: Sequence[str]) -> Any:
+    """Return the part of an Se or Sp that applies to the infection `name`, one of `names`.
+
+    A mapping may be by infection, by "infection/assay", or by assay alone.
+    """
+    if not isinstance(accuracy, Mapping):
+        return accuracy
+    infections_of_key = {key: match(str(key), names) or match(str(key).rpartition("/")[0], names) for key in accuracy}
+    if not any(infections_of_key.values()):
+        return accuracy  # it is by assay alone
+
+    unknown_keys = [key for key, infections in infections_of_key.items() if not infections]
+    if unknown_keys:
+        raise GtorchError(f"An Se or Sp is given for {listed(unknown_keys)}, but the infections are {listed(names)}.")
+
+    by_text = {str(key): entry for key, entry in accuracy.items()}
+    matching_keys = match(name, by_text)
+    if matching_keys:
+        return by_text[matching_keys[0]]
+
+    by_assay = {
+        str(key).rpartition("/")[2]: accuracy[key]
+        for key, infections in infections_of_key.items()
+        if infections == [name]
+    }
+    if not by_assay:
+        raise GtorchError(f"An Se or Sp is given by infection, but not for {name!r}.")
+    return by_assay
 
 
-def _by_infection(se: Accuracy, sp: Accuracy, records: Records) -> tuple[Rate | None, Rate | None, dict[str, Estimate]]:
+def _resolve_multiplex(se: Accuracy, sp: Accuracy, records: Records) -> ResolvedAccuracy:
+    """Resolve each infection's tests by themselves, and number the estimates across the infections."""
     assert records.panel
-    names, estimates = records.panel.names, dict[str, Estimate]()
-    rates: list[Rate | None] = [Rate(np.empty(len(records)), np.empty(len(records), np.int64)) for _ in range(2)]
+    names = records.panel.names
+    n_tests = len(records)
+    sensitivity: Rate | None = Rate(np.empty(n_tests), np.empty(n_tests, np.int64))
+    specificity: Rate | None = Rate(np.empty(n_tests), np.empty(n_tests, np.int64))
+    estimates: dict[str, Estimate] = {}
     for code, name in enumerate(names):
-        own, tests = records.of_infection(name).with_used_assays(), records.panel.infection == code
-        found = resolve(of_infection(se, name, names), of_infection(sp, name, names), own)
-        for place, part in enumerate(found[:2]):
-            if part is None or (whole := rates[place]) is None:
-                rates[place] = None
-            else:
-                whole.value[tests], whole.slot[tests] = part.value, part.slot + (part.slot >= 0) * len(estimates)
-        estimates |= {for_infection(name, key): value for key, value in found[2].items()}
-    return rates[0], rates[1], estimates
+        tests = records.panel.infection == code
+        infection_records = records.of_infection(name).with_used_assays()
+        resolved = resolve(of_infection(se, name, names), of_infection(sp, name, names), infection_records)
+        sensitivity = _fill_in(sensitivity, tests, resolved.sensitivity, first_slot=len(estimates))
+        specificity = _fill_in(specificity, tests, resolved.specificity, first_slot=len(estimates))
+        for key, estimate in resolved.estimates.items():
+            estimates[for_infection(name, key)] = estimate
+    return ResolvedAccuracy(sensitivity, specificity, estimates)
 
 
-def describe_accuracy(given: Accuracy, own: Floats) -> str:
-    """Se or Sp in words. `own` is the tests' column."""
-    if isinstance(given, Mapping):
-        return ", ".join(f"{assay} {describe_accuracy(value, own)}" for assay, value in given.items())
-    if isinstance(given, Estimate):
-        return f"estimated, with validation {given.correct}/{given.of}" if given.of else "estimated"
-    if given is not None:
-        return f"{given:g}"
-    if np.isnan(own).all():
+def _fill_in(combined: Rate | None, tests: Flags, part: Rate | None, first_slot: int) -> Rate | None:
+    """Write one infection's Se or Sp into that of all tests. If any infection has none, there is none."""
+    if combined is None or part is None:
+        return None
+    combined.value[tests] = part.value
+    combined.slot[tests] = np.where(part.slot == KNOWN, KNOWN, part.slot + first_slot)
+    return combined
+
+
+def describe_accuracy(accuracy: Accuracy, column: Floats) -> str:
+    """Return an Se or Sp in words. `column` is the tests' column of it, which is NaN if they have none."""
+    if isinstance(accuracy, Mapping):
+        return ", ".join(f"{assay} {describe_accuracy(entry, column)}" for assay, entry in accuracy.items())
+    if isinstance(accuracy, Estimate):
+        return f"estimated, with validation {accuracy.correct}/{accuracy.of}" if accuracy.of else "estimated"
+    if accuracy is not None:
+        return f"{accuracy:g}"
+    if np.isnan(column).all():
         return ""
-    return f"{own.min():g}" + (f" to {own.max():g}" if np.ptp(own) else "") + " (from the tests)"
+    if np.ptp(column):
+        return f"{column.min():g} to {column.max():g} (from the tests)"
+    return f"{column.min():g} (from the tests)"

@@ -1,4 +1,4 @@
-"""Drawing new results from a fitted model of the tests."""
+"""Drawing new test results from a fitted model of the tests, as a parametric bootstrap does."""
 
 import copy
 import threading
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.protocol_columns import read_trait
@@ -20,25 +21,33 @@ from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood.accuracy import Estimate
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.test_model import TestModel, plug_in_errors
-from gtorch.protocol import checked_outcome, columns_of, overrides
+from gtorch.protocol import Tests, checked_outcome, columns_of, overrides
 
-_GLOBAL_GENERATOR = threading.Lock()
+# Threads take turns with torch's global generator.
+_GLOBAL_GENERATOR_LOCK = threading.Lock()
 
 
 @contextmanager
 def seeded_torch(seed: int) -> Iterator[None]:
-    """torch's distributions draw only from its global generator. Seed it, and put it back afterwards."""
-    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
+    """Seed torch's global generator, the only one that its distributions draw from, and restore it afterwards."""
+    with _GLOBAL_GENERATOR_LOCK, torch.random.fork_rng(devices=[]), torch.no_grad(), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
         yield
 
 
+def describe_simulated_test(test: int) -> str:
+    """Name a test, in a message, while its schedule is still running."""
+    return "a simulated test"
+
+
 def validated(assumed: Any, true: Any, rng: np.random.Generator) -> Any:
+    """Return the `assumed` Se or Sp with each validation study drawn anew: correct ~ Binomial(of, true value)."""
     if isinstance(assumed, Mapping):
-        return {
-            assay: validated(value, true.get(assay) if isinstance(true, Mapping) else true, rng)
-            for assay, value in assumed.items()
-        }
+        redrawn = {}
+        for assay, entry in assumed.items():
+            true_entry = true.get(assay) if isinstance(true, Mapping) else true
+            redrawn[assay] = validated(entry, true_entry, rng)
+        return redrawn
     if not isinstance(assumed, Estimate) or not assumed.of:
         return assumed
     if not isinstance(true, int | float):
@@ -47,64 +56,86 @@ def validated(assumed: Any, true: Any, rng: np.random.Generator) -> Any:
 
 
 def at_estimates(model: TestModel, parameters: Floats) -> TestModel:
-    """A copy on the CPU, whose estimated parameters have these values."""
-    other = copy.deepcopy(model).cpu()
-    other.device = torch.device("cpu")
+    """Return a copy of the model, on the CPU, whose estimated parameters have these values."""
+    fitted = copy.deepcopy(model).cpu()
+    fitted.device = torch.device("cpu")
     if len(parameters):
-        own = [other.get_parameter(name) for name in other.shapes]
-        torch.nn.utils.vector_to_parameters(torch.from_numpy(parameters.copy()), own)
-    return other
+        estimated = [fitted.get_parameter(name) for name in fitted.shapes]
+        torch.nn.utils.vector_to_parameters(torch.from_numpy(parameters.copy()), estimated)
+    return fitted
 
 
 class Bench:
-    """Runs new tests on people of known status. Each takes its assay and accuracy from one of the model's own.
+    """Runs new tests on individuals of known status.
 
-    `positives` is by row of people: a status, or a count where a row stands for several alike.
+    Each new test takes its assay and its accuracy from a template, which is one of the model's observed tests.
+    `positives` is by row of `people`: a status, or a count of positives where a row stands for several individuals.
+    A schedule can run in `lab`. `rounds` holds the records of each call of `test`.
     """
 
     def __init__(self, model: TestModel, positives: Floats, people: Table) -> None:
-        self.model, self.positives, self.rounds = model, positives, list[Records]()
-        self.lab = Lab(
-            torch.from_numpy(positives), self._asked, partial(read_trait, people, columns_of(model.protocol))
-        )
+        self.model = model
+        self.positives = positives
+        self.rounds: list[Records] = []
+        read_column = partial(read_trait, people, columns_of(model.protocol))
+        self.lab = Lab(torch.from_numpy(positives), self._test_for_schedule, read_column)
 
-    def test(self, test: Integers, person: Integers, like: Integers) -> Flags:
-        """The links of some new tests, and by test the old one that it is `like`. It gives those that read positive."""
-        old, protocol = self.model.records, self.model.protocol
-        if not len(like):
+    def test(self, link_test: Integers, link_person: Integers, templates: Integers) -> Flags:
+        """Run a round of tests, and return which read positive.
+
+        Individual `link_person[i]` is in the new test `link_test[i]`. `templates` is by new test.
+        """
+        if not len(templates):
             return np.zeros(0, bool)
-        count = None if old.link_count is None else np.rint(old.link_count)
-        new = Records(
-            test,
-            person,
-            old.result[like],
-            old.assay[like],
-            old.assay_names,
-            old.sensitivity[like],
-            old.specificity[like],
-            lambda test: "a simulated test",
-            count,
+        observed = self.model.records
+        new_records = Records(
+            link_test=link_test,
+            link_person=link_person,
+            result=observed.result[templates],
+            assay=observed.assay[templates],
+            assay_names=observed.assay_names,
+            sensitivity=observed.sensitivity[templates],
+            specificity=observed.specificity[templates],
+            describe=describe_simulated_test,
+            link_count=None if observed.link_count is None else np.rint(observed.link_count),
         )
-        size = torch.from_numpy(new.size).double()
-        means = torch.from_numpy(self.model.traits.means(test, person))
-        tests = self.model.tests(replace(self.model.sheet(like), size=size, result=size * torch.nan, means=means))
-        with plug_in_errors(protocol, "draw"):
-            if overrides(protocol, "draw") or overrides(protocol, "log_likelihood"):
-                pools = np.full((len(like), int(size.max())), EMPTY)
-                pools[test, rank_within(test)] = person
-                result = protocol.draw(self.lab, torch.from_numpy(pools), tests).double()
-            else:
-                positives = to_tensor(np.bincount(test, self.positives[person]), size.device)
-                result = checked_outcome(protocol, positives, tests).sample().double()
-            self.rounds.append(replace(new, result=to_array(result)))
-            return protocol.is_positive(result).numpy()
-
-    def _asked(self, lab: Lab, pools: torch.Tensor, assay: str) -> torch.Tensor:
-        """A schedule's test is like an old one of its assay, or else like one of the nearest size."""
-        old, (test, place) = self.model.records, np.nonzero(pools.numpy() != EMPTY)
-        named = old.assay == (old.assay_names.index(assay) if assay in old.assay_names else -1)
-        like = np.abs(old.size - np.bincount(test).max()) + (~named) * (1 + old.size.max())
-        return torch.from_numpy(self.test(test, pools.numpy()[test, place], np.full(len(pools), like.argmin())))
+        size = torch.from_numpy(new_records.size).double()
+        column_means = torch.from_numpy(self.model.traits.means(link_test, link_person))
+        no_results = torch.full_like(size, torch.nan)
+        tensors = replace(self.model.sheet(templates), size=size, result=no_results, means=column_means)
+        tests = self.model.tests(tensors)
+        with plug_in_errors(self.model.protocol, "draw"):
+            results = self._draw_results(link_test, link_person, tests)
+            self.rounds.append(replace(new_records, result=to_array(results)))
+            return self.model.protocol.is_positive(results).numpy()
 
     def records(self) -> Records:
+        """Return every test that has been run."""
         return self.rounds[0] if len(self.rounds) == 1 else join(self.rounds)
+
+    def _draw_results(self, link_test: Integers, link_person: Integers, tests: Tests) -> Tensor:
+        """Draw from the count of positive members where that is enough, which also suits rows that are whole pools."""
+        protocol = self.model.protocol
+        if overrides(protocol, "draw") or overrides(protocol, "log_likelihood"):
+            pools = np.full((len(tests.size), int(tests.size.max())), EMPTY)
+            pools[link_test, rank_within(link_test)] = link_person
+            return protocol.draw(self.lab, torch.from_numpy(pools), tests).double()
+        n_positive = to_tensor(np.bincount(link_test, self.positives[link_person]), tests.size.device)
+        return checked_outcome(protocol, n_positive, tests).sample().double()
+
+    def _test_for_schedule(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        """Test the `(test, member)` pools that a schedule asks for."""
+        members = pools.numpy()
+        link_test, position = np.nonzero(members != EMPTY)
+        template = self._nearest_template(assay, size=np.bincount(link_test).max())
+        is_positive = self.test(link_test, members[link_test, position], np.full(len(pools), template))
+        return torch.from_numpy(is_positive)
+
+    def _nearest_template(self, assay: str, size: int) -> int:
+        """Return the observed test of the nearest size, from among those of this assay if there are any."""
+        observed = self.model.records
+        distance = np.abs(observed.size - size)
+        if assay in observed.assay_names:
+            is_other_assay = observed.assay != observed.assay_names.index(assay)
+            distance = distance + is_other_assay * (1 + observed.size.max())
+        return int(distance.argmin())

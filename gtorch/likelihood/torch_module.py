@@ -1,4 +1,4 @@
-"""`PooledLikelihood`: the likelihood alone, as a torch module for any model of people's risks."""
+"""`PooledLikelihood`: the marginal likelihood alone, as a torch module for any model of individuals' risks."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,51 +15,92 @@ from gtorch.errors import GtorchError, require_count
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.blocks.planner import plan_batches
-from gtorch.likelihood.devices import moved
+from gtorch.likelihood.devices import copy_to_device
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.numerics import LEAST_RISK, to_tensor
 from gtorch.likelihood.setup import plan_likelihood
 from gtorch.likelihood.test_model import TestModel
 from gtorch.protocol import Protocol, as_protocol, overrides
 
-CPU, NAME = torch.device("cpu"), "PooledLikelihood"
+CPU = torch.device("cpu")
+
+# What a message names as needing an exact marginalisation algorithm.
+MODULE_NAME = "PooledLikelihood"
 
 
-class Blocks:
-    """Some whole blocks, planned once. `people` are their rows, and `share` their part of any validation study."""
+class PlannedBlocks:
+    """Some whole blocks with their marginalisation algorithms: all of the data, or one minibatch.
 
-    def __init__(self, model: TestModel, batches: list[BatchPlan], people: Tensor, share: float) -> None:
-        self.model, self.people, self.share, self.batches = model, people, share, batches
-        self.orders, count = [to_tensor(batch.people, CPU) for batch in batches], model.records.link_count
-        self.count = None if count is None else to_tensor(count, CPU)
+    `rows` are their individuals' rows in the whole table. They carry `validation_share` of any validation study's
+    log-likelihood, so that minibatches add up to the whole.
+    """
+
+    def __init__(self, model: TestModel, batches: list[BatchPlan], rows: Tensor, validation_share: float) -> None:
+        self.model = model
+        self.batches = batches
+        self.rows = rows
+        self.validation_share = validation_share
+        self.rows_of_batch = [to_tensor(batch.people, CPU) for batch in batches]
+        # In a table of pools, a row stands for this many individuals.
+        link_count = model.records.link_count
+        self.row_counts = None if link_count is None else to_tensor(link_count, CPU)
 
     def to(self, device: torch.device) -> Self:
-        if device != self.people.device:
+        """Move to `device`, in place."""
+        if device != self.rows.device:
             self.model.to(device)
             self.model.device = device
-            self.model.validation, self.model.start = self.model.validation.to(device), self.model.start.to(device)
-            vars(self).update({name: moved(own, device) for name, own in vars(self).items()})
+            self.model.validation = self.model.validation.to(device)
+            self.model.start = self.model.start.to(device)
+            vars(self).update(copy_to_device(vars(self), device))
         return self
 
     def loglik(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
-        """`(row, person)` and `(row, parameter)` to `(row)`."""
-        counted, total = log_negative if self.count is None else log_negative * self.count, 0 * parameters.sum(-1)
-        for batch, order in zip(self.batches, self.orders, strict=True):
-            units = batch.total(counted.index_select(-1, order)).clamp(max=-LEAST_RISK)
-            total = total + batch.algorithm(units, parameters.expand(len(units), -1)).sum(-1)
+        """Return the log-likelihood `(case,)`, from log(1 − risk) `(case, row)` and `parameters` `(1, parameter)`."""
+        if self.row_counts is not None:
+            log_negative = log_negative * self.row_counts
+        total = 0 * parameters.sum(-1)
+        for batch, rows in zip(self.batches, self.rows_of_batch, strict=True):
+            unit_log_negative = batch.total(log_negative.index_select(-1, rows)).clamp(max=-LEAST_RISK)
+            log_marginals = batch.algorithm(unit_log_negative, parameters.expand(len(unit_log_negative), -1))
+            total = total + log_marginals.sum(-1)
         if parameters.shape[-1]:
-            total = total + self.share * self.model.at(parameters, self.model.log_validation)
+            total = total + self.validation_share * self.model.at(parameters, self.model.log_validation)
         return total
 
 
 class PooledLikelihood(torch.nn.Module):
-    """The log-likelihood of pooled results, as a function of each person's logit. It is exact.
+    """The exact marginal log-likelihood of group testing results, as a function of each individual's logit.
 
-    Call it with logits `(..., person)`, in the order of the table of people, to get the log-likelihood `(...)`. For a
-    table of pools there is one logit for each row. `se`, `sp`, `protocol` and `link` are as in `fit`. Any `Estimate`,
-    and the protocol's own parameters, are among its `parameters()`, and validation studies count in its value.
+    With statuses y, results z and risks p, it is ``Σ_blocks log Σ_y P(z | y) Π_i p_i^y_i (1 − p_i)^(1 − y_i)``, plus
+    the log-likelihood of any validation studies. Any `Estimate`, and the protocol's parameters, are among its
+    ``parameters()``. It moves with ``.to()``. It always works in float64, and answers in the logits' type.
 
-    It moves with `.to()`. It always works in float64, and answers in the logits' type. `ids` names the people.
+    Parameters
+    ----------
+    data : PooledData
+        The individuals and their results. For a table of pools there is one logit for each row.
+    se, sp : float, Estimate or mapping, optional
+        The sensitivity and the specificity, as in `gtorch.fit`.
+    protocol : Protocol or str, optional
+        The model of a test, as in `gtorch.fit`.
+    link : str, default "logit"
+        The link between a linear predictor and a risk.
+
+    Attributes
+    ----------
+    ids
+        The individuals, in the order in which their logits are taken.
+
+    Examples
+    --------
+    A negative pool of two, each with a risk of ½, has the probability ¼ under a perfect test.
+
+    >>> import torch
+    >>> data = gtorch.PooledData.from_people(pd.DataFrame({"pool": [1, 1], "result": [0, 0]}), pool="pool")
+    >>> likelihood = gtorch.PooledLikelihood(data, se=1, sp=1)
+    >>> likelihood(torch.zeros(2)).exp()
+    tensor(0.2500)
     """
 
     def __init__(
@@ -72,83 +113,215 @@ class PooledLikelihood(torch.nn.Module):
         link: str = "logit",
     ) -> None:
         super().__init__()
-        self._sample, self._link, made = sample_for(data, protocol), get_link(link), as_protocol(protocol)
-        if self._sample.count is not None and overrides(made, "log_likelihood"):
-            raise GtorchError(f"This protocol sees each member, so {NAME} needs a table with a row for each person.")
+        self._sample = sample_for(data, protocol)
+        self._link = get_link(link)
+        protocol = as_protocol(protocol)
+        if self._sample.count is not None and overrides(protocol, "log_likelihood"):
+            raise GtorchError(
+                f"This protocol sees each member, so {MODULE_NAME} needs a table with a row for each individual."
+            )
         with torch.inference_mode(False), torch.enable_grad():
-            self.tests, batches = plan_likelihood(self._sample, made, se, sp, CPU, NAME)
-        self.ids, self._parts = self._sample.ids, dict[tuple[int, int], list[Blocks]]()
-        self._whole = Blocks(self.tests, batches, torch.arange(len(self.ids), device=CPU), 1.0)
+            self.tests, batches = plan_likelihood(self._sample, protocol, se, sp, CPU, MODULE_NAME)
+        self.ids = self._sample.ids
+        every_row = torch.arange(len(self.ids), device=CPU)
+        self._all_blocks = PlannedBlocks(self.tests, batches, every_row, validation_share=1.0)
+        # The latest minibatches, under their size and seed.
+        self._minibatches: dict[tuple[int, int], list[PlannedBlocks]] = {}
 
     @property
     def protocol(self) -> Protocol:
-        """Its own copy of the protocol, which holds the parameters being trained."""
+        """The module's copy of the protocol, which holds the parameters being trained.
+
+        Returns
+        -------
+        Protocol
+            Training leaves the protocol that was passed in as it was.
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_pools(pd.DataFrame({"size": [5, 5], "result": [1, 0]}))
+        >>> type(gtorch.PooledLikelihood(data, se=0.95, sp=0.98).protocol).__name__
+        'Standard'
+        """
         return self.tests.protocol
 
     def estimates(self) -> dict[str, float]:
-        """Any estimated Se, Sp and protocol parameters as they now stand, by name."""
+        """Return any estimated Se, Sp and protocol parameters as they now stand.
+
+        Returns
+        -------
+        dict
+            Each value by name, on the scale on which a fit reports it.
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_pools(pd.DataFrame({"size": [5, 5], "result": [1, 0]}))
+        >>> likelihood = gtorch.PooledLikelihood(data, se=gtorch.Estimate(90, of=100), sp=0.98)
+        >>> round(likelihood.estimates()["se"], 3)
+        0.9
+        """
         return dict(zip(self.tests.reported_names(), self.tests.reported().tolist(), strict=True))
 
+    def forward(self, logits: Tensor, parameters: Tensor | None = None) -> Tensor:
+        """Return the log-likelihood. Calling the module calls this.
+
+        Parameters
+        ----------
+        logits : Tensor
+            The linear predictors `(..., individual)`, in the order of `ids`.
+        parameters : Tensor, optional
+            A vector to use instead of the module's parameters: the logits of Se and Sp, and then the protocol's.
+
+        Returns
+        -------
+        Tensor
+            The log-likelihood `(...)`.
+
+        Examples
+        --------
+        >>> import torch
+        >>> data = gtorch.PooledData.from_pools(pd.DataFrame({"size": [5, 5], "result": [1, 0]}))
+        >>> gtorch.PooledLikelihood(data, se=0.95, sp=0.98)(torch.zeros(3, 2)).shape
+        torch.Size([3])
+        """
+        return self._loglik_of(self._all_blocks, logits, parameters)
+
+    def posterior(self, logits: Tensor) -> Tensor:
+        """Return each individual's probability of being positive, given all results.
+
+        This is the E-step, by autograd: with u = log(1 − p), ``E[y | z] = p · (1 − ∂ loglik / ∂u)``.
+
+        Parameters
+        ----------
+        logits : Tensor
+            The linear predictors `(..., individual)`.
+
+        Returns
+        -------
+        Tensor
+            The probabilities `(..., individual)`. They carry no gradient.
+
+        Examples
+        --------
+        >>> import torch
+        >>> data = gtorch.PooledData.from_people(pd.DataFrame({"pool": [1, 1], "result": [1, 1]}), pool="pool")
+        >>> gtorch.PooledLikelihood(data, se=1, sp=1).posterior(torch.zeros(2))
+        tensor([0.6667, 0.6667])
+        """
+        blocks = self._all_blocks
+        with torch.inference_mode(False), torch.enable_grad():
+            log_negative = self._log_negative(blocks, logits).detach().clone()
+            log_negative = log_negative.clamp(max=-LEAST_RISK).requires_grad_()
+            loglik = blocks.loglik(log_negative, self._parameter_vector().detach())
+            (slope,) = torch.autograd.grad(loglik.sum(), log_negative)
+        if blocks.row_counts is not None:
+            slope = slope / blocks.row_counts
+        risk = -log_negative.detach().expm1()
+        probability = (risk * (1 - slope)).clamp(0, 1)
+        return probability.view(logits.shape).to(logits.dtype)
+
+    def minibatches(self, size: int, *, seed: int = 0) -> Iterator[tuple[Tensor, Callable[[Tensor], Tensor]]]:
+        """Make one pass over the data in minibatches of whole blocks, whose log-likelihoods add up to the whole.
+
+        The minibatches are kept for the next pass, which takes them in a new order from torch's global generator.
+
+        Parameters
+        ----------
+        size : int
+            About how many rows each minibatch has.
+        seed : int, default 0
+            It decides which blocks go together.
+
+        Yields
+        ------
+        rows : Tensor
+            The rows of the minibatch's individuals.
+        loglik : callable
+            Their log-likelihood, as a function of their logits alone.
+
+        Examples
+        --------
+        >>> import torch
+        >>> data = gtorch.PooledData.from_pools(pd.DataFrame({"size": [5, 5, 5, 5], "result": [1, 0, 0, 0]}))
+        >>> likelihood = gtorch.PooledLikelihood(data, se=0.95, sp=0.98)
+        >>> logits = torch.zeros(4)
+        >>> total = sum(loglik(logits[rows]) for rows, loglik in likelihood.minibatches(2))
+        >>> torch.allclose(total, likelihood(logits))
+        True
+        """
+        key = (require_count("size", size), require_count("seed", seed, 0))
+        if key not in self._minibatches:
+            self._minibatches = {key: self._deal_blocks(size, seed)}
+        minibatches = self._minibatches[key]
+        for index in torch.randperm(len(minibatches), device=CPU).tolist():
+            blocks = minibatches[index].to(self._all_blocks.rows.device)
+            yield blocks.rows, partial(self._loglik_of, blocks)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(lambda own: found if (found := fn(own)).dtype == own.dtype else own.to(found.device), recurse)
-        self._whole.to(self.tests.logits.device)
+        """Follow `.to()`, `.float()` and the like to another device, but never to another dtype."""
+
+        def keeping_dtype(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            return converted if converted.dtype == tensor.dtype else tensor.to(converted.device)
+
+        super()._apply(keeping_dtype, recurse)
+        self._all_blocks.to(self.tests.logits.device)
         return self
 
-    def _parameters_now(self) -> Tensor:
-        # A parameter may have been replaced by a plain tensor, as torch.func does.
-        own = dict(self.tests.named_parameters())
-        return torch.cat([self.tests.logits[:0], *(own[name].flatten() for name in self.tests.shapes)])[None]
+    def _parameter_vector(self) -> Tensor:
+        """Return the estimated parameters as `(1, parameter)`."""
+        # `get_parameter` would refuse a parameter that torch.func has replaced by a plain tensor.
+        by_name = dict(self.tests.named_parameters())
+        empty = self.tests.logits[:0]
+        return torch.cat([empty, *(by_name[name].flatten() for name in self.tests.shapes)])[None]
 
-    def _log_negative(self, blocks: Blocks, logits: Any) -> Tensor:
-        if not isinstance(logits, Tensor) or not logits.is_floating_point() or logits.shape[-1:] != blocks.people.shape:
-            got = f"the shape {tuple(logits.shape)} and {logits.dtype}" if isinstance(logits, Tensor) else type(logits)
+    def _log_negative(self, blocks: PlannedBlocks, logits: Any) -> Tensor:
+        """Check the logits `(..., row)`, and return log(1 − risk) as `(case, row)`."""
+        is_tensor = isinstance(logits, Tensor)
+        if not is_tensor or not logits.is_floating_point() or logits.shape[-1:] != blocks.rows.shape:
+            received = f"the shape {tuple(logits.shape)} and {logits.dtype}" if is_tensor else type(logits)
             raise GtorchError(
-                f"Expected a float tensor of logits (..., {len(blocks.people)}), with one for each row of people who "
-                f"were tested (see `ids`); got {got}. For a network's single output, use .squeeze(-1)."
+                f"Expected a float tensor of logits (..., {len(blocks.rows)}), with one for each row of individuals "
+                f"who were tested (see `ids`); got {received}. For a network's single output, use .squeeze(-1)."
             )
-        if logits.device != blocks.people.device:
+        if logits.device != blocks.rows.device:
             raise GtorchError(f"The logits are on {logits.device}, but the likelihood is not. Move it with .to().")
         return self._link.log_negative(logits.double().reshape(-1, logits.shape[-1]))
 
-    def _on(self, blocks: Blocks, logits: Tensor, parameters: Tensor | None = None) -> Tensor:
-        rows = self._log_negative(blocks, logits)
-        total = blocks.loglik(rows, self._parameters_now() if parameters is None else parameters[None])
-        return total.expand(len(rows)).reshape(logits.shape[:-1]).to(logits.dtype)
+    def _loglik_of(self, blocks: PlannedBlocks, logits: Tensor, parameters: Tensor | None = None) -> Tensor:
+        """Return these blocks' log-likelihood `(...)`, from their logits `(..., row)`."""
+        log_negative = self._log_negative(blocks, logits)
+        parameter_row = self._parameter_vector() if parameters is None else parameters[None]
+        loglik = blocks.loglik(log_negative, parameter_row)
+        return loglik.expand(len(log_negative)).reshape(logits.shape[:-1]).to(logits.dtype)
 
-    def forward(self, logits: Tensor, parameters: Tensor | None = None) -> Tensor:
-        """`parameters`, a vector, stands in for its own: the logits of Se and Sp, and then the protocol's."""
-        return self._on(self._whole, logits, parameters)
+    def _deal_blocks(self, size: int, seed: int) -> list[PlannedBlocks]:
+        """Shuffle the blocks, and start a new minibatch after every `size` rows."""
+        block_of_row = self._sample.block
+        shuffled = np.random.default_rng(seed).permutation(self._sample.n_blocks)
+        block_sizes = np.bincount(block_of_row)[shuffled]
+        rows_before = np.cumsum(block_sizes) - block_sizes
+        minibatch_of_block = np.empty_like(shuffled)
+        minibatch_of_block[shuffled] = rows_before // size
+        minibatch_of_row = minibatch_of_block[block_of_row]
+        return [self._plan_minibatch(minibatch_of_row == minibatch) for minibatch in np.unique(minibatch_of_block)]
 
-    def posterior(self, logits: Tensor) -> Tensor:
-        """Each person's probability of being positive, given all results: `(..., person)`."""
-        with torch.inference_mode(False), torch.enable_grad():
-            rows = self._log_negative(self._whole, logits).detach().clone().clamp(max=-LEAST_RISK).requires_grad_()
-            (slope,) = torch.autograd.grad(self._whole.loglik(rows, self._parameters_now().detach()).sum(), rows)
-        each = slope if self._whole.count is None else slope / self._whole.count
-        return (rows.detach().expm1() * (each - 1)).clamp(0, 1).view(logits.shape).to(logits.dtype)
+    def _plan_minibatch(self, is_included: Flags) -> PlannedBlocks:
+        """Plan the blocks of the included rows by themselves."""
+        all_records = self._sample.records
+        is_test_included = np.bincount(all_records.link_test, is_included[all_records.link_person]) > 0
+        records = all_records.keep(is_test_included, np.cumsum(is_included) - 1)
 
-    def minibatches(self, size: int, *, seed: int = 0) -> Iterator[tuple[Tensor, Callable[[Tensor], Tensor]]]:
-        """Pairs of about `size` rows of people, in whole blocks, and the likelihood of their logits alone.
+        # Drop a column that an argument replaces, or every minibatch would warn of that again.
+        whole = self.tests
+        no_column = np.full(len(records), np.nan)
+        if whole.se:
+            records = replace(records, sensitivity=no_column)
+        if whole.sp:
+            records = replace(records, specificity=no_column)
 
-        Over one pass these add up to the whole. `seed` deals the blocks out. The minibatches are kept for the next
-        pass, which takes them in a new order from torch's own generator.
-        """
-        key = (require_count("size", size), require_count("seed", seed, 0))
-        if key not in self._parts:
-            block, order = self._sample.block, np.random.default_rng(seed).permutation(self._sample.n_blocks)
-            sizes, part = np.bincount(block)[order], np.empty_like(order)
-            part[order] = (np.cumsum(sizes) - sizes) // size
-            self._parts = {key: [self._planned(part[block] == own) for own in np.unique(part)]}
-        for place in torch.randperm(len(parts := self._parts[key]), device=CPU).tolist():
-            blocks = parts[place].to(self._whole.people.device)
-            yield blocks.people, partial(self._on, blocks)
-
-    def _planned(self, people: Flags) -> Blocks:
-        records, whole = self._sample.records, self.tests
-        kept = records.keep(np.bincount(records.link_test, people[records.link_person]) > 0, np.cumsum(people) - 1)
-        blank = np.full(len(kept), np.nan)  # rates that were given have had their warning already
-        kept = replace(kept, sensitivity=blank) if whole.se else kept
-        kept = replace(kept, specificity=blank) if whole.sp else kept
-        model = TestModel(whole.protocol, kept, whole.se, whole.sp, CPU, whole.traits.take(people))
-        batches = plan_batches(model, np.unique(self._sample.block[people], return_inverse=True)[1], NAME)
-        return Blocks(model, batches, to_tensor(np.flatnonzero(people), CPU), float(people.mean()))
+        model = TestModel(whole.protocol, records, whole.se, whole.sp, CPU, whole.traits.take(is_included))
+        _, block_of_row = np.unique(self._sample.block[is_included], return_inverse=True)
+        batches = plan_batches(model, block_of_row, MODULE_NAME)
+        rows = to_tensor(np.flatnonzero(is_included), CPU)
+        return PlannedBlocks(model, batches, rows, validation_share=float(is_included.mean()))

@@ -1,4 +1,4 @@
-"""Simulation studies: how often intervals cover, how wide they are, and what gets selected."""
+"""Simulation studies: how often intervals cover, how wide they are, and which covariates are selected."""
 
 from gtorch.study.paper import rerun_paper
 from gtorch.study.runner import run

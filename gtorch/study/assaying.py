@@ -1,4 +1,4 @@
-"""Running one protocol's schedule with another's model of a test."""
+"""Simulating tests: one protocol's schedule says who is tested, and another's model says what each test reads."""
 
 import copy
 from collections.abc import Callable
@@ -10,123 +10,192 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gtorch.arraytypes import Flags, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.protocol_columns import Traits, read_trait
 from gtorch.data.records import Records, join
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood import accuracy
-from gtorch.likelihood.resimulation import seeded_torch
+from gtorch.likelihood.resimulation import describe_simulated_test, seeded_torch
 from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.protocol import Protocol, Tests, columns_of
 
-Script = Callable[[Records], Flags]  # which of a round's tests read positive
+# Says which of a round's tests read positive, instead of their results being drawn.
+Script = Callable[[Records], Flags]
+
+# The latest test, and the stage, of an individual who has had no test yet.
+UNTESTED = -1
 
 
-def true_accuracy(protocol: Protocol, schedule: Protocol, se: Any, sp: Any) -> list[Any]:
-    """Se and Sp as given, or else as either protocol holds them."""
-    return [
-        next((value for value in values if value is not None), None)
-        for values in ((se, protocol.se, schedule.se), (sp, protocol.sp, schedule.sp))
-    ]
+def true_accuracy(protocol: Protocol, schedule: Protocol, se: Any, sp: Any) -> tuple[Any, Any]:
+    """Return Se and Sp: each as given, or else as the protocol holds it, or else as the schedule does."""
+    return _first_given(se, protocol.se, schedule.se), _first_given(sp, protocol.sp, schedule.sp)
+
+
+def _first_given(*values: Any) -> Any:
+    return next((value for value in values if value is not None), None)
 
 
 class Assayer:
-    """Se or Sp may be a list by stage. A test is a stage on from the one that all of its members were last in."""
+    """Simulates the tests of the individuals in `people`, as `schedule` asks for them and `protocol` models them.
+
+    Se or Sp may be a list by stage, whose last entry serves for every later stage too.
+    """
 
     def __init__(self, protocol: Protocol, schedule: Protocol, se: Any, sp: Any, people: Table) -> None:
-        given = dict(zip(("sensitivity", "specificity"), true_accuracy(protocol, schedule, se, sp), strict=True))
-        self.staged = {name: _by_stage(name, own) for name, own in given.items() if isinstance(own, list | tuple)}
-        self.se, self.sp = (None if name in self.staged else own for name, own in given.items())
+        self.se, self.sp = true_accuracy(protocol, schedule, se, sp)
+        # A list by stage goes into the tests' columns, under the name of that column of `Records`.
+        self.accuracy_by_stage: dict[str, Floats] = {}
+        if isinstance(self.se, list | tuple):
+            self.accuracy_by_stage["sensitivity"] = _require_stage_list("sensitivity", self.se)
+            self.se = None
+        if isinstance(self.sp, list | tuple):
+            self.accuracy_by_stage["specificity"] = _require_stage_list("specificity", self.sp)
+            self.sp = None
         self.protocol = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64)
-        self.protocol.se, self.protocol.sp = self.se, self.sp
-        self.schedule, self.people, self.traits = schedule, people, Traits.of(people, columns_of(protocol))
+        self.protocol.se = self.se
+        self.protocol.sp = self.sp
+        self.schedule = schedule
+        self.people = people
+        self.traits = Traits.of(people, columns_of(protocol))
 
-    def at_stage(self, blank: Records, stage: Integers) -> Records:
-        rates: dict[str, Any] = {name: own[stage.clip(max=len(own) - 1)] for name, own in self.staged.items()}
-        return replace(blank, **rates)
+    def at_stage(self, records: Records, stage: Integers) -> Records:
+        """Return the records with the Se and Sp of each test's `stage`, where they are given by stage."""
+        columns: dict[str, Any] = {}
+        for name, by_stage in self.accuracy_by_stage.items():
+            columns[name] = by_stage[stage.clip(max=len(by_stage) - 1)]
+        return replace(records, **columns)
 
     def model(self, records: Records, rows: Integers | None = None) -> TestModel:
-        """`rows` gives each of the records' people's row in the table, where that is not their own number."""
+        """Return the true model of these tests.
+
+        `rows` gives each of the records' individuals a row of `people`, where they are not numbered by row.
+        """
         traits = self.traits if rows is None else self.traits.take(rows)
         model = TestModel(self.protocol, records, self.se, self.sp, torch.device("cpu"), traits)
-        _require_known(model.estimated)
+        _require_nothing_estimated(model.estimated)
         return model
 
-    def tests(self, blank: Records, assays: list[str]) -> Tests:
-        *rates, estimates = accuracy.resolve(self.se, self.sp, blank)
-        _require_known(estimates)
-        assays.extend(set(blank.assay_names) - set(assays))
-        size = torch.from_numpy(blank.size).double()
-        codes = torch.full_like(size, assays.index(blank.assay_names[0]), dtype=torch.int64)
-        se, sp = (torch.from_numpy(rate.value) if isinstance(rate, accuracy.Rate) else None for rate in rates)
-        means = torch.from_numpy(self.traits.means(blank.link_test, blank.link_person))
-        return Tests(size, size * torch.nan, codes, tuple(assays), se, sp, None, set(), self.traits.keys, means)
-
     def run(self, statuses: Flags, seed: int, script: Script | None = None) -> Records:
-        """With a `script`, the results are its, and not drawn."""
-        return run_together([Run(self, statuses, script)], seed)[0]
+        """Run the schedule on individuals with these statuses. A `script` dictates the results."""
+        (records,) = run_schedule([InfectionTests(self, statuses, script)], seed)
+        return records
 
 
-class Run:
-    """One infection's results, as a schedule asks for them."""
+class InfectionTests:
+    """One infection's results during one run of a schedule. `rounds` holds the records of each call of `test`."""
 
     def __init__(self, assayer: Assayer, statuses: Flags, script: Script | None = None) -> None:
-        self.assayer, self.script, self.rounds, self.assays = assayer, script, list[Records](), list[str]()
-        self.last, self.stages = np.full((2, len(statuses) if assayer.staged else 0), -1)
-        self.read = partial(read_trait, assayer.people, columns_of(assayer.protocol) | columns_of(assayer.schedule))
-        self.lab = Lab(torch.from_numpy(statuses).double(), self.test, self.read)
+        self.assayer = assayer
+        self.script = script
+        self.rounds: list[Records] = []
+        self.assay_names: list[str] = []
+        n_tracked = len(statuses) if assayer.accuracy_by_stage else 0
+        self.latest_test = np.full(n_tracked, UNTESTED)
+        self.latest_stage = np.full(n_tracked, UNTESTED)
+        readable_columns = columns_of(assayer.protocol) | columns_of(assayer.schedule)
+        self.read_column = partial(read_trait, assayer.people, readable_columns)
+        self.lab = Lab(torch.from_numpy(statuses).double(), self.test, self.read_column)
 
     def test(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
-        (row, place), protocol = np.nonzero(pools.numpy() != EMPTY), self.assayer.protocol
-        person = pools.numpy()[row, place]
-        blank = Records.of_assay(row, person, np.zeros(len(pools)), assay, lambda test: "a simulated test")
-        if self.assayer.staged:
-            first = person[np.searchsorted(row, np.arange(len(pools)))]
-            stage = self.stages[first] + (np.bincount(row, self.last[person] != self.last[first][row]) == 0)
-            self.last[person], self.stages[person] = sum(map(len, self.rounds)) + row, stage[row]
-            blank = self.assayer.at_stage(blank, stage)
+        """Test the `(test, member)` pools, record the results, and return which read positive."""
+        members = pools.numpy()
+        link_test, position = np.nonzero(members != EMPTY)
+        link_person = members[link_test, position]
+        pending = Records.of_assay(link_test, link_person, np.zeros(len(pools)), assay, describe_simulated_test)
+        if self.assayer.accuracy_by_stage:
+            pending = self.assayer.at_stage(pending, self._advance_stages(pending))
+
         if self.script:
-            self.rounds.append(replace(blank, result=self.script(blank).astype(np.float64)))
-            return torch.from_numpy(self.rounds[-1].result == 1)
-        tests = self.assayer.tests(blank, self.assays)
+            scripted = self.script(pending).astype(np.float64)
+            self.rounds.append(replace(pending, result=scripted))
+            return torch.from_numpy(scripted == 1)
+
+        protocol = self.assayer.protocol
+        tests = self._as_tests(pending, assay)
         with plug_in_errors(protocol, "draw"):
-            result = protocol.draw(self.lab, pools, tests).double()
-            if result.shape != tests.size.shape:
+            results = protocol.draw(self.lab, pools, tests).double()
+            if results.shape != tests.size.shape:
                 raise GtorchError(
-                    f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(result.shape)}."
+                    f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(results.shape)}."
                 )
-            self.rounds.append(replace(blank, result=result.numpy()))
-            return protocol.is_positive(result)
+            self.rounds.append(replace(pending, result=results.numpy()))
+            return protocol.is_positive(results)
+
+    def _advance_stages(self, pending: Records) -> Integers:
+        """Return each pending test's stage, and note it as its members' latest.
+
+        A test whose members were all last in the same test is one stage on from that. Any other, such as an array's
+        column after its rows, stays at its first member's stage.
+        """
+        link_test = pending.link_test
+        link_person = pending.link_person
+        first_member = link_person[np.searchsorted(link_test, np.arange(len(pending)))]
+        differs_from_first = self.latest_test[link_person] != self.latest_test[first_member][link_test]
+        follows_one_test = np.bincount(link_test, differs_from_first) == 0
+        stage = self.latest_stage[first_member] + follows_one_test
+
+        n_earlier_tests = sum(len(records) for records in self.rounds)
+        self.latest_test[link_person] = n_earlier_tests + link_test
+        self.latest_stage[link_person] = stage[link_test]
+        return stage
+
+    def _as_tests(self, pending: Records, assay: str) -> Tests:
+        """Return the pending tests as the protocol sees them, with NaN for their results."""
+        sensitivity, specificity, estimates = accuracy.resolve(self.assayer.se, self.assayer.sp, pending)
+        _require_nothing_estimated(estimates)
+        if assay not in self.assay_names:
+            self.assay_names.append(assay)
+        size = torch.from_numpy(pending.size).double()
+        traits = self.assayer.traits
+        return Tests(
+            size=size,
+            result=torch.full_like(size, torch.nan),
+            assay=torch.full_like(size, self.assay_names.index(assay), dtype=torch.int64),
+            assay_names=tuple(self.assay_names),
+            _sensitivity=None if sensitivity is None else torch.from_numpy(sensitivity.value),
+            _specificity=None if specificity is None else torch.from_numpy(specificity.value),
+            _keys=traits.keys,
+            _means=torch.from_numpy(traits.means(pending.link_test, pending.link_person)),
+        )
 
 
-def run_together(runs: list[Run], seed: int) -> list[Records]:
-    """Each infection's results from the same tests. The schedule acts on a test that is positive for any."""
-    schedule, first = runs[0].assayer.schedule, runs[0]
+def run_schedule(infections: list[InfectionTests], seed: int) -> list[Records]:
+    """Run the schedule, and return each infection's results. It follows up a test that is positive for any."""
+    first = infections[0]
+    schedule = first.assayer.schedule
 
-    def test(lab: Lab, pools: Tensor, assay: str) -> Tensor:
-        return torch.stack([own.test(lab, pools, assay) for own in runs]).any(0)
+    def test_for_any(lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        return torch.stack([infection.test(lab, pools, assay) for infection in infections]).any(0)
 
+    lab = first.lab if len(infections) == 1 else Lab(first.lab.statuses, test_for_any, first.read_column)
     with seeded_torch(seed), plug_in_errors(schedule, "schedule"):
-        schedule.schedule(first.lab if len(runs) == 1 else Lab(first.lab.statuses, test, first.read))
+        schedule.schedule(lab)
     if not first.rounds:
         raise GtorchError(f"{type(schedule).__name__}.schedule ran no tests.")
-    found, n = (
-        [replace(join(own.rounds), describe=lambda test: f"test {test + 1}") for own in runs],
-        len(first.lab.statuses),
-    )
-    if not np.bincount(found[0].link_person, minlength=n).all():
-        raise GtorchError(f"{type(schedule).__name__}.schedule left some of {n:,} people out of every test.")
-    return found
+
+    records = [replace(join(infection.rounds), describe=describe_by_number) for infection in infections]
+    n_individuals = len(lab.statuses)
+    tests_per_individual = np.bincount(records[0].link_person, minlength=n_individuals)
+    if not tests_per_individual.all():
+        raise GtorchError(
+            f"{type(schedule).__name__}.schedule left some of {n_individuals:,} individuals out of every test."
+        )
+    return records
 
 
-def _by_stage(name: str, given: Any) -> Any:
-    if not given or not all(isinstance(own, int | float) and 0 < own <= 1 for own in given):
-        raise GtorchError(f"A {name} for each stage must be numbers above 0 and at most 1; got {given!r}.")
-    return np.array(given, float)
+def describe_by_number(test: int) -> str:
+    """Name a simulated test in a message, counting from 1."""
+    return f"test {test + 1}"
 
 
-def _require_known(estimates: object) -> None:
+def _require_stage_list(name: str, by_stage: Any) -> Floats:
+    if not by_stage or not all(isinstance(value, int | float) and 0 < value <= 1 for value in by_stage):
+        raise GtorchError(f"A {name} for each stage must be numbers above 0 and at most 1; got {by_stage!r}.")
+    return np.array(by_stage, float)
+
+
+def _require_nothing_estimated(estimates: dict[str, accuracy.Estimate]) -> None:
     if estimates:
         raise GtorchError("To simulate or plan, se and sp must be numbers: the true values.")

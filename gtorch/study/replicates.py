@@ -1,4 +1,4 @@
-"""A study's replicates, solved in step."""
+"""Simulating some of a study's replicates, and solving them as one batch."""
 
 from functools import partial
 
@@ -10,10 +10,13 @@ from gtorch.study.scenario import Scenario, draw, plan_of, posed
 
 
 def replicates_in(scenario: Scenario, terms: list[str], seed: int, indices: range) -> Record:
-    """Each replicate's intervals, by (replicate, method, rule, term)."""
+    """Return the intervals of the replicates with these indices, by (replicate, method, rule, term)."""
+    # Each is made only when the batch has room for it, and an error in making it counts against it alone.
+    makers = [partial(_make_replicate, scenario, terms, seed, index) for index in indices]
+    return repeated(plan_of(scenario, terms), makers)
 
-    def made(index: int) -> tuple[Engine, np.random.Generator]:
-        data, rng = draw(scenario, seed, index)
-        return posed(scenario, data, terms, rng), rng
 
-    return repeated(plan_of(scenario, terms), [partial(made, index) for index in indices])
+def _make_replicate(scenario: Scenario, terms: list[str], seed: int, index: int) -> tuple[Engine, np.random.Generator]:
+    """Return a replicate's fit, ready to solve, and the generator for the rest of its analysis."""
+    data, rng = draw(scenario, seed, index)
+    return posed(scenario, data, terms, rng), rng

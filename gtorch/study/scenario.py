@@ -1,4 +1,4 @@
-"""What a study simulates, and how it analyses that."""
+"""What a study simulates, and how it analyses each replicate."""
 
 import inspect
 import math
@@ -16,6 +16,7 @@ from gtorch.io.table import Table
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.resimulation import validated
+from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.regression.fit import prepare
 from gtorch.regression.model import Engine
@@ -24,37 +25,70 @@ from gtorch.regression.request import IntervalOptions
 from gtorch.results.fitting import fit
 from gtorch.selective.method import LambdaRule
 from gtorch.study.assaying import true_accuracy
-from gtorch.study.simulation import (
+from gtorch.study.simulation import Covariates, SimulatedData, simulate
+from gtorch.study.truth import (
+    ClusterSds,
     Coefficients,
-    Covariates,
-    SimulatedData,
-    Spreads,
-    by_infection,
+    coefficients_by_infection,
     linear_predictor,
     named_coefficients,
-    simulate,
-    spreads_of,
+    random_effect_sds,
     terms_of,
 )
 
-FIT = inspect.signature(fit)
+FIT_SIGNATURE = inspect.signature(fit)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """The truth, and the analysis.
+    """The truth that a study simulates, and the analysis of each data set.
 
-    `protocol`, `coef`, `n`, `covariates`, `se`, `sp`, `schedule`, `link`, `clusters` and `cluster_sd` are the truth,
-    as in `gtorch.simulate`. If there are clusters but the fit has no random intercepts, intervals are judged against
-    the population-averaged coefficients.
+    If there are clusters but the fit has no random intercepts, intervals are judged against the population-averaged
+    coefficients.
 
-    - `fit`: options for `gtorch.fit`. It assumes the true protocol, link, Se and Sp unless these say otherwise.
-      For an `Estimate` with validation counts, a new validation study of that size is drawn in each replicate.
-    - `method`, `level`, `covariance`: as in `Fit.infer`.
-    - `choose`: criteria after which to give intervals.
-    - `at`: fixed λ at which to give them. Each must be in `fit["lam"]`, which defaults to these.
+    Parameters
+    ----------
+    protocol : Protocol or str
+        The true model of a test and, unless `schedule` is given, who is tested.
+    coef : sequence or mapping
+        The true intercept and slopes of one infection, as in `gtorch.simulate`.
+    n : int, optional
+        The number of individuals in each data set.
+    covariates : DataFrame or callable, optional
+        As in `gtorch.simulate`. By default, independent standard normals.
+    se, sp : float or mapping, optional
+        The true sensitivity and specificity.
+    schedule : Protocol or str, optional
+        Another protocol that says who is tested.
+    link : str, default "logit"
+        The true link.
+    fit : mapping, optional
+        Options for `gtorch.fit`. It assumes the true protocol, link, Se and Sp unless these say otherwise. For an
+        `Estimate` with validation counts, a new validation study of that size is drawn in each replicate.
+    method : str or list of str, default ("hybrid", "naive")
+        The methods that give intervals, as in `Fit.infer`.
+    choose : str or list of str, default ("aic", "bic")
+        The criteria for λ after which to give intervals.
+    at : list of float, optional
+        Fixed λ at which to give intervals. Each must be in ``fit["lam"]``, which defaults to these.
+    level : float, default 0.95
+        The confidence level.
+    covariance : str, default "louis"
+        The covariance estimator, as in `Fit.infer`.
+    clusters : int, optional
+        The number of clusters, as in `gtorch.simulate`.
+    cluster_sd : float or mapping, optional
+        The true standard deviation of the random intercepts, as in `gtorch.simulate`.
+
+    Examples
+    --------
+    >>> from gtorch_protocols import Dorfman
+    >>> scenario = gtorch.study.Scenario(protocol=Dorfman(4), coef=[-2, 1, 0], n=500, se=0.95, sp=0.98, choose="bic")
+    >>> scenario.method, scenario.choose
+    (('hybrid', 'naive'), ('bic',))
     """
 
+    # The names and the order of these fields are part of a checkpoint's fingerprint.
     protocol: Protocol | str
     coef: Coefficients
     n: int | None = None
@@ -70,13 +104,14 @@ class Scenario:
     level: float = 0.95
     covariance: str = "louis"
     clusters: int | None = None
-    cluster_sd: Spreads = None
+    cluster_sd: ClusterSds = None
 
     def __post_init__(self) -> None:
         for name in ("method", "choose", "at"):
-            object.__setattr__(self, name, tuple(dict.fromkeys(np.atleast_1d(getattr(self, name)).tolist())))
+            object.__setattr__(self, name, _as_distinct_tuple(getattr(self, name)))
+        # Building these checks them, before any replicate is run.
         IntervalOptions.of(self.method or None, level=self.level, covariance=self.covariance)
-        if by_infection(self.coef):
+        if coefficients_by_infection(self.coef):
             raise GtorchError("A study takes one infection. For several, loop over gtorch.simulate and gtorch.fit.")
         for criterion in self.choose:
             LambdaRule.of(criterion)
@@ -84,49 +119,87 @@ class Scenario:
             raise GtorchError("A study needs a criterion in `choose` (--choose) or a λ in `at` (--at).")
 
 
+def _as_distinct_tuple(values: Any) -> tuple[Any, ...]:
+    """Return one value or several as a tuple, in order and without repeats."""
+    return tuple(dict.fromkeys(np.atleast_1d(values).tolist()))
+
+
 def plan_of(scenario: Scenario, terms: list[str]) -> Plan:
+    """Return which intervals each replicate gives for these terms."""
     rules = tuple(LambdaRule.of(criterion) for criterion in scenario.choose)
     return Plan(terms, tuple(scenario.method), tuple(scenario.at), rules, scenario.level, scenario.covariance)
 
 
 def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.random.Generator]:
-    """A replicate's data, and a generator for the rest of it. They depend on the seed and the index alone."""
+    """Return a replicate's data, and a generator for its analysis. They depend on the seed and the index alone."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
-    truth = {
-        name: getattr(scenario, name)
-        for name in ("covariates", "se", "sp", "schedule", "link", "clusters", "cluster_sd")
-    }
-    return simulate(scenario.protocol, scenario.coef, scenario.n, seed=int(rng.integers(2**62)), **truth), rng
+    data = simulate(
+        scenario.protocol,
+        scenario.coef,
+        scenario.n,
+        covariates=scenario.covariates,
+        se=scenario.se,
+        sp=scenario.sp,
+        schedule=scenario.schedule,
+        link=scenario.link,
+        seed=int(rng.integers(2**62)),
+        clusters=scenario.clusters,
+        cluster_sd=scenario.cluster_sd,
+    )
+    return data, rng
 
 
-def _covariates(scenario: Scenario, data: SimulatedData) -> Table:
-    return sample_of(data).people.without(*spreads_of(scenario.cluster_sd, scenario.clusters))
+def _covariate_table(scenario: Scenario, data: SimulatedData) -> Table:
+    """Return the individuals' columns, without those that hold clusters."""
+    cluster_columns = random_effect_sds(scenario.cluster_sd, scenario.clusters)
+    return sample_of(data).people.without(*cluster_columns)
 
 
 def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
-    """Each covariate's true coefficient."""
-    table, spreads = _covariates(scenario, data), spreads_of(scenario.cluster_sd, scenario.clusters)
-    named, share = named_coefficients(scenario.coef, list(terms_of(table, scenario.coef))), 1.0
-    if any(spreads.values()) and not without_random(table, scenario.fit.get("covariates"))[1]:
-        share = get_link(scenario.link).attenuation(
-            linear_predictor(table, scenario.coef), math.hypot(*spreads.values())
-        )
-    return {name: share * value for name, value in list(named.items())[1:]}
+    """Return the slope that each term's interval should cover.
+
+    A fit that leaves out the true random intercepts estimates the population-averaged slopes, which are attenuated.
+    """
+    table = _covariate_table(scenario, data)
+    slopes = named_coefficients(scenario.coef, list(terms_of(table, scenario.coef)))
+    del slopes[INTERCEPT]
+    total_sd = math.hypot(*random_effect_sds(scenario.cluster_sd, scenario.clusters).values())
+    if not total_sd:
+        return slopes
+    _, random_terms = without_random(table, scenario.fit.get("covariates"))
+    if random_terms:
+        return slopes
+    attenuation = get_link(scenario.link).attenuation(linear_predictor(table, scenario.coef), total_sd)
+    return {name: attenuation * slope for name, slope in slopes.items()}
 
 
 def posed(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Engine:
-    """The scenario's fit of these data, ready to solve."""
-    protocol = as_protocol(scenario.protocol)
-    columns = list(_covariates(scenario, data).dtypes)
-    options = {"covariates": columns, "protocol": protocol, "link": scenario.link, "lam": scenario.at or None}
-    options |= scenario.fit
-    schedule, assumed = as_protocol(scenario.schedule or protocol), as_protocol(options["protocol"])  # type: ignore[arg-type]
-    for name, true in zip(("se", "sp"), true_accuracy(protocol, schedule, scenario.se, scenario.sp), strict=True):
-        own = getattr(assumed, name) if "protocol" in scenario.fit else None
-        options[name] = validated(options.get(name) or own or true, true, rng)
-    arguments = FIT.bind(data, **{"seed": int(rng.integers(2**62)), **options})
+    """Return the scenario's fit of these data, ready to solve. `terms` are those that have a true slope."""
+    arguments = FIT_SIGNATURE.bind(data, **_fit_options(scenario, data, rng))
     arguments.apply_defaults()
     engine = prepare(**arguments.arguments)
-    if strangers := set(engine.terms[1:]) - set(terms):
-        raise GtorchError(f"A study needs a true coefficient for every term; {listed(sorted(strangers))} has none.")
+    without_truth = set(engine.terms[1:]) - set(terms)
+    if without_truth:
+        raise GtorchError(f"A study needs a true coefficient for every term; {listed(sorted(without_truth))} has none.")
     return engine
+
+
+def _fit_options(scenario: Scenario, data: SimulatedData, rng: np.random.Generator) -> dict[str, Any]:
+    """Return one replicate's arguments of `gtorch.fit`: the truth, except where `scenario.fit` says otherwise."""
+    true_protocol = as_protocol(scenario.protocol)
+    options: dict[str, Any] = {
+        "covariates": list(_covariate_table(scenario, data).dtypes),
+        "protocol": true_protocol,
+        "link": scenario.link,
+        "lam": scenario.at or None,
+        **scenario.fit,
+    }
+    schedule = as_protocol(scenario.schedule or true_protocol)
+    true_se, true_sp = true_accuracy(true_protocol, schedule, scenario.se, scenario.sp)
+    for name, true_value in (("se", true_se), ("sp", true_sp)):
+        assumed = options.get(name)
+        if not assumed and "protocol" in scenario.fit:
+            assumed = getattr(as_protocol(options["protocol"]), name)
+        options[name] = validated(assumed or true_value, true_value, rng)
+    options.setdefault("seed", int(rng.integers(2**62)))
+    return options

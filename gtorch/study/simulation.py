@@ -1,7 +1,6 @@
-"""Simulated people, and the tests that a protocol would run on them."""
+"""Simulated individuals, and the tests that a protocol would run on them."""
 
-from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats
 from gtorch.data.clusters import grouping_of
-from gtorch.data.parsing import covariates as columns
 from gtorch.data.pooled import PooledData
 from gtorch.data.records import side_by_side
 from gtorch.data.sample import Sample
@@ -17,104 +15,44 @@ from gtorch.errors import GtorchError, require_count
 from gtorch.io.table import Table
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.links import get_link
-from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.study.multiplex import draw_statuses, tested
+from gtorch.study.truth import (
+    ClusterSds,
+    Coefficients,
+    coefficients_by_infection,
+    linear_predictor,
+    named_coefficients,
+    numbered_names,
+    random_effect_sds,
+)
 
+# A table, or a function of a generator and the number of rows; None is independent standard normals.
 Covariates: TypeAlias = pd.DataFrame | Callable[[np.random.Generator, int], Any] | None
-MAX_LEVELS = 100
-Spreads = float | Mapping[str, float] | None
-Coefficients = Sequence[float] | Mapping[str, Any]
+
+# The name of the infection, where there is only one.
+ONLY_INFECTION = ""
 
 
 class SimulatedData(PooledData):
-    """`PooledData` that also knows the truth: `statuses` and `risks`, by person."""
+    """`PooledData` that also knows the truth. `gtorch.simulate` makes it.
+
+    Attributes
+    ----------
+    statuses : ndarray of bool
+        Who is truly positive, by individual; for several infections, by (infection, individual).
+    risks : ndarray
+        The probabilities with which those statuses were drawn.
+
+    Examples
+    --------
+    >>> data = gtorch.simulate("individual", [0, 0], 4, se=1, sp=1)
+    >>> data.risks
+    array([0.5, 0.5, 0.5, 0.5])
+    """
 
     statuses: Flags
     risks: Floats
-
-
-def named_coefficients(coef: Coefficients, names: Sequence[str] | None = None) -> dict[str, float]:
-    """The intercept and then each covariate's coefficient, by name. Unnamed covariates are x1, x2, ..."""
-    if isinstance(coef, Mapping):
-        named = {INTERCEPT: np.nan, **dict.fromkeys(names or (), 0.0), **coef}
-    else:
-        names = [f"x{place}" for place in range(1, len(coef))] if names is None else names
-        if len(coef) != len(names) + 1:
-            raise GtorchError(f"coef needs the intercept and {len(names)} coefficients, not {len(coef)} numbers.")
-        named = dict(zip([INTERCEPT, *names], coef, strict=True))
-    try:
-        numbers = {name: float(value) for name, value in named.items()}
-    except (TypeError, ValueError):
-        numbers = {INTERCEPT: np.nan}
-    if not np.isfinite(list(numbers.values())).all():
-        raise GtorchError(f"coef must hold finite numbers, one of them for {INTERCEPT!r}; got {coef!r}.")
-    return numbers
-
-
-def by_infection(coef: Any) -> dict[str, Coefficients] | None:
-    """Each infection's coefficients, if there are several."""
-    if not isinstance(coef, Mapping) or not any(
-        isinstance(own, list | tuple | np.ndarray | Mapping) for own in coef.values()
-    ):
-        return None
-    if len(coef) < 2 or any(np.isscalar(own) for own in coef.values()):
-        raise GtorchError(f"For several infections, coef maps two or more to their coefficients; got {coef!r}.")
-    return {str(name): own for name, own in coef.items()}
-
-
-def spreads_of(cluster_sd: Spreads, clusters: int | None) -> dict[str, float]:
-    if cluster_sd is None:
-        return {} if clusters is None else {"cluster": 0.0}
-    spreads = dict(cluster_sd) if isinstance(cluster_sd, Mapping) else {"cluster": cluster_sd}
-    if not all(isinstance(own, Real) and 0 <= own < np.inf for own in spreads.values()):
-        raise GtorchError(f"cluster_sd must be a number from 0 up, or map columns to such; got {cluster_sd!r}.")
-    return spreads
-
-
-def terms_of(table: Table, coef: Coefficients) -> dict[str, tuple[str, str] | None]:
-    """If `coef` names levels, such as `site[T.b]`, text gives a term for each but the first: its column and level."""
-    by_level = isinstance(coef, Mapping) and any("[T." in str(name) for name in coef)
-    terms: dict[str, tuple[str, str] | None] = {}
-    for name, dtype in table.dtypes.items():
-        few = by_level and dtype.kind == "O" and table[name].nunique() <= MAX_LEVELS
-        if few and isinstance(read := columns.read(table, name), pd.Categorical):
-            terms |= {f"{name}[T.{level}]": (name, level) for level in read.categories[1:]}
-        else:
-            terms[name] = None
-    return terms
-
-
-def _column(table: Table, name: str, level: tuple[str, str] | None) -> Floats:
-    if level is None:
-        return columns.numeric(table, name)
-    read = columns.factor(table, level[0])
-    return np.where(read.isna(), np.nan, read == level[1])
-
-
-def _people(coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator) -> pd.DataFrame:
-    if isinstance(covariates, pd.DataFrame):
-        if n not in (None, len(covariates)):
-            raise GtorchError(f"n is {n}, but the table of covariates has {len(covariates):,} rows.")
-        return covariates
-    n = require_count("n, the number of people,", n)
-    names = list(named_coefficients(coef))[1:] if covariates is None or isinstance(coef, Mapping) else None
-    made = rng.standard_normal((n, len(names or ()))) if covariates is None else covariates(rng, n)
-    if not isinstance(made, pd.DataFrame | dict):
-        made = np.asarray(made)
-        return pd.DataFrame(made, columns=names or [f"x{place + 1}" for place in range(made.shape[-1])])
-    return pd.DataFrame(made)
-
-
-def linear_predictor(table: Table, coef: Coefficients) -> Floats:
-    terms = terms_of(table, coef)
-    named = named_coefficients(coef, list(terms))
-    eta = np.full(len(table), named.pop(INTERCEPT))
-    for name, slope in named.items():
-        eta += slope * _column(table, name, terms.get(name)) if slope else 0
-    if np.isnan(eta).any():
-        raise GtorchError(f"In {table.title}, {table.row(int(np.argmax(np.isnan(eta))))}: a covariate is missing.")
-    return eta
 
 
 def simulate(
@@ -129,48 +67,124 @@ def simulate(
     link: str = "logit",
     seed: int = 0,
     clusters: int | None = None,
-    cluster_sd: Spreads = None,
+    cluster_sd: ClusterSds = None,
     odds_ratio: float = 1.0,
 ) -> SimulatedData:
-    """Draw `n` people's statuses from a regression, and test them as `protocol` says.
+    """Draw individuals' statuses from a regression, and test them as a protocol says.
 
-    `coef` lists the intercept and the slopes, or maps "Intercept", column names and levels such as "site[T.b]" to
-    them. `covariates` is a table, or a function of a NumPy generator and `n`; by default, independent standard normals.
-    `schedule` takes who is tested from another protocol, as for `Dilution` in `Dorfman` pools. People are pooled
-    in the order of their rows. A schedule that reads the column "risk" gets the true risks, if there is no such column.
+    Individuals are pooled in the order of their rows. A schedule that reads the column "risk" gets the true risks, if
+    there is no such column. With several infections, a pool that is positive for any is followed up for all.
 
-    `cluster_sd` adds normal random intercepts. It maps columns of `covariates` to standard deviations; or it is one
-    number, for the column "cluster", which `clusters` makes by dividing the rows into that many runs.
+    Parameters
+    ----------
+    protocol : Protocol or str
+        The model of a test and, unless `schedule` is given, who is tested.
+    coef : sequence or mapping
+        The intercept and the slopes; or a mapping to them from "Intercept", column names and levels such as
+        "site[T.b]". For several infections, a mapping from each infection to its coefficients.
+    n : int, optional
+        The number of individuals. A table of covariates gives it.
+    covariates : DataFrame or callable, optional
+        A table, or a function of a NumPy generator and `n`. By default, independent standard normals.
+    se, sp : float or mapping, optional
+        The true sensitivity and specificity, perhaps by assay or by infection. By default, the protocol's.
+    schedule : Protocol or str, optional
+        Another protocol that says who is tested, as for `Dilution` in `Dorfman` pools.
+    link : str, default "logit"
+        The link between the linear predictor and the risk.
+    seed : int, default 0
+        The same seed gives the same data.
+    clusters : int, optional
+        Divide the rows into this many runs, numbered in a new column "cluster".
+    cluster_sd : float or mapping, optional
+        The standard deviation of normal random intercepts for the column "cluster", or a mapping from columns of
+        `covariates` to theirs.
+    odds_ratio : float, default 1.0
+        The odds ratio between two infections' statuses, given the covariates.
 
-    For several infections, `coef` maps each to its own coefficients, and `se` and `sp` may too. Two may have an
-    `odds_ratio` between them. A pool that is positive for any is followed up for all. The truth is then by (infection,
-    person).
+    Returns
+    -------
+    SimulatedData
+        The individuals and their results, with the true `statuses` and `risks`.
+
+    Examples
+    --------
+    >>> from gtorch_protocols import Dorfman
+    >>> data = gtorch.simulate(Dorfman(4), [-2, 1], 100, se=0.95, sp=0.98)
+    >>> data.n_people, data.statuses.shape
+    (100, (100,))
     """
     rng = np.random.default_rng(require_count("seed", seed, 0))
-    several = by_infection(coef)
-    table = Table.of(
-        _people(next(iter((several or {"": coef}).values())), n, covariates, rng), "the table of covariates"
-    )
+    by_infection = coefficients_by_infection(coef) or {ONLY_INFECTION: coef}
+    coefficient_sets = list(by_infection.values())
+    table = Table.of(_draw_covariates(coefficient_sets[0], n, covariates, rng), "the table of covariates")
     if clusters is not None:
-        runs = np.arange(len(table)) * require_count("clusters", clusters, 2) // len(table)
-        table = Table(table.frame.assign(cluster=runs + 1), table.title)
-    spreads = spreads_of(cluster_sd, clusters)
-    eta = np.array([linear_predictor(table.without(*spreads), own) for own in (several or {"": coef}).values()])
-    # They have streams of their own, or they would equal covariates that a user drew from the same seed.
-    for (name, spread), stream in zip(spreads.items(), rng.spawn(len(spreads)), strict=True):
-        grouping = grouping_of(table, name, [name])
-        eta += spread * stream.standard_normal(len(grouping))[grouping.code]
+        table = _with_cluster_column(table, require_count("clusters", clusters, 2))
+
+    eta = _draw_linear_predictors(table, coefficient_sets, random_effect_sds(cluster_sd, clusters), rng)
     risks = get_link(link).risk(eta)
     statuses = draw_statuses(risks, odds_ratio, rng)
-    model = as_protocol(protocol)
-    plan = model if schedule is None else as_protocol(schedule)
-    known = (
-        table
-        if table.find("risk")
-        else Table(table.frame.assign(risk=risks[0] if len(risks) == 1 else 1 - (1 - risks).prod(0)), table.title)
-    )
-    found = tested((model, plan), (se, sp), known, list(several or [""]), statuses, int(rng.integers(2**62)))
-    records = side_by_side(found, [np.arange(len(own)) for own in found.values()]) if several else found[""]
-    data = SimulatedData(Sample.of(table, records))
-    data.statuses, data.risks = (statuses, risks) if several else (statuses[0], risks[0])
+
+    protocol = as_protocol(protocol)
+    schedule = protocol if schedule is None else as_protocol(schedule)
+    people = _with_risk_column(table, risks)
+    results_seed = int(rng.integers(2**62))
+    records = tested((protocol, schedule), (se, sp), people, list(by_infection), statuses, results_seed)
+
+    if len(by_infection) == 1:
+        data = SimulatedData(Sample.of(table, records[ONLY_INFECTION]))
+        data.statuses = statuses[0]
+        data.risks = risks[0]
+    else:
+        test_numbers = [np.arange(len(infection_records)) for infection_records in records.values()]
+        data = SimulatedData(Sample.of(table, side_by_side(records, test_numbers)))
+        data.statuses = statuses
+        data.risks = risks
     return data
+
+
+def _draw_covariates(
+    coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Return the table of covariates, in whichever way it was asked for."""
+    if isinstance(covariates, pd.DataFrame):
+        if n not in (None, len(covariates)):
+            raise GtorchError(f"n is {n}, but the table of covariates has {len(covariates):,} rows.")
+        return covariates
+    n = require_count("n, the number of individuals,", n)
+
+    names: list[str] = []
+    if covariates is None or isinstance(coef, Mapping):
+        names = list(named_coefficients(coef))[1:]
+    drawn = rng.standard_normal((n, len(names))) if covariates is None else covariates(rng, n)
+    if isinstance(drawn, pd.DataFrame | dict):
+        return pd.DataFrame(drawn)
+    matrix = np.asarray(drawn)
+    return pd.DataFrame(matrix, columns=names or numbered_names(matrix.shape[-1]))
+
+
+def _with_cluster_column(table: Table, n_clusters: int) -> Table:
+    """Add the column "cluster", which divides the rows into runs of nearly equal length, numbered from 1."""
+    cluster = 1 + np.arange(len(table)) * n_clusters // len(table)
+    return Table(table.frame.assign(cluster=cluster), table.title)
+
+
+def _draw_linear_predictors(
+    table: Table, coefficient_sets: list[Coefficients], sds: dict[str, float], rng: np.random.Generator
+) -> Floats:
+    """Return the linear predictors `(infection, individual)`, with random intercepts that the infections share."""
+    covariates = table.without(*sds)
+    eta = np.array([linear_predictor(covariates, coef) for coef in coefficient_sets])
+    # Random intercepts have separate streams, or they would equal covariates that a user drew from the same seed.
+    for (column, sd), stream in zip(sds.items(), rng.spawn(len(sds)), strict=True):
+        grouping = grouping_of(table, column, [column])
+        eta += sd * stream.standard_normal(len(grouping))[grouping.code]
+    return eta
+
+
+def _with_risk_column(table: Table, risks: Floats) -> Table:
+    """Add the column "risk" for a schedule to read, if there is none: the risk of any infection, under independence."""
+    if table.find("risk"):
+        return table
+    risk_of_any = risks[0] if len(risks) == 1 else 1 - (1 - risks).prod(0)
+    return Table(table.frame.assign(risk=risk_of_any), table.title)

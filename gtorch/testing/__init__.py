@@ -1,25 +1,40 @@
-"""Checks for a protocol's author to run."""
+"""Checks that a protocol keeps to the contract, for its author to run."""
 
 import numpy as np
 import pandas as pd
 import torch
 
-from gtorch.errors import held_warnings, require_count
+from gtorch.diagnostics import collect_diagnostics
+from gtorch.errors import require_count
 from gtorch.lab import Lab
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.numerics import differentiable
 from gtorch.protocol import Protocol, as_protocol, overrides
-from gtorch.study.assaying import true_accuracy
-from gtorch.testing.contract import calibration, devices, gradients, shapes, shortcut, sums
-from gtorch.testing.rehearsal import rehearse
-from gtorch.testing.samples import Blocks, invented, simulated
+from gtorch.study.assaying import Assayer, true_accuracy
+from gtorch.testing.contract import check_devices, check_gradients, check_shapes, check_shortcut
+from gtorch.testing.probabilities import check_calibration, check_normalisation
+from gtorch.testing.rehearsal import check_whole_analysis
+from gtorch.testing.samples import SimulatedBlocks, invent_individuals, simulate_blocks
 
 __all__ = ["check_protocol"]
 
-PEOPLE, REHEARSED = 30_000, 600
+# The large sample's size. More individuals would show a smaller miscalibration, and take longer.
+LARGE_SAMPLE_SIZE = 30_000
+
+# Short runs give partly filled pools, small enough to enumerate whatever the design.
+SMALL_SAMPLE_SIZES = (3, 7, 11, 12, 12)
+
+# The size of the data set that is taken through a whole analysis. It needs some positives, and should be quick to fit.
+ANALYSED_SAMPLE_SIZE = 600
+
+# The accuracy of a protocol that is given none.
+DEFAULT_SE = 0.9
+DEFAULT_SP = 0.95
 
 
 class _TwoStages(Protocol):
+    """The schedule for a protocol that has none: pools of 4, and a retest of each member of a positive pool."""
+
     def schedule(self, lab: Lab) -> None:
         pools = lab.groups(4)
         lab.retest(pools[lab.test(pools)])
@@ -35,34 +50,69 @@ def check_protocol(
     seed: int = 0,
     people: pd.DataFrame | None = None,
 ) -> list[str]:
-    """Hold a protocol to the contract, and list the checks that it passed. A failure raises `GtorchError`.
+    """Check a protocol against the contract, on data simulated from it.
 
-    It is tried on its own schedule, on `schedule`, or else on pools of 4 with retests. Se and Sp that are
-    given nowhere are 0.9 and 0.95. A check that cannot apply is left off the list. `people` holds examples of any
-    columns that it reads. Without that, each column gets its listed levels, or else 0s and 1s.
+    Parameters
+    ----------
+    protocol : Protocol or str
+        The protocol to check.
+    schedule : Protocol or str, optional
+        Who is tested. By default the protocol's schedule, or pools of 4 with retests if it has none.
+    se, sp : float or mapping, optional
+        The sensitivity and the specificity. By default the protocol's, or else 0.9 and 0.95.
+    seed : int, default 0
+        The seed of the simulations.
+    people : DataFrame, optional
+        Example rows of any columns that the protocol reads. By default each column gets its listed levels, or else
+        0s and 1s.
+
+    Returns
+    -------
+    list of str
+        The checks that passed. One that cannot apply is left off.
+
+    Raises
+    ------
+    GtorchError
+        At the first check that fails, with what to correct.
+
+    Examples
+    --------
+    >>> gtorch.testing.check_protocol("individual")
+    ['shapes are right', 'devices are right', 'outcome probabilities sum to one', ...]
     """
-    model = as_protocol(protocol)
-    plan = as_protocol(schedule) if schedule else model if overrides(model, "schedule") else _TwoStages()
-    se, sp = (given or rate for given, rate in zip(true_accuracy(model, plan, se, sp), (0.9, 0.95), strict=True))
+    protocol = as_protocol(protocol)
+    schedule = _schedule_for(protocol, schedule)
+    se, sp = true_accuracy(protocol, schedule, se, sp)
+    se = se or DEFAULT_SE
+    sp = sp or DEFAULT_SP
     rng = np.random.default_rng(require_count("seed", seed, 0))
-    (extra,) = rng.spawn(1)
+    (columns_rng,) = rng.spawn(1)
 
-    def blocks(n: int) -> list[Blocks]:
-        return list(simulated(model, plan, invented([model, plan], people, n, extra), se, sp, rng))
+    def simulate(n: int) -> list[SimulatedBlocks]:
+        individuals = invent_individuals([protocol, schedule], people, n, columns_rng)
+        return simulate_blocks(Assayer(protocol, schedule, se, sp, individuals), rng)
 
-    with held_warnings(), torch.device("cpu"):
-        large = blocks(PEOPLE)
-        # Short runs give partly filled pools, small enough to enumerate whatever the design.
-        small = [own for n in (3, 7, 11, 12, 12) for own in blocks(n)]
-        checks = {
-            "shapes are right": lambda: shapes(large + small),
-            "devices are right": lambda: devices(large[0]),
-            "outcome probabilities sum to one": lambda: sums(large + small, seed),
-            "simulation agrees with the likelihood": lambda: calibration(large),
-            "every parameter has a gradient": lambda: gradients(large),
-            "the shortcut equals enumeration": lambda: shortcut(large + small, rng),
-            "fits, intervals, summaries, saving and prevalences work": lambda: rehearse(
-                model, plan, invented([model, plan], people, REHEARSED, extra), se, sp, seed
+    with collect_diagnostics(), torch.device("cpu"):
+        large = simulate(LARGE_SAMPLE_SIZE)
+        small = [blocks for n in SMALL_SAMPLE_SIZES for blocks in simulate(n)]
+        analysed = invent_individuals([protocol, schedule], people, ANALYSED_SAMPLE_SIZE, columns_rng)
+        # The checks run in this order. Each raises if it fails, and otherwise returns whether it applied.
+        applied = {
+            "shapes are right": check_shapes(large + small),
+            "devices are right": check_devices(large[0]),
+            "outcome probabilities sum to one": check_normalisation(large + small, seed),
+            "simulation agrees with the likelihood": check_calibration(large),
+            "every parameter has a gradient": check_gradients(large),
+            "the shortcut equals enumeration": check_shortcut(large + small, rng),
+            "fits, intervals, summaries, saving and prevalences work": check_whole_analysis(
+                protocol, schedule, analysed, se=se, sp=sp, seed=seed
             ),
         }
-        return [name for name, check in checks.items() if check()]
+    return [name for name, did_apply in applied.items() if did_apply]
+
+
+def _schedule_for(protocol: Protocol, schedule: Protocol | str | None) -> Protocol:
+    if schedule:
+        return as_protocol(schedule)
+    return protocol if overrides(protocol, "schedule") else _TwoStages()
