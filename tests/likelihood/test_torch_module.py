@@ -8,13 +8,26 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from test_protocols import OnePool
 from torch.autograd import gradcheck, gradgradcheck
 
 import gtorch
 from cases import ACCURACY, brute_force, close, likelihood_of
 from gtorch.likelihood.blocks import enumeration
 from gtorch_protocols import Array, Dilution, Dorfman, Hypercube, InformativeDorfman, MasterPool, Overlapping, Standard
+
+
+class ClosedFormPool(MasterPool):
+    """Master pools, with a closed form for the marginal likelihood of a block that has one test."""
+
+    def log_evidence(self, log_positive, log_negative, tests):
+        if tests.result.shape[-1] > 1:
+            return None
+        log_all_negative = log_negative.sum(-1)
+        true_positive = tests.sensitivity[:, 0] * -log_all_negative.expm1()
+        false_positive = (1 - tests.specificity[:, 0]) * log_all_negative.exp()
+        reads_positive = true_positive + false_positive
+        return torch.where(tests.result[:, 0] == 1, reads_positive, 1 - reads_positive).log()
+
 
 # For each algorithm: a model of a test, a schedule and a number of individuals that lead to it.
 DESIGNS = {
@@ -23,7 +36,7 @@ DESIGNS = {
     "nested counts": (Dilution(0.3), Dorfman(4), 8),
     "enumeration": (Dilution(0.3), Overlapping(), 7),
     "elimination": (Standard(), Hypercube(2, 3, retest=True), 11),
-    "the protocol's shortcut": (OnePool(), MasterPool(4), 8),
+    "the protocol's shortcut": (ClosedFormPool(), MasterPool(4), 8),
 }
 ESTIMATED_ACCURACY = {"se": gtorch.Estimate(9, of=10), "sp": gtorch.Estimate(19, of=20)}
 
