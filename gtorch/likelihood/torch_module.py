@@ -114,7 +114,8 @@ class PooledLikelihood(torch.nn.Module):
     ) -> None:
         super().__init__()
         self._sample = sample_for(data, protocol)
-        self._link = get_link(link)
+        get_link(link)  # refuse an unknown link now, rather than at the first call
+        self._link_name = link
         protocol = as_protocol(protocol)
         if self._sample.count is not None and overrides(protocol, "log_likelihood"):
             raise GtorchError(
@@ -286,7 +287,7 @@ class PooledLikelihood(torch.nn.Module):
             )
         if logits.device != blocks.rows.device:
             raise GtorchError(f"The logits are on {logits.device}, but the likelihood is not. Move it with .to().")
-        return self._link.log_negative(logits.double().reshape(-1, logits.shape[-1]))
+        return get_link(self._link_name).log_negative(logits.double().reshape(-1, logits.shape[-1]))
 
     def _loglik_of(self, blocks: PlannedBlocks, logits: Tensor, parameters: Tensor | None = None) -> Tensor:
         """Return these blocks' log-likelihood `(...)`, from their logits `(..., row)`."""
