@@ -95,7 +95,7 @@ def _jittered_start(starting_values: dict[str, float], site: dict[str, Any]) -> 
     return jitter + starting_values.get(site["name"], 0.0)
 
 
-def _sample_sites(model: PyroModel) -> list[dict[str, Any]]:
+def _sample_sites(model: PyroModel) -> list[Any]:
     """Run the model once, and return its sample sites, which include its factors and deterministic sites."""
     sites = pyro.poutine.trace(model).get_trace().nodes.values()
     return [site for site in sites if site["type"] == "sample"]

@@ -148,7 +148,7 @@ def _check_shortcut_on(blocks: SimulatedBlocks, rng: np.random.Generator) -> boo
     if closed_form.shape != eta.shape[:-1]:
         raise blocks.failure(".log_evidence must return the shape (..., block).")
 
-    parameters = [model.get_parameter(name) for name in model.shapes]
+    parameters: list[Tensor] = [model.get_parameter(name) for name in model.shapes]
     claimed = closed_form.flatten()
     exact = enumerated_log_marginal(model, tensors, log_positive, log_negative).flatten()
     for quantity in ("value", "gradient", "Hessian"):
