@@ -1,4 +1,4 @@
-"""Who is in which cluster."""
+"""Who is in which cluster, and how clusterings lie within one another."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,19 @@ from gtorch.arraytypes import Integers
 
 @dataclass(frozen=True)
 class Grouping:
-    """`code` is each row of people's cluster. `columns` are the user's, whose values make the `labels`."""
+    """One division of the individuals into clusters, such as by village.
+
+    Attributes
+    ----------
+    name
+        What it is called in output.
+    columns
+        The user's columns, whose values make the labels.
+    code
+        `(row,)`: each row's cluster.
+    labels
+        `(cluster,)`: each cluster's name.
+    """
 
     name: str
     columns: list[str]
@@ -24,7 +36,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Clusters:
-    """For robust errors. `block` is by row of people."""
+    """What a cluster-robust covariance needs: the clusters, each row's `block`, and whether to use the jackknife."""
 
     grouping: Grouping
     block: Integers
@@ -32,21 +44,27 @@ class Clusters:
 
 
 def parents(inner: Integers, outer: Integers) -> Integers | None:
-    """Each inner group's outer one, if each lies within one."""
-    found = np.zeros(inner.max() + 1, np.int64)
-    found[inner] = outer
-    return found if (found[inner] == outer).all() else None
+    """Return the outer group of each inner group, or None if the groups are not nested. Both codes are by row."""
+    parent = np.zeros(inner.max() + 1, np.int64)
+    parent[inner] = outer
+    is_nested = (parent[inner] == outer).all()
+    return parent if is_nested else None
 
 
 def linked(block: Integers, groupings: Sequence[Grouping]) -> Integers:
-    """By block: equal where a chain of shared clusters joins them."""
+    """Return `(block,)`: a code that is the same for blocks which a chain of shared clusters joins."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    firsts = np.cumsum([block.max() + 1, *map(len, groupings)])
-    ends = (
-        np.tile(block, len(groupings)),
-        np.concatenate([own.code + first for own, first in zip(groupings, firsts, strict=False)]),
-    )
-    graph = coo_array((np.ones(len(ends[0]), bool), ends), (firsts[-1],) * 2)
-    return connected_components(graph, directed=False)[1][: firsts[0]].astype(np.int64)
+    # The graph's nodes are the blocks and then each grouping's clusters. A row joins its block to its clusters.
+    n_blocks = block.max() + 1
+    n_nodes = n_blocks
+    cluster_nodes = []
+    for grouping in groupings:
+        cluster_nodes.append(n_nodes + grouping.code)
+        n_nodes += len(grouping)
+    block_nodes = np.tile(block, len(groupings))
+    edges = (block_nodes, np.concatenate(cluster_nodes))
+    graph = coo_array((np.ones(len(block_nodes), bool), edges), shape=(n_nodes, n_nodes))
+    _, component = connected_components(graph, directed=False)
+    return component[:n_blocks].astype(np.int64)

@@ -1,4 +1,4 @@
-"""From the user's columns to a likelihood that knows its clusters."""
+"""From the user's columns to clusters, for cluster-robust errors and for random intercepts."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations, pairwise
@@ -8,20 +8,28 @@ import numpy as np
 from gtorch.arraytypes import Integers
 from gtorch.data.cluster_structure import Grouping, parents
 from gtorch.data.grouping import MISSING, group_by
-from gtorch.errors import GtorchError, listed, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError, listed
 from gtorch.io.table import Table
 
+# The small-sample corrections of a cluster-robust covariance, as a summary describes them.
 CORRECTIONS = {"jackknife": "the jackknife and Student's t", "plain": "the factor G/(G − 1)"}
-FEW_CLUSTERS, FEW_FOR_PLAIN = 10, 50
+
+# Fewer clusters than these draw a warning. The plain correction needs more of them than the jackknife to cover well.
+FEW_FOR_JACKKNIFE = 10
+FEW_FOR_PLAIN = 50
+FEW_FOR_RANDOM_INTERCEPTS = 5
 
 
 def grouping_of(table: Table, name: str, columns: Sequence[str]) -> Grouping:
+    """Return the clusters that the columns make together. Every row must have one, and there must be several."""
     groups = group_by(table, columns)
     for column, texts in groups.texts.items():
-        if (blank := (texts == MISSING)[groups.code]).any():
+        is_blank = (texts == MISSING)[groups.code]
+        if is_blank.any():
             raise GtorchError(
-                f"In {table.title}, {blank.sum():,} rows have no cluster in {column!r} (first in "
-                f"{table.row(int(np.argmax(blank)))}). Fill them in, with a cluster of their own if it is not known."
+                f"In {table.title}, {is_blank.sum():,} rows have no cluster in {column!r} (first in "
+                f"{table.row(int(np.argmax(is_blank)))}). Fill them in, with a separate cluster if it is not known."
             )
     if len(groups) < 2:
         raise GtorchError(f"{name!r} makes one cluster only, so it says nothing of how clusters differ.")
@@ -29,32 +37,44 @@ def grouping_of(table: Table, name: str, columns: Sequence[str]) -> Grouping:
 
 
 def robust_grouping(table: Table, columns: Sequence[str], correction: str) -> Grouping:
+    """Return the clusters of a cluster-robust covariance, with a warning if they are too few for its `correction`."""
     grouping = grouping_of(table, ":".join(columns), columns)
-    if len(grouping) < (FEW_CLUSTERS if correction == "jackknife" else FEW_FOR_PLAIN):
-        advice = "" if correction == "jackknife" else " The default correction, the jackknife, does better."
-        warn(f"{grouping.name!r} has only {len(grouping)} clusters, so robust intervals may cover too seldom.{advice}")
+    is_jackknife = correction == "jackknife"
+    if len(grouping) < (FEW_FOR_JACKKNIFE if is_jackknife else FEW_FOR_PLAIN):
+        warn(
+            "few_clusters",
+            f"{grouping.name!r} has only {len(grouping)} clusters, so robust intervals may cover too seldom.",
+            "" if is_jackknife else "The default correction, the jackknife, does better.",
+        )
     return grouping
 
 
 def random_groupings(table: Table, random: Mapping[str, list[str]], each_alone: bool) -> tuple[Grouping, ...]:
-    """From the fewest clusters to the most. `each_alone` says that a row is one person."""
-    found = sorted((grouping_of(table, name, columns) for name, columns in random.items()), key=len)
-    for one, other in combinations(found, 2):
-        if len(one) == len(other) and parents(one.code, other.code) is not None:
-            raise GtorchError(f"{listed([one.name, other.name])} make the same clusters. Keep one of them.")
-    for own in found:
-        if each_alone and len(own) == len(table):
-            raise GtorchError(f"{own.name!r} puts each person alone, so its spread cannot be estimated.")
-        if len(own) < FEW_CLUSTERS // 2:
-            warn(
-                f"{own.name!r} has only {len(own)} clusters, which say little about their spread. "
-                f"Consider C({own.name})."
+    """Return the clusters of each random intercept, from the fewest clusters to the most.
+
+    `random` has each intercept's columns. `each_alone` says that a row of the table is one individual.
+    """
+    groupings = [grouping_of(table, name, columns) for name, columns in random.items()]
+    groupings.sort(key=len)
+    for first, second in combinations(groupings, 2):
+        if len(first) == len(second) and parents(first.code, second.code) is not None:
+            raise GtorchError(f"{listed([first.name, second.name])} make the same clusters. Keep one of them.")
+    for grouping in groupings:
+        if each_alone and len(grouping) == len(table):
+            raise GtorchError(
+                f"{grouping.name!r} puts each person alone, so its standard deviation cannot be estimated."
             )
-    return tuple(found)
+        if len(grouping) < FEW_FOR_RANDOM_INTERCEPTS:
+            warn(
+                "few_random_intercepts",
+                f"{grouping.name!r} has only {len(grouping)} clusters, which say little about the standard deviation "
+                "of their intercepts.",
+                f"Consider C({grouping.name}).",
+            )
+    return tuple(groupings)
 
 
 def is_nested(block: Integers, groupings: Sequence[Grouping]) -> bool:
-    """Whether each grouping lies within the one before, and the blocks within the last."""
-    return all(
-        parents(inner, outer) is not None for outer, inner in pairwise([*(own.code for own in groupings), block])
-    )
+    """Return whether each grouping lies within the one before it, and the blocks within the last."""
+    coarse_to_fine = [*(grouping.code for grouping in groupings), block]
+    return all(parents(inner, outer) is not None for outer, inner in pairwise(coarse_to_fine))

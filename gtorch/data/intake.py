@@ -2,96 +2,121 @@
 
 from collections import Counter
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gtorch.arraytypes import Flags
+from gtorch.arraytypes import Flags, Floats
 from gtorch.data import conditions
 from gtorch.data.checks import hints
 from gtorch.data.conditions import Condition, Where
-from gtorch.data.layouts.shared_values import Groups, shared_value
+from gtorch.data.layouts.row_groups import RowGroups, shared_value
 from gtorch.data.parsing import cells
-from gtorch.data.parsing.results import BLANK, GAPS, Coding, Gap
-from gtorch.data.parsing.summary_rows import without_margins
+from gtorch.data.parsing.results import BLANK, GAP_REASONS, Coding, Gap
+from gtorch.data.parsing.summary_rows import without_summary_rows
 from gtorch.data.records import Records
-from gtorch.errors import GtorchError, warn
+from gtorch.data.sample import Sample
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 
 
 class Intake:
+    """The user's options for reading one data set, and a running count of what was left out of it."""
+
     def __init__(self, coding: Coding, where: Where = None) -> None:
-        self.coding, self.conditions, self.left_out = coding, conditions.parse_all(where), Counter[str]()
+        self.coding = coding
+        self.conditions = conditions.parse_all(where)
+        self._left_out = Counter[tuple[str, str]]()  # by unit and reason
 
     def table(self, frame: Any, title: str = "the table") -> Table:
-        return without_margins(Table.of(frame, title))
+        """Return a user's frame as a table, without any rows of units or totals."""
+        return without_summary_rows(Table.of(frame, title))
 
     def leave_out(self, count: int, unit: str, reason: str) -> None:
+        """Count some of a `unit`, "row" or "test", as left out."""
         if count:
-            self.left_out[f"{unit}(s) {reason}"] += int(count)
+            self._left_out[unit, reason] += int(count)
 
-    def account(self) -> str:
-        """What was left out, by reason."""
-        return ", ".join(f"{n:,} {what.replace('(s)', 's' * (n > 1))}" for what, n in self.left_out.items())
+    def finish(self, sample: Sample) -> Sample:
+        """Tell the user what was left out, and return the sample with that account."""
+        counts = []
+        for (unit, reason), count in self._left_out.items():
+            noun = f"{unit}s" if count > 1 else unit
+            counts.append(f"{count:,} {noun} {reason}")
+        account = ", ".join(counts)
+        if len(counts) > 1:
+            warn("left_out", f"Left out {self._left_out.total():,} in all: {account}.")
+        elif counts:
+            warn("left_out", f"Left out {account}.")
+        return replace(sample, left_out=account, detections=self.coding.readings and bool(self.coding.codes))
 
-    def announce(self) -> None:
-        if self.left_out:
-            total = f"{self.left_out.total():,} in all: " * (len(self.left_out) > 1)
-            warn(f"Left out {total}{self.account()}.")
-
-    def wanted(self, table: Table, only: list[Condition] | None = None) -> Flags:
-        """The rows that meet the conditions."""
-        kept = conditions.rows_where(table, self.conditions if only is None else only)
-        self.leave_out((~kept).sum(), "row", "outside the conditions given")
-        return kept
+    def wanted_rows(self, table: Table, only: list[Condition] | None = None) -> Flags:
+        """Flag the rows that meet the user's conditions, or `only` some of those conditions."""
+        is_wanted = conditions.rows_where(table, self.conditions if only is None else only)
+        self.leave_out((~is_wanted).sum(), "row", "outside the conditions given")
+        return is_wanted
 
     def filtered(self, table: Table, whole: Hashable | None = None, only: list[Condition] | None = None) -> Table:
-        """Those rows. Rows with the same id in the column `whole` must stay or go together."""
-        kept = self.wanted(table, only)
-        if kept.all():
+        """Return the wanted rows. Rows with the same id in the column `whole` must stay or go together."""
+        is_wanted = self.wanted_rows(table, only)
+        if is_wanted.all():
             return table
         if whole is not None:
-            require_unsplit(table, whole, kept)
-        return table.take(kept)
+            require_unsplit(table, whole, is_wanted)
+        return table.take(is_wanted)
 
-    def every_test(self, table: Table, column: Hashable, groups: Groups, assay: str, optional: bool = False) -> Records:
-        """A test for each group of rows, with NaN where it has no result. If `optional`, a blank was never planned."""
-        values, gaps = self.coding.read(table, column)
-        result, gap = shared_value(table, column, values, groups), np.zeros(groups.codes.max() + 1, np.int64)
-        np.maximum.at(gap, groups.codes[gaps > 0], gaps[gaps > 0])
-        blank = np.isnan(result) & (gap == Gap.BLANK)
-        if not optional and blank.any():
+    def every_test(
+        self, table: Table, column: Hashable, groups: RowGroups, assay: str, optional: bool = False
+    ) -> Records:
+        """Return a test for each group of rows, with NaN where it has no result.
+
+        If the test is `optional`, as a retest is, a blank means that it was never planned, and is not counted.
+        """
+        row_results, row_gaps = self.coding.read(table, column)
+        result = shared_value(table, column, row_results, groups)
+        gap = np.zeros(len(groups), np.int64)
+        has_reason = row_gaps != Gap.BLANK
+        np.maximum.at(gap, groups.codes[has_reason], row_gaps[has_reason])
+
+        is_blank = np.isnan(result) & (gap == Gap.BLANK)
+        if not optional and is_blank.any():
             if BLANK in self.coding.codes:
-                result = np.where(blank, self.coding.negative, result)
+                result = np.where(is_blank, self.coding.negative, result)
             else:
-                self._refuse_only_positives(table, column, result, blank)
-        for reason in list(Gap)[optional:]:
-            self.leave_out((np.isnan(result) & (gap == reason)).sum(), "test", GAPS[reason])
+                self._refuse_only_positives(table, column, result, is_blank)
+        for reason, words in GAP_REASONS.items():
+            if not (optional and reason == Gap.BLANK):
+                self.leave_out((np.isnan(result) & (gap == reason)).sum(), "test", words)
         return Records.of_assay(groups.codes, np.arange(len(table)), result, assay, groups.describe)
 
-    def tests(self, table: Table, column: Hashable, groups: Groups, assay: str, optional: bool = False) -> Records:
-        """Those of them that have a result."""
+    def tests(self, table: Table, column: Hashable, groups: RowGroups, assay: str, optional: bool = False) -> Records:
+        """Return those of `every_test` that have a result."""
         return self.every_test(table, column, groups, assay, optional).with_results()
 
-    def _refuse_only_positives(self, table: Table, column: Hashable, result: np.ndarray, blank: Flags) -> None:
+    def _refuse_only_positives(self, table: Table, column: Hashable, result: Floats, is_blank: Flags) -> None:
         """Some laboratories write down only what they detect. Leaving out the blanks would then give 100%."""
         written = result[~np.isnan(result)]
-        coded = self.coding.readings and hints.pile_in(written) is not None
-        if len(written) and not (written == self.coding.negative).any() and not coded:
-            name = table.name(column)
-            raise GtorchError(
-                f"Column {name!r} of {table.title} has {blank.sum():,} blank results and no negative one. If a blank "
-                "means negative, give not_detected='blank' (--not-detected blank). If it means untested, leave such "
-                f"rows out with where='{name}!=' (--where)."
-            )
+        if not len(written) or (written == self.coding.negative).any():
+            return
+        if self.coding.readings and hints.heaped_value(written) is not None:
+            return  # the negatives seem to be written as a code
+        name = table.name(column)
+        raise GtorchError(
+            f"Column {name!r} of {table.title} has {is_blank.sum():,} blank results and no negative one. If a blank "
+            "means negative, give not_detected='blank' (--not-detected blank). If it means untested, leave such "
+            f"rows out with where='{name}!=' (--where)."
+        )
 
 
-def require_unsplit(table: Table, column: Hashable, kept: Flags) -> None:
-    codes, names = cells.ids(table, column, blanks=True)
-    split = np.intersect1d(codes[kept], codes[~kept & (codes >= 0)])
+def require_unsplit(table: Table, column: Hashable, is_kept: Flags) -> None:
+    """Refuse to keep only some of the rows that share an id, such as some of a pool's members."""
+    codes, ids = cells.ids(table, column, blanks=True)
+    split = np.intersect1d(codes[is_kept], codes[~is_kept & (codes >= 0)])
     if len(split):
         raise GtorchError(
-            f"The conditions keep only some of the people in {table.name(column)} {str(names[split[0]])!r} "
-            f"({len(split):,} such in all), which would change what its result means. To compare kinds of people "
+            f"The conditions keep only some of the people in {table.name(column)} {str(ids[split[0]])!r} "
+            f"({len(split):,} such in all), which would change what its result means. To compare kinds of individuals "
             "who share pools, use by= (--by) or a covariate."
         )

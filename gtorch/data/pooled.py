@@ -1,54 +1,70 @@
-"""`PooledData`: people, their covariates, and the tests that they were in."""
+"""`PooledData`: individuals, their covariates, and the tests that they were in. `layouts` does the reading."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Integers
-from gtorch.data import multiplex as infections
-from gtorch.data.checks import layout as suspicions
+from gtorch.data import frames, multiplex
 from gtorch.data.conditions import Where
 from gtorch.data.intake import Intake
-from gtorch.data.layouts import individuals as layouts
-from gtorch.data.layouts import matrices
-from gtorch.data.layouts import pools as pool_rows
-from gtorch.data.layouts.shared_values import Groups
+from gtorch.data.layouts import individuals, long, matrices
+from gtorch.data.layouts.pools import read_counts, read_pools
 from gtorch.data.parsing.results import Coding
-from gtorch.data.records import Records
 from gtorch.data.sample import Sample
+from gtorch.diagnostics import Diagnostic, collect_diagnostics, issue
 from gtorch.errors import GtorchError, listed
-from gtorch.io.table import SOURCE_PATH, Table
+from gtorch.io.table import Table
+
+Arguments = ParamSpec("Arguments")
+
+
+def _keeps_diagnostics(constructor: Callable[Arguments, "PooledData"]) -> Callable[Arguments, "PooledData"]:
+    """Make a constructor keep the diagnostics that it gives on its data, as well as showing them."""
+
+    @wraps(constructor)
+    def construct(*args: Arguments.args, **kwargs: Arguments.kwargs) -> "PooledData":
+        try:
+            with collect_diagnostics() as diagnostics:
+                data = constructor(*args, **kwargs)
+        finally:
+            issue(diagnostics)  # even before an error, which a row that was left out may explain
+        data._sample = replace(data._sample, diagnostics=tuple(diagnostics))
+        return data
+
+    return construct
 
 
 class PooledData:
-    """People and their test results. Make one with a `from_` method.
+    """Group testing data: individuals, their covariates, and the results of the tests that they were in.
 
-    These options mean the same in each method that has them.
-
-    - `positive`: the value that means positive. It is not needed for 0/1, pos/neg, yes/no and the like.
-    - `readings`: the results are continuous, such as Ct values, and are kept so for a protocol that models them.
-    - `not_detected`: what stands for "nothing detected": a value such as 0, a bound such as ">=38", "blank", or a
-      list of these. Without `readings`, every other reading is positive.
-    - `undecided`: what to do with "invalid" or "equivocal": "error", "drop", "positive" or "negative".
-    - `where`: conditions that a row must meet, such as `["species=pipiens,restuans", "year(date)>=2020"]`.
+    Make one with the `from_` method that suits the table's layout. A table is a pandas, Polars or Arrow table, or a
+    dict of columns. Every column that is given no other role is a covariate.
 
     For **several infections**, `result` (and `retest`) may be a list of columns, or a mapping from infection to column.
     Or else `infection` names the column that says which infection each row's result is for.
 
-    Blank, pending and untested results are left out, and so are empty catches, totals and a row of units. A
-    warning counts them.
+    Blank, pending and untested results are left out, and so are empty catches, totals and a row of units. A warning
+    counts them, and `diagnostics` keeps it.
+
+    Examples
+    --------
+    >>> gtorch.PooledData.from_pools({"site": ["a", "b"], "size": [10, 25], "result": ["neg", "pos"]})
+    <PooledData: 35 people, 2 tests, 2 blocks; assays 'pool'; columns 'site'>
     """
 
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
 
     @classmethod
+    @_keeps_diagnostics
     def from_people(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         result: Any = "result",
         pool: Hashable | None = None,
         retest: Any = None,
@@ -62,38 +78,68 @@ class PooledData:
         blank_pool: str | None = None,
         not_retested: Any = None,
     ) -> "PooledData":
-        """A row per person. Without `pool`, people were tested one by one.
+        """Read a table with a row for each individual: master pools, Dorfman testing, or individual testing.
 
-        `result` is the pool's result, on all of its rows or on one. `retest` is the person's own, blank if
-        not retested. `person` names a column of ids. The assays are named "pool" and "retest".
+        The assays are named "pool" and "retest".
 
-        A person with a result and a blank pool was tested alone. Where that is in doubt, `blank_pool` says whether
-        such people are "alone" or in the pool "above". `not_retested` is what was typed for no retest, such as 0.
+        Parameters
+        ----------
+        frame : DataFrame
+            The table.
+        result : str, list or dict, default "result"
+            The column of the pool's result, written on all of its rows or on one. Several, for several infections.
+        pool : str, optional
+            The column of pool ids. Without it, individuals were tested one by one.
+        retest : str, list or dict, optional
+            The column of individual retests, blank for those who were not retested.
+        person : str, optional
+            The column of individuals' ids.
+        positive : optional
+            The value that means positive. It is not needed for 0/1, pos/neg, yes/no and the like.
+        readings : bool, default False
+            Whether the results are continuous, such as Ct values, and are to be kept for a protocol that models them.
+        not_detected : optional
+            What stands for "nothing detected": a value such as 0, a bound such as ">=38", "blank", or a list of
+            these. Without `readings`, every other reading is positive.
+        undecided : {"error", "drop", "positive", "negative"}, default "error"
+            What to do with a result such as "invalid" or "equivocal".
+        where : str or list of str, optional
+            Conditions that a row must meet, such as ``["species=pipiens,restuans", "year(date)>=2020"]``.
+        blank_pool : {"alone", "above"}, optional
+            Whether an individual with a blank pool was tested alone, or is in the pool above, as with merged cells.
+            By default one with a result was tested alone, and a doubtful case is an error.
+        not_retested : optional
+            What was typed for no retest, such as 0.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> people = {"pool": [1, 1, 2, 2], "result": [1, 1, 0, 0], "retest": [1, 0, None, None]}
+        >>> data = gtorch.PooledData.from_people(people, pool="pool", retest="retest")
+        >>> data.n_people, data.n_tests
+        (4, 4)
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        table, several = intake.table(frame), infections.columns_named(result)
-        named = [*(several or {"": result}).values(), *(infections.columns_named(retest) or {"": retest}).values()]
-        table = table if pool is None else layouts.with_pools_filled(table, pool, named[0], blank_pool)
-        table = intake.filtered(table, pool)
-        groups = Groups.rows(table) if pool is None else layouts.pools_or_alone(table, pool)
-        if len(table) == groups.codes.max() + 1:
-            if not intake.coding.numeric:
-                suspicions.of_counts(table, named[0], pool, person)
-            suspicions.of_unused_sizes(table)
-
-        def read(result: Hashable, retest: Hashable | None) -> Records:
-            tests = intake.every_test(table, result, groups, "pool")
-            if pool is None:
-                suspicions.of_pools_as_people(table.without(result), tests.result)
-            return layouts.with_retests(table, [tests.with_results()], retest, intake, not_retested)
-
-        records = infections.of_columns(several, retest, read) if several else read(result, retest)
-        return cls._by_person(table, records, intake, person, *named, pool)
+        sample = individuals.read_people(
+            frame,
+            intake,
+            result=result,
+            pool=pool,
+            retest=retest,
+            person=person,
+            blank_pool=blank_pool,
+            not_retested=not_retested,
+        )
+        return cls(intake.finish(sample))
 
     @classmethod
+    @_keeps_diagnostics
     def from_halving(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         result: Hashable = "gres",
         pool: Hashable = "groupn",
         half_result: Hashable = "subgroup",
@@ -108,24 +154,59 @@ class PooledData:
         where: Where = None,
         not_retested: Any = None,
     ) -> "PooledData":
-        """A row per person, from halving. The default names are binGroup2's, and a column "retest" is used if present.
+        """Read a table with a row for each individual, from halving. The default names are binGroup2's.
 
-        `half_result` is the result of the person's half, blank if it was not tested. `half` names a column
-        that says which half that is. Without it, **row order matters**: a pool's first rows are one half,
-        the larger if the pool is odd. Pools and halves are assay "pool"; retests are "retest".
+        Pools and halves have the assay "pool", and retests have "retest".
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The table.
+        result, pool : str
+            The columns of the pool's result, and of its id.
+        half_result : str
+            The column of the result of the individual's half, blank if that was not tested.
+        retest : str, optional
+            The column of individual retests. By default "retest", if there is one.
+        half : str, optional
+            The column that says which half an individual is in. Without it, **row order matters**: a pool's first
+            rows are one half, the larger if the pool is odd.
+        person, not_retested : optional
+            As in `from_people`.
+        positive, readings, not_detected, undecided : optional
+            How results are written, as in `from_people`.
+        where : str or list of str, optional
+            Conditions that a row must meet, as in `from_people`.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> people = {"groupn": [1, 1, 1, 1], "gres": [1, 1, 1, 1], "subgroup": [1, 1, 0, 0]}
+        >>> gtorch.PooledData.from_halving(people).n_tests
+        3
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        table = intake.filtered(intake.table(frame), pool)
-        pools, retest = Groups.by(table, pool, "pool"), retest or table.find("retest")
-        halves = layouts.halves(pools) if half is None else Groups.by(table, half, "half").within(pools)
-        parts = [intake.tests(table, result, pools, "pool"), intake.tests(table, half_result, halves, "pool", True)]
-        records = layouts.with_retests(table, parts, retest, intake, not_retested)
-        return cls._by_person(table, records, intake, person, retest, result, pool, half_result, half)
+        sample = individuals.read_halving(
+            frame,
+            intake,
+            result=result,
+            pool=pool,
+            half_result=half_result,
+            retest=retest,
+            half=half,
+            person=person,
+            not_retested=not_retested,
+        )
+        return cls(intake.finish(sample))
 
     @classmethod
+    @_keeps_diagnostics
     def from_arrays(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         array: Hashable = "arrayn",
         row: Hashable = "rown",
         column: Hashable = "coln",
@@ -142,48 +223,62 @@ class PooledData:
         where: Where = None,
         not_retested: Any = None,
     ) -> "PooledData":
-        """A row per person, from arrays. The default names are binGroup2's, and a column "retest" is used if present.
+        """Read a table with a row for each individual, from array testing. The default names are binGroup2's.
 
-        With `master_result`, a blank row or column result means not tested. Rows, columns and master pools
-        are assay "pool"; retests are "retest".
+        Rows, columns and master pools have the assay "pool", and retests have "retest".
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The table.
+        array, row, column : str
+            The columns that say which array an individual is in, and where in it.
+        row_result, column_result : str
+            The columns of the results of the individual's row pool and column pool.
+        retest : str, optional
+            The column of individual retests. By default "retest", if there is one.
+        master_result : str, optional
+            The column of the whole array's result. With it, a blank row or column result means not tested.
+        person, not_retested : optional
+            As in `from_people`.
+        positive, readings, not_detected, undecided : optional
+            How results are written, as in `from_people`.
+        where : str or list of str, optional
+            Conditions that a row must meet, as in `from_people`.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> positions = {"arrayn": [1, 1, 1, 1], "rown": [1, 1, 2, 2], "coln": [1, 2, 1, 2]}
+        >>> results = {"row.resp": [1, 1, 0, 0], "col.resp": [1, 0, 1, 0]}
+        >>> gtorch.PooledData.from_arrays(positions | results).n_tests
+        4
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        table = intake.filtered(intake.table(frame), array)
-        arrays, retest = Groups.by(table, array, "array"), retest or table.find("retest")
-        staged = master_result is not None
-        parts = [
-            intake.tests(table, outcome, Groups.by(table, line, kind).within(arrays), "pool", optional=staged)
-            for line, outcome, kind in ((row, row_result, "row"), (column, column_result, "column"))
-        ]
-        if staged:
-            parts.append(intake.tests(table, master_result, arrays, "pool"))
-        used = (array, row, column, row_result, column_result, master_result)
-        records = layouts.with_retests(table, parts, retest, intake, not_retested)
-        return cls._by_person(table, records, intake, person, retest, *used)
+        sample = individuals.read_arrays(
+            frame,
+            intake,
+            array=array,
+            row=row,
+            column=column,
+            row_result=row_result,
+            column_result=column_result,
+            retest=retest,
+            master_result=master_result,
+            person=person,
+            not_retested=not_retested,
+        )
+        return cls(intake.finish(sample))
 
     @classmethod
-    def _by_person(
-        cls, table: Table, records: Records, intake: Intake, person: Hashable | None, *used: Hashable | None
-    ) -> "PooledData":
-        named = pd.Index([table.name(name) for name in used if name is not None])
-        if named.has_duplicates:
-            raise GtorchError(f"Column {listed(named[named.duplicated()])} is named for two different roles.")
-        ids = None if person is None else layouts.person_ids(table, person)
-        sample = Sample.of(table.without(person, *used), records, ids)
-        suspicions.of_unused_retests(sample.people, sample.records)
-        return cls._of(sample, intake)
-
-    @classmethod
-    def _of(cls, sample: Sample, intake: Intake) -> "PooledData":
-        intake.announce()
-        detections = intake.coding.readings and bool(intake.coding.codes)
-        return cls(replace(sample, left_out=intake.account(), detections=detections))
-
-    @classmethod
+    @_keeps_diagnostics
     def from_tests(
         cls,
-        people: pd.DataFrame,
-        tests: pd.DataFrame,
+        people: Any,
+        tests: Any,
         *,
         person: Hashable = "person",
         test: Hashable = "test",
@@ -195,22 +290,48 @@ class PooledData:
         undecided: str = "error",
         where: Where = None,
     ) -> "PooledData":
-        """Any design. `people` has an id and covariates; `tests` has a row for each member of each test.
+        """Read any design, from a table of individuals and a table of tests.
 
-        `tests` may also have the columns `assay`, `se` and `sp`. Without `assay`, a test of one member of a
-        pool is "retest" and every other is "pool".
+        Parameters
+        ----------
+        people : DataFrame
+            A row for each individual, with an id and covariates.
+        tests : DataFrame
+            A row for each member of each test. It may also have the columns `assay`, `se` and `sp`. Without `assay`,
+            a test of one member of a pool is "retest" and every other is "pool".
+        person : str, default "person"
+            The column of individuals' ids, in both tables.
+        test : str, default "test"
+            The column of test ids.
+        result : str, list or dict, default "result"
+            The column of results. Several, for several infections.
+        infection : str, optional
+            The column that says which infection a row's result is for.
+        positive, readings, not_detected, undecided : optional
+            How results are written, as in `from_people`.
+        where : str or list of str, optional
+            Conditions that a row must meet, as in `from_people`.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> people = {"person": ["a", "b"], "age": [31, 45]}
+        >>> tests = {"test": [1, 1, 2], "person": ["a", "b", "a"], "result": [1, 1, 0]}
+        >>> gtorch.PooledData.from_tests(people, tests).assays
+        ('pool', 'retest')
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        table, links = intake.table(people, "the table of people"), intake.table(tests, "the table of tests")
-        table, links = layouts.both_filtered(table, links, person, test, intake)
-        ids = layouts.person_ids(table, person)
-        records = infections.of_long_tests(links, ids, (test, person, result), infection, intake)
-        return cls._of(Sample.of(table.without(person), records, ids, _source(tests)), intake)
+        columns = long.LongColumns(test=test, person=person, result=result, infection=infection)
+        return cls(intake.finish(long.read_long(people, tests, intake, columns)))
 
     @classmethod
+    @_keeps_diagnostics
     def from_pools(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         result: Any = "result",
         size: Hashable = "size",
         *,
@@ -222,22 +343,44 @@ class PooledData:
         undecided: str = "error",
         where: Where = None,
     ) -> "PooledData":
-        """A row per pool, whose members share its covariates. `size` is a column, or the one size of all pools.
+        """Read a table with a row for each pool, whose specimens share its covariates. The assay is named "pool".
 
-        `pool` names a column of ids. A pool may have a row for each pathogen, but two of its rows in one group of a
-        prevalence, or in one fit, are an error. The assay is named "pool".
+        Parameters
+        ----------
+        frame : DataFrame
+            The table.
+        result : str, list or dict, default "result"
+            The column of results. Several, for several infections.
+        size : str or int, default "size"
+            The column of pool sizes, or the one size of all pools.
+        pool : str, optional
+            The column of pool ids. A pool may have a row for each pathogen, but two of its rows in one group of a
+            prevalence, or in one fit, are an error.
+        infection : str, optional
+            The column that says which infection a row's result is for.
+        positive, readings, not_detected, undecided : optional
+            How results are written, as in `from_people`.
+        where : str or list of str, optional
+            Conditions that a row must meet, as in `from_people`.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> gtorch.PooledData.from_pools({"n": [10, 25], "result": ["neg", "pos"]}, size="n").n_people
+        35
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        table = intake.table(frame)
-        if several := infections.columns_named(result):
-            table, result, infection = infections.stacked(table, several), "result", infections.LABEL
-        sample = pool_rows.of_pools(table, result, size, pool, intake)
-        return cls._of(sample if infection is None else infections.of_pool_rows(sample, infection), intake)
+        sample = read_pools(frame, intake, result=result, size=size, pool=pool, infection=infection)
+        return cls(intake.finish(sample))
 
     @classmethod
+    @_keeps_diagnostics
     def from_counts(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         size: Hashable | None = None,
         pools: Hashable = "pools",
         positives: Hashable = "positives",
@@ -245,21 +388,45 @@ class PooledData:
         total: Hashable | None = None,
         where: Where = None,
     ) -> "PooledData":
-        """A row for several `pools` of one `size`, of which so many are `positives`. `size` defaults to "size".
+        """Read a table whose rows each count several pools of one size, and the positive ones among them.
 
-        `total`, in place of `size`, is the number of specimens in all of a row's pools. Each is then taken to be of
-        the average size.
+        Parameters
+        ----------
+        frame : DataFrame
+            The table.
+        size : str or int, optional
+            The column of pool sizes, or the one size of all pools. By default "size".
+        pools, positives : str
+            The columns of the number of pools, and of the number that were positive.
+        total : str, optional
+            Instead of `size`, the column of the number of specimens in all of a row's pools. Each pool is then taken
+            to be of the average size.
+        where : str or list of str, optional
+            Conditions that a row must meet, as in `from_people`.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_counts({"pools": [40], "positives": [3]}, size=10)
+        >>> data.n_people, data.n_tests
+        (400, 40)
         """
         if size is not None and total is not None:
             raise GtorchError("Give size= (--size) or total= (--total), not both.")
+        if size is None:
+            size = "size"
         intake = Intake(Coding(), where)
-        table, size = intake.filtered(intake.table(frame)), "size" if size is None else size
-        return cls._of(pool_rows.of_counts(table, size, total, pools, positives, intake), intake)
+        sample = read_counts(frame, intake, size=size, total=total, pools=pools, positives=positives)
+        return cls(intake.finish(sample))
 
     @classmethod
+    @_keeps_diagnostics
     def from_matrix(
         cls,
-        people: pd.DataFrame,
+        people: Any,
         matrix: Any,
         results: Any,
         *,
@@ -268,117 +435,284 @@ class PooledData:
         not_detected: Any = None,
         undecided: str = "error",
     ) -> "PooledData":
-        """A 0/1 pooling matrix with a row per result and a column per row of `people`."""
-        table, intake = (
-            Table.of(people, "the table of people"),
-            Intake(Coding(positive, readings, not_detected, undecided)),
-        )
-        records = matrices.matrix_tests(matrix, results, len(table), intake)
-        return cls._of(Sample.of(table, records, None, _source(matrix)), intake)
+        """Read a pooling matrix and its tests' results.
 
-    @classmethod
-    def from_gtdata(cls, people: pd.DataFrame, matrix: Any) -> "PooledData":
-        """groupTesting's `gtData`: result, size, Se, Sp, assay, then members as row numbers of `people`, from 1."""
-        if infections.is_wide_matrix(matrices.matrix_table(matrix, "gtData")):
-            return cls.from_multiplex(matrix, people)
-        return cls._by_members(people, matrix, "gtData", ("result", "size", "se", "sp", "assay"))
+        Parameters
+        ----------
+        people : DataFrame
+            A row for each individual.
+        matrix : array, sparse array or DataFrame
+            A row for each test and a column for each row of `people`: 1 for a member, and else 0.
+        results : array-like
+            Each test's result.
+        positive, readings, not_detected, undecided : optional
+            How results are written, as in `from_people`.
 
-    @classmethod
-    def from_multiplex(cls, matrix: pd.DataFrame, people: pd.DataFrame | None = None) -> "PooledData":
-        """A row per test of several infections: Z1, Z2, psz (its size), Se1, Se2, Sp1, Sp2, Indv1, Indv2 and so on.
+        Returns
+        -------
+        PooledData
 
-        The members are row numbers of `people`, from 1. Without covariates, `people` can be left out.
+        Examples
+        --------
+        >>> gtorch.PooledData.from_matrix({"age": [31, 45, 27]}, [[1, 1, 0], [0, 1, 1]], [1, 0]).n_blocks
+        1
         """
-        intake, table = Intake(Coding()), None if people is None else Table.of(people, "the table of people")
-        records, n = infections.of_wide_matrix(
-            intake.table(matrix, "the matrix"), None if table is None else len(table), intake
-        )
-        table = table or Table(pd.DataFrame(index=range(1, n + 1)), "the matrix")
-        return cls._of(Sample.of(table, records, None, _source(matrix)), intake)
+        table = Table.of(people, matrices.PEOPLE_TITLE)
+        intake = Intake(Coding(positive, readings, not_detected, undecided))
+        return cls(intake.finish(matrices.read_pooling_matrix(table, matrix, results, intake)))
 
     @classmethod
-    def from_aenetgt(cls, people: pd.DataFrame, matrix: Any) -> "PooledData":
-        """aenetgt's `Z`: result, size, assay, then members as row numbers of `people`, from 1."""
-        return cls._by_members(people, matrix, "the Z matrix", ("result", "size", "assay"))
+    @_keeps_diagnostics
+    def from_gtdata(cls, people: Any, matrix: Any) -> "PooledData":
+        """Read the `gtData` matrix of the R package groupTesting.
+
+        Parameters
+        ----------
+        people : DataFrame
+            A row for each individual.
+        matrix : array or DataFrame
+            A row for each test: its result, size, Se, Sp and assay, and then its members as row numbers of `people`,
+            from 1. A table with the columns of `from_multiplex` is read as that.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> matrix = [[1, 2, 0.95, 0.98, 1, 1, 2], [0, 1, 0.99, 0.99, 2, 1, -9]]
+        >>> gtorch.PooledData.from_gtdata({"age": [31, 45]}, matrix).assays
+        ('1', '2')
+        """
+        table = matrices.matrix_table(matrix, matrices.GTDATA.title)
+        if matrices.is_wide_matrix(table):
+            return cls.from_multiplex(table.frame, people)
+        intake = Intake(Coding())
+        return cls(intake.finish(matrices.read_member_lists(people, table.frame, matrices.GTDATA, intake)))
 
     @classmethod
-    def _by_members(cls, people: pd.DataFrame, matrix: Any, title: str, leading: tuple[str, ...]) -> "PooledData":
-        table, intake = Table.of(people, "the table of people"), Intake(Coding())
-        records = matrices.member_list_tests(matrix, len(table), title, leading, intake)
-        return cls._of(Sample.of(table, records, None, _source(matrix)), intake)
+    @_keeps_diagnostics
+    def from_multiplex(cls, matrix: Any, people: Any = None) -> "PooledData":
+        """Read a table with a row for each multiplex test, which reports several infections.
+
+        Parameters
+        ----------
+        matrix : DataFrame
+            The results Z1, Z2, ...; the size, psz; Se1, Se2, ...; Sp1, Sp2, ...; and the members Indv1, Indv2, ... as
+            row numbers of `people`, from 1.
+        people : DataFrame, optional
+            A row for each individual. It is needed only for covariates.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> columns = ["Z1", "Z2", "psz", "Se1", "Se2", "Sp1", "Sp2", "Indv1", "Indv2"]
+        >>> matrix = pd.DataFrame([[1, 0, 2, 0.95, 0.9, 0.98, 0.99, 1, 2]], columns=columns)
+        >>> gtorch.PooledData.from_multiplex(matrix).infections
+        ('Z1', 'Z2')
+        """
+        intake = Intake(Coding())
+        return cls(intake.finish(matrices.read_multiplex_matrix(matrix, people, intake)))
+
+    @classmethod
+    @_keeps_diagnostics
+    def from_aenetgt(cls, people: Any, matrix: Any) -> "PooledData":
+        """Read the `Z` matrix of the R package aenetgt.
+
+        Parameters
+        ----------
+        people : DataFrame
+            A row for each individual.
+        matrix : array or DataFrame
+            A row for each test: its result, size and assay, and then its members as row numbers of `people`, from 1.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> gtorch.PooledData.from_aenetgt({"age": [31, 45]}, [[1, 2, 1, 1, 2], [0, 1, 2, 1, -99]]).n_tests
+        2
+        """
+        intake = Intake(Coding())
+        return cls(intake.finish(matrices.read_member_lists(people, matrix, matrices.AENETGT, intake)))
 
     @property
     def n_people(self) -> int:
-        """How many people were tested."""
-        sample, panel = self._sample, self._sample.records.panel
-        if panel and sample.count is not None:
-            return round(sample.count[np.unique(panel.run, return_index=True)[1]].sum())
+        """The number of individuals, or specimens, that were tested.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_pools({"size": [2, 3], "result": [0, 1]})
+        >>> data.n_people
+        5
+        """
+        sample = self._sample
+        panel = sample.records.panel
+        if panel and sample.count is not None:  # a pool has a row for each infection, and counts once
+            _, first_row = np.unique(panel.run, return_index=True)
+            return round(sample.count[first_row].sum())
         return sample.n_people
 
     @property
-    def infections(self) -> tuple[str, ...]:
-        """Their names, if the tests report several."""
-        return self._sample.infections
-
-    def only(self, infection: str) -> "PooledData":
-        """The same data, for one of several infections."""
-        return PooledData(infections.only(self._sample, infection))
-
-    @property
     def n_tests(self) -> int:
-        """How many tests were run."""
+        """The number of tests that were run. A multiplex test counts once.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_pools({"size": [2, 3], "result": [0, 1]})
+        >>> data.n_tests
+        2
+        """
         return self._sample.n_tests
 
     @property
     def n_blocks(self) -> int:
-        """How many independent groups of people the tests form."""
+        """The number of blocks: groups of individuals that tests link together, and that are independent.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> people = {"pool": [1, 1, 2, 2], "result": [1, 1, 0, 0], "retest": [1, 0, None, None]}
+        >>> data = gtorch.PooledData.from_people(people, pool="pool", retest="retest")
+        >>> data.n_blocks
+        2
+        """
         return self._sample.n_blocks
 
     @property
+    def blocks(self) -> Integers:
+        """Each individual's block, numbered from 0.
+
+        Returns
+        -------
+        ndarray of int
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_pools({"size": [2, 3], "result": [0, 1]})
+        >>> data.blocks
+        array([0, 0, 1, 1, 1])
+        """
+        return self._sample.block[self._sample.row_of_person()]
+
+    @property
     def assays(self) -> tuple[str, ...]:
-        """The names by which `se` and `sp` can differ."""
+        """The names of the assays, by which `se` and `sp` can differ.
+
+        Returns
+        -------
+        tuple of str
+
+        Examples
+        --------
+        >>> people = {"pool": [1, 1, 2, 2], "result": [1, 1, 0, 0], "retest": [1, 0, None, None]}
+        >>> data = gtorch.PooledData.from_people(people, pool="pool", retest="retest")
+        >>> data.assays
+        ('pool', 'retest')
+        """
         return self._sample.records.assay_names
 
     @property
-    def blocks(self) -> Integers:
-        """Each person's block, numbered from 0."""
-        return self._sample.block[self._sample.row_of_person()]
+    def infections(self) -> tuple[str, ...]:
+        """The names of the infections if the tests report several, and else nothing.
+
+        Returns
+        -------
+        tuple of str
+
+        Examples
+        --------
+        >>> pools = {"size": [2, 3], "dengue": [0, 1], "zika": [1, 0]}
+        >>> data = gtorch.PooledData.from_pools(pools, ["dengue", "zika"])
+        >>> data.infections
+        ('dengue', 'zika')
+        """
+        return self._sample.infections
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The warnings that were given while the table was read, such as of rows that were left out.
+
+        Returns
+        -------
+        tuple of Diagnostic
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_pools({"size": [5, 5, 5], "result": ["pos", "neg", "pending"]})
+        >>> data.diagnostics[0].message
+        'Left out 1 test pending or untested.'
+        """
+        return self._sample.diagnostics
+
+    def only(self, infection: str) -> "PooledData":
+        """Return the data for one of several infections.
+
+        Parameters
+        ----------
+        infection : str
+            One of `infections`.
+
+        Returns
+        -------
+        PooledData
+
+        Examples
+        --------
+        >>> pools = {"size": [2, 3], "dengue": [0, 1], "zika": [1, 0]}
+        >>> data = gtorch.PooledData.from_pools(pools, ["dengue", "zika"])
+        >>> data.only("zika")
+        <PooledData: 5 people, 2 tests, 2 blocks; assays 'pool'; columns none>
+        """
+        return PooledData(multiplex.only(self._sample, infection))
 
     def to_frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The tables of people and of tests that `from_tests` takes."""
-        if self.infections and self._sample.count is not None:
-            raise GtorchError("A table of pools gives these tables for one infection at a time. Pick one with `only`.")
-        sample = self._sample.by_person()
-        records = sample.records
-        ids = (sample.ids if sample.ids.is_unique else pd.RangeIndex(self.n_people)).to_numpy()
-        if "person" in sample.people.frame.columns:
-            raise GtorchError("A covariate is named 'person'. Pass person='person' to use that column as the id.")
-        people = pd.concat([pd.DataFrame({"person": ids}), sample.people.frame.reset_index(drop=True)], axis=1)
-        order = np.lexsort((records.link_person, records.link_test))
-        test = records.link_test[order]
-        binary = np.isin(records.result, (0, 1)).all()
-        tests = pd.DataFrame(
-            {
-                "test": (records.panel.run[test] if records.panel else test) + 1,
-                "person": ids[records.link_person[order]],
-                "result": records.result[test].astype(np.int64 if binary else np.float64),
-                "assay": np.array(records.assay_names)[records.assay[test]],
-                "se": records.sensitivity[test],
-                "sp": records.specificity[test],
-                "infection": np.array(records.panel.names)[records.panel.infection[test]] if records.panel else None,
-            }
-        )
-        return people, tests.dropna(axis="columns", how="all")
+        """Return the data as the two tables that `from_tests` takes.
+
+        Returns
+        -------
+        people : DataFrame
+            A row for each individual: the id, `person`, and the covariates.
+        tests : DataFrame
+            A row for each member of each test: `test`, `person`, `result`, `assay`, and any `se`, `sp` and `infection`.
+
+        Examples
+        --------
+        >>> people, tests = gtorch.PooledData.from_pools({"size": [2], "result": [1]}).to_frames()
+        >>> tests
+           test  person  result assay
+        0     1       0       1  pool
+        1     1       1       1  pool
+        """
+        return frames.to_frames(self._sample)
 
     def __repr__(self) -> str:
-        return (
-            f"<PooledData: {self.n_people:,} people, {self.n_tests:,} tests, {self.n_blocks:,} blocks; "
-            f"{f'infections {listed(self.infections)}; ' * bool(self.infections)}assays {listed(self.assays)}; "
-            f"columns {listed(self._sample.people.frame.columns) or 'none'}>"
-        )
+        parts = [f"{self.n_people:,} people, {self.n_tests:,} tests, {self.n_blocks:,} blocks"]
+        if self.infections:
+            parts.append(f"infections {listed(self.infections)}")
+        parts.append(f"assays {listed(self.assays)}")
+        parts.append(f"columns {listed(self._sample.people.frame.columns) or 'none'}")
+        return f"<PooledData: {'; '.join(parts)}>"
 
 
 def sample_of(data: Any) -> Sample:
+    """Return the sample inside a user's `data` argument, which must be `PooledData`."""
     if not isinstance(data, PooledData):
         raise GtorchError(
             f"Expected PooledData, not {type(data).__name__}. Make it with gtorch.PooledData.from_people."
@@ -387,13 +721,14 @@ def sample_of(data: Any) -> Sample:
 
 
 def sample_for(data: Any, protocol: object, several: bool = False) -> Sample:
-    """The sample as the protocol named should see it. The default one takes only positive and negative."""
+    """Return the sample as a protocol should see it. The default one, None, takes only positive and negative.
+
+    `several` says that the caller can handle several infections.
+    """
     sample = sample_of(data)
     if sample.infections and not several:
         name = sample.infections[0]
         raise GtorchError(f"This takes one infection at a time. Pick one, as in data.only({name!r}) (--only {name}).")
-    return sample.as_detections() if sample.detections and protocol is None else sample
-
-
-def _source(frame: Any) -> tuple[Any, ...]:
-    return (getattr(frame, "attrs", {}).get(SOURCE_PATH),)
+    if sample.detections and protocol is None:
+        return sample.as_detections()
+    return sample

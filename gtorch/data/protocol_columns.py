@@ -1,4 +1,4 @@
-"""The people's columns that a protocol reads, as numbers."""
+"""The columns of the individuals' table that a protocol reads, as numbers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,19 +15,26 @@ from gtorch.names import fold
 
 Declared: TypeAlias = dict[str, list[str] | None]  # each column's levels, where the protocol lists them
 Key: TypeAlias = tuple[str, str | None]  # a column, and one of its levels if it holds labels
+
+# Each level costs a number for every individual and every test.
 MAX_LEVELS = 50
+
+
+def _no_values() -> Floats:
+    return np.empty((0, 0))
 
 
 @dataclass(frozen=True)
 class Traits:
-    """`values` is `(key, row of people)`. A level's row is 1 for those who have it, and 0 for the rest."""
+    """The columns that a protocol reads. `values` is `(key, row)`, with a 0/1 indicator for each level of a factor."""
 
     keys: tuple[Key, ...] = ()
-    values: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    values: Floats = field(default_factory=_no_values)
 
     @classmethod
     def of(cls, table: Table, columns: Declared) -> "Traits":
-        found: dict[Key, Floats] = {}
+        """Read the declared columns, none of which may have a blank."""
+        values: dict[Key, Floats] = {}
         for name, levels in columns.items():
             if not table.find(name):
                 raise GtorchError(
@@ -35,51 +42,64 @@ class Traits:
                     f"{listed(table.dtypes, 15) or 'ids and results'}."
                 )
             column = covariates.read(table, name) if levels is None else covariates.factor(table, name)
-            if (blank := pd.isna(column)).any():
-                raise table.error(int(np.argmax(blank)), name, "the protocol needs a value, and it is blank.")
-            found |= (
-                _by_level(table, name, column, levels) if isinstance(column, pd.Categorical) else {(name, None): column}
-            )
-        return cls(tuple(found), np.array(list(found.values()))) if found else cls()
+            is_blank = pd.isna(column)
+            if is_blank.any():
+                raise table.error(int(np.argmax(is_blank)), name, "the protocol needs a value, and it is blank.")
+            if isinstance(column, pd.Categorical):
+                values.update(_indicators(table, name, column, levels))
+            else:
+                values[name, None] = column
+        if not values:
+            return cls()
+        return cls(tuple(values), np.array(list(values.values())))
 
     def take(self, people: Flags | Integers) -> "Traits":
         return Traits(self.keys, self.values[:, people]) if self.keys else self
 
     def means(self, test: Integers, person: Integers) -> Floats:
-        """`(key, test)`, from the links of tests and people."""
-        sums = [np.bincount(test, own[person]) / np.bincount(test) for own in self.values]
-        return np.array(sums) if sums else np.empty((0, test.max(initial=-1) + 1))
+        """Return `(key, test)`: the mean over each test's members. `test` and `person` are by link."""
+        if not len(self.values):
+            return np.empty((0, test.max(initial=-1) + 1))
+        size = np.bincount(test)
+        return np.array([np.bincount(test, trait[person]) / size for trait in self.values])
 
 
-def _by_level(table: Table, name: str, column: pd.Categorical, levels: list[str] | None) -> dict[Key, Floats]:
-    codes = {fold(level): code for code, level in enumerate(column.categories)}
-    levels = list(column.categories) if levels is None else levels
+def _indicators(table: Table, name: str, column: pd.Categorical, levels: list[str] | None) -> dict[Key, Floats]:
+    """Return a 0/1 column for each level. A declared level need not occur, but no other may."""
+    if levels is None:
+        levels = list(column.categories)
     if len(levels) > MAX_LEVELS:
         raise GtorchError(f"A protocol can read up to {MAX_LEVELS} levels of a column; {name!r} has {len(levels):,}.")
-    known = np.isin(column.codes, [codes.get(fold(level), -1) for level in levels])
-    if not known.all():
-        row = int(np.argmin(known))
+    code_in_column = {fold(level): code for code, level in enumerate(column.categories)}
+    level_codes = {level: code_in_column.get(fold(level), -1) for level in levels}
+    is_declared = np.isin(column.codes, list(level_codes.values()))
+    if not is_declared.all():
+        row = int(np.argmin(is_declared))
         raise table.error(row, name, f"{column[row]!r} is not one of the protocol's levels: {listed(levels)}.")
-    return {(name, level): (column.codes == codes.get(fold(level), -1)).astype(np.float64) for level in levels}
+    return {(name, level): (column.codes == code).astype(np.float64) for level, code in level_codes.items()}
 
 
 def place_of(keys: Sequence[Key], name: str, level: object) -> int:
-    """Where a column, or one level of it, is among the keys."""
-    own = {key[1] and fold(key[1]): place for place, key in enumerate(keys) if key[0] == name}
-    if not own:
+    """Return the index among `keys` of a column, or of one of its levels."""
+    index_of_level: dict[str | None, int] = {}
+    for index, (column, column_level) in enumerate(keys):
+        if column == name:
+            index_of_level[None if column_level is None else fold(column_level)] = index
+    if not index_of_level:
         raise GtorchError(f"To read the column {name!r}, a protocol must list it: columns = ({name!r},).")
-    if (wanted := None if level is None else fold(str(level))) in own:
-        return own[wanted]
-    if None in own:
+    wanted = None if level is None else fold(str(level))
+    if wanted in index_of_level:
+        return index_of_level[wanted]
+    if None in index_of_level:
         raise GtorchError(
             f"The column {name!r} holds numbers. Read it without a level, or list its levels: "
             f"columns = {{{name!r}: ({level!r}, ...)}}."
         )
-    levels = listed(keys[place][1] for place in own.values())
+    levels = listed(keys[index][1] for index in index_of_level.values())
     raise GtorchError(f"The column {name!r} holds labels. Name one of them after the column: {levels}; not {level!r}.")
 
 
 def read_trait(table: Table, columns: Declared, name: str, level: object) -> Floats:
-    """One column by row, whether or not it is among the protocol's `columns`."""
+    """Return one column by row, whether or not it is among the protocol's `columns`."""
     traits = Traits.of(table, {name: columns.get(name)})
     return traits.values[place_of(traits.keys, name, level)]

@@ -1,4 +1,4 @@
-"""People, their tests and their blocks: what is inside `PooledData`, and what the other layers work on."""
+"""Individuals, their tests and their blocks: what is inside `PooledData`, and what the other layers work on."""
 
 from dataclasses import dataclass, replace
 
@@ -7,13 +7,14 @@ import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records
-from gtorch.errors import GtorchError, listed, warn
+from gtorch.diagnostics import Diagnostic, warn
+from gtorch.errors import GtorchError, listed
 from gtorch.io.table import SOURCE_PATH, Table
 
 
 @dataclass(frozen=True)
 class Catches:
-    """Every row of a table of pools, tested or not, and how many specimens each stands for."""
+    """Every row of a table of pools, tested or not, and how many specimens each row stands for."""
 
     table: Table
     specimens: Floats
@@ -21,10 +22,28 @@ class Catches:
 
 @dataclass(frozen=True)
 class Sample:
-    """`ids` and `block` are by row of `people`. A row is one person or, with a `count`, all of a pool's members.
+    """The individuals and tests of one data set.
 
-    `sources` are the files that it was read from, and `left_out` says what in them was not used. `pools` has each
-    row's pool id, if a table of pools gave them. With `detections`, readings may be taken as positive or negative.
+    Attributes
+    ----------
+    people
+        The covariates. A row is one individual or, where there is a `count`, all of a pool's members.
+    records
+        The tests, and their members.
+    ids, block
+        `(row,)`: each row's id, and its block. The results of different blocks are independent.
+    sources
+        The files that the data were read from.
+    left_out
+        What in those files was not used, in words.
+    pools
+        `(row,)`: each row's pool id, if a table of pools gave them.
+    catches
+        For a table of pools, all of its rows, including those without a result.
+    detections
+        Whether the results are readings that may also be taken as positive or negative.
+    diagnostics
+        Those that were given while the table was read.
     """
 
     people: Table
@@ -36,45 +55,79 @@ class Sample:
     pools: pd.Series | None = None
     catches: Catches | None = None
     detections: bool = False
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     @classmethod
     def of(
         cls, people: Table, records: Records, ids: pd.Index | None = None, sources: tuple[str | None, ...] = ()
     ) -> "Sample":
-        ids = people.frame.index if ids is None else ids
-        tested = np.bincount(records.link_person, minlength=len(people)) > 0
-        if not tested.any():
+        """Return the sample of those who are in a test, with their blocks. The ids default to the rows' labels."""
+        if ids is None:
+            ids = people.frame.index
+        is_tested = np.bincount(records.link_person, minlength=len(people)) > 0
+        if not is_tested.any():
             raise GtorchError("Nobody has a test result.")
-        if not tested.all():
-            warn(f"Left out {(~tested).sum():,} people who are in no test: {listed(ids[~tested], 3)}.")
-            records = records.keep(np.ones(len(records), bool), np.cumsum(tested) - 1)
-            people, ids = people.take(tested), ids[tested]
-        files = tuple(source for source in (people.frame.attrs.get(SOURCE_PATH), *sources) if source)
-        return cls(people, records.with_used_assays(), ids, records.blocks(len(people)), files)
+        if not is_tested.all():
+            warn(
+                "untested_individuals",
+                f"Left out {(~is_tested).sum():,} people who are in no test: {listed(ids[~is_tested], 3)}.",
+            )
+            records = records.keep(np.ones(len(records), bool), person_codes=np.cumsum(is_tested) - 1)
+            people = people.take(is_tested)
+            ids = ids[is_tested]
+        paths = (people.frame.attrs.get(SOURCE_PATH), *sources)
+        return cls(
+            people=people,
+            records=records.with_used_assays(),
+            ids=ids,
+            block=records.blocks(len(people)),
+            sources=tuple(path for path in paths if path),
+        )
 
     @property
     def count(self) -> Floats | None:
+        """`(row,)`: how many specimens each row stands for, or None if each is one individual."""
         return self.records.link_count
 
     def people_in(self, rows: Flags | slice = slice(None)) -> int:
-        return len(self.block[rows]) if self.count is None else round(self.count[rows].sum())
+        """Return the number of individuals that some rows stand for."""
+        if self.count is None:
+            return len(self.block[rows])
+        return round(self.count[rows].sum())
 
     @property
     def n_people(self) -> int:
         return self.people_in()
 
+    @property
+    def n_tests(self) -> int:
+        """The number of physical tests: a multiplex test counts once."""
+        if self.records.panel:
+            return len(np.unique(self.records.panel.run))
+        return len(self.records)
+
+    @property
+    def n_blocks(self) -> int:
+        return int(self.block.max()) + 1
+
+    @property
+    def infections(self) -> tuple[str, ...]:
+        return self.records.panel.names if self.records.panel else ()
+
     def row_of_person(self) -> Integers:
-        """Counts that are averages are shared out as evenly as whole numbers allow."""
+        """Return each individual's row. Counts that are averages are shared out as evenly as whole numbers allow."""
         rows = np.arange(len(self.people))
         if self.count is None:
             return rows
-        return np.repeat(rows, np.diff(np.rint(np.cumsum(self.count)), prepend=0).astype(np.int64))
+        whole_counts = np.diff(np.rint(np.cumsum(self.count)), prepend=0).astype(np.int64)
+        return np.repeat(rows, whole_counts)
 
     def person_ids(self) -> pd.Index:
+        """Return each individual's id. The specimens of a table of pools are numbered from 0."""
         return self.ids if self.count is None else pd.RangeIndex(self.n_people)
 
     def by_person(self) -> "Sample":
-        """The same sample with a row for each person."""
+        """Return the same sample with a row for each individual."""
         if self.count is None:
             return self
         row = self.row_of_person()
@@ -84,25 +137,22 @@ class Sample:
         )
 
     def as_detections(self) -> "Sample":
-        """Readings as positive where anything was detected, for when no protocol was named to model them."""
-        warn("No protocol for readings was named, so each counts as positive if anything was detected.")
-        return replace(self, records=replace(self.records, result=np.isfinite(self.records.result).astype(np.float64)))
-
-    @property
-    def n_tests(self) -> int:
-        return len(np.unique(self.records.panel.run) if self.records.panel else self.records)
-
-    @property
-    def infections(self) -> tuple[str, ...]:
-        return self.records.panel.names if self.records.panel else ()
-
-    @property
-    def n_blocks(self) -> int:
-        return int(self.block.max()) + 1
+        """Return the readings as positive where anything was detected, for when no protocol models them."""
+        warn(
+            "readings_as_detections",
+            "No protocol for readings was named, so each counts as positive if anything was detected.",
+        )
+        detected = np.isfinite(self.records.result).astype(np.float64)
+        return replace(self, records=replace(self.records, result=detected))
 
     def keep_blocks(self, blocks: Flags) -> "Sample":
-        people = blocks[self.block]
-        tests = np.bincount(self.records.link_test, people[self.records.link_person]) > 0
-        records = self.records.keep(tests, np.cumsum(people) - 1)
-        kept = Sample.of(self.people.take(people), records, self.ids[people])
-        return replace(self, people=kept.people, records=kept.records, ids=kept.ids, block=kept.block, pools=None)
+        """Return only the flagged blocks."""
+        kept_rows = blocks[self.block]
+        kept_tests = np.bincount(self.records.link_test, kept_rows[self.records.link_person]) > 0
+        records = self.records.keep(kept_tests, person_codes=np.cumsum(kept_rows) - 1)
+        subset = Sample.of(self.people.take(kept_rows), records, self.ids[kept_rows])
+        return replace(self.with_rows_of(subset), pools=None)
+
+    def with_rows_of(self, subset: "Sample") -> "Sample":
+        """Return another sample's individuals and tests, with this one's account of how they were read."""
+        return replace(self, people=subset.people, records=subset.records, ids=subset.ids, block=subset.block)

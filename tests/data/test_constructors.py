@@ -3,10 +3,14 @@
 import copy
 import pickle
 
+import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
-from gtorch import PooledData
+from gtorch import Diagnostic, GtorchError, GtorchWarning, PooledData
+from gtorch.data.multiplex import paired
 from gtorch.data.pooled import sample_of
 
 AGES = {"age": [31.5, 44.0, 27.5, 58.0]}
@@ -88,3 +92,45 @@ def test_data_can_be_pickled_and_copied(layout):
 )
 def test_a_test_is_named_as_its_user_would_name_it(layout, expected):
     assert names_of_tests(CONSTRUCTORS[layout](pd.DataFrame)) == expected
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table])
+@pytest.mark.parametrize("layout", CONSTRUCTORS)
+def test_polars_and_arrow_tables_give_what_pandas_gives(layout, table):
+    assert_same_data(CONSTRUCTORS[layout](table), CONSTRUCTORS[layout](pd.DataFrame))
+
+
+@pytest.mark.parametrize("layout", CONSTRUCTORS)
+def test_the_data_keep_the_warnings_that_were_shown(layout):
+    def with_a_pending_result(columns):
+        frame = pd.DataFrame(columns)
+        if "positives" in frame:
+            return frame.assign(positives=[1, None])
+        for name in frame.columns.intersection(["retest", "subgroup", "row.resp", "Z1", "z", "zika", "result"]):
+            frame[name] = frame[name].astype(object).mask(frame.index >= len(frame) / 2, "pending")
+        return frame
+
+    with pytest.warns(GtorchWarning) as shown:
+        data = CONSTRUCTORS[layout](with_a_pending_result)
+    assert data.diagnostics == tuple(warning.message.diagnostic for warning in shown)
+    assert "left_out" in [diagnostic.code for diagnostic in data.diagnostics]
+    assert pickle.loads(pickle.dumps(data)).diagnostics == data.diagnostics
+
+
+def test_a_tidy_table_has_no_diagnostics():
+    assert CONSTRUCTORS["people"](pd.DataFrame).diagnostics == ()
+
+
+def test_diagnostics_survive_taking_part_of_the_data():
+    pools = {"size": [5, 10, 4], "dengue": [0, 1, "pending"], "zika": [1, 0, 0]}
+    with pytest.warns(GtorchWarning):
+        data = PooledData.from_pools(pools, ["dengue", "zika"])
+    zika = sample_of(data.only("zika"))
+    for part in (data, zika, zika.by_person(), zika.keep_blocks(np.arange(3) < 2), paired(sample_of(data))):
+        assert part.diagnostics == (Diagnostic("left_out", "Left out 1 test pending or untested."),)
+
+
+def test_a_warning_is_shown_even_if_an_error_follows():
+    pools = {"site": ["a", "b", "Total"], "size": [5, 10, 15], "result": [0, 1, 1]}
+    with pytest.warns(GtorchWarning, match="for totals"), pytest.raises(GtorchError, match="no value 'Total'"):
+        PooledData.from_pools(pools, where="site=Total")

@@ -1,7 +1,8 @@
-"""Noticing that a column which looks like a site explains the residuals."""
+"""Noticing clustering that an analysis ignores: a column that looks like a site, and that explains the residuals."""
 
 import re
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,62 +14,92 @@ SITE = re.compile(
     r"site|clinic|village|trap|cluster|hospital|school|farm|herd|flock|house|ward|cent(er|re)|facility|location|"
     r"station|community|district|county|town|city|practice|roost|colony|plot|zone|region|barn|camp|prison"
 )
-LEAST_SITES, LEAST_UNNAMED = 5, 12
-FALSE_ALARMS = 0.005
+# A column with fewer levels is more likely a covariate than a cluster. One without a site's name needs more.
+MIN_LEVELS_OF_SITE = 5
+MIN_LEVELS_OF_OTHER_TEXT = 12
+# The chance of a warning where there is no clustering, shared among the columns by Bonferroni's rule.
+FALSE_ALARM_RATE = 0.005
+# A z-score below this is far from significant at that level, so SciPy need not be imported for its p-value.
+MIN_Z_SCORE = 2
+# A variance below this share of the squared mean is rounding error: each cluster is one block.
+NEGLIGIBLE_VARIANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Overdispersion:
+    """How many times too large the clusters' squared sums of residuals are, and the p-value of that."""
+
+    ratio: float
+    p_value: float
+
+
+def overdispersion(residuals: Floats, cluster: Integers, block: Integers) -> Overdispersion:
+    """Test for clustering. All three arrays are by row.
+
+    With r the sum of the residuals that a cluster has in one block, the ratio is Σ_clusters (Σ r)² / Σ r². Without
+    clustering the r are independent and its mean is 1. Its distribution is taken to be Satterthwaite's scaled χ².
+    """
+    n_clusters = cluster.max() + 1
+    cell_keys, cell_of_row = np.unique(block * n_clusters + cluster, return_inverse=True)
+    cluster_of_cell = cell_keys % n_clusters
+    cell_sums = np.bincount(cell_of_row, residuals)
+    cluster_squares = np.bincount(cluster_of_cell, cell_sums**2)
+    expected = cluster_squares.sum()
+    variance = 2 * ((cluster_squares**2).sum() - (cell_sums**4).sum())
+    if not variance > NEGLIGIBLE_VARIANCE * expected**2:
+        return Overdispersion(ratio=1.0, p_value=1.0)
+    ratio = float((np.bincount(cluster_of_cell, cell_sums) ** 2).sum() / expected)
+    degrees_of_freedom = 2 * expected**2 / variance
+    if (ratio - 1) * np.sqrt(degrees_of_freedom / 2) < MIN_Z_SCORE:
+        return Overdispersion(ratio, p_value=1.0)
+    from scipy import special
+
+    # The skewness is that of the effective number of clusters, if that is smaller, which errs toward silence.
+    effective_df = min(degrees_of_freedom, expected**2 / (cluster_squares**2).sum())
+    statistic = effective_df + (ratio - 1) * np.sqrt(degrees_of_freedom * effective_df)
+    return Overdispersion(ratio, p_value=float(special.chdtrc(effective_df, max(0.0, statistic))))
+
+
+def _has_site_name(name: str) -> bool:
+    return bool(SITE.search(name.lower()))
 
 
 def _candidates(sample: Sample, used: Collection[str]) -> dict[str, Integers]:
-    """Columns with a site's name, and text of any name with many values."""
-    found = {}
+    """Return the codes of the unused columns that have a site's name, or are text with many values."""
+    candidates = {}
     for name, dtype in sample.people.dtypes.items():
-        named = bool(SITE.search(name.lower()))
-        if name not in used and (named or dtype.kind == "O"):
+        is_site = _has_site_name(name)
+        if name not in used and (is_site or dtype.kind == "O"):
             codes, levels = pd.factorize(sample.people.frame[name], use_na_sentinel=False)
-            if (LEAST_SITES if named else LEAST_UNNAMED) <= len(levels) <= len(codes) / 2:
-                found[name] = codes
-    return found
-
-
-def excess(residuals: Floats, code: Integers, block: Integers) -> tuple[float, float]:
-    """How many times too large the clusters' squared sums of residuals are, and the p-value of that.
-
-    The sums' parts from different blocks are independent, unless there is clustering. The law is Satterthwaite's χ².
-    """
-    cells, cell = np.unique(block * (code.max() + 1) + code, return_inverse=True)
-    parts, owner = np.bincount(cell, residuals), cells % (code.max() + 1)
-    squares = np.bincount(owner, parts**2)
-    variance = 2 * ((squares**2).sum() - (parts**4).sum())
-    if not variance > 1e-9 * squares.sum() ** 2:
-        return 1.0, 1.0
-    ratio, freedom = (np.bincount(owner, parts) ** 2).sum() / squares.sum(), 2 * squares.sum() ** 2 / variance
-    if (ratio - 1) * np.sqrt(freedom / 2) < 2:  # plainly chance, which spares importing SciPy
-        return float(ratio), 1.0
-    from scipy import special
-
-    # The skewness is taken from the clusters' sizes, which errs toward silence.
-    fewest = min(freedom, squares.sum() ** 2 / (squares**2).sum())
-    return float(ratio), float(special.chdtrc(fewest, max(0.0, fewest + (ratio - 1) * np.sqrt(freedom * fewest))))
+            min_levels = MIN_LEVELS_OF_SITE if is_site else MIN_LEVELS_OF_OTHER_TEXT
+            if min_levels <= len(levels) <= len(codes) / 2:
+                candidates[name] = codes
+    return candidates
 
 
 def ignored_clusters(
     sample: Sample, used: Collection[str], residuals: Callable[[], Floats], group: Integers | None = None
 ) -> str | None:
-    """A notice, without its full stop; or None. `residuals` gives them by row of people.
+    """Return a notice, without its full stop, if the residuals cluster by a column that is not among those `used`.
 
-    Where each `group` is estimated apart, only clustering within a group matters.
+    `residuals` gives them by row, and is called only if needed. Where each `group` is estimated apart, only
+    clustering within a group matters.
     """
     candidates = _candidates(sample, used)
     if not candidates:
         return None
-    values = residuals()
-    if group is not None:
-        candidates = {name: pd.factorize(group * (code.max() + 1) + code)[0] for name, code in candidates.items()}
-    tested = {name: excess(values, code, sample.block) for name, code in candidates.items()}
-    found = [name for name, (_, p_value) in tested.items() if p_value < FALSE_ALARMS / len(tested)]
-    if not found:
+    row_residuals = residuals()
+    ratios = {}
+    for name, cluster in candidates.items():
+        if group is not None:
+            cluster, _ = pd.factorize(group * (cluster.max() + 1) + cluster)
+        test = overdispersion(row_residuals, cluster, sample.block)
+        if test.p_value < FALSE_ALARM_RATE / len(candidates):
+            ratios[name] = test.ratio
+    if not ratios:
         return None
-    name = max(found, key=lambda own: (bool(SITE.search(own.lower())), tested[own][0]))
+    worst = max(ratios, key=lambda name: (_has_site_name(name), ratios[name]))
     return (
-        f"Results are more alike within each {name!r} than chance allows, and the intervals ignore that: some may be "
-        f"{np.sqrt(tested[name][0]):.1f} times too narrow. Use cluster={name!r} (--cluster)"
+        f"Results are more alike within each {worst!r} than chance allows, and the intervals ignore that: some may be "
+        f"{np.sqrt(ratios[worst]):.1f} times too narrow. Use cluster={worst!r} (--cluster)"
     )

@@ -10,6 +10,7 @@ from gtorch.arraytypes import Floats
 from gtorch.data.parsing import cells
 from gtorch.io.table import Table
 
+# Patterns for a column's name, once `is_named` has reduced it to lower-case letters.
 HOW_MANY = "(n|no|nr|num|number|count|total)(of)?"
 POOLS = (
     rf"({HOW_MANY})?(tested)?pools(tested|total|count)?|{HOW_MANY}pool(tested)?|poolcount|({HOW_MANY})?(tested|tests)"
@@ -30,72 +31,111 @@ LABEL = (
     r"|district|county|farm|herd|hospital|school|cent(re|er)|station|plot|cluster|zone|species"
 )
 
+# What makes the commonest reading a heap. Looser limits would take ties among rounded readings for a code.
+HEAP_MIN_COUNT = 5
+HEAP_MIN_SHARE = 0.1
+HEAP_MIN_RATIO = 4  # to the count of the next commonest
+LOWEST_USUAL_CT = 10  # readings from here up look like cycle thresholds
+
+# A column is binary but for typing errors if it has so many numbers, and more than this share of them are 0 or 1.
+TYPO_MIN_NUMBERS = 20
+TYPO_BINARY_SHARE = 0.95
+
 
 @lru_cache(maxsize=2**16)
 def is_named(name: Hashable, pattern: str) -> bool:
-    return bool(re.fullmatch(pattern, re.sub("[^a-z]", "", re.sub(r"\(.*\)", "", str(name)).lower().replace("#", "n"))))
+    """Return whether a column's name matches a pattern. Only letters outside brackets count, and # reads as n."""
+    without_brackets = re.sub(r"\(.*\)", "", str(name))
+    letters = re.sub("[^a-z]", "", without_brackets.lower().replace("#", "n"))
+    return bool(re.fullmatch(pattern, letters))
 
 
 def named(table: Table, pattern: str) -> list[str]:
+    """Return the columns whose names match a pattern."""
     return [name for name in table.dtypes if is_named(name, pattern)]
 
 
 def whole_numbers(table: Table, name: Hashable) -> Floats | None:
-    """The column, if it holds nothing but blanks and whole numbers from 0 up."""
-    values, words = cells.as_numbers(table[name])
-    given = values[~np.isnan(values)]
-    return values if len(given) and not words.any() and ((given >= 0) & (given == np.round(given))).all() else None
+    """Return the column, if it holds nothing but blanks and whole numbers from 0 up."""
+    values, is_word = cells.as_numbers(table[name])
+    numbers = values[~np.isnan(values)]
+    if is_word.any() or not len(numbers):
+        return None
+    return values if ((numbers >= 0) & (numbers == np.round(numbers))).all() else None
 
 
 def pools_column(table: Table, result: Hashable, *others: Hashable | None) -> str | None:
-    """A column that could say of how many pools `result` counts the positive ones."""
-    rest = table.without(result, *others)
-    names = named(rest, POOLS) or (list(rest.frame.columns) if is_named(result, POSITIVES) else [])
-    positives = whole_numbers(table, result) if names else None
-    if positives is None:
+    """Return a column that could hold numbers of pools, of which `result` counts the positive ones."""
+    unused = table.without(result, *others)
+    candidates = named(unused, POOLS)
+    if not candidates and is_named(result, POSITIVES):
+        candidates = list(unused.frame.columns)
+    n_positive = whole_numbers(table, result) if candidates else None
+    if n_positive is None:
         return None
-    for name in names:
-        pools = None if is_named(name, f"{SIZE}|{LABEL}|year|week|month|{POOL_ID}") else whole_numbers(table, name)
-        if pools is not None and (pools > 1).any() and not (pools < positives).any():
+    for name in candidates:
+        if is_named(name, f"{SIZE}|{LABEL}|year|week|month|{POOL_ID}"):
+            continue
+        n_pools = whole_numbers(table, name)
+        if n_pools is not None and (n_pools > 1).any() and not (n_pools < n_positive).any():
             return name
     return None
 
 
-def counts_advice(table: Table, result: Hashable, pools: str | None) -> str:
+def advice_for_counts(table: Table, result: Hashable, pools: str | None) -> str:
     flags = f"--pools {pools or 'COLUMN'} --positives {table.name(result)}"
     return f"If a row stands for several pools, use from_counts ({flags}, with --size or --total)."
 
 
-def pile_in(readings: Floats) -> float | None:
-    """A value that far more readings have than chance would give: a code, and no measurement."""
+def heaped_value(readings: Floats) -> float | None:
+    """Return a value that far more readings have than chance would give: a code, and no measurement."""
     values, counts = np.unique(readings, return_counts=True)
     if not len(values):
         return None
-    top, (second, most) = values[counts.argmax()], np.sort(np.r_[0, counts])[-2:]
-    if most >= max(5, 4 * second, 0.1 * len(readings)) and (len(values) > 2 or top not in (0, 1)):
-        return float(top)
+    commonest = values[counts.argmax()]
+    next_count, top_count = np.sort(np.r_[0, counts])[-2:]
+    is_heaped = top_count >= max(HEAP_MIN_COUNT, HEAP_MIN_RATIO * next_count, HEAP_MIN_SHARE * len(readings))
+    may_be_binary = len(values) <= 2 and commonest in (0, 1)
+    if is_heaped and not may_be_binary:
+        return float(commonest)
     # No amplification comes at cycle 0, so among Ct values even one 0 is a code.
-    return 0.0 if values[0] == 0 and len(values) > 1 and values[1] >= 10 else None
+    if values[0] == 0 and len(values) > 1 and values[1] >= LOWEST_USUAL_CT:
+        return 0.0
+    return None
 
 
-def for_odd_results(table: Table, name: Hashable) -> str:
-    """What to do about results that are not binary. It names only a flag that fits what the column holds."""
-    values, words = cells.as_numbers(table[name])
-    numbers, n_kinds = values[~np.isnan(values)], len(cells.labels(table[name])[1])
-    coding = "Use 0/1, pos/neg, yes/no and the like, or say which value is positive (positive=, --positive)."
+def advice_for_odd_results(table: Table, name: Hashable) -> str:
+    """Return what to do about results that are not binary. It names only a flag that fits what the column holds."""
+    values, is_word = cells.as_numbers(table[name])
+    numbers = values[~np.isnan(values)]
+    name_the_positive = "Use 0/1, pos/neg, yes/no and the like, or say which value is positive (positive=, --positive)."
     if not len(numbers):
-        return coding if n_kinds <= 2 else "Use 0/1, pos/neg, yes/no and the like, or leave rows out (where=, --where)."
-    if (pools := pools_column(table, name)) or is_named(name, POSITIVES):
-        return counts_advice(table, name, pools)
-    if set(numbers) in ({1, 2}, {-1, 1}) and not words.any():
-        return coding
-    if len(numbers) >= 20 and np.isin(numbers, (0, 1)).mean() > 0.95 and (numbers == 1).any():
+        _, levels = cells.labels(table[name])
+        if len(levels) <= 2:
+            return name_the_positive
+        return "Use 0/1, pos/neg, yes/no and the like, or leave rows out (where=, --where)."
+    pools = pools_column(table, name)
+    if pools or is_named(name, POSITIVES):
+        return advice_for_counts(table, name, pools)
+    if set(numbers) in ({1, 2}, {-1, 1}) and not is_word.any():
+        return name_the_positive
+    is_nearly_binary = len(numbers) >= TYPO_MIN_NUMBERS and np.isin(numbers, (0, 1)).mean() > TYPO_BINARY_SHARE
+    if is_nearly_binary and (numbers == 1).any():
         return "Correct it, or leave such rows out (where=, --where)."
-    whole = (numbers == np.round(numbers)).all() and not is_named(name, READING)
-    advice = "For continuous readings use readings=True (--readings), with a protocol for them."
-    if (pile := pile_in(numbers)) is not None and np.median(np.r_[numbers[numbers != pile], 99]) >= 10:
-        advice = (
-            f"If these are readings, and {pile:g} stands for 'not detected', give not_detected={pile:g} "
-            f"(--not-detected {pile:g}). All others then count as positive, unless you add a cut-off, such as '>=38'."
-        )
-    return f"{counts_advice(table, name, None)} {advice}" if whole else advice
+    may_be_counts = (numbers == np.round(numbers)).all() and not is_named(name, READING)
+    if may_be_counts:
+        return f"{advice_for_counts(table, name, None)} {_advice_for_readings(numbers)}"
+    return _advice_for_readings(numbers)
+
+
+def _advice_for_readings(readings: Floats) -> str:
+    heap = heaped_value(readings)
+    if heap is not None:
+        high_ct = 99  # gives a median even where the heap is all that there is
+        if np.median(np.append(readings[readings != heap], high_ct)) >= LOWEST_USUAL_CT:
+            return (
+                f"If these are readings, and {heap:g} stands for 'not detected', give not_detected={heap:g} "
+                f"(--not-detected {heap:g}). All others then count as positive, unless you add a cut-off, such as "
+                "'>=38'."
+            )
+    return "For continuous readings use readings=True (--readings), with a protocol for them."

@@ -1,164 +1,143 @@
-"""From a row for each person, or for each member of each test, to records of tests."""
+"""Tables with a row for each individual: plain pools, halving and arrays. `PooledData` describes the arguments."""
 
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gtorch.arraytypes import Flags, Integers
-from gtorch.data.checks import layout as suspicions
-from gtorch.data.descriptions import ById, ByRow, Concatenated, Describe, Renumbered, by_half
-from gtorch.data.intake import Intake, require_unsplit
-from gtorch.data.layouts.shared_values import Groups, shared_value
-from gtorch.data.parsing import cells, results
-from gtorch.data.records import Records, join, rank_within
-from gtorch.errors import GtorchError, require_one_of, warn
+from gtorch.data.checks import layout as layout_checks
+from gtorch.data.checks.retests import warn_of_unused_retests
+from gtorch.data.descriptions import by_half
+from gtorch.data.intake import Intake
+from gtorch.data.layouts import infections
+from gtorch.data.layouts.blank_pools import pools_or_alone, with_pools_filled
+from gtorch.data.layouts.retests import with_retests
+from gtorch.data.layouts.row_groups import RowGroups
+from gtorch.data.parsing import cells
+from gtorch.data.records import Records, rank_within
+from gtorch.data.sample import Sample
+from gtorch.errors import GtorchError, listed
 from gtorch.io.table import Table
 
 
-def with_pools_filled(table: Table, pool: Hashable, result: Hashable, blank_pool: str | None) -> Table:
-    """Settle what a blank pool means. A spreadsheet exports a merged cell as its value and then blanks."""
-    if blank_pool is not None:
-        require_one_of("meaning of a blank pool", blank_pool, ("alone", "above"))
-    codes, _ = cells.ids(table, pool, blanks=True)
-    blank = codes < 0
-    if not blank.any() or blank_pool == "alone":
-        return table
-    resultless = blank & np.isnan(results.guess(table[result]))
-    if blank_pool is None:
-        merged = blank & (np.bincount(codes[~blank]).max(initial=0) == 1)
-        if (doubtful := resultless if resultless.any() else merged | _strays(codes)).any():
-            raise table.error(
-                int(np.argmax(doubtful)),
-                pool,
-                "the id is missing. If such rows belong to the pool above them, as merged cells do once exported, give "
-                "blank_pool='above' (--blank-pool above). If they are in no pool, give blank_pool='alone'.",
-            )
-        warn(f"{blank.sum():,} people have a blank {table.name(pool)!r}, and count as tested alone.")
-        return table
-    joins = resultless if resultless.any() else blank
-    source = np.maximum.accumulate(np.where(joins, 0, np.arange(len(table))))
-    if (stray := joins & blank[source]).any():
-        raise table.error(int(np.argmax(stray)), pool, "the id is missing, and the row above is in no pool.")
-    return Table(table.frame.assign(**{table.name(pool): table[pool].iloc[source].array}), table.title)
+def read_people(
+    frame: Any,
+    intake: Intake,
+    *,
+    result: Any,
+    pool: Hashable | None,
+    retest: Any,
+    person: Hashable | None,
+    blank_pool: str | None,
+    not_retested: Any,
+) -> Sample:
+    """Read individuals who were each in one pool, or tested alone, and perhaps retested."""
+    table = intake.table(frame)
+    result_by_infection = infections.columns_named(result)
+    retest_by_infection = infections.columns_named(retest)
+    result_columns = list(result_by_infection.values()) if result_by_infection else [result]
+    retest_columns = list(retest_by_infection.values()) if retest_by_infection else [retest]
+    if pool is not None:
+        table = with_pools_filled(table, pool, result_columns[0], blank_pool)
+    table = intake.filtered(table, whole=pool)
+    pools = RowGroups.rows(table) if pool is None else pools_or_alone(table, pool)
+    if len(pools) == len(table):  # perhaps a row is no individual, but a pool or several
+        if not intake.coding.numeric:
+            layout_checks.check_for_counts(table, result_columns[0], pool, person)
+        layout_checks.warn_of_unused_sizes(table)
+
+    def read_infection(result_column: Hashable, retest_column: Hashable | None) -> Records:
+        tests = intake.every_test(table, result_column, pools, "pool")
+        if pool is None:
+            layout_checks.warn_of_unused_pools(table.without(result_column), tests.result)
+        return with_retests(table, [tests.with_results()], retest_column, intake, not_retested)
+
+    if result_by_infection:
+        records = infections.from_columns(result_by_infection, retest, read_infection)
+    else:
+        records = read_infection(result, retest)
+    return _sample(table, records, person, used_columns=[*result_columns, *retest_columns, pool])
 
 
-def _strays(codes: Integers) -> Flags:
-    """In a table sorted by pool: a lone blank inside a pool, or beside one that lacks just one of the usual number."""
-    before, after, named = np.r_[-1, codes[:-1]], np.r_[codes[1:], -1], codes[codes >= 0]
-    if not len(named) or (np.diff(named) < 0).any():
-        return np.zeros(len(codes), bool)
-    sizes = np.append(np.bincount(named), 0)
-    usual = np.bincount(sizes[:-1]).argmax()
-    short = (sizes == usual - 1) & (np.mean(sizes[:-1] == usual) > 0.9)
-    return (codes < 0) & (before >= 0) & (after >= 0) & ((before == after) | short[before] | short[after])
+def read_halving(
+    frame: Any,
+    intake: Intake,
+    *,
+    result: Hashable,
+    pool: Hashable,
+    half_result: Hashable,
+    retest: Hashable | None,
+    half: Hashable | None,
+    person: Hashable | None,
+    not_retested: Any,
+) -> Sample:
+    """Read pools, the halves of those that were split, and retests."""
+    table = intake.filtered(intake.table(frame), whole=pool)
+    pools = RowGroups.by(table, pool, "pool")
+    retest = retest or table.find("retest")
+    halves = _halves_by_row_order(pools) if half is None else RowGroups.by(table, half, "half")
+    pool_tests = [
+        intake.tests(table, result, pools, "pool"),
+        intake.tests(table, half_result, halves.within(pools), "pool", optional=True),
+    ]
+    records = with_retests(table, pool_tests, retest, intake, not_retested)
+    return _sample(table, records, person, used_columns=[retest, result, pool, half_result, half])
 
 
-def pools_or_alone(table: Table, pool: Hashable) -> Groups:
-    """The pools, and then a group for each person who is in none."""
-    codes, names = cells.ids(table, pool, blanks=True)
-    alone = np.flatnonzero(codes < 0)
-    codes[alone] = len(names) + np.arange(len(alone))
-    parts: list[Describe] = [ById("pool", names), Renumbered(ByRow("the test", table), alone)]
-    return Groups(codes, Concatenated(parts, np.array([0, len(names)])))
+def _halves_by_row_order(pools: RowGroups) -> RowGroups:
+    """Return each pool's first rows as half 0 and its last as half 1. The first is the larger, as in binGroup2."""
+    pool_size = np.bincount(pools.codes)[pools.codes]
+    is_in_second_half = rank_within(pools.codes) >= (pool_size + 1) // 2
+    return RowGroups(is_in_second_half.astype(np.int64), by_half)
 
 
-def with_retests(
-    table: Table, parts: list[Records], retest: Hashable | None, intake: Intake, not_retested: Any = None
-) -> Records:
-    first = join(parts)
-    if retest is None:
-        if not_retested is not None:
-            raise GtorchError("not_retested= (--not-retested) needs retest= (--retest).")
-        return first
-    in_tests = np.bincount(first.link_person, minlength=len(table))
-    negative = np.bincount(first.link_person, first.result[first.link_test] == intake.coding.negative, len(table))
-    cleared = (in_tests > 0) & (negative == in_tests)  # nothing called for their retest
-    if not_retested is not None:
-        column, (codes, text) = table[retest], cells.distinct(table[retest])
-        filler = np.array(
-            [pd.notna(cell) and results.word_of(cell) == results.word_of(str(not_retested)) for cell in text]
-        )
-        is_result = (
-            results.guess(pd.Series([not_retested]))[0] == 0
-            or results.word_of(str(not_retested)) in intake.coding.codes
-        )
-        blanked = column.astype(object).mask(filler[codes] & (cleared | (not is_result)))
-        table = Table(table.frame.assign(**{table.name(retest): blanked}), table.title)
-    retests = intake.every_test(table, retest, Groups.rows(table, "retest"), "retest", optional=True)
-    if np.isnan(retests.result).all():
-        warn(f"Column {table.name(retest)!r} of {table.title} is blank, so nobody counts as retested.")
-    suspicions.of_filled_retests(table, retest, retests.result == intake.coding.negative, cleared)
-    return join([first, retests.with_results()])
+def read_arrays(
+    frame: Any,
+    intake: Intake,
+    *,
+    array: Hashable,
+    row: Hashable,
+    column: Hashable,
+    row_result: Hashable,
+    column_result: Hashable,
+    retest: Hashable | None,
+    master_result: Hashable | None,
+    person: Hashable | None,
+    not_retested: Any,
+) -> Sample:
+    """Read the row pools and column pools of arrays, any master pools, and retests."""
+    table = intake.filtered(intake.table(frame), whole=array)
+    arrays = RowGroups.by(table, array, "array")
+    retest = retest or table.find("retest")
+    has_master = master_result is not None  # rows and columns are then tested only if it is positive
+    row_pools = RowGroups.by(table, row, "row").within(arrays)
+    pool_tests = [intake.tests(table, row_result, row_pools, "pool", optional=has_master)]
+    column_pools = RowGroups.by(table, column, "column").within(arrays)
+    pool_tests.append(intake.tests(table, column_result, column_pools, "pool", optional=has_master))
+    if has_master:
+        pool_tests.append(intake.tests(table, master_result, arrays, "pool"))
+    records = with_retests(table, pool_tests, retest, intake, not_retested)
+    used_columns = [retest, array, row, column, row_result, column_result, master_result]
+    return _sample(table, records, person, used_columns)
 
 
-def halves(pools: Groups) -> Groups:
-    """Each pool's first rows and its last. An odd pool's first half is the larger, as in binGroup2."""
-    second = rank_within(pools.codes) >= (np.bincount(pools.codes)[pools.codes] + 1) // 2
-    return Groups(second.astype(np.int64), by_half).within(pools)
+def _sample(table: Table, records: Records, person: Hashable | None, used_columns: Sequence[Hashable | None]) -> Sample:
+    """Return the sample whose covariates are the columns that had no other role."""
+    names = pd.Index([table.name(column) for column in used_columns if column is not None])
+    if names.has_duplicates:
+        raise GtorchError(f"Column {listed(names[names.duplicated()])} is named for two different roles.")
+    ids = None if person is None else person_ids(table, person)
+    sample = Sample.of(table.without(person, *used_columns), records, ids)
+    warn_of_unused_retests(sample.people, sample.records)
+    return sample
 
 
 def person_ids(table: Table, column: Hashable) -> pd.Index:
-    codes, names = cells.ids(table, column, ignore_case=False)
-    if len(names) < len(table):
+    """Return a column of individuals' ids, none of which may be blank or repeated."""
+    codes, ids = cells.ids(table, column, ignore_case=False)
+    if len(ids) < len(table):
         row = int(np.argmax(pd.Series(codes).duplicated()))
-        earlier = table.row(int(np.argmax(codes == codes[row])))
-        raise table.error(row, column, f"person {str(names[codes[row]])!r} is repeated; see also {earlier}.")
-    return names
-
-
-def long_tests(tests: Table, people: pd.Index, columns: tuple[Hashable, Hashable, Hashable], intake: Intake) -> Records:
-    """A table with a row for each member of each test. `columns` are its test, person and result."""
-    return every_long_test(tests, people, columns, intake).with_results()
-
-
-def every_long_test(tests: Table, people: pd.Index, columns: tuple[Hashable, ...], intake: Intake) -> Records:
-    test, person, result = columns
-    groups = Groups.by(tests, test, "test")
-    codes, names = cells.ids(tests, person, ignore_case=False)
-    member = cells.look_up(names, people)[codes]
-    if (member < 0).any():
-        row = int(np.argmax(member < 0))
-        raise tests.error(row, person, f"person {str(names[codes[row]])!r} is not in the table of people.")
-    twice = pd.Series(groups.codes * len(people) + member).duplicated().to_numpy()
-    if twice.any():
-        row = int(np.argmax(twice))
-        problem = f"person {str(names[codes[row]])!r} is repeated in {groups.describe(groups.codes[row])}."
-        hint = " If each row is for one infection, name that column with infection= (--infection)."
-        raise tests.error(row, person, problem + hint * bool(twice.mean() > 0.3))
-
-    records = replace(intake.every_test(tests, result, groups, "pool"), link_person=member)
-    if tests.find("assay"):
-        levels, assays = cells.labels(cells.column_of(tests, "assay"))
-        assay = shared_value(tests, "assay", np.where(levels < 0, np.nan, levels), groups)
-        unnamed = np.isnan(assay) & ~np.isnan(records.result)
-        if unnamed.any():
-            raise tests.error(int(np.argmax(unnamed[groups.codes])), "assay", "the assay is missing.")
-        records = replace(records, assay=np.nan_to_num(assay).astype(np.int64), assay_names=tuple(assays))
-    else:
-        records = assays_by_size(records)
-    se, sp = (
-        shared_value(tests, name, cells.numbers(tests, name), groups) if tests.find(name) else records.sensitivity
-        for name in ("se", "sp")
-    )
-    return replace(records, sensitivity=se, specificity=sp)
-
-
-def both_filtered(people: Table, tests: Table, person: Hashable, test: Hashable, intake: Intake) -> tuple[Table, Table]:
-    """A condition applies to the table of tests if only that has its column, and else to the people."""
-    on_tests = [own for own in intake.conditions if own.is_about(tests) and not own.is_about(people)]
-    tests = intake.filtered(tests, test, on_tests)
-    kept = intake.wanted(people, [own for own in intake.conditions if own not in on_tests])
-    if kept.all():
-        return people, tests
-    codes, names = cells.ids(tests, person, ignore_case=False)
-    links = np.append(kept, True)[cells.look_up(names, person_ids(people, person))[codes]]
-    require_unsplit(tests, test, links)
-    return people.take(kept), Table.of(tests.take(links).frame, tests.title)
-
-
-def assays_by_size(records: Records) -> Records:
-    """Name the assays as a table of people would: "retest" for one member of a pool alone, else "pool"."""
-    return replace(records, assay=records.is_retest().astype(np.int64), assay_names=("pool", "retest"))
+        earlier_row = table.row(int(np.argmax(codes == codes[row])))
+        raise table.error(row, column, f"person {str(ids[codes[row]])!r} is repeated; see also {earlier_row}.")
+    return ids

@@ -1,111 +1,183 @@
-"""From a row for each pool, or for several, to a sample in which a pool costs one row."""
+"""Tables with a row for each pool, or for several. In the sample, a pool costs one row however large it is."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gtorch.arraytypes import Floats
-from gtorch.data.checks import layout as suspicions
+from gtorch.arraytypes import Flags, Floats
+from gtorch.data.checks import layout as layout_checks
 from gtorch.data.descriptions import ByRow, Renumbered
 from gtorch.data.intake import Intake
-from gtorch.data.layouts.shared_values import Groups
+from gtorch.data.layouts import infections
+from gtorch.data.layouts.row_groups import RowGroups
 from gtorch.data.parsing import cells
-from gtorch.data.records import Records
+from gtorch.data.records import Panel, Records
 from gtorch.data.sample import Catches, Sample
-from gtorch.errors import GtorchError, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.io.text import NUMBER
 
-MAX_PEOPLE = 100_000_000
+# Some analyses make an array by specimen, which a mistyped size could make too large for the memory.
+MAX_SPECIMENS = 100_000_000
+
+# The columns that are added when a column for each infection becomes a row for each.
+INFECTION_COLUMN = "(infection)"
+RUN_COLUMN = "(test)"
 
 
-def _whole(table: Table, column: Hashable, what: str) -> Floats:
+def read_pools(
+    frame: Any, intake: Intake, *, result: Any, size: Hashable, pool: Hashable | None, infection: Hashable | None
+) -> Sample:
+    """Read a table with a row for each pool, or for each pool and infection."""
+    table = intake.table(frame)
+    result_by_infection = infections.columns_named(result)
+    if result_by_infection:
+        table = _with_row_per_infection(table, result_by_infection)
+        result = "result"
+        infection = INFECTION_COLUMN
+    sample = _read_pool_rows(table, intake, result=result, size=size, pool=pool)
+    return sample if infection is None else _as_multiplex(sample, infection)
+
+
+def _read_pool_rows(
+    unfiltered: Table, intake: Intake, *, result: Hashable, size: Hashable, pool: Hashable | None
+) -> Sample:
+    is_wanted = intake.wanted_rows(unfiltered)
+    table = unfiltered if is_wanted.all() else unfiltered.take(is_wanted)
+    table.name(result)  # a missing column of results is the first thing to report
+    sizes, size_column = _pool_sizes(table, size)
+    _require_few_specimens(sizes, table)
+    if not intake.coding.numeric:
+        layout_checks.check_for_counts(table, result, size_column, pool)
+    layout_checks.warn_of_controls(table)
+    layout_checks.warn_of_confirmations(unfiltered, is_wanted, result=result, size=size_column, pool=pool)
+    layout_checks.warn_of_empty_positives(table, result, size_column, sizes)
+
+    intake.leave_out((sizes == 0).sum(), "row", "with no specimens")
+    intake.leave_out(np.isnan(sizes).sum(), "row", "with a blank size")
+    has_specimens = sizes > 0
+    if not has_specimens.any():
+        raise GtorchError(f"No pool in {table.title} holds a specimen.")
+    pools = table if has_specimens.all() else table.take(has_specimens)
+    records = intake.every_test(pools, result, RowGroups.rows(pools, "pool"), "pool")
+    records = replace(records, link_count=sizes[has_specimens])
+    has_result = ~np.isnan(records.result)
+    is_used = has_specimens.copy()
+    is_used[has_specimens] = has_result
+
+    covariates = table.without(result, size_column, pool)
+    sample = Sample.of(covariates.take(is_used), records.keep(has_result, person_codes=np.cumsum(has_result) - 1))
+    pool_ids = None if pool is None else table[pool][is_used]
+    return replace(sample, pools=pool_ids, catches=Catches(covariates, np.nan_to_num(sizes)))
+
+
+def _with_row_per_infection(table: Table, result_by_infection: Mapping[str, Hashable]) -> Table:
+    """From a column of results for each infection to a row for each, with its result in the column "result"."""
+    shared = table.without(*result_by_infection.values()).frame.assign(**{RUN_COLUMN: np.arange(len(table))})
+    parts = [
+        shared.assign(**{INFECTION_COLUMN: name, "result": table[column].astype(object)})
+        for name, column in result_by_infection.items()
+    ]
+    return Table(pd.concat(parts), table.title)
+
+
+def _as_multiplex(sample: Sample, infection: Hashable) -> Sample:
+    """Mark each row's infection. Rows that came from one row, or that share a pool id, are one physical test."""
+    table = sample.people
+    codes, names = infections.read_labels(table, infection)
+    run_column = table.find(RUN_COLUMN)
+    if run_column:
+        run, _ = pd.factorize(table[run_column])
+    elif sample.pools is not None:
+        run, _ = pd.factorize(sample.pools)
+    else:
+        run, _ = pd.factorize(table.frame.index)
+    records = replace(sample.records, panel=Panel(names, codes, run) if len(names) > 1 else None)
+    return replace(sample, people=table.without(infection, run_column), records=records)
+
+
+def read_counts(
+    frame: Any, intake: Intake, *, size: Hashable, total: Hashable | None, pools: Hashable, positives: Hashable
+) -> Sample:
+    """Read a table whose rows each count some pools, and the positive ones among them."""
+    table = intake.filtered(intake.table(frame))
+    if table.name(pools) == table.name(positives):
+        raise GtorchError(f"Column {table.name(pools)!r} is named for two different roles.")
+    n_pools = _whole_numbers(table, pools, "a number of pools")
+    n_positive = _whole_numbers(table, positives, "a number of positive pools")
+    if total is None:
+        sizes, size_column = _pool_sizes(table, size)
+        n_specimens = sizes * n_pools
+    else:
+        size_column = total
+        n_specimens = _whole_numbers(table, total, "a number of specimens")
+        sizes = n_specimens / np.where(n_pools > 0, n_pools, np.nan)
+    _refuse_rows(table, n_positive > n_pools, positives, "there are more positive pools than pools.")
+    _refuse_rows(table, (n_specimens > 0) & (sizes < 1), size_column, "there are fewer specimens than pools.")
+    _require_few_specimens(n_specimens, table)
+
+    is_empty = (n_pools == 0) | (n_specimens == 0)
+    is_used = ~is_empty & ~np.isnan(sizes * n_pools * n_positive)
+    intake.leave_out(is_empty.sum(), "row", "with no pools or no specimens")
+    intake.leave_out((~is_used & ~is_empty).sum(), "row", "with a blank count")
+    if not is_used.any():
+        raise GtorchError(f"No row of {table.title} has a pool with a result.")
+    if total is not None and (n_pools[is_used] > 1).any():
+        warn(
+            "average_pool_size",
+            "A total does not say how large each pool was, so a row's pools are taken to be equally large.",
+            "If they differ much and many are positive, that understates the prevalence: give a row for each size.",
+        )
+
+    # Each row becomes its pools, of which the first are the positive ones.
+    row_of_pool = np.repeat(np.flatnonzero(is_used), n_pools[is_used].astype(np.int64))
+    pool = np.arange(len(row_of_pool))
+    rank_in_row = pool - np.searchsorted(row_of_pool, row_of_pool)
+    records = Records.of_assay(
+        link_test=pool,
+        link_person=pool,
+        result=(rank_in_row < n_positive[row_of_pool]).astype(np.float64),
+        assay="pool",
+        describe=Renumbered(ByRow("a pool", table), row_of_pool),
+    )
+    records = replace(records, link_count=sizes[row_of_pool])
+    covariates = table.without(size_column, pools, positives)
+    sample = Sample.of(covariates.take(row_of_pool), records, pd.RangeIndex(len(pool)))
+    return replace(sample, catches=Catches(covariates, np.nan_to_num(n_specimens)))
+
+
+def _refuse_rows(table: Table, is_wrong: Flags, column: Hashable, problem: str) -> None:
+    if is_wrong.any():
+        raise table.error(int(np.argmax(is_wrong)), column, problem)
+
+
+def _whole_numbers(table: Table, column: Hashable, meaning: str) -> Floats:
+    """Return a column that must hold counts or blanks. `meaning` says what a cell is, for the error."""
     values = cells.numbers(table, column)
-    bad = ~((values >= 0) & (values == np.round(values)) & np.isfinite(values)) & ~np.isnan(values)
-    if bad.any():
-        row = int(np.argmax(bad))
-        raise table.error(row, column, f"{str(table[column].iloc[row])!r} is not {what}: a whole number from 0 up.")
+    is_count = (values >= 0) & (values == np.round(values)) & np.isfinite(values)
+    is_wrong = ~is_count & ~np.isnan(values)
+    if is_wrong.any():
+        row = int(np.argmax(is_wrong))
+        raise table.error(row, column, f"{str(table[column].iloc[row])!r} is not {meaning}: a whole number from 0 up.")
     return values
 
 
-def _sizes(table: Table, size: Hashable) -> tuple[Floats, Hashable | None]:
-    """Each row's size, and the column that held it. `size` may instead be the one size of all pools."""
+def _pool_sizes(table: Table, size: Hashable) -> tuple[Floats, Hashable | None]:
+    """Return each row's pool size, and the column that held it. `size` may instead be the one size of all pools."""
     if table.find(size) or not re.fullmatch(NUMBER, str(size).strip()):
-        return _whole(table, size, "a pool size"), size
-    if not (float(str(size)).is_integer() and float(str(size)) >= 1):
+        return _whole_numbers(table, size, "a pool size"), size
+    common_size = float(str(size))
+    if not (common_size.is_integer() and common_size >= 1):
         raise GtorchError(f"A pool size is a column, or a whole number from 1 up; got {size!r}.")
-    return np.full(len(table), float(str(size))), None
+    return np.full(len(table), common_size), None
 
 
-def _require_few(people: Floats, table: Table) -> None:
-    if np.nansum(people) > MAX_PEOPLE:
-        raise GtorchError(
-            f"The pools of {table.title} hold {np.nansum(people):,.0f} people. The limit is {MAX_PEOPLE:,}."
-        )
-
-
-def of_pools(whole: Table, result: Hashable, size: Hashable, pool: Hashable | None, intake: Intake) -> Sample:
-    wanted = intake.wanted(whole)
-    table = whole if wanted.all() else whole.take(wanted)
-    table.name(result)
-    sizes, size_column = _sizes(table, size)
-    _require_few(sizes, table)
-    if not intake.coding.numeric:
-        suspicions.of_counts(table, result, size_column, pool)
-    suspicions.of_controls(table)
-    suspicions.of_follow_ups(whole, wanted, result, size_column, pool)
-    suspicions.of_results_without_specimens(table, result, size_column, sizes)
-    intake.leave_out((sizes == 0).sum(), "row", "with no specimens")
-    intake.leave_out(np.isnan(sizes).sum(), "row", "with a blank size")
-    if not (used := sizes > 0).any():
-        raise GtorchError(f"No pool in {table.title} holds a specimen.")
-    caught = table if used.all() else table.take(used)
-    records = intake.every_test(caught, result, Groups.rows(caught, "pool"), "pool")
-    records = replace(records, link_count=sizes[used])
-    used[used] = known = ~np.isnan(records.result)
-    people = table.without(result, size_column, pool)
-    sample = Sample.of(people.take(used), records.keep(known, np.cumsum(known) - 1))
-    ids = None if pool is None else table[pool][used]
-    return replace(sample, pools=ids, catches=Catches(people, np.nan_to_num(sizes)))
-
-
-def of_counts(
-    table: Table, size: Hashable | None, total: Hashable | None, pools: Hashable, positives: Hashable, intake: Intake
-) -> Sample:
-    if table.name(pools) == table.name(positives):
-        raise GtorchError(f"Column {table.name(pools)!r} is named for two different roles.")
-    n, x = _whole(table, pools, "a number of pools"), _whole(table, positives, "a number of positive pools")
-    if total is None:
-        sizes, column = _sizes(table, size)
-        specimens = sizes * n
-    else:
-        column, specimens = total, _whole(table, total, "a number of specimens")
-        sizes = specimens / np.where(n > 0, n, np.nan)
-    for wrong, name, problem in (
-        (x > n, positives, "there are more positive pools than pools."),
-        ((specimens > 0) & (sizes < 1), column, "there are fewer specimens than pools."),
-    ):
-        if wrong.any():
-            raise table.error(int(np.argmax(wrong)), name, problem)
-    _require_few(specimens, table)
-    empty = (n == 0) | (specimens == 0)
-    used = ~empty & ~np.isnan(sizes * n * x)
-    intake.leave_out(empty.sum(), "row", "with no pools or no specimens")
-    intake.leave_out((~used & ~empty).sum(), "row", "with a blank count")
-    if not used.any():
-        raise GtorchError(f"No row of {table.title} has a pool with a result.")
-    if total is not None and (n[used] > 1).any():
-        warn(
-            "A total does not say how large each pool was, so a row's pools are taken to be equally large. If they "
-            "differ much and many are positive, that understates the prevalence: give a row for each size."
-        )
-    row = np.repeat(np.flatnonzero(used), n[used].astype(np.int64))
-    place = np.arange(len(row))
-    result = (place - np.searchsorted(row, row) < x[row]).astype(np.float64)
-    records = Records.of_assay(place, place, result, "pool", Renumbered(ByRow("a pool", table), row))
-    people = table.without(column, pools, positives)
-    sample = Sample.of(people.take(row), replace(records, link_count=sizes[row]), pd.RangeIndex(len(row)))
-    return replace(sample, catches=Catches(people, np.nan_to_num(specimens)))
+def _require_few_specimens(n_specimens: Floats, table: Table) -> None:
+    total = np.nansum(n_specimens)
+    if total > MAX_SPECIMENS:
+        raise GtorchError(f"The pools of {table.title} hold {total:,.0f} specimens. The limit is {MAX_SPECIMENS:,}.")

@@ -1,6 +1,7 @@
 """What the cells of a column mean: ids, labels and numbers.
 
-Each distinct value is read once, so a million rows cost little more than their few spellings.
+Each distinct value is read once, so a million rows cost little more than their few spellings. Where there are no more
+than `FEW` distinct values, plain Python is used, since pandas' string methods take longer than that to start.
 """
 
 import re
@@ -13,113 +14,163 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.errors import listed, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import listed
 from gtorch.io.table import Table
 from gtorch.io.text import ERROR, FEW, NUMBER, tidy, tidy_cell
 
+MAX_EXACT_INTEGER = 2**53  # beyond it, a float64 no longer holds every whole number
+
 
 def distinct(column: pd.Series) -> tuple[Integers, pd.Series]:
-    """Codes into the tidied distinct values. The last value stands for a missing cell."""
+    """Return each row's code, and the tidied distinct values as text. The last value stands for a missing cell."""
     codes, values = pd.factorize(column)
     if len(values) <= FEW:
-        text = pd.Series([*map(tidy_cell, values.astype("str").tolist()), None], dtype="str")
+        texts = pd.Series([*map(tidy_cell, values.astype("str").tolist()), None], dtype="str")
     else:
-        text = pd.concat([tidy(pd.Series(values)), pd.Series([None], dtype="str")], ignore_index=True)
-    return np.where(codes < 0, len(values), codes), text
+        texts = pd.concat([tidy(pd.Series(values)), pd.Series([None], dtype="str")], ignore_index=True)
+    return np.where(codes < 0, len(values), codes), texts
 
 
 def matching(values: Any, pattern: str) -> Flags:
-    """Which of some distinct values are text that matches the whole pattern."""
+    """Flag those of some distinct values that are text which matches the whole pattern."""
     if len(values) <= FEW:
-        return np.array([isinstance(own, str) and bool(re.fullmatch(pattern, own)) for own in values.tolist()], bool)
+        matches = [isinstance(value, str) and bool(re.fullmatch(pattern, value)) for value in values.tolist()]
+        return np.array(matches, bool)
     return pd.Series(values).astype("str").str.fullmatch(pattern).to_numpy(bool, na_value=False)
 
 
 def column_of(table: Table, name: Hashable) -> pd.Series:
-    """A column that is about to be used, and so may hold no spreadsheet's error."""
+    """Return a column that is about to be used, and so may hold no spreadsheet's error, such as #REF!."""
     column = table[name]
-    if not is_numeric_dtype(column):
-        values = column.unique()
-        if (wrong := matching(values, rf"\s*(?:{ERROR})\s*")).any():
-            errors = pd.Series(values[wrong])
-            rows = column.isin(errors).to_numpy()
-            raise table.error(
-                int(np.argmax(rows)),
-                name,
-                f"{errors.iloc[0]!r} is a spreadsheet's error, not a value ({rows.sum():,} such cells). Mend or "
-                "recalculate the formula, or clear the cell.",
-            )
+    if is_numeric_dtype(column):
+        return column
+    values = column.unique()
+    is_error = matching(values, rf"\s*(?:{ERROR})\s*")
+    if is_error.any():
+        errors = pd.Series(values[is_error])
+        has_error = column.isin(errors).to_numpy()
+        raise table.error(
+            int(np.argmax(has_error)),
+            name,
+            f"{errors.iloc[0]!r} is a spreadsheet's error, not a value ({has_error.sum():,} such cells). Mend or "
+            "recalculate the formula, or clear the cell.",
+        )
     return column
 
 
 def labels(column: pd.Series) -> tuple[Integers, list[str]]:
-    """Codes (-1 where blank) and levels, with each level under its commonest spelling."""
-    codes, text = distinct(column)
-    if len(text) <= FEW:
-        cells, uses = [own if isinstance(own, str) else None for own in text.tolist()], Counter[str]()
-        for cell, count in zip(cells, np.bincount(codes, minlength=len(cells)).tolist(), strict=True):
-            uses.update({} if cell is None else {cell: count})
-        commonest = {cell.casefold(): cell for cell in sorted(uses, key=lambda own: (-uses[own], own), reverse=True)}
-        place = {level: index for index, level in enumerate(sorted(commonest))}
-        recode = np.array([-1 if cell is None else place[cell.casefold()] for cell in cells])
-        return recode[codes], [commonest[level] for level in place]
-    folded, _ = pd.factorize(text.str.casefold(), sort=True)
-    spellings = pd.DataFrame({"level": folded, "text": text, "count": np.bincount(codes, minlength=len(text))})
-    ranked = spellings[folded >= 0].groupby(["level", "text"], as_index=False)["count"].sum()
-    best = ranked.sort_values(["level", "count"], ascending=[True, False], kind="stable").drop_duplicates("level")
-    return folded[codes], best["text"].tolist()
+    """Return each row's code (-1 where blank) and the sorted levels.
+
+    Letter case does not count. A level has its commonest spelling, or the first in sorted order if there is a tie.
+    """
+    codes, texts = distinct(column)
+    counts = np.bincount(codes, minlength=len(texts))
+    merge_spellings = _merge_few_spellings if len(texts) <= FEW else _merge_many_spellings
+    level_of_text, levels = merge_spellings(texts, counts)
+    return level_of_text[codes], levels
+
+
+def _merge_few_spellings(texts: pd.Series, counts: Integers) -> tuple[Integers, list[str]]:
+    spellings = texts.tolist()
+    uses = Counter[str]()
+    for spelling, count in zip(spellings, counts.tolist(), strict=True):
+        if isinstance(spelling, str):
+            uses[spelling] += count
+    commonest: dict[str, str] = {}
+    for spelling in sorted(uses, key=lambda text: (-uses[text], text)):
+        commonest.setdefault(spelling.casefold(), spelling)
+    code_of = {folded: code for code, folded in enumerate(sorted(commonest))}
+    level_of_text = [code_of[spelling.casefold()] if isinstance(spelling, str) else -1 for spelling in spellings]
+    return np.array(level_of_text), [commonest[folded] for folded in code_of]
+
+
+def _merge_many_spellings(texts: pd.Series, counts: Integers) -> tuple[Integers, list[str]]:
+    level_of_text, _ = pd.factorize(texts.str.casefold(), sort=True)
+    spellings = pd.DataFrame({"level": level_of_text, "text": texts, "count": counts})
+    uses = spellings[level_of_text >= 0].groupby(["level", "text"], as_index=False)["count"].sum()
+    commonest = uses.sort_values(["level", "count"], ascending=[True, False], kind="stable").drop_duplicates("level")
+    return level_of_text, commonest["text"].tolist()
 
 
 def ids(table: Table, name: Hashable, *, ignore_case: bool = True, blanks: bool = False) -> tuple[Integers, pd.Index]:
-    """Codes and distinct ids, in order of first appearance. With `blanks`, a row without one gets -1."""
+    """Return each row's code, and the distinct ids in order of first appearance. With `blanks`, a blank gets -1."""
     column = column_of(table, name)
     if is_numeric_dtype(column) and not is_bool_dtype(column):
-        codes, found = pd.factorize(column)
-        if np.abs(found.to_numpy()).max(initial=0) < 2**53 and (found == np.round(found)).all():
-            found = found.astype("int64")
+        codes, distinct_ids = pd.factorize(column)
+        is_exact = np.abs(distinct_ids.to_numpy()).max(initial=0) < MAX_EXACT_INTEGER
+        if is_exact and (distinct_ids == np.round(distinct_ids)).all():
+            distinct_ids = distinct_ids.astype("int64")
     else:
-        first, text = distinct(column)
-        keys = text.str.lower() if ignore_case else text
-        second, _ = pd.factorize(keys)
-        codes, found = second[first], pd.Index(text[keys.notna() & ~keys.duplicated()])
-        if len(found) < text.nunique():
-            merged = text[keys.duplicated() & ~text.duplicated()].dropna()
-            warn(f"Ids in column {name!r} that differ only in letter case were read as one: {listed(merged, 3)}.")
+        codes, distinct_ids = _text_ids(column, name, ignore_case)
     if not blanks and (codes < 0).any():
         raise table.error(int(np.argmax(codes < 0)), name, "the id is missing.")
-    return codes.astype(np.int64), found
+    return codes.astype(np.int64), distinct_ids
+
+
+def _text_ids(column: pd.Series, name: Hashable, ignore_case: bool) -> tuple[Integers, pd.Index]:
+    text_codes, texts = distinct(column)
+    keys = texts.str.lower() if ignore_case else texts
+    id_of_text, _ = pd.factorize(keys)
+    is_repeat = keys.duplicated()
+    distinct_ids = pd.Index(texts[keys.notna() & ~is_repeat])
+    if len(distinct_ids) < texts.nunique():
+        merged = texts[is_repeat & ~texts.duplicated()].dropna()
+        warn(
+            "ids_merged_by_case",
+            f"Ids in column {name!r} that differ only in letter case were read as one: {listed(merged, 3)}.",
+        )
+    return id_of_text[text_codes], distinct_ids
 
 
 def look_up(wanted: pd.Index, known: pd.Index) -> Integers:
-    """Where each id stands among `known`, or -1. `007` finds 7, and `a1` finds `A1`, if nothing else could."""
+    """Return each wanted id's index among the known, or -1. `007` finds 7, and `a1` finds `A1`, if nothing else could."""
     if is_numeric_dtype(wanted) and is_numeric_dtype(known):
         return known.get_indexer(wanted)
-    asked, held = tidy(pd.Series(wanted)), tidy(pd.Series(known))
-    found = pd.Index(held).get_indexer(pd.Index(asked))
-    if (found < 0).any():
-        asked, held = (side.str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True) for side in (asked, held))
-        held = held[~held.duplicated(keep=False)]
-        loose = np.append(held.index, -1)[pd.Index(held).get_indexer(pd.Index(asked))]
-        found = np.where(found < 0, loose, found)
-    return found
+    wanted_texts = tidy(pd.Series(wanted))
+    known_texts = tidy(pd.Series(known))
+    exact_match = pd.Index(known_texts).get_indexer(pd.Index(wanted_texts))
+    if (exact_match >= 0).all():
+        return exact_match
+    known_keys = _loose_keys(known_texts)
+    unambiguous = known_keys[~known_keys.duplicated(keep=False)]
+    position = pd.Index(unambiguous).get_indexer(pd.Index(_loose_keys(wanted_texts)))
+    loose_match = np.append(unambiguous.index, -1)[position]
+    return np.where(exact_match < 0, loose_match, exact_match)
+
+
+def _loose_keys(texts: pd.Series) -> pd.Series:
+    """Return ids in lower case, and numbers without their leading zeros."""
+    return texts.str.lower().str.replace(r"^0+([0-9]+)$", r"\1", regex=True)
 
 
 def as_numbers(column: pd.Series) -> tuple[Floats, Flags]:
-    """The cells as numbers (NaN where blank), and which cells hold something else."""
+    """Return the cells as numbers (NaN where they are none), and which cells hold words rather than a number or blank."""
     if is_numeric_dtype(column):
         return column.to_numpy(dtype=np.float64, na_value=np.nan), np.zeros(len(column), dtype=bool)
-    codes, text = distinct(column)
-    is_number = text.str.fullmatch(f"{NUMBER}|[+-]?(?i:inf|infinity)").to_numpy(dtype=bool, na_value=False)
-    values = text.where(is_number).astype("float64").to_numpy()
-    return values[codes], (text.notna().to_numpy() & ~is_number)[codes]
+    codes, texts = distinct(column)
+    is_number = texts.str.fullmatch(f"{NUMBER}|[+-]?(?i:inf|infinity)").to_numpy(dtype=bool, na_value=False)
+    values = texts.where(is_number).astype("float64").to_numpy()
+    is_word = texts.notna().to_numpy() & ~is_number
+    return values[codes], is_word[codes]
 
 
 def numbers(table: Table, name: Hashable) -> Floats:
-    """A column that must hold numbers or blanks."""
-    if (plain := table.plain_numbers(name)) is not None:
+    """Return a column that must hold numbers or blanks."""
+    plain = table.plain_numbers(name)
+    if plain is not None:
         return plain
-    values, words = as_numbers(column_of(table, name))
-    if words.any():
-        row = int(np.argmax(words))
+    values, is_word = as_numbers(column_of(table, name))
+    if is_word.any():
+        row = int(np.argmax(is_word))
         raise table.error(row, name, f"{str(table[name].iloc[row])!r} is not a number.")
     return values
+
+
+def is_binary_or_blank(values: Floats) -> Flags:
+    return (values == 0) | (values == 1) | np.isnan(values)
+
+
+def text_columns(table: Table) -> list[str]:
+    """Return the names of the columns that hold text, categories or other Python objects."""
+    return [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]

@@ -1,4 +1,4 @@
-"""What a cell of results means: positive, negative, a reading, or a reason that there is none."""
+"""What a cell of results means: positive, negative, a reading, or a reason why there is none."""
 
 import re
 from collections.abc import Hashable, Iterable
@@ -14,11 +14,13 @@ from pandas.api.types import is_numeric_dtype
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.checks import hints
 from gtorch.data.parsing import cells
-from gtorch.errors import GtorchError, require_one_of, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError, require_one_of
 from gtorch.io.table import Table
 from gtorch.io.text import NUMBER, tidy
 from gtorch.names import fold
 
+# These are matched against a cell's `word_of`.
 POSITIVE = re.compile(
     r"1|\+|\+ve|p|y|t|pos|positi(ve|v|f|vo|va|ef)|yes|true|reactive|detected|confirmed(positive)?|present|infected"
 )
@@ -32,22 +34,40 @@ UNDECIDED = re.compile(
     "inconclusive|invalid|indeterminate|equivocal|insufficient|pending|error|fail|unknown|borderline|inhibit"
     "|presumptive|suspect|doubtful|noresult"
 )
-BLANK = "blank"
+BLANK = "blank"  # as a value of `not_detected`
+NOT_A_RESULT = -1  # from `guess`
+
+# A reading equals a "not detected" code to this relative precision, which is about that of a 32-bit float.
+CODE_TOLERANCE = 1e-7
+
+# What it takes for a column to count as the laboratory's calls. Looser limits would suggest unrelated columns.
+CALLS_PROBE_ROWS = 20  # these must all be plain results or blank
+CALLS_MIN_ROWS = 5  # of undetected rows, and of detected ones that are called positive
+CALLS_MIN_SHARE_OF_DETECTED = 0.25
+CALLS_MAX_SHARE_OF_UNDETECTED = 0.01
 
 
 class Gap(IntEnum):
-    """Why a cell gives no result."""
+    """Why a cell gives no result. Where a test's rows differ, the highest counts."""
 
     BLANK = 0
     UNTESTED = 1
     UNDECIDED = 2
 
 
-GAPS = ("with a blank result", "pending or untested", "invalid or equivocal")
+GAP_REASONS = {
+    Gap.BLANK: "with a blank result",
+    Gap.UNTESTED: "pending or untested",
+    Gap.UNDECIDED: "invalid or equivocal",
+}
+
+
+class _UnreadableCell(Exception):
+    """Says what is wrong with a cell's text. The caller knows its row."""
 
 
 def word_of(text: str) -> str:
-    """A result without its letter case, spaces, brackets and full stop."""
+    """Return a result without its letter case, spaces, brackets and full stop."""
     word = fold(text).replace("−", "-").replace("–", "-")
     if re.search("[a-z]", word) and word != "-ve":
         return re.sub(r"[ _.()-]", "", word)
@@ -56,7 +76,7 @@ def word_of(text: str) -> str:
 
 @dataclass(frozen=True)
 class Coding:
-    """How results are written. `PooledData` describes the options."""
+    """How results are written. `PooledData.from_people` describes the options."""
 
     positive: Any = None
     readings: bool = False
@@ -71,13 +91,15 @@ class Coding:
     @cached_property
     def codes(self) -> list[str]:
         """The values that mean "not detected", as text."""
-        given = self.not_detected
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        items = list(given) if several else [] if given is None else [given]
-        return [BLANK if pd.isna(item) or not str(item).strip() else fold(item) for item in items]
+        if self.not_detected is None:
+            return []
+        are_several = isinstance(self.not_detected, Iterable) and not isinstance(self.not_detected, str)
+        codes = self.not_detected if are_several else [self.not_detected]
+        return [BLANK if pd.isna(code) or not str(code).strip() else fold(code) for code in codes]
 
     @property
     def negative(self) -> float:
+        """How a negative result is held: 0, or among readings infinity, as a Ct that was never reached."""
         return np.inf if self.readings else 0.0
 
     @property
@@ -86,122 +108,175 @@ class Coding:
         return self.readings or bool(set(self.codes) - {BLANK})
 
     def read(self, table: Table, name: Hashable) -> tuple[Floats, Integers]:
-        """Each row's 1 or 0, or reading (infinity if nothing was detected). Where it is NaN, its `Gap` says why."""
-        column = cells.column_of(table, name)
-        values, words = cells.as_numbers(column)
-        binary = not words.any() and ((values == 0) | (values == 1) | np.isnan(values)).all()
-        if binary and self.positive is None and not self.numeric:
-            return values, np.zeros(len(values), np.int64)
-        # A column in which only detections are written has readings in it, if it has numbers other than 1.
-        by_number = self.numeric or (self.codes and self.positive is None and (values > 1).any())
-        gaps, rest = np.zeros(len(values), np.int64), words if by_number else np.ones(len(values), bool)
-        if by_number:
-            values = self._numbers(table, name, values)
-        if rest.any():
+        """Return each row's result (1, 0 or a reading), and where that is NaN the `Gap` that says why."""
+        values, is_word = cells.as_numbers(cells.column_of(table, name))
+        gaps = np.zeros(len(values), np.int64)
+        is_binary = not is_word.any() and cells.is_binary_or_blank(values).all()
+        if is_binary and self.positive is None and not self.numeric:
+            return values, gaps
+        # A column in which only detections are written holds readings, if it has numbers above 1.
+        holds_readings = self.numeric or bool(self.codes and self.positive is None and (values > 1).any())
+        if holds_readings:
+            values = self._read_numbers(table, name, values)
+        read_as_text = is_word if holds_readings else np.ones(len(values), bool)
+        if read_as_text.any():
             values = values.copy()
-            values[rest], gaps[rest] = self._words(table.take(rest), name, bool(by_number))
+            values[read_as_text], gaps[read_as_text] = self._read_words(table.take(read_as_text), name, holds_readings)
         return values, gaps
 
-    def _undetected(self, values: Floats) -> Flags:
-        found = np.isinf(values)
+    def _is_undetected(self, values: Floats) -> Flags:
+        """Flag the readings that are infinite, or that meet a code such as "0" or ">=38"."""
+        is_undetected = np.isinf(values)
         for code in self.codes:
-            if rule := re.fullmatch(rf"(>=|<=|>|<|) ?({NUMBER})", code):
-                limit = float(rule[2])
-                found |= np.isclose(values, limit, 1e-7, 0) & (rule[1] not in ("<", ">"))
-                found |= (values > limit) & (">" in rule[1]) | (values < limit) & ("<" in rule[1])
-        return found
+            rule = re.fullmatch(rf"(>=|<=|>|<|) ?({NUMBER})", code)
+            if not rule:
+                continue
+            sign = rule[1]
+            limit = float(rule[2])
+            if sign not in ("<", ">"):
+                is_undetected |= np.isclose(values, limit, rtol=CODE_TOLERANCE, atol=0)
+            if ">" in sign:
+                is_undetected |= values > limit
+            if "<" in sign:
+                is_undetected |= values < limit
+        return is_undetected
 
-    def _numbers(self, table: Table, name: Hashable, values: Floats) -> Floats:
-        undetected = self._undetected(values)
-        if (pile := hints.pile_in(values[~undetected & ~np.isnan(values)])) is not None:
-            message = (
-                f"{(values == pile).sum():,} of the readings in column {table.name(name)!r} are exactly {pile:g}. If "
-                f"that stands for 'not detected', give not_detected={pile:g} (--not-detected {pile:g})."
-            )
+    def _read_numbers(self, table: Table, name: Hashable, values: Floats) -> Floats:
+        """Return the results that readings give. A blank stays NaN."""
+        is_undetected = self._is_undetected(values)
+        is_blank = np.isnan(values)
+        heap = hints.heaped_value(values[~is_undetected & ~is_blank])
+        if heap is not None:
+            message = f"{(values == heap).sum():,} of the readings in column {table.name(name)!r} are exactly {heap:g}."
+            remedy = f"If that stands for 'not detected', give not_detected={heap:g} (--not-detected {heap:g})."
             if not self.readings:
-                raise GtorchError(message)
-            warn(message)
-        calls = calls_beside(table, name, values, undetected)
-        if (
-            calls
-            and (others := ((guess(table[calls]) == 1) == undetected)[~np.isnan(values)].sum())
-            and not self.readings
-        ):
-            warn(
-                f"{calls!r} looks like the laboratory's own calls, and differs from {table.name(name)!r} on {others:,} "
-                f"rows. It may have a cut-off. To use its calls, give result={calls!r} (--result {calls})."
-            )
-        return np.where(undetected, self.negative, values if self.readings else 1.0 + 0 * values.clip(-1, 1))
+                raise GtorchError(f"{message} {remedy}")
+            warn("heaped_readings", message, remedy)
+        if self.readings:
+            return np.where(is_undetected, self.negative, values)
 
-    def _words(self, table: Table, name: Hashable, by_number: bool) -> tuple[Floats, Integers]:
-        """With `positive`, the column may hold that value and one other, which is taken as negative."""
-        codes, text = cells.distinct(table[name])
-        chosen = None if self.positive is None else word_of(str(tidy(pd.Series([self.positive])).iloc[0]))
-        values, gaps, other = np.full(len(text), np.nan), np.zeros(len(text), np.int64), None
-        for code, cell in text.dropna().items():
-            word, problem = word_of(cell), None
-            if fold(cell) in self.codes or (by_number and (NOT_DETECTED.fullmatch(word) or _is_negative_word(word))):
-                values[code] = self.negative
-            elif word == chosen and not self.readings:
-                values[code] = 1.0
-            elif UNTESTED.fullmatch(word):
-                gaps[code] = Gap.UNTESTED
-            elif UNDECIDED.search(word):
-                values[code] = {"positive": 1.0, "negative": self.negative}.get(self.undecided, np.nan)
-                gaps[code] = Gap.UNDECIDED
-                if self.undecided == "error":
-                    problem = (
-                        "is neither positive nor negative. Replace it with the repeat test's result, or say what to do "
-                        "with such results: undecided='drop', 'positive' or 'negative' (--undecided)."
-                    )
-            elif self.readings or (by_number and not POSITIVE.fullmatch(word)):
-                problem = (
-                    f"is not a reading. If it stands for 'not detected', give not_detected={cell!r} (--not-detected)."
+        calls = _column_of_calls(table, name, values, is_undetected)
+        if calls:
+            n_different = ((guess(table[calls]) == 1) == is_undetected)[~is_blank].sum()
+            if n_different:
+                warn(
+                    "calls_differ_from_readings",
+                    f"{calls!r} looks like the laboratory's own calls, and differs from {table.name(name)!r} on "
+                    f"{n_different:,} rows. It may have a cut-off.",
+                    f"To use its calls, give result={calls!r} (--result {calls}).",
                 )
-            elif chosen is None:
-                values[code] = bool(POSITIVE.fullmatch(word))
-                if not POSITIVE.fullmatch(word) and not NEGATIVE.fullmatch(word):
-                    problem = f"is not a binary result. {_advice(table, name)}"
-            elif POSITIVE.fullmatch(word) and (len(word) > 1 or word == "+"):
-                problem = f"reads as positive, but the positive value was given as {str(self.positive)!r}."
-            elif other in (None, word):
-                other, values[code] = word, 0.0
-            else:
-                problem = f"is a third kind of result, beside the positive {str(self.positive)!r} and {other!r}."
-            if problem:
-                raise table.error(int(np.argmax(codes == code)), name, f"{cell!r} {problem}")
+        return np.where(is_blank, np.nan, ~is_undetected)
+
+    def _read_words(self, table: Table, name: Hashable, among_readings: bool) -> tuple[Floats, Integers]:
+        """As `read`, for cells that are read as text."""
+        codes, texts = cells.distinct(table[name])
+        reader = _WordReader(self, table, name, among_readings)
+        values = np.full(len(texts), np.nan)
+        gaps = np.zeros(len(texts), np.int64)
+        for code, text in texts.dropna().items():
+            try:
+                values[code], gaps[code] = reader.read(text)
+            except _UnreadableCell as problem:
+                raise table.error(int(np.argmax(codes == code)), name, f"{text!r} {problem}") from None
         return values[codes], gaps[codes]
 
 
-def _is_negative_word(word: str) -> bool:
-    return len(word) > 1 and bool(NEGATIVE.fullmatch(word))
+class _WordReader:
+    """Reads a column's distinct texts in turn. Given a positive value, the first other one is taken as negative."""
+
+    def __init__(self, coding: Coding, table: Table, name: Hashable, among_readings: bool) -> None:
+        self.coding = coding
+        self.table = table
+        self.name = name
+        self.among_readings = among_readings
+        self.negative_word: str | None = None
+        self.positive_word: str | None = None
+        if coding.positive is not None:
+            self.positive_word = word_of(str(tidy(pd.Series([coding.positive])).iloc[0]))
+
+    def read(self, text: str) -> tuple[float, Gap]:
+        """Return a text's result, and the reason if that is NaN."""
+        coding = self.coding
+        word = word_of(text)
+        if fold(text) in coding.codes or (self.among_readings and _says_not_detected(word)):
+            return coding.negative, Gap.BLANK
+        if word == self.positive_word and not coding.readings:
+            return 1.0, Gap.BLANK
+        if UNTESTED.fullmatch(word):
+            return np.nan, Gap.UNTESTED
+        if UNDECIDED.search(word):
+            if coding.undecided == "error":
+                raise _UnreadableCell(
+                    "is neither positive nor negative. Replace it with the repeat test's result, or say what to do "
+                    "with such results: undecided='drop', 'positive' or 'negative' (--undecided)."
+                )
+            return {"positive": 1.0, "negative": coding.negative, "drop": np.nan}[coding.undecided], Gap.UNDECIDED
+        if coding.readings or (self.among_readings and not POSITIVE.fullmatch(word)):
+            raise _UnreadableCell(
+                f"is not a reading. If it stands for 'not detected', give not_detected={text!r} (--not-detected)."
+            )
+        return self._read_binary(word), Gap.BLANK
+
+    def _read_binary(self, word: str) -> float:
+        if self.positive_word is None:
+            meaning = _plain_meaning(word)
+            if meaning == NOT_A_RESULT:
+                raise _UnreadableCell(f"is not a binary result. {_advice(self.table, self.name)}")
+            return meaning
+        positive = str(self.coding.positive)
+        # One letter or digit may mean anything in the user's coding: with positive=2, a 1 is negative.
+        if POSITIVE.fullmatch(word) and (len(word) > 1 or word == "+"):
+            raise _UnreadableCell(f"reads as positive, but the positive value was given as {positive!r}.")
+        if self.negative_word not in (None, word):
+            raise _UnreadableCell(
+                f"is a third kind of result, beside the positive {positive!r} and {self.negative_word!r}."
+            )
+        self.negative_word = word
+        return 0.0
 
 
-def calls_beside(table: Table, name: Hashable, readings: Floats, undetected: Flags) -> str | None:
-    """A column of positives and negatives whose positives are, nearly all, among the readings that are detections."""
-    detected, rest = ~undetected & ~np.isnan(readings), table.without(name).frame
-    for other in rest.columns if detected.any() and undetected.sum() >= 5 else ():
-        if (guess(rest[other].iloc[:20]) != -1).all():
-            positive = guess(rest[other]) == 1
-            if positive[detected].sum() >= max(5, detected.sum() / 4) and positive[undetected].mean() < 0.01:
-                return other
+def _says_not_detected(word: str) -> bool:
+    return bool(NOT_DETECTED.fullmatch(word) or (len(word) > 1 and NEGATIVE.fullmatch(word)))
+
+
+def _plain_meaning(word: str) -> float:
+    if POSITIVE.fullmatch(word):
+        return 1.0
+    return 0.0 if NEGATIVE.fullmatch(word) else NOT_A_RESULT
+
+
+def _column_of_calls(table: Table, name: Hashable, readings: Floats, is_undetected: Flags) -> str | None:
+    """Return another column, of positives and negatives, whose positives are nearly all among the detections."""
+    is_detected = ~is_undetected & ~np.isnan(readings)
+    if not is_detected.any() or is_undetected.sum() < CALLS_MIN_ROWS:
+        return None
+    min_positives = max(CALLS_MIN_ROWS, CALLS_MIN_SHARE_OF_DETECTED * is_detected.sum())
+    for other_name, column in table.without(name).frame.items():
+        if (guess(column.iloc[:CALLS_PROBE_ROWS]) == NOT_A_RESULT).any():
+            continue
+        is_positive = guess(column) == 1
+        spares_undetected = is_positive[is_undetected].mean() < CALLS_MAX_SHARE_OF_UNDETECTED
+        if is_positive[is_detected].sum() >= min_positives and spares_undetected:
+            return other_name
     return None
 
 
 def _advice(table: Table, name: Hashable) -> str:
-    values = cells.as_numbers(table[name])[0]
-    pile = hints.pile_in(values[~np.isnan(values)])
-    if pile is not None and (calls := calls_beside(table, name, values, values == pile)):
+    """Return what to do about a column of results that is not binary."""
+    values, _ = cells.as_numbers(table[name])
+    heap = hints.heaped_value(values[~np.isnan(values)])
+    calls = None if heap is None else _column_of_calls(table, name, values, values == heap)
+    if calls:
         return f"These look like readings, and {calls!r} like the calls. Give result={calls!r} (--result {calls})."
-    return hints.for_odd_results(table, name)
+    return hints.advice_for_odd_results(table, name)
 
 
 def guess(column: pd.Series) -> Floats:
-    """1 or 0 where a cell is plainly one of them, NaN where it is blank, and -1 elsewhere. It never fails."""
+    """Return 1 or 0 where a cell is plainly one of them, NaN where it is blank, and -1 elsewhere. It never fails."""
     if is_numeric_dtype(column):
         values, _ = cells.as_numbers(column)
-        return np.where((values == 0) | (values == 1) | np.isnan(values), values, -1)
-    codes, text = cells.distinct(column)
-    words = [None if pd.isna(cell) else word_of(cell) for cell in text]
-    meanings = [np.nan if not w else 1 if POSITIVE.fullmatch(w) else 0 if NEGATIVE.fullmatch(w) else -1 for w in words]
+        return np.where(cells.is_binary_or_blank(values), values, NOT_A_RESULT)
+    codes, texts = cells.distinct(column)
+    words = ["" if pd.isna(text) else word_of(text) for text in texts]
+    meanings = [_plain_meaning(word) if word else np.nan for word in words]
     return np.array(meanings, float)[codes]

@@ -1,109 +1,154 @@
 """Rows that are in a table and are not data: a row of units under the header, and rows of totals."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats
 from gtorch.data.parsing import cells, dates, results
-from gtorch.errors import warn
+from gtorch.diagnostics import warn
 from gtorch.io.table import Table
 from gtorch.io.text import NUMBER
 
-TOTALS = r"(?:grand |sub-? ?)?tota(?:ls?|le|al|ux)|sum(?:me|a)?|gesamt|insgesamt|合計|合计"
-MAYBE_TOTALS = rf"(?i)\s*(?:(?:.*\W)?(?:{TOTALS})(?:\W.*)?|overall|combined|all(?: .*)?)\s*"
-SAMPLE = 50
-MAX_CHECKED = 100_000  # a longer table is a machine's export: only its two ends are looked at
+TOTAL = r"(?:grand |sub-? ?)?tota(?:ls?|le|al|ux)|sum(?:me|a)?|gesamt|insgesamt|合計|合计"
+SURELY_TOTAL = rf"(?i)\s*(?:{TOTAL})\W*"
+MAYBE_TOTAL = rf"(?i)\s*(?:(?:.*\W)?(?:{TOTAL})(?:\W.*)?|overall|combined|all(?: .*)?)\s*"
+UNIT = r"[(\[].*[)\]]|[^\d\s]+/[^\d\s]+|[-–]"  # such as (years), mg/l or a dash
+
+# How many rows, or columns, a quick test looks at. More would be surer, and slower.
+N_PROBES = 50
+# A longer table is a machine's export: only its two ends are searched for totals.
+MAX_SEARCHED_ROWS = 100_000
+# In a shorter table, a last row without a label is too likely to be the others' sum by chance.
+MIN_ROWS_FOR_BARE_TOTAL = 5
 
 
-def without_margins(table: Table) -> Table:
-    if len(table) > 2 and _first_is_units(table):
-        warn(f"Took {table.row(0)} of {table.title} for the columns' units, and left it out.")
+def without_summary_rows(table: Table) -> Table:
+    """Return the table without its row of units and its totals, with a warning for each kind that it had."""
+    if len(table) > 2 and _first_row_is_units(table):
+        warn("units_row", f"Took {table.row(0)} of {table.title} for the columns' units, and left it out.")
         table = table.take(slice(1, None))
-    if len(table) > 1 and (totals := _totals(table)).any():
-        more = f" and {totals.sum() - 1:,} more" if totals.sum() > 1 else ""
-        warn(f"Took {table.row(int(np.argmax(totals)))}{more} of {table.title} for totals, and left that out.")
-        table = table.take(~totals)
-    return table
+    if len(table) < 2:
+        return table
+    is_total = _total_rows(table)
+    if not is_total.any():
+        return table
+    rows = table.row(int(np.argmax(is_total)))
+    if is_total.sum() > 1:
+        rows += f" and {is_total.sum() - 1:,} more"
+    warn("total_rows", f"Took {rows} of {table.title} for totals, and left that out.")
+    return table.take(~is_total)
 
 
-def _text_columns(table: Table) -> list[str]:
-    return [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]
+def _is_datum(text: str) -> bool:
+    """Return whether a cell is plainly a number, a result or a date."""
+    word = results.word_of(text)
+    is_result = any(pattern.fullmatch(word) for pattern in (results.POSITIVE, results.NEGATIVE, results.UNTESTED))
+    return bool(re.fullmatch(NUMBER, text) or (is_result and len(word) > 1) or dates.parse(text, "dmy"))
 
 
-def _is_datum(cell: str) -> bool:
-    word = results.word_of(cell)
-    known = results.POSITIVE.fullmatch(word) or results.NEGATIVE.fullmatch(word) or results.UNTESTED.fullmatch(word)
-    return bool(re.fullmatch(NUMBER, cell) or (known and len(word) > 1) or dates.parse(cell, "dmy"))
+def _first_cell_recurs(column: pd.Series) -> bool:
+    first, *others = map(str, column.array[:N_PROBES].tolist())
+    return first in others
 
 
-def _first_is_units(table: Table) -> bool:
-    """It has brackets above numbers; or none of its cells is a value or comes again, and they look like units."""
-    names = _text_columns(table)
-    if all(head[0] in head[1:] for head in ([*map(str, table.frame[name].array[:SAMPLE].tolist())] for name in names)):
+def _holds_only_numbers(column: pd.Series) -> bool:
+    values, is_word = cells.as_numbers(column)
+    return not is_word.any() and not np.isnan(values).all()
+
+
+def _first_row_is_units(table: Table) -> bool:
+    """Return whether it has brackets above numbers; or else has no cell that is data, and looks like units."""
+    names = cells.text_columns(table)
+    if all(_first_cell_recurs(table.frame[name]) for name in names):  # settles most tables at once
         return False
-    top = table.frame[names].iloc[:SAMPLE]
-    filled = {name: str(cell).strip() for name, cell in top.iloc[0].items() if pd.notna(cell) and str(cell).strip()}
-    marked = {name for name, cell in filled.items() if re.fullmatch(r"[(\[].*[)\]]|[^\d\s]+/[^\d\s]+|[-–]", cell)}
-    plain = {name for name, cell in filled.items() if _is_datum(cell) or (top[name].iloc[1:] == cell).any()}
-    above_numbers = set()
-    for name in filled.keys() - plain:
-        values, words = cells.as_numbers(top[name].iloc[1:])
-        above_numbers |= set() if words.any() or np.isnan(values).all() else {name}
-    if sum(filled[name][0] in "([" for name in marked & above_numbers) >= 2:
+    top = table.frame[names].iloc[:N_PROBES]
+    first_row = top.iloc[0]
+    below = top.iloc[1:]
+    texts = {name: str(cell).strip() for name, cell in first_row.items() if pd.notna(cell) and str(cell).strip()}
+    like_units = {name for name, text in texts.items() if re.fullmatch(UNIT, text)}
+    like_data = {name for name, text in texts.items() if _is_datum(text) or (below[name] == text).any()}
+    above_numbers = {name for name in texts.keys() - like_data if _holds_only_numbers(below[name])}
+    n_bracketed = sum(texts[name][0] in "([" for name in like_units & above_numbers)
+    if n_bracketed >= 2:
         return True
-    if not filled or plain or len(filled) < table.frame.iloc[0].count() - (top.iloc[0] == "").sum():
+    n_filled = table.frame.iloc[0].count() - (first_row == "").sum()  # in columns of every type
+    if not texts or like_data or len(texts) < n_filled:
         return False
-    return len(above_numbers) + bool(marked) >= 2 or marked == filled.keys()
+    n_signs = len(above_numbers) + (1 if like_units else 0)
+    return n_signs >= 2 or like_units == texts.keys()
 
 
-def _labelled(table: Table, pattern: str) -> Flags:
-    found = np.zeros(len(table), bool)
-    for name in _text_columns(table):
+def _has_label(table: Table, pattern: str) -> Flags:
+    """Flag the rows in which some text matches the pattern."""
+    has_label = np.zeros(len(table), bool)
+    for name in cells.text_columns(table):
         codes, values = pd.factorize(table.frame[name])
-        found |= np.append(cells.matching(values, pattern), False)[codes]
-    return found
+        has_label |= np.append(cells.matching(values, pattern), False)[codes]
+    return has_label
 
 
-def _sums(row: Floats, others: Floats) -> Flags:
-    """By column: whether the row holds the others' sum, and is more than a copy of the largest."""
-    return np.isclose(row, np.nansum(others, 0)) & (row > np.nan_to_num(others).max(0, initial=0))
+def _is_sum(row: Floats, others: Floats) -> Flags:
+    """Flag the columns in which a row holds the other rows' sum, and is more than a copy of the largest."""
+    largest = np.nan_to_num(others).max(axis=0, initial=0)
+    return np.isclose(row, np.nansum(others, axis=0)) & (row > largest)
 
 
-def _totals(table: Table) -> Flags:
-    """A row labelled as a total that adds up, a last row labelled only "Total", or one that is nothing but sums."""
-    n = len(table)
-    found, labelled = np.zeros(n, bool), np.zeros(n, bool)
-    rows: Any = slice(None) if n <= MAX_CHECKED else [0, -1]
-    labelled[rows] = _labelled(table if n <= MAX_CHECKED else table.take([0, -1]), MAYBE_TOTALS)
-    if not labelled.any() and not _may_be_sums(table):
-        return found
-    numbers, start = np.column_stack([cells.as_numbers(column)[0] for _, column in table.frame.items()]), 0
-    for row in np.flatnonzero(labelled) if 2 * labelled.sum() <= n + 1 else ():
-        # The rows since the last total, all the rows above, or those below as far as the next label.
-        below = numbers[row + 1 : row + 1 + np.argmax(np.append(labelled[row + 1 :], True))]
-        parts = (numbers[start:row], numbers[:row][~found[:row]], below, numbers[~labelled])
-        copied = row == start + 1 and np.isclose(numbers[row], numbers[start]).sum() >= 2  # a subtotal of one row
-        if copied or any(_sums(numbers[row], own).any() for own in parts):
-            found[row], start = True, int(row) + 1
-    found[-1] |= _labelled(table.take([-1]), rf"(?i)\s*(?:{TOTALS})\W*")[-1] and labelled[~found].sum() == 1
-    given, sums = ~np.isnan(numbers[-1]), _sums(numbers[-1], numbers[:-1][~found[:-1]])
-    found[-1] |= n > 4 and sums.sum() >= 2 and (sums | ~given | (numbers[-1] <= 1)).all()
-    return found
+def _total_rows(table: Table) -> Flags:
+    """Flag any row labelled as a total that adds up, and a last row labelled only "Total" or made of sums."""
+    n_rows = len(table)
+    if n_rows <= MAX_SEARCHED_ROWS:
+        is_labelled = _has_label(table, MAYBE_TOTAL)
+    else:
+        is_labelled = np.zeros(n_rows, bool)
+        is_labelled[[0, -1]] = _has_label(table.take([0, -1]), MAYBE_TOTAL)
+    is_total = np.zeros(n_rows, bool)
+    if not is_labelled.any() and not _last_row_may_be_sums(table):
+        return is_total
+
+    numbers = np.column_stack([cells.as_numbers(column)[0] for _, column in table.frame.items()])
+    if 2 * is_labelled.sum() <= n_rows + 1:  # a label that most rows have is data
+        is_total = _labelled_rows_that_add_up(numbers, is_labelled)
+    if _has_label(table.take([-1]), SURELY_TOTAL)[0] and is_labelled[~is_total].sum() == 1:
+        is_total[-1] = True
+    last_row = numbers[-1]
+    is_sum = _is_sum(last_row, numbers[:-1][~is_total[:-1]])
+    fits_a_total = is_sum | np.isnan(last_row) | (last_row <= 1)  # a total may come with an overall proportion
+    if n_rows >= MIN_ROWS_FOR_BARE_TOTAL and is_sum.sum() >= 2 and fits_a_total.all():
+        is_total[-1] = True
+    return is_total
 
 
-def _may_be_sums(table: Table) -> bool:
+def _labelled_rows_that_add_up(numbers: Floats, is_labelled: Flags) -> Flags:
+    """Flag the labelled rows that are the sum of some section. `numbers` is `(row, column)`."""
+    is_total = np.zeros(len(numbers), bool)
+    section_start = 0
+    for row in np.flatnonzero(is_labelled):
+        next_label = row + 1 + np.argmax(np.append(is_labelled[row + 1 :], True))
+        sections = (
+            numbers[section_start:row],  # since the last total
+            numbers[:row][~is_total[:row]],  # all the data above
+            numbers[row + 1 : next_label],  # below, as far as the next label
+            numbers[~is_labelled],  # all the data
+        )
+        is_subtotal_of_one = row == section_start + 1 and np.isclose(numbers[row], numbers[section_start]).sum() >= 2
+        if is_subtotal_of_one or any(_is_sum(numbers[row], section).any() for section in sections):
+            is_total[row] = True
+            section_start = int(row) + 1
+    return is_total
+
+
+def _last_row_may_be_sums(table: Table) -> bool:
     """A quick test, which spares nearly every table the full one: in two columns the last number is the largest."""
-    greater = 0
+    n_largest = 0
     for name in table.dtypes:
         values = table.plain_numbers(name)
-        if values is None:
+        if values is None or not values[-1] > 1:
             continue
-        if values[-1] > 1 and values[-1] <= np.nanmax(values[: min(SAMPLE, len(values) - 1)], initial=0):
+        if values[-1] <= np.nanmax(values[:-1][:N_PROBES], initial=0):
             return False
-        greater += values[-1] > 1
-        if greater > SAMPLE:
+        n_largest += 1
+        if n_largest > N_PROBES:
             break
-    return bool(greater >= 2)
+    return n_largest >= 2
