@@ -124,7 +124,7 @@ def _text_ids(column: pd.Series, name: Hashable, ignore_case: bool) -> tuple[Int
 
 
 def look_up(wanted: pd.Index, known: pd.Index) -> Integers:
-    """Return each wanted id's index among the known, or -1. `007` finds 7, and `a1` finds `A1`, if nothing else could."""
+    """Return each id's index among the known, or -1. `007` finds 7, and `a1` finds `A1`, if nothing else could."""
     if is_numeric_dtype(wanted) and is_numeric_dtype(known):
         return known.get_indexer(wanted)
     wanted_texts = tidy(pd.Series(wanted))
@@ -145,7 +145,7 @@ def _loose_keys(texts: pd.Series) -> pd.Series:
 
 
 def as_numbers(column: pd.Series) -> tuple[Floats, Flags]:
-    """Return the cells as numbers (NaN where they are none), and which cells hold words rather than a number or blank."""
+    """Return the cells as numbers (NaN where they are none), and which cells hold words instead."""
     if is_numeric_dtype(column):
         return column.to_numpy(dtype=np.float64, na_value=np.nan), np.zeros(len(column), dtype=bool)
     codes, texts = distinct(column)
