@@ -1,58 +1,53 @@
-"""Firth's penalised likelihood, ℓ + ½ log det I, where I is the expected information of the results.
+"""Firth's penalised likelihood, which keeps every estimate finite."""
 
-It keeps every estimate finite. A block with one binary test, whose result had the chance e, has the expected
-information s sᵀ e / (1 − e), where s is its score. So autograd gives I for any such protocol.
-"""
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from gtorch.errors import GtorchError
-from gtorch.likelihood.marginal import Evaluation, MarginalLikelihood
+from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import LEAST_RISK, LOG_ZERO, backward
-from gtorch.likelihood.test_model import TestModel
+from gtorch.likelihood.objective import Evaluation, LikelihoodWrapper
+
+# A log probability is held above this, so that its exponential's reciprocal is finite.
+LEAST_LOG_PROBABILITY = -600.0
 
 
-def require_expected_information(model: TestModel, n_rows: int) -> None:
-    problems = {
-        "retests or overlapping pools": len(model.records.link_person) > n_rows,
-        "continuous readings": not np.isin(model.records.result, (0, 1)).all(),
-        "an estimated Se, Sp or protocol parameter": len(model.start) > 0,
-    }
-    for problem, applies in problems.items():
-        if applies:
-            raise GtorchError(
-                f"firth=True (--firth) needs the expected information, which gtorch does not have with {problem}. "
-                "Without it, a level with no positives still gets its one finite limit."
-            )
+class FirthObjective(LikelihoodWrapper[MarginalLikelihood]):
+    """ℓ(θ) + ½ log det I(θ), where I is the expected information of the results.
 
-
-class FirthObjective(MarginalLikelihood):
-    in_closed_form = False
+    Each block must be one binary test. If its result had the probability e, and its score is s, its expected
+    information is s sᵀ e / (1 − e). So autograd gives I for any such protocol.
+    """
 
     def expected_information(self, theta: Tensor) -> Tensor:
-        """`(lam, parameter, parameter)`, differentiable in `theta`."""
-        total = self.zeros(len(theta), self.n_parameters, self.n_parameters)
-        point = theta if theta.requires_grad else theta.clone().requires_grad_()
-        for piece in self.batches:
-            eta = piece.eta(point)
-            evidence = piece.plan.algorithm(piece.units(self.link.log_negative(eta)), theta[:, :0])
-            (slope,) = backward(evidence, [eta], again=True)
-            scores = piece.plan.total(slope[:, None] * piece.x).sum(-2)
-            # The odds of a result that is certain are huge, and its score tiny: their product is formed early.
-            scores = scores * (-evidence.clamp(-600, -LEAST_RISK)).expm1().rsqrt()[:, None]
-            total = total + scores @ scores.mT
-        return total
+        """Return I, `(point, parameter, parameter)`, in a form that autograd can differentiate in `theta`."""
+        information = self.zeros(len(theta), self.layout.size, self.layout.size)
+        no_test_parameters = theta[:, :0]
+        coefficients = theta if theta.requires_grad else theta.clone().requires_grad_()
+        for batch in self.design.batches:
+            eta = batch.eta(coefficients)
+            units = batch.unit_log_negative(self.link.log_negative(eta))
+            log_marginal = batch.plan.algorithm(units, no_test_parameters)
+            (residuals,) = backward(log_marginal, [eta], again=True)
+            block_scores = batch.plan.total(residuals[:, None] * batch.x).sum(-2)
+            # A result that is certain has huge odds and a tiny score, so their product is formed before squaring.
+            root_odds = (-log_marginal.clamp(LEAST_LOG_PROBABILITY, -LEAST_RISK)).expm1().rsqrt()
+            factors = block_scores * root_odds[:, None]
+            information = information + factors @ factors.mT
+        return information
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
-        plain, point = super().evaluate(theta, information), theta.clone().requires_grad_()
-        factor, failed = torch.linalg.cholesky_ex(self.expected_information(point))
-        penalty = factor.diagonal(dim1=1, dim2=2).log().sum(-1)
-        (slope,) = backward(penalty, [point], again=information)
-        bend = [backward(entry, [point])[0] for entry in slope.unbind(-1)] if information else []
+        unpenalised = self.inner.evaluate(theta, information)
+        theta = theta.clone().requires_grad_()
+        cholesky, failed = torch.linalg.cholesky_ex(self.expected_information(theta))
+        half_log_determinant = cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
+        (gradient,) = backward(half_log_determinant, [theta], again=information)
+
+        penalised_information = unpenalised.information
+        if information:
+            hessian_rows = [backward(entry, [theta])[0] for entry in gradient.unbind(-1)]
+            penalised_information = penalised_information - torch.stack(hessian_rows, 1)
         return Evaluation(
-            torch.where(failed > 0, LOG_ZERO, plain.loglik + penalty.detach()),
-            plain.score + slope.detach(),
-            plain.information - torch.stack(bend, 1) if information else plain.information,
+            loglik=torch.where(failed > 0, LOG_ZERO, unpenalised.loglik + half_log_determinant.detach()),
+            score=unpenalised.score + gradient.detach(),
+            information=penalised_information,
         )

@@ -66,12 +66,28 @@ def _cloglog(eta: Tensor, second: bool) -> Expansion:
     return value, value, value
 
 
-LINKS = {
+def _logit_log_negative(eta: Tensor) -> Tensor:
     # logsigmoid(−η) is the same function, but its second derivative rounds to 0 at tiny risks.
-    "logit": Link(lambda eta: -torch.nn.functional.softplus(eta, threshold=40), special.logit, _logit),
-    "probit": Link(lambda eta: torch.special.log_ndtr(-eta), special.ndtri),
+    return -torch.nn.functional.softplus(eta, threshold=40)
+
+
+def _probit_log_negative(eta: Tensor) -> Tensor:
+    return torch.special.log_ndtr(-eta)
+
+
+def _cloglog_log_negative(eta: Tensor) -> Tensor:
     # The clamp keeps a certain infection from being mistaken for an impossible result.
-    "cloglog": Link(lambda eta: -eta.clamp(max=50.0).exp(), lambda risk: np.log(-np.log1p(-risk)), _cloglog),
+    return -eta.clamp(max=50.0).exp()
+
+
+def _cloglog_of_risk(risk: Floats) -> Floats:
+    return np.log(-np.log1p(-risk))
+
+
+LINKS = {
+    "logit": Link(_logit_log_negative, special.logit, _logit),
+    "probit": Link(_probit_log_negative, special.ndtri),
+    "cloglog": Link(_cloglog_log_negative, _cloglog_of_risk, _cloglog),
 }
 
 

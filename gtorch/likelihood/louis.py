@@ -1,146 +1,228 @@
-"""One batch's log evidence and its derivatives.
+"""The E-step and Louis' information, from derivatives of the log marginal likelihood.
 
-The chain is θ → η → each person's log(1 − risk) → each unit's sum of those → log evidence. Autograd
-differentiates the link and the route, unless they have closed forms; the two other steps are linear. Blocks are
-independent, so one backward pass gives every block's gradient, and each further pass gives one row of every
-block's Hessian.
+Let y be the latent statuses and z the results. The log marginal likelihood is
+
+    ℓ(θ) = log Σ_y P(z | y) P(y | θ).
+
+Its derivatives are moments of the complete-data score S_c under the posterior of y:
+
+    ∇ℓ   = E[S_c | z]                      (Fisher's identity, which gives the E-step)
+    −∇²ℓ = E[−∇S_c | z] − Var[S_c | z]     (Louis' identity: complete less missing information)
+
+So neither needs deriving by hand for a new protocol. A block algorithm computes ℓ, and autograd differentiates it: once
+for the E-step (`BatchDerivatives.posterior_mean`), and twice for Louis' information (`BatchDerivatives.hessian`).
+
+The chain is θ → η → each individual's log(1 − risk) → each unit's sum of those, u → each block's ℓ. The first and
+third steps are linear. Autograd does the link and the block algorithm, unless they supply closed forms, which are
+tested to be equal. Blocks are independent, so one backward pass gives every block's gradient, and each further pass
+gives one row of every block's Hessian.
+
+Louis, T. A. (1982). Finding the observed information matrix when using the EM algorithm. JRSS B 44, 226-233.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from gtorch.likelihood.batch import BlockBatch
 from gtorch.likelihood.links import Link
-from gtorch.likelihood.numerics import backward
+from gtorch.likelihood.numerics import LEAST_RISK, backward
 
 
-class Derivatives(ABC):
-    """At `theta` `(lam, column + protocol parameter)`. `second` prepares for the information or the blocks' scores.
+class BatchDerivatives(ABC):
+    """One batch's log marginal likelihood and its derivatives, at `theta` `(point, parameter)`.
 
-    `evidence` `(lam, block)` and `unit_score` `(lam, slot, block)` carry the blocks' weights.
+    `second_order` prepares for `hessian`, and for the blocks' scores in the test model's parameters.
+
+    Attributes
+    ----------
+    log_marginal
+        `(point, block)`: each block's ℓ, times its weight.
+    unit_score
+        `(point, slot, block)`: ∂ℓ/∂u, with the same weights.
     """
 
-    evidence: Tensor
+    log_marginal: Tensor
     unit_score: Tensor
 
-    def __init__(self, piece: BlockBatch, link: Link, theta: Tensor, second: bool) -> None:
-        self.piece, self.plan, self.x = piece, piece.plan, piece.x
-        self.log_negative, slope, self._curvature = link.expansion(piece.eta(theta[:, : len(piece.x)]), second)
-        self.slope, self.units = piece.counted(slope), piece.units(self.log_negative)
-
-    def person_score(self) -> Tensor:
-        """∂ℓ/∂η, `(lam, person)`."""
-        return self.plan.scaled(self.slope, self.unit_score)
-
-    def score(self) -> Tensor:
-        """`(lam, parameter)`."""
-        return self.person_score() @ self.x.T
+    def __init__(self, batch: BlockBatch, link: Link, theta: Tensor, second_order: bool) -> None:
+        self.batch = batch
+        self.plan = batch.plan
+        self.n_columns = len(batch.x)
+        eta = batch.eta(theta[:, : self.n_columns])
+        self.log_negative, link_slope, self.link_curvature = link.expansion(eta, second_order)
+        self.unit_slope = batch.times_count(link_slope)  # ∂u/∂η, by row
+        self.units = batch.unit_log_negative(self.log_negative)
 
     def posterior_mean(self) -> Tensor:
-        """E[status | results], `(lam, person)`. For any link, ∂ℓ/∂log(1 − risk) = 1 − E[status]/risk."""
-        return self.plan.scaled(self.log_negative.expm1(), self.unit_score - 1).clamp_(0, 1)
+        """The E-step: E[status | results], `(point, row)`.
 
-    def _jacobian(self) -> Tensor:
-        """∂units/∂θ, `(lam, column, slot, block)`."""
-        return self.plan.total_of_product(self.slope[:, None], self.x)
+        For any link, Fisher's identity says that ∂ℓ/∂log(1 − risk) = 1 − E[status | results] / risk.
+        """
+        minus_risk = self.log_negative.expm1()
+        return self.plan.scaled(minus_risk, self.unit_score - 1).clamp_(0, 1)
 
-    def _link_part(self) -> Tensor:
-        """Each person's share of the Hessian in η that comes from the link's own curvature."""
-        assert self._curvature is not None
-        return self.plan.scaled(self.piece.counted(self._curvature), self.unit_score)
+    def residuals(self) -> Tensor:
+        """∂ℓ/∂η, `(point, row)`. With the logit link it is E[status | results] − risk."""
+        return self.plan.scaled(self.unit_slope, self.unit_score)
+
+    def score(self) -> Tensor:
+        """∇ℓ, `(point, parameter)`. Subclasses add the test model's parameters to the coefficients here."""
+        return self.residuals() @ self.batch.x.T
+
+    def block_scores(self) -> Tensor:
+        """Each block's own ∇ℓ, `(point, parameter, block)`."""
+        return (self.unit_jacobian() * self.unit_score[:, None]).sum(-2)
 
     @abstractmethod
     def hessian(self) -> Tensor:
-        """Minus Louis' information: `(lam, parameter, parameter)`."""
+        """∇²ℓ, which is minus Louis' information: `(point, parameter, parameter)`.
 
-    def block_scores(self) -> Tensor:
-        """`(lam, parameter, block)`."""
-        return (self._jacobian() * self.unit_score[:, None]).sum(-2)
+        With J = ∂u/∂β, its block for the coefficients is J (∂²ℓ/∂u²) Jᵀ + Xᵀ diag(∂ℓ/∂u · ∂²u/∂η²) X.
+        """
 
-    def score_products(self) -> Tensor:
-        """Σ over blocks of score · scoreᵀ, `(lam, parameter, parameter)`."""
-        scores = self.block_scores()
-        return scores @ scores.mT
+    def unit_jacobian(self) -> Tensor:
+        """J = ∂u/∂β, `(point, column, slot, block)`."""
+        return self.plan.total_of_product(self.unit_slope[:, None], self.batch.x)
+
+    def curvature_from_link(self) -> Tensor:
+        """∂ℓ/∂u · ∂²u/∂η², `(point, row)`."""
+        assert self.link_curvature is not None
+        return self.plan.scaled(self.batch.times_count(self.link_curvature), self.unit_score)
 
 
-class ByAutograd(Derivatives):
-    def __init__(self, piece: BlockBatch, link: Link, theta: Tensor, second: bool) -> None:
-        super().__init__(piece, link, theta, second)
-        parameters = theta[:, len(self.x) :].clone().requires_grad_(theta.shape[1] > len(self.x))
-        self.inputs = (
-            [self.units.requires_grad_(), parameters] if parameters.requires_grad else [self.units.requires_grad_()]
-        )
-        evidence, weight = self.plan.algorithm.to_order(self.units, parameters, 1 + second), piece.weight
-        self.weight = evidence.new_ones(()) if weight is None else weight
-        self._weights: Any = weight
-        if second and len(self.inputs) > 1:  # the derivative in a block's weight is that block's own score
-            self._weights = self.weight.expand_as(evidence).clone().requires_grad_()
-        self._gradients = backward(evidence, self.inputs, self._weights, again=second)
-        self.evidence = evidence.detach() if weight is None else evidence.detach() * weight
-        self.unit_score = self._gradients[0].detach()
+class ByAutograd(BatchDerivatives):
+    """The derivatives for any protocol and any block algorithm."""
+
+    def __init__(self, batch: BlockBatch, link: Link, theta: Tensor, second_order: bool) -> None:
+        super().__init__(batch, link, theta, second_order)
+        self.has_test_parameters = theta.shape[1] > self.n_columns
+        test_parameters = theta[:, self.n_columns :].clone().requires_grad_(self.has_test_parameters)
+        self.inputs = [self.units.requires_grad_()]
+        if self.has_test_parameters:
+            self.inputs.append(test_parameters)
+
+        log_marginal = self.plan.algorithm.to_order(self.units, test_parameters, 2 if second_order else 1)
+
+        self.block_weights = batch.weight
+        if second_order and self.has_test_parameters:
+            # The gradient's derivative in a block's weight is that block's own score, which `block_scores` needs.
+            weights = log_marginal.new_ones(()) if batch.weight is None else batch.weight
+            self.block_weights = weights.expand_as(log_marginal).clone().requires_grad_()
+        self.gradients = backward(log_marginal, self.inputs, self.block_weights, again=second_order)
+        self.unit_score = self.gradients[0].detach()
+        self.log_marginal = log_marginal.detach() if batch.weight is None else log_marginal.detach() * batch.weight
 
     def score(self) -> Tensor:
-        return torch.cat([super().score(), *(gradient.detach() for gradient in self._gradients[1:])], -1)
-
-    def hessian(self) -> Tensor:
-        n_slots, gradient, own = self.plan.shape[0], self._gradients[0], self._link_part()
-        if n_slots == 1 and self.plan.is_plain and len(self.inputs) == 1:
-            return self.piece.gram(own + backward(gradient, [self.units])[0][:, 0] * self.slope.square())
-
-        jacobian = self._jacobian()
-        if n_slots <= len(self.x):
-            rows = [backward(gradient[:, slot], [self.units])[0][:, None] for slot in range(n_slots)]
-            bent = rows[0] * jacobian[:, :, :1]
-            for slot in range(1, n_slots):
-                bent.addcmul_(rows[slot], jacobian[:, :, slot : slot + 1])
-        else:
-            bent = torch.stack([backward(gradient, [self.units], column)[0] for column in jacobian.unbind(1)], 1)
-        hessian = self.piece.gram(own) + bent.flatten(-2) @ jacobian.flatten(-2).mT
-        if len(self.inputs) > 1:
-            pairs = [backward(entry, self.inputs) for entry in self._gradients[1].unbind(-1)]
-            cross = torch.stack([pair[0].flatten(-2) for pair in pairs], 1) @ jacobian.flatten(-2).mT
-            corner = torch.stack([pair[1] for pair in pairs], 1)
-            hessian = torch.cat([torch.cat([hessian, cross.mT], -1), torch.cat([cross, corner], -1)], -2)
-        return hessian
+        if not self.has_test_parameters:
+            return super().score()
+        return torch.cat([super().score(), self.gradients[1].detach()], -1)
 
     def block_scores(self) -> Tensor:
         scores = [super().block_scores()]
-        for gradient in self._gradients[1:]:
-            scores += [(backward(entry, [self._weights])[0] * self.weight)[:, None] for entry in gradient.unbind(-1)]
+        if self.has_test_parameters:
+            assert self.block_weights is not None
+            for total_score in self.gradients[1].unbind(-1):
+                (by_block,) = backward(total_score, [self.block_weights])
+                scores.append((by_block * self.block_weights.detach())[:, None])
         return torch.cat(scores, 1)
 
+    def hessian(self) -> Tensor:
+        link_part = self.curvature_from_link()
+        n_slots = self.plan.shape[0]
+        if n_slots == 1 and self.plan.is_plain and not self.has_test_parameters:
+            # Each block is one row, so the whole Hessian in η is diagonal.
+            (unit_curvature,) = backward(self.gradients[0], [self.units])
+            return self.batch.gram(link_part + unit_curvature[:, 0] * self.unit_slope.square())
 
-class InClosedForm(Derivatives):
-    def __init__(self, piece: BlockBatch, link: Link, theta: Tensor, second: bool) -> None:
-        super().__init__(piece, link, theta, second)
-        self.local = self.plan.algorithm.closed_form(self.units, theta[:, len(self.x) :], piece.weight, piece.results)
-        self.evidence, self.unit_score = self.local.evidence, self.local.slope
+        jacobian = self.unit_jacobian()
+        flat_jacobian = jacobian.flatten(-2)
+        hessian = self.batch.gram(link_part) + self._times_unit_hessian(jacobian).flatten(-2) @ flat_jacobian.mT
+        if not self.has_test_parameters:
+            return hessian
+
+        second_derivatives = [backward(score, self.inputs) for score in self.gradients[1].unbind(-1)]
+        cross = torch.stack([in_units.flatten(-2) for in_units, _ in second_derivatives], 1) @ flat_jacobian.mT
+        among_test_parameters = torch.stack([in_parameters for _, in_parameters in second_derivatives], 1)
+        coefficient_rows = torch.cat([hessian, cross.mT], -1)
+        test_parameter_rows = torch.cat([cross, among_test_parameters], -1)
+        return torch.cat([coefficient_rows, test_parameter_rows], -2)
+
+    def _times_unit_hessian(self, jacobian: Tensor) -> Tensor:
+        """Return J ∂²ℓ/∂u², by a backward pass for each slot or for each column, whichever are fewer."""
+        unit_gradient = self.gradients[0]
+        n_slots = self.plan.shape[0]
+        if n_slots > self.n_columns:
+            return torch.stack([backward(unit_gradient, [self.units], column)[0] for column in jacobian.unbind(1)], 1)
+        hessian_rows = [backward(unit_gradient[:, slot], [self.units])[0][:, None] for slot in range(n_slots)]
+        product = hessian_rows[0] * jacobian[:, :, :1]
+        for slot in range(1, n_slots):
+            product.addcmul_(hessian_rows[slot], jacobian[:, :, slot : slot + 1])
+        return product
+
+
+class InClosedForm(BatchDerivatives):
+    """The same derivatives, from a block algorithm that supplies its own. They take a fraction of the time."""
+
+    def __init__(self, batch: BlockBatch, link: Link, theta: Tensor, second_order: bool) -> None:
+        super().__init__(batch, link, theta, second_order)
+        test_parameters = theta[:, self.n_columns :]
+        self.in_units = self.plan.algorithm.closed_form(self.units, test_parameters, batch.weight, batch.results)
+        self.log_marginal = self.in_units.evidence
+        self.unit_score = self.in_units.slope
 
     def score(self) -> Tensor:
-        more = self.local.parameter_slope
-        return super().score() if more is None else torch.cat([super().score(), more.sum(-1)], -1)
+        if self.in_units.parameter_slope is None:
+            return super().score()
+        return torch.cat([super().score(), self.in_units.parameter_slope.sum(-1)], -1)
 
     def block_scores(self) -> Tensor:
-        more = self.local.parameter_slope
-        return super().block_scores() if more is None else torch.cat([super().block_scores(), more], 1)
+        if self.in_units.parameter_slope is None:
+            return super().block_scores()
+        return torch.cat([super().block_scores(), self.in_units.parameter_slope], 1)
 
     def hessian(self) -> Tensor:
-        own, diagonal = self._link_part(), self.local.diagonal()
-        if self.plan.is_plain:  # then the units' own curvature joins the link's
-            hessian = self.piece.gram(own.addcmul_(diagonal.flatten(-2), self.slope.square()))
-            return hessian if self.local.is_diagonal else self.local.add_rest(hessian, self._jacobian().flatten(-2))
-        jacobian = self._jacobian().flatten(-2)
-        hessian = self.piece.gram(own).baddbmm_(jacobian * diagonal.flatten(-2)[:, None], jacobian.mT)
-        return self.local.add_rest(hessian, jacobian)
+        link_part = self.curvature_from_link()
+        unit_diagonal = self.in_units.diagonal().flatten(-2)
+        if self.plan.is_plain:
+            # Each unit is one row, so the diagonal in u is a diagonal in η too, and joins the link's.
+            hessian = self.batch.gram(link_part.addcmul_(unit_diagonal, self.unit_slope.square()))
+            if self.in_units.is_diagonal:
+                return hessian
+            return self.in_units.add_rest(hessian, self.unit_jacobian().flatten(-2))
+        jacobian = self.unit_jacobian().flatten(-2)
+        hessian = self.batch.gram(link_part).baddbmm_(jacobian * unit_diagonal[:, None], jacobian.mT)
+        return self.in_units.add_rest(hessian, jacobian)
 
 
-def has_closed_form(piece: BlockBatch) -> bool:
-    algorithm = piece.plan.algorithm
+def has_closed_form(batch: BlockBatch) -> bool:
+    """Whether the batch's algorithm has its own derivatives, and they cover every parameter being estimated."""
+    algorithm = batch.plan.algorithm
     return algorithm.has_closed_form and len(algorithm.model.start) == algorithm.n_covered
 
 
-def derivatives(piece: BlockBatch, link: Link, theta: Tensor, second: bool) -> Derivatives:
-    return (InClosedForm if has_closed_form(piece) else ByAutograd)(piece, link, theta, second)
+def differentiate(batch: BlockBatch, link: Link, theta: Tensor, second_order: bool) -> BatchDerivatives:
+    """Return a batch's derivatives: in closed form if it has one, and otherwise by autograd."""
+    kind = InClosedForm if has_closed_form(batch) else ByAutograd
+    return kind(batch, link, theta, second_order)
+
+
+def complete_data_weights(batch: BlockBatch, link: Link, coefficients: Tensor) -> Tensor:
+    """Return W, each row's information about η if its status were seen: `(point, row)`.
+
+    W = risk′² / (risk (1 − risk)), which for the logit link is risk (1 − risk). XᵀWX is the first term of Louis'
+    identity for that link, and its expectation for any other.
+    """
+    log_negative, slope, _ = link.expansion(batch.eta(coefficients), False)
+    odds = torch.expm1(-log_negative).clamp_(min=LEAST_RISK)
+    return batch.times_weight(batch.times_count(slope.square())) / odds
+
+
+def complete_data_residuals(batch: BlockBatch, link: Link, coefficients: Tensor, posterior_mean: Tensor) -> Tensor:
+    """Return ∂Q/∂η, `(point, row)`. EM's Q is the complete-data log-likelihood, with the E-step's means for y."""
+    log_negative, slope, _ = link.expansion(batch.eta(coefficients), False)
+    minus_risk = log_negative.expm1().clamp_(max=-LEAST_RISK)
+    # Q's slope in log(1 − risk) is 1 − mean / risk.
+    residuals = slope.addcdiv(slope * posterior_mean, minus_risk)
+    return batch.times_weight(batch.times_count(residuals))

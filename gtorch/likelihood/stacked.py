@@ -1,70 +1,104 @@
-"""A batch of data sets: each row of θ belongs to one of them.
-
-Sets that share their covariates and the shape of their tests differ only in their results and block weights. Those
-become one more leading dimension, so that one pass serves them all. Other sets take a pass each.
-"""
+"""Several data sets' likelihoods as one objective, so that each Newton iteration serves them all."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gtorch.likelihood.batch import BlockBatch
 from gtorch.likelihood.louis import has_closed_form
-from gtorch.likelihood.marginal import Evaluation, MarginalLikelihood
+from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_tensor
+from gtorch.likelihood.objective import Evaluation, Likelihood, Objective
 
 
-def _key(member: MarginalLikelihood) -> object:
-    fusable = type(member) is MarginalLikelihood and member.is_all_blocks and all(map(has_closed_form, member.batches))
-    return (member.link, *(piece.key for piece in member.batches)) if fusable else object()
+@dataclass(frozen=True)
+class StackedBatch:
+    """What differs among the data sets in one batch of blocks. Both lead with the data set."""
+
+    results: Tensor
+    weights: Tensor | None
+
+    @classmethod
+    def of(cls, batches: Sequence[BlockBatch]) -> "StackedBatch":
+        results = torch.stack([batch.plan.algorithm.results for batch in batches])
+        if all(batch.weight is None for batch in batches):
+            return cls(results, None)
+        ones = batches[0].x.new_ones(batches[0].plan.shape[1])
+        return cls(results, torch.stack([ones if batch.weight is None else batch.weight for batch in batches]))
 
 
-class StackedObjective:
-    """What Newton's method needs of a likelihood. The members have equally many people and parameters."""
+class StackedObjective(Objective):
+    """An objective in which each row of θ belongs to one of several data sets.
 
-    def __init__(self, members: Sequence[MarginalLikelihood], counts: Sequence[int]) -> None:
-        first, key = members[0], _key(members[0])
-        self.members, self.owner = members, np.repeat(np.arange(len(members)), counts)
-        self.device, self.n_people = first.device, first.n_people
-        self.noise, self.groupings = first.noise, first.groupings
-        self.in_closed_form = all(member.in_closed_form for member in members)
-        self.reach = torch.stack([member.reach for member in members])[to_tensor(self.owner, self.device)]
-        self.stacked = None
-        if all(_key(member) == key for member in members[1:]):
-            self.stacked = [
-                (
-                    torch.stack([own.plan.algorithm.results for own in pieces]),
-                    None
-                    if all(own.weight is None for own in pieces)
-                    else torch.stack(
-                        [first.zeros(own.plan.shape[1]) + 1 if own.weight is None else own.weight for own in pieces]
-                    ),
-                )
-                for pieces in zip(*(member.batches for member in members), strict=True)
-            ]
+    Data sets that share their covariates and the shape of their tests differ only in their results and block weights.
+    Those become one more leading dimension, and one pass serves them all. Other data sets take a pass each.
 
-    def take(self, rows: Tensor) -> "StackedObjective":
-        """For these rows of θ, as the finished ones drop out."""
-        other: StackedObjective = copy.copy(self)
-        other.owner, other.reach = self.owner[rows.tolist()], self.reach[rows]
+    Parameters
+    ----------
+    members
+        The data sets' likelihoods. They have equally many individuals and parameters.
+    n_points
+        How many consecutive rows of θ each has.
+    """
+
+    def __init__(self, members: Sequence[Likelihood], n_points: Sequence[int]) -> None:
+        first = members[0]
+        self.members = members
+        self.member_of_point = np.repeat(np.arange(len(members)), n_points)
+        self.layout = first.layout
+        self.device = first.device
+        self.n_individuals = first.n_individuals
+        self.noise = first.noise
+        eta_per_unit = torch.stack([member.eta_per_unit for member in members])
+        self.eta_per_unit = eta_per_unit[to_tensor(self.member_of_point, self.device)]
+
+        self.stacked: list[StackedBatch] | None = None
+        key = _shape_key(first)
+        if key is not None and all(_shape_key(member) == key for member in members[1:]):
+            corresponding_batches = zip(*(member.design.batches for member in members), strict=True)
+            self.stacked = [StackedBatch.of(batches) for batches in corresponding_batches]
+
+    @property
+    def in_closed_form(self) -> bool:
+        return all(member.in_closed_form for member in self.members)
+
+    def take(self, points: Tensor) -> Self:
+        other = copy.copy(self)
+        other.member_of_point = self.member_of_point[points.tolist()]
+        other.eta_per_unit = self.eta_per_unit[points]
         return other
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
         if self.stacked is not None:
-            return self._fused().evaluate(theta, information)
-        owners, counts = np.unique(self.owner, return_counts=True)
-        parts = [
-            self.members[owner].evaluate(rows, information)
-            for owner, rows in zip(owners, theta.split(counts.tolist()), strict=True)
+            return self._as_one_likelihood(self.stacked).evaluate(theta, information)
+        members, n_points = np.unique(self.member_of_point, return_counts=True)
+        evaluations = [
+            self.members[member].evaluate(points, information)
+            for member, points in zip(members, theta.split(n_points.tolist()), strict=True)
         ]
-        return Evaluation(*(torch.cat(own) for own in zip(*(vars(part).values() for part in parts), strict=True)))
+        return Evaluation.concatenate(evaluations)
 
-    def _fused(self) -> MarginalLikelihood:
-        first, owner = self.members[0], to_tensor(self.owner, self.device)
-        pieces = [
-            piece.in_batch(None if weights is None else weights[owner], results[owner])
-            for piece, (results, weights) in zip(first.batches, self.stacked or (), strict=True)
-        ]
-        return first.with_pieces(pieces)
+    def _as_one_likelihood(self, stacked_batches: list[StackedBatch]) -> Likelihood:
+        """Return the first member, with each point's own results and weights."""
+        first = self.members[0]
+        member_of_point = to_tensor(self.member_of_point, self.device)
+        batches = []
+        for batch, stacked in zip(first.design.batches, stacked_batches, strict=True):
+            weights = None if stacked.weights is None else stacked.weights[member_of_point]
+            batches.append(replace(batch, weight=weights, results=stacked.results[member_of_point]))
+        return first.with_design(first.design.with_batches(batches))
+
+
+def _shape_key(likelihood: Likelihood) -> Hashable | None:
+    """Return a key that is equal among likelihoods that can share one pass, or None if this one cannot."""
+    if not isinstance(likelihood, MarginalLikelihood) or not likelihood.has_only_blocks:
+        return None
+    batches = likelihood.design.batches
+    if not all(has_closed_form(batch) for batch in batches):
+        return None
+    return likelihood.link, *(batch.shape_key for batch in batches)

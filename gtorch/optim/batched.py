@@ -1,118 +1,145 @@
-"""Fitting several data sets in step, so that each Newton iteration serves them all.
+"""Fitting many data sets in step, so that each Newton iteration serves them all.
 
-A routine that needs a solver is a generator. It yields a `Job`, and is sent the `Solution`. `together` runs many
-such routines, and solves the jobs that they are all waiting on as one batch. The rows of a batch never affect each
+A small fit is dominated by the fixed cost of each torch operation, which a batch shares. Studies, audits and
+cross-validation therefore hand their fits to `run_in_step`.
+
+The fits themselves are ordinary functions that call `solve`. Called by itself, `solve` just runs the solver. Under
+`run_in_step` each function runs in a greenlet (a coroutine with its own call stack), and `solve` waits until the others
+have reached a `solve` too. Their problems are then solved as one batch. The problems in a batch never affect each
 other, so a data set's result does not depend on its company.
 """
 
+import contextvars
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate, islice, pairwise
 from typing import Any, TypeVar
 
+import greenlet
 import torch
 from torch import Tensor
 
-from gtorch.likelihood.marginal import MarginalLikelihood
+from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.stacked import StackedObjective
-from gtorch.optim.problem import GroupPenalty, Penalty, Solution
-from gtorch.optim.proximal_newton import is_costly, newton
+from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.proximal_newton import proximal_newton
+from gtorch.optim.solution import Solution
 
-MAX_SETS, BATCH_NUMBERS = 32, 2**24
+# At most this many data sets are under way at a time, and fewer if their designs would hold more numbers than this.
+MAX_DATA_SETS = 32
+MAX_DESIGN_NUMBERS = 2**24
 
 Result = TypeVar("Result")
-Solver = Callable[[MarginalLikelihood, Penalty, Tensor | Solution], Solution]
+
+
+def solve(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, rough_step: float = 0.0) -> Solution:
+    """Return what `proximal_newton` does. Under `run_in_step`, the work is shared with the other data sets."""
+    running = greenlet.getcurrent()
+    if isinstance(running, _Routine) and not likelihood.is_costly:  # a costly fit gains nothing from a batch
+        return running.wait_for(_Task(likelihood, penalty, start, rough_step))
+    return proximal_newton(likelihood, penalty, start, rough_step)
+
+
+def run_in_step(functions: Iterable[Callable[[], Result]]) -> list[Result]:
+    """Return each function's result, with their calls to `solve` made in batches.
+
+    Each function is started as soon as the iterable has given it. An error in the solver is raised in the function
+    whose problem caused it, and spoils no other.
+    """
+    routines = []
+    for function in functions:
+        routines.append(_Routine(function))
+        routines[-1].advance()
+
+    while waiting := [routine for routine in routines if routine.task is not None]:
+        batches: dict[Hashable, list[tuple[_Routine, _Task]]] = defaultdict(list)
+        for routine in waiting:
+            assert routine.task is not None
+            batches[routine.task.batch_key()].append((routine, routine.task))
+        for batch in batches.values():
+            outcomes = _solve_together([task for _, task in batch])
+            for (routine, _), outcome in zip(batch, outcomes, strict=True):
+                routine.advance(outcome)
+    return [routine.result for routine in routines]
+
+
+def run_in_batches(functions: Iterable[Callable[[], Result]], size: int | Callable[[], int]) -> Iterator[Result]:
+    """As `run_in_step`, with only `size` functions under way at a time.
+
+    If `size` is a function, it is asked once each batch's first function has started.
+    """
+    remaining = iter(functions)
+
+    def batch_from(first: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+        yield first
+        batch_size = size if isinstance(size, int) else size()
+        yield from islice(remaining, batch_size - 1)
+
+    for first in remaining:
+        yield from run_in_step(batch_from(first))
+
+
+def batch_size(likelihood: Likelihood) -> int:
+    """Return how many data sets like this one to have under way at a time."""
+    design_numbers = likelihood.design.n_rows * likelihood.layout.size
+    return max(1, min(MAX_DATA_SETS, MAX_DESIGN_NUMBERS // design_numbers))
 
 
 @dataclass(frozen=True)
-class SolverTask:
-    """`roughly` is for Newton's method alone."""
+class _Task:
+    """The arguments of one call to `solve`."""
 
-    likelihood: MarginalLikelihood
+    likelihood: Likelihood
     penalty: Penalty
     start: Tensor | Solution
-    solver: Solver = newton
-    roughly: float = 0.0
+    rough_step: float
 
-    def solve(self) -> Solution:
-        if self.solver is newton:
-            return newton(self.likelihood, self.penalty, self.start, self.roughly)
-        return self.solver(self.likelihood, self.penalty, self.start)
-
-    def kind(self) -> Any:
-        """Equal among jobs that can share a batch. A costly one gains nothing by it."""
-        own = self.likelihood
-        if self.solver is not newton or is_costly(own):
-            return id(self)
-        groups = tuple(self.penalty.group[0].tolist()) if isinstance(self.penalty, GroupPenalty) else None
-        return (
-            len(own.groupings),
-            own.n_parameters,
-            own.n_people,
-            own.device,
-            self.roughly,
-            isinstance(self.start, Solution),
-            groups,
-        )
+    def batch_key(self) -> Hashable:
+        """Return a key that is equal among tasks that can share a batch."""
+        likelihood = self.likelihood
+        shape = (likelihood.layout, likelihood.n_individuals, likelihood.device)
+        return shape, self.penalty.batch_key(), isinstance(self.start, Solution), self.rough_step
 
 
-Steps = Generator[SolverTask, Solution, Result]
+class _Routine(greenlet.greenlet):
+    """A function under way. It is either waiting for the solution to its `task`, or has its `result`."""
+
+    def __init__(self, function: Callable[[], Any]) -> None:
+        super().__init__(function)
+        self.gr_context = contextvars.copy_context()  # so that its diagnostics go where the caller's do
+        self.task: _Task | None = None
+        self.result: Any = None
+
+    def wait_for(self, task: _Task) -> Solution:
+        """From inside the function: hand control back to `run_in_step` until the task has been solved."""
+        assert self.parent is not None
+        outcome = self.parent.switch(task)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def advance(self, *outcome: Solution | Exception) -> None:
+        """From `run_in_step`: run the function until it next calls `solve`, or returns."""
+        returned = self.switch(*outcome)
+        self.task = None if self.dead else returned
+        self.result = returned if self.dead else None
 
 
-def _solve(jobs: list[SolverTask]) -> list[Solution | Exception]:
-    """An error goes back to the routine whose job raised it, and spoils no other."""
+def _solve_together(tasks: list[_Task]) -> list[Solution | Exception]:
+    """Return each task's solution, or its error. If the batch fails, each is tried alone to find the one at fault."""
+    first = tasks[0]
+    n_points = [len(task.penalty) for task in tasks]
     try:
-        if len(jobs) == 1:
-            return [jobs[0].solve()]
-        counts, starts = [len(job.penalty) for job in jobs], list[Any](job.start for job in jobs)
-        found = newton(
-            StackedObjective([job.likelihood for job in jobs], counts),
-            type(jobs[0].penalty).stack([job.penalty for job in jobs]),
-            Solution.stack(starts) if isinstance(starts[0], Solution) else torch.cat(starts),
-            jobs[0].roughly,
-        )
+        if len(tasks) == 1:
+            return [proximal_newton(first.likelihood, first.penalty, first.start, first.rough_step)]
+        objective = StackedObjective([task.likelihood for task in tasks], n_points)
+        penalty = type(first.penalty).concatenate([task.penalty for task in tasks])
+        starts: list[Any] = [task.start for task in tasks]
+        start = Solution.concatenate(starts) if isinstance(first.start, Solution) else torch.cat(starts)
+        solution = proximal_newton(objective, penalty, start, first.rough_step)
     except Exception as error:
-        return [error] if len(jobs) == 1 else [own for job in jobs for own in _solve([job])]
-    return [found[first:last] for first, last in pairwise([0, *accumulate(counts)])]
-
-
-def together(routines: Iterable[Steps[Result]]) -> list[Result]:
-    """Each routine is started as soon as it has been made."""
-    results: dict[int, Result] = {}
-    turns: Iterable[tuple[int, Steps[Result], Any]] = ((place, own, None) for place, own in enumerate(routines))
-    while turns:
-        waiting: dict[Any, list[tuple[int, Steps[Result], SolverTask]]] = defaultdict(list)
-        for place, routine, answer in turns:
-            try:
-                job = routine.throw(answer) if isinstance(answer, Exception) else routine.send(answer)
-                waiting[job.kind()].append((place, routine, job))
-            except StopIteration as end:
-                results[place] = end.value
-        turns = [
-            (place, routine, found)
-            for own in waiting.values()
-            for (place, routine, _), found in zip(own, _solve([job for *_, job in own]), strict=True)
-        ]
-    return [results[place] for place in range(len(results))]
-
-
-def batch_size(likelihood: MarginalLikelihood) -> int:
-    """How many data sets like this one to have under way at a time."""
-    return max(1, min(MAX_SETS, BATCH_NUMBERS // (likelihood.n_rows * likelihood.n_parameters)))
-
-
-def in_batches(routines: Iterable[Steps[Result]], size: int | Callable[[], int]) -> Iterator[Result]:
-    """`together`, with only so many under way at a time. A function for `size` is asked once a batch has begun."""
-    left = iter(routines)
-
-    def batch(first: Steps[Result]) -> Iterator[Steps[Result]]:
-        yield first
-        yield from islice(left, (size if isinstance(size, int) else size()) - 1)
-
-    for first in left:
-        yield from together(batch(first))
-
-
-def alone(routine: Steps[Result]) -> Result:
-    return together([routine])[0]
+        if len(tasks) == 1:
+            return [error]
+        return [_solve_together([task])[0] for task in tasks]
+    return [solution[begin:end] for begin, end in pairwise([0, *accumulate(n_points)])]

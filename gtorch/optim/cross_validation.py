@@ -1,92 +1,86 @@
-"""Fitting on some of the blocks: random folds, cross-validation, and the weights of the adaptive lasso."""
+"""Random folds of whole blocks, and cross-validation of λ."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.data.cluster_structure import linked
 from gtorch.errors import GtorchError
-from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
-from gtorch.optim.batched import alone, batch_size, in_batches
-from gtorch.optim.null_model import fit_null
-from gtorch.optim.path import solve_path
-from gtorch.optim.problem import Penalty, Problem, Status
-from gtorch.optim.proximal_newton import newton
-from gtorch.optim.screening import MAX_WORKING_SET
-
-
-def random_folds(likelihood: MarginalLikelihood, n_folds: int, seed: int, among: Flags | None = None) -> Integers:
-    """Each block's fold, or -1 if it is not `among` those to share out.
-
-    Blocks are first put in an order that depends on their contents alone, so that reordering rows, or negating
-    or rescaling a covariate, gives the same folds.
-    """
-    records = likelihood.model.records
-    marks = np.nan_to_num(records.result, posinf=np.pi) * np.sqrt(records.size) + np.log1p(records.size)
-    by_person = np.bincount(records.link_person, marks[records.link_test])
-    by_person = np.resize(by_person, likelihood.n_rows)  # two infections give each person two rows
-    weights = to_tensor(np.sqrt(2.0 + np.arange(likelihood.n_columns)), likelihood.device)
-    key = np.zeros(likelihood.n_blocks)
-    for piece in likelihood.batches:
-        own = (weights @ piece.x.square()) * (1 + to_tensor(by_person[piece.plan.people], likelihood.device))
-        key[piece.plan.blocks] = to_array(piece.plan.total(piece.counted(own.sqrt())).sum(-2))
-    blocks = np.argsort(key.round(8), kind="stable")
-    blocks = blocks if among is None else blocks[among[blocks]]
-    whole, what = _kept_whole(likelihood)
-    units = whole[blocks][np.sort(np.unique(whole[blocks], return_index=True)[1])]
-    if not 2 <= n_folds <= len(units):
-        raise GtorchError(f"Cannot share {len(units):,} {what} among {n_folds} folds.")
-    folds = np.full(likelihood.n_blocks, -1)
-    folds[np.random.default_rng(seed).permutation(units)] = np.arange(len(units)) % n_folds
-    return folds[whole]
-
-
-def _kept_whole(likelihood: MarginalLikelihood) -> tuple[Integers, str]:
-    """Each block's unit, which no split may divide, and what to call those."""
-    what = "independent clusters (those that pools or another grouping join count as one)"
-    if isinstance(likelihood, RandomIntercepts):
-        return linked(likelihood.block, likelihood.groupings), what
-    if likelihood.clusters:
-        return linked(likelihood.clusters.block, [likelihood.clusters.grouping]), what
-    return np.arange(likelihood.n_blocks), "independent blocks"
-
-
-def weighted(problem: Problem) -> Problem:
-    """The problem to solve. If it is adaptive, each term's L1 penalty is divided by a first estimate's size.
-
-    That estimate is the MLE or, where there is none, a ridge fit with precision 1 on the standardised terms.
-    """
-    if not problem.adaptive:
-        return problem
-    if len(problem.l1) > MAX_WORKING_SET:
-        raise GtorchError(f"Adaptive weights need a fit of all terms at once; the limit is {MAX_WORKING_SET:,}.")
-    start, free = alone(fit_null(problem)).theta[None], torch.ones_like(problem.l1, dtype=torch.bool)[None]
-    first = newton(problem.likelihood, Penalty.none(free), start)
-    if first.status[0] != Status.OK:
-        first = newton(problem.likelihood, replace(Penalty.none(free), l2=(problem.l1 > 0).double()[None]), start)
-    return replace(problem, l1=problem.l1 / (first.theta[0] * problem.unit).abs().clamp(min=1e-8), adaptive=False)
-
-
-def on_blocks(problem: Problem, chosen: Flags) -> Problem:
-    return weighted(replace(problem, likelihood=problem.likelihood.on_blocks(chosen)))
+from gtorch.likelihood.objective import Likelihood
+from gtorch.optim.adaptive import with_adaptive_weights
+from gtorch.optim.batched import batch_size, run_in_batches
+from gtorch.optim.path import Path, solve_path
+from gtorch.optim.problem import Problem
 
 
 def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int, among: Flags | None = None) -> Floats:
-    """The held-out deviance at each λ; infinite where any fold's fit failed.
+    """Return the held-out deviance at each λ, summed over the folds. It is infinite where any fold's fit failed.
 
-    λ weighs against a sum over blocks, so each fold's fit scales it by the share of blocks that it sees.
+    λ weighs against a sum over blocks, so each training fit scales it by the share of blocks that it sees. With
+    `among`, only those blocks take part.
     """
-    folds, deviance = random_folds(problem.likelihood, n_folds, seed, among), np.zeros(len(lam))
-    parts = (on_blocks(problem, (folds >= 0) & (folds != fold)) for fold in range(n_folds))
-    for fold, path in enumerate(
-        in_batches((solve_path(part, lam * (1 - 1 / n_folds)) for part in parts), batch_size(problem.likelihood))
-    ):
-        theta = to_tensor(np.nan_to_num(path.theta), problem.likelihood.device)
-        deviance += np.where(
-            path.usable, -2 * to_array(problem.likelihood.on_blocks(folds == fold).block_loglik(theta)), np.inf
-        )
+    likelihood = problem.likelihood
+    fold_of_block = random_folds(problem, n_folds, seed, among)
+    training_lam = lam * (1 - 1 / n_folds)
+    training_fits = [
+        partial(solve_path_on_blocks, problem, (fold_of_block >= 0) & (fold_of_block != fold), training_lam)
+        for fold in range(n_folds)
+    ]
+    deviance = np.zeros(len(lam))
+    for fold, path in enumerate(run_in_batches(training_fits, batch_size(likelihood))):
+        theta = to_tensor(np.nan_to_num(path.theta), likelihood.device)
+        held_out_loglik = to_array(likelihood.on_blocks(fold_of_block == fold).block_loglik(theta))
+        deviance += np.where(path.usable, -2 * held_out_loglik, np.inf)
     return deviance
+
+
+def solve_path_on_blocks(problem: Problem, chosen: Flags, lam: Floats) -> Path:
+    """Fit the path to the chosen blocks alone. Any adaptive weights come from those blocks too."""
+    on_blocks = replace(problem, likelihood=problem.likelihood.on_blocks(chosen))
+    return solve_path(with_adaptive_weights(on_blocks), lam)
+
+
+def random_folds(problem: Problem, n_folds: int, seed: int, among: Flags | None = None) -> Integers:
+    """Return each block's fold, or -1 if it is not `among` those to share out. Clusters are kept whole."""
+    n_blocks = problem.likelihood.design.n_blocks
+    if problem.linked_cluster is None:
+        unit_of_block = np.arange(n_blocks)
+        units_name = "independent blocks"
+    else:
+        unit_of_block = problem.linked_cluster
+        units_name = "independent clusters (those that pools or another grouping join count as one)"
+
+    blocks = _blocks_in_order_of_contents(problem.likelihood)
+    if among is not None:
+        blocks = blocks[among[blocks]]
+    _, first_appearances = np.unique(unit_of_block[blocks], return_index=True)
+    units = unit_of_block[blocks][np.sort(first_appearances)]
+    if not 2 <= n_folds <= len(units):
+        raise GtorchError(f"Cannot share {len(units):,} {units_name} among {n_folds} folds.")
+
+    fold_of_unit = np.full(n_blocks, -1)
+    fold_of_unit[np.random.default_rng(seed).permutation(units)] = np.arange(len(units)) % n_folds
+    return fold_of_unit[unit_of_block]
+
+
+def _blocks_in_order_of_contents(likelihood: Likelihood) -> Integers:
+    """Sort the blocks by a checksum of their results and their squared, standardised covariates.
+
+    So reordering the rows, or negating or rescaling a covariate, gives the same folds. The irrational multipliers only
+    make ties unlikely.
+    """
+    records = likelihood.model.records
+    design = likelihood.design
+    test_checksum = np.nan_to_num(records.result, posinf=np.pi) * np.sqrt(records.size) + np.log1p(records.size)
+    results_checksum = np.bincount(records.link_person, test_checksum[records.link_test])
+    results_checksum = np.resize(results_checksum, design.n_rows)  # two infections give each individual two rows
+    column_multipliers = to_tensor(np.sqrt(2.0 + np.arange(design.n_columns)), likelihood.device)
+
+    block_checksum = np.zeros(design.n_blocks)
+    for batch in design.batches:
+        covariate_checksum = column_multipliers @ batch.x.square()
+        row_checksum = covariate_checksum * (1 + to_tensor(results_checksum[batch.plan.people], likelihood.device))
+        block_checksum[batch.plan.blocks] = to_array(batch.plan.total(batch.times_count(row_checksum.sqrt())).sum(-2))
+    return np.argsort(block_checksum.round(8), kind="stable")

@@ -1,71 +1,108 @@
-"""Looking for other optima. The objective is not concave, so each λ is approached from both of its neighbours."""
+"""Looking for other local optima. The objective is not concave, so each λ is approached from both of its neighbours."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from gtorch.likelihood.marginal import MarginalLikelihood
-from gtorch.optim.batched import Solver, SolverTask, Steps
-from gtorch.optim.problem import Penalty, Solution, Status
-from gtorch.optim.proximal_newton import repriced
-from gtorch.optim.quadratic_lasso import newton_target
+from gtorch.likelihood.objective import Likelihood
+from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.screening import Solver
+from gtorch.optim.solution import Solution, Status
 
-DISTINCT = 1e-3  # between two optima, in standardised coefficients
-CLOSE = 0.35  # a first step that leaves this share of the way to a known optimum is going there
-MAX_OPTIMA = 4
+# Two optima are distinct if some standardised coefficient differs by this much.
+DISTINCT_DISTANCE = 1e-3
+# Objectives closer than this are equally good.
+DISTINCT_GAIN = 1e-7
+# A start whose first Newton step leaves only this share of the way to a known optimum is going there, and is not run.
+REMAINING_SHARE = 0.35
+MAX_OPTIMA = 4  # for each λ
 
 
-def explore(
-    solver: Solver, likelihood: MarginalLikelihood, penalty: Penalty, found: Solution, seeds: Solution, targets: Tensor
-) -> Steps[tuple[Solution, Tensor]]:
-    """The best optimum at each λ, and whether it has more than one.
+@dataclass(frozen=True)
+class Starts:
+    """Points from which to fit, and the index of the λ at which to fit each."""
 
-    Each optimum seeds the λ on either side, and so does each new one that this turns up. `seeds` are further
-    starts, for the rows `targets`.
+    solution: Solution
+    lam_index: Tensor
+
+    def joined(self, other: "Starts") -> "Starts":
+        solution = Solution.concatenate([self.solution, other.solution])
+        return Starts(solution, torch.cat([self.lam_index, other.lam_index]))
+
+
+class OptimumSearch:
+    """The optima that are known at each λ.
+
+    Attributes
+    ----------
+    best
+        The highest one at each λ.
+    has_several
+        `(lam)`: whether another was seen there.
     """
-    n_rows, device = len(found), likelihood.device
-    rows = torch.arange(n_rows, device=device)
-    known = found.theta[:, None].repeat(1, MAX_OPTIMA, 1)
-    counts, multiple = [1] * n_rows, torch.zeros_like(rows, dtype=torch.bool)
-    first_sd = found.theta.shape[1] - len(likelihood.groupings)
 
-    def folded(theta: Tensor) -> Tensor:
-        """The sign of a random intercept's sd means nothing."""
-        return torch.cat([theta[..., :first_sd], theta[..., first_sd:].abs()], -1) if likelihood.groupings else theta
+    def __init__(self, solver: Solver, likelihood: Likelihood, penalty: Penalty, path: Solution) -> None:
+        self.solver = solver
+        self.likelihood = likelihood
+        self.penalty = penalty
+        self.best = path.copy()
+        self.has_several = torch.zeros(len(path), dtype=torch.bool, device=likelihood.device)
+        self.known = path.theta[:, None].repeat(1, MAX_OPTIMA, 1)  # (lam, optimum, parameter)
+        self.n_known = [1] * len(path)
 
-    best, fresh = found.take(rows), found
-    while True:
-        usable = (fresh.status == Status.OK).repeat(2)
-        beside = torch.cat([rows - 1, rows + 1])
-        usable &= (beside >= 0) & (beside < n_rows)
-        usable = usable.nonzero()[:, 0]
-        seeds, targets = (
-            Solution.stack([seeds, fresh.take(usable % max(1, len(fresh)))]),
-            torch.cat([targets, beside[usable]]),
-        )
-        if not len(targets):
-            return best, multiple
-        there = penalty.take(targets)
-        landing = newton_target(seeds.theta, there.gradient(seeds.theta, seeds.score), seeds.information, there)
-        before, after = (
-            (folded(point)[:, None] - folded(known[targets])).norm(dim=-1) for point in (seeds.theta, landing)
-        )
-        wanted = ~(after <= CLOSE * before + DISTINCT).any(-1)
-        if not wanted.any():
-            return best, multiple
-        targets = targets[wanted]
-        tried = yield SolverTask(likelihood, penalty[targets], repriced(seeds[wanted], penalty[targets]), solver)
+    def run(self, further_starts: Starts) -> None:
+        """Start from each optimum at the λ on either side of its own, and likewise from each new one that turns up."""
+        every_lam = torch.arange(len(self.best), device=self.likelihood.device)
+        starts = further_starts.joined(self._at_neighbours(Starts(self.best, every_lam)))
+        while len(starts.lam_index):
+            promising = ~self._leads_to_known_optimum(starts)
+            if not promising.any():
+                return
+            lam_index = starts.lam_index[promising]
+            penalty = self.penalty[lam_index]
+            fits = self.solver(self.likelihood, penalty, starts.solution[promising].as_start_for(penalty))
+            new = [fit for fit, index in enumerate(lam_index.tolist()) if self._record(fits[fit], index)]
+            starts = self._at_neighbours(Starts(fits[new], lam_index[new]))
 
-        new = []
-        for place, (row, status) in enumerate(zip(targets.tolist(), tried.status.tolist(), strict=True)):
-            distinct = bool(((folded(tried.theta[place]) - folded(known[row])).abs().amax(-1) > DISTINCT).all())
-            gain = float(tried.objective[place] - best.objective[row])
-            if distinct and status == Status.OK and counts[row] < MAX_OPTIMA:
-                # Equally good points with duplicated columns are one ridge, not two optima.
-                multiple[row] |= abs(gain) > 1e-7 and best.status[row] != Status.NOT_CONVERGED
-                known[row, counts[row]] = tried.theta[place]
-                counts[row] += 1
-                new.append(place)
-            if gain > 1e-7 or (gain > -1e-7 and status == Status.OK and best.status[row] == Status.NOT_CONVERGED):
-                multiple[row] |= distinct and status == Status.DIVERGED and best.status[row] == Status.OK
-                best.put(row, tried[place])
-        fresh, rows, seeds, targets = tried[new], targets[new], seeds[:0], targets[:0]
+    def _at_neighbours(self, optima: Starts) -> Starts:
+        neighbour = torch.cat([optima.lam_index - 1, optima.lam_index + 1])
+        is_sound = (optima.solution.status == Status.OK).repeat(2)
+        usable = (is_sound & (neighbour >= 0) & (neighbour < len(self.best))).nonzero()[:, 0]
+        source = usable % max(1, len(optima.solution))
+        return Starts(optima.solution.take(source), neighbour[usable])
+
+    def _leads_to_known_optimum(self, starts: Starts) -> Tensor:
+        known = self._canonical(self.known[starts.lam_index])
+        landing = starts.solution.newton_target(self.penalty.take(starts.lam_index))
+        distance_before = (self._canonical(starts.solution.theta)[:, None] - known).norm(dim=-1)
+        distance_after = (self._canonical(landing)[:, None] - known).norm(dim=-1)
+        return (distance_after <= REMAINING_SHARE * distance_before + DISTINCT_DISTANCE).any(-1)
+
+    def _record(self, fit: Solution, index: int) -> bool:
+        """Take in one fit at the λ with this index, and say whether it is a new optimum."""
+        distances = (self._canonical(fit.theta) - self._canonical(self.known[index])).abs().amax(-1)
+        is_distinct = bool((distances > DISTINCT_DISTANCE).all())
+        gain = float(fit.penalised_loglik - self.best.penalised_loglik[index])
+        status = int(fit.status)
+        best_status = int(self.best.status[index])
+
+        is_new = is_distinct and status == Status.OK and self.n_known[index] < MAX_OPTIMA
+        if is_new:
+            # Equally good points, as with duplicated columns, are one ridge and not two optima.
+            self.has_several[index] |= abs(gain) > DISTINCT_GAIN and best_status != Status.NOT_CONVERGED
+            self.known[index, self.n_known[index]] = fit.theta
+            self.n_known[index] += 1
+
+        finishes_the_best = gain > -DISTINCT_GAIN and status == Status.OK and best_status == Status.NOT_CONVERGED
+        if gain > DISTINCT_GAIN or finishes_the_best:
+            self.has_several[index] |= is_distinct and status == Status.DIVERGED and best_status == Status.OK
+            self.best.put(index, fit)
+        return is_new
+
+    def _canonical(self, theta: Tensor) -> Tensor:
+        """Return θ without the signs of the random intercepts' standard deviations, which mean nothing."""
+        layout = self.likelihood.layout
+        if not layout.n_random_sds:
+            return theta
+        return torch.cat([theta[..., layout.fixed], theta[..., layout.random_sds].abs()], -1)

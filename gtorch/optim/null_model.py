@@ -1,4 +1,4 @@
-"""The model with no penalised term, and the grid of λ that it suggests."""
+"""The null model, which has no penalised term, and the default grid of λ that it suggests."""
 
 from dataclasses import dataclass
 
@@ -8,96 +8,122 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from gtorch.arraytypes import Floats
-from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.batched import SolverTask, Steps
-from gtorch.optim.problem import Penalty, Problem, Solution, Status
-from gtorch.optim.proximal_newton import RUNAWAY_STEP, is_costly, solution_at
-from gtorch.optim.screening import is_narrow
+from gtorch.likelihood.objective import Likelihood
+from gtorch.optim.batched import solve
+from gtorch.optim.penalties.elastic_net import no_penalty
+from gtorch.optim.problem import Problem
+from gtorch.optim.screening import needs_screening
+from gtorch.optim.solution import DIVERGING_STEP, Solution, Status
 
 GRID_SIZE = 25
+# A fit starts from the best of these common risks.
 TRIAL_RISKS = np.array([1e-5, 1e-4, 1e-3, 0.005, 0.02, 0.05, 0.12, 0.3, 0.6, 0.9])
+# A log-likelihood within this of the best is about as good: roughly a 95% likelihood interval.
+NEARLY_BEST = 2.0
 
 
 @dataclass(frozen=True)
 class NullFit:
-    """`theta` and `score` are `(parameter)`. Below `bound` the null model is not even a local optimum.
+    """The null model's fit, as one point in all of the parameters.
 
-    `at` is the same point as a start, with its information if that is cheap.
+    Below `lam_max`, the KKT conditions fail there. The solution has its information only if that is cheap.
     """
 
-    theta: Tensor
-    score: Tensor
-    at: Solution
-    bound: float
+    solution: Solution
+    lam_max: float
+
+    @property
+    def theta(self) -> Tensor:
+        return self.solution.theta[0]
+
+    @property
+    def score(self) -> Tensor:
+        return self.solution.score[0]
 
 
-def level_points(likelihood: MarginalLikelihood, risks: Floats) -> Tensor:
-    """θ with everyone at about the same risk, `(risk, parameter)`."""
-    theta = likelihood.zeros(len(risks), likelihood.n_parameters)
-    theta[:, 0] = to_tensor(likelihood.link.eta_of_risk(risks), likelihood.device) - likelihood.mean_offset
-    theta[:, likelihood.n_columns :] = likelihood.start
+def common_risk_points(likelihood: Likelihood, risks: Floats) -> Tensor:
+    """Return θ with everyone at about each of these risks, `(risk, parameter)`."""
+    theta = likelihood.zeros(len(risks), likelihood.layout.size)
+    theta[:, 0] = to_tensor(likelihood.link.eta_of_risk(risks), likelihood.device) - likelihood.design.mean_offset
+    theta[:, likelihood.layout.ancillary] = likelihood.start
     return theta
 
 
-def best_level_point(likelihood: MarginalLikelihood) -> Tensor:
-    trials = level_points(likelihood, TRIAL_RISKS)
+def best_common_risk_point(likelihood: Likelihood) -> Tensor:
+    trials = common_risk_points(likelihood, TRIAL_RISKS)
     return trials[likelihood.evaluate(trials).loglik.argmax()]
 
 
-def _heights(likelihood: MarginalLikelihood, trials: Tensor) -> Tensor:
-    """ℓ at the trials, from the middle outward for as long as it does not fall. The others get −∞."""
-    loglik, middle = likelihood.zeros(len(trials)) - torch.inf, len(trials) // 2
-    for place, step in ((middle, 1), (middle - 1, -1)):
-        while 0 <= place < len(trials):
-            loglik[place] = likelihood.block_loglik(trials[place, None])[0]
-            if loglik[place] < loglik.max() - 2:
+def fit_null(problem: Problem, maximise: bool = True) -> NullFit:
+    """Fit the unpenalised coefficients. Ancillary parameters stay at their starts: often only covariates identify them.
+
+    If that fit diverges, every score vanishes there, so the highest common risk that is nearly as good as the best
+    stands in for it. So it does if there is no need to `maximise`.
+    """
+    likelihood = problem.likelihood
+    unpenalised = (problem.l1 == 0).nonzero()[:, 0]
+    null_likelihood = likelihood.restricted(unpenalised)
+    trials = common_risk_points(null_likelihood, TRIAL_RISKS)
+    if likelihood.is_costly or likelihood.n_passes > 1:
+        trial_loglik = _loglik_near_peak(null_likelihood, trials)
+    else:
+        trial_loglik = null_likelihood.block_loglik(trials)
+
+    nearly_best = (trial_loglik >= trial_loglik.max() - NEARLY_BEST).nonzero()[:, 0]
+    null_theta = trials[nearly_best[-1]]
+    if maximise:
+        is_coefficient = (
+            torch.arange(len(unpenalised), device=likelihood.device) < null_likelihood.layout.n_coefficients
+        )
+        start = trials[trial_loglik.argmax()][None]
+        maximum = solve(null_likelihood, no_penalty(is_coefficient[None]), start, rough_step=DIVERGING_STEP)
+        if maximum.status[0] == Status.OK:
+            null_theta = maximum.theta[0]
+
+    theta = likelihood.zeros(1, likelihood.layout.size)
+    theta[0, unpenalised] = null_theta
+    information_is_cheap = not needs_screening(problem) and not likelihood.is_costly
+    solution = Solution.at(likelihood, problem.penalty(likelihood.zeros(1)), theta, information_is_cheap)
+    entry_lam = torch.where(problem.l1 > 0, problem.sizes(solution.score[0]) / problem.l1, 0.0)
+    return NullFit(solution, lam_max=float(entry_lam.max()))
+
+
+def _loglik_near_peak(likelihood: Likelihood, trials: Tensor) -> Tensor:
+    """Return ℓ at the trials, from the middle outward until it has clearly fallen. The others get −∞."""
+    loglik = likelihood.zeros(len(trials)) - torch.inf
+    middle = len(trials) // 2
+    for outward in (range(middle, len(trials)), range(middle - 1, -1, -1)):
+        for trial in outward:
+            loglik[trial] = likelihood.block_loglik(trials[trial, None])[0]
+            if loglik[trial] < loglik.max() - NEARLY_BEST:
                 break
-            place += step
     return loglik
 
 
-def fit_null(problem: Problem, climb: bool = True) -> Steps[NullFit]:
-    """If the null fit runs off to infinity, every score vanishes there; a finite point stands in for it.
-
-    The protocol's parameters stay at their starts: often it takes the covariates to identify them. Without
-    `climb`, a point at which everyone has one risk will do.
-    """
-    kept = (problem.l1 == 0).nonzero()[:, 0]
-    likelihood = problem.likelihood.restricted(kept)
-    trials = level_points(likelihood, TRIAL_RISKS)
-    costly = is_costly(problem.likelihood) or likelihood.passes > 1
-    loglik = _heights(likelihood, trials) if costly else likelihood.block_loglik(trials)
-    free = torch.arange(len(kept), device=kept.device) < likelihood.n_columns
-    theta = problem.likelihood.zeros(len(problem.l1))
-    found = (
-        (yield SolverTask(likelihood, Penalty.none(free[None]), trials[loglik.argmax()][None], roughly=RUNAWAY_STEP))
-        if climb
-        else None
-    )
-    sound = found is not None and found.status[0] == Status.OK
-    theta[kept] = (
-        found.theta[0] if found is not None and sound else trials[(loglik >= loglik.max() - 2).nonzero()[-1, 0]]
-    )
-    whole = problem.likelihood
-    at = solution_at(
-        whole, problem.penalty(theta.new_zeros(1)), theta[None], is_narrow(problem) and not is_costly(whole)
-    )
-    score = at.score[0]
-    return NullFit(theta, score, at, float(torch.where(problem.l1 > 0, problem.sizes(score) / problem.l1, 0.0).max()))
-
-
 def default_grid(problem: Problem, null: NullFit) -> Floats:
-    """From where nothing is selected down to where λ is small beside the score's own noise.
+    """Return a geometric grid from where nothing is selected down to where λ is small beside the score's own noise.
 
-    With many columns it stops before noise alone would select more of them than the data can carry. The ends
-    are rounded to powers of √2, so that the grid, which inference takes as fixed, seldom moves with the results.
+    With many columns it stops before noise alone would select more of them than the data can carry. The ends are
+    rounded to powers of √2, so that the grid, which selective inference takes as fixed, seldom moves with the results.
     """
-    l1 = to_array(problem.l1)[: problem.likelihood.n_columns]
-    spreads = torch.nn.functional.pad(problem.likelihood.score_spread(null.theta), (0, len(problem.l1) - len(l1)))
-    sizes, counts = (to_array(problem.sizes(own))[: len(l1)][l1 > 0] for own in (spreads, torch.ones_like(spreads)))
-    spread, noise = (sizes / counts).clip(min=1e-3), sizes.clip(min=1e-3) / l1[l1 > 0]
-    tolerated = np.clip(np.median(spread) ** 2 / 2, 10, 100)
-    depth = max(0.1, -ndtri(min(0.5, tolerated / (2 * len(noise)))))
-    top, bottom = max(1.05 * null.bound, 4 * noise.max()), depth * np.quantile(noise, 0.1)
-    return np.geomspace(2 ** (np.ceil(2 * np.log2(top)) / 2), 2 ** (np.round(2 * np.log2(bottom)) / 2), GRID_SIZE)
+    layout = problem.likelihood.layout
+    l1 = to_array(problem.l1)
+    penalised = l1 > 0
+    score_sd = torch.nn.functional.pad(problem.likelihood.score_sd(null.theta), (0, layout.n_ancillary))
+    noise_size = to_array(problem.sizes(score_sd))[penalised]
+    root_group_size = to_array(problem.sizes(torch.ones_like(score_sd)))[penalised]
+    # The λ at which each null covariate would enter if its score were one standard deviation.
+    noise_lam = noise_size.clip(min=1e-3) / l1[penalised]
+
+    # A standardised column's score has a variance of about the number of positives. Allow a term for every two.
+    effective_positives = np.median((noise_size / root_group_size).clip(min=1e-3)) ** 2
+    tolerated_terms = np.clip(effective_positives / 2, 10, 100)
+    entry_probability = min(0.5, tolerated_terms / (2 * len(noise_lam)))  # in each tail
+    lowest_z = max(0.1, -ndtri(entry_probability))
+
+    largest = max(1.05 * null.lam_max, 4 * noise_lam.max())
+    smallest = lowest_z * np.quantile(noise_lam, 0.1)
+    rounded_largest = 2 ** (np.ceil(2 * np.log2(largest)) / 2)
+    rounded_smallest = 2 ** (np.round(2 * np.log2(smallest)) / 2)
+    return np.geomspace(rounded_largest, rounded_smallest, GRID_SIZE)

@@ -1,4 +1,4 @@
-"""The fit at every λ of a grid."""
+"""The regularisation path: the fit at every λ of a grid."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,29 +9,52 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.likelihood.blocks.gibbs import algorithm as sampling
-from gtorch.likelihood.marginal import MarginalLikelihood
+from gtorch.likelihood.blocks.gibbs.algorithm import DRAWS, REFERENCES
+from gtorch.likelihood.monte_carlo import resample
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim import identifiability as diagnosis
-from gtorch.optim.batched import Solver, SolverTask, Steps, alone
-from gtorch.optim.local_optima import explore
-from gtorch.optim.null_model import NullFit, best_level_point, default_grid, fit_null, level_points
-from gtorch.optim.problem import Penalty, Problem, Solution, Status
-from gtorch.optim.proximal_adam import adam, warm_up
-from gtorch.optim.proximal_newton import RUNAWAY_STEP, is_costly, newton, repriced, solution_at
-from gtorch.optim.screening import NARROW, is_narrow, screened, widen
+from gtorch.likelihood.objective import Likelihood
+from gtorch.optim.batched import solve
+from gtorch.optim.em import em, warm_up
+from gtorch.optim.identifiability import InformationOn, path_status
+from gtorch.optim.local_optima import OptimumSearch, Starts
+from gtorch.optim.null_model import NullFit, best_common_risk_point, common_risk_points, default_grid, fit_null
+from gtorch.optim.penalties.elastic_net import no_penalty
+from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.problem import Problem
+from gtorch.optim.screening import MAX_UNSCREENED, Solver, needs_screening, solve_screened, with_zeros_elsewhere
 from gtorch.optim.separation import Separation
+from gtorch.optim.solution import DIVERGING_STEP, Solution, Status
 from gtorch.progress import progress
 
-SOLVERS: dict[str, Solver] = {"adam-newton": newton, "adam": adam}
-WAVE_NUMBERS = 2**20  # people × parameters × λ that are solved together
-HELPER = 0.4  # an unreported λ, this far below the others, from which to climb back up
+# What takes each fit to convergence. Either way, a lasso path begins with one EM step from the null model.
+SOLVERS: dict[str, Solver] = {"adam-newton": solve, "adam": em}
+# Several λ are solved together, up to this many rows × parameters × λ. Past that, warm starts save more than a batch.
+MAX_WAVE_NUMBERS = 2**20
+MAX_SCREENED_WAVE = 5
+# A grid that ends high is also approached from below: from an unreported fit at this share of its last λ.
+AUXILIARY_LAM_SHARE = 0.4
+MAX_GRID_EXTENSIONS = 3
+# The Monte Carlo likelihood is drawn this many times, each nearer the fits. Only the last round takes every draw.
 SAMPLING_ROUNDS = 3
 
 
 @dataclass(frozen=True)
 class Path:
-    """By λ, falling. `theta`, `score` and `active` are `(lam, parameter)`; `status` holds `Status` codes."""
+    """The fits at falling values of λ, as arrays that lead with λ.
+
+    Attributes
+    ----------
+    theta, score, active
+        `(lam, parameter)`: the fit, the score of ℓ there, and which parameters are in the model.
+    loglik, kkt, status
+        ℓ without the penalty, the KKT residual, and a `Status` code.
+    multiple_optima
+        Whether another local optimum was seen.
+    information
+        `(lam, parameter, parameter)`, if the solver had it exactly.
+    separations
+        By index of λ, for the fits in which some terms are infinite.
+    """
 
     lam: Floats
     theta: Floats
@@ -40,202 +63,252 @@ class Path:
     loglik: Floats
     kkt: Floats
     status: Integers
-    multiple: Flags
-    information: Floats | None  # (lam, parameter, parameter), where the solver has it exactly
-    separations: dict[int, Separation] = field(default_factory=dict)  # for the rows at which some terms are infinite
+    multiple_optima: Flags
+    information: Floats | None = None
+    separations: dict[int, Separation] = field(default_factory=dict)
 
     @classmethod
     def failed(cls, lam: Floats, n_parameters: int, status: Status) -> "Path":
-        blank, none = np.full((len(lam), n_parameters), np.nan), np.zeros((len(lam), n_parameters), bool)
-        return cls(lam, blank, blank, none, blank[:, 0], blank[:, 0], np.full(len(lam), status), none[:, 0], None)
+        shape = (len(lam), n_parameters)
+        return cls(
+            lam=lam,
+            theta=np.full(shape, np.nan),
+            score=np.full(shape, np.nan),
+            active=np.zeros(shape, bool),
+            loglik=np.full(len(lam), np.nan),
+            kkt=np.full(len(lam), np.nan),
+            status=np.full(len(lam), status),
+            multiple_optima=np.zeros(len(lam), bool),
+        )
 
     @property
     def usable(self) -> Flags:
         return self.status <= Status.NOTHING_SELECTED
 
-    def settled(self) -> Floats:
-        """`theta`, with infinite terms so far out that they give the risks which they tend to."""
+    def limiting_theta(self) -> Floats:
+        """Return `theta`, with infinite terms so far out that they give the risks to which they tend."""
         theta = self.theta.copy()
-        for row, separation in self.separations.items():
-            theta[row] = separation.far(theta[row])
+        for index, separation in self.separations.items():
+            theta[index] = separation.limit(theta[index])
         return theta
 
-    def unmixed(self, mixing: Floats) -> "Path":
-        """From the parameters φ to θ = `mixing` @ φ."""
-        inverse = np.linalg.inv(mixing)
-        return replace(
-            self,
-            theta=self.theta @ mixing.T,
-            score=self.score @ inverse,
-            information=None if self.information is None else inverse.T @ self.information @ inverse,
-            separations={
-                row: Separation(mixing @ own.basis, mixing @ own.heading) for row, own in self.separations.items()
-            },
-        )
-
     def criterion(self, cost: float) -> Floats:
-        """−2ℓ + cost × the number of parameters in the model; infinite where the fit failed."""
+        """Return −2ℓ + cost × the number of parameters in the model, as in AIC and BIC. A failed fit's is infinite."""
         return np.where(self.usable, -2 * self.loglik + cost * self.active.sum(-1), np.inf)
 
+    def out_of_basis(self, basis: Floats) -> "Path":
+        """From a path in φ to the one in θ = `basis` @ φ."""
+        inverse = np.linalg.inv(basis)
+        separations = {
+            index: Separation(basis @ separation.directions, basis @ separation.heading)
+            for index, separation in self.separations.items()
+        }
+        return replace(
+            self,
+            theta=self.theta @ basis.T,
+            score=self.score @ inverse,
+            information=None if self.information is None else inverse.T @ self.information @ inverse,
+            separations=separations,
+        )
 
-def solve_path(problem: Problem, lam: Floats | None) -> Steps[Path]:
-    """Fit at these λ, in falling order, or on the default grid."""
-    if problem.groups is None:
-        return (yield from _solve_path(problem, lam))
-    mixed = replace(problem, likelihood=problem.likelihood.mixed(problem.groups.mixing))
-    return (yield from _solve_path(mixed, lam)).unmixed(to_array(problem.groups.mixing))
 
+def solve_path(problem: Problem, lam: Floats | None) -> Path:
+    """Fit at these λ, which are in falling order, or else on the default grid."""
+    if problem.basis is not None:
+        in_basis = replace(problem, likelihood=problem.likelihood.in_basis(problem.basis), basis=None)
+        return solve_path(in_basis, lam).out_of_basis(to_array(problem.basis))
 
-def _solve_path(problem: Problem, lam: Floats | None) -> Steps[Path]:
-    null = yield from fit_null(problem, climb=lam is None or bool(lam.any()))
-    path = yield from _solve(problem, null, default_grid(problem, null) if lam is None else lam)
-    for _ in range(3 if lam is None else 0):
-        # The null model's KKT bound can lie below the λ at which it is best.
+    if lam is not None:
+        return _solve_grid(problem, fit_null(problem, maximise=bool(lam.any())), lam)
+
+    null = fit_null(problem)
+    path = _solve_grid(problem, null, default_grid(problem, null))
+    for _ in range(MAX_GRID_EXTENSIONS):
+        # The grid should begin with nothing selected, but above `lam_max` another optimum may beat the null model.
         if path.status[0] != Status.OK:
             break
-        path = yield from _solve(problem, null, np.geomspace(2 * path.lam[0], path.lam[-1], len(path.lam)))
+        path = _solve_grid(problem, null, np.geomspace(2 * path.lam[0], path.lam[-1], len(path.lam)))
     return path
 
 
-def solve_firth(problem: Problem) -> Path:
-    """The one fit of a `Jeffreys` likelihood. The path's `loglik` is without the penalty."""
+def solve_without_selection(problem: Problem) -> Path:
+    """Maximise an objective that needs no λ, such as Firth's. The path's `loglik` is of the blocks alone."""
     likelihood = problem.likelihood
     penalty = problem.penalty(likelihood.zeros(1))
-    found = newton(likelihood, penalty, best_level_point(likelihood)[None])
-    theta, score, kkt = (to_array(own) for own in (found.theta, found.score, penalty.kkt(found.theta, found.score)))
-    loglik, status = to_array(likelihood.block_loglik(found.theta)), to_array(found.status).astype(np.int64)
-    return Path(np.zeros(1), theta, score, np.ones_like(theta, bool), loglik, kkt, status, np.zeros(1, bool), None)
-
-
-def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
-    """Alternate sampling and fitting, so that the last draws are made near the fits that they serve."""
-    likelihood = problem.likelihood
-    generator = torch.Generator(likelihood.device).manual_seed(seed)
-    references = level_points(likelihood, np.geomspace(0.003, 0.2, sampling.REFERENCES))
-    for draws in [sampling.DRAWS // 4] * (SAMPLING_ROUNDS - 1) + [sampling.DRAWS]:
-        likelihood.resample(references, generator, draws)
-        path = alone(solve_path(problem, lam))
-        theta = to_tensor(path.theta[path.usable], likelihood.device)
-        if len(theta):
-            refit = newton(likelihood, Penalty.none(theta[-1:] != 0), theta[-1:])
-            spaced = theta[np.linspace(0, len(theta) - 1, sampling.REFERENCES).round().astype(int).tolist()]
-            references = torch.cat([spaced[:-1], refit.theta]) if refit.status[0] == Status.OK else spaced
-    return path
-
-
-def _solve(problem: Problem, null: NullFit, lam: Floats) -> Steps[Path]:
-    likelihood, penalty = problem.likelihood, problem.penalty(to_tensor(lam, problem.l1.device))
-    with progress("Fitting", len(lam) + 1) as advance:
-        # A small problem takes all of its λ in one wave, and a helper rides along.
-        helper = _helper(null, lam) if _width(likelihood) > len(lam) and is_narrow(problem) else []
-        found = yield from _descend(
-            problem, null, problem.penalty(to_tensor(np.r_[lam, helper], likelihood.device)), advance
-        )
-        below = found[len(lam) :] if helper else None
-        found, multiple, known = yield from _cross_check(problem, null, lam, found[: len(lam)], below)
-    active = to_array((penalty.sizes(found.theta) != 0) | (penalty.l1 == 0)).astype(bool)
-    exact = found.information.numel() and not is_costly(likelihood)
-    status, separations = diagnosis.path_status(problem, penalty, found, known)
-    selected = (active & to_array(problem.l1 > 0).astype(bool)).any(-1) | (lam == 0)
+    solution = solve(likelihood, penalty, best_common_risk_point(likelihood)[None])
     return Path(
-        lam,
-        to_array(found.theta),
-        to_array(found.score),
-        active,
-        to_array(found.loglik),
-        to_array(penalty.kkt(found.theta, found.score)),
-        np.where((status == Status.OK) & ~selected, Status.NOTHING_SELECTED, status),
-        to_array(multiple).astype(bool),
-        to_array(found.information) if exact else None,
-        separations,
+        lam=np.zeros(1),
+        theta=to_array(solution.theta),
+        score=to_array(solution.score),
+        active=np.ones((1, likelihood.layout.size), bool),
+        loglik=to_array(likelihood.block_loglik(solution.theta)),
+        kkt=to_array(penalty.kkt_residual(solution.theta, solution.score)),
+        status=to_array(solution.status).astype(np.int64),
+        multiple_optima=np.zeros(1, bool),
     )
 
 
-def _helper(null: NullFit, lam: Floats) -> list[float]:
-    return [HELPER * min(lam[-1], null.bound)] if lam[-1] > HELPER * null.bound > 0 else []
+def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
+    """Alternate Gibbs sampling and fitting, so that the last draws are made near the fits that they serve."""
+    likelihood = problem.likelihood
+    generator = torch.Generator(likelihood.device).manual_seed(seed)
+    references = common_risk_points(likelihood, np.geomspace(0.003, 0.2, REFERENCES))
+    for n_draws in [DRAWS // 4] * (SAMPLING_ROUNDS - 1) + [DRAWS]:
+        resample(likelihood, references, generator, n_draws)
+        path = solve_path(problem, lam)
+        fits = to_tensor(path.theta[path.usable], likelihood.device)
+        if not len(fits):
+            continue
+        evenly_spaced = np.linspace(0, len(fits) - 1, REFERENCES).round().astype(int)
+        references = fits[evenly_spaced.tolist()]
+        # Intervals are centred on refits, which lie beyond the path's end.
+        refit = solve(likelihood, no_penalty(fits[-1:] != 0), fits[-1:])
+        if refit.status[0] == Status.OK:
+            references = torch.cat([references[:-1], refit.theta])
+    return path
 
 
-def _width(likelihood: MarginalLikelihood) -> int:
-    """How many λ are solved together."""
-    width = max(1, WAVE_NUMBERS // (likelihood.passes * likelihood.n_rows * min(likelihood.n_parameters, NARROW)))
-    return min(width, 5) if likelihood.n_parameters > NARROW else 1 if is_costly(likelihood) else width
+def _solve_grid(problem: Problem, null: NullFit, lam: Floats) -> Path:
+    """Go down the grid, look for other optima, and judge each fit."""
+    likelihood = problem.likelihood
+    # Where all of the grid is one wave, the auxiliary λ rides along with it.
+    is_one_wave = _wave_size(likelihood) > len(lam) and not needs_screening(problem)
+    auxiliary_lam = _auxiliary_lam(null, lam) if is_one_wave else []
+    with progress("Fitting", len(lam) + 1) as advance:
+        extended_penalty = problem.penalty(to_tensor(np.r_[lam, auxiliary_lam], likelihood.device))
+        descent = _descend(problem, null, extended_penalty, advance)
+        auxiliary_fit = descent[len(lam) :] if auxiliary_lam else None
+        solution, has_several, information = _search_for_optima(problem, null, lam, descent[: len(lam)], auxiliary_fit)
+
+    penalty = extended_penalty[: len(lam)]
+    status, separations = path_status(likelihood, penalty, solution, information)
+    active = to_array(penalty.selected(solution.theta)).astype(bool)
+    is_empty = ~(active & (to_array(problem.l1) > 0)).any(-1) & (lam > 0)
+    information_is_exact = solution.information.numel() > 0 and not likelihood.is_costly
+    return Path(
+        lam=lam,
+        theta=to_array(solution.theta),
+        score=to_array(solution.score),
+        active=active,
+        loglik=to_array(solution.loglik),
+        kkt=to_array(penalty.kkt_residual(solution.theta, solution.score)),
+        status=np.where((status == Status.OK) & is_empty, Status.NOTHING_SELECTED, status),
+        multiple_optima=to_array(has_several).astype(bool),
+        information=to_array(solution.information) if information_is_exact else None,
+        separations=separations,
+    )
 
 
-def _warmed(solver: Solver, likelihood: MarginalLikelihood, penalty: Penalty, start: Tensor | Solution) -> SolverTask:
-    """From a start that all rows share. Those at which it is already an optimum stay there."""
-    at = start if isinstance(start, Solution) else solution_at(likelihood, penalty[:1], start[:1])[[0] * len(start)]
-    moving = (at.score.abs() > penalty.l1)[:, 1:].any(-1, keepdim=True)
-    return SolverTask(likelihood, penalty, torch.where(moving, warm_up(likelihood, penalty, at), at.theta), solver)
+def _auxiliary_lam(null: NullFit, lam: Floats) -> list[float]:
+    """Return a smaller λ from which to climb back up, if the grid ends near the null model."""
+    if lam[-1] > AUXILIARY_LAM_SHARE * null.lam_max > 0:
+        return [AUXILIARY_LAM_SHARE * min(lam[-1], null.lam_max)]
+    return []
 
 
-def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callable[[int], None]) -> Steps[Solution]:
-    """Down the grid in waves of λ, each starting from the last sound fit of the wave before."""
-    likelihood, solver, waves = problem.likelihood, SOLVERS[problem.solver], list[Solution]()
-    narrow, width, last = is_narrow(problem), _width(likelihood), null.at
-    # Warming up needs the information only for a protocol's parameters.
-    if narrow and not last.information.numel() and (len(likelihood.start) > 0 or width < len(penalty)):
-        last = solution_at(likelihood, penalty[:1], last.theta)
-    for first in range(0, len(penalty), width):
-        part = penalty[first : first + width]
-        start = repriced(last.take(last.status.new_zeros(len(part))), part)
-        pose = (
-            partial(SolverTask, solver=solver)
-            if waves or problem.groups or likelihood.groupings
-            else partial(_warmed, solver)
-        )
-        if narrow:
-            wave = yield pose(likelihood, part, start)
+def _wave_size(likelihood: Likelihood) -> int:
+    """Return how many λ are solved together."""
+    n_parameters = likelihood.layout.size
+    numbers_per_lam = likelihood.n_passes * likelihood.design.n_rows * min(n_parameters, MAX_UNSCREENED)
+    size = max(1, MAX_WAVE_NUMBERS // numbers_per_lam)
+    if n_parameters > MAX_UNSCREENED:
+        return min(size, MAX_SCREENED_WAVE)
+    return 1 if likelihood.is_costly else size
+
+
+def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callable[[int], None]) -> Solution:
+    """Go down the grid in waves of λ, each starting from the last sound fit before it."""
+    likelihood = problem.likelihood
+    solver = SOLVERS[problem.solver]
+    is_screened = needs_screening(problem)
+    wave_size = _wave_size(likelihood)
+    suits_em = penalty.is_lasso and not likelihood.layout.n_random_sds
+
+    last_sound = null.solution
+    # The EM step needs the information only for ancillary parameters, but a later wave may start here too.
+    needs_information = likelihood.layout.n_ancillary > 0 or wave_size < len(penalty)
+    if needs_information and not is_screened and not last_sound.information.numel():
+        last_sound = Solution.at(likelihood, penalty[:1], last_sound.theta)
+
+    waves: list[Solution] = []
+    for first in range(0, len(penalty), wave_size):
+        wave_penalty = penalty[first : first + wave_size]
+        start = last_sound.take(last_sound.status.new_zeros(len(wave_penalty))).as_start_for(wave_penalty)
+        wave_solver: Solver = partial(_after_em_step, solver) if first == 0 and suits_em else solver
+        if is_screened:
+            wave = solve_screened(wave_solver, likelihood, wave_penalty, start.theta, start.score)
         else:
-            wave = yield from screened(pose, likelihood, part, start.theta, start.score)
+            wave = wave_solver(likelihood, wave_penalty, start)
         waves.append(wave)
-        last = wave[-1:] if wave.status[-1] == Status.OK else last
-        advance(len(part))
-    return Solution.stack(waves)
+        if wave.status[-1] == Status.OK:
+            last_sound = wave[-1:]
+        advance(len(wave_penalty))
+    return Solution.concatenate(waves)
 
 
-def _cross_check(
-    problem: Problem, null: NullFit, lam: Floats, found: Solution, below: Solution | None
-) -> Steps[tuple[Solution, Tensor, tuple[Tensor, Tensor]]]:
-    """Try the other approaches to each λ, on the columns that are in play. `below` is the helper, if it was fitted.
+def _after_em_step(solver: Solver, likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
+    """Solve after one EM step from a start that all λ share. Those at which it is already an optimum stay there."""
+    if not isinstance(start, Solution):
+        start = Solution.at(likelihood, penalty[:1], start[:1])[[0] * len(start)]
+    should_move = (start.score.abs() > penalty.l1)[:, 1:].any(-1, keepdim=True)
+    return solver(likelihood, penalty, torch.where(should_move, warm_up(likelihood, penalty, start), start.theta))
 
-    It gives the fits, which λ have several optima, and those columns with the information on them.
-    """
-    if len(lam) == 1 and lam[0] == 0 and is_narrow(problem):  # there is no other side to come from
-        return (
-            found,
-            torch.zeros_like(found.status, dtype=torch.bool),
-            (torch.arange(len(null.theta), device=null.theta.device), found.information),
-        )
-    size, solve, device = len(null.theta), SOLVERS[problem.solver], null.theta.device
-    in_play = (found.theta != 0).any(0) | (problem.l1 == 0) | is_narrow(problem) | bool(lam[-1] == 0)
-    in_play[(null.score.abs() / problem.l1.clamp(min=1e-300)).topk(min(size, NARROW // 2)).indices] = True
-    kept = in_play.nonzero()[:, 0]
-    small, grid = problem.restricted(kept), to_tensor(lam, device)
-    penalty = small.penalty(grid)
-    local = found
-    if not is_narrow(problem):
-        local = replace(solution_at(small.likelihood, penalty, found.theta[:, kept]), status=found.status)
 
-    # Further starts: the null model wherever it is a local optimum but was not found, and a fit at a smaller λ.
-    targets = ((grid >= null.bound) & ((local.theta != 0) & (small.l1 > 0)).any(-1)).nonzero()[:, 0]
-    seeds = local[:0]
-    if len(targets):
-        seeds = solution_at(small.likelihood, penalty[:1], null.theta[None, kept])[[0] * len(targets)]
-    if below is None and _helper(null, lam):
-        helper = small.penalty(grid.new_tensor(_helper(null, lam)))
-        start = repriced(local[-1:], helper) if local.status[-1] == Status.OK else null.theta[None, kept]
-        below = yield SolverTask(small.likelihood, helper, start, roughly=RUNAWAY_STEP)
-    if below is not None and below.status[0] == Status.OK:
-        seeds, targets = Solution.stack([seeds, below]), torch.cat([targets, targets.new_full((1,), len(lam) - 1)])
-    best, multiple = yield from explore(solve, small.likelihood, penalty, local, seeds, targets)
-    if is_narrow(problem):
-        return best, multiple, (kept, best.information)
+def _search_for_optima(
+    problem: Problem, null: NullFit, lam: Floats, descent: Solution, auxiliary_fit: Solution | None
+) -> tuple[Solution, Tensor, InformationOn]:
+    """Approach each λ from elsewhere too. Return the best fits, which λ have several optima, and the information."""
+    likelihood = problem.likelihood
+    solver = SOLVERS[problem.solver]
+    grid = to_tensor(lam, likelihood.device)
 
-    changed = (best.theta != local.theta).any(-1).nonzero()[:, 0]
-    if len(changed):
-        theta = widen(best.theta[changed], kept, size)
-        again = screened(
-            partial(SolverTask, solver=solve), problem.likelihood, problem.penalty(grid[changed]), theta, 0 * theta
-        )
-        found.put(changed, (yield from again))
-    return found, multiple, (kept, best.information)
+    if not needs_screening(problem):
+        every_parameter = torch.arange(likelihood.layout.size, device=likelihood.device)
+        if len(lam) == 1 and lam[0] == 0:  # there is no other side to come from
+            has_several = torch.zeros_like(descent.status, dtype=torch.bool)
+            return descent, has_several, InformationOn(every_parameter, descent.information)
+        search = OptimumSearch(solver, likelihood, problem.penalty(grid), descent)
+        search.run(_further_starts(problem, null, null.theta, lam, descent, auxiliary_fit))
+        return search.best, search.has_several, InformationOn(every_parameter, search.best.information)
+
+    # With many columns, search among those that were selected or that came nearest to entering first.
+    in_play = (descent.theta != 0).any(0) | (problem.l1 == 0) | bool(lam[-1] == 0)
+    entry_lam = null.score.abs() / problem.l1.clamp(min=1e-300)
+    in_play[entry_lam.topk(MAX_UNSCREENED // 2).indices] = True
+    parameters = in_play.nonzero()[:, 0]
+    smaller = problem.restricted(parameters)
+    penalty = smaller.penalty(grid)
+    fits = replace(Solution.at(smaller.likelihood, penalty, descent.theta[:, parameters]), status=descent.status)
+    search = OptimumSearch(solver, smaller.likelihood, penalty, fits)
+    search.run(_further_starts(smaller, null, null.theta[parameters], lam, fits, auxiliary_fit))
+
+    # A better optimum must meet the KKT conditions on every column too.
+    improved = (search.best.theta != fits.theta).any(-1).nonzero()[:, 0]
+    if len(improved):
+        theta = with_zeros_elsewhere(search.best.theta[improved], parameters, likelihood.layout.size)
+        checked = solve_screened(solver, likelihood, problem.penalty(grid[improved]), theta, torch.zeros_like(theta))
+        descent.put(improved, checked)
+    return descent, search.has_several, InformationOn(parameters, search.best.information)
+
+
+def _further_starts(
+    problem: Problem, null: NullFit, null_theta: Tensor, lam: Floats, fits: Solution, auxiliary_fit: Solution | None
+) -> Starts:
+    """Return the null model, wherever it is a local optimum that the descent left; and a fit from below the grid."""
+    likelihood = problem.likelihood
+    grid = to_tensor(lam, likelihood.device)
+    has_selection = ((fits.theta != 0) & (problem.l1 > 0)).any(-1)
+    lam_index = ((grid >= null.lam_max) & has_selection).nonzero()[:, 0]
+    starts = Starts(fits[:0], lam_index)
+    if len(lam_index):
+        at_null = Solution.at(likelihood, problem.penalty(grid[:1]), null_theta[None])
+        starts = Starts(at_null[[0] * len(lam_index)], lam_index)
+
+    auxiliary_lam = _auxiliary_lam(null, lam)
+    if auxiliary_fit is None and auxiliary_lam:
+        penalty = problem.penalty(grid.new_tensor(auxiliary_lam))
+        start = fits[-1:].as_start_for(penalty) if fits.status[-1] == Status.OK else null_theta[None]
+        auxiliary_fit = solve(likelihood, penalty, start, rough_step=DIVERGING_STEP)
+    if auxiliary_fit is not None and auxiliary_fit.status[0] == Status.OK:
+        starts = starts.joined(Starts(auxiliary_fit, lam_index.new_full((1,), len(lam) - 1)))
+    return starts

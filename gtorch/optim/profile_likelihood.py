@@ -4,10 +4,11 @@ import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats
-from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.problem import Penalty, Status
-from gtorch.optim.proximal_newton import RUNAWAY_STEP, newton
+from gtorch.likelihood.objective import Likelihood
+from gtorch.optim.penalties.elastic_net import no_penalty
+from gtorch.optim.proximal_newton import proximal_newton
+from gtorch.optim.solution import DIVERGING_STEP, Status
 from gtorch.roots import find_increasing_root
 
 STRIDES = 64  # along the line, in search of the first that leaves the interval
@@ -21,12 +22,14 @@ class Profile:
     """
 
     def __init__(
-        self, likelihood: MarginalLikelihood, theta: Floats, top: float, free: Flags, weights: Floats, stride: Floats
+        self, likelihood: Likelihood, theta: Floats, top: float, free: Flags, weights: Floats, stride: Floats
     ) -> None:
         self.pivot, self.top = int(np.abs(weights).argmax()), top
         self.value, self.step, ratios = float(weights @ theta), float(weights @ stride), weights / weights[self.pivot]
         single = np.count_nonzero(weights) == 1
-        self.likelihood = likelihood if single else likelihood.sheared(self.pivot, to_tensor(ratios, likelihood.device))
+        self.likelihood = (
+            likelihood if single else likelihood.with_contrast(self.pivot, to_tensor(ratios, likelihood.device))
+        )
         self.theta, self.stride, self.free = theta.copy(), stride.copy(), free.copy()
         self.theta[self.pivot], self.stride[self.pivot], self.free[self.pivot] = ratios @ theta, ratios @ stride, False
         self.solved, self.drops = {0.0: self.theta}, dict[float, float]()
@@ -40,7 +43,9 @@ class Profile:
     def _drop(self, strides: float) -> float:
         near, device = min(self.solved, key=lambda own: abs(own - strides)), self.likelihood.device
         start = to_tensor(self.solved[near] + (strides - near) * self.stride, device)[None]
-        found = newton(self.likelihood, Penalty.none(to_tensor(self.free, device)[None]), start, roughly=RUNAWAY_STEP)
+        found = proximal_newton(
+            self.likelihood, no_penalty(to_tensor(self.free, device)[None]), start, rough_step=DIVERGING_STEP
+        )
         if found.status[0] == Status.NOT_CONVERGED:
             return np.nan
         self.solved[strides] = to_array(found.theta[0])

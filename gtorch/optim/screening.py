@@ -1,4 +1,4 @@
-"""Working sets: with many columns, solve on the few that matter, then check all the others."""
+"""Working sets: with many columns, solve on the few that matter, and then check the KKT conditions on the rest."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,42 +7,50 @@ import torch
 from torch import Tensor
 
 from gtorch.errors import GtorchError
-from gtorch.likelihood.marginal import MarginalLikelihood
-from gtorch.optim.batched import SolverTask, Steps
-from gtorch.optim.problem import Penalty, Problem, Solution, Status
+from gtorch.likelihood.objective import Likelihood
+from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.problem import Problem
+from gtorch.optim.solution import Solution, Status
 
-Posing = Callable[[MarginalLikelihood, Penalty, Tensor], SolverTask]
+Solver = Callable[[Likelihood, Penalty, Tensor | Solution], Solution]
 
-NARROW = 64  # up to this many parameters, all are worked on together
+# Up to this many parameters, screening would save less than it costs.
+MAX_UNSCREENED = 64
+# The solver holds a dense information matrix of this order for each λ.
 MAX_WORKING_SET = 3000
-NEARLY = 0.9  # a column whose score is this close to its threshold is taken in at once
+# A column whose score is this close to its threshold is taken in at once, which usually saves a round.
+NEARLY_ACTIVE = 0.9
 
 
-def is_narrow(problem: Problem) -> bool:
-    """Whether all parameters are worked on together. Groups always are."""
-    return problem.likelihood.n_parameters <= NARROW or problem.groups is not None
+def needs_screening(problem: Problem) -> bool:
+    return problem.likelihood.layout.size > MAX_UNSCREENED and problem.unit_penalty.is_lasso
 
 
-def widen(values: Tensor, kept: Tensor, size: int) -> Tensor:
-    """Put `(lam, kept)` back among zeros, as `(lam, size)`."""
-    return values.new_zeros(len(values), size).index_copy(1, kept, values)
+def with_zeros_elsewhere(values: Tensor, parameters: Tensor, n_parameters: int) -> Tensor:
+    """From `(point, some parameters)` to `(point, parameter)`."""
+    return values.new_zeros(len(values), n_parameters).index_copy(1, parameters, values)
 
 
-def screened(
-    pose: Posing, likelihood: MarginalLikelihood, penalty: Penalty, theta: Tensor, score: Tensor
-) -> Steps[Solution]:
-    """A solution that meets the KKT conditions on every column. It carries no information matrix."""
-    working = ((theta != 0) | (penalty.l1 == 0)).any(0)
+def solve_screened(solver: Solver, likelihood: Likelihood, penalty: Penalty, theta: Tensor, score: Tensor) -> Solution:
+    """Return a solution that meets the KKT conditions on every column. It carries no information matrix.
+
+    `theta` is the start, and `score` is what the first working set is chosen by.
+    """
+    n_parameters = likelihood.layout.size
+    working = penalty.selected(theta).any(0)
     while True:
-        pull = torch.where(working, 0.0, (score.abs() / penalty.l1).amax(0))
-        top = pull.topk(min(len(pull), max(NARROW // 2, int(working.sum()))))
-        working[top.indices[top.values > NEARLY]] = True
-        kept = working.nonzero()[:, 0]
-        if len(kept) > MAX_WORKING_SET:
+        score_over_threshold = torch.where(working, 0.0, (score.abs() / penalty.l1).amax(0))
+        most_new_columns = max(MAX_UNSCREENED // 2, int(working.sum()))  # the set at most doubles
+        strongest = score_over_threshold.topk(min(n_parameters, most_new_columns))
+        working[strongest.indices[strongest.values > NEARLY_ACTIVE]] = True
+        parameters = working.nonzero()[:, 0]
+        if len(parameters) > MAX_WORKING_SET:
             raise GtorchError(f"Over {MAX_WORKING_SET:,} terms would be in the model at once. Use a larger λ.")
-        found = yield pose(likelihood.restricted(kept), penalty[:, kept], theta[:, kept])
-        theta = widen(found.theta, kept, len(working))
-        at = likelihood.evaluate(theta)
-        score = at.score * (found.status != Status.NOT_CONVERGED)[:, None]
-        if not ((score.abs() > penalty.l1) & ~working).any():
-            return replace(found, theta=theta, score=at.score, information=at.information)
+
+        solution = solver(likelihood.restricted(parameters), penalty[:, parameters], theta[:, parameters])
+        theta = with_zeros_elsewhere(solution.theta, parameters, n_parameters)
+        evaluation = likelihood.evaluate(theta)
+        score = evaluation.score * (solution.status != Status.NOT_CONVERGED)[:, None]
+        should_enter = (score.abs() > penalty.l1) & ~working
+        if not should_enter.any():
+            return replace(solution, theta=theta, score=evaluation.score, information=evaluation.information)

@@ -93,7 +93,7 @@ class Regression:
             raise unknown("term", term, truth, " in coef")
         engine = posed(scenario, data, list(truth), rng)
         likelihood, scaling, place = engine.likelihood, engine.scaling, engine.terms.index(term)
-        if likelihood.sampled:
+        if likelihood.design.sampled_batches:
             raise GtorchError("These blocks have no exact likelihood. For their power, use gtorch.study.")
         intercept = self.coef["Intercept"] if isinstance(self.coef, dict) else self.coef[0]
         slopes = np.array([truth[name] for name in engine.terms[1:]])

@@ -14,6 +14,7 @@ from gtorch.likelihood.blocks.structure import BlockStructure
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import differentiable, to_array
+from gtorch.likelihood.scores import residuals as score_residuals
 from gtorch.planning.probing import is_own
 from gtorch.protocol import Protocol
 from gtorch.regression.coverage_measures import rate
@@ -92,7 +93,7 @@ class Trial:
         likelihood = MarginalLikelihood(
             model, batches, link, [1 + 0 * risk], np.zeros(1), np.ones(1), link.eta_of_risk(risk)
         )
-        residuals = likelihood.residuals(torch.cat([likelihood.zeros(1), model.start])[None])
+        residuals = score_residuals(likelihood, torch.cat([likelihood.zeros(1), model.start])[None])
         score = np.bincount(block, to_array(residuals)[0]) / np.mean(self.risk * (1 - self.risk))
         value, error = rate(score**2, np.bincount(self.test_block)[blocks])
         return float(value), float(error)

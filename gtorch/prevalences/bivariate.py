@@ -14,10 +14,10 @@ from gtorch.data.pooled import PooledData
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError
 from gtorch.likelihood.numerics import differentiable
-from gtorch.optim.batched import alone
 from gtorch.prevalences.rating import Estimation
 from gtorch.regression.bivariate import association_dataset, fitted_states, state_names
-from gtorch.regression.fit import prepare
+from gtorch.regression.fit import build_regression
+from gtorch.regression.options import FitOptions
 from gtorch.regression.random_effects import refit_at
 from gtorch.selective.reference_distribution import joint_reference_distribution
 
@@ -38,7 +38,9 @@ PLAIN |= {"seed": 0, "firth": False, "groups": None, "joint": True}
 def _of_group(sample: Sample, how: Estimation, clustering: dict[str, Any]) -> xr.Dataset:
     """Intervals are Wald's on the logit scale. If the odds ratio is at an edge, they take in its own limits too."""
     given = {name: getattr(how, name) for name in ("se", "sp", "protocol", "device")}
-    engine = alone(prepare(PooledData(replace(sample, detections=False)), **PLAIN, **given, **clustering).solve())
+    engine = build_regression(
+        PooledData(replace(sample, detections=False)), FitOptions(**PLAIN, **given, **clustering)
+    ).solve()
     point, ratio = (
         refit_at(engine, 0),
         association_dataset(engine, np.zeros(1, np.int64), how.level).isel(lam=0, drop=True),
@@ -54,7 +56,10 @@ def _of_group(sample: Sample, how: Estimation, clustering: dict[str, Any]) -> xr
     estimate, nudges = shares(point.theta), NUDGE * np.eye(len(point.theta))
     slopes = np.array([shares(point.theta + own) - shares(point.theta - own) for own in nudges]).T / (2 * NUDGE)
     sd = np.sqrt((slopes @ point.covariance * slopes).sum(-1))
-    z = special.ndtri((1 + joint_reference_distribution(engine.likelihood, nudges[0] > 0).normal_level(how.level)) / 2)
+    z = special.ndtri(
+        (1 + joint_reference_distribution(engine.likelihood, point.estimator, nudges[0] > 0).normal_level(how.level))
+        / 2
+    )
     ends = special.expit(special.logit(estimate) + np.outer([-z, z], sd / (estimate * (1 - estimate))))
     if np.isinf(ratio["estimate"]):
         limits = [shares(np.where(nudges[place] > 0, ratio[end].item(), point.theta)) for end in ("lower", "upper")]

@@ -14,6 +14,7 @@ from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import differentiable, resolve_device, to_array, to_tensor
+from gtorch.likelihood.scores import residuals as score_residuals
 from gtorch.likelihood.setup import laid_out_for, plan_likelihood
 from gtorch.likelihood.test_model import CountTable, TestModel
 from gtorch.prevalences.group_curves import GroupCurves
@@ -92,7 +93,7 @@ def any_row_scores(tally: Tally, how: Estimation, hazard: Floats) -> tuple[Float
     ones, offset = np.ones(len(row)), np.log(hazard)[tally.group[row]]
     likelihood = MarginalLikelihood(model, batches, get_link("cloglog"), [ones], np.zeros(1), np.ones(1), offset)
     here, beside = (
-        np.bincount(row, to_array(likelihood.residuals(likelihood.zeros(1, 1) + own))[0]) for own in (0, 1e-5)
+        np.bincount(row, to_array(score_residuals(likelihood, likelihood.zeros(1, 1) + own))[0]) for own in (0, 1e-5)
     )
     each = np.bincount(tally.group, here - beside) / 1e-5 / tally.people
     return here.astype(float), each[tally.group] * (1 if tally.sample.count is None else tally.sample.count)
@@ -125,7 +126,7 @@ def _jointly(
     n = len(no_positives)
     columns = [group == code for code in range(n)]
     likelihood = MarginalLikelihood(model, batches, get_link("logit"), columns, np.zeros(n), np.ones(n))
-    error = sample_around(likelihood, how.seed) if likelihood.sampled else np.zeros(n)
+    error = sample_around(likelihood, how.seed) if likelihood.design.sampled_batches else np.zeros(n)
     *numbers, status = profile_risks(likelihood, how.level, no_positives)
     if status:
         warn(f"For the prevalence, {MEANINGS[status.name.lower()]}.")

@@ -13,44 +13,45 @@ from gtorch.data.schedules import Schedule, recognise
 from gtorch.errors import GtorchError, warn
 from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.likelihood.random_effects.intercepts import START
+from gtorch.likelihood.random_effects.intercepts import STARTING_SD
 from gtorch.likelihood.resimulation import Bench, at_estimates, seeded_torch, validated
 from gtorch.likelihood.test_model import TestModel, plug_in_errors
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.progress import progress
 from gtorch.protocol import Protocol
 from gtorch.regression.coverage_measures import measure
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression, Regression
 from gtorch.regression.replicates import Plan, repeated
 from gtorch.regression.request import IntervalOptions, PathPosition
+from gtorch.selective.covariance.model_based import Louis
 from gtorch.selective.refit import Refits
 
 CHUNK = 25
 
 
-def _truth(engine: Engine, row: int) -> Floats:
+def _truth(engine: FittedRegression, row: int) -> Floats:
     """The selected model's refit. If that runs off to infinity, the lasso's own fit."""
-    path = engine.fitted.path
+    path = engine.path
     if not path.usable[row] or row in path.separations:
         raise GtorchError("An audit simulates from the fit, and at this λ there is no finite one.")
     if engine.settings.firth:
         return path.theta[row]
     if engine.settings.cluster:  # robust errors need no model of the clusters, but a simulation does
-        mixed = Engine(
-            engine.data, engine.design, replace(engine.settings, cluster=None, random=(engine.settings.cluster,))
+        mixed = Regression.build(
+            engine.sample, engine.design, replace(engine.settings, cluster=None, random=(engine.settings.cluster,))
         )
-        (point,) = Refits(mixed.likelihood)(
-            np.append(path.active[row], True)[None], np.append(path.theta[row], START)[None], "louis"
+        (point,) = Refits(mixed.likelihood).fit(
+            np.append(path.active[row], True)[None], np.append(path.theta[row], STARTING_SD)[None], Louis()
         )
         if point.status != Status.OK or point.separation:
             raise GtorchError("An audit draws its clusters from a fit with random intercepts, and that fit failed.")
         return point.theta
-    (point,) = engine.fitted.refits(path.active[[row]], path.theta[[row]], "louis")
+    (point,) = engine.selection.refit(np.asarray([row]))
     return point.theta if point.status == Status.OK and not point.separation else path.theta[row]
 
 
-def _recognised(engine: Engine, model: TestModel) -> Schedule:
-    data = engine.data
+def _recognised(engine: FittedRegression, model: TestModel) -> Schedule:
+    data = engine.sample
     found = recognise(
         data.records, model.protocol.is_positive(torch.from_numpy(data.records.result)).numpy(), data.block
     )
@@ -87,19 +88,21 @@ def _redrawn(given: Any, label: str, rates: dict[str, float], rng: np.random.Gen
 class Simulator:
     """New data sets like the engine's, from `theta`, which ends with the spread of any clusters."""
 
-    def __init__(self, engine: Engine, theta: Floats, schedule: Protocol | None) -> None:
+    def __init__(self, engine: FittedRegression, theta: Floats, schedule: Protocol | None) -> None:
         likelihood, self.engine, self.schedule = engine.likelihood, engine, schedule
         self.groupings = (engine.settings.cluster,) if engine.settings.cluster else engine.settings.random
         self.spreads = theta[len(theta) - len(self.groupings) :]
-        if schedule is not None and engine.data.count is not None:
+        if schedule is not None and engine.sample.count is not None:
             raise GtorchError("These data are whole pools, each tested once, so an audit of them takes no schedule.")
-        self.model = at_estimates(likelihood.model, theta[likelihood.n_columns :][: len(likelihood.model.start)])
+        self.model = at_estimates(
+            likelihood.model, theta[likelihood.layout.n_coefficients :][: len(likelihood.model.start)]
+        )
         self.known = _recognised(engine, self.model) if schedule is None else None
-        self.eta = likelihood.eta(to_tensor(theta[None], likelihood.device))[0].cpu().numpy()
+        self.eta = likelihood.design.eta(to_tensor(theta[None], likelihood.device))[0].cpu().numpy()
         self.rates = dict(zip(self.model.estimated, to_array(self.model.logits.sigmoid()).tolist(), strict=True))
 
-    def draw(self, lam: Floats | None, seed: int, index: int) -> tuple[Engine, np.random.Generator]:
-        rng, data = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,))), self.engine.data
+    def draw(self, lam: Floats | None, seed: int, index: int) -> tuple[Regression, np.random.Generator]:
+        rng, data = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,))), self.engine.sample
         counts = 1 if data.count is None else np.rint(data.count).astype(np.int64)
         shifts = (
             sd * rng.standard_normal(len(own))[own.code] for own, sd in zip(self.groupings, self.spreads, strict=True)
@@ -117,19 +120,19 @@ class Simulator:
         records = bench.records()
         se, sp = (_redrawn(getattr(self.model, name), name, self.rates, rng) for name in ("se", "sp"))
         sample = replace(data, records=records, block=records.blocks(len(data.people)))
-        return Engine(sample, self.engine.design, replace(self.engine.settings, se=se, sp=sp, lam=lam)), rng
+        return Regression.build(sample, self.engine.design, replace(self.engine.settings, se=se, sp=sp, lam=lam)), rng
 
 
 def audit_dataset(
-    engine: Engine, place: PathPosition, request: IntervalOptions, replicates: int, schedule: Protocol | None
+    engine: FittedRegression, place: PathPosition, request: IntervalOptions, replicates: int, schedule: Protocol | None
 ) -> xr.Dataset:
     assert place.row is not None
     if len(engine.terms) < 2:
         raise GtorchError("An audit checks the covariates' intervals, and this fit has no covariate.")
-    theta, grid = _truth(engine, place.row), engine.fitted.path.lam
+    theta, grid = _truth(engine, place.row), engine.path.lam
     simulator, records, slopes = Simulator(engine, theta, schedule), [], engine.scaling.coefficients(theta)[1:]
     if engine.settings.cluster:
-        slopes *= engine.likelihood.link.attenuation(simulator.eta[engine.data.row_of_person()], abs(theta[-1]))
+        slopes *= engine.likelihood.link.attenuation(simulator.eta[engine.sample.row_of_person()], abs(theta[-1]))
     truth = dict(zip(engine.terms[1:], slopes.tolist(), strict=True))
     at, rules = ((), (place.rule,)) if place.rule else ((float(grid[place.row]),), ())
     plan = Plan(list(truth), request.methods, at, rules, request.level, request.covariance)

@@ -12,9 +12,9 @@ from gtorch.errors import warn
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm, state_probabilities
 from gtorch.likelihood.links import Link
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.regression import association
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 
 
 def state_names(infections: Sequence[str]) -> Any:
@@ -27,15 +27,15 @@ def fitted_states(link: Link, eta: Floats, log_ratio: Floats) -> Floats:
     return torch.stack(state_probabilities(clear, ratio), -2).numpy()
 
 
-def posterior_states(engine: Engine, rows: Integers) -> Floats:
+def posterior_states(engine: FittedRegression, rows: Integers) -> Floats:
     """`(row, state, person)`."""
-    likelihood, path, n = engine.likelihood, engine.fitted.path, len(engine.data.people)
+    likelihood, path, n = engine.likelihood, engine.path, len(engine.sample.people)
     found = np.full((len(rows), 4, n), np.nan)
     for place in np.flatnonzero(path.usable[rows]):
-        theta = to_tensor(path.settled()[rows[[place]]], likelihood.device)
-        for piece in likelihood.batches:
-            batch, (coefficients, parameters) = piece.plan, theta.tensor_split([likelihood.n_columns], 1)
-            units = piece.units(likelihood.link.log_negative(piece.eta(coefficients)))
+        theta = to_tensor(path.limiting_theta()[rows[[place]]], likelihood.device)
+        for piece in likelihood.design.batches:
+            batch, (coefficients, parameters) = piece.plan, theta.tensor_split([likelihood.layout.n_coefficients], 1)
+            units = piece.unit_log_negative(likelihood.link.log_negative(piece.eta(coefficients)))
             states, first = (
                 to_array(cast(BivariateAlgorithm, batch.algorithm).posterior(units, parameters))[0],
                 batch.people < n,
@@ -45,10 +45,10 @@ def posterior_states(engine: Engine, rows: Integers) -> Floats:
     return found
 
 
-def association_dataset(engine: Engine, rows: Integers, level: float) -> xr.Dataset:
-    path, known = engine.fitted.path, dict[int, Floats]()
+def association_dataset(engine: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
+    path, known = engine.path, dict[int, Floats]()
     values, usable = np.full((len(rows), len(association.NUMBERS)), np.nan), np.flatnonzero(path.usable[rows])
-    points = engine.fitted.refits(path.active[rows[usable]], path.theta[rows[usable]], "louis")
+    points = engine.selection.refit(np.asarray(rows[usable]))
     for place, point in zip(usable, points, strict=True):
         if point.status == Status.OK and id(point) not in known:  # many λ share one refit
             known[id(point)] = association.association(engine.likelihood, point, level)
@@ -60,5 +60,5 @@ def association_dataset(engine: Engine, rows: Integers, level: float) -> xr.Data
         f"odds_ratio{end}": np.exp(own[name])
         for end, name in (("", "estimate"), ("_lower", "lower"), ("_upper", "upper"))
     }
-    attrs = {"level": level, "infections": " and ".join(engine.data.infections)}
+    attrs = {"level": level, "infections": " and ".join(engine.sample.infections)}
     return xr.Dataset({name: ("lam", numbers) for name, numbers in own.items()}, {"lam": path.lam[rows]}, attrs)

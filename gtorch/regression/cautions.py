@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_array, to_tensor
+from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.path import Path
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import Method, Targets
 from gtorch.selective.methods.score.grid import adjusts_for_all
@@ -25,7 +25,7 @@ class Cautions:
     """`columns` and `penalised` leave out the intercept. `positives` is how many people are expected to be."""
 
     path: Path
-    likelihood: MarginalLikelihood
+    likelihood: Likelihood
     columns: list[Floats]
     count: Floats | None
     penalised: Flags
@@ -50,7 +50,7 @@ class Cautions:
         """`(row, target)`. In the selected model, a term stands in for any close relative that was left out."""
         models = found.model[:, : 1 + len(self.columns)]
         used = np.flatnonzero(models.any(0))
-        gram = to_array(self.likelihood.gram(to_tensor(used, self.likelihood.device)))
+        gram = to_array(self.likelihood.design.gram(to_tensor(used, self.likelihood.device)))
         marked = ~models @ (np.abs(gram[:, : models.shape[1]]) > CORRELATED).T @ targets.needs[:, used].T
         return marked & ~np.isnan(found.numbers["estimate"]) & (not method.full_model)
 
@@ -74,7 +74,7 @@ class Cautions:
         slopes = ~np.isnan(found.numbers["estimate"]) & ~targets.needs[:, 0]
         all_weak = slopes.any(-1) & (self._borderline(rows, found) | ~slopes).all(-1)
         by_row = {
-            "multiple_optima": self.path.multiple[rows] & given & (not method.halves),
+            "multiple_optima": self.path.multiple_optima[rows] & given & (not method.halves),
             "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
             **{name: np.asarray(own.any(-1)) for name, own in by_term.items()},
             "weak_effects": all_weak & fits_all & self.pooled,

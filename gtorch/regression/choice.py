@@ -5,7 +5,7 @@ import numpy as np
 from gtorch.arraytypes import Floats
 from gtorch.criteria import best_row
 from gtorch.errors import GtorchError
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 from gtorch.regression.path import validation_dataset
 from gtorch.selective.method import LambdaRule
 
@@ -25,8 +25,8 @@ def least_row(criterion: Floats, rule: LambdaRule, any_converged: bool) -> int:
     return best_row(np.nan_to_num(criterion, nan=np.inf, posinf=np.inf))
 
 
-def chosen_row(engine: Engine, rule: LambdaRule) -> int:
-    path = engine.fitted.path
+def chosen_row(engine: FittedRegression, rule: LambdaRule) -> int:
+    path = engine.path
     if rule.name == "cv":
         return least_row(validation_dataset(engine, rule)["cv"].values, rule, bool(path.usable.any()))
-    return best_row(path.criterion(rule.cost(engine.data.n_people)))
+    return best_row(path.criterion(rule.cost(engine.sample.n_people)))

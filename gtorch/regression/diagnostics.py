@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import warn
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 
 MEANINGS = {
     "nothing_selected": "the lasso selected no covariate",

@@ -9,31 +9,32 @@ from gtorch.arraytypes import Floats, Integers
 from gtorch.errors import listed, warn
 from gtorch.labelled import labelled, labels
 from gtorch.regression import diagnostics as notes
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import IntervalOptions
 from gtorch.regression.separation import describe_separation
-from gtorch.selective.intervals import infer
 from gtorch.selective.method import InferenceRequest, LambdaRule
 from gtorch.selective.methods.registry import METHODS
 from gtorch.selective.methods.score.group_test import group_p_values
 
 
-def _group_p_values(engine: Engine, question: InferenceRequest, wanted: bool) -> Floats:
+def _group_p_values(engine: FittedRegression, question: InferenceRequest, wanted: bool) -> Floats:
     """`(row, term)`: each term gets its group's."""
-    found, places = np.full((len(question.rows), len(engine.terms)), np.nan), np.arange(engine.likelihood.n_parameters)
+    found, places = np.full((len(question.rows), len(engine.terms)), np.nan), np.arange(engine.likelihood.layout.size)
     groups = np.array([np.isin(places - 1, own) for own in engine.settings.groups.values()])
     if wanted and not engine.settings.firth:
-        for group, values in zip(groups, group_p_values(engine.fitted, question, groups).T, strict=True):
+        for group, values in zip(groups, group_p_values(engine.selection, question, groups).T, strict=True):
             found[:, group[: len(engine.terms)]] = values[:, None]
     return found
 
 
-def intervals_dataset(engine: Engine, rows: Integers, rule: LambdaRule | None, request: IntervalOptions) -> xr.Dataset:
+def intervals_dataset(
+    engine: FittedRegression, rows: Integers, rule: LambdaRule | None, request: IntervalOptions
+) -> xr.Dataset:
     """The request's one method, by (lam, term)."""
-    path, (names, targets), (method,) = engine.fitted.path, engine.targets(request.contrasts), request.methods
+    path, (names, targets), (method,) = engine.path, engine.targets(request.contrasts), request.methods
     kind = METHODS[method]
-    question = InferenceRequest(rows, targets, request.level, request.covariance, rule, request.seed)
-    found = infer(engine.fitted, method, question)
+    question = InferenceRequest(rows, targets, request.level, engine.covariance(request.covariance), rule, request.seed)
+    found = engine.infer(method, question)
     variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in found.numbers.items()}
     if engine.settings.link == "logit":
         with np.errstate(over="ignore"):

@@ -12,7 +12,7 @@ from gtorch.data.grouping import By, group_by
 from gtorch.errors import GtorchError, listed, unknown
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.names import match
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 from gtorch.regression.random_effects import refit_at
 from gtorch.selective.reference_distribution import joint_reference_distribution
 
@@ -20,20 +20,22 @@ NUDGE = 1e-5
 MAX_VALUES = 100
 
 
-def selection_note(engine: Engine, row: int) -> str:
-    selected = engine.fitted.path.lam[row] > 0
+def selection_note(engine: FittedRegression, row: int) -> str:
+    selected = engine.path.lam[row] > 0
     return "The intervals do not allow for the selection of terms." if selected else "No terms were selected."
 
 
 class Refit:
     """The selected model's maximum likelihood fit, and the delta method there."""
 
-    def __init__(self, engine: Engine, row: int) -> None:
+    def __init__(self, engine: FittedRegression, row: int) -> None:
         self.engine, self.point = engine, refit_at(engine, row)
         if self.point.separation or engine.settings.firth:
             raise GtorchError("This needs finite maximum likelihood estimates, so no infinite term and no firth=True.")
-        self.count = np.ones(len(engine.data.people)) if engine.data.count is None else engine.data.count
-        self.law = joint_reference_distribution(engine.likelihood, np.arange(len(self.point.theta)) == 0)
+        self.count = np.ones(len(engine.sample.people)) if engine.sample.count is None else engine.sample.count
+        self.law = joint_reference_distribution(
+            engine.likelihood, self.point.estimator, np.arange(len(self.point.theta)) == 0
+        )
 
     def risks(self, theta: Floats, eta: Floats) -> Floats:
         """By row of people, times the people in it."""
@@ -51,12 +53,12 @@ class Refit:
         return np.array([centre, centre - half, centre + half])
 
 
-def averaged_dataset(engine: Engine, row: int, by: By, level: float) -> xr.Dataset:
-    refit, groups, likelihood = Refit(engine, row), group_by(engine.data.people, by), engine.likelihood
+def averaged_dataset(engine: FittedRegression, row: int, by: By, level: float) -> xr.Dataset:
+    refit, groups, likelihood = Refit(engine, row), group_by(engine.sample.people, by), engine.likelihood
     people = np.bincount(groups.code, refit.count)
 
     def log_odds(theta: Floats) -> Floats:
-        eta = to_array(likelihood.eta(to_tensor(theta[None], likelihood.device)))[0]
+        eta = to_array(likelihood.design.eta(to_tensor(theta[None], likelihood.device)))[0]
         return special.logit(np.bincount(groups.code, refit.risks(theta, eta)) / people)
 
     variables = dict(zip(("estimate", "lower", "upper"), special.expit(refit.limits(log_odds, level)), strict=True))
@@ -65,10 +67,10 @@ def averaged_dataset(engine: Engine, row: int, by: By, level: float) -> xr.Datas
     return xr.Dataset({name: ("group", own) for name, own in variables.items()}, {"group": groups.labels}, attrs)
 
 
-def _values(engine: Engine, column: str, at: Sequence[Any] | None) -> list[Any]:
+def _values(engine: FittedRegression, column: str, at: Sequence[Any] | None) -> list[Any]:
     levels = engine.design.recipe.levels[column]
     if at is None and levels is None:
-        at = np.unique(engine.data.people[column].dropna()).tolist()
+        at = np.unique(engine.sample.people[column].dropna()).tolist()
         if len(at) != 2:
             raise GtorchError(
                 f"Say which values of {column!r} to compare, as in at=[20, 30] (--adjusted {column}=20,30)."
@@ -79,12 +81,14 @@ def _values(engine: Engine, column: str, at: Sequence[Any] | None) -> list[Any]:
     return values
 
 
-def adjusted_dataset(engine: Engine, row: int, name: str, at: Sequence[Any] | None, level: float) -> xr.Dataset:
-    recipe, frame, refit = engine.design.recipe, engine.data.people.frame, Refit(engine, row)
+def adjusted_dataset(
+    engine: FittedRegression, row: int, name: str, at: Sequence[Any] | None, level: float
+) -> xr.Dataset:
+    recipe, frame, refit = engine.design.recipe, engine.sample.people.frame, Refit(engine, row)
     if len(found := match(name, recipe.levels)) != 1:
         raise unknown("column", name, recipe.levels, " in the model")
-    values, model = _values(engine, found[0], at), engine.fitted.path.active[row, : len(engine.terms)]
-    designs = [recipe.apply(frame.assign(**{engine.data.people.name(found[0]): own})) for own in values]
+    values, model = _values(engine, found[0], at), engine.path.active[row, : len(engine.terms)]
+    designs = [recipe.apply(frame.assign(**{engine.sample.people.name(found[0]): own})) for own in values]
     designs = [(matrix[:, model], offset) for matrix, offset in designs]
     if same := [
         own for own, (matrix, _) in zip(values[1:], designs[1:], strict=True) if (matrix == designs[0][0]).all()
@@ -118,13 +122,9 @@ def adjusted_dataset(engine: Engine, row: int, name: str, at: Sequence[Any] | No
     return xr.Dataset(variables, {"value": np.array([str(own).removesuffix(".0") for own in values], object)}, attrs)
 
 
-def refit_dataset(engine: Engine, row: int) -> xr.Dataset:
+def refit_dataset(engine: FittedRegression, row: int) -> xr.Dataset:
     """The selected terms' coefficients and their covariance, from which a saved fit gives intervals for new people."""
-    if engine.settings.random:
-        raise GtorchError(
-            "Predictions from the refit do not work with random intercepts. Use `prevalence` or `adjusted`."
-        )
-    refit, model = Refit(engine, row), engine.fitted.path.active[row, : len(engine.terms)]
+    refit, model = Refit(engine, row), engine.path.active[row, : len(engine.terms)]
     weights, terms = engine.targets(None)[1].weights[model], np.array(engine.terms, object)[model]
     covariance = weights[:, refit.point.kept] @ refit.point.covariance @ weights[:, refit.point.kept].T
     variables = {"estimate": ("term", weights @ refit.point.theta), "covariance": (("other", "term"), covariance)}

@@ -9,7 +9,7 @@ from gtorch.likelihood.accuracy import describe_accuracy
 from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
 from gtorch.names import are_intercepts
 from gtorch.protocol import Protocol
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 from gtorch.version import VERSION
 
 
@@ -43,11 +43,11 @@ class FitMetadata(TypedDict):
     infections: NotRequired[str]
 
 
-def describe(engine: Engine, notes: list[str]) -> FitMetadata:
-    settings, model, data, routes = engine.settings, engine.likelihood.model, engine.data, Counter[str]()
-    for piece in engine.likelihood.batches:
+def describe(engine: FittedRegression, notes: list[str]) -> FitMetadata:
+    settings, model, data, routes = engine.settings, engine.likelihood.model, engine.sample, Counter[str]()
+    for piece in engine.likelihood.design.batches:
         routes[piece.plan.algorithm.name] += len(piece.plan.blocks)
-    factors = dict(zip(engine.terms[1:], settings.factors.tolist(), strict=True))
+    factors = dict(zip(engine.terms[1:], settings.penalty_factors.tolist(), strict=True))
     return FitMetadata(
         version=VERSION,
         sources=list(dict.fromkeys(os.path.basename(source) for source in data.sources)),
@@ -81,7 +81,7 @@ def describe(engine: Engine, notes: list[str]) -> FitMetadata:
     )
 
 
-def _describe_clusters(engine: Engine) -> str:
+def _describe_clusters(engine: FittedRegression) -> str:
     settings = engine.settings
     if isinstance(engine.likelihood, RandomIntercepts):
         names = " and ".join(f"{own.name} ({len(own):,})" for own in settings.random)

@@ -1,106 +1,196 @@
-"""The part of a fit that needs the data: the solved path, and what lies behind it."""
+"""A regression with its data: ready to solve, and then solved."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gtorch.arraytypes import Floats, Integers
 from gtorch.data.sample import Sample
-from gtorch.errors import GtorchError, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError
 from gtorch.formula.design import Design
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.batched import Steps
-from gtorch.optim.cross_validation import weighted
-from gtorch.optim.path import Path, solve_firth, solve_path, solve_sampled_path
-from gtorch.optim.problem import Problem, Status
-from gtorch.protocol import overrides
-from gtorch.regression.bivariate_problem import build_bivariate_problem
+from gtorch.likelihood.objective import Likelihood
+from gtorch.likelihood.scores import expected_positives
+from gtorch.optim.adaptive import with_adaptive_weights
+from gtorch.optim.path import Path, solve_path, solve_sampled_path, solve_without_selection
+from gtorch.optim.problem import Problem
+from gtorch.optim.solution import Status
 from gtorch.regression.cautions import Cautions
+from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
+from gtorch.regression.likelihoods import build_likelihood, count_positive_tests, data_features
 from gtorch.regression.options import Settings
 from gtorch.regression.problem import build_problem
 from gtorch.regression.request import Contrasts
+from gtorch.regression.scaling import Scaling
 from gtorch.regression.targets import targets_of
-from gtorch.selective.method import SelectionContext, Targets
+from gtorch.selective.covariance.cluster_sandwich import ClusterSandwich
+from gtorch.selective.covariance.covariance import Covariance
+from gtorch.selective.covariance.registry import COVARIANCES
+from gtorch.selective.intervals import Intervals, infer
+from gtorch.selective.method import InferenceRequest, SelectionContext, Targets
+from gtorch.selective.methods.registry import METHODS
 from gtorch.selective.refit import Refits
 
 
-class Engine:
-    """It is posed when it is made, and has `fitted` once `solve` has been run."""
+@dataclass(frozen=True)
+class Regression:
+    """The data, the design matrix and the settings, with the penalised problem that they make."""
 
-    fitted: SelectionContext
+    sample: Sample
+    design: Design
+    settings: Settings
+    scaling: Scaling
+    problem: Problem
 
-    def __init__(self, data: Sample, design: Design, settings: Settings) -> None:
-        self.data, self.design, self.settings = data, design, settings
-        self.terms = design.recipe.all_terms
-        self.posed, self.scaling = (build_bivariate_problem if data.infections else build_problem)(
-            data, design, settings
-        )
-        self.likelihood = self.posed.likelihood
+    @staticmethod
+    def build(sample: Sample, design: Design, settings: Settings) -> "Regression":
+        likelihood, scaling = build_likelihood(sample, design, settings)
+        problem = build_problem(sample, likelihood, scaling, design.recipe.all_terms, settings)
+        return Regression(sample, design, settings, scaling, problem)
 
-    def solve(self) -> Steps["Engine"]:
-        problem, path = yield from self._solve(self.posed)
-        model, data = self.likelihood.model, self.data
-        if (model.se, model.sp) != (None, None) and not model.rates_read:
-            name = type(self.settings.protocol).__name__
-            warn(f"{name} has its own model of accuracy. It ignores the se and sp given.")
-        sizes = np.rint(np.bincount(data.block, data.count)).astype(np.int64)
-        self.fitted = SelectionContext(self.posed, problem, path, Refits(self.likelihood), sizes)
-        return self
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.problem.likelihood
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of the coefficients, the intercept first."""
+        return self.design.recipe.all_terms
 
     @cached_property
     def n_positive_tests(self) -> int | None:
         """None where the protocol does not say which readings are positive."""
-        protocol, result = self.likelihood.model.protocol, self.data.records.result
-        if not overrides(protocol, "is_positive") and not ((result == 0) | (result == 1)).all():
-            return None
-        return int(protocol.is_positive(to_tensor(result, self.likelihood.device)).sum())
-
-    def _solve(self, posed: Problem) -> Steps[tuple[Problem, Path]]:
-        lam = self.settings.lam if self.settings.lam is not None or self.settings.factors.any() else np.zeros(1)
-        if self.n_positive_tests == 0:
-            return posed, Path.failed(np.ones(1) if lam is None else lam, len(posed.l1), Status.NO_POSITIVES)
-        if self.settings.firth:
-            return posed, solve_firth(posed)
-        if not self.likelihood.sampled:
-            problem = weighted(posed)
-            return problem, (yield from solve_path(problem, lam))
-        warn(
-            f"No exact route covers {sum(len(piece.plan.blocks) for piece in self.likelihood.sampled):,} blocks, so "
-            "they were sampled. `mc_error` gives the Monte Carlo error. The log-likelihood is known only up to a "
-            "constant: it is not reported, and AIC and BIC are relative to their smallest values."
-        )
-        path = solve_sampled_path(posed, lam, self.settings.seed)
-        problem = weighted(posed)
-        return problem, (yield from solve_path(problem, lam)) if posed.adaptive else path
-
-    def with_accuracy(self, se: Accuracy, sp: Accuracy) -> "Engine":
-        """The same fit, on the same λ, under another Se or Sp. It is not yet solved."""
-        if not self.likelihood.model.rates_read:
-            raise GtorchError("This fit's protocol uses no Se or Sp, so there is none to vary.")
-        changed = replace(
-            self.settings, se=self.settings.se if se is None else se, sp=self.settings.sp if sp is None else sp
-        )
-        return Engine(self.data, self.design, replace(changed, lam=self.fitted.path.lam))
+        return count_positive_tests(self.likelihood, self.sample.records.result)
 
     def targets(self, contrasts: Contrasts) -> tuple[list[str], Targets]:
-        return targets_of(self.terms, self.scaling, self.likelihood.n_parameters, contrasts)
+        """Return the names of these contrasts, or else of the terms, and what they are in θ."""
+        return targets_of(self.terms, self.scaling, self.likelihood.layout.size, contrasts)
+
+    def solve(self) -> "FittedRegression":
+        """Fit the path."""
+        weighted_problem, path = self._solve_path()
+        model = self.likelihood.model
+        if (model.se, model.sp) != (None, None) and not model.rates_read:
+            protocol_name = type(self.settings.protocol).__name__
+            warn("accuracy_ignored", f"{protocol_name} has its own model of accuracy. It ignores the se and sp given.")
+        selection = SelectionContext(
+            unweighted_problem=self.problem,
+            problem=weighted_problem,
+            path=path,
+            refits=Refits(self.likelihood),
+            block_sizes=np.rint(np.bincount(self.sample.block, self.sample.count)).astype(np.int64),
+            default_covariance=self._default_covariance(),
+        )
+        return FittedRegression(self.sample, self.design, self.settings, self.scaling, self.problem, selection)
+
+    def _solve_path(self) -> tuple[Problem, Path]:
+        """Return the problem with any adaptive weights, and its path."""
+        problem = self.problem
+        lam = self.settings.lam
+        if lam is None and not self.settings.penalty_factors.any():
+            lam = np.zeros(1)  # nothing is penalised, so there is no path
+        if self.n_positive_tests == 0:
+            grid = np.ones(1) if lam is None else lam
+            return problem, Path.failed(grid, self.likelihood.layout.size, Status.NO_POSITIVES)
+        if self.settings.firth:
+            return problem, solve_without_selection(problem)
+
+        sampled_batches = self.likelihood.design.sampled_batches
+        if sampled_batches:
+            n_sampled = sum(len(batch.plan.blocks) for batch in sampled_batches)
+            warn(
+                "sampled_blocks",
+                f"No exact algorithm covers {n_sampled:,} blocks, so they were sampled. `mc_error` gives the Monte "
+                "Carlo error. The log-likelihood is known only up to a constant: it is not reported, and AIC and BIC "
+                "are relative to their smallest values.",
+            )
+            path = solve_sampled_path(problem, lam, self.settings.seed)
+            if not problem.adaptive:  # otherwise its draws serve the adaptive fit below
+                return problem, path
+        problem = with_adaptive_weights(problem)
+        return problem, solve_path(problem, lam)
+
+    def _default_covariance(self) -> Covariance:
+        cluster = self.settings.cluster
+        if cluster is None:
+            return COVARIANCES["louis"]
+        rows_each = self.likelihood.design.n_rows // len(cluster.code)  # 2 in a joint fit
+        return ClusterSandwich(
+            cluster=np.tile(cluster.code, rows_each),
+            block=np.tile(self.sample.block, rows_each),
+            jackknife=self.settings.cluster_correction == "jackknife",
+        )
+
+
+@dataclass(frozen=True)
+class FittedRegression(Regression):
+    """A solved regression. `selection` is the part of it that selective inference sees."""
+
+    selection: SelectionContext
+
+    @property
+    def path(self) -> Path:
+        return self.selection.path
+
+    @cached_property
+    def features(self) -> set[Feature]:
+        return self.settings.features() | data_features(self.likelihood)
+
+    def covariance(self, name: str) -> Covariance:
+        """Return the estimator that `covariance=` names. With `cluster=`, the cluster-robust one takes its place."""
+        refuse_conflicts(self.features | _covariance_features(name))
+        return self.selection.default_covariance if self.settings.cluster is not None else COVARIANCES[name]
+
+    def infer(self, method_name: str, request: InferenceRequest) -> Intervals:
+        """Return one method's intervals, if it is valid for this fit and this request."""
+        method = METHODS[method_name]
+        request_features = features_where(
+            {
+                Feature.CROSS_VALIDATION: request.rule is not None and request.rule.name == "cv",
+                Feature.METHOD_SHEN: method_name == "shen",
+                Feature.METHOD_BY_SCORE: method.by_score,
+                Feature.METHOD_BY_SIGNS: method.by_signs,
+                Feature.METHOD_THAT_TRUNCATES: method.truncates,
+                Feature.METHOD_THAT_SPLITS: method.halves,
+            }
+        )
+        refuse_conflicts(self.features | request_features | _covariance_features(request.covariance.name), method_name)
+        return infer(self.selection, method, request)
+
+    def with_accuracy(self, se: Accuracy, sp: Accuracy) -> Regression:
+        """Return the same regression, on the same λ, under another Se or Sp. It is not yet solved."""
+        if not self.likelihood.model.rates_read:
+            raise GtorchError("This fit's protocol uses no Se or Sp, so there is none to vary.")
+        settings = replace(
+            self.settings,
+            se=self.settings.se if se is None else se,
+            sp=self.settings.sp if sp is None else sp,
+            lam=self.path.lam,
+        )
+        return Regression.build(self.sample, self.design, settings)
 
     def posterior(self, rows: Integers) -> Floats:
-        """`(row, row of people)`."""
-        path = self.fitted.path
-        means = self.likelihood.posterior_mean(to_tensor(np.nan_to_num(path.settled()[rows]), self.likelihood.device))
-        return np.where(path.usable[rows, None], to_array(means), np.nan)
+        """Return E[status | results] at these rows of the path, `(lam, row of the design)`."""
+        theta = to_tensor(np.nan_to_num(self.path.limiting_theta()[rows]), self.likelihood.device)
+        return np.where(self.path.usable[rows, None], to_array(self.likelihood.posterior_mean(theta)), np.nan)
 
     @cached_property
     def cautions(self) -> Cautions:
-        rows = np.flatnonzero(self.fitted.path.usable)[-1:]
-        count = self.data.count
-        theta, columns = to_tensor(self.fitted.path.settled()[rows], self.likelihood.device), self.design.columns
-        positives = self.likelihood.expected_positives(theta)
-        if self.data.infections:  # the rarer one has the fewer
-            positives = self.likelihood.link.risk(to_array(self.likelihood.eta(theta))).reshape(2, -1).sum(1).min()
+        likelihood = self.likelihood
+        last_sound_fit = to_tensor(self.path.limiting_theta()[self.path.usable][-1:], likelihood.device)
+        columns = self.design.columns
+        positives = expected_positives(likelihood, last_sound_fit)
+        if self.sample.infections:
+            risks = likelihood.link.risk(to_array(likelihood.design.eta(last_sound_fit)))
+            positives = risks.reshape(2, -1).sum(1).min()  # the rarer infection's
             columns = [np.zeros(1), *columns, *columns]
-        pooled = bool(self.likelihood.model.size.max() > 1)
-        return Cautions(self.fitted.path, self.likelihood, columns, count, self.settings.factors > 0, positives, pooled)
+        is_pooled = bool(likelihood.model.size.max() > 1)
+        is_penalised = self.settings.penalty_factors > 0
+        return Cautions(self.path, likelihood, columns, self.sample.count, is_penalised, positives, is_pooled)
+
+
+def _covariance_features(name: str) -> set[Feature]:
+    return features_where({Feature.SANDWICH: name == "sandwich", Feature.SANDWICH_SHEN: name == "sandwich-shen"})

@@ -1,4 +1,4 @@
-"""A fit's settings, checked."""
+"""A fit's options: as the user gave them, and once they have been checked against the data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,14 +13,79 @@ from gtorch.errors import GtorchError, require_one_of
 from gtorch.formula.design import Recipe
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.protocol import Protocol
+from gtorch.regression.compatibility import Feature, features_where
 
 MAX_LAMBDAS = 1000
-MAX_GROUPED = 300
+# The group lasso is not screened, and its selection event is found by many small fits.
+MAX_GROUPED_TERMS = 300
+
+Lambdas = float | Sequence[float] | Floats | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The arguments of `gtorch.fit` other than the data, with its defaults. It documents them."""
+
+    covariates: str | Sequence[str] | None = None
+    se: Accuracy = None
+    sp: Accuracy = None
+    protocol: Protocol | str | None = None
+    lam: Lambdas = None
+    standardize: bool = True
+    link: str = "logit"
+    offset: str | None = None
+    unpenalized: str | Sequence[str] = ()
+    penalty_weights: Mapping[str, float] | str | None = None
+    l1_ratio: float = 1.0
+    missing: str = "error"
+    solver: str = "adam-newton"
+    device: str | torch.device = "cpu"
+    exact: bool = False
+    seed: int = 0
+    firth: bool = False
+    groups: str | None = None
+    cluster: str | Sequence[str] | None = None
+    cluster_correction: str = "jackknife"
+    joint: bool = False
+
+    @property
+    def adaptive(self) -> bool:
+        return isinstance(self.penalty_weights, str)
+
+    def features(self) -> set[Feature]:
+        """Return the features that can be told without the data."""
+        grid = lam_grid(self.lam)
+        return features_where(
+            {
+                Feature.FIRTH: self.firth,
+                Feature.CLUSTER: self.cluster,
+                Feature.JOINT: self.joint,
+                Feature.GROUPS: self.groups,
+                Feature.ADAPTIVE: self.adaptive,
+                Feature.POSITIVE_LAM: grid is not None and grid.any(),
+                Feature.ADAM: self.solver == "adam",
+                Feature.OWN_RISK: self.missing == "own-risk",
+            }
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`factors` multiplies each term's penalty; 0 is unpenalised."""
+    """The options, checked, with names resolved to the things that they name.
+
+    Attributes
+    ----------
+    lam
+        The grid in falling order, or None for the default one.
+    penalty_factors
+        By term after the intercept: the multiple of its penalty, which is 0 for an unpenalised term.
+    groups
+        The penalised groups of several terms, each with its terms' positions after the intercept.
+    cluster
+        The clusters for robust errors.
+    random
+        The groupings with random intercepts, from the one with fewest clusters to the one with most.
+    """
 
     se: Accuracy
     sp: Accuracy
@@ -28,7 +93,8 @@ class Settings:
     lam: Floats | None
     standardize: bool
     link: str
-    factors: Floats
+    penalty_factors: Floats
+    groups: dict[str, list[int]]
     adaptive: bool
     l1_ratio: float
     missing: str
@@ -40,44 +106,22 @@ class Settings:
     cluster: Grouping | None
     cluster_correction: str
     random: tuple[Grouping, ...]
-    groups: dict[str, list[int]]  # those of several terms, with their places among the terms
+
+    def features(self) -> set[Feature]:
+        """Return the features that bear on the data and on later requests."""
+        return features_where(
+            {
+                Feature.FIRTH: self.firth,
+                Feature.CLUSTER: self.cluster is not None,
+                Feature.RANDOM_INTERCEPTS: self.random,
+                Feature.GROUPS: self.groups,
+                Feature.ADAPTIVE: self.adaptive,
+            }
+        )
 
 
-def penalty_factors(
-    recipe: Recipe, unpenalized: str | Sequence[str], weights: Mapping[str, float] | str | None
-) -> Floats:
-    factors = np.ones(len(recipe.terms))
-    if isinstance(weights, Mapping):
-        for name, weight in weights.items():
-            if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
-                raise GtorchError(f"The penalty weight of {name!r} must be a finite number from 0 up; got {weight!r}.")
-            factors[recipe.terms_named(name)] = weight
-    elif weights is not None and not (isinstance(weights, str) and weights == "adaptive"):
-        raise GtorchError(f"penalty_weights takes a mapping from term to weight, or 'adaptive'; got {weights!r}.")
-    factors[recipe.terms_named(unpenalized or ())] = 0.0
-    return factors
-
-
-def groups_of(recipe: Recipe, groups: str | None, factors: Floats) -> dict[str, list[int]]:
-    if groups is None:
-        return {}
-    require_one_of("value of groups", groups, ("terms",))
-    places, found = {term: place for place, term in enumerate(recipe.terms)}, dict[str, list[int]]()
-    sources = {name: [places[term] for term in terms if term in places] for name, terms in recipe.sources.items()}
-    # A column's name stands for every term that it has a part in, so the formula's own terms are the smallest sets.
-    for name, own in sorted(sources.items(), key=lambda item: len(item[1])):
-        if not any(set(own) & set(taken) for taken in found.values()):
-            found[name] = own
-    found = {name: own for name, own in sorted(found.items(), key=lambda item: item[1]) if len(own) > 1}
-    for name, own in found.items():
-        if np.ptp(factors[own]):
-            raise GtorchError(f"With groups='terms' (--groups), the terms of {name!r} must share one penalty weight.")
-    if found and len(recipe.terms) > MAX_GROUPED:
-        raise GtorchError(f"groups='terms' (--groups) takes up to {MAX_GROUPED} terms; there are {len(places):,}.")
-    return {name: own for name, own in found.items() if factors[own[0]]}
-
-
-def lam_grid(lam: float | Sequence[float] | Floats | None) -> Floats | None:
+def lam_grid(lam: Lambdas) -> Floats | None:
+    """Return the distinct values of λ in falling order."""
     if lam is None:
         return None
     try:
@@ -87,3 +131,51 @@ def lam_grid(lam: float | Sequence[float] | Floats | None) -> Floats | None:
     if not 0 < len(grid) <= MAX_LAMBDAS or not (np.isfinite(grid) & (grid >= 0)).all():
         raise GtorchError(f"lam must hold 1 to {MAX_LAMBDAS:,} finite numbers from 0 up; got {str(lam)[:80]}.")
     return grid
+
+
+def penalty_factors(recipe: Recipe, options: FitOptions) -> Floats:
+    """Return the multiple of the penalty for each term after the intercept."""
+    factors = np.ones(len(recipe.terms))
+    weights = options.penalty_weights
+    if isinstance(weights, Mapping):
+        for name, weight in weights.items():
+            if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
+                raise GtorchError(f"The penalty weight of {name!r} must be a finite number from 0 up; got {weight!r}.")
+            factors[recipe.terms_named(name)] = weight
+    elif weights is not None and not (isinstance(weights, str) and weights == "adaptive"):
+        raise GtorchError(f"penalty_weights takes a mapping from term to weight, or 'adaptive'; got {weights!r}.")
+    factors[recipe.terms_named(options.unpenalized or ())] = 0.0
+    if options.joint:
+        factors[0] = 0.0  # the second infection's intercept
+    return factors
+
+
+def penalised_groups(recipe: Recipe, groups: str | None, factors: Floats) -> dict[str, list[int]]:
+    """Return each penalised factor, spline or interaction of several terms, with those terms' positions."""
+    if groups is None:
+        return {}
+    require_one_of("value of groups", groups, ("terms",))
+    position_of_term = {term: position for position, term in enumerate(recipe.terms)}
+    candidates = {
+        name: [position_of_term[term] for term in terms if term in position_of_term]
+        for name, terms in recipe.sources.items()
+    }
+
+    # A column's name stands for every term that it has a part in, so the formula's own terms are the smallest sets.
+    partition: dict[str, list[int]] = {}
+    taken: set[int] = set()
+    for name in sorted(candidates, key=lambda name: len(candidates[name])):
+        if taken.isdisjoint(candidates[name]):
+            partition[name] = candidates[name]
+            taken.update(candidates[name])
+    in_order = sorted(partition, key=lambda name: partition[name])
+    several_terms = {name: partition[name] for name in in_order if len(partition[name]) > 1}
+
+    for name, positions in several_terms.items():
+        if np.ptp(factors[positions]):
+            raise GtorchError(f"With groups='terms' (--groups), the terms of {name!r} must share one penalty weight.")
+    if several_terms and len(recipe.terms) > MAX_GROUPED_TERMS:
+        raise GtorchError(
+            f"groups='terms' (--groups) takes up to {MAX_GROUPED_TERMS} terms; there are {len(recipe.terms):,}."
+        )
+    return {name: positions for name, positions in several_terms.items() if factors[positions[0]] > 0}

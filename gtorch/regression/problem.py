@@ -1,156 +1,108 @@
-"""The penalised problem that some data and settings pose."""
-
-from dataclasses import dataclass
+"""Building the penalty that the settings ask for, and with it the problem for the solver."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gtorch.arraytypes import Floats, Integers
-from gtorch.data.cluster_structure import Clusters, Grouping
-from gtorch.data.clusters import is_nested
+from gtorch.data.cluster_structure import linked
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, listed
-from gtorch.formula.design import Design
-from gtorch.likelihood.firth import FirthObjective, require_expected_information
-from gtorch.likelihood.links import get_link
-from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.likelihood.random_effects.laplace import MAX_CLUSTERS, Laplace
-from gtorch.likelihood.random_effects.quadrature import NODES, Quadrature
-from gtorch.likelihood.setup import plan_likelihood
+from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.identifiability import COLLINEAR, collinear_columns
-from gtorch.optim.problem import Groups, Problem
+from gtorch.optim.penalties.elastic_net import ElasticNet
+from gtorch.optim.penalties.group_lasso import GroupLasso
+from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.problem import Problem
 from gtorch.optim.screening import MAX_WORKING_SET
 from gtorch.regression.options import Settings
-
-# Keeps the own risk of people with missing covariates finite when none of them is positive.
-OWN_RISK_RIDGE = 0.1
+from gtorch.regression.scaling import Scaling
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """The solver's columns are `(column − centre) / scale`. Both are by term, the intercept first."""
+def build_problem(
+    sample: Sample, likelihood: Likelihood, scaling: Scaling, terms: list[str], settings: Settings
+) -> Problem:
+    """Return the problem whose penalty at λ = 1 is Σ w (r · size + (1 − r) · size² / 2).
 
-    centre: Floats
-    scale: Floats
+    w is a term's penalty factor, and r is `l1_ratio`. A size is the absolute value of a coefficient, standardised or in
+    the user's units. A group's is the norm of its coefficients in an orthonormal basis, and its L1 weight is multiplied
+    by the root of its number of terms.
+    """
+    device = likelihood.device
+    n_parameters = likelihood.layout.size
+    factors = np.zeros(n_parameters)
+    factors[1 : len(terms)] = settings.penalty_factors
 
-    def coefficients(self, theta: Floats) -> Floats:
-        """`(..., parameter)` to the user's units, `(..., term)`."""
-        coefficients = theta[..., : len(self.scale)] / self.scale
-        coefficients[..., 0] -= coefficients @ self.centre
-        return coefficients
+    group, basis = _orthonormal_groups(likelihood, settings.groups)
+    group_size = np.bincount(group)[group]
+    penalty_scale = np.ones(n_parameters)
+    if not settings.standardize:
+        penalty_scale[: len(terms)] = 1 / scaling.scale
+        penalty_scale[group_size > 1] = 1.0
 
-    def weights(self, combinations: Floats, n_parameters: int) -> Floats:
-        """Combinations of the user's coefficients `(target, term)` as combinations of θ."""
-        weights = np.zeros((len(combinations), n_parameters))
-        weights[:, : len(self.scale)] = (combinations - combinations[:, :1] * self.centre) / self.scale
-        return weights
+    l1 = to_tensor(factors * settings.l1_ratio * penalty_scale * np.sqrt(group_size), device)[None]
+    l2 = to_tensor(factors * (1 - settings.l1_ratio) * penalty_scale**2, device)[None]
+    free = torch.ones_like(l1, dtype=torch.bool)
+    penalty: Penalty
+    if settings.groups:
+        penalty = GroupLasso(l1, l2, free, group=to_tensor(group, device)[None])
+    else:
+        penalty = ElasticNet(l1, l2, free)
 
-
-def _spread(column: Floats, mean: float, count: Floats | None) -> float:
-    centred = column - mean
-    return float(np.sqrt(centred @ centred / len(column) if count is None else centred**2 @ count / count.sum()))
-
-
-def scaling_of(data: Sample, design: Design) -> Scaling:
-    centre = np.array(
-        [
-            0.0,
-            *(
-                column.sum() / len(column) if data.count is None else column @ data.count / data.count.sum()
-                for column in design.columns
-            ),
-        ]
+    grid_ends_at_zero = settings.lam is not None and settings.lam[-1] == 0
+    _require_estimable(likelihood, np.flatnonzero((factors == 0) | grid_ends_at_zero), terms)
+    return Problem(
+        likelihood=likelihood,
+        unit_penalty=penalty,
+        penalty_scale=to_tensor(penalty_scale, device),
+        solver=settings.solver,
+        adaptive=settings.adaptive,
+        basis=basis,
+        linked_cluster=_linked_clusters(sample, settings),
     )
-    with np.errstate(all="ignore"):
-        scale = np.array([1.0, *(_spread(*own, data.count) for own in zip(design.columns, centre[1:], strict=True))])
-    if not (np.isfinite(scale) & (scale > 0)).all():
-        name = design.recipe.terms[int(np.argmin(np.isfinite(scale) & (scale > 0))) - 1 + bool(data.infections)]
-        raise GtorchError(f"The values of {name!r} are too large or too small to square. Rescale the column.")
-    return Scaling(centre, scale)
 
 
-def build_problem(data: Sample, design: Design, settings: Settings) -> tuple[Problem, Scaling]:
-    """θ holds the intercept, the terms, the own risk of people with gaps if there are any, and the protocol's."""
-    exact = "exact=True (--exact)" * bool(settings.exact)
-    model, batches = plan_likelihood(data, settings.protocol, settings.se, settings.sp, settings.device, exact)
-    if settings.firth:
-        require_expected_information(model, len(data.people))
-    scaling = scaling_of(data, design)
-    centre, scale = scaling.centre, scaling.scale
-    nuisance = [] if design.incomplete is None else [design.incomplete.astype(np.float64)]
-    likelihood: MarginalLikelihood = (FirthObjective if settings.firth else MarginalLikelihood)(
-        model,
-        batches,
-        get_link(settings.link),
-        [np.ones(len(data.people)), *design.columns, *nuisance],
-        np.pad(centre, (0, len(nuisance))),
-        np.pad(scale, (0, len(nuisance)), constant_values=1.0),
-        design.offset,
-        np.append(0 * scale, OWN_RISK_RIDGE) if nuisance else None,
-    )
-    if settings.cluster:
-        likelihood.clusters = Clusters(settings.cluster, data.block, settings.cluster_correction == "jackknife")
-    if settings.random:
-        likelihood = _with_intercepts(likelihood, settings.random, data.block)
-    return penalised(likelihood, scale, settings, design.recipe.all_terms), scaling
+def _orthonormal_groups(likelihood: Likelihood, groups: dict[str, list[int]]) -> tuple[Integers, Tensor | None]:
+    """Return each parameter's group, and the basis in which each group's columns are orthonormal, if there are groups.
 
-
-def penalised(likelihood: MarginalLikelihood, scale: Floats, settings: Settings, terms: list[str]) -> Problem:
-    rest = (0, likelihood.n_parameters - len(scale))
-    factors = np.pad(np.append(0.0, settings.factors), rest)
-    unit = np.pad(np.ones_like(scale) if settings.standardize else 1 / scale, rest, constant_values=1.0)
-    groups, counts = _groups(likelihood, settings.groups)
-    unit = np.where(counts > 1, 1.0, unit)
-    penalty = (factors * settings.l1_ratio * unit * np.sqrt(counts), factors * (1 - settings.l1_ratio) * unit**2, unit)
-    l1, l2, units = (to_tensor(values, settings.device) for values in penalty)
-    without_penalty = settings.lam is not None and settings.lam[-1] == 0
-    _refuse_collinear(likelihood, np.flatnonzero((factors == 0) | without_penalty), terms)
-    return Problem(likelihood, l1, l2, units, settings.solver, settings.adaptive, groups)
-
-
-def _with_intercepts(plain: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> MarginalLikelihood:
-    if plain.sampled:
-        raise GtorchError("Random intercepts do not work with blocks that need sampling. Use cluster= (--cluster).")
-    if len(groupings) in NODES and is_nested(block, groupings):
-        return Quadrature.of(plain, groupings, block)
-    if (count := sum(map(len, groupings))) > MAX_CLUSTERS:
-        raise GtorchError(
-            f"Where pools mix clusters or groupings cross, random intercepts take up to {MAX_CLUSTERS:,} clusters; "
-            f"there are {count:,}. Use cluster= (--cluster)."
-        )
-    return Laplace.of(plain, groupings, block)
-
-
-def _groups(likelihood: MarginalLikelihood, named: dict[str, list[int]]) -> tuple[Groups | None, Floats]:
-    """And the size of each parameter's group."""
-    if not named:
-        return None, np.ones(likelihood.n_parameters)
-    group, mixing, gram = (
-        np.arange(likelihood.n_parameters),
-        np.eye(likelihood.n_parameters),
-        to_array(likelihood.gram()),
-    )
-    for name, terms in named.items():
-        own = np.array(terms) + 1
-        values, vectors = np.linalg.eigh(gram[np.ix_(own, own)])
-        if values[0] < COLLINEAR:
+    In that basis a group's norm is the standard deviation of its part of the linear predictor, however it is coded.
+    """
+    group = np.arange(likelihood.layout.size)
+    if not groups:
+        return group, None
+    basis = np.eye(likelihood.layout.size)
+    gram: Floats = to_array(likelihood.design.gram())
+    for name, positions in groups.items():
+        members = np.array(positions) + 1  # after the intercept
+        eigenvalues, eigenvectors = np.linalg.eigh(gram[np.ix_(members, members)])
+        if eigenvalues[0] < COLLINEAR:
             raise GtorchError(f"The terms of {name!r} are collinear, so they cannot enter as a group. Simplify it.")
-        group[own], mixing[np.ix_(own, own)] = own[0], vectors / np.sqrt(values) @ vectors.T
-    return Groups(*(to_tensor(own, likelihood.device) for own in (group, mixing))), np.bincount(group)[group].astype(
-        float
-    )
+        group[members] = members[0]
+        basis[np.ix_(members, members)] = eigenvectors / np.sqrt(eigenvalues) @ eigenvectors.T
+    return group, to_tensor(basis, likelihood.device)
 
 
-def _refuse_collinear(likelihood: MarginalLikelihood, loose: np.ndarray, terms: list[str]) -> None:
-    if len(loose) > min(MAX_WORKING_SET, len(likelihood.model.records) + len(likelihood.start)):
+def _linked_clusters(sample: Sample, settings: Settings) -> Integers | None:
+    groupings = settings.random if settings.cluster is None else (settings.cluster,)
+    return linked(sample.block, groupings) if groupings else None
+
+
+def _require_estimable(likelihood: Likelihood, unpenalised: Integers, terms: list[str]) -> None:
+    """Refuse unpenalised parameters that are too many for the data, or collinear."""
+    n_tests = len(likelihood.model.records)
+    if len(unpenalised) > min(MAX_WORKING_SET, n_tests + likelihood.layout.n_ancillary):
         raise GtorchError(
-            f"An unpenalised fit of {len(loose):,} terms needs at least as many tests (there are "
-            f"{len(likelihood.model.records):,}), and the limit is {MAX_WORKING_SET:,} terms. Use a λ above 0."
+            f"An unpenalised fit of {len(unpenalised):,} terms needs at least as many tests (there are "
+            f"{n_tests:,}), and the limit is {MAX_WORKING_SET:,} terms. Use a λ above 0."
         )
-    if len(loose) > 2:
-        related = loose[collinear_columns(to_array(likelihood.restricted(to_tensor(loose, likelihood.device)).gram()))]
-        if len(related):
-            names = [[*terms, "the own risk"][column] for column in related]
-            raise GtorchError(
-                f"The columns {listed(names)} are collinear, so an unpenalised fit cannot tell them apart. Drop one."
-            )
+    if len(unpenalised) <= 2:  # an intercept and one column, which is known not to be constant
+        return
+    gram = likelihood.restricted(to_tensor(unpenalised, likelihood.device)).design.gram()
+    collinear = unpenalised[collinear_columns(to_array(gram))]
+    if len(collinear):
+        column_names = [*terms, "the own risk"]
+        raise GtorchError(
+            f"The columns {listed(column_names[column] for column in collinear)} are collinear, so an unpenalised fit "
+            "cannot tell them apart. Drop one."
+        )

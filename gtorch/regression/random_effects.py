@@ -15,33 +15,33 @@ from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.regression import diagnostics as notes
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 from gtorch.regression.variance_components import NONE, spreads
 from gtorch.selective.refit import LocalFit
 
 
-def _mixed(engine: Engine) -> RandomIntercepts:
+def _mixed(engine: FittedRegression) -> RandomIntercepts:
     assert isinstance(engine.likelihood, RandomIntercepts)
     return engine.likelihood
 
 
-def refit_at(engine: Engine, row: int) -> LocalFit:
+def refit_at(engine: FittedRegression, row: int) -> LocalFit:
     """The selected model's refit, which must be sound."""
-    path = engine.fitted.path
-    (point,) = engine.fitted.refits(path.active[[row]], path.theta[[row]], "louis") if path.usable[row] else (None,)
+    path = engine.path
+    (point,) = engine.selection.refit(np.asarray([row])) if path.usable[row] else (None,)
     if point is None or point.status != Status.OK:
         status = Status(path.status[row] if point is None else point.status)
         raise GtorchError(f"At λ = {path.lam[row]:.4g}, {notes.MEANINGS[status.name.lower()]}.")
     return point
 
 
-def _names(engine: Engine) -> Any:
+def _names(engine: FittedRegression) -> Any:
     return np.array([grouping.name for grouping in engine.settings.random], object)
 
 
-def _cluster_coords(engine: Engine) -> dict[str, Any]:
+def _cluster_coords(engine: FittedRegression) -> dict[str, Any]:
     groupings = engine.settings.random
     owner = np.repeat(_names(engine), [len(own) for own in groupings])
     labels = np.concatenate([own.labels for own in groupings])
@@ -52,10 +52,10 @@ def _cluster_coords(engine: Engine) -> dict[str, Any]:
     }
 
 
-def components_dataset(engine: Engine, rows: Integers, level: float) -> xr.Dataset:
-    path, names = engine.fitted.path, _names(engine)
+def components_dataset(engine: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
+    path, names = engine.path, _names(engine)
     values, usable = np.full((4, len(rows), len(names)), np.nan), np.flatnonzero(path.usable[rows])
-    points, known = engine.fitted.refits(path.active[rows[usable]], path.theta[rows[usable]], "louis"), {}
+    points, known = engine.selection.refit(np.asarray(rows[usable])), {}
     for place, point in zip(usable, points, strict=True):
         if id(point) not in known:  # many λ share one refit
             known[id(point)] = spreads(point, level)
@@ -68,13 +68,13 @@ def components_dataset(engine: Engine, rows: Integers, level: float) -> xr.Datas
     )
 
 
-def effects_dataset(engine: Engine, row: int, level: float) -> xr.Dataset:
+def effects_dataset(engine: FittedRegression, row: int, level: float) -> xr.Dataset:
     likelihood, point, groupings = _mixed(engine), refit_at(engine, row), engine.settings.random
-    theta = to_tensor(point.separation.far(point.theta) if point.separation else point.theta, likelihood.device)
-    effects, eta = likelihood.effects(theta), to_array(likelihood.eta(theta[None]))[0]
+    theta = to_tensor(point.separation.limit(point.theta) if point.separation else point.theta, likelihood.device)
+    effects, eta = likelihood.effects(theta), to_array(likelihood.design.eta(theta[None]))[0]
     mean, sd, spread = to_array(effects.mean), to_array(effects.sd), point.theta[-len(groupings) :]
     each = np.split(mean, np.cumsum([len(own) for own in groupings])[:-1])
-    count, people, prevalences = np.ones(len(eta)) if engine.data.count is None else engine.data.count, [], []
+    count, people, prevalences = np.ones(len(eta)) if engine.sample.count is None else engine.sample.count, [], []
     for grouping in groupings:
         known = np.array([parents(grouping.code, other.code) is not None for other in groupings])
         shift = sum(own[other.code] for own, other, held in zip(each, groupings, known, strict=True) if held)
@@ -95,12 +95,12 @@ def effects_dataset(engine: Engine, row: int, level: float) -> xr.Dataset:
     return xr.Dataset({name: ("cluster", own) for name, own in variables.items()}, _cluster_coords(engine), attrs)
 
 
-def path_effects_dataset(engine: Engine) -> xr.Dataset:
+def path_effects_dataset(engine: FittedRegression) -> xr.Dataset:
     """At the penalised fits, for predictions."""
-    likelihood, path, names = _mixed(engine), engine.fitted.path, _names(engine)
+    likelihood, path, names = _mixed(engine), engine.path, _names(engine)
     means = np.full((len(path.lam), sum(map(len, engine.settings.random))), np.nan)
     for row in np.flatnonzero(path.usable):
-        means[row] = to_array(likelihood.effects(to_tensor(path.settled()[row], likelihood.device)).mean)
+        means[row] = to_array(likelihood.effects(to_tensor(path.limiting_theta()[row], likelihood.device)).mean)
     spread = np.abs(path.theta[:, -len(names) :])
     variables = {"estimate": (("lam", "cluster"), means), "sd": (("lam", "grouping"), spread * (spread > NONE))}
     return xr.Dataset(variables, {"lam": path.lam, "grouping": names, **_cluster_coords(engine)})

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gtorch.errors import GtorchError, require_count, require_level, require_one_of
+from gtorch.selective.covariance.registry import COVARIANCES
 from gtorch.selective.method import LambdaRule
 from gtorch.selective.methods.registry import METHODS
-from gtorch.selective.refit import COVARIANCES
 
 Methods = str | Sequence[str] | None
 Values = float | Sequence[float] | None

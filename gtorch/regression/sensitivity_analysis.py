@@ -7,21 +7,23 @@ import numpy as np
 import xarray as xr
 
 from gtorch.errors import GtorchError, held_warnings, warn
-from gtorch.optim.batched import batch_size, in_batches
+from gtorch.optim.batched import batch_size, run_in_batches
 from gtorch.progress import progress
 from gtorch.regression.diagnostics import MEANINGS
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import AccuracyGrid
 
 
-def accuracy_grid(engine: Engine, variation: AccuracyGrid, intervals: Callable[[Engine], xr.Dataset]) -> xr.Dataset:
+def accuracy_grid(
+    engine: FittedRegression, variation: AccuracyGrid, intervals: Callable[[FittedRegression], xr.Dataset]
+) -> xr.Dataset:
     varied = {name: values for name, values in vars(variation).items() if values}
     if not varied:
         raise GtorchError("Give values of se, of sp, or of both to vary.")
     points, parts = [dict(zip(varied, values, strict=True)) for values in product(*varied.values())], []
     with progress("Varying Se and Sp", len(points)) as advance, held_warnings() as notes:
-        others = (engine.with_accuracy(point.get("se"), point.get("sp")).solve() for point in points)
-        for other in in_batches(others, batch_size(engine.likelihood)):
+        others = (engine.with_accuracy(point.get("se"), point.get("sp")).solve for point in points)
+        for other in run_in_batches(others, batch_size(engine.likelihood)):
             found = intervals(other)
             parts.append(found if "lam" in found.dims else found.reset_coords("lam"))
             advance(1)

@@ -4,8 +4,8 @@ import numpy as np
 
 from gtorch.errors import GtorchError, unknown
 from gtorch.names import are_intercepts, match
-from gtorch.regression.problem import Scaling
 from gtorch.regression.request import Contrasts
+from gtorch.regression.scaling import Scaling
 from gtorch.selective.method import Targets
 
 MAX_TERMS_AT_ONCE = 12_000

@@ -14,12 +14,12 @@ from gtorch.data.sample import Sample
 from gtorch.errors import held_warnings, warn
 from gtorch.likelihood.accuracy import Accuracy, of_infection
 from gtorch.likelihood.numerics import differentiable
-from gtorch.optim.batched import alone
 from gtorch.optim.null_model import GRID_SIZE
 from gtorch.protocol import Protocol
 from gtorch.regression.cluster_checks import check_clusters
-from gtorch.regression.fit import prepare
+from gtorch.regression.fit import build_regression
 from gtorch.regression.metadata import describe
+from gtorch.regression.options import FitOptions
 from gtorch.regression.path import path_dataset
 from gtorch.results.multiplex import as_fit
 from gtorch.results.store import ResultStore
@@ -85,7 +85,7 @@ def fit(
 
 def _answers(data: PooledData, options: Mapping[str, Any]) -> ResultStore:
     with held_warnings() as notes:
-        engine = alone(prepare(data, **options).solve())
+        engine = build_regression(data, FitOptions(**options)).solve()
         path = path_dataset(engine)
         check_clusters(engine)
     for note in notes:

@@ -109,7 +109,7 @@ def for_report(answers: ResultStore, place: PathPosition, request: IntervalOptio
     path, methods, across = answers.path, findings.intervals[0]["method"].values.tolist(), None
     affordable = (
         answers.engine is not None
-        and path["selected"].sum() * answers.about["n_people"] * answers.engine.likelihood.passes < MAX_WORK_ACROSS
+        and path["selected"].sum() * answers.about["n_people"] * answers.engine.likelihood.n_passes < MAX_WORK_ACROSS
     )
     if affordable and not findings.parts and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
         with held_warnings():

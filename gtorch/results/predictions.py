@@ -51,7 +51,7 @@ def posterior(answers: ResultStore, place: PathPosition, states: bool = False) -
         raise GtorchError(
             "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
         )
-    rows, data = answers.rows(place), engine.data
+    rows, data = answers.rows(place), engine.sample
     values = posterior_states(engine, rows) if data.infections else engine.posterior(rows)[:, data.row_of_person()]
     return _labelled(answers, place, values, data.person_ids(), "probability", states)
 

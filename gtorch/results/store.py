@@ -20,17 +20,17 @@ from gtorch.protocol import Protocol, as_protocol
 from gtorch.regression.audit import audit_dataset
 from gtorch.regression.bivariate import association_dataset
 from gtorch.regression.choice import least_row, row_at
+from gtorch.regression.compatibility import Feature, refuse_conflicts
 from gtorch.regression.intervals import intervals_dataset
 from gtorch.regression.margins import adjusted_dataset, averaged_dataset, refit_dataset
 from gtorch.regression.metadata import FitMetadata, describe_protocol
-from gtorch.regression.model import Engine
+from gtorch.regression.model import FittedRegression
 from gtorch.regression.path import path_dataset, validation_dataset
 from gtorch.regression.random_effects import components_dataset, effects_dataset, path_effects_dataset
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
 from gtorch.regression.sensitivity_analysis import accuracy_grid
 from gtorch.regression.unpenalised import parameters_dataset, tests_dataset
 from gtorch.selective.method import LambdaRule
-from gtorch.selective.refit import COVARIANCES
 
 ONE_METHOD = "Pick one method with .sel({'method': name}), not .sel(method=name)"
 
@@ -45,11 +45,11 @@ class ResultStore:
     path: xr.Dataset
     about: FitMetadata
     recipe: Recipe
-    engine: Engine | None = None
+    engine: FittedRegression | None = None
     stored: dict[str, xr.Dataset] = field(default_factory=dict)
 
     @property
-    def live(self) -> Engine:
+    def live(self) -> FittedRegression:
         if self.engine is None:
             raise GtorchError(
                 "A loaded fit has no data, and this result was not saved. Ask for it before saving, or fit again."
@@ -127,9 +127,9 @@ class ResultStore:
         key, rows = {"association": require_level(level)}, self.rows(place)
         return at_place(place, self._recall(key, lambda engine: association_dataset(engine, rows, level), place.row))
 
-    def _require_one_infection(self, what: str) -> None:
-        if self.recipe.infections:
-            raise GtorchError(f"{what} does not work with joint=True (--joint). Fit one infection alone for that.")
+    def _require_compatible(self, request: Feature) -> None:
+        features = {Feature.JOINT: self.recipe.infections, Feature.RANDOM_INTERCEPTS: self.recipe.random}
+        refuse_conflicts({request, *(feature for feature, applies in features.items() if applies)})
 
     def _require_random(self) -> None:
         if not self.recipe.random:
@@ -152,15 +152,15 @@ class ResultStore:
         return self._stored({"path_effects": None}, path_effects_dataset)
 
     def prevalence(self, row: int, by: By, level: float) -> xr.Dataset:
-        self._require_one_infection("A fit's own prevalence")
+        self._require_compatible(Feature.FITTED_PREVALENCE)
         key = {"prevalence": names_in(by), "level": require_level(level), "at": row}
         return self._recall(key, lambda engine: averaged_dataset(engine, row, by, level))
 
     def plain_prevalence(self, level: float) -> xr.Dataset:
         """From the results alone, with no covariates."""
 
-        def compute(engine: Engine) -> xr.Dataset:
-            own, data = engine.settings, PooledData(engine.data)
+        def compute(engine: FittedRegression) -> xr.Dataset:
+            own, data = engine.settings, PooledData(engine.sample)
             options: dict[str, Any] = {
                 name: getattr(own, name) for name in ("se", "sp", "protocol", "cluster_correction")
             }
@@ -172,11 +172,11 @@ class ResultStore:
         return self._recall({"prevalence": None, "level": level}, compute)
 
     def refit(self, row: int) -> xr.Dataset:
-        self._require_one_infection("A prediction from the refit")
+        self._require_compatible(Feature.REFIT_PREDICTION)
         return self._recall({"refit": row}, lambda engine: refit_dataset(engine, row))
 
     def adjusted(self, row: int, column: str, at: Sequence[Any] | None, level: float) -> xr.Dataset:
-        self._require_one_infection("An adjusted prevalence")
+        self._require_compatible(Feature.ADJUSTED_PREVALENCE)
         key = {"adjusted": str(column), "values": repr(at), "level": require_level(level), "at": row}
         return self._recall(key, lambda engine: adjusted_dataset(engine, row, column, at, level))
 
@@ -186,7 +186,7 @@ class ResultStore:
         return [found for key, found in keys if "adjusted" in key and key["at"] == place.row]
 
     def test(self, terms: str | Sequence[str] | None, covariance: str) -> xr.Dataset:
-        require_one_of("covariance", covariance, COVARIANCES[:2])
+        require_one_of("covariance", covariance, ("louis", "sandwich"))
         if self.path["lam"].values[-1] != 0:
             raise GtorchError("Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0).")
         groups: list[Sequence[str]] = [[name] for name in self.recipe.sources]
@@ -200,10 +200,10 @@ class ResultStore:
         return self._recall(key, lambda engine: tests_dataset(engine, hypotheses, covariance))
 
     def vary(self, place: PathPosition, request: IntervalOptions, variation: AccuracyGrid) -> xr.Dataset:
-        self._require_one_infection("Varying Se and Sp")
+        self._require_compatible(Feature.VARY_ACCURACY)
         names, rule = self.methods(place, request), place.rule
 
-        def intervals(engine: Engine) -> xr.Dataset:
+        def intervals(engine: FittedRegression) -> xr.Dataset:
             other = ResultStore(path_dataset(engine), self.about, self.recipe, engine)
             return other.infer(other.choose(rule)[0] if rule else place, request.using(*names))
 
@@ -214,7 +214,7 @@ class ResultStore:
     def audit(
         self, place: PathPosition, request: IntervalOptions, replicates: int, schedule: Protocol | str | None
     ) -> xr.Dataset:
-        self._require_one_infection("An audit")
+        self._require_compatible(Feature.AUDIT)
         shown = (*self.compared(place, request).methods[:1], *self.exported(place, request).methods)
         request = request.using(*dict.fromkeys(shown))
         replicates, protocol = require_count("replicates", replicates, 2), as_protocol(schedule) if schedule else None
@@ -235,14 +235,14 @@ class ResultStore:
         return sorted(own, key=lambda found: found.attrs["replicates"])[-1:]
 
     def _recall(
-        self, key: dict[str, Any], compute: Callable[[Engine], xr.Dataset], row: int | None = None
+        self, key: dict[str, Any], compute: Callable[[FittedRegression], xr.Dataset], row: int | None = None
     ) -> xr.Dataset:
         """A copy that the user may change."""
         return self._stored(key, compute, row).copy(deep=True)
 
     @differentiable
     def _stored(
-        self, key: dict[str, Any], compute: Callable[[Engine], xr.Dataset], row: int | None = None
+        self, key: dict[str, Any], compute: Callable[[FittedRegression], xr.Dataset], row: int | None = None
     ) -> xr.Dataset:
         """A result from the store, computed if need be. One `row` can come from a result for the whole path."""
         whole, name = json.dumps(key), json.dumps(key if row is None else key | {"row": row})

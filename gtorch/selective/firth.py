@@ -3,12 +3,12 @@
 import numpy as np
 
 from gtorch.arraytypes import Floats, Integers
-from gtorch.errors import GtorchError
 from gtorch.likelihood.firth import FirthObjective
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.problem import Penalty, Status
+from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.profile_likelihood import Profile
-from gtorch.optim.proximal_newton import newton
+from gtorch.optim.proximal_newton import proximal_newton
+from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 
 ACCOUNT = (
@@ -18,9 +18,7 @@ ACCOUNT = (
 
 
 class Firth:
-    def __init__(self, fitted: SelectionContext, covariance: str = "louis") -> None:
-        if covariance != "louis":
-            raise GtorchError(f"firth=True (--firth) has no {covariance!r} covariance: its intervals are by profile.")
+    def __init__(self, fitted: SelectionContext) -> None:
         assert isinstance(fitted.problem.likelihood, FirthObjective)
         self.likelihood, self.theta = fitted.problem.likelihood, fitted.path.theta[0]
         point = to_tensor(self.theta[None], self.likelihood.device)
@@ -42,6 +40,8 @@ class Firth:
         pull = np.linalg.solve(self.covariance[np.ix_(tested, tested)], self.theta[tested])
         free, device = ~np.isin(np.arange(len(self.theta)), tested), self.likelihood.device
         start = (self.theta - self.covariance[:, tested] @ pull) * free
-        smaller = newton(self.likelihood, Penalty.none(to_tensor(free[None], device)), to_tensor(start[None], device))
+        smaller = proximal_newton(
+            self.likelihood, no_penalty(to_tensor(free[None], device)), to_tensor(start[None], device)
+        )
         ratio = np.nan if smaller.status[0] else 2 * max(0.0, self.top - float(smaller.loglik[0]))
         return np.array([self.theta[tested] @ pull, ratio]), np.array([Status.OK, int(smaller.status[0])])

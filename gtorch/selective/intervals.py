@@ -6,14 +6,12 @@ import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.errors import GtorchError
 from gtorch.likelihood.firth import FirthObjective
-from gtorch.optim.problem import Status
 from gtorch.optim.separation import Separation
+from gtorch.optim.solution import Status
 from gtorch.selective import truncated_normal as truncated
 from gtorch.selective.firth import Firth
-from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext, Targets
-from gtorch.selective.methods.registry import METHODS
+from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext, Targets
 from gtorch.selective.one_sided import one_sided
 from gtorch.selective.reference_distribution import ReferenceDistribution, laws
 
@@ -32,35 +30,15 @@ class Intervals:
     separations: list[Separation | None]  # by row
 
 
-def _check(fitted: SelectionContext, method: str, question: InferenceRequest) -> None:
-    if question.covariance == "sandwich-shen" and len(fitted.problem.likelihood.model.start):
-        raise GtorchError("'sandwich-shen' cannot allow for estimated test parameters. Use 'louis' or 'sandwich'.")
-    if isinstance(fitted.problem.likelihood, FirthObjective) and METHODS[method].halves:
-        raise GtorchError(f"firth=True (--firth) selects nothing, so the method {method!r} does not apply.")
-    if METHODS[method].by_signs and fitted.problem.groups:
-        raise GtorchError(f"The method {method!r} does not work with groups='terms' (--groups). Use 'score'.")
-    if fitted.problem.likelihood.clusters and question.covariance == "sandwich-shen":
-        raise GtorchError(
-            "'sandwich-shen' takes people to be independent, so it does not work with cluster= (--cluster)."
-        )
-    if fitted.problem.likelihood.groupings and (question.covariance != "louis" or method == "shen"):
-        asked = "The method 'shen'" if method == "shen" else f"The covariance {question.covariance!r}"
-        raise GtorchError(f"{asked} does not work with random intercepts.")
-    by_validation = question.rule is not None and question.rule.name == "cv"
-    if METHODS[method].truncates and (by_validation or fitted.posed.adaptive):
-        cause = "a λ from cross-validation" if by_validation else "adaptive weights"
-        raise GtorchError(f"The method {method!r} is not valid with {cause}. Use method='split' (--method split).")
-
-
-def _answers(fitted: SelectionContext, method: str, question: InferenceRequest) -> list[MethodResult]:
+def _answers(fitted: SelectionContext, method: Method, question: InferenceRequest) -> list[MethodResult]:
     if not len(question.rows):
         return []
     if isinstance(fitted.problem.likelihood, FirthObjective):
-        key = ("firth", question.covariance, question.level, question.targets.weights.tobytes())
+        key = ("firth", question.level, question.targets.weights.tobytes())
         if key not in fitted.memo:  # every method comes to the same
-            fitted.memo[key] = Firth(fitted, question.covariance).answer(question)
+            fitted.memo[key] = Firth(fitted).answer(question)
         return [fitted.memo[key]]
-    return METHODS[method].answer(fitted, question)
+    return method.answer(fitted, question)
 
 
 def _add_infinite(numbers: dict[str, Floats], answers: list[MethodResult], question: InferenceRequest) -> None:
@@ -77,14 +55,14 @@ def _add_infinite(numbers: dict[str, Floats], answers: list[MethodResult], quest
                 numbers[name][place, targets] = values
 
 
-def infer(fitted: SelectionContext, method: str, question: InferenceRequest) -> Intervals:
-    _check(fitted, method, question)
-    likelihood, kind, targets = fitted.problem.likelihood, METHODS[method], question.targets
-    if not likelihood.clusters and not likelihood.groupings:
+def infer(fitted: SelectionContext, method: Method, question: InferenceRequest) -> Intervals:
+    likelihood, kind, targets = fitted.problem.likelihood, method, question.targets
+    if question.covariance.assumes_independent_blocks and not likelihood.groupings:
         return _infer(fitted, method, question)
-    question = replace(question, covariance="sandwich") if likelihood.clusters else question
     numbers, parts = {name: np.full((len(question.rows), len(targets.needs)), np.nan) for name in NUMBERS}, []
-    for own, law in laws(likelihood, targets, fitted.path.active[question.rows] | kind.full_model, kind.halves):
+    for own, law in laws(
+        likelihood, question.covariance, targets, fitted.path.active[question.rows] | kind.full_model, kind.halves
+    ):
         some = Targets(targets.weights[own], targets.needs[own])
         asked = replace(question, targets=some, level=law.normal_level(question.level))
         if kind.by_score and likelihood.groupings and law.freedom < FEW_CLUSTERS:
@@ -97,7 +75,7 @@ def infer(fitted: SelectionContext, method: str, question: InferenceRequest) -> 
     return replace(parts[0], numbers={name: own * withheld for name, own in numbers.items()}, status=status)
 
 
-def _infer(fitted: SelectionContext, method: str, question: InferenceRequest) -> Intervals:
+def _infer(fitted: SelectionContext, method: Method, question: InferenceRequest) -> Intervals:
     path, rows = fitted.path, question.rows
     usable = rows[path.usable[rows]]
     found = dict(zip(usable, _answers(fitted, method, replace(question, rows=usable)), strict=True))

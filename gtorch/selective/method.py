@@ -9,20 +9,27 @@ import numpy as np
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import require_count, require_one_of
 from gtorch.optim.path import Path
-from gtorch.optim.problem import Problem, Status
+from gtorch.optim.problem import Problem
+from gtorch.optim.solution import Status
+from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.refit import LocalFit, Refits, Submodel
 
 
 @dataclass(frozen=True)
 class SelectionContext:
-    """A solved path. `posed` is the problem before any adaptive weights; `problem` is the one that was solved."""
+    """A solved path. `unweighted_problem` is the one before any adaptive weights; `problem` was solved."""
 
-    posed: Problem
+    unweighted_problem: Problem
     problem: Problem
     path: Path
     refits: Refits
     block_sizes: Integers
+    default_covariance: Covariance  # Louis', or the cluster-robust one of a fit with clusters
     memo: dict[Any, Any] = field(default_factory=dict)  # what a method wants to keep between questions
+
+    def refit(self, rows: Integers, covariance: Covariance | None = None) -> list[LocalFit]:
+        """Return the unpenalised fit of the model that was selected at each of these rows of the path."""
+        return self.refits.fit(self.path.active[rows], self.path.theta[rows], covariance or self.default_covariance)
 
     def lasso_information(self, frame: Submodel, rows: Integers) -> Floats:
         """The observed information at the lasso fits, on the frame's parameters."""
@@ -72,8 +79,8 @@ class InferenceRequest:
 
     rows: Integers
     targets: Targets
-    level: float = 0.95
-    covariance: str = "louis"
+    level: float
+    covariance: Covariance
     rule: LambdaRule | None = None
     seed: int = 0
     p_values: bool = True  # they can take a search of their own, which a study does without

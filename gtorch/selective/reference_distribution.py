@@ -12,8 +12,9 @@ from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.likelihood.blocks.algorithm import sum_into
-from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_array, to_tensor
+from gtorch.likelihood.objective import Likelihood
+from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.method import Targets
 
 
@@ -45,24 +46,28 @@ class ReferenceDistribution:
         return float(special.fdtrc(count, left, statistic * left / (count * self.freedom))) if left > 0 else np.nan
 
 
-def _between(likelihood: MarginalLikelihood, code: Integers) -> Floats:
+def _between(likelihood: Likelihood, code: Integers) -> Floats:
     """Each column's share of its variance that lies between these clusters. The intercept's is 1."""
-    count, totals = np.zeros(code.max() + 1), np.zeros((likelihood.n_columns, code.max() + 1))
-    for piece in likelihood.batches:
+    count, totals = np.zeros(code.max() + 1), np.zeros((likelihood.layout.n_coefficients, code.max() + 1))
+    for piece in likelihood.design.batches:
         own = to_tensor(code[piece.plan.people], likelihood.device)
-        count += to_array(sum_into(piece.counted(piece.x[0]), own, len(count)))
-        totals += to_array(sum_into(piece.counted(piece.x), own, len(count)))
+        count += to_array(sum_into(piece.times_count(piece.x[0]), own, len(count)))
+        totals += to_array(sum_into(piece.times_count(piece.x), own, len(count)))
     return (totals**2 / count).sum(-1) / count.sum()
 
 
-def joint_reference_distribution(likelihood: MarginalLikelihood, tested: Flags) -> ReferenceDistribution:
+def joint_reference_distribution(
+    likelihood: Likelihood, covariance: Covariance, tested: Flags
+) -> ReferenceDistribution:
     """For a test of these parameters, in the model with every term."""
-    ((_, law),) = laws(likelihood, Targets(tested[None].astype(float), tested[None]), np.ones_like(tested)[None], False)
+    ((_, law),) = laws(
+        likelihood, covariance, Targets(tested[None].astype(float), tested[None]), np.ones_like(tested)[None], False
+    )
     return law
 
 
 def laws(
-    likelihood: MarginalLikelihood, targets: Targets, models: Flags, halved: bool
+    likelihood: Likelihood, covariance: Covariance, targets: Targets, models: Flags, halved: bool
 ) -> list[tuple[Integers, ReferenceDistribution]]:
     """The targets that share each law. `models` `(row, parameter)` say which terms take up degrees of freedom.
 
@@ -70,8 +75,8 @@ def laws(
     where k counts such terms. Maximum likelihood makes their variance too small by (G − k)/G, which the scale undoes.
     """
     everything, share = np.arange(len(targets.needs)), 2 if halved else 1
-    if likelihood.clusters and likelihood.clusters.jackknife:
-        return [(everything, ReferenceDistribution(max(1, len(likelihood.clusters.grouping) // share - 1)))]
+    if np.isfinite(covariance.degrees_of_freedom()):
+        return [(everything, ReferenceDistribution(covariance.degrees_of_freedom(1 / share)))]
     found, left = list[tuple[Integers, ReferenceDistribution]](), np.ones(len(everything), bool)
     for grouping in sorted(likelihood.groupings, key=len):
         between, count = _between(likelihood, grouping.code) > 0.5, len(grouping) // share

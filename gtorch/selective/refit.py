@@ -1,4 +1,4 @@
-"""Unpenalised fits of selected models, and the covariance at any fit."""
+"""Unpenalised refits of selected models, and the covariance at any fit."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -7,26 +7,46 @@ import numpy as np
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.likelihood.marginal import MarginalLikelihood
+from gtorch.likelihood.monte_carlo import chain_replicas
 from gtorch.likelihood.numerics import to_array, to_tensor
+from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.test_model import LOGIT_WALL
-from gtorch.optim import identifiability as diagnosis
-from gtorch.optim.batched import SolverTask, Steps, alone
-from gtorch.optim.problem import Penalty, Status
-from gtorch.optim.proximal_newton import is_costly
-from gtorch.optim.screening import NARROW
+from gtorch.optim.batched import solve
+from gtorch.optim.identifiability import curvature_status, plainly_sound, unidentified_accuracy
+from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.separation import Separation, find_separation
-from gtorch.selective import cluster_sandwich as clustered
+from gtorch.optim.solution import Status
+from gtorch.selective.covariance.covariance import Covariance
 
-COVARIANCES = ("louis", "sandwich", "sandwich-shen")
+# With this few parameters, or with models that use this share of them, a submodel would not be worth making.
+FEW_PARAMETERS = 16
+MOST_PARAMETERS = 0.8
+# A sandwich is singular if, in some direction, it is this small beside the model-based covariance.
+LEAST_VARIANCE_RATIO = 1e-8
 
 
 @dataclass(frozen=True)
 class LocalFit:
-    """A fit of one model. `theta` is `(parameter)`; the matrices are on the parameters `kept`.
+    """One model at one θ, with the normal approximation there.
 
-    `noise` `(group, kept)` is how each independent group of Gibbs chains would have moved the fit. `inverse` is the
-    information's. With an `escape`, the matrices are right for the combinations that are finite.
+    Attributes
+    ----------
+    status
+        A `Status`. Unless it is OK, the covariance is NaN.
+    kept
+        The parameters in the model. The matrices are on these alone.
+    theta
+        `(parameter)`, with 0 for those that are left out.
+    information, inverse_information
+        Louis' observed information, and its inverse.
+    covariance
+        By the `estimator`.
+    chain_deviations
+        `(group, kept)`: how each independent group of Gibbs chains would have moved the fit, if any block is sampled.
+    at_boundary
+        Whether an estimated Se or Sp is at 1.
+    separation
+        If some terms are infinite, their directions. The matrices are then right for the contrasts that are finite.
     """
 
     status: int
@@ -34,182 +54,205 @@ class LocalFit:
     theta: Floats
     loglik: float
     information: Floats
+    inverse_information: Floats
     covariance: Floats
-    noise: Floats | None
+    estimator: Covariance
+    chain_deviations: Floats | None
     at_boundary: bool
-    inverse: Floats
     separation: Separation | None
-    frame: "Submodel"
+    submodel: "Submodel"
 
     def mc_error(self, weights: Floats) -> Floats:
-        """The Monte Carlo error of `weights @ theta[kept]`."""
-        return np.zeros(len(weights)) if self.noise is None else chain_error(self.noise @ weights.T)
+        """Return the Monte Carlo error of the contrasts `weights @ theta[kept]`."""
+        if self.chain_deviations is None:
+            return np.zeros(len(weights))
+        return chain_error(self.chain_deviations @ weights.T)
+
+    def model_likelihood(self) -> Likelihood:
+        """Return the likelihood of the parameters `kept` alone."""
+        return Submodel(self.submodel.likelihood, np.isin(self.submodel.used, self.kept)).likelihood
 
 
-def chain_error(moves: Floats) -> Floats:
-    """The error of a mean over groups of chains, `(group, target)`. The two halves of the groups began far apart."""
-    spread, half = moves.std(axis=0, ddof=1) / np.sqrt(len(moves)), len(moves) // 2
-    return np.maximum(spread, np.abs(moves[:half].mean(0) - moves[half:].mean(0)) / 2)
+def chain_error(deviations: Floats) -> Floats:
+    """Return the Monte Carlo error of a mean over groups of chains, from `(group, target)`.
+
+    The two halves of the groups began far apart, so a gap between them shows chains that have not mixed.
+    """
+    n_groups = len(deviations)
+    standard_error = deviations.std(axis=0, ddof=1) / np.sqrt(n_groups)
+    gap = np.abs(deviations[: n_groups // 2].mean(0) - deviations[n_groups // 2 :].mean(0))
+    return np.maximum(standard_error, gap / 2)
 
 
-def at_boundary(likelihood: MarginalLikelihood, theta: Floats) -> bool:
+def at_boundary(likelihood: Likelihood, theta: Floats) -> bool:
     """Whether an estimated Se or Sp is at 1."""
-    return bool((np.abs(theta[likelihood.n_columns :][: len(likelihood.model.estimated)]) > LOGIT_WALL - 1).any())
+    return bool((np.abs(theta[likelihood.layout.accuracies]) > LOGIT_WALL - 1).any())
 
 
 class Submodel:
-    """A likelihood cut down to some parameters, with arrays going in and out."""
+    """A likelihood cut down to the parameters `used`.
 
-    def __init__(self, likelihood: MarginalLikelihood, used: Flags) -> None:
-        self.used, self.size = np.flatnonzero(used), len(used)
+    Its methods take arrays `(point, parameter)` in all of the parameters, and return matrices on those used.
+    """
+
+    def __init__(self, likelihood: Likelihood, used: Flags) -> None:
+        self.used = np.flatnonzero(used)
+        self.n_all_parameters = len(used)
         self.likelihood = likelihood.restricted(to_tensor(self.used, likelihood.device))
 
-    def put(self, values: Floats | Flags) -> Tensor:
+    def tensor(self, values: Floats | Flags) -> Tensor:
+        """Return the entries of the parameters used, on the device."""
         return to_tensor(values[:, self.used], self.likelihood.device)
 
-    def places(self, kept: Integers) -> Integers:
-        return np.searchsorted(self.used, kept)
+    def positions(self, parameters: Integers) -> Integers:
+        """Return where these parameters lie among those used."""
+        return np.searchsorted(self.used, parameters)
 
     def information(self, theta: Floats) -> Floats:
-        return to_array(self.likelihood.evaluate(self.put(theta), True).information)
+        return to_array(self.likelihood.evaluate(self.tensor(theta), information=True).information)
 
     def complete_information(self, theta: Floats) -> Floats:
-        return to_array(self.likelihood.complete_information(self.put(theta)))
+        return to_array(self.likelihood.complete_information(self.tensor(theta)))
 
-    def score_covariance(self, theta: Floats) -> Floats:
-        """The sandwich's filling. Away from the MLE the blocks' scores do not average zero, so it is centred."""
-        point = self.put(theta)
-        if self.likelihood.clusters:
-            return np.stack([clustered.filling(self.likelihood, row) for row in point])
-        score = to_array(self.likelihood.evaluate(point).score)
-        return (
-            to_array(self.likelihood.score_products(point))
-            - score[:, :, None] * score[:, None] / self.likelihood.n_blocks
-        )
+    def score_covariance(self, theta: Floats, estimator: Covariance) -> Floats:
+        """Return the score's covariance as selective methods take it: a robust estimator's meat, or the information."""
+        meat = estimator.meat(self.likelihood, self.tensor(theta)) if estimator.is_robust else None
+        return self.information(theta) if meat is None else meat
 
     @cached_property
     def gram(self) -> Floats:
-        return to_array(self.likelihood.gram())
+        return to_array(self.likelihood.design.gram())
 
-    def points(
-        self, theta: Floats, models: Flags, information: Floats, loglik: Floats, kind: str, ran_off: Flags | None = None
+    def local_fits(
+        self,
+        theta: Floats,
+        models: Flags,
+        information: Floats,
+        loglik: Floats,
+        estimator: Covariance,
+        diverged: Flags | None = None,
     ) -> list[LocalFit]:
-        """Each row's covariance of this kind, or the reason that it has none. `ran_off` is the solver's verdict."""
-        likelihood, breads, fillings = self.likelihood, information, None
-        if kind == "sandwich" or likelihood.clusters:
-            fillings = self.score_covariance(theta)
-        elif kind == "sandwich-shen":
-            breads, fillings = (
-                self.complete_information(theta),
-                to_array(likelihood.person_score_products(self.put(theta))),
-            )
-        groups = (
-            [to_array(group.evaluate(self.put(theta)).score) for group in likelihood.replicas()]
-            if likelihood.sampled
-            else []
-        )
-        loose = diagnosis.unidentified(likelihood, self.put(theta))
-        points, sound = [], diagnosis.plainly_sound(information, self.gram, models[:, self.used])
-        for row, model in enumerate(models):
+        """Return each point's covariance, or the reason that it has none. `diverged` is the solver's verdict."""
+        likelihood = self.likelihood
+        points = self.tensor(theta)
+        breads = estimator.bread(likelihood, points, information)
+        meats = estimator.meat(likelihood, points)
+        chain_scores = None
+        if likelihood.design.sampled_batches:
+            chain_scores = np.array([to_array(group.evaluate(points).score) for group in chain_replicas(likelihood)])
+        is_unidentified = unidentified_accuracy(likelihood, points)
+        is_sound = plainly_sound(information, self.gram, models[:, self.used])
+
+        fits = []
+        for point, model in enumerate(models):
             kept = np.flatnonzero(model)
-            places = self.places(kept)
-            block, columns = (places[:, None], places), places[places < likelihood.n_columns]
-            matrix = information[row][block]
-            status = (
-                Status.OK if sound[row] else diagnosis.curvature_status(matrix, self.gram[columns[:, None], columns])
-            )
-            separation, status = (
-                None,
-                Status.DIVERGED if not status and ran_off is not None and ran_off[row] else status,
-            )
-            if status == Status.DIVERGED and (
-                found := find_separation(likelihood, theta[row, self.used], places, matrix)
-            ):
-                separation, status = found.widened(self.used, self.size), Status.OK
-            status = Status.UNIDENTIFIED if loose[row] else status
-            covariance = inverse = np.full_like(matrix, np.nan)
-            noise = None
+            positions = self.positions(kept)
+            in_model = (positions[:, None], positions)
+            model_information = information[point][in_model]
+
+            status = Status.OK if is_sound[point] else self._curvature_status(model_information, positions)
+            if status == Status.OK and diverged is not None and diverged[point]:
+                status = Status.DIVERGED
+            separation = None
+            if status == Status.DIVERGED:
+                separation = find_separation(likelihood, theta[point, self.used], positions, model_information)
+            if separation is not None:
+                separation = separation.embedded(self.used, self.n_all_parameters)
+                status = Status.OK
+            if is_unidentified[point]:
+                status = Status.UNIDENTIFIED
+
+            inverse = covariance = np.full_like(model_information, np.nan)
+            chain_deviations = None
             if status == Status.OK:
                 invert = np.linalg.inv if separation is None else partial(separation.inverse, kept=kept)
-                inverse = invert(matrix)
-                covariance = inverse if breads is information else invert(breads[row][block])
-                noise = np.array(groups)[:, row, places] @ inverse if groups else None
-            if status == Status.OK and fillings is not None:
-                covariance = covariance @ fillings[row][block] @ covariance
-            if status == Status.OK and fillings is not None and not likelihood.clusters:
-                # With no more blocks than terms the filling has no rank to spare.
-                spare = np.sort(np.linalg.eigvals(covariance @ matrix).real)[
-                    separation.basis.shape[1] if separation else 0
-                ]
-                status = Status.NOT_POSITIVE_DEFINITE if spare < 1e-8 else status
-            points.append(
-                LocalFit(
-                    status,
-                    kept,
-                    theta[row],
-                    float(loglik[row]),
-                    matrix,
-                    covariance,
-                    noise,
-                    at_boundary(likelihood, theta[row, self.used]),
-                    inverse,
-                    separation,
-                    self,
-                )
+                inverse = covariance = invert(model_information)
+                if chain_scores is not None:
+                    chain_deviations = chain_scores[:, point, positions] @ inverse
+                if meats is not None:
+                    inverse_bread = inverse if breads is information else invert(breads[point][in_model])
+                    covariance = inverse_bread @ meats[point][in_model] @ inverse_bread
+                    # Few clusters always give a singular meat, which still serves for one contrast at a time.
+                    if estimator.assumes_independent_blocks and _is_singular(covariance, model_information, separation):
+                        status = Status.NOT_POSITIVE_DEFINITE
+
+            fit = LocalFit(
+                status=status,
+                kept=kept,
+                theta=theta[point],
+                loglik=float(loglik[point]),
+                information=model_information,
+                inverse_information=inverse,
+                covariance=covariance,
+                estimator=estimator,
+                chain_deviations=chain_deviations,
+                at_boundary=at_boundary(likelihood, theta[point, self.used]),
+                separation=separation,
+                submodel=self,
             )
-        return points
+            fits.append(fit)
+        return fits
+
+    def _curvature_status(self, information: Floats, positions: Integers) -> Status:
+        columns = positions[positions < self.likelihood.layout.n_coefficients]
+        return curvature_status(information, self.gram[columns[:, None], columns])
+
+
+def _is_singular(sandwich: Floats, information: Floats, separation: Separation | None) -> bool:
+    """Whether a sandwich lacks rank in the finite directions, as it does with no more blocks than terms."""
+    n_infinite = 0 if separation is None else separation.directions.shape[1]
+    variance_ratios = np.sort(np.linalg.eigvals(sandwich @ information).real)
+    return bool(variance_ratios[n_infinite] < LEAST_VARIANCE_RATIO)
 
 
 class Refits:
-    """Maximum likelihood fits of models, each made once."""
+    """Maximum likelihood fits of models. Many λ select the same model, so each is fitted once and kept."""
 
-    def __init__(self, likelihood: MarginalLikelihood) -> None:
+    def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         self._known: dict[tuple[bytes, str], LocalFit] = {}
 
     @cached_property
-    def _whole(self) -> Submodel:
-        return Submodel(self.likelihood, np.ones(self.likelihood.n_parameters, bool))
+    def _full_model(self) -> Submodel:
+        return Submodel(self.likelihood, np.ones(self.likelihood.layout.size, bool))
 
-    def frame(self, models: Flags) -> Submodel:
-        """A frame that holds all of these models."""
+    def submodel(self, models: Flags) -> Submodel:
+        """Return a submodel that holds all of these models, `(model, parameter)`."""
         used = np.asarray(models.any(0))
-        cheap = len(used) <= NARROW // 4 or used.mean() > 0.8
-        return self._whole if cheap else Submodel(self.likelihood, used)
+        if len(used) <= FEW_PARAMETERS or used.mean() > MOST_PARAMETERS:
+            return self._full_model
+        return Submodel(self.likelihood, used)
 
-    def __call__(self, models: Flags, starts: Floats, kind: str) -> list[LocalFit]:
-        return alone(self.steps(models, starts, kind))
-
-    def steps(self, models: Flags, starts: Floats, kind: str) -> Steps[list[LocalFit]]:
-        kind = "sandwich" if self.likelihood.clusters else kind
-        keys = [(model.tobytes(), kind) for model in models]
-        new = {key: row for row, key in enumerate(keys) if key not in self._known}
-        # Large fits share nothing by being batched, and each is cheaper on its own columns.
-        for group in [[key] for key in new] if is_costly(self.likelihood) else [list(new)] * bool(new):
-            rows = [new[key] for key in group]
-            self._known |= dict(zip(group, (yield from self._fit(models[rows], starts[rows], kind)), strict=True))
+    def fit(self, models: Flags, starts: Floats, estimator: Covariance) -> list[LocalFit]:
+        """Return each model's fit. `models` and `starts` are `(model, parameter)`."""
+        keys = [(model.tobytes(), estimator.name) for model in models]
+        new_models = list({key: index for index, key in enumerate(keys) if key not in self._known}.values())
+        # Large fits gain nothing from a batch, and each is cheaper on its own columns.
+        batches = [[index] for index in new_models] if self.likelihood.is_costly else [new_models]
+        for batch in filter(None, batches):
+            for index, fit in zip(batch, self._fit(models[batch], starts[batch], estimator), strict=True):
+                self._known[keys[index]] = fit
         return [self._known[key] for key in keys]
 
-    def _fit(self, models: Flags, starts: Floats, kind: str) -> Steps[list[LocalFit]]:
-        frame = self.frame(models)
-        found = yield SolverTask(frame.likelihood, Penalty.none(frame.put(models)), frame.put(starts))
+    def _fit(self, models: Flags, starts: Floats, estimator: Covariance) -> list[LocalFit]:
+        submodel = self.submodel(models)
+        likelihood = submodel.likelihood
+        solution = solve(likelihood, no_penalty(submodel.tensor(models)), submodel.tensor(starts))
         theta = np.zeros_like(starts)
-        theta[:, frame.used] = to_array(found.theta)
-        # A costly fit's information is only approximate: after a step, or from the start where the route is costly.
-        stale = is_costly(frame.likelihood) and (frame.likelihood.footprint or not np.array_equal(theta, starts))
-        information = frame.information(theta) if stale else to_array(found.information)
-        points = frame.points(
-            theta,
-            models,
-            information,
-            to_array(found.loglik),
-            kind,
-            to_array(found.status == Status.DIVERGED).astype(bool),
-        )
-        specific = (Status.COLLINEAR, Status.UNIDENTIFIED)
-        return [
-            point
-            if verdict == Status.OK or point.status in specific or (point.separation and verdict == Status.DIVERGED)
-            else replace(point, status=verdict)
-            for point, verdict in zip(points, found.status.tolist(), strict=True)
-        ]
+        theta[:, submodel.used] = to_array(solution.theta)
+
+        # A costly fit's information is approximate after a step, and from the start if the block algorithm is costly.
+        is_approximate = likelihood.is_costly and (likelihood.design.footprint or not np.array_equal(theta, starts))
+        information = submodel.information(theta) if is_approximate else to_array(solution.information)
+        diverged = to_array(solution.status == Status.DIVERGED).astype(bool)
+        fits = submodel.local_fits(theta, models, information, to_array(solution.loglik), estimator, diverged)
+        return [_with_verdict(fit, verdict) for fit, verdict in zip(fits, solution.status.tolist(), strict=True)]
+
+
+def _with_verdict(fit: LocalFit, solver_status: int) -> LocalFit:
+    """Give a fit the solver's failure, unless it has a more specific cause or is only partly infinite."""
+    has_specific_cause = fit.status in (Status.COLLINEAR, Status.UNIDENTIFIED)
+    is_partly_infinite = fit.separation is not None and solver_status == Status.DIVERGED
+    if solver_status == Status.OK or has_specific_cause or is_partly_infinite:
+        return fit
+    return replace(fit, status=solver_status)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gtorch.arraytypes import Flags, Integers
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext, Targets
 from gtorch.selective.refit import LocalFit
 
@@ -20,7 +20,7 @@ def wald(point: LocalFit, status: int, model: Flags, targets: Targets, chosen: I
     weights = targets.weights[chosen[:, None], point.kept]
     sd = np.sqrt(((weights @ point.covariance) * weights).sum(-1))
     mc_error = point.mc_error(weights)
-    if point.noise is not None and (mc_error > MAX_MC_ERROR * sd).any():
+    if point.chain_deviations is not None and (mc_error > MAX_MC_ERROR * sd).any():
         return MethodResult(Status.MONTE_CARLO_ERROR, model)
     return MethodResult(
         status,
@@ -36,7 +36,7 @@ def wald(point: LocalFit, status: int, model: Flags, targets: Targets, chosen: I
 
 def refitted(fitted: SelectionContext, question: InferenceRequest) -> tuple[list[LocalFit], list[MethodResult]]:
     path, rows = fitted.path, question.rows
-    points = fitted.refits(path.active[rows], path.theta[rows], question.covariance)
+    points = fitted.refits.fit(path.active[rows], path.theta[rows], question.covariance)
     return points, [
         wald(point, path.status[row], path.active[row], question.targets)
         for point, row in zip(points, rows, strict=True)

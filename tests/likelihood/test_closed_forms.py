@@ -17,13 +17,13 @@ from gtorch_protocols import Hierarchical, MasterPool
 
 def assert_equals_autograd(likelihood, theta, rng, weighted):
     """Compare the two ways on every batch, with random weights for the blocks if `weighted`."""
-    for batch in likelihood.batches:
+    for batch in likelihood.design.batches:
         if weighted:
             batch = replace(batch, weight=torch.tensor(rng.random(len(batch.plan.blocks))))
         assert has_closed_form(batch)
         closed_form = InClosedForm(batch, likelihood.link, theta, True)
         autograd = ByAutograd(batch, likelihood.link, theta, True)
-        close(closed_form.evidence, autograd.evidence, 1e-11)
+        close(closed_form.log_marginal, autograd.log_marginal, 1e-11)
         for quantity in ("score", "hessian", "block_scores", "posterior_mean"):
             close(getattr(closed_form, quantity)(), getattr(autograd, quantity)().detach(), 1e-9, 1e-9)
 
@@ -45,7 +45,7 @@ def test_the_closed_form_for_nested_pools_equals_autograd(case, link, weighted):
     accuracy = ACCURACY if case.startswith("master") else {}
     likelihood = store_of(gtorch.fit(load(case), lam=1e3, link=link, **accuracy)).live.likelihood
     rng = np.random.default_rng(0)
-    theta = torch.tensor(rng.normal(0, 0.3, (3, likelihood.n_parameters)))
+    theta = torch.tensor(rng.normal(0, 0.3, (3, likelihood.layout.size)))
     theta[:, 0] -= 2
     assert_equals_autograd(likelihood, theta, rng, weighted)
 
@@ -61,11 +61,11 @@ def test_the_closed_form_for_two_infections_equals_autograd(sizes, accuracy, wei
     data = gtorch.simulate(schedule, coef, 409, odds_ratio=4, **accuracy)
     likelihood = parts_of(gtorch.fit(data, joint=True, lam=1e3, **accuracy))[""].live.likelihood
     rng = np.random.default_rng(0)
-    theta = torch.tensor(rng.normal(0, 0.3, (6, likelihood.n_parameters)))
+    theta = torch.tensor(rng.normal(0, 0.3, (6, likelihood.layout.size)))
     theta[:, 0] += torch.tensor([-2, -2, -2, -9, 1, -2])  # the first infection's intercept
     theta[:, -1] = torch.tensor([0, 1.5, -3, 2, 6, 20])  # the log odds ratio
     assert_equals_autograd(likelihood, theta[:5], rng, weighted)
 
     # The last row's log odds ratio is held at its limit, and so has no derivative.
-    beyond_the_limit = InClosedForm(likelihood.batches[0], likelihood.link, theta[5:], True)
+    beyond_the_limit = InClosedForm(likelihood.design.batches[0], likelihood.link, theta[5:], True)
     assert not beyond_the_limit.hessian()[:, -1].any()

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import gtorch
 from cases import ACCURACY, DATA, close
 from gtorch.likelihood import marginal as likelihood
 from gtorch.likelihood.stacked import StackedObjective
-from gtorch.optim.batched import SolverTask, alone, in_batches, together
+from gtorch.optim.batched import run_in_batches, run_in_step, solve
 from gtorch.optim.path import solve_path
 from gtorch.results.fit import store_of
 from gtorch.study import Scenario
@@ -25,16 +26,16 @@ X = pd.DataFrame(np.random.default_rng(0).standard_normal((400, 4)), columns=lis
 
 def problem(protocol, seed, intercept=-2.5):
     data = gtorch.simulate(protocol, [intercept, 1, -0.5, 0, 0], covariates=X, seed=seed, **ACCURACY)
-    return store_of(gtorch.fit(data, lam=1e3, **ACCURACY)).live.posed
+    return store_of(gtorch.fit(data, lam=1e3, **ACCURACY)).live.problem
 
 
 @pytest.mark.parametrize(("protocol", "fused"), [(MasterPool(4), True), (Dorfman(4), False), (Array(4), False)])
 def test_a_path_is_the_same_in_any_batch(protocol, fused):
     problems = [problem(protocol, seed, intercept) for seed, intercept in enumerate((-2.5, -1, -4.5, -2))]
     assert (StackedObjective([own.likelihood for own in problems], [1] * 4).stacked is not None) == fused
-    single = [alone(solve_path(own, LAM)) for own in problems]
+    single = [solve_path(own, LAM) for own in problems]
     for size in (2, 4):
-        for found, expected in zip(in_batches((solve_path(own, LAM) for own in problems), size), single, strict=True):
+        for found, expected in zip(run_in_batches((partial(solve_path, own, LAM) for own in problems), size), single, strict=True):
             assert (found.status == expected.status).all() and (found.active == expected.active).all()
             close(found.theta[found.usable], expected.theta[found.usable], 1e-10)
 
@@ -52,17 +53,17 @@ def test_one_jobs_error_spoils_no_other():
 
     def broken():
         try:
-            yield SolverTask(sound.likelihood, sound.penalty(torch.ones(1).double()), torch.zeros(1, 2).double())
+            solve(sound.likelihood, sound.penalty(torch.ones(1).double()), torch.zeros(1, 2).double())
         except RuntimeError:
             return "caught"
 
-    caught, path = together([broken(), solve_path(sound, LAM)])
+    caught, path = run_in_step([broken, partial(solve_path, sound, LAM)])
     assert caught == "caught" and path.usable.all()
 
 
 def test_a_fit_is_the_same_on_one_core_and_two(monkeypatch):
-    monkeypatch.setattr(likelihood, "SHARED_OUT", 0)
-    monkeypatch.setattr(likelihood, "BUDGET", 2**12)
+    monkeypatch.setattr(likelihood, "MIN_NUMBERS_FOR_THREADS", 0)
+    monkeypatch.setattr(likelihood, "CPU_CHUNK_NUMBERS", 2**12)
     data, found = gtorch.simulate(Dorfman(4), [-2.5, 1, 0], 2000, **ACCURACY), []
     try:
         for threads in (1, 2):

@@ -9,8 +9,7 @@ from cases import ACCURACY, close
 from gtorch.likelihood.blocks import elimination as patterns
 from gtorch.likelihood.blocks import enumeration
 from gtorch.optim import proximal_newton as newton
-from gtorch.optim import quadratic_lasso as quadratic
-from gtorch.optim.problem import Penalty
+from gtorch.optim.penalties import elastic_net, penalty
 from gtorch_protocols import Array, CycleThreshold, Dilution, Dorfman, Hypercube, Overlapping
 
 CASES = {
@@ -78,19 +77,19 @@ class HostReads(TorchFunctionMode):
 
 
 def as_on_a_gpu(monkeypatch, interval):
-    for module in (newton, quadratic):
+    for module in (newton, elastic_net, penalty):
         monkeypatch.setattr(module, "polling_interval", lambda device: interval)
 
 
 # On the CPU alone, elimination looks at its hazards to see whether it can do without rescaling.
 @pytest.mark.parametrize("case", sorted(CASES.keys() - {"elimination"}))
 def test_newtons_iterations_read_nothing_back_between_polls(case, monkeypatch):
-    fitted = gtorch.fit(simulated(case), protocol=CASES[case][0], lam=2, **CASES[case][2])._answers.engine.fitted
+    fitted = gtorch.fit(simulated(case), protocol=CASES[case][0], lam=2, **CASES[case][2])._answers.engine.selection
     as_on_a_gpu(monkeypatch, 50)
     monkeypatch.setattr(newton, "MAX_ITERATIONS", 8)
     start = torch.tensor(fitted.path.theta) * 0.8
     with HostReads() as reads:
-        newton.newton(fitted.problem.likelihood, Penalty.none(torch.ones_like(start, dtype=torch.bool)), start)
+        newton.proximal_newton(fitted.problem.likelihood, elastic_net.no_penalty(torch.ones_like(start, dtype=torch.bool)), start)
     assert reads.count == 0
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gtorch.optim.group_lasso import group_lasso
 from scipy import special, stats
 
 import gtorch
 from cases import ACCURACY, close, one, run
-from gtorch.optim.group_lasso import group_lasso
 from gtorch.selective.events.group_replay import GroupExpansions, group_regions
 from gtorch.selective.methods.score.group_test import truncated_chi
 from gtorch_protocols import Dorfman, MasterPool

@@ -18,7 +18,7 @@ LAM = np.geomspace(12, 1.5, 6)
 
 def simulator(data, schedule=None, **options):
     engine = store_of(gtorch.fit(data, lam=0, **options)).live
-    return Simulator(engine, engine.fitted.path.theta[0], schedule)
+    return Simulator(engine, engine.path.theta[0], schedule)
 
 
 def listing(records):

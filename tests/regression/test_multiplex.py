@@ -139,10 +139,10 @@ def test_each_route_equals_the_sum_over_every_state(protocol, schedule, route, r
             "device": "cpu",
         }
         engine = prepare(data, **options, **rates, protocol=protocol)
-        assert route in {piece.plan.algorithm.name for piece in engine.likelihood.batches}
+        assert route in {piece.plan.algorithm.name for piece in engine.likelihood.design.batches}
         for level in (-9, -1, 2):
             theta = torch.tensor([[level, *rng.standard_normal(3), rng.normal(0, 2)]])
-            eta, ratio = engine.likelihood.eta(theta).view(2, -1).numpy(), theta[0, -1].exp().item()
+            eta, ratio = engine.likelihood.design.eta(theta).view(2, -1).numpy(), theta[0, -1].exp().item()
             right = by_every_state(data, eta, ratio, rates, getattr(protocol, "exponent", 0))
             close(engine.likelihood.evaluate(theta).loglik, [right], 1e-9)
 

@@ -1,23 +1,22 @@
-"""A likelihood with normal random intercepts, which a subclass integrates out.
+"""The likelihood of a mixed model with normal random intercepts. A subclass says how they are integrated out."""
 
-θ ends with each grouping's standard deviation. ℓ is even in each, so 0 is an ordinary point and the sign means nothing.
-Given the intercepts the blocks are independent as before, so a protocol's author writes nothing more.
-"""
+from abc import abstractmethod
+from dataclasses import dataclass, replace
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Self
-
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from gtorch.arraytypes import Integers
 from gtorch.data.cluster_structure import Grouping
-from gtorch.likelihood.marginal import Evaluation, MarginalLikelihood
+from gtorch.likelihood.marginal import MarginalLikelihood
+from gtorch.likelihood.objective import Evaluation, LikelihoodWrapper
 
-START = 0.6
-NUMBERS = 2**22  # in the largest tensor
+# Each standard deviation starts here: a moderate value, away from the stationary point at 0.
+STARTING_SD = 0.6
+# How far a unit step in a standard deviation is taken to move a linear predictor. It keeps those steps short.
+SD_ETA_PER_UNIT = 16.0
+# Values of θ are taken a few at a time, so that the largest tensor holds about this many numbers.
+CHUNK_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
@@ -29,77 +28,87 @@ class Effects:
     sd: Tensor
 
 
-class RandomIntercepts(MarginalLikelihood, ABC):
-    in_closed_form = False
-    single_tests = False
-    method: str
-    block: Integers  # by row of people
+class RandomIntercepts(LikelihoodWrapper[MarginalLikelihood]):
+    """ℓ(θ) = log ∫ L(θ | b) φ(b; σ) db, where each cluster's intercept b is added to its members' linear predictors.
 
-    @classmethod
-    def of(cls, plain: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> Self:
-        made = cls.__new__(cls)
-        vars(made).update(vars(plain), groupings=groupings, block=block)
-        made.reach = pad(plain.reach, (0, len(groupings)), value=16.0)
-        made._prepare()
-        return made
+    Given the intercepts, the blocks are independent as before, so L is the `inner` marginal likelihood with an offset,
+    and a protocol's author writes nothing more. θ ends with each grouping's standard deviation σ. ℓ is even in each, so
+    0 is an ordinary point and the sign means nothing.
 
-    @property
-    def start(self) -> Tensor:
-        return pad(self.model.start, (0, len(self.groupings)), value=START)
+    Parameters
+    ----------
+    inner
+        The likelihood with every intercept at 0.
+    groupings
+        From the one with fewest clusters to the one with most.
+    block
+        Each row's block.
+    """
 
-    @property
-    def plain(self) -> MarginalLikelihood:
-        """The likelihood with every intercept at 0."""
-        made = MarginalLikelihood.__new__(MarginalLikelihood)
-        vars(made).update(vars(self), groupings=(), precision=None, passes=1, reach=self.reach[: -len(self.groupings)])
-        return made
+    method: str  # how the integral is computed, for summaries
 
-    def split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        return theta[:, : -len(self.groupings)], theta[:, -len(self.groupings) :]
+    def __init__(self, inner: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> None:
+        self.groupings = groupings
+        self.block = block
+        super().__init__(inner)
 
-    @abstractmethod
-    def _prepare(self) -> None:
-        """Work out, once, what depends only on who is where."""
-
-    @abstractmethod
-    def _numbers(self) -> int:
-        """About the size of the largest tensor for one θ."""
+    def wrap(self, inner: MarginalLikelihood) -> None:
+        super().wrap(inner)
+        n_sds = len(self.groupings)
+        self.layout = replace(inner.layout, n_random_sds=n_sds)
+        self.start = pad(inner.start, (0, n_sds), value=STARTING_SD)
+        self.eta_per_unit = pad(inner.eta_per_unit, (0, n_sds), value=SD_ETA_PER_UNIT)
 
     @abstractmethod
-    def _integrated(self, theta: Tensor, information: bool) -> Evaluation:
-        """The blocks' part of ℓ."""
+    def numbers_per_point(self) -> int:
+        """Return about the size of the largest tensor for one θ."""
+
+    @abstractmethod
+    def integrate(self, theta: Tensor, information: bool) -> Evaluation:
+        """Return the blocks' part of ℓ, with its derivatives."""
 
     @abstractmethod
     def effects(self, theta: Tensor) -> Effects:
-        """At one θ."""
+        """Return the intercepts' posterior at `theta` `(parameter)`."""
 
-    def _blocks(self, theta: Tensor, information: bool) -> Evaluation:
-        parts = [self._integrated(rows, information) for rows in theta.split(max(1, NUMBERS // self._numbers()))]
-        return Evaluation(*(torch.cat(own) for own in zip(*(vars(part).values() for part in parts), strict=True)))
+    @abstractmethod
+    def posterior_mean(self, theta: Tensor) -> Tensor: ...
+
+    def split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the inner likelihood's parameters, and the standard deviations."""
+        return theta[:, self.layout.fixed], theta[:, self.layout.random_sds]
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
-        total = self._blocks(theta, information)
-        if not self.is_all_blocks:
-            outside, more = self.plain.outside(self.split(theta)[0]), (0, len(self.groupings))
-            total.loglik.add_(outside.loglik)
-            total.score.add_(pad(outside.score, more))
-            total.information.add_(pad(outside.information, more * 2) if information else 0)
-        return self.with_prior(theta, total)
+        evaluation = self._integrate_in_chunks(theta, information)
+        if not self.inner.has_only_blocks:
+            outside = self.inner.outside_blocks(theta[:, self.layout.fixed])
+            fixed = self.layout.fixed
+            evaluation.loglik.add_(outside.loglik)
+            evaluation.score[:, fixed] += outside.score
+            if information:
+                evaluation.information[:, fixed, fixed] += outside.information
+        return evaluation
 
     def block_loglik(self, theta: Tensor) -> Tensor:
-        return self._blocks(theta, False).loglik
+        return self._integrate_in_chunks(theta, information=False).loglik
 
-    def _padded(self, matrix: Tensor) -> Tensor:
-        matrix = pad(matrix, (0, len(self.groupings)) * 2)
-        matrix.diagonal(dim1=1, dim2=2)[:, -len(self.groupings) :] = 1.0
-        return matrix
+    def _integrate_in_chunks(self, theta: Tensor, information: bool) -> Evaluation:
+        chunks = theta.split(max(1, CHUNK_NUMBERS // self.numbers_per_point()))
+        return Evaluation.concatenate([self.integrate(chunk, information) for chunk in chunks])
 
-    # These serve only as scales, for which the intercepts can be left out.
+    # The next three serve only as scales, for which the intercepts can be left out.
+
     def complete_information(self, theta: Tensor) -> Tensor:
-        return self._padded(self.plain.complete_information(self.split(theta)[0]))
+        return self._with_identity_for_sds(self.inner.complete_information(theta[:, self.layout.fixed]))
 
     def score_products(self, theta: Tensor) -> Tensor:
-        return self._padded(self.plain.score_products(self.split(theta)[0]))
+        return self._with_identity_for_sds(self.inner.score_products(theta[:, self.layout.fixed]))
 
-    def score_spread(self, theta: Tensor) -> Tensor:
-        return self.plain.score_spread(self.split(theta[None])[0][0])
+    def score_sd(self, theta: Tensor) -> Tensor:
+        return self.inner.score_sd(theta[self.layout.fixed])
+
+    def _with_identity_for_sds(self, matrices: Tensor) -> Tensor:
+        n_sds = self.layout.n_random_sds
+        matrices = pad(matrices, (0, n_sds, 0, n_sds))
+        matrices.diagonal(dim1=1, dim2=2)[:, self.layout.random_sds] = 1.0
+        return matrices

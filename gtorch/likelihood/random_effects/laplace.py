@@ -11,10 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gtorch.arraytypes import Integers
+from gtorch.data.cluster_structure import Grouping
 from gtorch.data.records import rank_within
 from gtorch.likelihood.blocks.algorithm import sum_into
-from gtorch.likelihood.marginal import Evaluation
+from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import backward, to_tensor
+from gtorch.likelihood.objective import Evaluation
 from gtorch.likelihood.random_effects.intercepts import Effects, RandomIntercepts
 
 MAX_CLUSTERS = 2000
@@ -36,26 +39,31 @@ class Laplace(RandomIntercepts):
     method = "Laplace's approximation"
     noise = 1e-9
 
-    def _prepare(self) -> None:
-        people = np.concatenate([piece.plan.people for piece in self.batches])
+    def __init__(self, inner: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> None:
+        super().__init__(inner, groupings, block)
+        people = np.concatenate([piece.plan.people for piece in self.design.batches])
         block, firsts = self.block[people], np.cumsum([0, *map(len, self.groupings)])
         rank = rank_within(block)
         members = np.full((rank.max() + 1, block.max() + 1), -1)
         members[rank, block] = np.arange(len(people))
         mates = np.where(members[:, block] < 0, np.arange(len(people)), members[:, block])
         codes = np.stack([own.code[people] + first for own, first in zip(self.groupings, firsts, strict=False)])
-        self.size, self.passes = int(firsts[-1]), 5 * len(members)
+        self.size, self.n_passes = int(firsts[-1]), 5 * len(members)
         self.mates, self.codes = to_tensor(mates, self.device), to_tensor(codes, self.device)
         self.masks = to_tensor(rank == np.arange(len(members))[:, None], self.device).double()
         self.owner = to_tensor(np.repeat(np.arange(len(self.groupings)), np.diff(firsts)), self.device)
 
-    def _numbers(self) -> int:
-        return (1 + len(self.start)) * (self.size**2 + self.mates.numel() * self.n_columns + self.footprint)
+    def numbers_per_point(self) -> int:
+        return (1 + len(self.start)) * (
+            self.size**2 + self.mates.numel() * self.layout.n_coefficients + self.design.footprint
+        )
 
     def _local(self, eta: Tensor, parameters: Tensor, again: bool) -> Local:
         value = self.zeros(len(eta))
-        for piece, own in zip(self.batches, eta.split([piece.x.shape[1] for piece in self.batches], 1), strict=True):
-            evidence = piece.plan.algorithm(piece.units(self.link.log_negative(own)), parameters)
+        for piece, own in zip(
+            self.design.batches, eta.split([piece.x.shape[1] for piece in self.design.batches], 1), strict=True
+        ):
+            evidence = piece.plan.algorithm(piece.unit_log_negative(self.link.log_negative(own)), parameters)
             value = value + (evidence if piece.weight is None else evidence * piece.weight).sum(-1)
         (slope,) = backward(value, [eta], again=True)
         return Local(value, slope, torch.stack([backward(slope, [eta], mask, again)[0] for mask in self.masks], 1))
@@ -73,11 +81,11 @@ class Laplace(RandomIntercepts):
         )
 
     def _eta(self, theta: Tensor, standard: Tensor) -> Tensor:
-        eta = torch.cat([piece.eta(theta[:, : self.n_columns]) for piece in self.batches], 1)
+        eta = torch.cat([piece.eta(theta[:, : self.layout.n_coefficients]) for piece in self.design.batches], 1)
         return eta + (standard * self.split(theta)[1][:, self.owner])[:, self.codes].sum(1)
 
     def _parameters(self, theta: Tensor) -> Tensor:
-        return self.split(theta)[0][:, self.n_columns :]
+        return self.split(theta)[0][:, self.layout.n_coefficients :]
 
     def _mode(self, theta: Tensor, standard: Tensor | None = None) -> Tensor:
         sd = self.split(theta)[1][:, self.owner]
@@ -110,17 +118,17 @@ class Laplace(RandomIntercepts):
         loglik = joint.detach() - factor.diagonal(dim1=1, dim2=2).log().sum(-1)
         return torch.where(failed > 0, -torch.inf, loglik), direct + through, at.bend.detach(), inverse
 
-    def _integrated(self, theta: Tensor, information: bool) -> Evaluation:
-        mode, split = self._mode(theta), self.n_columns
+    def integrate(self, theta: Tensor, information: bool) -> Evaluation:
+        mode, split = self._mode(theta), self.layout.n_coefficients
         loglik, score, bend, inverse = self._approximated(theta, mode)
         if not information:
             return Evaluation(loglik, score, self.zeros(len(theta), 0, 0))
-        x = torch.cat([piece.x for piece in self.batches], 1)
+        x = torch.cat([piece.x for piece in self.design.batches], 1)
         bent = -(bend[:, None] * x[:, self.mates]).sum(2)
         cross = self._by_cluster(bent) * self.split(theta)[1][:, None, self.owner]
-        matrix = self.zeros(len(theta), self.n_parameters, self.n_parameters)
+        matrix = self.zeros(len(theta), self.layout.size, self.layout.size)
         matrix[:, :split, :split] = bent @ x.T - cross @ inverse @ cross.mT
-        nudges = NUDGE * torch.eye(self.n_parameters, dtype=theta.dtype, device=self.device)[split:]
+        nudges = NUDGE * torch.eye(self.layout.size, dtype=theta.dtype, device=self.device)[split:]
         beside = (theta[:, None] + nudges).flatten(0, 1)
         moved = self._approximated(beside, self._mode(beside, mode.repeat_interleave(len(nudges), 0)))[1]
         matrix[:, split:] = (score[:, None] - moved.view(len(theta), len(nudges), -1)) / NUDGE
@@ -136,8 +144,8 @@ class Laplace(RandomIntercepts):
         """With the intercepts at their mode."""
         means = []
         for point in theta.split(1):
-            shifts = self._eta(point, self._mode(point))[0].split([piece.x.shape[1] for piece in self.batches])
-            pieces = [replace(piece, offset=own) for piece, own in zip(self.batches, shifts, strict=True)]
-            flat = torch.cat([self.zeros(1, self.n_columns), self._parameters(point)], 1)
-            means.append(self.plain.with_pieces(pieces).posterior_mean(flat))
+            shifts = self._eta(point, self._mode(point))[0].split([piece.x.shape[1] for piece in self.design.batches])
+            pieces = [replace(piece, offset=own) for piece, own in zip(self.design.batches, shifts, strict=True)]
+            flat = torch.cat([self.zeros(1, self.layout.n_coefficients), self._parameters(point)], 1)
+            means.append(self.inner.with_design(self.design.with_batches(pieces)).posterior_mean(flat))
         return torch.cat(means)

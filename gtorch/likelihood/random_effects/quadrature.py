@@ -7,7 +7,7 @@ combination of its own with those of the levels above it. Levels run from the ou
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,12 +15,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gtorch.data.cluster_structure import parents
+from gtorch.arraytypes import Integers
+from gtorch.data.cluster_structure import Grouping, parents
 from gtorch.likelihood.batch import BlockBatch
 from gtorch.likelihood.blocks.algorithm import sum_into
-from gtorch.likelihood.louis import derivatives
-from gtorch.likelihood.marginal import Evaluation
+from gtorch.likelihood.louis import differentiate
+from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_tensor
+from gtorch.likelihood.objective import Evaluation
 from gtorch.likelihood.random_effects.intercepts import Effects, RandomIntercepts
 
 NODES = {1: (21,), 2: (7, 13), 3: (5, 7, 11)}  # at each level, by the number of levels
@@ -46,22 +48,23 @@ def _rule(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
 class Quadrature(RandomIntercepts):
     method = "adaptive quadrature"
 
-    def _prepare(self) -> None:
+    def __init__(self, inner: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> None:
+        super().__init__(inner, groupings, block)
         codes = [np.zeros_like(self.block), *(grouping.code for grouping in self.groupings)]
         self.parent = [to_tensor(parents(inner, outer), self.device) for outer, inner in pairwise(codes)]
         self.n_clusters, leaf = [1, *map(len, self.groupings)], parents(self.block, codes[-1])
         assert leaf is not None
         self.leaves = {
-            id(piece.plan): (
+            int(piece.plan.blocks[0]): (
                 to_tensor(codes[-1][piece.plan.people], self.device),
                 to_tensor(leaf[piece.plan.blocks], self.device),
             )
-            for piece in self.batches
+            for piece in self.design.batches
         }
         self.nodes = NODES[len(self.groupings)]
 
     @property
-    def passes(self) -> int:  # type: ignore[override]
+    def n_passes(self) -> int:  # type: ignore[override]
         return math.prod(self.nodes)
 
     @property
@@ -70,21 +73,21 @@ class Quadrature(RandomIntercepts):
 
     def refined(self) -> "Quadrature":
         """With more nodes, to check the error."""
-        other = self.with_pieces(self.batches)
+        other = self.with_design(self.design)
         other.nodes = (*(count + 2 for count in self.nodes[:-1]), 2 * self.nodes[-1] - 1)
         return other
 
-    def _numbers(self) -> int:
-        return self.passes * self.n_clusters[-1] * self.n_parameters
+    def numbers_per_point(self) -> int:
+        return self.n_passes * self.n_clusters[-1] * self.layout.size
 
     def _shifted(self, shift: Tensor, width: int) -> Iterator[tuple[slice, BlockBatch, Tensor]]:
         """Each piece with the offsets `shift` `(row, cluster)`, some rows at a time; and its blocks' clusters."""
-        for piece in self.batches:
-            of_person, of_block = self.leaves[id(piece.plan)]
+        for piece in self.design.batches:
+            of_person, of_block = self.leaves[int(piece.plan.blocks[0])]
             step = max(1, CHUNK // max(width * piece.x.shape[1], piece.plan.algorithm.footprint // 4))
             for first in range(0, len(shift), step):
                 offset = shift[first : first + step].index_select(1, of_person)
-                other = piece.in_batch(piece.weight, None, offset if piece.offset is None else offset + piece.offset)
+                other = replace(piece, offset=offset if piece.offset is None else offset + piece.offset)
                 yield slice(first, first + step), other, of_block
 
     def _conditional(self, fixed: Tensor, shift: Tensor) -> Tensor:
@@ -92,7 +95,7 @@ class Quadrature(RandomIntercepts):
         theta, flat = fixed.repeat_interleave(shift.shape[1], 0), shift.flatten(0, 1)
         total = torch.zeros_like(flat)
         for rows, piece, of_block in self._shifted(flat, 4):
-            total[rows].index_add_(1, of_block, self.evidence(piece, theta[rows]))
+            total[rows].index_add_(1, of_block, self.inner.log_marginals(piece, theta[rows]))
         return total.view(shift.shape)
 
     def _centres(
@@ -152,7 +155,7 @@ class Quadrature(RandomIntercepts):
 
     def block_loglik(self, theta: Tensor) -> Tensor:
         return torch.cat(
-            [self._posterior(*self._floored(rows))[0] for rows in theta.split(max(1, CHUNK // self.n_rows))]
+            [self._posterior(*self._floored(rows))[0] for rows in theta.split(max(1, CHUNK // self.design.n_rows))]
         )
 
     def _weighted(self, fixed: Tensor, total: Tensor, weight: Tensor, information: bool) -> tuple[Tensor, Tensor]:
@@ -172,8 +175,8 @@ class Quadrature(RandomIntercepts):
         )
         for rows, piece, of_block in self._shifted(total.flatten(0, 1), size if information else 4):
             own = flat[rows].index_select(1, of_block)
-            at = derivatives(
-                piece.in_batch(own if piece.weight is None else own * piece.weight, None),
+            at = differentiate(
+                replace(piece, weight=own if piece.weight is None else own * piece.weight),
                 self.link,
                 theta[rows],
                 information,
@@ -186,7 +189,7 @@ class Quadrature(RandomIntercepts):
         scores = scores / flat[:, None] if information else scores
         return hessian, scores.unflatten(0, total.shape[:2])
 
-    def _integrated(self, theta: Tensor, information: bool) -> Evaluation:
+    def integrate(self, theta: Tensor, information: bool) -> Evaluation:
         (fixed, sd), count = self._floored(theta), len(self.groupings)
         loglik, total, levels, weights = self._posterior(fixed, sd)
         hessian, scores = self._weighted(fixed, total, weights[-1], information)
@@ -229,12 +232,12 @@ class Quadrature(RandomIntercepts):
         )
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
-        means = self.zeros(len(theta), self.n_rows)
+        means = self.zeros(len(theta), self.design.n_rows)
         for mean, point in zip(means, theta.split(1), strict=True):
             fixed, sd = self._floored(point)
             _, total, _, weights = self._posterior(fixed, sd)
             for rows, piece, _ in self._shifted(total[0], 4):
-                at = derivatives(piece, self.link, fixed.expand(total.shape[1], -1)[rows], False)
-                weight = weights[-1][0, rows][:, self.leaves[id(piece.plan)][0]]
+                at = differentiate(piece, self.link, fixed.expand(total.shape[1], -1)[rows], False)
+                weight = weights[-1][0, rows][:, self.leaves[int(piece.plan.blocks[0])][0]]
                 mean[to_tensor(piece.plan.people, self.device)] += (at.posterior_mean() * weight).sum(0)
         return means

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.optim.group_lasso import group_lasso
+from gtorch.optim.penalties.group_lasso import group_lasso
 from gtorch.selective.events.homotopy import FLOOR, floored
 
 _RUNGS = np.r_[0.25, np.arange(0.5, 4.1, 0.5), 4.75, 5.5, 6.5, 8, 10, 12.5, 16, 20, 25, 32, 40, 50, 64, 90]

@@ -7,6 +7,7 @@ import numpy as np
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import GtorchError
 from gtorch.likelihood.numerics import to_array
+from gtorch.optim.penalties.group_lasso import GroupLasso
 from gtorch.selective.events.group_replay import GroupExpansions, group_regions
 from gtorch.selective.events.homotopy import Expansions, Segments, follow
 from gtorch.selective.method import InferenceRequest, SelectionContext
@@ -25,7 +26,7 @@ class Replay:
     def __init__(self, fitted: SelectionContext, question: InferenceRequest) -> None:
         path = fitted.path
         self.rows = np.flatnonzero(path.usable) if question.rule else np.unique(question.rows)
-        self.cost = question.rule.cost(fitted.problem.likelihood.n_people) if question.rule else None
+        self.cost = question.rule.cost(fitted.problem.likelihood.n_individuals) if question.rule else None
         key = self.rows.tobytes()
         if fitted.memo.get("replay", (None,))[0] != key:  # only the latest is kept, since it can be large
             fitted.memo["replay"] = (key, *self._expand(fitted))
@@ -34,7 +35,7 @@ class Replay:
     def _expand(self, fitted: SelectionContext) -> tuple[Submodel, Expansions | GroupExpansions]:
         path, problem = fitted.path, fitted.problem
         l1, l2 = (path.lam[self.rows, None] * to_array(weights) for weights in (problem.l1, problem.l2))
-        used = np.asarray(path.active[self.rows].any(0)) | (problem.groups is not None)
+        used = np.asarray(path.active[self.rows].any(0)) | (not problem.unit_penalty.is_lasso)
         closeness = np.where(used, -1, (np.abs(path.score[self.rows]) / l1.clip(min=1e-100)).max(0))
         used[np.argsort(-closeness)[:MAX_BYSTANDERS]] = True
         if len(self.rows) * used.sum() ** 2 > MAX_NUMBERS:
@@ -42,12 +43,13 @@ class Replay:
                 f"Replaying the selection of {used.sum():,} terms at {len(self.rows)} values of λ is over the memory "
                 "limit. Use fewer or larger λ, or the method 'split'."
             )
-        frame = fitted.refits.frame(used[None]) if used.all() else Submodel(problem.likelihood, used)
+        frame = fitted.refits.submodel(used[None]) if used.all() else Submodel(problem.likelihood, used)
         theta, score = path.theta[self.rows], path.score[self.rows]
         information = fitted.lasso_information(frame, self.rows)
         theta, score, l1, l2 = (values[:, used] for values in (theta, score, l1, l2))
-        if problem.groups:
-            own = (problem.groups.group.cpu().numpy(), to_array(problem.groups.mixing))
+        if not problem.unit_penalty.is_lasso:
+            assert isinstance(problem.unit_penalty, GroupLasso) and problem.basis is not None
+            own = (problem.unit_penalty.group[0].cpu().numpy(), to_array(problem.basis))
             return frame, GroupExpansions.of(information, theta, score, l1, l2, path.loglik[self.rows], *own)
         return frame, Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
 

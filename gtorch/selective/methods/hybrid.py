@@ -19,13 +19,13 @@ def tilts(replay: Replay, question: InferenceRequest, points: list[LocalFit], an
     It is the covariance of the score with the estimate, so what is left of the data is independent of the estimate.
     """
     frame, theta = replay.frame, np.stack([point.theta for point in points])
-    sandwich = question.covariance == "sandwich"
-    matrices = frame.score_covariance(theta) if sandwich else frame.information(theta)
+    sandwich = question.covariance.is_robust
+    matrices = frame.score_covariance(theta, question.covariance)
     moves = []
     for point, answer, matrix in zip(points, answers, matrices, strict=True):
         weights = question.targets.weights[np.ix_(answer.targets, point.kept)].T / answer.sd
-        lever = (point.inverse if sandwich else point.covariance) @ weights
-        moves.append((matrix[:, frame.places(point.kept)] @ lever).T)
+        lever = (point.inverse_information if sandwich else point.covariance) @ weights
+        moves.append((matrix[:, frame.positions(point.kept)] @ lever).T)
     return np.concatenate(moves)
 
 
@@ -34,7 +34,7 @@ def hybrid(fitted: SelectionContext, question: InferenceRequest) -> list[MethodR
     places = needing_regions(fitted, question, answers)
     if not places:
         return answers
-    replay, n_terms = Replay(fitted, question), fitted.problem.likelihood.n_columns - 1
+    replay, n_terms = Replay(fitted, question), fitted.problem.likelihood.layout.n_coefficients - 1
     for place in places:
         with_intercept = question.targets.weights[answers[place].targets, 0] != 0
         answers[place] = replace(answers[place], freedom=n_terms + with_intercept.astype(float))

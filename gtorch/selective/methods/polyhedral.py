@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gtorch.likelihood.numerics import to_array
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
 from gtorch.selective.polyhedron import sign_region
 from gtorch.selective.wald import refitted
@@ -13,13 +13,13 @@ from gtorch.selective.wald import refitted
 
 def polyhedral(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
     path, (points, answers) = fitted.path, refitted(fitted, question)
-    frame = fitted.refits.frame(path.active[question.rows])
+    frame = fitted.refits.submodel(path.active[question.rows])
     informations = fitted.lasso_information(frame, question.rows)
     l1, l2 = to_array(fitted.problem.l1), to_array(fitted.problem.l2)
     for place, (row, point, answer) in enumerate(zip(question.rows, points, answers, strict=True)):
         if not answer.usable or path.lam[row] == 0:
             continue
-        kept, places = point.kept, frame.places(point.kept)
+        kept, places = point.kept, frame.positions(point.kept)
         hessian = informations[place][np.ix_(places, places)] + np.diag(path.lam[row] * l2[kept])
         if np.linalg.eigvalsh(hessian)[0] <= 0:
             answers[place] = MethodResult(Status.NOT_POSITIVE_DEFINITE, answer.model)

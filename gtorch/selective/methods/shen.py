@@ -12,14 +12,14 @@ from gtorch.selective.wald import wald
 
 def shen(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
     path, rows = fitted.path, question.rows
-    frame = fitted.refits.frame(path.active[rows])
+    frame = fitted.refits.submodel(path.active[rows])
     information = fitted.lasso_information(frame, rows)
-    points = frame.points(path.theta[rows], path.active[rows], information, path.loglik[rows], question.covariance)
+    points = frame.local_fits(path.theta[rows], path.active[rows], information, path.loglik[rows], question.covariance)
     completes = frame.complete_information(path.theta[rows])
     l1, l2 = to_array(fitted.problem.l1), to_array(fitted.problem.l2)
     answers = []
     for row, point, complete in zip(rows, points, completes, strict=True):
-        kept, places, lam = point.kept, frame.places(point.kept), path.lam[row]
+        kept, places, lam = point.kept, frame.positions(point.kept), path.lam[row]
         complete, lasso, stepped = (complete[np.ix_(places, places)], path.theta[row, kept], path.theta[row].copy())
         if not point.status:
             stepped[kept] += np.linalg.solve(complete, lam * (l1[kept] * np.sign(lasso) + l2[kept] * lasso))

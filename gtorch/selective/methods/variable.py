@@ -3,8 +3,8 @@
 import numpy as np
 
 from gtorch.errors import GtorchError
-from gtorch.optim.problem import Status
 from gtorch.optim.screening import MAX_WORKING_SET
+from gtorch.optim.solution import Status
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
 from gtorch.selective.truncation import FAR_Z, needing_regions, truncate
@@ -13,12 +13,12 @@ from gtorch.selective.wald import wald
 
 def variable(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
     path, targets, likelihood = fitted.path, question.targets, fitted.problem.likelihood
-    if likelihood.n_parameters > MAX_WORKING_SET:
+    if likelihood.layout.size > MAX_WORKING_SET:
         raise GtorchError(f"'variable' fits all terms at once, and the limit is {MAX_WORKING_SET:,}. Use 'hybrid'.")
-    if likelihood.n_parameters >= len(likelihood.model.records):
+    if likelihood.layout.size >= len(likelihood.model.records):
         return [MethodResult(Status.DIVERGED, path.active[row]) for row in question.rows]
-    everything = np.ones((1, likelihood.n_parameters), bool)
-    (full,) = fitted.refits(everything, path.theta[path.usable][-1:], question.covariance)
+    everything = np.ones((1, likelihood.layout.size), bool)
+    (full,) = fitted.refits.fit(everything, path.theta[path.usable][-1:], question.covariance)
     answers = [wald(full, path.status[row], path.active[row], targets) for row in question.rows]
     places = needing_regions(fitted, question, answers)
     if not places:

@@ -73,7 +73,7 @@ def test_each_algorithm_equals_brute_force_in_value_gradient_and_hessian(design,
         results = [int(rng.random() < p_reads_positive(statuses[members].sum(), len(members))) for members in pools]
 
         likelihood = likelihood_of(from_design(pools, results, eta), Dilution(dilution), se, sp)
-        assert algorithm in likelihood.batches[0].plan.algorithm.name
+        assert algorithm in likelihood.design.batches[0].plan.algorithm.name
         evaluation = likelihood.evaluate(torch.tensor(eta)[None], information=True)
         log_marginal, posterior_mean, posterior_covariance = brute_force(pools, results, eta, p_reads_positive)
         close(evaluation.loglik[0], log_marginal, 1e-9)

@@ -16,8 +16,11 @@ import numpy as np
 import torch
 
 from gtorch.arraytypes import Flags, Floats
-from gtorch.likelihood.marginal import MarginalLikelihood
+from gtorch.likelihood.louis import complete_data_weights
+from gtorch.likelihood.marginal import marginal_of
 from gtorch.likelihood.numerics import LEAST_RISK, to_array, to_tensor
+from gtorch.likelihood.objective import Likelihood
+from gtorch.likelihood.scores import scores_by_block
 from gtorch.selective.events.homotopy import floored
 
 NUMBERS = 2**22  # in the largest array
@@ -52,12 +55,17 @@ def _by_test(evidence: Floats, scores: Floats) -> tuple[Floats, Floats]:
     return scores * (np.sqrt(seen) / np.sqrt(other))[:, None], (other - seen) / (np.sqrt(seen) * np.sqrt(other))
 
 
-def _by_person(likelihood: MarginalLikelihood, theta: torch.Tensor) -> tuple[Floats, Floats]:
+def _by_person(likelihood: Likelihood, theta: torch.Tensor) -> tuple[Floats, Floats]:
     """The same, were the statuses seen."""
     rows, skews = [], []
-    for piece in likelihood.batches:
+    for piece in likelihood.design.batches:
         negative, positive = chances(to_array(likelihood.link.log_negative(piece.eta(theta[:, : len(piece.x)]))))
-        rows.append(to_array(likelihood.complete_weight(piece, theta).sqrt()[:, None] * piece.x))
+        rows.append(
+            to_array(
+                complete_data_weights(piece, likelihood.link, theta[:, likelihood.layout.coefficients]).sqrt()[:, None]
+                * piece.x
+            )
+        )
         skews.append(
             (negative - positive) / np.sqrt(negative * positive * (1 if piece.count is None else to_array(piece.count)))
         )
@@ -86,27 +94,27 @@ def _corrected(direction: Floats, observed: Floats, weights: Floats, models: Fla
     return direction
 
 
-def _observed(likelihood: MarginalLikelihood, theta: torch.Tensor) -> tuple[Floats, Floats]:
+def _observed(likelihood: Likelihood, theta: torch.Tensor) -> tuple[Floats, Floats]:
     at = likelihood.evaluate(theta, True)
     return to_array(at.score), _inverse(np.stack([floored(own, 1e-6) for own in to_array(at.information)]))
 
 
-def _with_intercepts(likelihood: MarginalLikelihood, theta: torch.Tensor, weights: Floats) -> tuple[Floats, ...]:
+def _with_intercepts(likelihood: Likelihood, theta: torch.Tensor, weights: Floats) -> tuple[Floats, ...]:
     score, inverse = _observed(likelihood, theta)
     variance = 1 / (weights @ inverse * weights).sum(-1)
     direction, zeros = weights @ inverse * variance[..., None], np.zeros_like(variance)
     return (direction * score[:, None]).sum(-1), variance, zeros, zeros, zeros + 1, direction
 
 
-def favoured(likelihood: MarginalLikelihood, point: Floats, among: Flags) -> Floats:
+def favoured(likelihood: Likelihood, point: Floats, among: Flags) -> Floats:
     """The combination of these parameters whose standardised efficient score is largest where they are all 0."""
     theta = to_tensor(point[None], likelihood.device)
     if likelihood.groupings:
         score, inverse = _observed(likelihood, theta)
     else:
-        evidence, scores = map(to_array, likelihood.by_block(theta))
-        rows, _ = _by_test(evidence, scores) if likelihood.single_tests else _by_person(likelihood, theta)
-        outside, size = likelihood.outside(theta), rows.shape[1]
+        evidence, scores = map(to_array, scores_by_block(likelihood, theta))
+        rows, _ = _by_test(evidence, scores) if likelihood.has_single_binary_tests else _by_person(likelihood, theta)
+        outside, size = marginal_of(likelihood).outside_blocks(theta), rows.shape[1]
         score = (scores.sum(-1) + to_array(outside.score))[:, :size]
         inverse = _inverse(rows @ rows.mT + to_array(outside.information)[:, :size, :size])
     weights, places = np.zeros(len(point)), np.flatnonzero(among)
@@ -114,12 +122,12 @@ def favoured(likelihood: MarginalLikelihood, point: Floats, among: Flags) -> Flo
     return weights
 
 
-def _assess(likelihood: MarginalLikelihood, points: Floats, weights: Floats, models: Flags) -> tuple[Floats, ...]:
-    theta, single = to_tensor(points, likelihood.device), likelihood.single_tests
+def _assess(likelihood: Likelihood, points: Floats, weights: Floats, models: Flags) -> tuple[Floats, ...]:
+    theta, single = to_tensor(points, likelihood.device), likelihood.has_single_binary_tests
     if likelihood.groupings:
         return _with_intercepts(likelihood, theta, weights)
-    evidence, scores = map(to_array, likelihood.by_block(theta))
-    outside = likelihood.outside(theta)
+    evidence, scores = map(to_array, scores_by_block(likelihood, theta))
+    outside = marginal_of(likelihood).outside_blocks(theta)
     known = to_array(outside.information)
     rows, skews = _by_test(evidence, scores) if single else _by_person(likelihood, theta)
     size = rows.shape[1]
@@ -146,12 +154,12 @@ def _assess(likelihood: MarginalLikelihood, points: Floats, weights: Floats, mod
     return score, variance * inflation, skew, lumpiness, inflation, direction
 
 
-def efficient(likelihood: MarginalLikelihood, points: Floats, weights: Floats, models: Flags) -> Efficient:
+def efficient(likelihood: Likelihood, points: Floats, weights: Floats, models: Flags) -> Efficient:
     """At `points` `(point, parameter)`.
 
     `weights` are the c, and `models` say what was refitted. Both are `(point, target, parameter)`.
     """
-    step = max(1, NUMBERS // (likelihood.n_rows * likelihood.n_parameters))
+    step = max(1, NUMBERS // (likelihood.design.n_rows * likelihood.layout.size))
     chunks = [slice(first, first + step) for first in range(0, len(points), step)]
     parts = [_assess(likelihood, points[own], weights[own], models[own]) for own in chunks]
     return Efficient(*(np.concatenate(own) for own in zip(*parts, strict=True)))

@@ -16,11 +16,12 @@ import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.criteria import best_row
-from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.problem import Penalty, Status
-from gtorch.optim.proximal_newton import newton
-from gtorch.optim.quadratic_lasso import newton_target
+from gtorch.likelihood.objective import Likelihood
+from gtorch.likelihood.prior import WithNormalPrior
+from gtorch.optim.penalties.elastic_net import no_penalty
+from gtorch.optim.proximal_newton import proximal_newton
+from gtorch.optim.solution import Status
 from gtorch.selective.method import LambdaRule, SelectionContext
 from gtorch.selective.methods.score.efficient_score import Efficient, efficient, favoured
 from gtorch.selective.refit import Submodel
@@ -62,18 +63,20 @@ class ScoreGrid:
         return self.inflation / self.unit
 
 
-def adjusts_for_all(likelihood: MarginalLikelihood) -> bool:
+def adjusts_for_all(likelihood: Likelihood) -> bool:
     """Whether the data can carry a projection on every other term."""
-    return likelihood.n_columns <= min(MAX_OTHERS, max(NEAREST, len(likelihood.model.records) // 2))
+    return likelihood.layout.n_coefficients <= min(MAX_OTHERS, max(NEAREST, len(likelihood.model.records) // 2))
 
 
-def _covariance(likelihood: MarginalLikelihood) -> torch.Tensor:
+def _covariance(likelihood: Likelihood) -> torch.Tensor:
     """A weak prior for the working fits: half the variance of η among people, however the terms are coded.
 
     The columns are centred, so apart from the intercept their products are their covariance.
     """
-    matrix = likelihood.zeros(likelihood.n_parameters, likelihood.n_parameters)
-    matrix[1 : likelihood.n_columns, 1 : likelihood.n_columns] = likelihood.gram()[1:, 1:]
+    matrix = likelihood.zeros(likelihood.layout.size, likelihood.layout.size)
+    matrix[1 : likelihood.layout.n_coefficients, 1 : likelihood.layout.n_coefficients] = likelihood.design.gram()[
+        1:, 1:
+    ]
     return matrix
 
 
@@ -90,15 +93,15 @@ def _refit(frame: Submodel, starts: Floats, models: Flags, held: Floats | None =
         if np.count_nonzero(ratios[0]) > 1:  # then every row has this one target
             ratio = ratios[0] / ratios[0, pivots[0]]
             likelihood, start[:, pivots[0]] = (
-                likelihood.sheared(int(pivots[0]), to_tensor(ratio, device)),
+                likelihood.with_contrast(int(pivots[0]), to_tensor(ratio, device)),
                 start @ ratio,
             )
             back[pivots[0]] = np.where(back[pivots[0]] > 0, 1.0, -ratio)
             precision = to_tensor(back.T @ to_array(precision) @ back, device)
-    shrunk, penalty = likelihood.shrunk(precision), Penalty.none(to_tensor(free, device))
+    shrunk, penalty = WithNormalPrior(likelihood, precision), no_penalty(to_tensor(free, device))
     roughly = 0.0 if likelihood.groupings else NEAR_ENOUGH  # U's variance does depend on the clusters' spread
-    found, theta = newton(shrunk, penalty, to_tensor(start, device), roughly=roughly), np.zeros_like(starts)
-    last = newton_target(found.theta, penalty.gradient(found.theta, found.score), found.information, penalty)
+    found, theta = proximal_newton(shrunk, penalty, to_tensor(start, device), rough_step=roughly), np.zeros_like(starts)
+    last = found.newton_target(penalty)
     theta[:, used] = to_array(torch.where(found.status[:, None] == Status.OK, last, found.theta)) @ back.T
     return theta, to_array(found.status != Status.NOT_CONVERGED).astype(bool) & np.isfinite(theta).all(-1)
 
@@ -129,14 +132,16 @@ def _begun(
 class Curves:
     def __init__(self, fitted: SelectionContext) -> None:
         self.likelihood, path = fitted.problem.likelihood, fitted.path
-        row = best_row(path.criterion(LambdaRule("bic").cost(self.likelihood.n_people)))
+        row = best_row(path.criterion(LambdaRule("bic").cost(self.likelihood.n_individuals)))
         self.working, self.start = path.active[row], path.theta[row].copy()
         if row in path.separations:  # a start that has run off would be on flat ground
-            self.start[1 : self.likelihood.n_columns] = 0.0
+            self.start[1 : self.likelihood.layout.n_coefficients] = 0.0
             self.start[0] = self.start[0].clip(-6, 3)
-        (plain,) = fitted.refits(path.active[[row]], path.theta[[row]], "louis")
+        (plain,) = fitted.refit(np.asarray([row]))
         # Where the covariates predict every result, no approximation holds.
-        self.separated = plain.status == Status.DIVERGED and plain.loglik > -1 and not self.likelihood.sampled
+        self.separated = (
+            plain.status == Status.DIVERGED and plain.loglik > -1 and not self.likelihood.design.sampled_batches
+        )
         self.whole = Submodel(self.likelihood, np.ones(len(self.working), bool))
         self.known: dict[bytes, ScoreGrid] = {}
 
@@ -173,7 +178,9 @@ class Curves:
 
     def _nearest(self, needs: Flags) -> Submodel:
         """Among too many terms: the working model's, and those most correlated with the target's."""
-        closeness = np.abs(to_array(self.likelihood.gram(to_tensor(np.flatnonzero(needs), self.likelihood.device))))
+        closeness = np.abs(
+            to_array(self.likelihood.design.gram(to_tensor(np.flatnonzero(needs), self.likelihood.device)))
+        )
         used = self.working | needs
         used[np.argsort(-closeness.max(0), kind="stable")[: min(NEAREST, len(self.likelihood.model.records) // 8)]] = (
             True

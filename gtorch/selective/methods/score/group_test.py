@@ -31,18 +31,20 @@ def truncated_chi(seen: float, region: Floats, freedom: int) -> float:
 
 def _p_value(fitted: SelectionContext, question: InferenceRequest, curve: ScoreGrid, group: Flags) -> float:
     robust, region = (
-        question.covariance == "sandwich" or bool(curve.frame.likelihood.clusters),
+        question.covariance.is_robust,
         np.array([[-np.inf, np.inf]]),
     )
-    widening, (z, _, skew) = robust_widening(curve) if robust else 1.0, curve.values[MIDDLE]
+    widening, (z, _, skew) = robust_widening(curve, question.covariance) if robust else 1.0, curve.values[MIDDLE]
     if fitted.path.lam[question.rows[0]] > 0 or (question.rule and len(fitted.path.lam) > 1):
         replay = Replay(fitted, question)
-        (tilt, drift), required = moves(fitted, replay, [curve], robust), group[None, replay.frame.used]
+        (tilt, drift), required = moves(fitted, replay, [curve], question.covariance), group[None, replay.frame.used]
         reach = np.array([min(z, FAR_Z) + 6 * widening])
         region = replay.regions(question.rows, tilt, reach, required, np.ones_like(required), drift)[0]
     lengths = normalised(np.append(z + region, z).clip(0, 1e3) / widening, np.array(skew))
     normal = truncated_chi(float(lengths[-1]), lengths[:-1].reshape(-1, 2), int(group.sum()))
-    return joint_reference_distribution(fitted.problem.likelihood, group).joint_p_value(normal, int(group.sum()))
+    return joint_reference_distribution(fitted.problem.likelihood, question.covariance, group).joint_p_value(
+        normal, int(group.sum())
+    )
 
 
 def group_p_values(fitted: SelectionContext, question: InferenceRequest, groups: Flags) -> Floats:

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gtorch.arraytypes import Floats
-from gtorch.errors import GtorchError
-from gtorch.optim.problem import Status
+from gtorch.optim.solution import Status
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
 from gtorch.selective.methods.score.grid import Curves, ScoreGrid
@@ -42,11 +41,11 @@ def _truncated(
         return answers
     replay, chosen = Replay(fitted, question), np.concatenate([answers[place].targets for place in places])
     distinct, owner = np.unique(chosen, return_inverse=True)
-    tilt, drift = moves(fitted, replay, [curves[target] for target in distinct], question.covariance == "sandwich")
+    tilt, drift = moves(fitted, replay, [curves[target] for target in distinct], question.covariance)
     required = question.targets.needs[np.ix_(chosen, replay.frame.used)]
     z = np.concatenate([np.abs(answers[place].estimate / answers[place].sd) for place in places])
     reach = (2 * z.clip(max=FAR_Z) + 6) * np.array(
-        [robust_widening(curves[own]) if question.covariance == "sandwich" else 1 for own in chosen]
+        [robust_widening(curves[own], question.covariance) if question.covariance.is_robust else 1 for own in chosen]
     ).clip(min=1)
     lines = (tilt[owner], reach, required, np.ones_like(required), None if drift is None else drift[owner])
     return truncate(replay, question, answers, places, lines)
@@ -59,8 +58,6 @@ def _regions(answers: list[MethodResult]) -> Floats:
 
 
 def score(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    if question.covariance == "sandwich-shen":
-        raise GtorchError("The method 'score' has no 'sandwich-shen' form. Use the covariance 'louis' or 'sandwich'.")
     store, targets = Curves.of_fit(fitted), question.targets
     if store.separated:
         return [MethodResult(Status.DIVERGED, fitted.path.active[row]) for row in question.rows]
@@ -72,7 +69,9 @@ def score(fitted: SelectionContext, question: InferenceRequest) -> list[MethodRe
     cases = [curves[target] for answer in answers for target in answer.targets]
     if not cases:
         return answers
-    widening = np.array([robust_widening(curve) if question.covariance == "sandwich" else 1.0 for curve in cases])
+    widening = np.array(
+        [robust_widening(curve, question.covariance) if question.covariance.is_robust else 1.0 for curve in cases]
+    )
     found = invert(store, cases, _regions(answers), widening, question)
     parts = np.split(np.vstack([found, widening]), np.cumsum([len(answer.targets) for answer in answers]), 1)
     return [

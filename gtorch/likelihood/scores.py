@@ -1,0 +1,69 @@
+"""The marginal likelihood's score, split by block or by individual. Robust covariances and score tests need these."""
+
+import torch
+from torch import Tensor
+
+from gtorch.likelihood.louis import BatchDerivatives
+from gtorch.likelihood.marginal import marginal_of
+from gtorch.likelihood.numerics import to_tensor
+from gtorch.likelihood.objective import Likelihood
+
+
+def residuals(likelihood: Likelihood, theta: Tensor) -> Tensor:
+    """Return ∂ℓ/∂η at `theta` `(1, parameter)`, as `(1, row)` in the data's own order."""
+    by_batch = marginal_of(likelihood).derivatives(theta, second_order=False, matrices=False)
+    return likelihood.design.in_data_order([derivatives.residuals() for _, derivatives in by_batch])
+
+
+def scores_by_block(likelihood: Likelihood, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each block's log marginal likelihood `(point, block)`, and its score `(point, parameter, block)`."""
+    n_blocks = likelihood.design.n_blocks
+    log_marginals = likelihood.zeros(len(theta), n_blocks)
+    scores = likelihood.zeros(*theta.shape, n_blocks)
+    second_order = likelihood.layout.n_test_model > 0
+    for points, derivatives in marginal_of(likelihood).derivatives(theta, second_order=second_order, matrices=True):
+        blocks = to_tensor(derivatives.plan.blocks, likelihood.device)
+        log_marginals[points, blocks] = derivatives.log_marginal
+        scores[points, :, blocks] = derivatives.block_scores()
+    return log_marginals, scores
+
+
+def scores_by_row(likelihood: Likelihood, theta: Tensor) -> Tensor:
+    """Return each row's share of the score at `theta` `(parameter)`, as `(parameter, row)`.
+
+    A block's score in the test model's parameters is shared equally among its rows.
+    """
+    layout = likelihood.layout
+    shares = likelihood.zeros(layout.size, likelihood.design.n_rows)
+    has_test_parameters = layout.n_test_model > 0
+    by_batch = marginal_of(likelihood).derivatives(theta[None], second_order=has_test_parameters, matrices=True)
+    for _, derivatives in by_batch:
+        plan = derivatives.plan
+        x = derivatives.batch.x
+        rows = to_tensor(plan.people, likelihood.device)
+        shares[layout.coefficients, rows] = derivatives.residuals() * x
+        if has_test_parameters:
+            rows_in_block = plan.total(torch.ones_like(x[0])).sum(0)
+            share_by_block = derivatives.block_scores()[0, layout.test_model] / rows_in_block
+            shares[layout.test_model, rows] = share_by_block[:, plan.block_of_person()]
+    return shares
+
+
+def individual_score_products(likelihood: Likelihood, theta: Tensor) -> Tensor:
+    """Return Σ s sᵀ over individuals' scores s in the coefficients, as if the members of a pool were independent."""
+
+    def products(derivatives: BatchDerivatives) -> tuple[Tensor]:
+        batch = derivatives.batch
+        return (batch.gram(batch.per_individual(derivatives.residuals().square())),)
+
+    (total,) = marginal_of(likelihood).sum_over_batches(theta, products, second_order=False, matrices=True)
+    return total
+
+
+def expected_positives(likelihood: Likelihood, theta: Tensor) -> float:
+    """Return the sum of everyone's risks at `theta` `(1, parameter)`."""
+    total = 0.0
+    for batch in likelihood.design.batches:
+        log_negative = likelihood.link.log_negative(batch.eta(theta[:, likelihood.layout.coefficients]))
+        total += float(batch.times_count(-log_negative.expm1()).sum())
+    return total

@@ -1,0 +1,39 @@
+"""The adaptive lasso's weights."""
+
+from dataclasses import replace
+
+import torch
+
+from gtorch.errors import GtorchError
+from gtorch.optim.null_model import fit_null
+from gtorch.optim.penalties.elastic_net import no_penalty
+from gtorch.optim.problem import Problem
+from gtorch.optim.proximal_newton import proximal_newton
+from gtorch.optim.screening import MAX_WORKING_SET
+from gtorch.optim.solution import Status
+
+# A first estimate of exactly 0 would give an infinite weight.
+LEAST_ESTIMATE = 1e-8
+
+
+def with_adaptive_weights(problem: Problem) -> Problem:
+    """Return the problem to solve. If it is adaptive, each term's L1 weight is divided by a first estimate's size.
+
+    That estimate is by maximum likelihood. Where there is none, it is a ridge fit with precision 1 on the standardised
+    terms.
+    """
+    if not problem.adaptive:
+        return problem
+    if problem.likelihood.layout.size > MAX_WORKING_SET:
+        raise GtorchError(f"Adaptive weights need a fit of all terms at once; the limit is {MAX_WORKING_SET:,}.")
+
+    start = fit_null(problem).theta[None]
+    unpenalised = no_penalty(torch.ones_like(start, dtype=torch.bool))
+    first_fit = proximal_newton(problem.likelihood, unpenalised, start)
+    if first_fit.status[0] != Status.OK:
+        ridge = replace(unpenalised, l2=(problem.unit_penalty.l1 > 0).double())
+        first_fit = proximal_newton(problem.likelihood, ridge, start)
+
+    sizes = (first_fit.theta * problem.penalty_scale).abs().clamp(min=LEAST_ESTIMATE)
+    weighted_penalty = replace(problem.unit_penalty, l1=problem.unit_penalty.l1 / sizes)
+    return replace(problem, unit_penalty=weighted_penalty, adaptive=False)

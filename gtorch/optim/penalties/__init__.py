@@ -1,0 +1,1 @@
+"""Penalties on the coefficients, one in each file. `penalty.py` is their contract."""

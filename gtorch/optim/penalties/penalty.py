@@ -1,0 +1,152 @@
+"""The contract of a penalty: its value, its KKT residual, its quadratic step and its selection event."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from gtorch.optim.polling import polling_interval
+from gtorch.optim.rows import Rows
+
+# Added to the diagonal, relative to the matrix's norm. It keeps duplicated columns solvable.
+DAMPING = 1e-10
+# An indefinite matrix gets a diagonal shift of its norm over 2^k, for the largest k below this that is enough.
+MAX_HALVINGS = 16
+# The shift that is found is multiplied by this, so that the shifted matrix is not close to singular.
+SHIFT_MARGIN = 1.5
+
+
+@dataclass(frozen=True)
+class Quadratic(Rows):
+    """The smooth part of the penalised objective, to second order about `theta`.
+
+    Only the coordinates in the `working` set may move. `hessian` is minus the second derivative on them, made positive
+    definite, and is the identity elsewhere. `cholesky` is its lower factor. All lead with the point.
+    """
+
+    theta: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    cholesky: Tensor
+    working: Tensor
+
+    def linear_term(self) -> Tensor:
+        """Return b, such that the expansion on the working set is bᵀθ − θᵀHθ/2 and a constant."""
+        return (self.gradient + (self.hessian @ (self.theta * self.working)[..., None])[..., 0]) * self.working
+
+
+@dataclass(frozen=True)
+class Penalty(Rows, ABC):
+    """A penalty of the form Σ l1 · size(θ) + Σ l2 · θ²/2, at one λ for each point.
+
+    A subclass says what a coordinate's size is, and how to maximise a quadratic less the penalty. That is enough for
+    proximal Newton steps, paths, cross-validation and selective inference. Any further field must be a tensor
+    `(point, parameter)`.
+
+    Attributes
+    ----------
+    l1, l2
+        `(point, parameter)`: the weights, λ included. A parameter whose `l1` is 0 is always in the model.
+    free
+        `(point, parameter)`: the coordinates that may move. The others stay where they start.
+    """
+
+    l1: Tensor
+    l2: Tensor
+    free: Tensor
+
+    # Whether the size is |θ|, coordinate by coordinate. Soft thresholding (and so proximal Adam) and screening then
+    # apply, and the selection event is a union of polyhedra that `selective.events.homotopy` finds exactly. For any
+    # other penalty that event is found by bisection, from `maximise_quadratic` and `selected`.
+    is_lasso: ClassVar[bool] = False
+
+    @abstractmethod
+    def sizes(self, values: Tensor) -> Tensor:
+        """Return, for each coordinate of θ or of a score, the size that its `l1` is set against."""
+
+    @abstractmethod
+    def value(self, theta: Tensor) -> Tensor:
+        """Return the penalty at each point, `(point)`."""
+
+    @abstractmethod
+    def kkt_violation(self, theta: Tensor, gradient: Tensor) -> Tensor:
+        """Return how far the `smooth_gradient` is from a subgradient of Σ l1 · size(θ), at its worst: `(point)`."""
+
+    @abstractmethod
+    def maximise_quadratic(self, hessian: Tensor, linear_term: Tensor, start: Tensor, tolerance: float) -> Tensor:
+        """Return the θ that maximises bᵀθ − θᵀHθ/2 − Σ l1 · size(θ), for a positive definite H that includes `l2`."""
+
+    def selected(self, theta: Tensor) -> Tensor:
+        """Return which parameters are in the model, `(point, parameter)`."""
+        return (self.sizes(theta) != 0) | (self.l1 == 0)
+
+    def smooth_gradient(self, theta: Tensor, score: Tensor) -> Tensor:
+        """Return the gradient of ℓ − Σ l2 · θ²/2 in the free coordinates."""
+        return score.addcmul(self.l2, theta, value=-1).mul_(self.free)
+
+    def kkt_residual(self, theta: Tensor, score: Tensor) -> Tensor:
+        """Return the largest violation of the Karush-Kuhn-Tucker conditions for an optimum, `(point)`."""
+        return self.kkt_violation(theta, self.smooth_gradient(theta, score))
+
+    def quadratic_step(self, theta: Tensor, gradient: Tensor, information: Tensor) -> Tensor:
+        """Return the maximum of the penalised second-order expansion about `theta`: a proximal Newton step's target.
+
+        Only the coordinates that are in the model, or whose `smooth_gradient` is large enough to enter it, may move.
+        """
+        working = (self.selected(theta) | (self.sizes(gradient) > self.l1)) & self.free
+        indicator = working.double()
+        hessian = identity_outside(information, indicator)
+        hessian.diagonal(dim1=1, dim2=2).addcmul_(self.l2, indicator)
+        hessian, cholesky = _make_positive_definite(hessian)
+        return self.solve_step(Quadratic(theta, gradient, hessian, cholesky, working))
+
+    def solve_step(self, quadratic: Quadratic) -> Tensor:
+        """Return the maximum of the expansion less the penalty. Override it if a guess at the answer saves work."""
+        return self.maximise_quadratic(quadratic.hessian, quadratic.linear_term(), quadratic.theta, tolerance=1e-12)
+
+    def times(self, lam: Tensor) -> Self:
+        """From the penalty at λ = 1, with one point, to the penalty at each of `lam` `(point)`."""
+        repeated = self.take(torch.zeros(len(lam), dtype=torch.int64, device=lam.device))
+        return replace(repeated, l1=lam[:, None] * self.l1, l2=lam[:, None] * self.l2)
+
+    def batch_key(self) -> Hashable:
+        """Return a key that is equal among penalties whose points can be concatenated."""
+        return type(self)
+
+
+def identity_outside(matrices: Tensor, indicator: Tensor) -> Tensor:
+    """Return each matrix on the coordinates where `indicator` is 1, and the identity where it is 0."""
+    masked = matrices * (indicator[:, :, None] * indicator[:, None])
+    masked.diagonal(dim1=1, dim2=2).add_(1.0 - indicator)
+    return masked
+
+
+def _make_positive_definite(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Shift the diagonal of each indefinite matrix, in place, by about twice its most negative eigenvalue.
+
+    Return the matrices and their Cholesky factors. ℓ is not concave, so far from an optimum the information may well
+    be indefinite.
+    """
+    norm = matrices.abs().sum(-1).amax(-1, keepdim=True).add_(1e-200)
+    matrices.diagonal(dim1=1, dim2=2).add_(norm, alpha=DAMPING)
+    cholesky, failed = torch.linalg.cholesky_ex(matrices)
+    reads_are_cheap = polling_interval(matrices.device) == 1
+    if reads_are_cheap and not failed.any():
+        return matrices, cholesky
+
+    points: Tensor | slice = failed.nonzero()[:, 0] if reads_are_cheap else slice(None)
+    indefinite = matrices[points]
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    shift = norm[points, :, None]  # the norm is always enough
+    n_halvings = MAX_HALVINGS // 2
+    while n_halvings:  # bisect on the exponent
+        smaller = shift / 2**n_halvings
+        too_small = torch.linalg.cholesky_ex(indefinite.addcmul(smaller, identity)).info > 0
+        shift = torch.where(too_small[:, None, None], shift, smaller)
+        n_halvings //= 2
+    needs_shift = failed[points, None, None] > 0
+    matrices[points] = indefinite.addcmul(shift * needs_shift, identity, value=SHIFT_MARGIN)
+    return matrices, torch.linalg.cholesky_ex(matrices).L

@@ -1,0 +1,36 @@
+"""The contract of a covariance estimator."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from gtorch.arraytypes import Floats
+from gtorch.likelihood.objective import Likelihood
+
+
+class Covariance(ABC):
+    """An estimator of Cov(θ̂) of the form B⁻¹ M B⁻¹, with the bread B and the meat M.
+
+    It is a choice made on a fit, apart from the likelihood: it changes no estimate. The methods take `theta`
+    `(point, parameter)` and return `(point, parameter, parameter)`.
+    """
+
+    name: ClassVar[str]
+    # Whether selective methods take the meat, and not the information, as the score's variance.
+    is_robust: ClassVar[bool] = False
+    # If blocks are not independent, a likelihood ratio must be scaled by a design effect, and a profile does not apply.
+    assumes_independent_blocks: ClassVar[bool] = True
+
+    def bread(self, likelihood: Likelihood, theta: Tensor, information: Floats) -> Floats:
+        """Return B. By default it is the observed `information`."""
+        return information
+
+    @abstractmethod
+    def meat(self, likelihood: Likelihood, theta: Tensor) -> Floats | None:
+        """Return M, an estimate of the score's covariance; or None where that is B, so that the covariance is B⁻¹."""
+
+    def degrees_of_freedom(self, share_of_data: float = 1.0) -> float:
+        """Return those of the Student's t that a standardised estimate follows, when this share of the data is used."""
+        return np.inf

@@ -1,0 +1,15 @@
+"""The inverse of Louis' observed information."""
+
+from torch import Tensor
+
+from gtorch.likelihood.objective import Likelihood
+from gtorch.selective.covariance.covariance import Covariance
+
+
+class Louis(Covariance):
+    """I⁻¹, which is right if the model is. `likelihood/louis.py` computes I."""
+
+    name = "louis"
+
+    def meat(self, likelihood: Likelihood, theta: Tensor) -> None:
+        return None
