@@ -169,7 +169,7 @@ class InClosedForm(BatchDerivatives):
         super().__init__(batch, link, theta, second_order)
         test_parameters = theta[:, self.n_columns :]
         self.in_units = self.plan.algorithm.closed_form(self.units, test_parameters, batch.weight, batch.results)
-        self.log_marginal = self.in_units.evidence
+        self.log_marginal = self.in_units.log_marginal
         self.unit_score = self.in_units.slope
 
     def score(self) -> Tensor:
