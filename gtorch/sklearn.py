@@ -61,7 +61,8 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
     lam_ : float
         The λ that was used.
     choice_ : Choice
-        The fit at that λ, from which come selective intervals. It holds the data.
+        The fit at that λ, from which come selective intervals. It holds the data, and so does a pickle of the
+        estimator.
 
     Examples
     --------
@@ -91,9 +92,6 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         self.link = link
         self.l1_ratio = l1_ratio
         self.standardize = standardize
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "choice_"}
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the lasso path, and keep one λ.

@@ -35,6 +35,7 @@ def test_a_pickled_or_copied_estimator_is_still_fitted():
     classifier = PooledClassifier(lam=2, **ACCURACY).fit(X, Y)
     for duplicate in (pickle.loads(pickle.dumps(classifier)), copy.deepcopy(classifier)):
         assert duplicate.score(X, Y) == classifier.score(X, Y)
+        assert duplicate.choice_.infer("naive").equals(classifier.choice_.infer("naive"))
 
 
 def test_it_works_in_a_pipeline_and_in_cross_validation_by_block():
