@@ -120,7 +120,7 @@ def _checked_members(table: Table, member_columns: list[str], size_column: str, 
             raise table.error(int(np.argmax(is_wrong)), size_column, problem)
 
     refuse(is_member.sum(axis=1) != cells.numbers(table, size_column), "the size is not the number of members listed.")
-    refuse(~is_member.any(axis=1), "the test is empty.")
+    refuse(is_member.sum(axis=1) == 0, "the test is empty.")
     in_order = np.sort(np.where(is_member, members, np.nan), axis=1)
     refuse((in_order[:, 1:] == in_order[:, :-1]).any(axis=1), "a person is repeated in this test.")
     return members
