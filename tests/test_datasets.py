@@ -14,6 +14,8 @@ CONTENT = b"chlam,age\n0,21\n1,19\n"
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
+    """Serve `content` as the chlamydia file, count the `requests`, and refuse the first `failures` of them."""
+
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             served.requests += 1
@@ -22,7 +24,9 @@ def server(tmp_path, monkeypatch):
             self.wfile.write(served.content)
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as served:
-        served.requests, served.failures, served.content = 0, 0, CONTENT
+        served.requests = 0
+        served.failures = 0
+        served.content = CONTENT
         monkeypatch.setattr("time.sleep", lambda seconds: None)
         threading.Thread(target=served.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(datasets, "CHLAMYDIA_URL", f"http://127.0.0.1:{served.server_port}/chlam_df.csv")
@@ -41,7 +45,8 @@ def test_the_file_is_downloaded_once(server):
 
 def test_a_download_that_fails_twice_is_tried_a_third_time(server):
     server.failures = 2
-    assert len(datasets.load_chlamydia()) == 2 and server.requests == 3
+    assert len(datasets.load_chlamydia()) == 2
+    assert server.requests == 3
 
 
 def test_a_download_with_the_wrong_checksum_is_not_kept(server, tmp_path):
@@ -62,7 +67,8 @@ def test_a_local_copy_is_used_if_it_is_the_right_file(server, tmp_path, monkeypa
     (tmp_path / "copy.csv").write_bytes(CONTENT.replace(b"\n", b"\r\n"))
     (tmp_path / "other.csv").write_bytes(CONTENT + b"1,30\n")
     monkeypatch.setenv("GTORCH_CHLAMYDIA", str(tmp_path / "copy.csv"))
-    assert len(datasets.load_chlamydia()) == 2 and server.requests == 0
+    assert len(datasets.load_chlamydia()) == 2
+    assert server.requests == 0
     with pytest.raises(GtorchError, match="not the authors' file"):
         datasets.load_chlamydia(tmp_path / "other.csv")
 

@@ -2,223 +2,319 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Floats
-from gtorch.data.records import Records
-from gtorch.errors import GtorchError
-from gtorch.planning import probing
-from gtorch.planning.counts import Expected, given_own
-from gtorch.planning.options import population
+from gtorch.planning.counts import capped_binomial_distribution, mean_given_part
+from gtorch.planning.measures import BlockExpectations
 from gtorch.planning.plates import Plate
-from gtorch.planning.surveys import binomial, reads
-from gtorch.planning.trees import Tree
-from gtorch.protocol import Protocol
-from gtorch.study.assaying import Assayer
+from gtorch.planning.responses import PoolResponses, positive_probability
+from gtorch.planning.trees import NO_PARENT, Tree
 
-MAX_SIDE, MAX_SPLIT = 60, 150  # no search for the fewest tests goes further, whatever the limit
+# No search for the fewest tests goes beyond these, whatever its `max_size`. They bound its time.
+MAX_ARRAY_SIDE = 60
+MAX_SEARCHED_SIZE = 150
+# With four stages or more, a pool is split into one of these numbers of parts. Every combination is tried.
+EVEN_SPLITS = range(2, 6)
+# Tanh-sinh quadrature over a uniform order statistic. More steps would be more exact, and slower.
+ORDER_STATISTIC_STEPS = np.linspace(-3.2, 3.2, 257)
 
-
-class Assay:
-    """Any pool's chance of reading positive, by its count of positives."""
-
-    def __init__(self, protocol: Protocol, se: Any, sp: Any, largest: int) -> None:
-        self.assayer, self.largest = Assayer(protocol, protocol, se, sp, population(np.full(largest, 0.5))), largest
-        self.at: Callable[[int], Floats] = cache(self._at)
-
-    def _at(self, stage: int) -> Floats:
-        """`(size, count)`. The size 0 stands for a person's own retest."""
-        size = np.maximum(np.arange(self.largest + 1), 1)
-        test, person = np.nonzero(np.arange(self.largest) < size[:, None])
-        blank, assay = np.full(len(size), np.nan), (np.arange(len(size)) == 0).astype(np.int64)
-        records = Records(test, person, np.ones(len(size)), assay, ("pool", "retest"), blank, blank, lambda _: "a pool")
-        if not (found := probing.chances(self.assayer, self.assayer.at_stage(records, 0 * size + stage))):
-            raise GtorchError(
-                f"{type(self.assayer.protocol).__name__}'s results are not independent positives and "
-                "negatives, so there "
-                "is no formula to search with. Compare designs one by one, with `characteristics`."
-            )
-        return found[0][found[1]]
-
-    def of(self, size: int, stage: int) -> Floats:
-        return self.at(stage)[size if size > 1 else 0]
+# Nested pools. A list is a pool that splits into those parts. A number is a pool of that size whose members are
+# retested alone, or, if it is 1, an individual's test.
+Layout: TypeAlias = int | Sequence["Layout"]
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """`name` and `options` make its protocol. `size` is its largest pool."""
+    """A design that the search has worked out."""
 
-    family: str
-    name: str
-    options: dict[str, Any]
-    words: str
-    size: int
-    stages: int
-    parts: Sequence[tuple[Floats, Expected]]
-    at_edge: bool
+    protocol_name: str
+    protocol_options: dict[str, Any]
+    description: str
+    largest_pool: int
+    n_stages: int
+    expectations: Sequence[BlockExpectations]
+    at_edge: bool  # whether the next larger design of its family is outside the search
 
 
 @dataclass(frozen=True)
 class Search:
-    assay: Assay
-    risk: float
+    """What every family needs to know: the tests, the risks and the limits."""
+
+    responses: PoolResponses
+    prevalence: float
     max_size: int
     max_stages: int
-    batches: list[Floats]  # for sorting by risk: `(batch, member)`, each row rising
+    # For informative testing: one array `(batch, member)` for each size of batch to try, with each row rising.
+    sorted_risks: list[Floats]
 
     @property
-    def largest(self) -> int:
-        return min(self.max_size, MAX_SPLIT)
+    def largest_pool(self) -> int:
+        return min(self.max_size, MAX_SEARCHED_SIZE)
 
-    def nested(self, layout: Any, risk: Floats | None = None) -> tuple[Floats, Expected]:
-        """`layout` is a size, or a list of layouts. A size above 1 is a pool whose members are retested."""
-        rows: list[tuple[int, int, int, int]] = []
+    def nested_expectations(self, layout: Layout, risk: Floats | None = None) -> BlockExpectations:
+        """Work out nested pools, for individuals with this `risk` `(block, member)` or else at the prevalence."""
+        pools: list[NestedPool] = []
+        _append_pools(pools, layout, start=0, stage=0, parent=NO_PARENT)
+        n_members = pools[0].size
+        members = np.zeros((len(pools), n_members), bool)
+        for test, pool in enumerate(pools):
+            members[test, pool.start : pool.start + pool.size] = True
+        tree = Tree(members, np.array([pool.parent for pool in pools]))
 
-        def add(own: Any, first: int, stage: int, parent: int) -> int:
-            place, end = len(rows), first
-            rows.append((0, 0, 0, 0))
-            for part in own if isinstance(own, list) else [1] * own * (own > 1):
-                end = add(part, end, stage + 1, place)
-            rows[place] = (first, max(end, first + 1), stage, parent)
-            return rows[place][1]
-
-        people = np.arange(add(layout, 0, 0, -1))
-        first, end, stage, parent = np.array(rows).T
-        tree = Tree((people >= first[:, None]) & (people < end[:, None]), parent)
-        chance = np.array([self.assay.of(*own) for own in zip(end - first, stage, strict=True)])[:, : len(people) + 1]
-        risk = np.full((1, len(people)), self.risk) if risk is None else risk
-        return risk, tree.expected(risk, np.broadcast_to(chance, (len(risk), *chance.shape)))
+        responses = [self.responses.of_pool_or_retest(pool.size, pool.stage) for pool in pools]
+        response = np.array(responses)[:, : n_members + 1]
+        if risk is None:
+            risk = np.full((1, n_members), self.prevalence)
+        return tree.expectations(risk, np.broadcast_to(response, (len(risk), *response.shape)))
 
 
-def _cheapest(total: int, cost: Callable[[int, int], float], largest: int) -> list[int]:
-    """The runs into which to cut so many people, by dynamic programming. `cost` takes a run's first and its size."""
-    best: list[tuple[float, list[int]]] = [(0.0, [])]
-    for end in range(1, total + 1):
-        value, size = min(
-            (best[end - size][0] + cost(end - size, size), size) for size in range(1, min(end, largest) + 1)
+@dataclass
+class NestedPool:
+    """A pool of `size` consecutive individuals from `start`."""
+
+    start: int
+    size: int
+    stage: int
+    parent: int
+
+
+def _append_pools(pools: list[NestedPool], layout: Layout, start: int, stage: int, parent: int) -> int:
+    """Append a layout's pools, each parent before its children, and return how many individuals it holds."""
+    index = len(pools)
+    pools.append(NestedPool(start, 1, stage, parent))
+    if layout == 1:
+        return 1
+    parts = [1] * layout if isinstance(layout, int) else layout
+    size = 0
+    for part in parts:
+        size += _append_pools(pools, part, start + size, stage + 1, parent=index)
+    pools[index].size = size
+    return size
+
+
+def individual_designs(search: Search) -> Iterator[Candidate]:
+    """Yield testing with no pooling."""
+    risk = np.full((1, 1), search.prevalence)
+    call_probability = search.responses.of_pool(1)[None, None, :2]
+    yield Candidate(
+        protocol_name="individual",
+        protocol_options={},
+        description="each person alone",
+        largest_pool=1,
+        n_stages=1,
+        expectations=[BlockExpectations(risk, np.ones(1), call_probability)],
+        at_edge=False,
+    )
+
+
+def dorfman_designs(search: Search) -> Iterator[Candidate]:
+    """Yield two-stage testing with each size of pool."""
+    for size in range(2, search.largest_pool + 1):
+        yield Candidate(
+            protocol_name="dorfman",
+            protocol_options={"size": size},
+            description=f"pools of {size}, then the members of positive pools alone",
+            largest_pool=size,
+            n_stages=2,
+            expectations=[search.nested_expectations(size)],
+            at_edge=size == search.largest_pool,
         )
-        best.append((value, [*best[end - size][1], size]))
-    return best[-1][1]
 
 
-def _sizes(sizes: Sequence[int]) -> str:
+def three_stage_designs(search: Search) -> Iterator[Candidate]:
+    """Yield three-stage testing with each size of master pool, split in the way that takes the fewest tests."""
+    for size in range(3, search.largest_pool + 1):
+        parts = _best_second_stage(search, size)
+        if parts[0] == 1:  # that is Dorfman testing
+            continue
+        yield Candidate(
+            protocol_name="hierarchical",
+            protocol_options={"sizes": [size, parts, 1]},
+            description=(
+                f"pools of {size}, then positive ones as {_describe_pools(parts)}, "
+                "then the members of positive pools alone"
+            ),
+            largest_pool=size,
+            n_stages=3,
+            expectations=[search.nested_expectations(parts)],
+            at_edge=size + parts[-1] > search.largest_pool,
+        )
+
+
+def _best_second_stage(search: Search, size: int) -> list[int]:
+    """Return the falling sizes of the parts into which a positive master pool is best split."""
+    master_response = search.responses.of_pool(size)
+    cap = len(master_response) - 1
+    master_positive = float(positive_probability(master_response, size, search.prevalence))
+
+    # A part is tested if the master pool is positive, and its members are if both are.
+    expected_tests = {1: master_positive}
+    for part_size in range(2, size):
+        inside = capped_binomial_distribution(part_size, search.prevalence, cap)
+        rest = capped_binomial_distribution(size - part_size, search.prevalence, cap)
+        master_given_part = mean_given_part(rest[None], master_response, cap)[0]
+        both_positive = float(inside * search.responses.of_pool(part_size, stage=1) @ master_given_part)
+        expected_tests[part_size] = master_positive + part_size * both_positive
+
+    parts = _cheapest_partition(size, lambda start, part_size: expected_tests[part_size], max_part=size - 1)
+    return sorted(parts, reverse=True)
+
+
+def many_stage_designs(search: Search) -> Iterator[Candidate]:
+    """Yield testing in four stages or more, where each stage splits its pools evenly."""
+    max_stages = min(search.max_stages, int(np.log2(search.max_size)) + 1)
+    for n_stages in range(4, max_stages + 1):
+        for splits in product(EVEN_SPLITS, repeat=n_stages - 1):  # from the last stage back to the first
+            sizes = np.cumprod(splits)[::-1].tolist()
+            if sizes[0] > search.max_size:
+                continue
+            layout: Layout = splits[0]
+            for n_parts in splits[1:]:
+                layout = [layout] * n_parts
+            later_sizes = ", then ".join(map(str, sizes[1:]))
+            yield Candidate(
+                protocol_name="hierarchical",
+                protocol_options={"sizes": [*sizes, 1]},
+                description=f"pools of {sizes[0]}, then positive ones in pools of {later_sizes}, then alone",
+                largest_pool=sizes[0],
+                n_stages=n_stages,
+                expectations=[search.nested_expectations(layout)],
+                at_edge=sizes[0] + sizes[1] > search.max_size,
+            )
+
+
+def array_designs(search: Search) -> Iterator[Candidate]:
+    """Yield square arrays of each side."""
+    max_side = min(search.max_size, MAX_ARRAY_SIDE)
+    for side in range(2, max_side + 1):
+        yield Candidate(
+            protocol_name="array",
+            protocol_options={"rows": side},
+            description=_describe_array(side),
+            largest_pool=side,
+            n_stages=2,
+            expectations=[_array_expectations(search, side, has_master=False)],
+            at_edge=side == max_side,
+        )
+
+
+def master_array_designs(search: Search) -> Iterator[Candidate]:
+    """Yield square arrays that are first tested whole. Under dilution they have no formula, and are left out."""
+    if search.responses.depend_on_count:
+        return
+    max_side = int(np.sqrt(search.max_size))
+    for side in range(2, max_side + 1):
+        yield Candidate(
+            protocol_name="array",
+            protocol_options={"rows": side, "master": True},
+            description=f"pools of {side**2}, then for positive ones {_describe_array(side)}",
+            largest_pool=side**2,
+            n_stages=3,
+            expectations=[_array_expectations(search, side, has_master=True)],
+            at_edge=side == max_side,
+        )
+
+
+def _array_expectations(search: Search, side: int, has_master: bool) -> BlockExpectations:
+    line_stage = 1 if has_master else 0
+    master = [search.responses.of_pool(side**2)] if has_master else []
+    lines = [search.responses.of_pool(side, line_stage)] * (2 * side)
+    retests = [search.responses.of_pool_or_retest(1, line_stage + 1)] * side**2
+    response = np.array([by_count[: side + 1] for by_count in master + lines + retests])
+    risk = np.full((1, side**2), search.prevalence)
+    return Plate.square(side, has_master).expectations(risk, response[None])
+
+
+def informative_designs(search: Search) -> Iterator[Candidate]:
+    """Yield Dorfman testing of batches that are sorted by risk, and cut in the way that takes the fewest tests."""
+    for risks in search.sorted_risks:
+        batch_size = risks.shape[1]
+        sizes = _best_informative_pools(search, risks)
+        risks_by_pool = np.split(risks, np.cumsum(sizes)[:-1], axis=1)
+        batch_size_is_searched = len(search.sorted_risks) > 1
+        yield Candidate(
+            protocol_name="informative-dorfman",
+            protocol_options={"sizes": sizes},
+            description=(
+                f"each {batch_size} people, sorted by rising risk, as {_describe_pools(sizes)}, "
+                "then the members of positive pools alone"
+            ),
+            largest_pool=max(sizes),
+            n_stages=2,
+            expectations=[search.nested_expectations(risk.shape[1], risk) for risk in risks_by_pool],
+            at_edge=max(sizes) == search.max_size or (batch_size_is_searched and batch_size == search.max_size),
+        )
+
+
+def _best_informative_pools(search: Search, risks: Floats) -> list[int]:
+    """Return the sizes of the pools into which batches with these sorted `(batch, member)` risks are best cut."""
+    log_all_negative_before = np.pad(np.log1p(-risks).cumsum(1), ((0, 0), (1, 0)))
+
+    def expected_tests(start: int, size: int) -> float:
+        if size == 1:
+            return 1.0
+        # The common risk with the same chance that all are negative. That is exact unless the test dilutes.
+        log_all_negative = log_all_negative_before[:, start + size] - log_all_negative_before[:, start]
+        common_risk = -np.expm1(log_all_negative / size)
+        return 1 + size * float(positive_probability(search.responses.of_pool(size), size, common_risk).mean())
+
+    return _cheapest_partition(risks.shape[1], expected_tests, max_part=search.max_size)
+
+
+def expected_beta_order_statistics(mean: float, shape: float, n: int) -> Floats:
+    """Return the expected sorted risks of n individuals, if risks are Beta(shape, shape · (1 − mean) / mean).
+
+    The r-th is E[F⁻¹(U)], where F is that distribution function and U ~ Beta(r, n + 1 − r).
+    """
+    log_odds = np.pi * np.sinh(ORDER_STATISTIC_STEPS)
+    rank = np.arange(1, n + 1)[:, None]
+    log_density = rank * special.log_expit(log_odds) + (n + 1 - rank) * special.log_expit(-log_odds)
+    weights = special.softmax(log_density + np.log(np.cosh(ORDER_STATISTIC_STEPS)), axis=1)
+    return weights @ special.betaincinv(shape, shape * (1 - mean) / mean, special.expit(log_odds))
+
+
+def _cheapest_partition(n: int, cost: Callable[[int, int], float], max_part: int) -> list[int]:
+    """Cut n individuals into consecutive parts with the least total `cost(start, size)`, by dynamic programming."""
+    # These are by the number of individuals covered so far.
+    least_cost = [0.0]
+    best_sizes: list[list[int]] = [[]]
+    for end in range(1, n + 1):
+        last_sizes = range(1, min(end, max_part) + 1)
+        total_cost, last_size = min((least_cost[end - size] + cost(end - size, size), size) for size in last_sizes)
+        least_cost.append(total_cost)
+        best_sizes.append([*best_sizes[end - last_size], last_size])
+    return best_sizes[n]
+
+
+def _describe_pools(sizes: Sequence[int]) -> str:
     if len(set(sizes)) == 1:
         return f"{len(sizes)} pools of {sizes[0]}"
     return f"pools of {', '.join(map(str, sizes[:-1]))} and {sizes[-1]}"
 
 
-def individual(search: Search) -> Iterator[Candidate]:
-    risk = np.full((1, 1), search.risk)
-    parts = [(risk, Expected(np.ones(1), search.assay.at(0)[None, 1:2, :2]))]
-    yield Candidate("individual", "individual", {}, "each person alone", 1, 1, parts, False)
+def _describe_array(side: int) -> str:
+    return f"the rows and columns of {side} by {side} arrays, then those where positive lines cross"
 
 
-def dorfman(search: Search) -> Iterator[Candidate]:
-    for size in range(2, search.largest + 1):
-        words, edge = f"pools of {size}, then the members of positive pools alone", size == search.largest
-        yield Candidate("dorfman", "dorfman", {"size": size}, words, size, 2, [search.nested(size)], edge)
+@dataclass(frozen=True)
+class Family:
+    """A family of designs, and the fewest stages that any of them has."""
+
+    designs: Callable[[Search], Iterator[Candidate]]
+    min_stages: int
 
 
-def three_stage(search: Search) -> Iterator[Candidate]:
-    for size in range(3, search.largest + 1):
-        master = search.assay.of(size, 0)
-
-        @cache
-        def retests(part: int, size: int = size, master: Floats = master) -> float:
-            """A part's own test, and its members', for each pool of `size`."""
-            if part == 1:
-                return float(reads(master, size, search.risk))
-            cap = len(master) - 1
-            own, others = (_capped(binomial(count, search.risk), cap) for count in (part, size - part))
-            return retests(1) + part * float(own * search.assay.of(part, 1) @ given_own(others[None], master, cap)[0])
-
-        parts = sorted(_cheapest(size, lambda _, part: retests(part), size - 1), reverse=True)
-        if parts[0] > 1:
-            words = f"pools of {size}, then positive ones as {_sizes(parts)}, then the members of positive pools alone"
-            options, edge = {"sizes": [size, parts, 1]}, size > search.largest - parts[-1]
-            yield Candidate("three-stage", "hierarchical", options, words, size, 3, [search.nested(parts)], edge)
-
-
-def _capped(law: Floats, cap: int) -> Floats:
-    return np.bincount(np.arange(len(law)).clip(max=cap), law, cap + 1).astype(float)
-
-
-def more_stages(search: Search) -> Iterator[Candidate]:
-    """Each stage splits its pools evenly, in 2 to 5."""
-    for stages in range(4, min(search.max_stages, int(np.log2(search.max_size)) + 1) + 1):
-        for splits in product(range(2, 6), repeat=stages - 1):
-            if (sizes := np.cumprod(splits)[::-1].tolist())[0] <= search.max_size:
-                layout: Any = splits[0]
-                for count in splits[1:]:
-                    layout = [layout] * count
-                words = (
-                    f"pools of {sizes[0]}, then positive ones in pools of {', then '.join(map(str, sizes[1:]))}, "
-                    "then alone"
-                )
-                options, edge = {"sizes": [*sizes, 1]}, sizes[0] + sizes[1] > search.max_size
-                yield Candidate(
-                    "more-stages", "hierarchical", options, words, sizes[0], stages, [search.nested(layout)], edge
-                )
-
-
-def _arrays(search: Search, master: bool) -> Iterator[Candidate]:
-    widest = int(np.sqrt(search.max_size)) if master else min(search.max_size, MAX_SIDE)
-    for side in range(2, widest + 1) if not master or search.assay.at(0).shape[1] == 2 else ():
-        tests = [(side**2, 0)] * master + [(side, master)] * (2 * side) + [(1, 1 + master)] * side**2
-        risk, chance = (
-            np.full((1, side**2), search.risk),
-            np.array([[search.assay.of(*own)[: side + 1] for own in tests]]),
-        )
-        words = f"the rows and columns of {side} by {side} arrays, then those where positive lines cross"
-        yield Candidate(
-            "array-master" if master else "array",
-            "array",
-            {"rows": side} | ({"master": True} if master else {}),
-            f"pools of {side**2}, then for positive ones {words}" if master else words,
-            side ** (1 + master),
-            2 + master,
-            [(risk, Plate.square(side, master).expected(risk, chance))],
-            side == widest,
-        )
-
-
-def informative(search: Search) -> Iterator[Candidate]:
-    for batch in search.batches:
-        clear, count = np.pad(np.log1p(-batch).cumsum(1), ((0, 0), (1, 0))), batch.shape[1]
-
-        def cost(first: int, size: int, clear: Floats = clear) -> float:
-            risk = -np.expm1((clear[:, first + size] - clear[:, first]) / size)  # right unless the test dilutes
-            return 1 + (size > 1) * size * float(reads(search.assay.of(size, 0), size, risk).mean())
-
-        sizes = _cheapest(count, cost, search.max_size)
-        parts = [search.nested(len(own.T), own) for own in np.split(batch, np.cumsum(sizes)[:-1], 1)]
-        words = (
-            f"each {count} people, sorted by rising risk, as {_sizes(sizes)}, then the members of positive pools alone"
-        )
-        edge = search.max_size in (max(sizes), count if len(search.batches) > 1 else 0)
-        yield Candidate("informative", "informative-dorfman", {"sizes": sizes}, words, max(sizes), 2, parts, edge)
-
-
-def ranked_beta(mean: float, shape: float, count: int) -> Floats:
-    """The expected risks of so many people in order, if risks follow a beta law with this mean and first shape."""
-    steps = np.linspace(-3.2, 3.2, 257)
-    logit, rank = np.pi * np.sinh(steps), np.arange(1, count + 1)[:, None]
-    logs = rank * special.log_expit(logit) + (count + 1 - rank) * special.log_expit(-logit) + np.log(np.cosh(steps))
-    return special.softmax(logs, 1) @ special.betaincinv(shape, shape * (1 - mean) / mean, special.expit(logit))
-
-
-# Each with its fewest stages.
-FAMILIES: dict[str, tuple[Callable[[Search], Iterator[Candidate]], int]] = {
-    "individual": (individual, 1),
-    "dorfman": (dorfman, 2),
-    "informative": (informative, 2),
-    "array": (lambda search: _arrays(search, False), 2),
-    "array-master": (lambda search: _arrays(search, True), 3),
-    "three-stage": (three_stage, 3),
-    "more-stages": (more_stages, 4),
+FAMILIES = {
+    "individual": Family(individual_designs, min_stages=1),
+    "dorfman": Family(dorfman_designs, min_stages=2),
+    "informative": Family(informative_designs, min_stages=2),
+    "array": Family(array_designs, min_stages=2),
+    "array-master": Family(master_array_designs, min_stages=3),
+    "three-stage": Family(three_stage_designs, min_stages=3),
+    "more-stages": Family(many_stage_designs, min_stages=4),
 }

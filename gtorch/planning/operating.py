@@ -1,7 +1,8 @@
 """`characteristics`: how many tests a design takes, and how often its calls are right."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,92 +10,77 @@ import pandas as pd
 import xarray as xr
 
 from gtorch.arraytypes import Floats
-from gtorch.errors import GtorchError, held_warnings, require_count
-from gtorch.planning import probing
-from gtorch.planning.counts import Expected
-from gtorch.planning.options import population, share, shares
-from gtorch.planning.simulating import INFORMED, Measured, Trial, observed, tally
+from gtorch.diagnostics import collect_diagnostics
+from gtorch.errors import GtorchError, require_count
+from gtorch.planning.measures import Measure, Measures, exact_measures
+from gtorch.planning.options import population, require_prevalence_or_risks, require_probabilities, require_probability
+from gtorch.planning.probing import BlockPattern, find_period, recognise_patterns, run_all_positive
+from gtorch.planning.responses import responses_of_tests
+from gtorch.planning.simulating import MAX_INFORMATION_SPECIMENS, Simulation, observed_measures
 from gtorch.planning.trees import Tree
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.regression.metadata import describe_protocol
 from gtorch.study.assaying import Assayer
 from gtorch.study.multiplex import draw_statuses, tested
 
-PROBED = (2**9, 2**13, 2**16)  # people, among whom to look for the schedule's period
-MAX_INFORMED_BLOCKS = 40
+# The size of a simulation, unless one is given. It trades Monte Carlo error against time.
+DEFAULT_SPECIMENS = 200_000
+# The numbers of individuals among whom a schedule's period is sought in turn, the quickest first.
+PROBE_SIZES = (2**9, 2**13, 2**16)
+# The exact information is summed block by block, so with more blocks than this it is simulated.
+MAX_EXACT_INFORMATION_BLOCKS = 40
+# The most times that a schedule is run on the same individuals. It bounds the time when they are few.
 MAX_RUNS = 2000
 
-Maker = Callable[[Floats], Assayer]
 
+@dataclass(frozen=True)
+class Design:
+    """A model of a test, a schedule, and any table of columns that they read."""
 
-def exactly(parts: Sequence[tuple[Floats, Expected]]) -> Measured:
-    """From some blocks' risks and expectations."""
-    counts = (
-        (own.tests.sum(), risk.size, risk.sum(), (found + (1 - risk) * own.calls[..., 0]).sum(), found.sum())
-        for risk, own in parts
-        for found in [risk * own.calls[..., 1]]
-    )
-    totals = np.sum(list(counts), 0)[:, None]
-    return {name: (value, 0.0) for name, (value, _) in tally(*totals).items()}
+    protocol: Protocol
+    schedule: Protocol
+    se: Any
+    sp: Any
+    people: pd.DataFrame | None = None
 
+    @classmethod
+    def from_arguments(
+        cls,
+        protocol: Protocol | str,
+        schedule: Protocol | str | None,
+        se: Any,
+        sp: Any,
+        people: pd.DataFrame | None = None,
+    ) -> "Design":
+        """Return the design that a user's arguments name. The schedule is by default the protocol's."""
+        test_model = as_protocol(protocol)
+        return cls(test_model, test_model if schedule is None else as_protocol(schedule), se, sp, people)
 
-def _by_formula(assayer: Assayer) -> Measured | None:
-    records, risk = probing.fullest(assayer), assayer.people["risk"].to_numpy()
-    if not (found := probing.chances(assayer, records)) or not (shapes := probing.recognised(assayer, records)):
+    @property
+    def description(self) -> str:
+        protocol = describe_protocol(self.protocol)
+        schedule = describe_protocol(self.schedule)
+        return protocol if protocol == schedule else f"{protocol} in {schedule}"
+
+    def assayer(self, risks: Floats) -> Assayer:
+        """Return what runs this design on individuals with these risks."""
+        return Assayer(self.protocol, self.schedule, self.se, self.sp, population(risks, self.people))
+
+    def period(self) -> int | None:
+        """Return how many individuals of equal risk the schedule deals with at a time, or None if it never repeats."""
+        for n_individuals in PROBE_SIZES:
+            period = find_period(run_all_positive(self.assayer(np.full(n_individuals, 0.5))))
+            if period:
+                return period
         return None
-    (table, kind), slope = found, risk * (1 - risk) / np.mean(risk * (1 - risk))
-    if not all(probing.affordable(own, table.shape[1] - 1) for own in shapes):
-        return None
-    parts = [(risk[own.people], own.rule.expected(risk[own.people], table[kind[own.tests]])) for own in shapes]
-    measured, total = exactly(parts), np.nan
-    trees = [
-        (own.rule, *block)
-        for own in shapes
-        if isinstance(own.rule, Tree)
-        for block in zip(own.people, own.tests, strict=True)
-    ]
-    if len(trees) == sum(len(own.people) for own in shapes) <= MAX_INFORMED_BLOCKS:
-        total = sum(tree.information(risk[people], slope[people], table[kind[tests]]) for tree, people, tests in trees)
-    information = total / len(risk) / measured["tests_per_person"][0]
-    return measured | ({} if np.isnan(total) else {"information_per_test": (information, 0.0)})
 
 
-def period_of(make: Maker) -> int | None:
-    """How many people of equal risk the schedule deals with at a time."""
-    return next(filter(None, (probing.period(probing.fullest(make(np.full(n, 0.5)))) for n in PROBED)), None)
+@dataclass(frozen=True)
+class Evaluation:
+    """A design's operating characteristics, and whether all but the information are "exact" or "simulated"."""
 
-
-def measure(make: Maker, risks: Floats, repeats: bool, specimens: int, seed: int) -> tuple[Measured, str]:
-    """The schedule `repeats` if it treats copies of these people, one after another, as it treats them alone."""
-
-    def trial(people: int) -> Trial:
-        times = -(-people // len(risks))
-        return (
-            Trial(make(np.tile(risks, times)), 1, seed) if repeats else Trial(make(risks), min(times, MAX_RUNS), seed)
-        )
-
-    exact = _by_formula(make(risks))
-    found = exact or trial(specimens).measured()
-    if "information_per_test" not in found:
-        found["information_per_test"] = trial(min(specimens, INFORMED)).information()
-    return found, "exact" if exact else "simulated"
-
-
-def _of_panel(
-    protocols: tuple[Protocol, Protocol],
-    rates: tuple[Any, Any],
-    prevalences: Mapping[str, float],
-    odds_ratio: float,
-    people: pd.DataFrame | None,
-    specimens: int,
-    seed: int,
-) -> list[Measured]:
-    levels, rng = np.array([share("Each prevalence", own) for own in prevalences.values()]), np.random.default_rng(seed)
-    size = period_of(lambda risks: Assayer(*protocols, 1, 1, population(risks, people))) or 1
-    table = population(np.full(-(-specimens // size) * size, 0.5), people)
-    statuses = draw_statuses(levels[:, None].repeat(len(table), 1), odds_ratio, rng)
-    each = tested(protocols, rates, table, list(prevalences), statuses, int(rng.integers(2**62))).values()
-    return [observed(protocols[0], *own) for own in zip(each, statuses, strict=True)]
+    measures: Measures
+    method: str
 
 
 def characteristics(
@@ -107,67 +93,179 @@ def characteristics(
     schedule: Protocol | str | None = None,
     people: pd.DataFrame | None = None,
     odds_ratio: float = 1.0,
-    specimens: int = 200_000,
+    specimens: int = DEFAULT_SPECIMENS,
     seed: int = 0,
 ) -> xr.Dataset:
-    """What a design will cost and find, at one `prevalence` or several, or for people with these `risks`.
+    """Work out a design's operating characteristics: the tests that it takes, and how often its calls are right.
 
-    - `se`, `sp`: a number, a mapping from assay, or a list with one number for each stage.
-    - `risks`: one for each person, in the order in which they arrive, such as a fit's predictions.
-    - `schedule`: as in `simulate`, as for `Dilution` in `Dorfman` pools. `people` has any columns that they read.
-    - `specimens`, `seed`: the size and seed of a simulation, where there is no formula.
+    An individual is called positive if their own retest is, or else if all of their pools are. Nested pools and arrays
+    are recognised by what their schedule does, and are exact, but for an array's information. Anything else is
+    simulated.
 
-    The dataset has `tests_per_person`; the final call's `sensitivity`, `specificity`, `ppv` and `npv` (the shares of
-    positive and of negative calls that are right); and `information_per_test`, the Fisher information about the
-    prevalence. A person is called positive if their own retest is, or else if all of their pools are.
+    Parameters
+    ----------
+    protocol : Protocol or str
+        The design, or with `schedule` just the model of a test.
+    prevalence : float, sequence of float or mapping, optional
+        One prevalence or several. For a multiplex assay, a mapping from each infection to its prevalence; the figures
+        are then simulated, and leave out the information. Give either this or `risks`.
+    se, sp : float, mapping or list, optional
+        The sensitivity and specificity: a number, a mapping from assay, or a list with one number for each stage.
+    risks : array_like, optional
+        Each individual's risk, in the order in which they arrive, such as a fit's predictions.
+    schedule : Protocol or str, optional
+        The protocol that says who is tested, as for `Dilution` in `Dorfman` pools.
+    people : DataFrame, optional
+        Any columns that the protocol or the schedule reads.
+    odds_ratio : float
+        The association between two infections.
+    specimens : int
+        The size of the simulation, where there is no formula.
+    seed : int
+        The seed of that simulation.
 
-    Each has a twin that ends in `_mc_error`, which is 0 where the figure is exact. Nested pools and arrays are
-    recognised by what their schedule does, and are exact. An array's information is simulated.
+    Returns
+    -------
+    xarray.Dataset
+        By `prevalence` or `infection`, if there are several:
 
-    For several infections in one assay, `prevalence` maps each to its own, and two may have an `odds_ratio`. The
-    figures are then simulated, are by `infection`, and leave out the information.
+        - `tests_per_person`: the expected number of tests for each individual.
+        - `sensitivity`, `specificity`: the shares of positive and of negative individuals who are called rightly.
+        - `ppv`, `npv`: the shares of positive and of negative calls that are right.
+        - `information_per_test`: the Fisher information about the prevalence.
+
+        Each has a twin that ends in `_mc_error`, which is 0 where the figure is exact.
+
+    Examples
+    --------
+    >>> from gtorch_protocols import Dorfman
+    >>> design = gtorch.planning.characteristics(Dorfman(5), [0.01, 0.05], se=0.95, sp=0.99)
+    >>> design["tests_per_person"].values.round(3).tolist()
+    [0.256, 0.423]
+    >>> design.attrs["method"]
+    'exact'
     """
-    if (prevalence is None) == (risks is None):
-        raise GtorchError("Give either a prevalence (--prevalence) or each person's own risks (--risks).")
-    model, specimens, seed = (
-        as_protocol(protocol),
-        require_count("specimens", specimens),
-        require_count("seed", seed, 0),
-    )
-    plan = model if schedule is None else as_protocol(schedule)
+    require_prevalence_or_risks(prevalence, risks)
+    design = Design.from_arguments(protocol, schedule, se, sp, people)
+    specimens = require_count("specimens", specimens)
+    seed = require_count("seed", seed, 0)
 
-    def make(risks: Floats) -> Assayer:
-        return Assayer(model, plan, se, sp, population(risks, people))
-
-    named = " in ".join(dict.fromkeys(map(describe_protocol, (model, plan))))
     if isinstance(prevalence, Mapping):
-        each = _of_panel((model, plan), (se, sp), prevalence, odds_ratio, people, specimens, seed)
-        labels = {
-            "infection": np.array(list(prevalence), object),
-            "prevalence": ("infection", list(prevalence.values())),
-        }
-        return _dataset(each, "infection", named, "simulated").assign_coords(labels)
+        evaluations = _evaluate_multiplex(design, prevalence, odds_ratio, specimens, seed)
+        return _as_dataset(evaluations, "infection", design).assign_coords(
+            infection=np.array(list(prevalence), object),
+            prevalence=("infection", list(prevalence.values())),
+        )
     if odds_ratio != 1:
         raise GtorchError("odds_ratio needs two infections, as in prevalence={'ct': 0.08, 'ng': 0.02}.")
-    if risks is not None:
-        own = np.atleast_1d(shares("Each risk", risks))
-        if people is not None and len(people) != len(own):
-            raise GtorchError(f"There are {len(own):,} risks, but {len(people):,} rows of people.")
-        levels, runs = own.mean(), [partial(measure, make, own, False)]
+
+    if risks is None:
+        prevalences = require_probabilities("The prevalence", prevalence)
+        evaluations = _evaluate_prevalences(design, prevalences.ravel(), specimens, seed)
     else:
-        with held_warnings():
-            size = period_of(make) if people is None else None
-        levels, n = shares("The prevalence", prevalence), size or (specimens if people is None else len(people))
-        runs = [partial(measure, make, np.full(n, level), bool(size)) for level in levels.ravel()]
-    found, methods = zip(*(run(specimens, seed) for run in runs), strict=True)
-    result = _dataset(found, "prevalence", named, methods[0]).assign_coords(prevalence=np.ravel(levels))
-    return result if np.ndim(levels) else result.isel(prevalence=0)
+        risks = np.atleast_1d(require_probabilities("Each risk", risks))
+        if people is not None and len(people) != len(risks):
+            raise GtorchError(f"There are {len(risks):,} risks, but {len(people):,} rows of people.")
+        prevalences = np.asarray(risks.mean())
+        evaluations = [evaluate(design, risks, periodic=False, specimens=specimens, seed=seed)]
+    dataset = _as_dataset(evaluations, "prevalence", design).assign_coords(prevalence=prevalences.ravel())
+    return dataset if prevalences.ndim else dataset.isel(prevalence=0)
 
 
-def _dataset(found: Sequence[Measured], dim: str, protocol: str, method: str) -> xr.Dataset:
-    variables = {
-        name + ending: (dim, [own[name][place] for own in found])
-        for place, ending in enumerate(("", "_mc_error"))
-        for name in found[0]
-    }
-    return xr.Dataset(variables, attrs={"protocol": protocol, "method": method})
+def evaluate(design: Design, risks: Floats, *, periodic: bool, specimens: int, seed: int) -> Evaluation:
+    """Return a design's characteristics for individuals with these risks: by formula if possible, else simulated.
+
+    The schedule is `periodic` if it treats copies of these individuals, one after another, as it treats them alone.
+    One long run can then stand in for many short ones.
+    """
+
+    def simulate(n_specimens: int) -> Simulation:
+        n_copies = math.ceil(n_specimens / len(risks))
+        if periodic:
+            return Simulation(design.assayer(np.tile(risks, n_copies)), n_runs=1, seed=seed)
+        return Simulation(design.assayer(risks), n_runs=min(n_copies, MAX_RUNS), seed=seed)
+
+    exact = _measures_by_formula(design.assayer(risks))
+    measures = exact or simulate(specimens).measures()
+    if "information_per_test" not in measures:
+        measures["information_per_test"] = simulate(min(specimens, MAX_INFORMATION_SPECIMENS)).information_per_test()
+    return Evaluation(measures, "exact" if exact else "simulated")
+
+
+def _evaluate_prevalences(design: Design, prevalences: Floats, specimens: int, seed: int) -> list[Evaluation]:
+    """Evaluate a design at each prevalence: on the table of people if there is one, and else on one period."""
+    if design.people is not None:
+        period = None
+        n_individuals = len(design.people)
+    else:
+        with collect_diagnostics():  # those of the probing runs are not about the user's design
+            period = design.period()
+        n_individuals = period or specimens
+    return [
+        evaluate(design, np.full(n_individuals, prevalence), periodic=bool(period), specimens=specimens, seed=seed)
+        for prevalence in prevalences
+    ]
+
+
+def _evaluate_multiplex(
+    design: Design, prevalences: Mapping[str, float], odds_ratio: float, specimens: int, seed: int
+) -> list[Evaluation]:
+    """Simulate each infection's characteristics, when the schedule acts on a test that is positive for any."""
+    marginals = np.array([require_probability("Each prevalence", value) for value in prevalences.values()])
+    rng = np.random.default_rng(seed)
+    period = replace(design, se=1, sp=1).period() or 1  # the accuracy may be by infection, and plays no part here
+    n_individuals = math.ceil(specimens / period) * period
+
+    table = population(np.full(n_individuals, 0.5), design.people)
+    statuses = draw_statuses(marginals[:, None].repeat(n_individuals, axis=1), odds_ratio, rng)
+    protocols = (design.protocol, design.schedule)
+    accuracy = (design.se, design.sp)
+    records = tested(protocols, accuracy, table, list(prevalences), statuses, int(rng.integers(2**62)))
+    return [
+        Evaluation(observed_measures(design.protocol, infection_records, infection_statuses), "simulated")
+        for infection_records, infection_statuses in zip(records.values(), statuses, strict=True)
+    ]
+
+
+def _measures_by_formula(assayer: Assayer) -> Measures | None:
+    """Return the exact characteristics, or None if there is no formula. The information may be left out."""
+    records = run_all_positive(assayer)
+    response = responses_of_tests(assayer, records)
+    if response is None:
+        return None
+    patterns = recognise_patterns(assayer, records)
+    if not patterns or not all(pattern.has_formula(cap=response.shape[1] - 1) for pattern in patterns):
+        return None
+
+    risk = assayer.people["risk"].to_numpy()
+    measures = exact_measures(
+        [pattern.rule.expectations(risk[pattern.individuals], response[pattern.tests]) for pattern in patterns]
+    )
+    information = _exact_information(patterns, risk, response)
+    if not np.isnan(information):
+        measures["information_per_test"] = Measure(information / len(risk) / measures["tests_per_person"].value)
+    return measures
+
+
+def _exact_information(patterns: Sequence[BlockPattern], risk: Floats, response: Floats) -> float:
+    """Return the Fisher information about the mean risk, as everyone's log odds move together.
+
+    It is NaN unless the blocks are all trees, and are few and small enough.
+    """
+    if sum(len(pattern.individuals) for pattern in patterns) > MAX_EXACT_INFORMATION_BLOCKS:
+        return np.nan
+    slope = risk * (1 - risk) / np.mean(risk * (1 - risk))  # each risk's derivative in the mean risk
+    information = 0.0
+    for pattern in patterns:
+        if not isinstance(pattern.rule, Tree):
+            return np.nan
+        for individuals, tests in zip(pattern.individuals, pattern.tests, strict=True):
+            information += pattern.rule.information(risk[individuals], slope[individuals], response[tests])
+    return information
+
+
+def _as_dataset(evaluations: Sequence[Evaluation], dim: str, design: Design) -> xr.Dataset:
+    by_name = {name: [evaluation.measures[name] for evaluation in evaluations] for name in evaluations[0].measures}
+    values = {name: (dim, [measure.value for measure in series]) for name, series in by_name.items()}
+    errors = {f"{name}_mc_error": (dim, [measure.mc_error for measure in series]) for name, series in by_name.items()}
+    return xr.Dataset(values | errors, attrs={"protocol": design.description, "method": evaluations[0].method})

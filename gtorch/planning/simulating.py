@@ -1,6 +1,5 @@
-"""Operating characteristics by simulation, for what has no formula."""
+"""Operating characteristics by simulation, for designs that have no formula."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,95 +7,131 @@ import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records, join
-from gtorch.errors import GtorchError, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError
 from gtorch.likelihood.blocks.planner import plan_batches
 from gtorch.likelihood.blocks.structure import BlockStructure
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import differentiable, to_array
 from gtorch.likelihood.scores import residuals as score_residuals
-from gtorch.planning.probing import is_own
+from gtorch.planning.measures import BlockCounts, Measure, Measures, measures_from_counts, ratio_of_totals
+from gtorch.planning.probing import is_retest
 from gtorch.protocol import Protocol
-from gtorch.regression.coverage_measures import rate
 from gtorch.study.assaying import Assayer
 
-Measured = dict[str, tuple[float, float]]  # each value, and its Monte Carlo error
-INFORMED = 50_000  # people, whose scores give the information
-ENUMERATED, LEAST_BLOCKS = 2**23, 100
+# The most individuals whose scores estimate the information, and the most sets of statuses enumerated for those
+# scores, over all blocks. Both trade Monte Carlo error against time.
+MAX_INFORMATION_SPECIMENS = 50_000
+MAX_ENUMERATED_STATES = 2**23
+# If fewer blocks than this can be enumerated, the information is withheld as too noisy.
+MIN_ENUMERATED_BLOCKS = 100
+# A larger block counts as this large, which is already far past enumeration, so that 2^size cannot overflow.
+MAX_EXPONENT = 99
 
 
-def calls(protocol: Protocol, records: Records) -> Flags:
-    """Positive if all of a person's tests were, or if their last was their own and was."""
+def final_calls(protocol: Protocol, records: Records) -> Flags:
+    """Say who is called positive: those whose tests all were, or whose last test was a positive retest."""
     positive = protocol.is_positive(torch.from_numpy(records.result)).numpy()
-    last = np.zeros(records.link_person.max() + 1, np.int64)
-    np.maximum.at(last, records.link_person, records.link_test)
-    return (np.bincount(records.link_person, ~positive[records.link_test]) == 0) | (is_own(records) & positive)[last]
+    n_negative_tests = np.bincount(records.link_person, weights=~positive[records.link_test])
+    last_test = np.zeros(len(n_negative_tests), np.int64)
+    np.maximum.at(last_test, records.link_person, records.link_test)
+    return (n_negative_tests == 0) | (is_retest(records) & positive)[last_test]
 
 
-def tally(tests: Floats, people: Floats, positive: Floats, called: Floats, found: Floats) -> Measured:
-    """From counts by block: of people, those positive, those called positive, and those both."""
-    cleared = people - positive - called + found
-    pairs = {
-        "tests_per_person": (tests, people),
-        "sensitivity": (found, positive),
-        "specificity": (cleared, people - positive),
-        "ppv": (found, called),
-        "npv": (cleared, people - called),
-    }
-    return {name: (float(value), float(error)) for name, own in pairs.items() for value, error in [rate(*own)]}
+def observed_measures(protocol: Protocol, records: Records, statuses: Flags) -> Measures:
+    """Return the operating characteristics seen in simulated results, given the true statuses."""
+    called = final_calls(protocol, records)
+    block = records.blocks(len(statuses))
+    share_of_test = 1 / records.size[records.link_test]  # by link, so that each test counts once
+
+    def count_by_block(individuals: Flags) -> Floats:
+        return np.bincount(block, weights=individuals).astype(float)
+
+    counts = BlockCounts(
+        tests=np.bincount(block[records.link_person], weights=share_of_test).astype(float),
+        individuals=count_by_block(np.ones_like(called)),
+        positives=count_by_block(statuses),
+        positive_calls=count_by_block(called),
+        true_positives=count_by_block(called & statuses),
+    )
+    return measures_from_counts(counts)
 
 
-def observed(protocol: Protocol, records: Records, statuses: Flags) -> Measured:
-    called, block = calls(protocol, records), records.blocks(len(statuses))
-    by_person = (np.ones_like(called), statuses, called, called & statuses)
-    tests = np.bincount(block[records.link_person], 1 / records.size[records.link_test])
-    return tally(*(own.astype(float) for own in (tests, *(np.bincount(block, own) for own in by_person))))
+class Simulation:
+    """The assayer's individuals, given new statuses and tested in each of `n_runs` runs. The runs are joined."""
 
+    def __init__(self, assayer: Assayer, n_runs: int, seed: int) -> None:
+        self.assayer = assayer
+        self.rng = np.random.default_rng(seed)
+        risk = assayer.people["risk"].to_numpy()
+        statuses = self.rng.random((n_runs, len(risk))) < risk
 
-class Trial:
-    """The assayer's people, tested so many `times` over."""
+        runs = []
+        for run, run_statuses in enumerate(statuses):
+            records = assayer.run(run_statuses, int(self.rng.integers(2**62)))
+            runs.append(replace(records, link_person=records.link_person + run * len(risk)))
+        self.records = join(runs)
 
-    def __init__(self, assayer: Assayer, times: int, seed: int) -> None:
-        rng, risk = np.random.default_rng(seed), assayer.people["risk"].to_numpy()
-        statuses = rng.random((times, len(risk))) < risk
-        runs = (assayer.run(own, int(rng.integers(2**62))) for own in statuses)
-        self.records = join([replace(own, link_person=own.link_person + at * len(risk)) for at, own in enumerate(runs)])
-        self.rng, self.assayer, self.statuses, self.risk = rng, assayer, statuses.ravel(), np.tile(risk, times)
-        self.block, self.test_block = self.records.blocks(len(self.risk)), np.empty(len(self.records), np.int64)
-        self.test_block[self.records.link_test] = self.block[self.records.link_person]
+        # These are by individual, over all runs.
+        self.statuses = statuses.ravel()
+        self.risk = np.tile(risk, n_runs)
+        self.table_row = np.tile(np.arange(len(risk)), n_runs)
+        self.block = self.records.blocks(len(self.risk))
 
-    def measured(self) -> Measured:
-        return observed(self.assayer.protocol, self.records, self.statuses)
+    def measures(self) -> Measures:
+        """Return every characteristic but the information."""
+        return observed_measures(self.assayer.protocol, self.records, self.statuses)
 
-    def _affordable(self) -> Flags:
-        """By person: some whole blocks, at random. Where each must be enumerated, they are fewer."""
-        sizes, model = np.bincount(self.block), self.assayer.model(self.records, self._rows())
-        survey = BlockStructure(model, self.block, "planning")
-        simple = survey.by_counts and (survey.any_positive | survey.nesting.holds).all()
-        most = min(INFORMED / sizes.mean(), np.inf if simple else ENUMERATED / 2.0 ** min(sizes.max(), 99))
-        return (self.rng.permutation(len(sizes)) < most * (most >= LEAST_BLOCKS or simple))[self.block]
+    def information_per_test(self) -> Measure:
+        """Return the Fisher information about the mean risk: the blocks' squared scores, over their tests."""
+        sampled = self._sample_blocks()
+        blocks, block_of_sampled = np.unique(self.block[sampled], return_inverse=True)
+        scores = self._block_scores(sampled, block_of_sampled) if sampled.any() else None
+        if scores is None:
+            warn(
+                "information_not_given",
+                "These blocks are too large for an exact likelihood, so the information per test is not given.",
+            )
+            return Measure(np.nan, np.nan)
+
+        test_block = np.empty(len(self.records), np.int64)
+        test_block[self.records.link_test] = self.block[self.records.link_person]
+        return ratio_of_totals(scores**2, np.bincount(test_block)[blocks].astype(float))
+
+    def _sample_blocks(self) -> Flags:
+        """Mark the members of a random sample of whole blocks. It is smaller where each must be enumerated."""
+        sizes = np.bincount(self.block)
+        structure = BlockStructure(self.assayer.model(self.records, self.table_row), self.block, "planning")
+        needs_enumeration = not (structure.by_counts and (structure.any_positive | structure.nesting.holds).all())
+
+        n_blocks = MAX_INFORMATION_SPECIMENS / sizes.mean()
+        if needs_enumeration:
+            n_blocks = min(n_blocks, MAX_ENUMERATED_STATES / 2.0 ** min(sizes.max(), MAX_EXPONENT))
+            if n_blocks < MIN_ENUMERATED_BLOCKS:
+                n_blocks = 0
+        return (self.rng.permutation(len(sizes)) < n_blocks)[self.block]
 
     @differentiable
-    def information(self) -> tuple[float, float]:
-        """Per test, about the mean risk: the blocks' mean squared score, as everyone's log odds move together."""
-        people, batches = self._affordable(), None
-        if people.any():
-            tests = np.bincount(self.records.link_test, people[self.records.link_person]) > 0
-            model = self.assayer.model(self.records.keep(tests, np.cumsum(people) - 1), self._rows()[people])
-            blocks, block = np.unique(self.block[people], return_inverse=True)
-            with suppress(GtorchError):
-                batches = plan_batches(model, block, "planning")
-        if batches is None:
-            warn("These blocks are too large for an exact likelihood, so the information per test is not given.")
-            return np.nan, np.nan
-        link, risk = get_link("logit"), self.risk[people]
+    def _block_scores(self, sampled: Flags, block: Integers) -> Floats | None:
+        """Return each sampled block's score in the mean risk, as everyone's log odds move together.
+
+        `block` numbers the sampled individuals' blocks from 0. It is None if they have no exact likelihood.
+        """
+        sampled_tests = np.bincount(self.records.link_test, weights=sampled[self.records.link_person]) > 0
+        records = self.records.keep(sampled_tests, np.cumsum(sampled) - 1)
+        model = self.assayer.model(records, self.table_row[sampled])
+        try:
+            batches = plan_batches(model, block, "planning")
+        except GtorchError:
+            return None
+
+        # An intercept of 0, with the true log odds as offsets.
+        link = get_link("logit")
+        risk = self.risk[sampled]
         likelihood = MarginalLikelihood(
-            model, batches, link, [1 + 0 * risk], np.zeros(1), np.ones(1), link.eta_of_risk(risk)
+            model, batches, link, [np.ones_like(risk)], np.zeros(1), np.ones(1), link.eta_of_risk(risk)
         )
         residuals = score_residuals(likelihood, torch.cat([likelihood.zeros(1), model.start])[None])
-        score = np.bincount(block, to_array(residuals)[0]) / np.mean(self.risk * (1 - self.risk))
-        value, error = rate(score**2, np.bincount(self.test_block)[blocks])
-        return float(value), float(error)
-
-    def _rows(self) -> Integers:
-        return np.arange(len(self.risk)) % len(self.assayer.people)
+        intercept_scores = np.bincount(block, weights=to_array(residuals)[0])
+        return intercept_scores / np.mean(self.risk * (1 - self.risk))  # the mean risk's derivative in the intercept

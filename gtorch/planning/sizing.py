@@ -1,154 +1,19 @@
-"""`power` and `sample_size`, for a prevalence or a coefficient."""
+"""`power`, `sample_size` and `design_effect`: their arguments, and the choice of a prevalence or a coefficient."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from scipy import special
 
 from gtorch.errors import GtorchError, require_count
-from gtorch.planning import surveys
-from gtorch.planning.candidates import Assay
-from gtorch.planning.coefficients import Regression
-from gtorch.planning.operating import measure, period_of
-from gtorch.planning.options import amount, population, share
-from gtorch.planning.probing import fullest
-from gtorch.protocol import Protocol, as_protocol
-from gtorch.study.assaying import Assayer
+from gtorch.planning.coefficients import CoefficientPower
+from gtorch.planning.operating import Design
+from gtorch.planning.options import require_probability
+from gtorch.planning.prevalence_power import MAX_SPECIMENS, PrevalencePower, Survey
+from gtorch.protocol import Protocol
 
-MAX_PEOPLE = 1e10
-SHARED = ("se", "sp", "schedule", "alpha", "sides", "seed")
-FOR_PREVALENCE = ("prevalence", "threshold", "half_width", "pools", "correlation", "form")
-
-
-@dataclass(frozen=True)
-class Survey:
-    """A unit is so many `pools`, or whole rounds of the schedule; with a `correlation`, it is a cluster."""
-
-    protocol: Protocol
-    schedule: Protocol
-    se: Any
-    sp: Any
-    pools: int
-    correlation: float
-    form: str
-    seed: int
-
-    def _make(self, risks: Any) -> Assayer:
-        return Assayer(self.protocol, self.schedule, self.se, self.sp, population(risks))
-
-    def size(self) -> int:
-        if not (size := period_of(self._make)):
-            raise GtorchError("This schedule never starts over, so it has no unit to count. Use gtorch.study.")
-        return size
-
-    def per_unit(self, risk: float) -> tuple[float, float]:
-        """The estimate's variance from one unit, and its tests."""
-        size = self.size()
-        if not self.correlation:
-            found = measure(self._make, np.full(size, risk), True, 200_000, self.seed)[0]
-            tests, information = self.pools * size * found["tests_per_person"][0], found["information_per_test"][0]
-            variance = 1 / (tests * information) if information > 1e-100 else np.inf
-        elif len(fullest(self._make(np.full(size, risk)))) > 1:
-            raise GtorchError(
-                "With a correlation, each pool must be tested once. For retests, use coef= and cluster_sd=."
-            )
-        elif self.pools < 2:
-            raise GtorchError(
-                "One pool from each cluster cannot show how clusters differ. Give pools= (--pools) of 2 or more."
-            )
-        else:
-            chance, tests = Assay(self.protocol, self.se, self.sp, size).at(0)[size], self.pools
-            variance = surveys.Spread.of(risk, self.correlation, self.form).variance(chance, size, self.pools)
-        if not variance < MAX_PEOPLE:
-            raise GtorchError(
-                f"At a prevalence of {risk:g}, these pools give no information to plan on. Use smaller ones."
-            )
-        return variance, tests
-
-
-def _survey(protocol: Protocol | str, given: Mapping[str, Any]) -> Survey:
-    model = as_protocol(protocol)
-    schedule = model if given["schedule"] is None else as_protocol(given["schedule"])
-    pools, correlation = require_count("pools", given["pools"]), amount("correlation", given["correlation"], 1)
-    return Survey(model, schedule, given["se"], given["sp"], pools, correlation, given["form"], given["seed"])
-
-
-def design_effect(
-    protocol: Protocol | str,
-    prevalence: float,
-    *,
-    se: Any = None,
-    sp: Any = None,
-    schedule: Protocol | str | None = None,
-    pools: int = 1,
-    correlation: float = 0.0,
-    form: str = "logit-normal",
-    seed: int = 0,
-) -> float:
-    """How many specimens this design needs for each one that is sampled and tested alone, with the same test.
-
-    The options are those of `power`.
-    """
-    survey, risk = _survey(protocol, locals()), share("The prevalence", prevalence)
-    alone = surveys.pool_information(Assay(survey.protocol, se, sp, 1).at(0)[1], 1, risk)
-    return survey.per_unit(risk)[0] * survey.size() * survey.pools * alone
-
-
-def _of_prevalence(protocol: Protocol | str, n: int | None, wanted: float, given: Mapping[str, Any]) -> xr.Dataset:
-    survey, risk, threshold = _survey(protocol, given), share("The prevalence", given["prevalence"]), given["threshold"]
-    sides = given["sides"] or (2 if threshold is None else 1)
-    (variance, tests), unit = survey.per_unit(risk), survey.size() * survey.pools
-    critical, needed, found = special.ndtri(1 - given["alpha"] / sides), 0.0, {}
-    if threshold is not None:
-        gap = special.logit(risk) - special.logit(threshold := share("The threshold", threshold))
-        if not gap:
-            raise GtorchError("The prevalence equals the threshold, so no sample gives more power than alpha.")
-        null, other = (np.sqrt(survey.per_unit(own)[0]) / (own * (1 - own)) for own in (threshold, risk))
-        needed = (max(0, critical * null + special.ndtri(wanted) * other) / gap) ** 2
-    if given["half_width"] is not None:
-        needed = max(needed, variance * (critical / share("half_width", given["half_width"])) ** 2)
-    if n is None and threshold is None and given["half_width"] is None:
-        raise GtorchError(
-            "Say what the sample is for: a half_width (--half-width), a threshold, or a coefficient's term."
-        )
-    if needed * unit > MAX_PEOPLE:
-        raise GtorchError(f"That cannot be reached: it would take {needed * unit:.2g} specimens. Ask for less.")
-    units = max(1, np.ceil(needed)) if n is None else n / unit
-    if threshold is not None:
-        edge = critical * null / np.sqrt(units)
-        found["power"] = special.ndtr((np.array([1, -1])[:sides] * abs(gap) - edge) * np.sqrt(units) / other).sum()
-        found["critical"] = special.expit(special.logit(threshold) + np.sign(gap) * edge)
-    counts = {"n": round(units * unit), "clusters" if survey.correlation else "units": units, "tests": units * tests}
-    found |= {"sd": np.sqrt(variance / units), "half_width": critical * np.sqrt(variance / units)}
-    attrs = {"prevalence": risk, "alpha": given["alpha"], "sides": sides} | (
-        {"threshold": threshold} if threshold else {}
-    )
-    return xr.Dataset(counts | found, attrs=attrs)
-
-
-def _sized(protocol: Protocol | str, n: int | None, wanted: float, options: dict[str, Any]) -> xr.Dataset:
-    defaults = dict(power.__kwdefaults__ or {})
-    if strangers := options.keys() - defaults.keys():
-        raise GtorchError(f"There is no option {min(strangers)!r}. See gtorch.planning.power for those that there are.")
-    given, regression = defaults | options, options.get("coef") is not None
-    for name in given.keys() - {*SHARED, "link"}:
-        if (name in FOR_PREVALENCE) == regression and not _same(given[name], defaults[name]):
-            raise GtorchError(
-                f"{name}= is for a {'prevalence, not with' if regression else 'coefficient, and needs'} coef=."
-            )
-    if not share("alpha", given["alpha"]) < share("power", wanted) or given["sides"] not in (None, 1, 2):
-        raise GtorchError("The power must be above alpha, and sides must be 1 or 2.")
-    if not regression:
-        return _of_prevalence(protocol, n, wanted, given)
-    model = Regression(protocol, **{name: own for name, own in given.items() if name not in FOR_PREVALENCE})
-    return model.at(n) if n else model.reaching(wanted, MAX_PEOPLE)
-
-
-def _same(given: Any, default: Any) -> bool:
-    return given is default or (isinstance(given, int | float | str) and given == default)
+# The options of `power` that make sense only for a prevalence, and only for a coefficient.
+PREVALENCE_OPTIONS = ("prevalence", "threshold", "half_width", "pools", "correlation", "form")
+COEFFICIENT_OPTIONS = ("term", "covariates", "cluster_size", "cluster_sd", "choose", "replicates")
 
 
 def power(
@@ -176,28 +41,235 @@ def power(
     choose: str | None = None,
     replicates: int = 400,
 ) -> xr.Dataset:
-    """What `n` specimens can show. The dataset has `n`, the expected `tests`, and the estimate's `sd` and `half_width`.
+    """Work out what `n` specimens can show about a prevalence or a regression coefficient.
 
-    For a **prevalence**, give the one that you expect.
+    For a **prevalence**, give the one that you expect. Its test against a threshold is a z-test on the logit scale,
+    with the one-sided power Φ((|δ| − z σ₀) / σ₁). Here δ is the difference of the two log odds, and σ₀ and σ₁ are the
+    estimate's standard deviations at the threshold and at the prevalence.
 
-    - `threshold`: adds the `power` to show that the prevalence is beyond it. The test is one-sided by default, on the
-      logit scale: it succeeds if the estimate passes `critical`.
-    - `pools`, `correlation`, `form`: each cluster gives so many pools, and clusters differ as in `best`.
+    For a **coefficient**, give the truth as in `gtorch.simulate`. The power is that of a Wald test, from the
+    information in large simulated data sets.
 
-    For a **coefficient**, give the truth as in `simulate`: `coef`, and any `covariates` and `link`. A table of
-    covariates is resampled. The `power` is that of a two-sided Wald test of `term`, by default the first slope.
+    Parameters
+    ----------
+    protocol : Protocol or str
+        The design, or with `schedule` just the model of a test.
+    n : int
+        The number of specimens.
+    se, sp : float or mapping, optional
+        The true sensitivity and specificity.
+    schedule : Protocol or str, optional
+        The protocol that says who is tested.
+    alpha : float
+        The significance level.
+    sides : {1, 2}, optional
+        By default 1 with a `threshold`, and otherwise 2.
+    seed : int
+        The seed of any simulation.
+    prevalence : float, optional
+        The expected prevalence.
+    threshold : float, optional
+        The value that the prevalence is to be shown to be beyond.
+    half_width : float, optional
+        The half-width of the confidence interval wanted. It is a target for `sample_size`, and has no effect here.
+    pools : int
+        The number of pools from each cluster of a prevalence survey.
+    correlation : float
+        The intracluster correlation between two specimens' statuses, as in `best`.
+    form : {"logit-normal", "beta"}
+        The distribution of the clusters' prevalences.
+    coef : sequence or mapping, optional
+        The true coefficients, with the intercept first or named "Intercept".
+    term : str, optional
+        The coefficient to test. By default, the first slope.
+    covariates : DataFrame or callable, optional
+        The covariates, as in `gtorch.simulate`. A table is resampled.
+    link : str
+        The link function.
+    cluster_size : int, optional
+        In a regression, runs of so many individuals share a random intercept, which the fit allows for.
+    cluster_sd : float
+        The standard deviation of those intercepts.
+    choose : {"aic", "bic"}, optional
+        The criterion by which the lasso selects. The power is then how often the term is selected and its "score"
+        selective interval excludes zero, in a simulation study.
+    replicates : int
+        The number of data sets in that study.
 
-    - `cluster_size`, `cluster_sd`: runs of so many people share a random intercept, which the fit allows for.
-    - `choose`: "aic" or "bic". The power is then how often the lasso selects the term and its `score` interval excludes
-      zero, in a study of so many `replicates`.
+    Returns
+    -------
+    xarray.Dataset
+        `n`, the expected number of `tests`, and the estimate's `sd` and `half_width`. With a `threshold` it has the
+        `power`, and the `critical` estimate beyond which the test succeeds. For a coefficient it has the `power` and
+        its `power_mc_error`.
+
+    Examples
+    --------
+    >>> from gtorch_protocols import MasterPool
+    >>> plan = gtorch.planning.power(MasterPool(25), 3300, prevalence=0.005, threshold=0.01, se=0.95, sp=0.98)
+    >>> round(plan["power"].item(), 2)
+    0.9
     """
-    options = dict(locals())
-    return _sized(options.pop("protocol"), require_count("n", options.pop("n")), 1 - 1e-9, options)
+    n = require_count("n", n)
+    options = {
+        "se": se,
+        "sp": sp,
+        "schedule": schedule,
+        "alpha": alpha,
+        "sides": sides,
+        "seed": seed,
+        "prevalence": prevalence,
+        "threshold": threshold,
+        "half_width": half_width,
+        "pools": pools,
+        "correlation": correlation,
+        "form": form,
+        "coef": coef,
+        "term": term,
+        "covariates": covariates,
+        "link": link,
+        "cluster_size": cluster_size,
+        "cluster_sd": cluster_sd,
+        "choose": choose,
+        "replicates": replicates,
+    }
+    _check_options(options)
+    return _power_analysis(protocol, options).with_sample_size(n)
 
 
 def sample_size(protocol: Protocol | str, *, power: float = 0.8, **options: Any) -> xr.Dataset:
-    """The fewest specimens, in whole pools or clusters, that give this `power`, or an interval of this `half_width`.
+    """Find the fewest specimens, in whole pools or clusters, that give a power or an interval's half-width.
 
-    The options and the result are those of `gtorch.planning.power`.
+    Parameters
+    ----------
+    protocol : Protocol or str
+        The design, or with `schedule` just the model of a test.
+    power : float
+        The power wanted, for a `threshold` or a coefficient.
+    **options
+        Those of `gtorch.planning.power`. For a prevalence, give a `threshold`, a `half_width` or both.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `gtorch.planning.power` gives at that sample size, `n`.
+
+    Examples
+    --------
+    >>> from gtorch_protocols import MasterPool
+    >>> plan = gtorch.planning.sample_size(
+    ...     MasterPool(25), power=0.9, prevalence=0.005, threshold=0.01, se=0.95, sp=0.98
+    ... )
+    >>> plan["n"].item()
+    3300
     """
-    return _sized(protocol, None, power, options)
+    defaults = _default_options()
+    unknown_names = options.keys() - defaults.keys()
+    if unknown_names:
+        raise GtorchError(
+            f"There is no option {min(unknown_names)!r}. See gtorch.planning.power for those that there are."
+        )
+    options = defaults | options
+    _check_options(options)
+    if require_probability("power", power) <= options["alpha"]:
+        raise GtorchError("The power must be above alpha.")
+
+    analysis = _power_analysis(protocol, options)
+    if isinstance(analysis, CoefficientPower):
+        return analysis.reaching(power, max_specimens=MAX_SPECIMENS)
+    return analysis.reaching(power)
+
+
+def design_effect(
+    protocol: Protocol | str,
+    prevalence: float,
+    *,
+    se: Any = None,
+    sp: Any = None,
+    schedule: Protocol | str | None = None,
+    pools: int = 1,
+    correlation: float = 0.0,
+    form: str = "logit-normal",
+    seed: int = 0,
+) -> float:
+    """Work out how many specimens a survey needs for each one that is sampled at random and tested alone.
+
+    It is the estimated prevalence's variance under this design, over its variance from as many individual tests of
+    the same accuracy.
+
+    Parameters
+    ----------
+    protocol : Protocol or str
+        The design, or with `schedule` just the model of a test.
+    prevalence : float
+        The expected prevalence.
+    se, sp : float or mapping, optional
+        The true sensitivity and specificity.
+    schedule : Protocol or str, optional
+        The protocol that says who is tested.
+    pools : int
+        The number of pools from each cluster.
+    correlation : float
+        The intracluster correlation between two specimens' statuses, as in `best`.
+    form : {"logit-normal", "beta"}
+        The distribution of the clusters' prevalences.
+    seed : int
+        The seed of any simulation.
+
+    Returns
+    -------
+    float
+        The design effect.
+
+    Examples
+    --------
+    >>> from gtorch_protocols import MasterPool
+    >>> round(gtorch.planning.design_effect(MasterPool(10), 0.02, se=1, sp=1), 2)
+    1.1
+    """
+    prevalence = require_probability("The prevalence", prevalence)
+    survey = Survey(Design.from_arguments(protocol, schedule, se, sp), pools, correlation, form, seed)
+    return survey.design_effect(prevalence)
+
+
+def _default_options() -> dict[str, Any]:
+    """Return `power`'s keyword arguments with their defaults, which `sample_size` shares."""
+    return dict(power.__kwdefaults__ or {})
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    """Refuse an option that is for the other kind of question, and a bad `alpha` or `sides`."""
+    if options["coef"] is None:
+        misplaced = COEFFICIENT_OPTIONS
+        purpose = "a coefficient, and needs coef="
+    else:
+        misplaced = PREVALENCE_OPTIONS
+        purpose = "a prevalence, not with coef="
+    defaults = _default_options()
+    for name in misplaced:
+        if not _is_default(options[name], defaults[name]):
+            raise GtorchError(f"{name}= is for {purpose}.")
+
+    require_probability("alpha", options["alpha"])
+    if options["sides"] not in (None, 1, 2):
+        raise GtorchError(f"sides must be 1 or 2, not {options['sides']!r}.")
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """Compare by value only for plain types, since a table or an array has no one truth value."""
+    return value is default or (isinstance(value, int | float | str) and value == default)
+
+
+def _power_analysis(protocol: Protocol | str, options: dict[str, Any]) -> PrevalencePower | CoefficientPower:
+    """Return the analysis that all of `power`'s options ask for."""
+    if options["coef"] is not None:
+        return CoefficientPower(protocol, **{name: options[name] for name in options if name not in PREVALENCE_OPTIONS})
+    design = Design.from_arguments(protocol, options["schedule"], options["se"], options["sp"])
+    return PrevalencePower(
+        Survey(design, options["pools"], options["correlation"], options["form"], options["seed"]),
+        prevalence=options["prevalence"],
+        threshold=options["threshold"],
+        half_width=options["half_width"],
+        alpha=options["alpha"],
+        sides=options["sides"],
+    )

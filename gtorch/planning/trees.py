@@ -1,4 +1,7 @@
-"""Nested pools, each tested if the one around it read positive."""
+"""Exact formulas for hierarchical testing: nested pools, each tested if the one around it read positive.
+
+A `response` is each test's P(positive | its number of positive members), with counts capped as in `counts`.
+"""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -6,89 +9,127 @@ from functools import reduce
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.planning.counts import Expected, given_own, law
+from gtorch.planning.counts import count_distribution, mean_given_part
+from gtorch.planning.measures import BlockExpectations
 
+NO_PARENT = -1
+# The most pairs of outcomes that the exact information combines at once. It bounds the memory and the time; beyond
+# it, the information is simulated.
 MAX_OUTCOMES = 50_000
+# A less likely outcome is dropped, so that none is divided by a probability that has underflowed.
+MIN_OUTCOME_PROBABILITY = 1e-300
+# Outcomes that are in proportion to this many decimals are merged. Fewer would merge more, and less exactly.
+MERGE_DECIMALS = 9
 
 
 @dataclass(frozen=True)
 class Tree:
-    """`members` is `(test, member)`, with a parent before its children. A chance is `(block, test, count)`."""
+    """One block's nested pools. A parent comes before its children."""
 
-    members: Flags
-    parent: Integers
+    members: Flags  # (test, member)
+    parent: Integers  # (test,)
 
     @classmethod
-    def of(cls, members: Flags) -> "Tree | None":
-        last, parent = np.full(members.shape[1], -1), []
-        for test, own in enumerate(members):
-            if np.ptp(last[own]):
+    def from_membership(cls, members: Flags) -> "Tree | None":
+        """Return the tree of these `(test, member)` pools, or None if they are not nested."""
+        latest_test = np.full(members.shape[1], NO_PARENT)
+        parents = []
+        for test, in_test in enumerate(members):
+            if np.ptp(latest_test[in_test]):  # its members come from different pools
                 return None
-            parent.append(last[own][0])
-            last[own] = test
-        return cls(members, np.array(parent))
+            parents.append(latest_test[in_test][0])
+            latest_test[in_test] = test
+        return cls(members, np.array(parents))
 
-    def tested(self, positive: Flags) -> Flags:
-        """From what each test would read, `(block, test)`."""
-        tested = np.ones_like(positive)
-        for test, parent in enumerate(self.parent[1:], 1):
-            tested[:, test] = tested[:, parent] & positive[:, parent]
-        return tested
+    def tests_run(self, positive: Flags) -> Flags:
+        """Say which tests are run, given what each would read. Both are `(block, test)`."""
+        is_run = np.ones_like(positive)
+        for test, parent in enumerate(self.parent[1:], start=1):
+            is_run[:, test] = is_run[:, parent] & positive[:, parent]
+        return is_run
 
-    def _inside(self, test: int) -> tuple[Integers, Integers]:
-        """Its children, and its members who are in none."""
+    def expectations(self, risk: Floats, response: Floats) -> BlockExpectations:
+        """Return the expected tests and calls, from `risk` `(block, member)` and `response` `(block, test, count)`.
+
+        One pass down the tree carries P(a test is run | its count of positives). A child's is the mean, over the count
+        in the rest of its parent, of P(the parent is run and reads positive | the parent's count).
+        """
+        cap = response.shape[-1] - 1
+        n_blocks, n_members = risk.shape
+        run_probability = np.ones_like(response)
+        call_probability = np.empty((n_blocks, n_members, 2))
+
+        has_children = np.isin(np.arange(len(self.members)), self.parent)
+        is_individual_test = (self.members.sum(1) == 1) & ~has_children
+        for test in np.flatnonzero(~is_individual_test).tolist():
+            children, last_tested_here = self._parts(test)
+            parts = np.vstack([self.members[children], last_tested_here[:, None] == np.arange(n_members)])
+            rest = count_distribution(1 - risk, risk, self.members[test] & ~parts, cap)
+            run_and_positive = mean_given_part(rest, run_probability[:, test] * response[:, test], cap)
+            run_probability[:, children] = run_and_positive[:, : len(children)]
+            call_probability[:, last_tested_here] = run_and_positive[:, len(children) :, :2]
+
+        tested_alone = self.members[is_individual_test].argmax(1)
+        call_probability[:, tested_alone] = (run_probability * response)[:, is_individual_test, :2]
+        n_tests = (run_probability * count_distribution(1 - risk, risk, self.members, cap)).sum((1, 2))
+        return BlockExpectations(risk, n_tests, call_probability)
+
+    def information(self, risk: Floats, slope: Floats, response: Floats) -> float:
+        """Return one block's Fisher information, Σ_z P′(z)² / P(z), or NaN if it has too many outcomes z.
+
+        It is about a parameter in which each member's `risk` has the derivative `slope`. `response` is
+        `(test, count)`.
+
+        A set of outcomes is held as `(outcome, 2, count)`: the joint probability of some results and of each count of
+        positives, and then its derivative.
+        """
+        # A member who has not been tested has one outcome, with a count of 0 or 1.
+        untested = np.zeros((len(risk), 1, 2, response.shape[-1]))
+        untested[:, 0, 0, :2] = np.column_stack([1 - risk, risk])
+        untested[:, 0, 1, :2] = np.column_stack([-slope, slope])
+
+        def outcomes_from(test: int) -> Floats:
+            """Return the outcomes of a test and of those that it leads to, given that it is run."""
+            children, last_tested_here = self._parts(test)
+            if_positive = reduce(_combine_outcomes, [*map(outcomes_from, children), *untested[last_tested_here]])
+            if_negative = reduce(_combine_outcomes, untested[self.members[test]])
+            return np.concatenate([if_positive * response[test], if_negative * (1 - response[test])])
+
+        try:
+            probability, derivative = outcomes_from(0).sum(-1).T
+        except OverflowError:
+            return np.nan
+        possible = probability > 0
+        return float((derivative[possible] ** 2 / probability[possible]).sum())
+
+    def _parts(self, test: int) -> tuple[Integers, Integers]:
+        """Return a test's children, and those of its members who are in none of them."""
         children = np.flatnonzero(self.parent == test)
         return children, np.flatnonzero(self.members[test] & ~self.members[children].any(0))
 
-    def expected(self, risk: Floats, chance: Floats) -> Expected:
-        """Down the tree goes the chance that a test is run, given how many positives it holds."""
-        cap, (n_blocks, n) = chance.shape[-1] - 1, risk.shape
-        reached, calls, size = np.ones_like(chance), np.empty((n_blocks, n, 2)), self.members.sum(1)
-        leaves = (size == 1) & ~np.isin(np.arange(len(size)), self.parent)
-        for test in np.flatnonzero(~leaves).tolist():
-            children, people = self._inside(test)
-            parts = np.r_[self.members[children], people[:, None] == np.arange(n)]
-            others = law(1 - risk, risk, self.members[test] & ~parts, cap)
-            onward = given_own(others, reached[:, test] * chance[:, test], cap)
-            reached[:, children], calls[:, people] = onward[:, : len(children)], onward[:, len(children) :, :2]
-        calls[:, self.members[leaves].argmax(1)] = (reached * chance)[:, leaves, :2]
-        return Expected((reached * law(1 - risk, risk, self.members, cap)).sum((1, 2)), calls)
 
-    def information(self, risk: Floats, slope: Floats, chance: Floats) -> float:
-        """One block's, about a parameter that moves each risk by its `slope`. NaN if the outcomes are too many.
+def _combine_outcomes(first: Floats, second: Floats) -> Floats:
+    """Return the joint outcomes of two independent parts of a pool. Each is `(outcome, 2, count)`.
 
-        Outcomes are `(outcome, 2, count)`: the probability of some results and of each count, and its derivative.
-        """
-        priors = np.zeros((len(risk), 1, 2, chance.shape[-1]))
-        priors[:, 0, :, :2] = np.stack([[1 - risk, risk], [-slope, slope]]).transpose(2, 0, 1)
-
-        def outcomes(test: int) -> Floats:
-            children, people = self._inside(test)
-            if_positive = reduce(_together, [*map(outcomes, children), *priors[people]])
-            if_negative = reduce(_together, priors[self.members[test]])
-            return np.r_[if_positive * chance[test], if_negative * (1 - chance[test])]
-
-        try:
-            probability, derivative = outcomes(0).sum(-1).T
-        except OverflowError:
-            return np.nan
-        return float((derivative[probability > 0] ** 2 / probability[probability > 0]).sum())
-
-
-def _together(first: Floats, second: Floats) -> Floats:
-    """Every pair of outcomes. Those in proportion to each other say the same, and are merged."""
-    width = first.shape[-1]
+    The counts add, so the probabilities are convolved, and their derivatives follow by the product rule.
+    """
     if len(first) * len(second) > MAX_OUTCOMES:
         raise OverflowError
-    both = np.zeros((len(first), len(second), 2, width))
+    n_counts = first.shape[-1]
+    pairs = np.zeros((len(first), len(second), 2, n_counts))
     for count in np.flatnonzero(second.any((0, 1))):
-        own = first[:, None] * second[:, :1, count, None]
-        own[:, :, 1] += first[:, None, 0] * second[:, 1, count, None]
-        both[..., count:] += own[..., : width - count]
-        both[..., -1] += own[..., width - count :].sum(-1)
-    both = both[both[:, :, 0].sum(-1) > 1e-300]
-    shapes = (both / both[:, :1].sum(-1, keepdims=True)).reshape(len(both), -1).round(9) + 0.0
-    kind = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
-    merged = np.zeros((kind.max() + 1, 2, width))
-    np.add.at(merged, kind, both)
+        product = first[:, None] * second[:, :1, count, None]
+        product[:, :, 1] += first[:, None, 0] * second[:, 1, count, None]
+        pairs[..., count:] += product[..., : n_counts - count]
+        pairs[..., -1] += product[..., n_counts - count :].sum(-1)  # totals past the cap
+    return _merge_proportional(pairs[pairs[:, :, 0].sum(-1) > MIN_OUTCOME_PROBABILITY])
+
+
+def _merge_proportional(outcomes: Floats) -> Floats:
+    """Add up outcomes that are in proportion to each other. They have the same score, so no information is lost."""
+    normalised = outcomes / outcomes[:, :1].sum(-1, keepdims=True)
+    keys = normalised.reshape(len(outcomes), -1).round(MERGE_DECIMALS) + 0.0  # adding 0 turns −0 into 0
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    merged = np.zeros((group.max() + 1, *outcomes.shape[1:]))
+    np.add.at(merged, group, outcomes)
     return merged

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from test_protocols import NEEDED
+from test_protocols import REQUIRED_OPTIONS
 
 import gtorch
 from cases import ACCURACY, DATA, ROOT, close, run
@@ -117,7 +117,7 @@ def test_sample_sizes_match_the_reference(case):
 def everything():
     for name in gtorch.list_protocols():
         own = gtorch.get_protocol(
-            name, **NEEDED.get(name, {}) | ({"sensitivity": {"a": 0.9, "b": 0.7}} if "spec" in name else {})
+            name, **REQUIRED_OPTIONS.get(name, {}) | ({"sensitivity": {"a": 0.9, "b": 0.7}} if "spec" in name else {})
         )
         yield pytest.param(own, None if type(own).schedule is not gtorch.Protocol.schedule else Dorfman(4), id=name)
     yield pytest.param(template(), None, id="template")
