@@ -52,7 +52,7 @@ class Recommendation:
     --------
     >>> recommendation = gtorch.planning.best(0.05, se=0.95, sp=0.98, designs="dorfman")
     >>> recommendation.designs["size"].values[:3].tolist()
-    [5, 6, 7]
+    [5, 6, 4]
     """
 
     protocol: Protocol

@@ -5,13 +5,18 @@ import pandas as pd
 import pytest
 import torch
 from planning_cases import MEASURES, SCREENING, SURVEYS, accuracy_of, template_protocol
-from test_protocols import REQUIRED_OPTIONS
 
 import gtorch
 from cases import ACCURACY, close
 from gtorch import planning
 from gtorch_protocols import Array, Dilution, Dorfman, Hierarchical, InformativeDorfman, MasterPool
 
+# The protocols' options that have no default.
+REQUIRED_OPTIONS = {
+    "by-specimen": {"sensitivity": {"a": 0.9, "b": 0.7}},
+    "cycle-threshold": {"mean": 30, "sd": 3},
+    "optical-density": {"negative": 0.1, "negative_sd": 0.05, "positive": 1.5, "positive_sd": 0.4},
+}
 PROTOCOL_OF_CASE = {
     "dorfman": lambda case: Dorfman(case["size"]),
     "three_stage": lambda case: Hierarchical([sum(case["subpools"]), case["subpools"], 1]),
@@ -40,9 +45,8 @@ def test_a_pools_information_matches_the_reference():
 
 def protocols_and_schedules():
     """Yield every installed protocol, in Dorfman pools if it has no schedule, and then some harder pairs."""
-    options = REQUIRED_OPTIONS | {"by-specimen": {"sensitivity": {"a": 0.9, "b": 0.7}}}
     for name in gtorch.list_protocols():
-        protocol = gtorch.get_protocol(name, **options.get(name, {}))
+        protocol = gtorch.get_protocol(name, **REQUIRED_OPTIONS.get(name, {}))
         has_schedule = type(protocol).schedule is not gtorch.Protocol.schedule
         yield pytest.param(protocol, None if has_schedule else Dorfman(4), id=name)
     yield pytest.param(template_protocol(), None, id="template")
