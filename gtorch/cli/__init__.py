@@ -1,4 +1,7 @@
-"""The command line. Commands import the engine only when they run, so that `--help` answers at once."""
+"""The command line.
+
+Each command imports the numerical code only when it runs, so that `--help` answers at once.
+"""
 
 import sys
 from typing import Annotated
@@ -7,14 +10,12 @@ import typer
 
 import gtorch
 from gtorch.cli import analyse, catalogue, plan, prevalence, simulation
-from gtorch.cli.examples import help_of
-from gtorch.cli.options import flattened
+from gtorch.cli.examples import help_with_examples
+from gtorch.cli.option_groups import expand_option_groups
 from gtorch.errors import GtorchError, printable
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
-)
-for command in (
+# In the order in which `gtorch --help` lists them.
+COMMANDS = (
     analyse.fit,
     analyse.demo,
     prevalence.prevalence,
@@ -25,34 +26,43 @@ for command in (
     simulation.study,
     simulation.paper,
     catalogue.protocols,
-):
-    about = command.__doc__ or ""
-    app.command(help=help_of(command.__name__, about), short_help=about)(flattened(command))
+)
+# The exit code that Typer also gives to a command that it cannot parse.
+USAGE_ERROR = 2
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+for command in COMMANDS:
+    # A command's docstring is its help text, so it is written for the user.
+    description = command.__doc__ or ""
+    register = app.command(help=help_with_examples(command.__name__, description), short_help=description)
+    register(expand_option_groups(command))
 
 
-def _version(asked: bool) -> None:
-    if asked:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"gtorch {gtorch.__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _about(
+def _program(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Regression on pooled testing data, with intervals that stay valid after the lasso."""
+    """Prevalence and regression for group (pooled) testing data, with selective inference after the lasso."""
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """A user's mistake is one message and the exit code 2."""
+    """Run the command line. A user's mistake gives one message and the exit code 2, with no traceback."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # not every terminal has a λ
+            stream.reconfigure(errors="backslashreplace")  # not every terminal can show a λ
     try:
         app(arguments, prog_name="gtorch")
     except (GtorchError, MemoryError) as error:
         message = "There is not enough memory for this work." if isinstance(error, MemoryError) else error
         print(f"Error: {printable(message)}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(USAGE_ERROR)

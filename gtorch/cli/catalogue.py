@@ -1,16 +1,19 @@
-"""The command that lists protocols."""
+"""`gtorch protocols`: the catalogue of installed testing protocols."""
 
 import inspect
 import textwrap
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import gtorch
 from gtorch.cli import parsing
 from gtorch.cli.options import option
-from gtorch.cli.output import warnings_last
+from gtorch.cli.output import diagnostics_last
 from gtorch.errors import GtorchError
+
+if TYPE_CHECKING:
+    from gtorch.protocol import Protocol
 
 
 def protocols(
@@ -18,20 +21,41 @@ def protocols(
     check: Annotated[bool, option(None, "Run check_protocol on it.", name="--check")] = False,
 ) -> None:
     """List the installed protocols and their options."""
-    from gtorch.protocol import load_protocol, options_of
+    from gtorch.protocol import load_protocol
 
     if check and name is None:
         raise GtorchError("--check needs a protocol's name.")
-    with warnings_last():
+    with diagnostics_last():
         if check:
-            print("Passed:", *gtorch.testing.check_protocol(parsing.protocol(name)), sep="\n  ")
-            return
-        for key, kind in ({name: load_protocol(name)} if name else gtorch.list_protocols()).items():
-            about = inspect.cleandoc(kind.__doc__ or "")
-            options = [
-                item.name if item.default is item.empty else f"{item.name}={item.default!r}".replace(" ", "")
-                for item in options_of(kind)
-                if item.name not in ("se", "sp")
-            ]
-            print(key + (f":{','.join(options)}" if options else ""))
-            print(textwrap.indent(about if name else about.partition("\n")[0], "    "))
+            passed_checks = gtorch.testing.check_protocol(parsing.protocol(name))
+            print("Passed:", *passed_checks, sep="\n  ")
+        elif name:
+            _describe(name, load_protocol(name), in_full=True)
+        else:
+            for installed_name, protocol_class in gtorch.list_protocols().items():
+                _describe(installed_name, protocol_class, in_full=False)
+
+
+def _describe(name: str, protocol_class: "type[Protocol]", in_full: bool) -> None:
+    """Print a protocol as `--protocol` takes it, and below that its docstring or the docstring's first line."""
+    description = inspect.cleandoc(protocol_class.__doc__ or "")
+    if not in_full:
+        description = description.partition("\n")[0]
+    options = _options_with_defaults(protocol_class)
+    print(f"{name}:{','.join(options)}" if options else name)
+    print(textwrap.indent(description, "    "))
+
+
+def _options_with_defaults(protocol_class: "type[Protocol]") -> list[str]:
+    """Return each option as `size=4`, or as its bare name if it has no default."""
+    from gtorch.protocol import options_of
+
+    options = []
+    for parameter in options_of(protocol_class):
+        if parameter.name in ("se", "sp"):  # these have separate flags
+            continue
+        if parameter.default is parameter.empty:
+            options.append(parameter.name)
+        else:
+            options.append(f"{parameter.name}={parameter.default!r}".replace(" ", ""))
+    return options

@@ -1,6 +1,7 @@
 """The examples with which each command's help starts."""
 
-QUOTING = (
+COMMANDS_THAT_NAME_COLUMNS = ("fit", "prevalence")
+QUOTING_ADVICE = (
     "Quote a name with spaces: --result 'Test result'. In a formula, add backticks: --formula '`Age group` + sex'."
 )
 EXAMPLES = {
@@ -26,7 +27,10 @@ EXAMPLES = {
 }
 
 
-def help_of(name: str, about: str) -> str:
-    lines = "\n".join(f"gtorch {name} {example}" for example in EXAMPLES[name])
-    quoting = "\n\n" + QUOTING.replace("`", "\\`") if name in ("fit", "prevalence") else ""
-    return f"Examples:\n\n```\n{lines}\n```\n\n{about}{quoting}"
+def help_with_examples(command: str, description: str) -> str:
+    """Return a command's help as Markdown: its examples, its description, and how to quote a column's name."""
+    examples = "\n".join(f"gtorch {command} {arguments}" for arguments in EXAMPLES[command])
+    paragraphs = ["Examples:", f"```\n{examples}\n```", description]
+    if command in COMMANDS_THAT_NAME_COLUMNS:
+        paragraphs.append(QUOTING_ADVICE.replace("`", "\\`"))  # Markdown would swallow the backticks
+    return "\n\n".join(paragraphs)

@@ -1,25 +1,26 @@
-"""From files and options to `PooledData`."""
+"""From files and options to `PooledData`. Each layout is one of its `from_` methods."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gtorch
 from gtorch.cli import parsing
-from gtorch.cli.options import Reading, Source
-from gtorch.errors import GtorchError, held_warnings, require_one_of, warn
+from gtorch.cli.options import Reading, Source, flag_of, options_given
+from gtorch.diagnostics import collect_diagnostics, issue, warn
+from gtorch.errors import GtorchError, require_one_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from gtorch.data.pooled import PooledData
+    from gtorch.io.table import Table
 
-# Each layout is a `PooledData.from_` method. Without --layout, these options give it away.
-LAYOUTS = {
+# Every layout, with the options that imply it when there is no --layout. The first to match is taken.
+IMPLYING_OPTIONS = {
     "tests": ("tests",),
     "counts": ("pools", "positives", "total"),
     "pools": ("size",),
@@ -31,71 +32,137 @@ LAYOUTS = {
     "aenetgt": (),
     "multiplex": (),
 }
-TWO_FILES = ("tests", "matrix", "gtdata", "aenetgt")
+LAYOUTS_WITH_TESTS_FILE = ("tests", "matrix", "gtdata", "aenetgt")
+# The option that names the column of results, by which a workbook's sheet is recognised. It is also its default name.
+RESULT_OPTION = {"people": "result", "pools": "result", "counts": "positives"}
+READING_OPTIONS = tuple(field.name for field in fields(Reading))
+# The options that this module acts on. The rest are passed to the layout's method.
+LOADING_OPTIONS = (*READING_OPTIONS, "layout", "tests", "tests_sheet", "only")
 
 
 def table(path: Path, reading: Reading, needed: Sequence[str] = ()) -> "pd.DataFrame":
-    """With no sheet named, the first that has the columns `needed`."""
-    from gtorch.io.table import Table
-
-    read = partial(gtorch.read_table, path, encoding=reading.encoding, decimal=reading.decimal, dates=reading.dates)
-    with held_warnings() as notes:
-        first = Table.of(read(sheet=reading.sheet))
-    for sheet in () if all(map(first.find, needed)) else first.other_sheets:
-        with held_warnings() as own, suppress(GtorchError):
-            other = Table.of(read(sheet=sheet))
-            if all(map(other.find, needed)):
-                first, notes = other, [f"Read the sheet {sheet!r} of {path}, which has the columns named.", *own]
-                break
-    for note in notes:
-        warn(note)
+    """Read a file. If no sheet of a workbook is named, read the first that has the columns `needed`."""
+    # Diagnostics are held back, so that only those about the sheet that is used are shown.
+    with collect_diagnostics() as first_diagnostics:
+        first = _read_sheet(path, reading, reading.sheet)
+    if not _has_columns(first, needed):
+        for sheet in first.other_sheets:
+            other = None
+            with collect_diagnostics() as diagnostics, suppress(GtorchError):
+                candidate = _read_sheet(path, reading, sheet)
+                if _has_columns(candidate, needed):
+                    other = candidate
+            if other is not None:
+                warn("sheet_chosen", f"Read the sheet {sheet!r} of {path}, which has the columns named.")
+                issue(diagnostics)
+                return other.frame
+    issue(first_diagnostics)
     return first.frame
 
 
+def _read_sheet(path: Path, reading: Reading, sheet: str | None) -> "Table":
+    from gtorch.io.table import Table
+
+    frame = gtorch.read_table(
+        path, sheet=sheet, encoding=reading.encoding, decimal=reading.decimal, dates=reading.dates
+    )
+    return Table.of(frame)
+
+
+def _has_columns(sheet: "Table", columns: Sequence[str]) -> bool:
+    return all(sheet.find(column) for column in columns)
+
+
 def load(path: Path, source: Source) -> "PooledData":
-    data = _load(path, source)
+    """Read the file at `path`, and the `--tests` file if there is one, as pooled data."""
+    options = {name: value for name, value in options_given(source).items() if value is not False}
+    layout = _choose_layout(source, options)
+    arguments = _layout_arguments(layout, options)
+
+    needed_columns = []
+    if layout in RESULT_OPTION:
+        result_option = RESULT_OPTION[layout]
+        needed_columns.append(arguments.get(result_option, result_option))
+    frame = table(path, source, needed_columns)
+
+    if source.tests is None:
+        data = _from_one_table(layout, frame, arguments, source)
+    else:
+        reading = Reading(
+            sheet=source.tests_sheet, encoding=source.encoding, decimal=source.decimal, dates=source.dates
+        )
+        data = _from_two_tables(layout, frame, table(source.tests, reading), arguments, source)
     return data if source.only is None else data.only(source.only)
 
 
-def _columns(given: dict[str, Any], frame: "pd.DataFrame") -> dict[str, Any]:
-    """A name with commas that is no column's lists one for each infection."""
-    from gtorch.io.table import Table
+def _choose_layout(source: Source, options: dict[str, Any]) -> str:
+    """Return the layout that is named or implied, and check that it has as many files as it needs."""
+    implied = [layout for layout, implying in IMPLYING_OPTIONS.items() if options.keys() & set(implying)]
+    layout = source.layout or (implied[0] if implied else "people")
+    require_one_of("layout", layout, IMPLYING_OPTIONS)
+    if layout in ("multiplex", "gtdata"):
+        # A multiplex matrix that comes alone is recognised later, by its columns.
+        layout = "gtdata" if source.tests else "people"
+    if layout in LAYOUTS_WITH_TESTS_FILE and source.tests is None:
+        raise GtorchError(f"The layout {layout!r} needs --tests FILE.")
+    if layout not in LAYOUTS_WITH_TESTS_FILE and source.tests is not None:
+        raise GtorchError(f"The layout {layout!r} takes no --tests FILE.")
+    return layout
 
-    lists = {key: given[key] for key in ("result", "retest") if "," in given.get(key, "")}
-    return given | {key: parsing.names(text) for key, text in lists.items() if not Table.of(frame).find(text)}
+
+def _constructor(layout: str) -> Callable[..., "PooledData"]:
+    return getattr(gtorch.PooledData, f"from_{layout}")
 
 
-def _load(path: Path, source: Source) -> "PooledData":
+def _layout_arguments(layout: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments of the layout's method, and refuse an option that it does not take."""
+    arguments = {name: value for name, value in options.items() if name not in LOADING_OPTIONS}
+    if layout == "matrix":
+        arguments.pop("result", None)  # `from_matrix` takes the results themselves
+    if layout == "counts" and "result" in arguments:
+        arguments.setdefault("positives", arguments.pop("result"))
+    inapplicable = arguments.keys() - inspect.signature(_constructor(layout)).parameters.keys()
+    if inapplicable:
+        raise GtorchError(f"{flag_of(min(inapplicable))} does not apply to the layout {layout!r}.")
+    if "not_detected" in arguments:
+        arguments["not_detected"] = parsing.names(arguments["not_detected"]) or ["blank"]
+    return arguments
+
+
+def _from_one_table(layout: str, frame: "pd.DataFrame", arguments: dict[str, Any], source: Source) -> "PooledData":
+    """Build the data from one table, which may turn out to be a multiplex matrix if no column is named."""
     from gtorch.data.multiplex import is_wide_matrix
     from gtorch.io.table import Table
 
-    given = {name: value for name, value in vars(source).items() if value is not None and value is not False}
-    layout = source.layout or next((name for name, signs in LAYOUTS.items() if given.keys() & set(signs)), "people")
-    require_one_of("layout", layout, LAYOUTS)
-    if layout == "multiplex" or (layout == "gtdata" and not source.tests):
-        layout = "gtdata" if source.tests else "people"  # the matrix is known by its columns
-    if (source.tests is not None) != (layout in TWO_FILES):
-        raise GtorchError(f"The layout {layout!r} {'needs' if layout in TWO_FILES else 'takes no'} --tests FILE.")
-    make = getattr(gtorch.PooledData, f"from_{layout}")
-    for name in (*(field.name for field in fields(Reading)), "layout", "tests", "tests_sheet", "only"):
-        given.pop(name, None)
-    result = given.pop("result", "result") if layout == "matrix" else None
-    if layout == "counts" and "result" in given:
-        given.setdefault("positives", given.pop("result"))
-    if strangers := given.keys() - inspect.signature(make).parameters.keys():
-        raise GtorchError(f"--{min(strangers).replace('_', '-')} does not apply to the layout {layout!r}.")
-    if "not_detected" in given:
-        given["not_detected"] = parsing.names(given["not_detected"]) or ["blank"]
-    main = {"people": "result", "pools": "result", "counts": "positives"}.get(layout)
-    people = table(path, source, [given.get(main, main)] if main else [])
-    if source.tests is None:
-        if not given and layout == "people" and (source.layout == "multiplex" or is_wide_matrix(Table.of(people))):
-            return gtorch.PooledData.from_multiplex(people)
-        if source.layout == "gtdata":
-            raise GtorchError("The layout 'gtdata' needs --tests FILE.")
-        return make(people, **_columns(given, people))
-    tests = table(source.tests, Reading(source.tests_sheet, source.encoding, source.decimal, source.dates))
-    if result is None:
-        return make(people, tests, **_columns(given, tests))
+    may_be_multiplex = layout == "people" and not arguments
+    if may_be_multiplex and (source.layout == "multiplex" or is_wide_matrix(Table.of(frame))):
+        return gtorch.PooledData.from_multiplex(frame)
+    if source.layout == "gtdata":
+        raise GtorchError("The layout 'gtdata' needs --tests FILE.")
+    return _constructor(layout)(frame, **_split_column_lists(arguments, frame))
+
+
+def _from_two_tables(
+    layout: str, individuals: "pd.DataFrame", tests: "pd.DataFrame", arguments: dict[str, Any], source: Source
+) -> "PooledData":
+    """Build the data from a table of individuals and a table of tests."""
+    from gtorch.io.table import Table
+
+    construct = _constructor(layout)
+    if layout != "matrix":
+        return construct(individuals, tests, **_split_column_lists(arguments, tests))
+    result_column = "result" if source.result is None else source.result
     matrix = Table.of(tests)
-    return make(people, matrix.without(result).frame, matrix[result], **given)
+    return construct(individuals, matrix.without(result_column).frame, matrix[result_column], **arguments)
+
+
+def _split_column_lists(arguments: dict[str, Any], frame: "pd.DataFrame") -> dict[str, Any]:
+    """Read `--result ct,ng` and `--retest` as a column for each infection, unless one column has that whole name."""
+    from gtorch.io.table import Table
+
+    arguments = dict(arguments)
+    for option in ("result", "retest"):
+        text = arguments.get(option, "")
+        if "," in text and not Table.of(frame).find(text):
+            arguments[option] = parsing.names(text)
+    return arguments

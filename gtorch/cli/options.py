@@ -1,74 +1,33 @@
-"""The options that several commands share, in groups."""
+"""The options that several commands share.
 
-import copy
-import dataclasses
-import functools
-import inspect
-from collections.abc import Callable
+A group of options is a dataclass with a field for each flag. A command takes the group as one argument, and
+`option_groups.expand_option_groups` shows its fields to Typer. Values stay as typed until `parsing` reads them.
+"""
+
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import typer
 
-FIRST: tuple[str, ...] = (
-    "saved",
-    "file",
-    "name",
-    "prevalence",
-    "result",
-    "pool",
-    "retest",
-    "size",
-    "se",
-    "sp",
-    "by",
-    "per",
-    "covariates",
-)
-FIRST += ("formula", "report", "table", "plot", "out")
+
+def option(section: str | None, help: str, metavar: str | None = None, name: str | None = None) -> Any:
+    """Declare an option, to be listed under the heading `section` of the help.
+
+    `name` spells out the flag. A switch that has one gets no `--no-` form.
+    """
+    flags = [name] if name else []
+    return typer.Option(*flags, help=help, metavar=metavar, rich_help_panel=section)
 
 
-def option(panel: str | None, help: str, metavar: str | None = None, name: str | None = None) -> Any:
-    return typer.Option(*([name] if name else []), help=help, metavar=metavar, rich_help_panel=panel)
+def flag_of(parameter: str) -> str:
+    """Return the flag that sets a parameter: `--half-width` for `half_width`."""
+    return "--" + parameter.replace("_", "-")
 
 
-def _rank(name: str) -> int:
-    return FIRST.index(name) if name in FIRST else len(FIRST)
-
-
-def _promoted(parameter: inspect.Parameter) -> inspect.Parameter:
-    """The common options go in the first panel."""
-    kind, info = get_args(parameter.annotation)
-    if parameter.name not in FIRST or not isinstance(info, typer.models.OptionInfo):
-        return parameter
-    info = copy.copy(info)
-    info.rich_help_panel = None
-    return parameter.replace(annotation=Annotated[kind, info])
-
-
-def flattened(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take a dataclass, whose fields are its options."""
-    own = inspect.signature(command).parameters
-    groups = {name: item.annotation for name, item in own.items() if dataclasses.is_dataclass(item.annotation)}
-
-    @functools.wraps(command)
-    def wrapped(**given: Any) -> None:
-        made = {
-            name: group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})  # type: ignore[operator]
-            for name, group in groups.items()
-        }
-        command(**given, **made)
-
-    parameters = [
-        item.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, parameter in own.items()
-        for item in (inspect.signature(groups[name]).parameters.values() if name in groups else [parameter])  # type: ignore[arg-type]
-    ]
-    parameters = sorted(map(_promoted, parameters), key=lambda item: _rank(item.name))
-    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapped.__annotations__ = {item.name: item.annotation for item in parameters}
-    return wrapped
+def options_given(group: Any) -> dict[str, Any]:
+    """Return the options of a group that have a value, by name."""
+    return {name: value for name, value in vars(group).items() if value is not None}
 
 
 Text = str | None
@@ -77,26 +36,32 @@ Plot = Annotated[Path | None, option("Output", "Draw the result as .png, .svg or
 Joint = Annotated[bool, option("Infections", "Model two infections together, with an odds ratio.", name="--joint")]
 Report = Annotated[Path | None, option("Output", "Write a self-contained HTML report.", "FILE")]
 Level = Annotated[float, option("Intervals", "The confidence level.")]
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per person, or per pool.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row per individual, or per pool.")]
 Seed = Annotated[int, option(None, "Seeds everything that is random.")]
 
 
 @dataclass(frozen=True)
 class Reading:
+    """How to read a file into a table."""
+
     sheet: Annotated[Text, option("Files", "The workbook's sheet. By default, the first with data.", "NAME")] = None
-    encoding: Annotated[Text, option("Files", "Such as cp1250. By default, found from the file.", "NAME")] = None
-    decimal: Annotated[Text, option("Files", "The decimal mark. By default, found from the file.", ".|,")] = None
+    encoding: Annotated[Text, option("Files", "Such as cp1250. By default, detected from the file.", "NAME")] = None
+    decimal: Annotated[Text, option("Files", "The decimal mark. By default, detected from the file.", ".|,")] = None
     dates: Annotated[Text, option("Files", "The order in a date such as 01/02/2024.", "dmy|mdy|ymd")] = None
 
 
 @dataclass(frozen=True)
 class Source(Reading):
+    """How a table's columns describe the specimens and their tests."""
+
     result: Annotated[
-        Text, option("Data", "The pool's result, or the person's if unpooled. By default 'result'.", "COL")
+        Text, option("Data", "The pool's result, or the individual's if unpooled. By default 'result'.", "COL")
     ] = None
-    pool: Annotated[Text, option("Data", "The pool's id. Without it, people were tested one by one.", "COL")] = None
-    retest: Annotated[Text, option("Data", "The person's own result, blank if not retested.", "COL")] = None
-    person: Annotated[Text, option("Data", "The person's id.", "COL")] = None
+    pool: Annotated[Text, option("Data", "The pool's id. Without it, individuals were tested one by one.", "COL")] = (
+        None
+    )
+    retest: Annotated[Text, option("Data", "The individual's own result, blank if not retested.", "COL")] = None
+    person: Annotated[Text, option("Data", "The individual's id.", "COL")] = None
     tests: Annotated[Path | None, option("Data", "A table with a row for each member of each test.", "FILE")] = None
     positive: Annotated[Text, option("Data", "The value that means positive, as in a 1/2 coding.", "VALUE")] = None
     readings: Annotated[bool, option("Data", "Results are continuous, such as Ct.", name="--readings")] = False
@@ -120,7 +85,7 @@ class Source(Reading):
     ] = None
     not_retested: Annotated[Text, option("Data", "What was typed in --retest for those not retested.", "VALUE")] = None
     blank_pool: Annotated[
-        Text, option("Data", "People with a blank --pool are alone, or in the pool above.", "alone|above")
+        Text, option("Data", "Individuals with a blank --pool are alone, or in the pool above.", "alone|above")
     ] = None
     pools: Annotated[
         Text, option("Counts", "For a row of several pools: how many. Give --size or --total too.", "COL")
@@ -141,11 +106,11 @@ class Source(Reading):
     ] = None
     test: Annotated[Text, option("Other layouts", "tests: the test's id.", "COL")] = None
     tests_sheet: Annotated[Text, option("Other layouts", "The sheet of the --tests workbook.", "NAME")] = None
-    half_result: Annotated[Text, option("Other layouts", "halving: the result of the person's half.", "COL")] = None
-    half: Annotated[Text, option("Other layouts", "halving: which half the person is in.", "COL")] = None
+    half_result: Annotated[Text, option("Other layouts", "halving: the result of the individual's half.", "COL")] = None
+    half: Annotated[Text, option("Other layouts", "halving: which half the individual is in.", "COL")] = None
     array: Annotated[Text, option("Other layouts", "arrays: the plate's id.", "COL")] = None
-    row: Annotated[Text, option("Other layouts", "arrays: the person's row.", "COL")] = None
-    column: Annotated[Text, option("Other layouts", "arrays: the person's column.", "COL")] = None
+    row: Annotated[Text, option("Other layouts", "arrays: the individual's row.", "COL")] = None
+    column: Annotated[Text, option("Other layouts", "arrays: the individual's column.", "COL")] = None
     row_result: Annotated[Text, option("Other layouts", "arrays: that row's result.", "COL")] = None
     column_result: Annotated[Text, option("Other layouts", "arrays: that column's result.", "COL")] = None
     master_result: Annotated[Text, option("Other layouts", "arrays: the whole plate's result.", "COL")] = None
@@ -153,6 +118,8 @@ class Source(Reading):
 
 @dataclass(frozen=True)
 class Assay:
+    """The assay's sensitivity and specificity, and the protocol that models its results."""
+
     se: Annotated[
         Text, option("Tests", "Sensitivity: 0.95, 'estimate', validation counts 95/100, or pool=0.92,retest=0.98.", "X")
     ] = None
@@ -162,26 +129,33 @@ class Assay:
 
 @dataclass(frozen=True)
 class Penalty:
+    """The link, the penalty, and the solver that minimises the penalised objective."""
+
     lam: Annotated[Text, option("Model", "The values of λ; 0 is no penalty. By default a grid is made.", "X,Y")] = None
     standardize: Annotated[bool, option("Model", "Penalise standardised columns.")] = True
     link: Annotated[str, option("Model", "logit, probit or cloglog.", "NAME")] = "logit"
     unpenalized: Annotated[Text, option("Model", "Terms that are always in the model.", "A,B")] = None
     penalty_weights: Annotated[Text, option("Model", "Multiples of the penalty, or 'adaptive'.", "A=2,B=0.5")] = None
     l1_ratio: Annotated[float, option("Model", "Below 1 gives the elastic net.")] = 1.0
-    groups: Annotated[Text, option("Model", "Let each factor or spline enter whole.", "terms")] = None
+    groups: Annotated[Text, option("Model", "The group lasso: each factor or spline enters whole.", "terms")] = None
     solver: Annotated[str, option("Model", "adam-newton or adam.", "NAME")] = "adam-newton"
     device: Annotated[str, option("Model", "cpu or cuda.", "NAME")] = "cpu"
     exact: Annotated[bool, option("Model", "Refuse a block that would need sampling.", name="--exact")] = False
-    firth: Annotated[bool, option("Model", "Firth's penalty, in place of the lasso.", name="--firth")] = False
+    firth: Annotated[bool, option("Model", "Firth's penalty, instead of the lasso.", name="--firth")] = False
 
 
 @dataclass(frozen=True)
 class Terms:
+    """The regression's covariates, offset and clusters."""
+
     covariates: Annotated[Text, option("Model", "By default, all but ids, dates and free text.", "A,B,C")] = None
     formula: Annotated[Text, option("Model", "Such as 'bs(age, df=4) + C(site) * symptoms'.", "F")] = None
     offset: Annotated[Text, option("Model", "A column added to the linear predictor.", "COL")] = None
     cluster: Annotated[
-        Text, option("Clusters", "Robust errors by this column. Or put (1 | COL) in --formula.", "COL")
+        Text,
+        option(
+            "Clusters", "Cluster-robust errors by this column. For a random effect, put (1 | COL) in --formula.", "COL"
+        ),
     ] = None
     cluster_correction: Annotated[str, option("Clusters", "jackknife, or plain for G/(G − 1).", "NAME")] = "jackknife"
     missing: Annotated[str, option("Model", "For missing covariates: error, drop-blocks or own-risk.", "NAME")] = (
@@ -191,6 +165,8 @@ class Terms:
 
 @dataclass(frozen=True)
 class Picking:
+    """Which λ of the path to report: one that a criterion chooses, or values fixed beforehand."""
+
     choose: Annotated[Text, option("Intervals", "aic, bic or cv. By default aic, unless λ is given.", "NAME")] = None
     at: Annotated[Text, option("Intervals", "Values of λ, among those fitted, that you fixed beforehand.", "X,Y")] = (
         None
@@ -199,9 +175,15 @@ class Picking:
 
 @dataclass(frozen=True)
 class Inference(Picking):
+    """How the confidence intervals are computed."""
+
     method: Annotated[
         Text,
-        option("Intervals", "Any of score, hybrid, variable, polyhedral, shen, split and naive.", "M,N"),
+        option(
+            "Intervals",
+            "Selective inference methods: any of score, hybrid, variable, polyhedral, shen and split. Or naive.",
+            "M,N",
+        ),
     ] = None
     level: Level = 0.95
     covariance: Annotated[str, option("Intervals", "louis, sandwich or sandwich-shen.", "NAME")] = "louis"
@@ -210,9 +192,12 @@ class Inference(Picking):
 
 @dataclass(frozen=True)
 class Analysis(Inference):
+    """Everything that can be asked of a fit, and the files to write it to."""
+
     folds: Annotated[int, option("Intervals", "For --choose cv.")] = 5
     contrast: Annotated[
-        list[str] | None, option("Intervals", "A sum of terms, in place of the terms. May be repeated.", "A=1,B=-1")
+        list[str] | None,
+        option("Intervals", "A linear combination of terms, instead of the terms. May be repeated.", "A=1,B=-1"),
     ] = None
     hypothesis: Annotated[
         list[str] | None,
@@ -222,12 +207,15 @@ class Analysis(Inference):
     ] = None
     adjusted: Annotated[
         list[str] | None,
-        option("Intervals", "Adjusted prevalences and risk ratios: sex, or age=20,30. May be repeated.", "COL"),
+        option(
+            "Intervals", "Covariate-adjusted prevalences and risk ratios: sex, or age=20,30. May be repeated.", "COL"
+        ),
     ] = None
     vary_se: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Se.", "X,Y")] = None
     vary_sp: Annotated[Text, option("Intervals", "Repeat the analysis with each of these Sp.", "X,Y")] = None
     audit: Annotated[
-        bool, option("Audit", "Check the intervals by simulating from this fit and these pools.", name="--audit")
+        bool,
+        option("Audit", "Check the intervals' coverage by simulating from this fit and these pools.", name="--audit"),
     ] = False
     audit_replicates: Annotated[int, option("Audit", "How many data sets to simulate.")] = 200
     audit_schedule: Annotated[
@@ -238,7 +226,9 @@ class Analysis(Inference):
     table: Annotated[Path | None, option("Output", "Write a table for a paper: .xlsx, .tex, .md or .csv.", "FILE")] = (
         None
     )
-    posterior: Annotated[Path | None, option("Output", "Write each person's probability of infection.", "FILE")] = None
+    posterior: Annotated[
+        Path | None, option("Output", "Write each individual's posterior probability of infection.", "FILE")
+    ] = None
     cluster_effects: Annotated[Path | None, option("Output", "Write each cluster's random intercept.", "FILE")] = None
     audit_out: Annotated[Path | None, option("Output", "Write the numbers from --audit.", "FILE")] = None
     vary_out: Annotated[Path | None, option("Output", "Write the numbers from --vary-se and --vary-sp.", "FILE")] = None

@@ -1,16 +1,19 @@
-"""What the commands print and write."""
+"""What the commands print and write, and in which order."""
 
 import shlex
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from gtorch.diagnostics import Diagnostic, collect_diagnostics
 from gtorch.errors import GtorchError, held_warnings, printable
 from gtorch.files import atomic, check_target
 
-PICTURES = (".png", ".svg", ".pdf")
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+# Trades a PNG's sharpness against its size.
+PICTURE_DPI = 150
 
 
 def check_outputs(
@@ -20,42 +23,60 @@ def check_outputs(
     picture: Path | None = None,
     report: Path | None = None,
 ) -> None:
-    """Refuse a bad name before the work, not after it."""
+    """Refuse a bad output name before the work, not after it. None stands for an option that was not given.
+
+    No output may overwrite an input or another output. Tables, the picture and the report need a known suffix.
+    """
     from gtorch.present.export import writer_for
 
-    sources = [path for path in inputs if path]
-    targets = [check_target(path, sources).resolve() for path in (*tables, *others, picture, report) if path]
-    for path in filter(None, tables):
-        writer_for(path)
+    input_paths = [path for path in inputs if path]
+    output_paths = [path for path in (*tables, *others, picture, report) if path]
+    resolved_outputs = [check_target(path, input_paths).resolve() for path in output_paths]
+    for path in tables:
+        if path:
+            writer_for(path)  # raises if the suffix is unknown
     if report:
         from gtorch.present.report import check_name
 
         check_name(report)
-    if picture and picture.suffix.lower() not in PICTURES:
-        raise GtorchError(f"Cannot tell what to draw in {picture}. End its name in {', '.join(PICTURES)}.")
-    if len(set(targets)) < len(targets):
-        raise GtorchError("Two outputs have the same file name. Give each its own.")
+    if picture and picture.suffix.lower() not in PICTURE_SUFFIXES:
+        raise GtorchError(f"Cannot tell what to draw in {picture}. End its name in {', '.join(PICTURE_SUFFIXES)}.")
+    if len(set(resolved_outputs)) < len(resolved_outputs):
+        raise GtorchError("Two outputs have the same file name. Give each a different one.")
+
+
+@contextmanager
+def diagnostics_last() -> Iterator[list[Diagnostic]]:
+    """Print diagnostics as plain lines, once the command has succeeded. A command removes those that it has shown."""
+    with collect_diagnostics() as diagnostics:
+        yield diagnostics
+    _print_warnings(diagnostics)
 
 
 @contextmanager
 def warnings_last() -> Iterator[list[str]]:
-    """Print warnings as plain lines, once the command has succeeded. A command removes those it has shown."""
-    with held_warnings() as notes:
-        yield notes
-    for note in notes:
-        print(f"Warning: {printable(note)}", file=sys.stderr)
+    """As `diagnostics_last`, for commands that work with the diagnostics' text alone."""
+    with held_warnings() as texts:
+        yield texts
+    _print_warnings(texts)
+
+
+def _print_warnings(warnings: Iterable[Diagnostic | str]) -> None:
+    for text in dict.fromkeys(str(warning) for warning in warnings):
+        print(f"Warning: {printable(text)}", file=sys.stderr)
 
 
 @contextmanager
-def then_print(*parts: object) -> Iterator[None]:
-    """Write files first, so that a closed pipe loses none; and print even if writing fails."""
+def then_print(*paragraphs: object) -> Iterator[None]:
+    """Print after the body has written its files, so that a closed pipe loses none. Print even if writing fails."""
     try:
         yield
     finally:
-        print(*parts, sep="\n\n")
+        print(*paragraphs, sep="\n\n")
 
 
-def draw(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
+def save_plot(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
+    """Save the figure of the axes that `plot(result)` returns, without opening a window."""
     import matplotlib
 
     matplotlib.use("Agg")
@@ -63,9 +84,10 @@ def draw(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
 
     figure = plot(result).figure
     with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=150)
+        figure.savefig(scratch, dpi=PICTURE_DPI)
     pyplot.close(figure)
 
 
 def command_line() -> str:
+    """Return the command that is running, quoted so that it can be pasted into a shell."""
     return shlex.join(["gtorch", *sys.argv[1:]])

@@ -1,18 +1,20 @@
-"""The command that estimates a prevalence."""
+"""`gtorch prevalence`: prevalences, their differences, and the vector index."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import gtorch
 from gtorch.cli import loading, parsing
-from gtorch.cli.options import Assay, File, Joint, Level, Out, Plot, Report, Source, Text, option
-from gtorch.cli.output import check_outputs, command_line, draw, then_print, warnings_last
+from gtorch.cli.options import Assay, File, Joint, Level, Out, Plot, Report, Source, Text, option, options_given
+from gtorch.cli.output import check_outputs, command_line, diagnostics_last, save_plot, then_print
 from gtorch.cli.suggesting import suggesting
 from gtorch.errors import GtorchError
 
 
 @dataclass(frozen=True)
-class Rating:
+class Estimation:
+    """The groups, the estimator and the interval."""
+
     by: Annotated[
         Text, option("Estimates", "Columns that form groups, or parts of a date: 'site,week(date)'.", "A,B")
     ] = None
@@ -23,7 +25,7 @@ class Rating:
     ] = None
     level: Level = 0.95
     cluster: Annotated[
-        Text, option("Estimates", "Allow for results being alike within these traps or sites.", "COL")
+        Text, option("Estimates", "Allow for intracluster correlation within these traps or sites.", "COL")
     ] = None
     cluster_correction: Annotated[
         Text, option("Estimates", "jackknife (the default), or plain for G/(G − 1).", "NAME")
@@ -31,14 +33,18 @@ class Rating:
 
 
 @dataclass(frozen=True)
-class Comparing:
+class Differences:
+    """Which groups' prevalences to compare."""
+
     difference: Annotated[bool, option("Differences", "Compare the groups of --by.", name="--difference")] = False
     reference: Annotated[Text, option("Differences", "Compare each group with this one only.", "GROUP")] = None
     within: Annotated[Text, option("Differences", "Compare separately in each of these groups.", "A,B")] = None
 
 
 @dataclass(frozen=True)
-class Trapping:
+class VectorIndex:
+    """The columns from which the vector index gets the trapping effort."""
+
     vector_index: Annotated[
         bool,
         option("Vector index", "Give infected specimens per trap night, by firth and skew.", name="--vector-index"),
@@ -52,9 +58,9 @@ def prevalence(
     file: File,
     source: Source,
     assay: Assay,
-    rating: Rating,
-    comparing: Comparing,
-    trapping: Trapping,
+    estimation: Estimation,
+    differences: Differences,
+    index: VectorIndex,
     joint: Joint = False,
     out: Out = None,
     plot: Plot = None,
@@ -64,33 +70,53 @@ def prevalence(
     from gtorch.present.prevalence import rate_table
 
     check_outputs((file, source.tests), (out,), picture=plot, report=report)
-    compared, trapped = any(vars(comparing).values()), any(vars(trapping).values())
-    if trapped and (compared or rating.per is not None or not trapping.species):
-        raise GtorchError("--vector-index needs --species, and takes no --per or --difference.")
-    if joint and (compared or trapped):
-        raise GtorchError("--joint does not work with differences or the vector index.")
-    if (rating.cluster or rating.cluster_correction) and (compared or trapped):
-        raise GtorchError("--cluster does not work with differences or the vector index. Use `gtorch fit --cluster`.")
-    options: dict[str, Any] = {name: own for name, own in vars(rating).items() if own is not None}
-    options["by"] = parsing.names(rating.by)
-    if rating.cluster:
-        options["cluster"] = parsing.names(rating.cluster)
-    with warnings_last() as notes, suggesting("prevalence", file, source, assay):
-        options |= parsing.assay(assay) | {"data": loading.load(file, source)}
-        if trapped:
-            more: dict[str, Any] = {"nights": trapping.nights, "collection": parsing.names(trapping.collection)}
-            found = gtorch.vector_index(species=str(trapping.species), **more, **options)
-        elif compared:
-            more = {"reference": comparing.reference, "within": parsing.names(comparing.within)}
-            found = gtorch.prevalence_difference(**more, **options)
-        else:
-            found = gtorch.prevalence(**options, joint=joint)
+    _check_combination(estimation, differences, index, joint)
+    arguments = options_given(estimation)
+    arguments["by"] = parsing.names(estimation.by)
+    if estimation.cluster:
+        arguments["cluster"] = parsing.names(estimation.cluster)
+
+    with diagnostics_last() as diagnostics, suggesting("prevalence", file, source, assay):
+        arguments |= parsing.assay(assay)
+        arguments["data"] = loading.load(file, source)
+        estimates = _estimate(arguments, differences, index, joint)
         if plot:
-            draw(gtorch.plot_prevalence, found, plot)
-        with then_print(rate_table(found)):
+            save_plot(gtorch.plot_prevalence, estimates, plot)
+        with then_print(rate_table(estimates)):
             if report:
                 from gtorch.present.report import write_rates
 
-                write_rates(found, report, [f"From {file.name}."], notes, command_line())
+                warnings = [str(diagnostic) for diagnostic in diagnostics]
+                write_rates(estimates, report, [f"From {file.name}."], warnings, command_line())
             if out:
-                gtorch.write_table(found, out)
+                gtorch.write_table(estimates, out)
+
+
+def _is_requested(group: Differences | VectorIndex) -> bool:
+    """Any one of a group's options asks for its analysis: `--reference` implies `--difference`."""
+    return any(vars(group).values())
+
+
+def _check_combination(estimation: Estimation, differences: Differences, index: VectorIndex, joint: bool) -> None:
+    """Refuse options that do not go together."""
+    wants_differences = _is_requested(differences)
+    wants_index = _is_requested(index)
+    if wants_index and (wants_differences or estimation.per is not None or not index.species):
+        raise GtorchError("--vector-index needs --species, and takes no --per or --difference.")
+    if not (wants_differences or wants_index):
+        return
+    if joint:
+        raise GtorchError("--joint does not work with differences or the vector index.")
+    if estimation.cluster or estimation.cluster_correction:
+        raise GtorchError("--cluster does not work with differences or the vector index. Use `gtorch fit --cluster`.")
+
+
+def _estimate(arguments: dict[str, Any], differences: Differences, index: VectorIndex, joint: bool) -> Any:
+    """Return the dataset of the analysis that was asked for. `arguments` are those that all three share."""
+    if _is_requested(index):
+        collection = parsing.names(index.collection)
+        return gtorch.vector_index(species=str(index.species), nights=index.nights, collection=collection, **arguments)
+    if _is_requested(differences):
+        within = parsing.names(differences.within)
+        return gtorch.prevalence_difference(reference=differences.reference, within=within, **arguments)
+    return gtorch.prevalence(joint=joint, **arguments)
