@@ -7,29 +7,34 @@ from pathlib import Path
 
 import pytest
 
-LINES = []
+SUMMARY_LINES = []
 FIRST_RELEASE = "73e4797"
 
 
 @pytest.fixture
 def record():
-    return LINES.append
+    """A function that adds a line to the table of ratios."""
+    return SUMMARY_LINES.append
+
+
+def has_r_package(package):
+    if not shutil.which("Rscript"):
+        return False
+    return subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode == 0
 
 
 @pytest.fixture
 def peer():
-    """Times an R package. If that is not installed, the rest of the benchmark is skipped."""
+    """A function that returns an R package's `seconds` and `values`, or skips the rest if that is not installed."""
 
-    def run(package, *arguments):
-        if (
-            not shutil.which("Rscript")
-            or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
-        ):
+    def run_peer(package, *arguments):
+        if not has_r_package(package):
             pytest.skip(f"R's {package} is not installed, so there is no ratio")
         command = ["Rscript", Path(__file__).with_name("peers.R"), package, *map(str, arguments)]
-        return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+        process = subprocess.run(command, capture_output=True, text=True, check=True)
+        return json.loads(process.stdout.splitlines()[-1])
 
-    return run
+    return run_peer
 
 
 @pytest.fixture
@@ -44,5 +49,5 @@ def first_release(tmp_path):
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.section("ratios")
-    for line in LINES:
+    for line in SUMMARY_LINES:
         terminalreporter.write_line(line)

@@ -1,6 +1,8 @@
-"""One large task in a process of its own, so that its peak memory can be read.
+"""Runs one large task in a new process, so that its peak memory can be read, and prints its measurements as JSON.
 
-python large.py FUNCTION ARGUMENT...
+    python large.py TASK ARGUMENT...
+
+It is also run against older releases, so it uses only public names. Times are in seconds.
 """
 
 import json
@@ -12,76 +14,119 @@ import numpy as np
 import pandas as pd
 
 import gtorch
-from gtorch import PooledData, fit, read_table
+from gtorch import PooledData, read_table
 from gtorch.study import Scenario, run
 from gtorch_protocols import Dorfman, MasterPool, Overlapping
 
+ACCURACY = {"se": 0.95, "sp": 0.97}
+# The path's λ, as shares of the largest.
+RELATIVE_GRID = np.geomspace(1, 1e-3, 25)
+
 
 def peak_bytes():
-    # getrusage would report the parent's peak, if that was higher.
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    """Return this process's peak resident memory. getrusage would report the parent's, if that was higher."""
+    status = Path("/proc/self/status").read_text()
+    kibibytes = status.split("VmHWM:")[1].split()[0]
+    return 1024 * int(kibibytes)
 
 
-def files(people, tests, largest):
-    began = time.perf_counter()
-    data = PooledData.from_tests(read_table(people), read_table(tests))
-    read = time.perf_counter()
-    found = fit(data, se=0.95, sp=0.97, lam=float(largest) * np.geomspace(1, 1e-3, 25))
-    assert found.path["converged"].all()
-    ended = time.perf_counter()
-    return {"all": ended - began, "fit": ended - read}
+def path_from_files(individuals_file, tests_file, largest_lam):
+    """Time the reading of two files, and a lasso path."""
+    start = time.perf_counter()
+    data = PooledData.from_tests(read_table(individuals_file), read_table(tests_file))
+    fit_start = time.perf_counter()
+    fit = gtorch.fit(data, lam=float(largest_lam) * RELATIVE_GRID, **ACCURACY)
+    assert fit.path["converged"].all()
+    end = time.perf_counter()
+    return {"total": end - start, "fit": end - fit_start}
 
 
-def simulated(n, width):
-    """It makes its own data, a column at a time, and the time leaves that out."""
-    n, width, rng = int(n), int(width), np.random.default_rng(0)
-    frame = pd.DataFrame({f"x{place}": rng.standard_normal(n) for place in range(width)}, copy=False)
-    coef = [-3.3, *np.resize([0.4, -0.3], 10), *[0] * (width - 10)]
-    data = gtorch.simulate(Dorfman(5), coef, covariates=frame, se=0.95, sp=0.97)
-    began = time.perf_counter()
-    found = fit(data, se=0.95, sp=0.97, lam=0.02 * n * np.geomspace(1, 1e-3, 25))
-    assert found.path["converged"].all()
-    return {"fit": time.perf_counter() - began}
+def simulated_path(n, n_covariates):
+    """Time a lasso path with ten non-null covariates. The data are made a column at a time, to save memory."""
+    n = int(n)
+    n_covariates = int(n_covariates)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({f"x{column}": rng.standard_normal(n) for column in range(n_covariates)}, copy=False)
+    coef = [-3.3, *np.resize([0.4, -0.3], 10), *[0] * (n_covariates - 10)]
+    data = gtorch.simulate(Dorfman(5), coef, covariates=frame, **ACCURACY)
+    start = time.perf_counter()
+    fit = gtorch.fit(data, lam=0.02 * n * RELATIVE_GRID, **ACCURACY)
+    assert fit.path["converged"].all()
+    return {"fit": time.perf_counter() - start}
 
 
-def clinics(count):
-    rates, count = {"se": 0.95, "sp": 0.97}, int(count)
-    data = gtorch.simulate(Dorfman(4), [-2.8, 0.8, -0.5, 0], 100 * count, clusters=count, cluster_sd=0.7, **rates)
-    began = time.perf_counter()
-    found = fit(data, "x1 + x2 + x3 + (1 | cluster)", lam=0, **rates).infer("naive")
-    assert found["status"].item() == "ok"
-    return {"fit": time.perf_counter() - began}
+def random_intercepts(n_clinics):
+    """Time a mixed model with 100 individuals in each clinic."""
+    n_clinics = int(n_clinics)
+    coef = [-2.8, 0.8, -0.5, 0]
+    data = gtorch.simulate(Dorfman(4), coef, 100 * n_clinics, clusters=n_clinics, cluster_sd=0.7, **ACCURACY)
+    start = time.perf_counter()
+    intervals = gtorch.fit(data, "x1 + x2 + x3 + (1 | cluster)", lam=0, **ACCURACY).infer("naive")
+    assert intervals["status"].item() == "ok"
+    return {"fit": time.perf_counter() - start}
 
 
-def overlapping(design):
-    """The mean of four seeds' times and Monte Carlo errors."""
-    rng, rates = np.random.default_rng(0), {"se": 0.95, "sp": 0.98}
+def hypercube_pools():
+    """Return `(pool, specimen)` for 81 specimens in a 3⁴ hypercube, with a pool for each slice."""
+    coordinates = np.indices([3] * 4).reshape(4, 1, 81)
+    return (coordinates == np.arange(3)[:, None]).reshape(12, 81)
+
+
+def random_partition_pools():
+    """Return `(pool, specimen)` for 384 specimens, split at random into 8 pools 6 times over."""
+    rng = np.random.default_rng(0)
+    partitions = [rng.permutation(384) % 8 == np.arange(8)[:, None] for _ in range(6)]
+    return np.concatenate(partitions)
+
+
+def overlapping_pools(design):
+    """Return the time of a path and its Monte Carlo error, each as the mean over four seeds."""
+    accuracy = {"se": 0.95, "sp": 0.98}
+    slopes = [1, 0.5, 0, 0, 0]
     if design == "hypercube":
-        matrix, intercept, n = np.indices([3] * 4).reshape(4, 1, -1) == np.arange(3)[:, None], -4.6, 1620
+        data = gtorch.simulate(Overlapping(hypercube_pools()), [-4.6, *slopes], 1620, **accuracy)
     else:
-        matrix, intercept, n = np.array([rng.permutation(384) % 8 == np.arange(8)[:, None] for _ in range(6)]), -5, 1920
-    data = gtorch.simulate(Overlapping(matrix.reshape(-1, matrix.shape[-1])), [intercept, 1, 0.5, 0, 0, 0], n, **rates)
-    began = time.perf_counter()
-    paths = [fit(data, seed=seed, **rates).path for seed in range(4)]
-    errors = [path.get("mc_error", 0 * path["coef"]).where(path["selected"]).mean() for path in paths]
-    return {"each": (time.perf_counter() - began) / 4, "error": float(np.mean(errors))}
+        data = gtorch.simulate(Overlapping(random_partition_pools()), [-5, *slopes], 1920, **accuracy)
+    start = time.perf_counter()
+    paths = [gtorch.fit(data, seed=seed, **accuracy).path for seed in range(4)]
+    mean_errors = []
+    for path in paths:
+        mc_error = path.get("mc_error", 0 * path["coef"])  # an exact fit has none
+        mean_errors.append(mc_error.where(path["selected"]).mean())
+    return {"per_fit": (time.perf_counter() - start) / len(paths), "mc_error": float(np.mean(mean_errors))}
 
 
-def study():
-    options = {"lam": np.geomspace(7, 1, 13), "standardize": False}
-    scenario = Scenario(protocol=MasterPool(4), coef=[-5, 2, 1, 1, *[0] * 7], n=1000, se=0.95, sp=0.97, fit=options)
-    run(scenario, 2, workers=1)
-    began = time.perf_counter()
-    found = run(scenario, 100, workers=1)
-    return {"each": (time.perf_counter() - began) / 100, "coverage": found["pooled_coverage"].values.ravel().tolist()}
+def coverage_study():
+    """Time a replicate of a study, and return the coverages too, so that releases can be compared."""
+    n_replicates = 100
+    fit_options = {"lam": np.geomspace(7, 1, 13), "standardize": False}
+    scenario = Scenario(protocol=MasterPool(4), coef=[-5, 2, 1, 1, *[0] * 7], n=1000, fit=fit_options, **ACCURACY)
+    run(scenario, 2, workers=1)  # a warm-up
+    start = time.perf_counter()
+    result = run(scenario, n_replicates, workers=1)
+    seconds = time.perf_counter() - start
+    return {"per_replicate": seconds / n_replicates, "coverage": result["pooled_coverage"].values.ravel().tolist()}
 
 
-def pools(file):
-    began = time.perf_counter()
-    found = gtorch.prevalence(PooledData.from_pools(read_table(file)), ["trap", "week"], se=1, sp=1)
-    return {"all": time.perf_counter() - began, "groups": found.sizes["group"]}
+def prevalences(file):
+    """Time the reading of a file of pools, and the prevalence in each trap and week."""
+    start = time.perf_counter()
+    estimates = gtorch.prevalence(PooledData.from_pools(read_table(file)), ["trap", "week"], se=1, sp=1)
+    return {"total": time.perf_counter() - start, "n_groups": estimates.sizes["group"]}
+
+
+TASKS = {
+    task.__name__: task
+    for task in (path_from_files, simulated_path, random_intercepts, overlapping_pools, coverage_study, prevalences)
+}
+
+
+def main(task, *arguments):
+    # A tiny fit finishes the lazy imports, so that they are not timed.
+    gtorch.fit(gtorch.simulate("dorfman", [-2, 1], 200, **ACCURACY), lam=1, **ACCURACY)
+    measurements = TASKS[task](*arguments)
+    print(json.dumps(measurements | {"peak_bytes": peak_bytes()}))
 
 
 if __name__ == "__main__":
-    fit(gtorch.simulate("dorfman", [-2, 1], 200, se=0.95, sp=0.97), se=0.95, sp=0.97, lam=1)  # finishes the imports
-    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:]) | {"peak": peak_bytes()}))
+    main(*sys.argv[1:])

@@ -13,7 +13,8 @@ timed <- function(work, rounds) {
 # A row for each test: the leading columns, then its members, padded.
 member_matrix <- function(leading, members, padding) {
   widest <- max(lengths(members))
-  unname(cbind(leading, t(sapply(members, function(own) c(own, rep(padding, widest - length(own)))))))
+  padded <- sapply(members, function(pool) c(pool, rep(padding, widest - length(pool))))
+  unname(cbind(leading, t(padded)))
 }
 
 if (arguments[1] == "aenetgt") {

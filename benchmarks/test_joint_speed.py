@@ -1,10 +1,7 @@
 """The timings of two infections in docs/speed.md."""
 
-import timeit
-
-import numpy as np
 import pytest
-from timing import ACCURACY, timed
+from timing import ACCURACY, median_seconds, timed
 
 import gtorch
 from gtorch_protocols import Dorfman
@@ -14,10 +11,11 @@ from gtorch_protocols import Dorfman
 def test_a_joint_fit_beside_one_infections(lam, benchmark, record):
     coef = {"A": [-2.7, 0.8, -0.5, 0.4, 0], "B": [-3.4, 0.5, 0, -0.6, 0.7]}
     data = gtorch.simulate(Dorfman(4), coef, 100_000, odds_ratio=4.5, **ACCURACY)
-    found, seconds = timed(benchmark, lambda: gtorch.fit(data, lam=lam, joint=True, **ACCURACY), 4)
-    first = data.only("A")
-    alone = np.median(timeit.repeat(lambda: gtorch.fit(first, lam=lam, **ACCURACY), number=1, repeat=5))
-    assert found.path["converged"].all()
+    fit, seconds = timed(benchmark, lambda: gtorch.fit(data, lam=lam, joint=True, **ACCURACY), 4)
+    one_infection = data.only("A")
+    single_seconds = median_seconds(lambda: gtorch.fit(one_infection, lam=lam, **ACCURACY), 5)
+    assert fit.path["converged"].all()
     record(
-        f"Two infections, {found.path.sizes['lam']} λ: {seconds:.2f} s; one {alone:.2f} s; {seconds / alone:.1f} times"
+        f"Two infections, {fit.path.sizes['lam']} λ: {seconds:.2f} s; "
+        f"one {single_seconds:.2f} s; {seconds / single_seconds:.1f} times"
     )

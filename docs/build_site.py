@@ -14,7 +14,7 @@ from mkdocs.commands.build import build
 from mkdocs.config import load_config
 
 ROOT = Path(__file__).parent.parent
-COPIED = (
+SITE_FILES = (
     "README.md",
     "LICENSE",
     "CITATION.cff",
@@ -23,33 +23,42 @@ COPIED = (
     "docs/*.css",
     "tutorials/*.md",
     "tutorials/figures/*",
+    "protocols/template/README.md",
 )
-TEMPLATE = "protocols/template/README.md"
 
 
-def gather(source: Path) -> list[dict[str, str]]:
-    """Copies the pages as they lie in the repository, so that their links hold. It gives the tutorials' menu."""
-    for file in (found for pattern in (*COPIED, TEMPLATE) for found in ROOT.glob(pattern)):
-        (source / file.relative_to(ROOT)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(file, source / file.relative_to(ROOT))
-    builder, menu = runpy.run_path(str(ROOT / "tutorials/build.py")), []
-    for path in builder["tutorials"]():
-        page = source / "tutorials" / path.name
-        nbformat.write(builder["as_notebook"](path), page.with_suffix(".ipynb"))
-        title, _, rest = path.read_text(encoding="utf-8").split("---\n", 2)[2].lstrip().partition("\n")
-        page.write_text(f"{title}\n\n[Download as a notebook]({path.stem}.ipynb)\n{rest}", encoding="utf-8")
-        menu.append({title.lstrip("# "): f"tutorials/{path.name}"})
+def copy_pages(staging: Path) -> None:
+    """Copy the site's files as they lie in the repository, so that the links between them hold."""
+    for pattern in SITE_FILES:
+        for file in ROOT.glob(pattern):
+            copy = staging / file.relative_to(ROOT)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(file, copy)
+
+
+def add_notebooks(staging: Path) -> list[dict[str, str]]:
+    """Write each tutorial as a notebook, link to that from its page, and return the tutorials' menu."""
+    builder = runpy.run_path(str(ROOT / "tutorials/build.py"))
+    menu = []
+    for tutorial in builder["tutorials"]():
+        page = staging / "tutorials" / tutorial.name
+        nbformat.write(builder["as_notebook"](tutorial), page.with_suffix(".ipynb"))
+        _, _front_matter, text = tutorial.read_text(encoding="utf-8").split("---\n", 2)
+        heading, _, body = text.lstrip().partition("\n")
+        page.write_text(f"{heading}\n\n[Download as a notebook]({tutorial.stem}.ipynb)\n{body}", encoding="utf-8")
+        menu.append({heading.lstrip("# "): f"tutorials/{tutorial.name}"})
     return menu
 
 
-def main(target: Path) -> None:
-    with tempfile.TemporaryDirectory() as source:
-        menu = gather(Path(source))
-        config = load_config(str(ROOT / "docs/mkdocs.yml"), docs_dir=source, site_dir=str(target.resolve()))
+def main(site_folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as staging:
+        copy_pages(Path(staging))
+        menu = add_notebooks(Path(staging))
+        config = load_config(str(ROOT / "docs/mkdocs.yml"), docs_dir=staging, site_dir=str(site_folder.resolve()))
         config["nav"].insert(1, {"Tutorials": ["tutorials/README.md", *menu]})
         config.plugins.on_startup(command="build", dirty=False)
         build(config)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else ROOT / "site")
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else ROOT / "site")

@@ -1,50 +1,69 @@
-"""The rules of the layout that import-linter does not cover. It checks the order of the layers."""
+"""The rules of layout and naming that import-linter does not cover. It checks the order of the layers."""
 
 import ast
 import graphlib
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 from cases import ROOT
 
-# Others' private names that have no public twin.
-BORROWED = {
+# Private names from elsewhere that a module may use, because they have no public twin.
+ALLOWED_PRIVATE_NAMES = {
     "gtorch.diagnostics": {"_getframe"},
     "gtorch.errors": {"_COLLECTOR"},
     "gtorch.protocol": {"_param"},
     "gtorch.likelihood.test_model": {"_validate_args"},
 }
+# These say nothing about the value that they name.
+VAGUE_NAMES = {"own", "found", "place"}
 
 
-def sources():
-    return {
-        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): path.read_text(
-            "utf-8"
-        )
-        for package in (ROOT / "gtorch", ROOT / "protocols" / "gtorch_protocols")
-        for path in package.rglob("*.py")
-    }
+@cache
+def parse_files(folder):
+    """The syntax tree of each Python file under a folder, by path. Hidden folders and builds are left out."""
+    trees = {}
+    for path in sorted(folder.rglob("*.py")):
+        if not any(part == "build" or part.startswith(".") for part in path.relative_to(folder).parts):
+            trees[path] = ast.parse(path.read_text("utf-8"))
+    return trees
 
 
-def imports(text):
+def package_modules():
+    """The syntax tree of each module of the two packages, by dotted name."""
+    modules = {}
+    for package in (ROOT / "gtorch", ROOT / "protocols" / "gtorch_protocols"):
+        for path, tree in parse_files(package).items():
+            parts = path.relative_to(package.parent).with_suffix("").parts
+            modules[".".join(parts).removesuffix(".__init__")] = tree
+    return modules
+
+
+def source_files():
+    """The syntax tree of each file in gtorch/ and protocols/, by its path in the repository."""
+    trees = parse_files(ROOT / "gtorch") | parse_files(ROOT / "protocols")
+    return {path.relative_to(ROOT).as_posix(): tree for path, tree in trees.items()}
+
+
+def imported_names(tree):
     """Every dotted name imported, even inside a function or only for type checking."""
-    for node in ast.walk(ast.parse(text)):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            yield from (name.name for name in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
-            yield from (f"{node.module}.{name.name}" for name in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def circle(modules):
-    graph = {
-        module: {name if name in modules else name.rpartition(".")[0] for name in imports(text)}
-        for module, text in modules.items()
-    }
+def import_cycle(modules):
+    """The modules in one cycle of imports, or an empty set."""
+    graph = {}
+    for module, tree in modules.items():
+        graph[module] = {name if name in modules else name.rpartition(".")[0] for name in imported_names(tree)}
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:
@@ -52,45 +71,88 @@ def circle(modules):
     return set()
 
 
-def trespasses(module, text):
+def foreign_private_names(tree):
     """The underscored names that a module uses and does not define."""
-    nodes = list(ast.walk(ast.parse(text)))
-    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
-    on_self = [node for node in attributes if isinstance(node.value, ast.Name) and node.value.id == "self"]
-    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
-    defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    defined |= {node.attr for node in on_self if isinstance(node.ctx, ast.Store)}
-    used = {node.attr for node in attributes} - defined | {part for name in imports(text) for part in name.split(".")}
-    return {name for name in used if name[0] == "_" and not name.endswith("__")} - BORROWED.get(module, set())
+    defined = set()
+    attributes = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            attributes.add(node.attr)
+            is_on_self = isinstance(node.value, ast.Name) and node.value.id == "self"
+            if is_on_self and isinstance(node.ctx, ast.Store):
+                defined.add(node.attr)
+    imported = {part for name in imported_names(tree) for part in name.split(".")}
+    foreign = (attributes - defined) | imported
+    return {name for name in foreign if name.startswith("_") and not name.endswith("__")}
 
 
-def test_no_modules_import_each_other_in_a_circle():
-    assert circle(sources()) == set()
+def identifiers(tree):
+    """The name of every variable, attribute, parameter, keyword argument, function, class and import."""
+    names = set()
+    for node in ast.walk(tree):
+        for field in ("id", "attr", "arg", "name", "asname"):
+            name = getattr(node, field, None)
+            if isinstance(name, str):
+                names.add(name)
+    return names
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    assert import_cycle(package_modules()) == set()
 
 
 def test_no_module_uses_anothers_underscored_name():
-    assert {module: found for module, text in sources().items() if (found := trespasses(module, text))} == {}
+    offenders = {}
+    for module, tree in package_modules().items():
+        names = foreign_private_names(tree) - ALLOWED_PRIVATE_NAMES.get(module, set())
+        if names:
+            offenders[module] = names
+    assert offenders == {}
 
 
 def test_only_the_command_line_imports_the_top_of_the_package():
-    modules = sources()
-    for module, text in modules.items():
-        top = [name for name in imports(text) if name == "gtorch" or (name.rpartition(".")[0] == "gtorch")]
-        assert module.startswith(("gtorch.cli", "gtorch_")) or set(top) <= modules.keys() - {"gtorch"}, module
+    modules = package_modules()
+    submodules = modules.keys() - {"gtorch"}
+    for module, tree in modules.items():
+        if module.startswith(("gtorch.cli", "gtorch_")):
+            continue
+        from_top = {name for name in imported_names(tree) if name == "gtorch" or name.rpartition(".")[0] == "gtorch"}
+        assert from_top <= submodules, module
 
 
-def test_a_circle_and_a_trespass_would_be_found():
-    assert circle({"a": "def f():\n    from b import g", "b": "if TYPE_CHECKING:\n    import a"}) == {"a", "b"}
+def test_no_identifier_has_a_vague_name():
+    assert [path for path, tree in source_files().items() if identifiers(tree) & VAGUE_NAMES] == []
+
+
+def test_every_module_has_a_docstring():
+    assert [path for path, tree in source_files().items() if not ast.get_docstring(tree)] == []
+
+
+def test_a_cycle_would_be_noticed():
+    modules = {"a": ast.parse("def f():\n    from b import g"), "b": ast.parse("if TYPE_CHECKING:\n    import a")}
+    assert import_cycle(modules) == {"a", "b"}
+
+
+def test_a_foreign_private_name_would_be_noticed():
     text = "from b import _one\nclass A:\n    def f(self, data):\n        self._mine = data._two = self._three._mine"
-    assert trespasses("a", text) == {"_one", "_two", "_three"}
+    assert foreign_private_names(ast.parse(text)) == {"_one", "_two", "_three"}
+
+
+def test_a_vague_name_would_be_noticed_in_code_and_not_in_prose():
+    assert identifiers(ast.parse("def f(own):\n    found = g().place")) >= VAGUE_NAMES
+    assert identifiers(ast.parse("'found in its own place'  # found")) == set()
 
 
 @pytest.mark.slow
-def test_an_import_against_the_order_would_be_found(tmp_path):
+def test_an_import_against_the_order_would_be_noticed(tmp_path):
     shutil.copytree(ROOT / "gtorch", tmp_path / "gtorch")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     (tmp_path / "gtorch" / "io" / "new.py").write_text("from gtorch.data import records\n")
-    done = subprocess.run(
-        [Path(sys.executable).with_name("lint-imports")], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 1 and "gtorch.io is not allowed to import gtorch.data" in done.stdout
+    linter = Path(sys.executable).with_name("lint-imports")
+    process = subprocess.run([linter], cwd=tmp_path, capture_output=True, text=True)
+    assert process.returncode == 1
+    assert "gtorch.io is not allowed to import gtorch.data" in process.stdout

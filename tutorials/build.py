@@ -17,48 +17,76 @@ import nbclient
 import nbformat
 
 FOLDER = Path(__file__).parent
-OUTPUT = re.compile(r"\n<!-- #region output=true -->\n.*?<!-- #endregion -->\n", re.DOTALL)
-CELL = re.compile(r"^```python\n.*?^```\n", re.DOTALL | re.MULTILINE)
+OUTPUT_REGION = re.compile(r"\n<!-- #region output=true -->\n.*?<!-- #endregion -->\n", re.DOTALL)
+CODE_CELL = re.compile(r"^```python\n.*?^```\n", re.DOTALL | re.MULTILINE)
+# As Python shows a warning: the kernel's file name and line, the warning itself, and then the line of code.
+SHOWN_WARNING = re.compile(r"^\S+:\d+: (?P<warning>\w+Warning: .*)\n.*", re.MULTILINE)
+WARNING_WIDTH = 100
+CELL_TIMEOUT_SECONDS = 600
+
+
+def tutorial_number(path: Path) -> int:
+    return int(path.stem.partition("-")[0])
 
 
 def tutorials() -> list[Path]:
-    return sorted(FOLDER.glob("[0-9]*-*.md"), key=lambda path: int(path.stem.partition("-")[0]))
+    """Return the tutorials in their order of reading."""
+    return sorted(FOLDER.glob("[0-9]*-*.md"), key=tutorial_number)
+
+
+def text_without_outputs(path: Path) -> str:
+    return OUTPUT_REGION.sub("", path.read_text(encoding="utf-8"))
 
 
 def as_notebook(path: Path) -> nbformat.NotebookNode:
-    """Without the outputs kept, which would otherwise show twice once the cells are run."""
-    return jupytext.reads(OUTPUT.sub("", path.read_text(encoding="utf-8")), "md")
+    """Return a tutorial as a notebook, without the stored outputs, which would show twice once the cells are run."""
+    return jupytext.reads(text_without_outputs(path), "md")
+
+
+def text_output_markdown(text: str) -> str:
+    """Return printed text as a block, with warnings wrapped and without the kernel's file names."""
+    text = SHOWN_WARNING.sub(lambda match: textwrap.fill(match["warning"], WARNING_WIDTH), text)
+    text = re.sub(r"(?m) +$", "", text.rstrip())
+    return f"```text\n{text}\n```\n"
+
+
+def output_region(cell: nbformat.NotebookNode, path: Path, figures: dict[str, bytes]) -> str:
+    """Return the Markdown that follows an executed cell, and add the cell's images to `figures`."""
+    blocks = []
+    for output in cell.outputs:
+        image = output.get("data", {}).get("image/png")
+        if image:
+            name = f"figures/{tutorial_number(path)}-{len(figures) + 1}.png"
+            figures[name] = base64.b64decode(image)
+            blocks.append(f"\n![The figure that the cell above draws]({name})\n\n")
+        else:
+            blocks.append(text_output_markdown(output.get("text") or output["data"]["text/plain"]))
+    if not blocks:
+        return ""
+    joined = "".join(blocks).replace("```\n```text\n", "")  # neighbouring blocks of text become one
+    return f"\n<!-- #region output=true -->\n{joined}<!-- #endregion -->\n"
 
 
 def run(path: Path) -> tuple[str, dict[str, bytes]]:
-    """The tutorial with fresh outputs, and its figures by file name."""
-    source, figures = OUTPUT.sub("", path.read_text(encoding="utf-8")), {}
+    """Run a tutorial. Return its text with fresh outputs, and its figures by file name."""
     notebook = as_notebook(path)
     with tempfile.TemporaryDirectory() as scratch:
-        nbclient.execute(notebook, cwd=scratch, timeout=600, extra_arguments=["--log-level=ERROR"])
-    cells = (cell for cell in notebook.cells if cell.cell_type == "code")
+        nbclient.execute(notebook, cwd=scratch, timeout=CELL_TIMEOUT_SECONDS, extra_arguments=["--log-level=ERROR"])
 
-    def shown(output: dict) -> str:
-        if image := output.get("data", {}).get("image/png"):
-            name = f"figures/{path.stem.partition('-')[0]}-{len(figures) + 1}.png"
-            figures[name] = base64.b64decode(image)
-            return f"\n![The figure that the cell above draws]({name})\n\n"
-        text = output.get("text") or output["data"]["text/plain"]
-        # Warnings are wrapped, and lose the kernel's own file names.
-        text = re.sub(r"(?m)^\S+:\d+: (\w+Warning: .*)\n.*", lambda found: textwrap.fill(found[1], 100), text)
-        return "```text\n" + re.sub(r"(?m) +$", "", text.rstrip()) + "\n```\n"
-
-    def with_outputs(match: re.Match) -> str:
-        outputs = "".join(map(shown, next(cells).outputs)).replace("```\n```text\n", "")
-        return match[0] + (f"\n<!-- #region output=true -->\n{outputs}<!-- #endregion -->\n" if outputs else "")
-
-    return CELL.sub(with_outputs, source), figures
+    figures: dict[str, bytes] = {}
+    regions = [output_region(cell, path, figures) for cell in notebook.cells if cell.cell_type == "code"]
+    text = CODE_CELL.sub(lambda cell: cell[0] + regions.pop(0), text_without_outputs(path))
+    return text, figures
 
 
-if __name__ == "__main__":
+def main(paths: list[Path]) -> None:
     (FOLDER / "figures").mkdir(exist_ok=True)
-    for path in [Path(name) for name in sys.argv[1:]] or tutorials():
+    for path in paths:
         text, figures = run(path)
         path.write_text(text, encoding="utf-8")
         for name, image in figures.items():
             (FOLDER / name).write_bytes(image)
+
+
+if __name__ == "__main__":
+    main([Path(name) for name in sys.argv[1:]] or tutorials())

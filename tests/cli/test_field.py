@@ -6,7 +6,7 @@ and SciPy alone.
 
 import json
 import re
-from functools import reduce
+from dataclasses import dataclass
 
 import pandas as pd
 import pytest
@@ -22,34 +22,68 @@ HENDRA = "hendra_under_roost.csv.gz --size nbff_over_sheet --result ct_hev"
 NEON = "neon_ster_mosquito_pathogens.csv --size poolSize --result testResult"
 VECTORSURV = "vectorsurv_sample_pools.rda --size num_count --result test_status_name"
 
+# The output's column for each key of expected.json.
+PREVALENCE_COLUMNS = {
+    "prevalence": "estimate",
+    "lower": "lower",
+    "upper": "upper",
+    "upper_exact": "upper",
+    "individuals": "n_people",
+    "pools": "n_pools",
+    "positive_pools": "n_positive_pools",
+    "tests": "n_tests",
+}
+
+
+@dataclass
+class Outcome:
+    """The table that a command wrote, or None if it stopped, and all that it printed as one line."""
+
+    table: pd.DataFrame | None
+    text: str
+
 
 @pytest.fixture
 def command(capsys, tmp_path):
+    """A function that runs a command on a field file. Tests are perfect unless the line says otherwise."""
+
     def command(verb, line):
         name, *flags = line.split()
-        file = DATA / "field" / name if (DATA / "field" / name).exists() else outside(f"../field/real/{name}")
-        rates = [] if "--se" in flags or "--protocol" in flags else ["--se", 1, "--sp", 1]
-        code, output, errors = run(capsys, verb, file, *flags, *rates, "--out", tmp_path / "out.csv")
-        return None if code else pd.read_csv(tmp_path / "out.csv"), " ".join((output + errors).split())
+        file = DATA / "field" / name
+        if not file.exists():
+            file = outside(f"../field/real/{name}")
+        if "--se" not in flags and "--protocol" not in flags:
+            flags += ["--se", 1, "--sp", 1]
+        code, output, errors = run(capsys, verb, file, *flags, "--out", tmp_path / "out.csv")
+        table = pd.read_csv(tmp_path / "out.csv") if code == 0 else None
+        return Outcome(table, text=" ".join((output + errors).split()))
 
     return command
 
 
-def expected(line, key):
-    own = (EXPECTED["cases"] | EXPECTED["real"])[line.partition(".")[0]]
-    return reduce(dict.get, key.split(), own)
+def reference_for(line, key=""):
+    """The entry of expected.json for the file that starts `line`, or the part of that entry named `key`."""
+    file_stem = line.partition(".")[0]
+    entry = (EXPECTED["cases"] | EXPECTED["real"])[file_stem]
+    return entry[key] if key else entry
 
 
-def assert_matches(row, right):
-    columns = {"prevalence": "estimate", "lower": "lower", "upper": "upper", "upper_exact": "upper"}
-    columns |= {"individuals": "n_people", "pools": "n_pools", "positive_pools": "n_positive_pools", "tests": "n_tests"}
-    shared = columns.keys() & right.keys()
-    assert "prevalence" in shared
-    close([row[columns[name]] for name in shared], [right[name] for name in shared], rtol=1e-6)
+def assert_prevalence_matches(row, reference):
+    keys = PREVALENCE_COLUMNS.keys() & reference.keys()
+    assert "prevalence" in keys
+    close([row[PREVALENCE_COLUMNS[key]] for key in keys], [reference[key] for key in keys], rtol=1e-6)
+
+
+def assert_says(text, pattern):
+    """With no pattern, there must be no warning at all."""
+    if pattern is None:
+        assert "Warning" not in text
+    else:
+        assert re.search(pattern, text), text
 
 
 @pytest.mark.parametrize(
-    ("line", "key", "said"),
+    ("line", "key", "pattern"),
     [
         (f"ct_zero.csv --size size --result ct --not-detected 0 {CT}", "readings", None),
         ("ct_zero.csv --size size --result ct --not-detected 0", "zero_is_negative", None),
@@ -80,14 +114,14 @@ def assert_matches(row, right):
         (f"{VECTORSURV} --where test_target_acronym=WNV", "WNV", "1,662 rows outside"),
     ],
 )
-def test_a_field_file_gives_its_prevalence(line, key, said, command):
-    found, text = command("prevalence", line)
-    assert_matches(found.iloc[0], expected(line, key))
-    assert re.search(said, text) if said else "Warning" not in text
+def test_a_field_file_gives_its_prevalence(line, key, pattern, command):
+    outcome = command("prevalence", line)
+    assert_prevalence_matches(outcome.table.iloc[0], reference_for(line, key))
+    assert_says(outcome.text, pattern)
 
 
 @pytest.mark.parametrize(
-    ("line", "key", "said"),
+    ("line", "key", "pattern"),
     [
         ("pool_by_pathogen.csv --size size --pool pool --by pathogen", "", None),
         ("none_or_all_positive.csv --size size --by site", "", "'quay'.* Only the lower limit means .* 1.01%"),
@@ -97,22 +131,27 @@ def test_a_field_file_gives_its_prevalence(line, key, said, command):
         (f"{NEON} --by testPathogenName", "", "'West Nile virus' was tested only .* confirmations"),
     ],
 )
-def test_a_field_file_gives_each_groups_prevalence(line, key, said, command):
-    found, text = command("prevalence", line)
-    for _, row in found.astype({"group": str}).iterrows():
-        assert_matches(row, expected(line, key)[str(row["group"])])
-    assert re.search(said, text) if said else "Warning" not in text
+def test_a_field_file_gives_each_groups_prevalence(line, key, pattern, command):
+    outcome = command("prevalence", line)
+    by_group = reference_for(line, key)
+    for _, row in outcome.table.astype({"group": str}).iterrows():
+        assert_prevalence_matches(row, by_group[str(row["group"])])
+    assert_says(outcome.text, pattern)
 
 
 def test_hundreds_and_thousands_of_groups_each_get_a_row(command):
-    found, right = command("prevalence", "many_groups.csv --size size --by trap,week")[0], expected("many_groups", "")
-    assert [len(found), *((found["estimate"] == end).sum() for end in (0, 1))] == [300, 131, 11]
-    close(found["estimate"].sum(), right["sum_of_prevalences"], rtol=1e-6)
-    for (_, row), (name, own) in zip(found.iterrows(), right["first_groups"].items(), strict=False):
-        assert f"{row['trap']},{row['week']}" == name
-        assert_matches(row, own)
-    assert len(command("prevalence", f"{CHICAGO} --by Trap,year(Date),week(Date)")[0]) == 4012
-    assert len(command("prevalence", f"{COLLINS} --by trap_id,year,week")[0]) == 8212
+    table = command("prevalence", "many_groups.csv --size size --by trap,week").table
+    reference = reference_for("many_groups.csv")
+    assert len(table) == 300
+    assert (table["estimate"] == 0).sum() == 131
+    assert (table["estimate"] == 1).sum() == 11
+    close(table["estimate"].sum(), reference["sum_of_prevalences"], rtol=1e-6)
+    for position, (group, group_reference) in enumerate(reference["first_groups"].items()):
+        row = table.iloc[position]
+        assert f"{row['trap']},{row['week']}" == group
+        assert_prevalence_matches(row, group_reference)
+    assert len(command("prevalence", f"{CHICAGO} --by Trap,year(Date),week(Date)").table) == 4012
+    assert len(command("prevalence", f"{COLLINS} --by trap_id,year,week").table) == 8212
 
 
 @pytest.mark.parametrize(
@@ -128,23 +167,25 @@ def test_hundreds_and_thousands_of_groups_each_get_a_row(command):
     ],
 )
 def test_a_field_file_gives_its_regression(line, key, command):
-    right = expected(line, key)
-    formula = right["formula"].replace(" ", "").replace("days", "collected").replace("year", "year(Date)")
-    found = command("fit", f"{line} --formula {formula} --link cloglog --lam 0")[0].dropna(subset="sd")
-    close(found["estimate"], list(right["coefficients"].values()), rtol=1e-6)
-    close(found["sd"], list(right["sd"].values()), rtol=1e-6)
+    reference = reference_for(line, key)
+    formula = reference["formula"].replace(" ", "").replace("days", "collected").replace("year", "year(Date)")
+    table = command("fit", f"{line} --formula {formula} --link cloglog --lam 0").table
+    finite_terms = table.dropna(subset="sd")
+    close(finite_terms["estimate"], list(reference["coefficients"].values()), rtol=1e-6)
+    close(finite_terms["sd"], list(reference["sd"].values()), rtol=1e-6)
 
 
 def test_with_an_empty_reference_level_the_other_levels_are_compared(command):
-    found, text = command("fit", f"{CHICAGO} --formula Species --link cloglog --lam 0")
-    right, finite = expected(CHICAGO, "species_with_positives"), found.dropna(subset="sd")
-    close(finite["estimate"], list(right["coefficients"].values())[1:], rtol=1e-6)
-    close(finite["sd"], list(right["sd"].values())[1:], rtol=1e-6)
-    assert "Species 'CULEX ERRATICUS', 'CULEX SALINARIUS', 'CULEX TARSALIS', 'CULEX TERRITANS'" in text
+    outcome = command("fit", f"{CHICAGO} --formula Species --link cloglog --lam 0")
+    reference = reference_for(CHICAGO, "species_with_positives")
+    finite_terms = outcome.table.dropna(subset="sd")
+    close(finite_terms["estimate"], list(reference["coefficients"].values())[1:], rtol=1e-6)
+    close(finite_terms["sd"], list(reference["sd"].values())[1:], rtol=1e-6)
+    assert "Species 'CULEX ERRATICUS', 'CULEX SALINARIUS', 'CULEX TARSALIS', 'CULEX TERRITANS'" in outcome.text
 
 
 @pytest.mark.parametrize(
-    ("verb", "line", "stops", "said"),
+    ("verb", "line", "stops", "pattern"),
     [
         ("prevalence", f"ct_zero.csv --size size --result ct {CT}", True, "--not-detected 0"),
         ("prevalence", "ct_zero.csv --size size --result ct", True, "--not-detected 0"),
@@ -167,11 +208,13 @@ def test_with_an_empty_reference_level_the_other_levels_are_compared(command):
         ("prevalence", VECTORSURV, False, "--by test_target_acronym"),
     ],
 )
-def test_a_misreading_is_stopped_or_named_with_the_flag_that_mends_it(verb, line, stops, said, command):
-    found, text = command(verb, line)
-    assert (found is None) == stops and re.search(said, text), text
+def test_a_misreading_is_stopped_or_named_with_the_flag_that_mends_it(verb, line, stops, pattern, command):
+    outcome = command(verb, line)
+    assert (outcome.table is None) == stops, outcome.text
+    assert_says(outcome.text, pattern)
 
 
+# Files with nothing wrong in them, and the flags that read them.
 CLEAN = {
     **{f"{case}_people.csv": f"--tests {case}_tests.csv" for case in ("dorfman", "halving", "three_stage", "overlap")},
     **{f"array_{case}_people.csv": f"--tests array_{case}_tests.csv" for case in ("4x4", "8x12")},
@@ -188,16 +231,26 @@ CLEAN = {
 @pytest.mark.parametrize("name", CLEAN)
 def test_a_clean_file_raises_no_suspicion(name, capsys, monkeypatch):
     monkeypatch.chdir(DATA)
-    flags = [DATA / name if (DATA / name).exists() else outside(name).resolve(), *CLEAN[name].split()]
-    rates = ["--se", 0.95, "--sp", 0.97] * ("--tests" not in flags)
-    output = run(capsys, "fit", *flags, *rates, "--lam", 1, "--method", "naive")[1]
-    usual = ("At λ", "Dropped the constant column 'intercept'", "Not used as covariates: 'group' (ids).")
-    clustered = name.startswith("pooltestr")
-    usual += ("Results are more alike within each 'Village'",) * clustered
+    file = DATA / name if (DATA / name).exists() else outside(name).resolve()
+    flags = CLEAN[name]
+    accuracy = [] if "--tests" in flags else ["--se", 0.95, "--sp", 0.97]  # a table of tests holds Se and Sp
+    is_clustered = name.startswith("pooltestr")
+    harmless = ("At λ", "Dropped the constant column 'intercept'", "Not used as covariates: 'group' (ids).")
+    if is_clustered:
+        harmless += ("Results are more alike within each 'Village'",)
+
+    _, output, _ = run(capsys, "fit", file, *flags.split(), *accuracy, "--lam", 1, "--method", "naive")
     assert "Term " in output or "No covariate" in output
-    assert [own for own in output.split("Warning: ")[1:] if not own.startswith(usual)] == []
-    code, _, errors = run(capsys, "prevalence", *flags[: (*flags, "--covariates").index("--covariates")], *rates)
-    assert code == 0 and ("more alike" in errors if clustered else not errors)
+    warnings = output.split("Warning: ")[1:]
+    assert [warning for warning in warnings if not warning.startswith(harmless)] == []
+
+    data_flags = flags.partition("--covariates")[0]
+    code, _, errors = run(capsys, "prevalence", file, *data_flags.split(), *accuracy)
+    assert code == 0
+    if is_clustered:
+        assert "more alike" in errors
+    else:
+        assert errors == ""
 
 
 @pytest.mark.parametrize(
@@ -209,10 +262,12 @@ def test_a_clean_file_raises_no_suspicion(name, capsys, monkeypatch):
     ],
 )
 def test_clustered_errors_are_the_sandwichs(command, line, key):
-    right = expected(line, key)
-    flags = f"--formula {right['formula'].replace(' ', '')} --link cloglog --lam 0 --cluster-correction plain"
-    close(command("fit", f"{line} {flags}")[0]["sd"], list(right["sd_clustered"].values()), rtol=1e-5)
+    reference = reference_for(line, key)
+    formula = reference["formula"].replace(" ", "")
+    table = command("fit", f"{line} --formula {formula} --link cloglog --lam 0 --cluster-correction plain").table
+    close(table["sd"], list(reference["sd_clustered"].values()), rtol=1e-5)
 
 
 def test_ignoring_villages_draws_a_notice(command):
-    assert "cluster='village' (--cluster)" in command("fit", "clustered.csv --size size --formula sprayed --lam 0")[1]
+    outcome = command("fit", "clustered.csv --size size --formula sprayed --lam 0")
+    assert "cluster='village' (--cluster)" in outcome.text
