@@ -141,7 +141,7 @@ def api_entry(name: str, definition: Any) -> Iterator[str]:
         for member_name, member in public_members(name, definition):
             signature = "" if isinstance(member, property) else signature_text(member)
             yield f"**`{name}.{member_name}{signature}`**"
-            yield from docstring_markdown(member.__doc__)
+            yield from docstring_markdown(inspect.getdoc(member) or "")
 
 
 def page() -> str:
