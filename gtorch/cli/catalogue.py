@@ -27,7 +27,9 @@ def protocols(
         raise GtorchError("--check needs a protocol's name.")
     with diagnostics_last():
         if check:
-            passed_checks = gtorch.testing.check_protocol(parsing.protocol(name))
+            protocol = parsing.protocol(name)
+            assert protocol is not None  # it has a name
+            passed_checks = gtorch.testing.check_protocol(protocol)
             print("Passed:", *passed_checks, sep="\n  ")
         elif name:
             _describe(name, load_protocol(name), in_full=True)
