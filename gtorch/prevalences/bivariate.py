@@ -1,4 +1,8 @@
-"""Two infections' four joint prevalences, from a joint fit with no covariates."""
+"""Two infections' four joint prevalences, from a joint regression with no covariates.
+
+The parameters are the two marginal logits and the log odds ratio. Standard deviations are by the delta method, and
+intervals are Wald's on the logit scale.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -7,21 +11,28 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from gtorch.arraytypes import Floats
 from gtorch.by_infection import for_each
-from gtorch.data import multiplex as infections
+from gtorch.data import multiplex
 from gtorch.data.grouping import By, group_by, names_in
 from gtorch.data.pooled import PooledData
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError
 from gtorch.likelihood.numerics import differentiable
-from gtorch.prevalences.rating import Estimation
+from gtorch.prevalences.options import PrevalenceOptions
 from gtorch.regression.bivariate import association_dataset, fitted_states, state_names
 from gtorch.regression.fit import build_regression
 from gtorch.regression.options import FitOptions
 from gtorch.regression.random_effects import refit_at
 from gtorch.selective.reference_distribution import joint_reference_distribution
 
-MAX_GROUPS, NUDGE = 200, 1e-5
+# Each group is a separate regression, so this bounds the time.
+MAX_GROUPS = 200
+# The step of the delta method's central differences. It trades truncation for rounding.
+STEP = 1e-5
+N_INFECTIONS = 2
+
+# The settings of an unpenalised joint regression on the intercepts alone.
 PLAIN: dict[str, Any] = {
     "covariates": [],
     "lam": 0,
@@ -29,74 +40,120 @@ PLAIN: dict[str, Any] = {
     "link": "logit",
     "offset": None,
     "unpenalized": (),
+    "penalty_weights": None,
+    "l1_ratio": 1.0,
+    "missing": "error",
+    "solver": "adam-newton",
+    "exact": True,
+    "seed": 0,
+    "firth": False,
+    "groups": None,
+    "joint": True,
 }
-PLAIN |= {"penalty_weights": None, "l1_ratio": 1.0, "missing": "error", "solver": "adam-newton", "exact": True}
-PLAIN |= {"seed": 0, "firth": False, "groups": None, "joint": True}
 
 
-@differentiable
-def _of_group(sample: Sample, how: Estimation, clustering: dict[str, Any]) -> xr.Dataset:
-    """Intervals are Wald's on the logit scale. If the odds ratio is at an edge, they take in its own limits too."""
-    given = {name: getattr(how, name) for name in ("se", "sp", "protocol", "device")}
-    engine = build_regression(
-        PooledData(replace(sample, detections=False)), FitOptions(**PLAIN, **given, **clustering)
-    ).solve()
-    point, ratio = (
-        refit_at(engine, 0),
-        association_dataset(engine, np.zeros(1, np.int64), how.level).isel(lam=0, drop=True),
-    )
-    if point.separation:
-        raise GtorchError("False positives can explain all of one infection's results. Estimate each alone.")
-    place = 2 + len(engine.likelihood.model.estimated)
-
-    def shares(theta: Any) -> Any:
-        states = fitted_states(engine.likelihood.link, engine.scaling.coefficients(theta)[:, None], theta[place])[:, 0]
-        return np.r_[states[1:3] + states[3], states]
-
-    estimate, nudges = shares(point.theta), NUDGE * np.eye(len(point.theta))
-    slopes = np.array([shares(point.theta + own) - shares(point.theta - own) for own in nudges]).T / (2 * NUDGE)
-    sd = np.sqrt((slopes @ point.covariance * slopes).sum(-1))
-    z = special.ndtri(
-        (1 + joint_reference_distribution(engine.likelihood, point.estimator, nudges[0] > 0).normal_level(how.level))
-        / 2
-    )
-    ends = special.expit(special.logit(estimate) + np.outer([-z, z], sd / (estimate * (1 - estimate))))
-    if np.isinf(ratio["estimate"]):
-        limits = [shares(np.where(nudges[place] > 0, ratio[end].item(), point.theta)) for end in ("lower", "upper")]
-        ends = np.array([np.min([ends[0], *limits], 0), np.max([ends[1], *limits], 0)])
-    numbers = dict(zip(("estimate", "sd", "lower", "upper"), how.per * np.array([estimate, sd, *ends]), strict=True))
-    variables: dict[str, Any] = {name: ("infection", own[:2]) for name, own in numbers.items()}
-    variables |= {f"joint_{name}".removesuffix("_estimate"): ("state", own[2:]) for name, own in numbers.items()}
-    variables |= {name: ratio[name] for name in ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")}
-    variables |= {"log_odds_ratio_sd": ratio["sd"], "loglik": point.loglik}
-    return xr.Dataset(variables | {"n_people": sample.n_people, "n_tests": sample.n_tests})
-
-
-def joint_prevalence(sample: Sample, by: By, how: Estimation, cluster: By, correction: str) -> xr.Dataset:
-    if (how.estimator, how.interval) != ("mle", "profile"):
+def joint_prevalence(sample: Sample, by: By, options: PrevalenceOptions, cluster: By, correction: str) -> xr.Dataset:
+    """Return what `gtorch.prevalence` does with `joint=True`."""
+    if options.closed_form_requests():
         raise GtorchError(
             "joint=True (--joint) takes no estimator= or interval=. It gives maximum likelihood estimates."
         )
-    sample = infections.paired(sample)
-    groups, block_group = group_by(sample.people, by), np.empty(sample.n_blocks, np.int64)
-    block_group[sample.block] = groups.code
-    if (block_group[sample.block] != groups.code).any() or len(groups) > MAX_GROUPS:
+    sample = multiplex.paired(sample)
+    groups = group_by(sample.people, by)
+    group_of_block = np.empty(sample.n_blocks, np.int64)
+    group_of_block[sample.block] = groups.code
+    blocks_mix_groups = (group_of_block[sample.block] != groups.code).any()
+    if blocks_mix_groups or len(groups) > MAX_GROUPS:
         raise GtorchError(
             f"Joint prevalences take up to {MAX_GROUPS} groups, which may not share pools. Use a joint fit."
         )
-    clustering, labels = {"cluster": names_in(cluster), "cluster_correction": correction}, groups.labels.tolist()
 
-    def work(label: str) -> xr.Dataset:
-        return _of_group(sample.keep_blocks(block_group == labels.index(label)), how, clustering)
+    labels = groups.labels.tolist()
+    cluster_columns = names_in(cluster)
 
-    parts = for_each(labels, work) if len(labels) > 1 else {"all": _of_group(sample, how, clustering)}
-    found = xr.concat(list(parts.values()), "group", data_vars="all").transpose(..., "group")
-    coords = {"infection": np.array(sample.infections, object), "state": state_names(sample.infections)}
-    attrs = how.attributes() | {
+    def estimate_group(label: str) -> xr.Dataset:
+        members = sample.keep_blocks(group_of_block == labels.index(label))
+        return _of_one_group(members, options, cluster_columns, correction)
+
+    if len(labels) > 1:
+        by_group = list(for_each(labels, estimate_group).values())
+    else:
+        by_group = [_of_one_group(sample, options, cluster_columns, correction)]
+    result = xr.concat(by_group, "group", data_vars="all").transpose(..., "group")
+
+    coordinates = {"infection": np.array(sample.infections, object), "state": state_names(sample.infections)}
+    coordinates |= groups.coords([str(name) for name in result.variables])
+    attributes = options.attributes() | {
         "interval": "wald",
         "status": "ok",
         "left_out": sample.left_out,
-        "accuracy": how.accuracy(sample),
+        "accuracy": options.describe_tests(sample),
     }
-    attrs |= {"clusters": f"They allow for clusters of {':'.join(names_in(cluster))}."} if cluster else {}
-    return found.assign_coords(coords | groups.coords(list(map(str, found.variables)))).assign_attrs(attrs)
+    if cluster:
+        attributes["clusters"] = f"They allow for clusters of {':'.join(cluster_columns)}."
+    return result.assign_coords(coordinates).assign_attrs(attributes)
+
+
+@differentiable
+def _of_one_group(
+    sample: Sample, options: PrevalenceOptions, cluster_columns: list[str], correction: str
+) -> xr.Dataset:
+    """Fit one group, and return its marginal prevalences, its joint ones and their odds ratio."""
+    fit_options = FitOptions(
+        se=options.se,
+        sp=options.sp,
+        protocol=options.protocol,
+        device=options.device,
+        cluster=cluster_columns,
+        cluster_correction=correction,
+        **PLAIN,
+    )
+    engine = build_regression(PooledData(replace(sample, detections=False)), fit_options).solve()
+    refit = refit_at(engine, 0)
+    association = association_dataset(engine, np.zeros(1, np.int64), options.level).isel(lam=0, drop=True)
+    if refit.separation:
+        raise GtorchError("False positives can explain all of one infection's results. Estimate each alone.")
+
+    # θ holds the two intercepts, any estimated accuracies, and then the log odds ratio.
+    odds_ratio_index = N_INFECTIONS + len(engine.likelihood.model.estimated)
+    parameter = np.arange(len(refit.theta))
+
+    def prevalences(theta: Floats) -> Floats:
+        """Return the two marginal prevalences, and then the four joint ones."""
+        intercepts = engine.scaling.coefficients(theta)[:, None]
+        states = fitted_states(engine.likelihood.link, intercepts, theta[odds_ratio_index])[:, 0]
+        _, first_only, second_only, both = states
+        return np.r_[first_only + both, second_only + both, states]
+
+    estimate = prevalences(refit.theta)
+    steps = STEP * np.eye(len(refit.theta))
+    differences = [prevalences(refit.theta + step) - prevalences(refit.theta - step) for step in steps]
+    jacobian = np.array(differences).T / (2 * STEP)
+    sd = np.sqrt((jacobian @ refit.covariance * jacobian).sum(-1))
+
+    reference = joint_reference_distribution(engine.likelihood, refit.estimator, parameter == 0)
+    z = special.ndtri((1 + reference.normal_level(options.level)) / 2)
+    half_width = z * sd / (estimate * (1 - estimate))
+    lower = special.expit(special.logit(estimate) - half_width)
+    upper = special.expit(special.logit(estimate) + half_width)
+    if np.isinf(association["estimate"]):
+        # At an odds ratio of 0 or infinity Wald's interval collapses, so it must take in the ratio's profile limits.
+        for end in ("lower", "upper"):
+            at_limit = prevalences(np.where(parameter == odds_ratio_index, association[end].item(), refit.theta))
+            lower = np.minimum(lower, at_limit)
+            upper = np.maximum(upper, at_limit)
+
+    summaries = {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
+    variables: dict[str, Any] = {}
+    for name, values in summaries.items():
+        variables[name] = ("infection", options.per * values[:N_INFECTIONS])
+    for name, values in summaries.items():
+        joint_name = "joint" if name == "estimate" else f"joint_{name}"
+        variables[joint_name] = ("state", options.per * values[N_INFECTIONS:])
+    for name in ("odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value"):
+        variables[name] = association[name]
+    variables["log_odds_ratio_sd"] = association["sd"]
+    variables["loglik"] = refit.loglik
+    variables["n_people"] = sample.n_people
+    variables["n_tests"] = sample.n_tests
+    return xr.Dataset(variables)

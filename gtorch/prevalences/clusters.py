@@ -1,83 +1,185 @@
-"""Prevalences from clusters: each group's limits are widened by its design effect.
+"""Prevalences from clustered specimens: each group's interval is widened by its design effect.
 
-That is the ratio of the robust variance to the model's. It multiplies the likelihood ratio or the score's variance.
+The design effect is the ratio of the cluster-robust variance to the model's. It multiplies the cut-off of the
+likelihood ratio, or the variance of the score. For a group with G clusters it is
+
+    (c Σ S_cluster² + Σ S_block² − Σ S_cell²) / I,
+
+where each S is a sum of specimens' scores, a cell is the part of a block in one cluster, and I is the information.
+The last two sums cancel unless pools mix clusters. The plain correction has c = G/(G − 1). The jackknife has
+c = (G − 1)/G, and divides each cluster's score by one less the cluster's share of the information.
 """
 
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
 from gtorch.arraytypes import Floats, Integers
+from gtorch.data.checks.dependence import ignored_clusters
+from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError
-from gtorch.likelihood import accuracy
-from gtorch.prevalences.pool_counts import PoolCounts
-from gtorch.prevalences.rates import critical
-from gtorch.prevalences.rating import Estimation, Rated, Tally, limits
+from gtorch.prevalences.groups import GroupEstimates
+from gtorch.prevalences.intervals import Limits, confidence_limits, critical_value
+from gtorch.prevalences.likelihood import RowContributions, SeparableLikelihood
+from gtorch.prevalences.options import PrevalenceOptions
 
-INSIDE = 1e-9  # an estimate this near 0 or 1 has no scores to go by
-
-
-def row_scores(tally: Tally, how: Estimation, mle: Floats) -> tuple[Floats, Floats]:
-    """By row of people: the score in its group's hazard, and its share of the information. Both are 0 at an edge."""
-    inside, records = (mle > INSIDE) & (mle < 1 - INSIDE), tally.sample.records
-    hazard = -np.log1p(-np.where(inside, mle, 0.5))
-    se, sp, _ = (
-        accuracy.resolve(how.se, how.sp, records)
-        if how.protocol in (None, "standard") and tally.single_stage
-        else (None,) * 3
-    )
-    if se and sp:
-        size = records.size.astype(float) if records.link_count is None else records.link_count
-        at = PoolCounts(
-            np.arange(len(records)), size, se.value, sp.value, np.ones(len(records)), records.result
-        ).moments(hazard[tally.test_group])
-        test = records.link_test[np.argsort(records.link_person)]
-        score, information = (own[test] / np.bincount(test)[test] for own in (at.score, at.information))
-    else:
-        from gtorch.prevalences.rating_any import any_row_scores
-
-        score, information = any_row_scores(tally, how, hazard)
-    return score * inside[tally.group], information * inside[tally.group]
+# An estimate this near 0 or 1 is on the boundary, where the scores say nothing of how clusters differ.
+BOUNDARY = 1e-9
+# The relative step of the central difference that gives the observed information. It trades truncation for rounding.
+RELATIVE_STEP = 1e-5
 
 
-def _by(group: Integers, *codes: Integers) -> tuple[Integers, Integers]:
-    """Each row's cell among its group's, and each cell's group."""
-    cell = group
-    for code in codes:
-        _, first, cell = np.unique(cell * (code.max() + 1) + code, return_index=True, return_inverse=True)
-    return cell, group[first]
+@dataclass(frozen=True)
+class ClusteredIntervals:
+    """By group. Where the design effect is NaN, it could not be estimated, and the limits are not widened."""
+
+    limits: Limits
+    design_effect: Floats
+    n_clusters: Integers
 
 
-def widened(
-    tally: Tally, how: Estimation, rated: Rated, cluster: Integers, jackknife: bool
-) -> tuple[Rated, Floats, Integers]:
-    """And by group, the design effect and the number of clusters."""
+@dataclass(frozen=True)
+class RowScores:
+    """By row: the score in its group's hazard at the estimate, and its share of the group's information.
+
+    Both are 0 in a group whose estimate is on the boundary.
+    """
+
+    score: Floats
+    information: Floats
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A division of each group's rows into cells, such as its clusters."""
+
+    cell_of_row: Integers
+    group_of_cell: Integers
+
+    @classmethod
+    def of(cls, group_of_row: Integers, *factors: Integers) -> "Cells":
+        """Make a cell for each combination of the group and the factors, which are codes by row."""
+        cell = group_of_row
+        for factor in factors:
+            _, first_row, cell = np.unique(cell * (factor.max() + 1) + factor, return_index=True, return_inverse=True)
+        return cls(cell, group_of_row[first_row])
+
+    def totals(self, by_row: Floats) -> Floats:
+        return np.bincount(self.cell_of_row, by_row).astype(np.float64)
+
+    def sum_of_squares(self, by_cell: Floats) -> Floats:
+        """Return Σ value² over each group's cells."""
+        return np.bincount(self.group_of_cell, by_cell**2).astype(np.float64)
+
+
+def clustered_intervals(
+    estimates: GroupEstimates, cluster_of_row: Integers, options: PrevalenceOptions, jackknife: bool
+) -> ClusteredIntervals:
+    """Return each group's interval, widened by its design effect. The jackknife also takes Student's t for z."""
     from scipy import special
 
-    if rated.rates is None:
+    likelihood = estimates.likelihood.separable
+    if likelihood is None:
         raise GtorchError(
             "cluster= (--cluster) does not work where pools mix groups or are sampled, or with an estimated Se or Sp. "
             "Use gtorch.fit with cluster=, and the prevalence of its choice."
         )
-    (score, information), group, block = row_scores(tally, how, rated.mle), tally.group, tally.sample.block
+    if estimates.likelihood.source_row is not None:
+        cluster_of_row = cluster_of_row[estimates.likelihood.source_row]
+    design_effect, n_clusters = design_effects(likelihood, estimates.mle, cluster_of_row, jackknife)
 
-    def squares(*codes: Integers) -> Floats:
-        cell, owner = _by(group, *codes)
-        return np.bincount(owner, np.bincount(cell, score) ** 2).astype(float)
+    widening = np.sqrt(design_effect)
+    if jackknife:
+        t_over_z = special.stdtrit(n_clusters - 1, (1 + options.level) / 2) / critical_value(options.level)
+        # A few clusters can agree by chance, which is no reason to narrow an interval.
+        widening = np.maximum(1, widening * t_over_z)
+    widening = np.nan_to_num(widening, nan=1.0)
+    limits = confidence_limits(likelihood, options.interval, options.level, estimates.zero_counts, widening)
+    return ClusteredIntervals(limits, design_effect, n_clusters)
 
-    (cell, owner), total = _by(group, cluster), np.bincount(group, information)
-    count, sums = np.bincount(owner), np.bincount(cell, score).astype(float)
-    with np.errstate(all="ignore"):
+
+def design_effects(
+    likelihood: SeparableLikelihood, mle: Floats, cluster_of_row: Integers, jackknife: bool
+) -> tuple[Floats, Integers]:
+    """Return each group's design effect and number of clusters. With one cluster, or on the boundary, it is NaN."""
+    group_of_row = likelihood.grouped.group_of_row
+    block_of_row = likelihood.grouped.sample.block
+    rows = row_scores(likelihood, mle)
+    information = np.bincount(group_of_row, rows.information)
+
+    blocks = Cells.of(group_of_row, block_of_row)
+    cells = Cells.of(group_of_row, cluster_of_row, block_of_row)
+    across_clusters = blocks.sum_of_squares(blocks.totals(rows.score)) - cells.sum_of_squares(cells.totals(rows.score))
+
+    clusters = Cells.of(group_of_row, cluster_of_row)
+    n_clusters = np.bincount(clusters.group_of_cell)
+    cluster_score = clusters.totals(rows.score)
+    with np.errstate(all="ignore"):  # the groups that divide by zero are set to NaN below
         if jackknife:
-            sums, factor = sums / (1 - np.bincount(cell, information) / total[owner]), (count - 1) / count
+            leverage = clusters.totals(rows.information) / information[clusters.group_of_cell]
+            cluster_score = cluster_score / (1 - leverage)
+            correction = (n_clusters - 1) / n_clusters
         else:
-            factor = count / (count - 1)
-        effect = (factor * np.bincount(owner, sums**2) + squares(block) - squares(cluster, block)).clip(min=0) / total
-        effect = np.where((count > 1) & (total > 0), effect, np.nan)
-        widening = np.sqrt(effect)
-        if jackknife:  # few clusters can agree by chance, which is no reason to narrow an interval
-            widening = np.maximum(1, widening * special.stdtrit(count - 1, (1 + how.level) / 2) / critical(how.level))
-    no_positives = (tally.count(tally.sample.records.result == 1) == 0) if tally.binary else rated.mle == 0
-    found = limits(rated.rates, how, no_positives, tally.binary, np.nan_to_num(widening, nan=1.0))
-    ends = {name: np.where(np.isnan(effect), getattr(rated, name), getattr(found, name)) for name in ("lower", "upper")}
-    return replace(rated, **ends), effect, count
+            correction = n_clusters / (n_clusters - 1)
+        meat = correction * clusters.sum_of_squares(cluster_score) + across_clusters
+        design_effect = meat.clip(min=0) / information
+    return np.where((n_clusters > 1) & (information > 0), design_effect, np.nan), n_clusters
+
+
+def row_scores(likelihood: SeparableLikelihood, mle: Floats) -> RowScores:
+    """Return each row's score and information.
+
+    Which information is used depends on the data alone. It is the expected one where each block is a single binary
+    test, since only there is it known, and otherwise the observed one.
+    """
+    is_interior = (mle > BOUNDARY) & (mle < 1 - BOUNDARY)
+    hazard = -np.log1p(-np.where(is_interior, mle, 0.5))  # any interior value serves for the groups to be zeroed
+    contributions = likelihood.contributions(hazard)
+    if likelihood.grouped.is_single_stage:
+        information = _expected_information(likelihood, contributions)
+    else:
+        information = _observed_information(likelihood, hazard)
+    in_use = is_interior[likelihood.grouped.group_of_row]
+    return RowScores(contributions.score * in_use, information * in_use)
+
+
+def _expected_information(likelihood: SeparableLikelihood, contributions: RowContributions) -> Floats:
+    """Return each binary test's expected information, shared equally among its rows.
+
+    A result with the probability P and the score S gives t′² / (t (1 − t)) = S² P / (1 − P), whichever result it is.
+    """
+    block = likelihood.grouped.sample.block
+    block_score = np.bincount(block, contributions.score)[block]
+    # Where P rounds to 1, the information is negligible, and must not become 0/0.
+    odds_against = np.expm1(-contributions.block_loglik).clip(min=np.finfo(np.float64).eps)
+    return block_score**2 / odds_against / np.bincount(block)[block]
+
+
+def _observed_information(likelihood: SeparableLikelihood, hazard: Floats) -> Floats:
+    """Return each group's observed information, shared equally among its specimens.
+
+    A single block's can be negative, so the blocks' separate values would make poor leverages.
+    """
+    grouped = likelihood.grouped
+    curves = likelihood.all_curves()
+    step = RELATIVE_STEP * hazard
+    information = (curves.score(hazard - step) - curves.score(hazard + step)) / (2 * step)
+    return (information / grouped.n_specimens)[grouped.group_of_row] * grouped.specimens_by_row
+
+
+def warn_of_ignored_clusters(estimates: GroupEstimates, grouping_columns: Collection[str]) -> None:
+    """Warn if the scores are alike within the values of some other column, which looks like a site."""
+    likelihood = estimates.likelihood.separable
+    if likelihood is None:
+        return
+
+    def residuals() -> Floats:
+        score = row_scores(likelihood, estimates.mle).score
+        source_row = estimates.likelihood.source_row
+        return score if source_row is None else np.bincount(source_row, score).astype(np.float64)
+
+    grouped = estimates.grouped
+    notice = ignored_clusters(grouped.sample, grouping_columns, residuals, grouped.group_of_row)
+    if notice:
+        warn("ignored_clusters", f"{notice}.")

@@ -1,24 +1,23 @@
-"""Prevalence, overall or by group."""
+"""`gtorch.prevalence`: the prevalence, overall or by group."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from gtorch.arraytypes import Flags, Floats
 from gtorch.by_infection import along_infections, for_each
-from gtorch.data import multiplex as infections
-from gtorch.data.checks import layout as suspicions
-from gtorch.data.checks.dependence import ignored_clusters
+from gtorch.data import multiplex
 from gtorch.data.clusters import CORRECTIONS, robust_grouping
 from gtorch.data.grouping import By, Grouping, group_by, names_in
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.sample import Sample
-from gtorch.errors import held_warnings, listed, require_one_of, warn
+from gtorch.diagnostics import as_attributes, record_diagnostics, warn
+from gtorch.errors import listed, require_one_of
 from gtorch.likelihood.accuracy import Accuracy, of_infection
-from gtorch.prevalences.clusters import row_scores, widened
-from gtorch.prevalences.rating import Estimation, Rated, Tally, plain_counts, rate
+from gtorch.prevalences.clusters import ClusteredIntervals, clustered_intervals, warn_of_ignored_clusters
+from gtorch.prevalences.groups import GroupEstimates, estimate_groups
+from gtorch.prevalences.options import Estimator, Interval, PrevalenceOptions
 
 if TYPE_CHECKING:
     import torch
@@ -35,36 +34,76 @@ def prevalence(
     protocol: "Protocol | str | None" = None,
     level: float = 0.95,
     device: "str | torch.device" = "cpu",
-    estimator: str = "mle",
-    interval: str = "profile",
+    estimator: Estimator = "mle",
+    interval: Interval = "profile",
     per: float = 1,
     cluster: By = None,
     cluster_correction: str = "jackknife",
     seed: int = 0,
     joint: bool = False,
 ) -> xr.Dataset:
-    """The share of people (or mosquitoes, or seeds) who are positive, corrected for pooling and test error.
+    """Estimate the share of specimens (people, mosquitoes, seeds) that are positive, from pooled and imperfect tests.
 
-    - `by`: the columns whose combinations form the groups. A date gives `year(date)`, `month(date)`, `week(date)`
-      (the ISO week), `epiweek(date)`, `isoyear(date)` or `epiyear(date)`. Pools may mix groups.
-    - `estimator`: "mle" (maximum likelihood), "firth" (less biased) or "mir" (the minimum infection rate).
-    - `interval`: "profile" (likelihood), "score" or "skew" (the score, corrected for skewness).
-    - `per`: 1000 gives rates per 1,000.
-    - `cluster`, `cluster_correction`: as in `fit`. Each interval is widened by its group's `design_effect`: the
-      ratio of the robust variance to the model's. The dataset then has that, and `n_clusters`.
-    - `seed`: the sampler's, for blocks that no exact route covers. The dataset then has the estimate's `mc_error`.
+    At the prevalence p, a pool of m reads positive with probability Se − (Se + Sp − 1)(1 − p)^m. Retests, and other
+    protocols, enter through the same likelihood as in `fit`. Within a group, specimens are taken to be pooled without
+    regard to their risk.
 
-    All but "mle" and "profile" need pools that were tested once. Within a group, people are taken to be pooled
-    without regard to their risk.
+    Parameters
+    ----------
+    data : PooledData
+        The specimens and their tests.
+    by : str or list of str, optional
+        The columns whose combinations form the groups. A date gives `year(date)`, `month(date)`, `week(date)` (the ISO
+        week), `epiweek(date)`, `isoyear(date)` or `epiyear(date)`. Pools may mix groups.
+    se, sp : float, Estimate or mapping, optional
+        The sensitivity and specificity, as in `fit`. By default they are the tests' columns.
+    protocol : Protocol or str, optional
+        The model of a test's result. By default, a result depends only on whether any member is positive.
+    level : float, default 0.95
+        The confidence level.
+    device : str or torch.device, default "cpu"
+        Where to compute a likelihood that has no closed form.
+    estimator : {"mle", "firth", "mir"}, default "mle"
+        Maximum likelihood, Firth's less biased estimate, or the minimum infection rate. All but "mle" need pools that
+        each lie in one group and were tested once, with a known Se and Sp and no dilution.
+    interval : {"profile", "score", "skew"}, default "profile"
+        The profile likelihood interval, the score interval, or that corrected for skewness. All but "profile" need the
+        same simple pools. With no positive result, the upper limit of "profile" and "skew" is at least the prevalence
+        at which that has the probability (1 − level)/2.
+    per : float, default 1
+        The scale of the results: 1000 gives positives per 1,000.
+    cluster : str or list of str, optional
+        The columns that name clusters, such as villages. Each interval is widened by its group's design effect: the
+        ratio of the cluster-robust variance to the model's.
+    cluster_correction : {"jackknife", "plain"}, default "jackknife"
+        The correction for having few clusters, as in `fit`.
+    seed : int, default 0
+        The sampler's seed, for blocks that no exact algorithm covers.
+    joint : bool, default False
+        Whether to estimate two infections together, with Wald intervals.
 
-    The dataset is by `group`, with a coordinate for each `by`. It has `estimate`, `lower`, `upper`, `n_people`,
-    `n_pools`, `n_positive_pools`, `n_tests` (which counts retests too) and `caution`.
+    Returns
+    -------
+    xarray.Dataset
+        By `group`, with a coordinate for each `by`. It has `estimate`, `lower`, `upper`, `n_people`, `n_pools`,
+        `n_positive_pools`, `n_tests` (which counts retests too) and `caution`. Clusters add `design_effect` and
+        `n_clusters`, and sampling adds the estimate's `mc_error`. The attributes `warnings` and `diagnostics` keep
+        the warnings that were given.
 
-    Several infections each get their own estimates, along the dimension `infection`. With `joint`, two are estimated
-    together, with Wald intervals. That adds the four `joint` prevalences by `state` (with `joint_sd`, `joint_lower` and
-    `joint_upper`), and their `odds_ratio` with its limits and the `p_value` of its being 1.
+        Several infections each get their estimates, along the dimension `infection`. `joint` adds the four `joint`
+        prevalences by `state` (with `joint_sd`, `joint_lower` and `joint_upper`), and their `odds_ratio` with its
+        limits and the `p_value` of its being 1.
+
+    Examples
+    --------
+    >>> pools = pd.DataFrame({"site": ["east", "west"], "size": 10, "pools": 50, "positives": [7, 0]})
+    >>> result = gtorch.prevalence(gtorch.PooledData.from_counts(pools), by="site", se=1, sp=1, per=1000)
+    >>> result["estimate"].values.round(1).tolist()
+    [15.0, 0.0]
+    >>> result["upper"].values.round(1).tolist()
+    [28.8, 7.4]
     """
-    how = Estimation(
+    options = PrevalenceOptions(
         se=se,
         sp=sp,
         protocol=protocol,
@@ -75,98 +114,94 @@ def prevalence(
         per=per,
         seed=seed,
     )
-    sample = sample_for(data, protocol, several=True)
-    require_one_of("cluster_correction", cluster_correction, CORRECTIONS)
-    if joint:
-        from gtorch.prevalences.bivariate import joint_prevalence
+    with record_diagnostics() as diagnostics:
+        sample = sample_for(data, protocol, several=True)
+        require_one_of("cluster_correction", cluster_correction, CORRECTIONS)
+        if joint:
+            from gtorch.prevalences.bivariate import joint_prevalence
 
-        return joint_prevalence(sample, by, how, cluster, cluster_correction)
-    if not sample.infections:
-        return _of_one(sample, by, how, cluster, cluster_correction)
-
-    def one(name: str) -> xr.Dataset:
-        own = replace(how, se=of_infection(se, name, sample.infections), sp=of_infection(sp, name, sample.infections))
-        return _of_one(infections.only(sample, name), by, own, cluster, cluster_correction)
-
-    infections.notice_shared_retests(sample)
-    return along_infections(for_each(sample.infections, one))
+            result = joint_prevalence(sample, by, options, cluster, cluster_correction)
+        elif sample.infections:
+            result = _of_each_infection(sample, by, options, cluster, cluster_correction)
+        else:
+            result = _of_one_infection(sample, by, options, cluster, cluster_correction)
+    return result.assign_attrs(as_attributes(diagnostics))
 
 
-def _of_one(sample: Sample, by: By, how: Estimation, cluster: By, cluster_correction: str) -> xr.Dataset:
-    groups, columns = group_by(sample.people, by), names_in(cluster)
-    clusters = robust_grouping(sample.people, columns, cluster_correction) if columns else None
-    (result, rated), tally = rated_groups(sample, groups, how), Tally(sample, groups.code)
+def _of_each_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By, correction: str) -> xr.Dataset:
+    """Estimate the infections of a multiplex sample side by side."""
+
+    def estimate_alone(infection: str) -> xr.Dataset:
+        se = of_infection(options.se, infection, sample.infections)
+        sp = of_infection(options.sp, infection, sample.infections)
+        alone = multiplex.only(sample, infection)
+        return _of_one_infection(alone, by, replace(options, se=se, sp=sp), cluster, correction)
+
+    multiplex.notice_shared_retests(sample)
+    return along_infections(for_each(sample.infections, estimate_alone))
+
+
+def _of_one_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By, correction: str) -> xr.Dataset:
+    groups = group_by(sample.people, by)
+    cluster_columns = names_in(cluster)
+    clusters = robust_grouping(sample.people, cluster_columns, correction) if cluster_columns else None
+    estimates = estimate_groups(sample, groups, options)
+    result = _as_dataset(estimates, groups, options)
     if clusters is None:
-        _notice_clusters(tally, how, rated, [sample.people.find(name) or name for name in groups.texts])
+        warn_of_ignored_clusters(estimates, [sample.people.find(name) or name for name in groups.texts])
         return result
-    rated, effect, count = widened(tally, how, rated, clusters.code, cluster_correction == "jackknife")
-    if np.isnan(effect).any():
-        warn(
-            f"In {listed(groups.labels[np.isnan(effect)])}, there is one cluster only, or an estimate of 0 or 1. The "
-            "interval there cannot allow for how clusters differ."
-        )
-    caution = np.where(np.isnan(effect) & (result["caution"].values == ""), "unclustered", result["caution"].values)
-    changes = {
-        "lower": how.per * rated.lower,
-        "upper": how.per * rated.upper,
-        "design_effect": effect,
-        "n_clusters": count,
-        "caution": caution,
+
+    intervals = clustered_intervals(estimates, clusters.code, options, jackknife=correction == "jackknife")
+    result = _with_clustered_intervals(result, intervals, groups, options.per)
+    return result.assign_attrs(clusters=f"They allow for clusters of {clusters.name}, with {CORRECTIONS[correction]}.")
+
+
+def _as_dataset(estimates: GroupEstimates, groups: Grouping, options: PrevalenceOptions) -> xr.Dataset:
+    """Return the estimates on the user's scale, beside the counts behind them."""
+    grouped = estimates.grouped
+    sample = grouped.sample
+    is_pool = ~sample.records.is_retest()
+    is_positive = estimates.likelihood.positive_tests
+    n_positive_pools = (
+        np.full(len(groups), np.nan) if is_positive is None else grouped.count_tests(is_pool & is_positive)
+    )
+    variables: dict[str, Any] = {
+        "estimate": options.per * estimates.estimate,
+        "lower": options.per * estimates.lower,
+        "upper": options.per * estimates.upper,
+        "n_people": np.rint(grouped.n_specimens).astype(np.int64),
+        "n_pools": grouped.count_tests(is_pool),
+        "n_positive_pools": n_positive_pools,
+        "n_tests": grouped.count_tests(np.ones_like(is_pool)),
+        "caution": np.where(estimates.mle == 1, "no_negatives", "").astype(object),
     }
-    about = f"They allow for clusters of {clusters.name}, with {CORRECTIONS[cluster_correction]}."
-    return result.assign({name: ("group", own) for name, own in changes.items()}).assign_attrs(clusters=about)
-
-
-def _notice_clusters(tally: Tally, how: Estimation, rated: Rated, used: list[str]) -> None:
-    def residuals() -> Floats:
-        with held_warnings():
-            return row_scores(tally, how, rated.mle)[0]
-
-    if rated.rates and (notice := ignored_clusters(tally.sample, used, residuals, tally.group)):
-        warn(f"{notice}.")
-
-
-def rated_groups(sample: Sample, groups: Grouping, how: Estimation) -> tuple[xr.Dataset, Rated]:
-    suspicions.of_repeated_pools(sample, groups.code)
-    tally, status = Tally(sample, groups.code), "ok"
-    positive: Flags | None = sample.records.result == 1
-    if (counts := plain_counts(tally, how)) is not None:
-        rated = rate(counts, how, tally.count(sample.records.result == 1) == 0, discrete=True)
-    else:
-        from gtorch.prevalences.rating_any import rate_any
-
-        rated, positive, status = rate_any(tally, how)
-    pools = ~sample.records.is_retest()
-    variables = {
-        **{name: how.per * getattr(rated, name) for name in ("estimate", "lower", "upper")},
-        "n_people": np.rint(tally.people).astype(np.int64),
-        "n_pools": tally.count(pools),
-        "n_positive_pools": np.full(len(groups), np.nan) if positive is None else tally.count(pools & positive),
-        "n_tests": tally.count(np.ones_like(pools)),
-        "caution": np.where(rated.mle == 1, "no_negatives", "").astype(object),
+    if estimates.likelihood.is_sampled:
+        variables["mc_error"] = options.per * estimates.mc_error
+    attributes = options.attributes() | {
+        "status": estimates.status,
+        "left_out": sample.left_out,
+        "accuracy": options.describe_tests(sample),
     }
-    if rated.mc_error is not None:
-        variables["mc_error"] = how.per * rated.mc_error
-    if status == "ok" and np.isnan(rated.estimate).any():
-        warn(f"The results say nothing about the prevalence in {listed(groups.labels[np.isnan(rated.estimate)])}.")
-    _caution(groups, rated, how, tally, variables["n_positive_pools"] == variables["n_tests"])
-    result = xr.Dataset({name: ("group", values) for name, values in variables.items()})
-    attributes = how.attributes() | {"status": status, "left_out": sample.left_out, "accuracy": how.accuracy(sample)}
-    return result.assign_coords(groups.coords(list(variables))).assign_attrs(attributes), rated
+    result = xr.Dataset({name: ("group", values) for name, values in variables.items()}, attrs=attributes)
+    return result.assign_coords(groups.coords(list(variables)))
 
 
-def _caution(groups: Grouping, rated: Rated, how: Estimation, tally: Tally, all_positive: Flags) -> None:
-    if len(full := np.flatnonzero(rated.mle == 1)):
-        exact = ""
-        if rated.rates and tally.single_stage and len(full) <= 3 and all_positive[full].all():
-            limits = ", ".join(f"{100 * own:.3g}%" for own in rated.rates.exact_lower(how.level)[full])
-            exact = f" The exact lower limit, which is more cautious, is {limits}."
+def _with_clustered_intervals(
+    result: xr.Dataset, intervals: ClusteredIntervals, groups: Grouping, per: float
+) -> xr.Dataset:
+    """Put the widened intervals into the result, with a caution for each group that has no design effect."""
+    unclustered = np.isnan(intervals.design_effect)
+    if unclustered.any():
         warn(
-            f"In {listed(groups.labels[full])}, no pool was negative (or no more than test error explains). Only the "
-            f"lower limit means anything there: smaller pools are needed for an estimate.{exact}"
+            "unclustered",
+            f"In {listed(groups.labels[unclustered])}, there is one cluster only, or an estimate of 0 or 1. The "
+            "interval there cannot allow for how clusters differ.",
         )
-    if how.estimator == "mir" and (low := rated.estimate < rated.lower).any():
-        warn(
-            f"In {listed(groups.labels[low])}, the minimum infection rate is below the interval for the prevalence: "
-            "it counts one positive in each positive pool, and these hold more. Use estimator='firth' or 'mle'."
-        )
+    caution = result["caution"].values
+    return result.assign(
+        lower=("group", per * intervals.limits.lower),
+        upper=("group", per * intervals.limits.upper),
+        design_effect=("group", intervals.design_effect),
+        n_clusters=("group", intervals.n_clusters),
+        caution=("group", np.where(unclustered & (caution == ""), "unclustered", caution)),
+    )
