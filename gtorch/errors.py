@@ -1,4 +1,4 @@
-"""How gtorch tells a user that something is wrong."""
+"""The error by which gtorch refuses bad input, and helpers that word it. `diagnostics.py` has the warnings."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -9,7 +9,16 @@ from gtorch import diagnostics
 
 
 class GtorchError(ValueError):
-    """A mistake in the input or the request. The message names the cause."""
+    """A mistake in the input or the request. The message names the cause. It is a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     gtorch.get_protocol("dorfmann")
+    ... except gtorch.GtorchError as error:
+    ...     print(error)
+    There is no protocol 'dorfmann' installed. Did you mean 'dorfman'?
+    """
 
 
 @contextmanager
@@ -28,27 +37,31 @@ def warn(message: str) -> None:
     diagnostics.warn(diagnostics.UNCODED, message)
 
 
-def listed(items: Iterable[object], most: int = 8) -> str:
-    """Quote the first few items, and count the rest."""
-    names = [repr(str(item)) for item in items]
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+def listed(values: Iterable[object], most: int = 8) -> str:
+    """Quote the first few values, and count the rest."""
+    quoted = [repr(str(value)) for value in values]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
 
 
 def printable(text: object) -> str:
-    """Text with its control characters spelled out, so that a terminal shows them rather than obeys them."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+    """Return text with its control characters spelled out, so that a terminal shows them rather than obeys them."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in str(text))
 
 
 def first_line(error: BaseException) -> str:
-    return (str(error).splitlines() or [type(error).__name__])[0]
+    lines = str(error).splitlines()
+    return lines[0] if lines else type(error).__name__
 
 
 def unknown(kind: str, name: object, known: Iterable[object], where: str = "") -> GtorchError:
-    """The error for a name that is not one of `known`, with the nearest match."""
-    by_fold = {str(item).casefold(): str(item) for item in known}
-    near = difflib.get_close_matches(str(name).casefold(), list(by_fold), n=1)
-    hint = f"Did you mean {by_fold[near[0]]!r}?" if near else f"There are: {listed(by_fold.values(), 15) or 'none'}."
+    """Return the error for a name that is not one of `known`. It suggests the nearest, or else lists them."""
+    by_lower_case = {str(option).casefold(): str(option) for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), list(by_lower_case), n=1)
+    if nearest:
+        hint = f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    else:
+        hint = f"There are: {listed(by_lower_case.values(), 15) or 'none'}."
     return GtorchError(f"There is no {kind} {str(name)!r}{where}. {hint}")
 
 

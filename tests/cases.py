@@ -94,28 +94,28 @@ def pooled(frame):
 
 def from_design(pools, results, x):
     """People with the covariates `x`, and a test for each list of members."""
-    frame = pd.DataFrame(np.reshape(x, (len(x), -1))).rename(columns=lambda place: f"x{place + 1}")
+    frame = pd.DataFrame(np.reshape(x, (len(x), -1))).rename(columns=lambda column: f"x{column + 1}")
     links = [(test, person, results[test]) for test, members in enumerate(pools) for person in members]
     tests = pd.DataFrame(links, columns=["test", "person", "result"])
     return gtorch.PooledData.from_tests(frame.assign(person=range(len(frame))), tests, readings=True)
 
 
 def likelihood_of(data, protocol, se=None, sp=None, link="logit"):
-    """The engine's likelihood with a column for each person, so that θ is η."""
-    model, batches = plan_likelihood(sample_of(data), protocol, se, sp, torch.device("cpu"), exact="the test")
+    """The marginal likelihood with a column for each individual, so that θ is η."""
+    model, plans = plan_likelihood(sample_of(data), protocol, se, sp, torch.device("cpu"), exact="the test")
     n = data.n_people
-    return MarginalLikelihood(model, batches, get_link(link), list(np.eye(n)), np.zeros(n), np.ones(n))
+    return MarginalLikelihood(model, plans, get_link(link), list(np.eye(n)), np.zeros(n), np.ones(n))
 
 
-def brute_force(pools, results, eta, chance):
-    """By listing every set of statuses: the log evidence, and the statuses' mean and covariance.
+def brute_force(pools, results, eta, probability):
+    """By listing every set of statuses: the log marginal likelihood, and the statuses' mean and covariance.
 
-    `chance(k, m)` is the probability that a test of m people, k of them positive, reads positive.
+    `probability(k, m)` is the probability that a test of m people, k of them positive, reads positive.
     """
     statuses = np.array(list(itertools.product((0, 1), repeat=len(eta))))
     weight = statuses @ log_expit(eta) + (1 - statuses) @ log_expit(-eta)
     for members, result in zip(pools, results, strict=True):
-        positive = chance(statuses[:, members].sum(1), len(members))
+        positive = probability(statuses[:, members].sum(1), len(members))
         with np.errstate(divide="ignore"):
             weight = weight + np.log(positive if result else 1 - positive)
     posterior = softmax(weight)

@@ -39,7 +39,7 @@ class ObservationModel:
         with collect_diagnostics() as diagnostics:
             self.likelihood = PooledLikelihood(data, se=se, sp=sp, protocol=protocol, link=link)
         if self.accuracy_priors:  # a prior stands in for retests and validation counts
-            diagnostics = [diagnostic for diagnostic in diagnostics if "tested twice" not in diagnostic.message]
+            diagnostics = [diagnostic for diagnostic in diagnostics if diagnostic.code != "accuracy_without_retests"]
         issue(diagnostics)
 
         self.test_model = self.likelihood.tests

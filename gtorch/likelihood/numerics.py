@@ -22,34 +22,42 @@ LEAST_RISK = 1e-100
 
 
 def log_complement(log_p: Tensor) -> Tensor:
-    """log(1 − p) from log p."""
+    """Return log(1 − p), from log p."""
     return (-torch.expm1(log_p.clamp(max=-LEAST_RISK))).log()
 
 
 def log_add(first: Tensor, second: Tensor) -> Tensor:
-    """`torch.logaddexp`, whose own second derivative overflows when the arguments are far apart."""
-    top = torch.maximum(first, second).detach()
-    return top + ((first - top).exp() + (second - top).exp()).log()
+    """Return log(e^first + e^second). `torch.logaddexp`'s second derivative overflows when they are far apart."""
+    larger = torch.maximum(first, second).detach()
+    return larger + ((first - larger).exp() + (second - larger).exp()).log()
 
 
 def log_of_small(value: Tensor) -> Tensor:
-    """log of a positive number that may be too small to square, as log's second derivative would."""
+    """Return the log of a positive number that may be too small to square, as log's second derivative would."""
     scale = value.detach().clamp(min=1e-300)
     return (value / scale).log() + scale.log()
 
 
-def backward(output: Tensor, wrt: list[Tensor], direction: Tensor | None = None, again: bool = False) -> list[Tensor]:
-    """`directionᵀ ∂output/∂wrt`, with zeros where there is no dependence. `again` allows another derivative."""
+def backward(
+    output: Tensor, inputs: list[Tensor], direction: Tensor | None = None, again: bool = False
+) -> list[Tensor]:
+    """Return the gradient of Σ direction · output in each input, by autograd. It is 0 where there is no dependence.
+
+    With `again`, the gradients can themselves be differentiated.
+    """
     if not output.requires_grad:
-        return [torch.zeros_like(item) for item in wrt]
-    # Given a direction of its own, autograd checks its shape symbolically, which is slow and imports SymPy.
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    # Given `grad_outputs`, autograd checks its shape symbolically, which is slow and imports SymPy.
     total = (output if direction is None else output * direction).sum()
-    return list(torch.autograd.grad(total, wrt, retain_graph=True, create_graph=again, materialize_grads=True))
+    return list(torch.autograd.grad(total, inputs, retain_graph=True, create_graph=again, materialize_grads=True))
 
 
 def to_tensor(values: Any, device: torch.device) -> Tensor:
+    """Return an array as a tensor on the device. On the CPU it shares the array's memory where it can."""
     array = np.asarray(values)
-    return torch.from_numpy(array if array.flags.writeable and array.flags.c_contiguous else array.copy()).to(device)
+    if not (array.flags.writeable and array.flags.c_contiguous):
+        array = array.copy()
+    return torch.from_numpy(array).to(device)
 
 
 def to_array(values: Tensor) -> Floats:
@@ -57,7 +65,7 @@ def to_array(values: Tensor) -> Floats:
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
-    """The device, once it has shown that it is there and can hold float64."""
+    """Return the device, once it has shown that it is there and can hold float64."""
     try:
         device = torch.device(name)
         float(torch.zeros(1, dtype=torch.float64, device=device).sum())
@@ -69,14 +77,14 @@ def resolve_device(name: str | torch.device) -> torch.device:
 
 
 def differentiable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run with autograd on, even if the caller is inside `torch.no_grad` or `torch.inference_mode`.
+    """Decorate an entry point to run with autograd on, even inside `torch.no_grad` or `torch.inference_mode`.
 
-    Operations run on one thread meanwhile: see `cores`.
+    Its operations run on one thread: see `threads.py`.
     """
 
     @functools.wraps(function)
-    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+    def with_autograd(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         with torch.inference_mode(False), torch.enable_grad(), one_thread():
             return function(*arguments, **options)
 
-    return wrapped
+    return with_autograd

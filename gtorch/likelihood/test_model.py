@@ -1,10 +1,10 @@
-"""A protocol bound to one data set's tests, with its estimated parameters as one vector."""
+"""The model of the tests: a protocol bound to one data set, with its estimated parameters as one vector."""
 
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,19 +21,33 @@ from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.numerics import LOG_ZERO, to_array, to_tensor
 from gtorch.protocol import Protocol, Tests, checked_outcome, log_probability, overrides
 
-# An Se or Sp whose estimate is 1 has an infinite logit. A wall here, at 0.999994, keeps it finite.
+# An Se or Sp whose estimate is 1 has an infinite logit. A quadratic penalty beyond this, at 0.999994, keeps it finite.
 LOGIT_WALL = 12.0
-RATIO_WALL = 7.0  # the same for two infections' log odds ratio, if nobody has both
+# The same for two infections' log odds ratio, which is infinite if nobody has both.
+RATIO_WALL = 7.0
+
+
+class AccuracyTensors(NamedTuple):
+    """Se or Sp by test: its value if it is known, and otherwise its position among the estimates, which is then ≥ 0."""
+
+    value: Tensor
+    position: Tensor
 
 
 @dataclass(frozen=True)
 class TestTensors:
-    """Some tests' values on the device. Each rate is a pair: its values, and its places among the estimates."""
+    """What is fixed about some tests, on the device. `TestModel.tests` adds the current estimates, to make `Tests`.
+
+    `accuracies` holds Se and then Sp, each None if it was not given. `means` and `members` are the values of the
+    columns that the protocol reads: by test, and by member of each block.
+    """
+
+    __test__ = False  # not a class for pytest to collect
 
     size: Tensor
     result: Tensor
     assay: Tensor
-    rates: tuple[tuple[Tensor, Tensor] | None, ...]
+    accuracies: tuple[AccuracyTensors | None, ...]
     membership: Tensor | None
     means: Tensor | None = None
     members: Tensor | None = None
@@ -41,7 +55,7 @@ class TestTensors:
 
 @contextmanager
 def plug_in_errors(protocol: Protocol, method: str) -> Iterator[None]:
-    """Report a failure inside a plug-in as that plug-in's."""
+    """Report a failure inside a protocol's method as that protocol's."""
     try:
         yield
     except GtorchError:
@@ -53,169 +67,229 @@ def plug_in_errors(protocol: Protocol, method: str) -> Iterator[None]:
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
-    """torch's argument checks branch on values, which vmap cannot do. They have passed once already."""
-    before = Distribution._validate_args
+    """Turn off torch.distributions' argument checks. They branch on values, which vmap cannot do."""
+    was_validating = Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:
         yield
     finally:
-        Distribution.set_default_validate_args(before)
+        Distribution.set_default_validate_args(was_validating)
 
 
 class TestModel(torch.nn.Module):
-    """Gives the protocol its `Tests`, and evaluates anything at any value of the estimated parameters."""
+    """P(results | statuses) for one data set, as a function of the parameters `ParameterLayout.test_model`.
 
-    __test__ = False
+    It holds its own copy of the protocol. The estimated parameters are its `nn.Parameter`s: the logits of Se and Sp,
+    two infections' log odds ratio, and the protocol's own, in that order. `at` evaluates anything at other values.
+
+    Attributes
+    ----------
+    start
+        The parameters' starting values, as one vector.
+    estimated
+        The estimated Se and Sp by name, with their validation counts.
+    rates
+        Se and Sp by test, each None if it was not given. `rates_read` says which the protocol has used.
+    size
+        Each test's number of members.
+    kind, examples
+        Tests are of one kind if the protocol cannot tell them apart. These are each test's kind, and a test of each.
+    """
+
+    __test__ = False  # not a class for pytest to collect
 
     def __init__(
         self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device, traits: Traits
     ) -> None:
         super().__init__()
-        self.traits, self.means = traits, traits.means(records.link_test, records.link_person)
         self.protocol = copy.deepcopy(protocol).to(device=device, dtype=torch.float64)
-        self.records, self.device, self.size = records, device, records.size
-        self.se, self.sp = (protocol.se if se is None else se), (protocol.sp if sp is None else sp)
+        self.records = records
+        self.device = device
+        self.size = records.size
+        self.traits = traits
+        self.means = traits.means(records.link_test, records.link_person)
+
+        self.se = protocol.se if se is None else se
+        self.sp = protocol.sp if sp is None else sp
         sensitivity, specificity, self.estimated = accuracy.resolve(self.se, self.sp, records)
         self.rates = (sensitivity, specificity)
-        counts = np.array([(item.correct, item.of - item.correct) for item in self.estimated.values()], float)
-        self.validation = to_tensor(counts.reshape(-1, 2), device)
-        starts = np.array([accuracy.start_of(item) for item in self.estimated.values()])
-        self.logits = torch.nn.Parameter(to_tensor(starts, device).logit(), requires_grad=bool(self.estimated))
+        self.rates_read: set[str] = set()
+        right_and_wrong = [(estimate.correct, estimate.of - estimate.correct) for estimate in self.estimated.values()]
+        self.validation = to_tensor(np.array(right_and_wrong, float).reshape(-1, 2), device)
+
+        starting_rates = np.array([accuracy.start_of(estimate) for estimate in self.estimated.values()])
+        self.logits = torch.nn.Parameter(to_tensor(starting_rates, device).logit(), requires_grad=bool(self.estimated))
         if records.panel:
             self.log_odds_ratio = torch.nn.Parameter(to_tensor(np.zeros(1), device))
-        # The accuracy logits come first, as the module's own parameter, and then two infections' log odds ratio.
+        # torch lists a module's own parameters before its submodules', which gives the order above.
         self.shapes = {name: value.shape for name, value in self.named_parameters() if value.requires_grad}
-        self.start = torch.cat(
-            [self.logits.detach()[:0], *(self.get_parameter(name).detach().flatten() for name in self.shapes)]
-        )
-        self.vectorised, self.rates_read = True, set[str]()
-        rates = [rate.value for rate in self.rates if rate] + ([records.panel.infection] if records.panel else [])
-        self.examples, self.kind = distinct_rows([self.size, records.result, records.assay, *rates, *self.means])
+        starting_values = [self.get_parameter(name).detach().flatten() for name in self.shapes]
+        self.start = torch.cat([self.logits.detach()[:0], *starting_values])
+        self.suits_vmap = True
 
-    def sheet(self, tests: Integers, membership: Tensor | None = None, people: Integers | None = None) -> TestTensors:
-        """For whole blocks, `people` is `(block, member)`."""
+        test_features = [self.size, records.result, records.assay, *(rate.value for rate in self.rates if rate)]
+        if records.panel:
+            test_features.append(records.panel.infection)
+        self.examples, self.kind = distinct_rows([*test_features, *self.means])
 
-        def put(values: Any) -> Tensor:
+    def sheet(self, tests: Integers, membership: Tensor | None = None, members: Integers | None = None) -> TestTensors:
+        """Return these tests' values on the device. For whole blocks, `members` is `(block, member)`."""
+
+        def of_tests(values: Any) -> Tensor:
             return to_tensor(values[tests], self.device)
 
-        rates = tuple((put(rate.value), put(rate.slot)) if rate else None for rate in self.rates)
-        means = members = None
-        if self.traits.keys:
-            means = to_tensor(self.means[:, tests], self.device)
-            members = to_tensor(self.traits.values[:, people], self.device) if self.sees_members(people) else None
-        size, result, assay = put(self.size).double(), put(self.records.result), put(self.records.assay)
-        return TestTensors(size, result, assay, rates, membership, means, members)
+        accuracies = [
+            AccuracyTensors(of_tests(rate.value), of_tests(rate.slot)) if rate else None for rate in self.rates
+        ]
+        return TestTensors(
+            size=of_tests(self.size).double(),
+            result=of_tests(self.records.result),
+            assay=of_tests(self.records.assay),
+            accuracies=tuple(accuracies),
+            membership=membership,
+            means=to_tensor(self.means[:, tests], self.device) if self.traits.keys else None,
+            members=to_tensor(self.traits.values[:, members], self.device) if self.sees_members(members) else None,
+        )
 
-    def sees_members(self, people: Integers | None) -> bool:
-        whole = overrides(self.protocol, "log_likelihood") or overrides(self.protocol, "log_evidence")
-        return people is not None and whole and bool(self.traits.keys)
+    def sees_members(self, members: Integers | None) -> bool:
+        """Whether the protocol can read each of these members' own columns."""
+        sees_blocks = overrides(self.protocol, "log_likelihood") or overrides(self.protocol, "log_evidence")
+        return members is not None and sees_blocks and bool(self.traits.keys)
 
-    def tests(self, sheet: TestTensors) -> Tests:
-        def current(rate: tuple[Tensor, Tensor] | None) -> Tensor | None:
-            if rate is None or not self.estimated:
-                return rate and rate[0]
-            return torch.where(rate[1] < 0, rate[0], self.logits.sigmoid()[rate[1]])
+    def tests(self, tensors: TestTensors) -> Tests:
+        """Return what the protocol's methods are given, with Se and Sp as they now stand."""
+        sensitivity, specificity = (self._current_accuracy(rate) for rate in tensors.accuracies)
+        return Tests(
+            tensors.size,
+            tensors.result,
+            tensors.assay,
+            self.records.assay_names,
+            sensitivity,
+            specificity,
+            tensors.membership,
+            self.rates_read,
+            self.traits.keys,
+            tensors.means,
+            tensors.members,
+        )
 
-        sensitivity, specificity = map(current, sheet.rates)
-        own = (sheet.membership, self.rates_read, self.traits.keys, sheet.means, sheet.members)
-        return Tests(sheet.size, sheet.result, sheet.assay, self.records.assay_names, sensitivity, specificity, *own)
+    def _current_accuracy(self, rate: AccuracyTensors | None) -> Tensor | None:
+        if rate is None:
+            return None
+        if not self.estimated:
+            return rate.value
+        return torch.where(rate.position < 0, rate.value, self.logits.sigmoid()[rate.position])
 
-    def log_likelihood(self, statuses: Tensor, sheet: TestTensors) -> Tensor:
+    def log_likelihood(self, statuses: Tensor, tensors: TestTensors) -> Tensor:
+        """Return log P(each block's results | its statuses): `(state, block, member)` to `(state, block)`."""
         with plug_in_errors(self.protocol, "log_likelihood"):
-            values = self.protocol.log_likelihood(statuses, self.tests(sheet))
-        if values.shape != statuses.shape[:-1]:
+            log_likelihood = self.protocol.log_likelihood(statuses, self.tests(tensors))
+        if log_likelihood.shape != statuses.shape[:-1]:
             raise GtorchError(
                 f"{type(self.protocol).__name__}.log_likelihood must return the shape (state, block), here "
-                f"{tuple(statuses.shape[:-1])}, not {tuple(values.shape)}. Sum over the tests."
+                f"{tuple(statuses.shape[:-1])}, not {tuple(log_likelihood.shape)}. Sum over the tests."
             )
-        return values.double().clamp(min=LOG_ZERO)
+        return log_likelihood.double().clamp(min=LOG_ZERO)
 
     def forward(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """Call the function. `at` goes through here, since torch swaps parameters only for a module's own call."""
         return function(*arguments)
 
     def at(self, parameters: Tensor, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """`function` at each row of `parameters` `(lam, parameter)`, with that row of each argument."""
+        """Return `function` at each row of `parameters` `(point, parameter)`, given that row of each argument."""
 
-        def one(vector: Tensor, *rows: Tensor) -> Tensor:
-            pieces = vector.split([shape.numel() for shape in self.shapes.values()])
-            values = {name: piece.view(shape) for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
-            return torch.func.functional_call(self, values, (function, *rows))
+        def at_one_point(vector: Tensor, *argument_rows: Tensor) -> Tensor:
+            parts = vector.split([shape.numel() for shape in self.shapes.values()])
+            values = {name: part.view(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+            return torch.func.functional_call(self, values, (function, *argument_rows))
 
-        with unvalidated():
-            if self.vectorised and len(parameters) != 1:
+        with unvalidated():  # the checks passed at the starting values
+            if self.suits_vmap and len(parameters) != 1:
                 try:
-                    return torch.vmap(one)(parameters, *arguments)
+                    return torch.vmap(at_one_point)(parameters, *arguments)
                 except (RuntimeError, GtorchError):
-                    self.vectorised = False  # the plug-in branches on its parameters
-            return torch.stack([one(*rows) for rows in zip(parameters, *arguments, strict=True)])
+                    self.suits_vmap = False  # the protocol branches on its parameters
+            return torch.stack([at_one_point(*rows) for rows in zip(parameters, *arguments, strict=True)])
 
     def log_validation(self) -> Tensor:
-        """The validation studies' log-likelihood."""
-        log_rates = torch.nn.functional.logsigmoid(torch.stack([self.logits, -self.logits], -1))
-        wall = (self.logits.abs() - LOGIT_WALL).relu().square().sum() / 2
+        """Return the validation studies' binomial log-likelihood, with the walls and the protocol's outside data."""
+        log_right_and_wrong = torch.nn.functional.logsigmoid(torch.stack([self.logits, -self.logits], -1))
+        walls = _wall(self.logits, LOGIT_WALL)
         if self.records.panel:
-            wall = wall + (self.log_odds_ratio.abs() - RATIO_WALL).relu().square().sum() / 2
-        return (self.validation * log_rates).sum() - wall + self.protocol.log_validation()
+            walls = walls + _wall(self.log_odds_ratio, RATIO_WALL)
+        return (self.validation * log_right_and_wrong).sum() - walls + self.protocol.log_validation()
 
     def worse_than_chance(self, logits: Floats) -> Flags:
-        """For each row of estimated accuracies `(lam, estimate)`: whether some test has Se + Sp ≤ 1."""
+        """For each row of estimated accuracies' logits `(point, estimate)`: whether some test has Se + Sp ≤ 1."""
         if None in self.rates:
             return np.zeros(len(logits), bool)
-        estimates, tests = expit(logits), self.examples
-        rates = [
-            np.where(rate.slot[tests] < 0, rate.value[tests], estimates[:, rate.slot[tests]])
-            for rate in self.rates
-            if rate
-        ]
-        return np.asarray((rates[0] + rates[1] <= 1).any(-1))
+        estimates = expit(logits)
+        se_plus_sp = np.zeros((len(logits), len(self.examples)))
+        for rate in filter(None, self.rates):
+            position = rate.slot[self.examples]
+            se_plus_sp += np.where(position < 0, rate.value[self.examples], estimates[:, position])
+        return np.asarray((se_plus_sp <= 1).any(-1))
 
     def reported(self) -> Tensor:
-        """The estimated parameters on the scale on which they are reported."""
-        return torch.cat([self.logits.sigmoid(), *(value.flatten() for value in self._estimates().values())])
-
-    def _estimates(self) -> dict[str, Tensor]:
-        with plug_in_errors(self.protocol, "estimates"):
-            found = dict(self.protocol.estimates())
-        if plain := [name for name, value in found.items() if not isinstance(value, Tensor)]:
-            raise GtorchError(
-                f"{type(self.protocol).__name__}.estimates must give tensors made from the parameters, so that they "
-                f"have standard errors. {listed(plain)} is not one: use no float() or .item()."
-            )
-        return found
-
-    def is_probability(self) -> Flags:
-        """Which of those reported lie between 0 and 1."""
-        own = [
-            name in self.protocol.probabilities for name, value in self._estimates().items() for _ in value.flatten()
-        ]
-        return np.array([True] * len(self.estimated) + own, bool)
-
-    def parameter_names(self) -> list[str]:
-        """For each entry of the vector, as it is stored."""
-        own = {name.removeprefix("protocol."): shape.numel() for name, shape in self.shapes.items() if name != "logits"}
-        return [*self.estimated, *_numbered(own)]
+        """Return the estimated Se, Sp and protocol parameters, on the scale on which they are reported."""
+        return torch.cat([self.logits.sigmoid(), *(value.flatten() for value in self._protocol_estimates().values())])
 
     def reported_names(self) -> list[str]:
-        return [*self.estimated, *_numbered({name: value.numel() for name, value in self._estimates().items()})]
+        sizes = {name: value.numel() for name, value in self._protocol_estimates().items()}
+        return [*self.estimated, *_entry_names(sizes)]
+
+    def is_probability(self) -> Flags:
+        """Return which of those reported lie between 0 and 1."""
+        flags = [True] * len(self.estimated)
+        for name, value in self._protocol_estimates().items():
+            flags += [name in self.protocol.probabilities] * value.numel()
+        return np.array(flags, bool)
+
+    def parameter_names(self) -> list[str]:
+        """Return a name for each entry of the vector, as it is stored."""
+        sizes = {name.removeprefix("protocol."): shape.numel() for name, shape in self.shapes.items()}
+        if self.estimated:
+            del sizes["logits"]
+        return [*self.estimated, *_entry_names(sizes)]
+
+    def _protocol_estimates(self) -> dict[str, Tensor]:
+        with plug_in_errors(self.protocol, "estimates"):
+            estimates = dict(self.protocol.estimates())
+        not_tensors = [name for name, value in estimates.items() if not isinstance(value, Tensor)]
+        if not_tensors:
+            raise GtorchError(
+                f"{type(self.protocol).__name__}.estimates must give tensors made from the parameters, so that they "
+                f"have standard errors. {listed(not_tensors)} is not one: use no float() or .item()."
+            )
+        return estimates
 
 
-def _numbered(sizes: dict[str, int]) -> list[str]:
-    return [name if size == 1 else f"{name}[{place}]" for name, size in sizes.items() for place in range(size)]
+def _wall(values: Tensor, limit: float) -> Tensor:
+    return (values.abs() - limit).relu().square().sum() / 2
+
+
+def _entry_names(sizes: dict[str, int]) -> list[str]:
+    """From each tensor's name and number of entries to a name for every entry."""
+    return [name if size == 1 else f"{name}[{entry}]" for name, size in sizes.items() for entry in range(size)]
 
 
 class CountTable:
     """log P(result | k positive members) for some tests, computed once for each kind of test.
 
-    A test's entry for k is `values()[start[test] + k]`, for k up to its size or `most`.
+    A test's entry for k is `values()[start[test] + k]`, for k up to its size, or up to `most`. By entry, `count` is k
+    and `owner` is a test of that kind.
     """
 
     def __init__(self, model: TestModel, tests: Integers, most: int | None = None) -> None:
-        kinds, local = np.unique(model.kind[tests], return_inverse=True)
+        kinds, kind_of_test = np.unique(model.kind[tests], return_inverse=True)
         examples = model.examples[kinds]
-        lengths = 1 + (model.size[examples] if most is None else np.minimum(model.size[examples], most))
-        starts = np.cumsum(lengths) - lengths
-        self.model, self.start, self.owner = model, starts[local], np.repeat(examples, lengths)
-        self.count = np.arange(lengths.sum()) - np.repeat(starts, lengths)
+        largest_count = model.size[examples] if most is None else np.minimum(model.size[examples], most)
+        n_entries = largest_count + 1
+        first_entry = np.cumsum(n_entries) - n_entries
+        self.model = model
+        self.start = first_entry[kind_of_test]
+        self.owner = np.repeat(examples, n_entries)
+        self.count = np.arange(n_entries.sum()) - np.repeat(first_entry, n_entries)
         self.positives = to_tensor(self.count, model.device).double()
         self.sheet = model.sheet(self.owner)
 
@@ -229,39 +303,47 @@ class CountTable:
 
     def check_results(self) -> None:
         """Refuse a result that the protocol could never give, such as a reading where it expects 0 or 1."""
-        outcome, records = self.outcome(), self.model.records
+        is_possible = self._in_support()
+        if is_possible.all():
+            is_possible = to_array(self.values()) < np.inf
+        if is_possible.all():
+            return
+        records = self.model.records
+        test = int(self.owner[np.argmin(is_possible)])
+        result = records.result[test]
+        advice = "Continuous readings need a protocol for them, such as 'cycle-threshold'."
+        if result <= 0:
+            advice = f"If it stands for 'not detected', give not_detected={result:g} (--not-detected {result:g})."
+        elif result == np.inf:
+            advice += " To take whatever was detected as positive, give not_detected= in place of readings=."
+        raise GtorchError(
+            f"{type(self.model.protocol).__name__} gives no probability to the result {result:g} of "
+            f"{records.describe(test)}. {advice}"
+        )
+
+    def _in_support(self) -> Flags:
+        outcome = self.outcome()
         try:
             support: Any = outcome.support
-            readable = to_array(support.check(self.sheet.result).expand(outcome.batch_shape)).astype(bool)
-        except (NotImplementedError, AttributeError):
-            readable = np.ones(len(self.owner), bool)
-        if readable.all():
-            readable = to_array(self.values()) < np.inf
-        if not readable.all():
-            test = int(self.owner[np.argmin(readable)])
-            advice = "Continuous readings need a protocol for them, such as 'cycle-threshold'."
-            if (code := records.result[test]) <= 0:
-                advice = f"If it stands for 'not detected', give not_detected={code:g} (--not-detected {code:g})."
-            elif code == np.inf:
-                advice += " To take whatever was detected as positive, give not_detected= in place of readings=."
-            raise GtorchError(
-                f"{type(self.model.protocol).__name__} gives no probability to the result {records.result[test]:g} of "
-                f"{records.describe(test)}. {advice}"
-            )
+            return to_array(support.check(self.sheet.result).expand(outcome.batch_shape)).astype(bool)
+        except (NotImplementedError, AttributeError):  # a distribution need not declare its support
+            return np.ones(len(self.owner), bool)
 
 
 def any_positive_tests(model: TestModel) -> Flags:
-    """Which tests depend only on whether any member is positive.
+    """Return which tests depend only on whether any member is positive, and not on how many are.
 
-    This is read off the protocol's own numbers, so no subclass can claim it falsely. Estimated parameters
-    are moved about first: a dilution exponent that starts at 0 does not stay there.
+    This is read off the protocol's own numbers, so no subclass can claim it falsely. Estimated parameters are moved
+    about first: a dilution exponent that starts at 0 does not stay there.
     """
     table = CountTable(model, model.examples)
     table.check_results()
-    values = table.values()[None]
+    tables = table.values()[None]
     if len(model.start):
         shifts = to_tensor(np.random.default_rng(0).uniform(0.05, 0.5, len(model.start)), model.device)
-        values = torch.cat([values, model.at(torch.stack([model.start + shifts, model.start - shifts]), table.values)])
-    array = np.nan_to_num(to_array(values))
-    changes = (table.count > 1) & (array != np.roll(array, 1, axis=1)).any(axis=0)
-    return (np.bincount(model.kind[table.owner], changes) == 0)[model.kind]
+        elsewhere = torch.stack([model.start + shifts, model.start - shifts])
+        tables = torch.cat([tables, model.at(elsewhere, table.values)])
+    log_probabilities = np.nan_to_num(to_array(tables))
+    differs_from_one_fewer = (log_probabilities != np.roll(log_probabilities, 1, axis=1)).any(axis=0)
+    depends_on_count = np.bincount(model.kind[table.owner], differs_from_one_fewer & (table.count > 1)) > 0
+    return ~depends_on_count[model.kind]

@@ -10,48 +10,58 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import threadpoolctl
 import torch
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+Input = TypeVar("Input")
+Output = TypeVar("Output")
 
 
-class _Threads:
-    """How many calls are under way, and the settings that the first of them found."""
+@dataclass
+class _UsersSettings:
+    """The limits that were in force when the first of the calls now under way began. They are the whole process's."""
 
-    lock, calls, allowed = threading.Lock(), 0, 1
-    blas: Any = None
+    n_calls: int = 0
+    n_torch_threads: int = 1
+    blas_limiter: Any = None
+
+
+_USERS_SETTINGS = _UsersSettings()
+_LOCK = threading.Lock()
 
 
 @functools.cache
-def _controller() -> threadpoolctl.ThreadpoolController:
+def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(internal_api="openblas")
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    with _Threads.lock:
-        if not _Threads.calls:
-            _Threads.allowed, _Threads.blas = torch.get_num_threads(), _controller().limit(limits=1)
+    """Run torch's and NumPy's operations on one thread, and put the user's limits back when the last call ends."""
+    with _LOCK:
+        if not _USERS_SETTINGS.n_calls:
+            _USERS_SETTINGS.n_torch_threads = torch.get_num_threads()
+            _USERS_SETTINGS.blas_limiter = _blas().limit(limits=1)
             torch.set_num_threads(1)
-        _Threads.calls += 1
+        _USERS_SETTINGS.n_calls += 1
     try:
         yield
     finally:
-        with _Threads.lock:
-            _Threads.calls -= 1
-            if not _Threads.calls:
-                torch.set_num_threads(_Threads.allowed)
-                _Threads.blas.restore_original_limits()
+        with _LOCK:
+            _USERS_SETTINGS.n_calls -= 1
+            if not _USERS_SETTINGS.n_calls:
+                torch.set_num_threads(_USERS_SETTINGS.n_torch_threads)
+                _USERS_SETTINGS.blas_limiter.restore_original_limits()
 
 
-def shared_out(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
-    """`work` on each item, in order, on as many threads as torch was allowed."""
-    threads = min(_Threads.allowed if _Threads.calls else 1, len(items))
-    if threads < 2:
-        return map(work, items)
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))
+def shared_out(function: Callable[[Input], Output], inputs: Sequence[Input]) -> Iterable[Output]:
+    """As `map`, on as many threads as the user allowed torch. It uses more than one only inside `one_thread`."""
+    n_allowed = _USERS_SETTINGS.n_torch_threads if _USERS_SETTINGS.n_calls else 1
+    n_threads = min(n_allowed, len(inputs))
+    if n_threads < 2:
+        return map(function, inputs)
+    with ThreadPoolExecutor(n_threads) as executor:
+        return list(executor.map(function, inputs))

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from gtorch.regression.model import Engine
+from gtorch.regression.model import Regression
 from gtorch.regression.replicates import Record, repeated
 from gtorch.study.scenario import Scenario, draw, plan_of, posed
 
@@ -16,7 +16,9 @@ def replicates_in(scenario: Scenario, terms: list[str], seed: int, indices: rang
     return repeated(plan_of(scenario, terms), makers)
 
 
-def _make_replicate(scenario: Scenario, terms: list[str], seed: int, index: int) -> tuple[Engine, np.random.Generator]:
+def _make_replicate(
+    scenario: Scenario, terms: list[str], seed: int, index: int
+) -> tuple[Regression, np.random.Generator]:
     """Return a replicate's fit, ready to solve, and the generator for the rest of its analysis."""
     data, rng = draw(scenario, seed, index)
     return posed(scenario, data, terms, rng), rng

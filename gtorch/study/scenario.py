@@ -1,6 +1,5 @@
 """What a study simulates, and how it analyses each replicate."""
 
-import inspect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,11 +17,11 @@ from gtorch.likelihood.links import get_link
 from gtorch.likelihood.resimulation import validated
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, as_protocol
-from gtorch.regression.fit import prepare
-from gtorch.regression.model import Engine
+from gtorch.regression.fit import build_regression
+from gtorch.regression.model import Regression
+from gtorch.regression.options import FitOptions
 from gtorch.regression.replicates import Plan
 from gtorch.regression.request import IntervalOptions
-from gtorch.results.fitting import fit
 from gtorch.selective.method import LambdaRule
 from gtorch.study.assaying import true_accuracy
 from gtorch.study.simulation import Covariates, SimulatedData, simulate
@@ -35,8 +34,6 @@ from gtorch.study.truth import (
     random_effect_sds,
     terms_of,
 )
-
-FIT_SIGNATURE = inspect.signature(fit)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,15 +170,13 @@ def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
     return {name: attenuation * slope for name, slope in slopes.items()}
 
 
-def posed(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Engine:
+def posed(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Regression:
     """Return the scenario's fit of these data, ready to solve. `terms` are those that have a true slope."""
-    arguments = FIT_SIGNATURE.bind(data, **_fit_options(scenario, data, rng))
-    arguments.apply_defaults()
-    engine = prepare(**arguments.arguments)
-    without_truth = set(engine.terms[1:]) - set(terms)
+    regression = build_regression(data, FitOptions(**_fit_options(scenario, data, rng)))
+    without_truth = set(regression.terms[1:]) - set(terms)
     if without_truth:
         raise GtorchError(f"A study needs a true coefficient for every term; {listed(sorted(without_truth))} has none.")
-    return engine
+    return regression
 
 
 def _fit_options(scenario: Scenario, data: SimulatedData, rng: np.random.Generator) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from gtorch.arraytypes import Integers
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.likelihood.blocks.pools import PoolStructure
-from gtorch.likelihood.blocks.structure import parts_of
+from gtorch.likelihood.blocks.structure import cut_into_batches
 from gtorch.likelihood.test_model import TestModel, TestTensors
 from gtorch.protocol import Protocol, columns_of
 from gtorch.study.assaying import Assayer
@@ -102,7 +102,7 @@ def simulate_blocks(assayer: Assayer, rng: np.random.Generator) -> list[Simulate
     n_tests = np.bincount(structure.pool_block[structure.pool])
     blocks_per_batch = MAX_ELEMENTS_PER_BATCH // (n_members * (n_members + n_tests))
     batches = []
-    for subset in parts_of(structure, [n_members, n_tests], blocks_per_batch, every_block):
+    for subset in cut_into_batches(structure, [n_members, n_tests], blocks_per_batch, every_block):
         tests, membership = subset.layout()
         members = subset.members()
         batches.append(

@@ -29,8 +29,6 @@ class ClosedFormDerivatives(ABC):
     is_diagonal: bool  # whether the remainder is zero
     parameter_slope: Tensor | None = None  # (lam, parameter, block), in the parameters that the closed form covers
 
-    evidence = property(lambda self: self.log_marginal)
-
     @abstractmethod
     def diagonal(self) -> Tensor:
         """Return the Hessian's diagonal part, `(lam, slot, block)`."""

@@ -176,6 +176,3 @@ class BlockStructure:
         first_test = int(np.argmax(self.test_block == block))
         size = max(self.n_individuals[block], self.model.size[first_test])
         return f"the block of {size:,} people with {self.model.records.describe(first_test)}"
-
-
-parts_of = cut_into_batches

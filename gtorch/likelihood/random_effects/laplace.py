@@ -1,8 +1,14 @@
 """Random intercepts by Laplace's approximation, for pools that mix clusters and for groupings that cross.
 
-With the intercepts u = σz, ℓ ≈ f(ẑ) − ‖ẑ‖²/2 − ½ log det M, where f is the plain log-likelihood, ẑ is the mode, and
-M is the curvature there. Autograd gives that expression's exact gradient. The information about the columns leaves
-out the determinant's own curvature; that about the other parameters is by differences of the gradient.
+Write the intercepts as b = σz, and let f be the inner log-likelihood given them. Then
+
+    ℓ ≈ f(ẑ) − ‖ẑ‖²/2 − ½ log det M,
+
+where ẑ is the mode of the first two terms, and M is their curvature there. Autograd gives that expression's exact
+gradient. The information about the coefficients leaves out the determinant's own curvature; that about the other
+parameters is by differences of the gradient.
+
+Rows are in the order of the batches. The clusters of every grouping are numbered together, one grouping after another.
 """
 
 from dataclasses import dataclass, replace
@@ -20,132 +26,188 @@ from gtorch.likelihood.numerics import backward, to_tensor
 from gtorch.likelihood.objective import Evaluation
 from gtorch.likelihood.random_effects.intercepts import Effects, RandomIntercepts
 
+# M is dense, and is factorised several times for each θ.
 MAX_CLUSTERS = 2000
-MAX_STEPS, SETTLED, MAX_MOVE, NUDGE = 60, 1e-5, 1.5, 1e-4
+# Newton's method finds the mode, with steps that move no intercept by more than the last of these.
+MAX_MODE_ITERATIONS = 60
+MODE_TOLERANCE = 1e-5
+MAX_INTERCEPT_STEP = 1.5
+DIFFERENCE_STEP = 1e-4
+# About how many times the mode's search and the gradient evaluate f.
+EVALUATIONS = 5
 
 
 @dataclass(frozen=True)
-class Local:
-    """f `(lam)`, its gradient in η `(lam, person)`, and its Hessian: each person with each `(lam, member, person)`."""
+class Conditional:
+    """f `(point)`, with its derivatives in η.
 
-    value: Tensor
-    slope: Tensor
-    bend: Tensor
+    `gradient` is `(point, row)`. The Hessian is block-diagonal: `hessian` `(point, member, row)` holds each row's entry
+    with each member of its block.
+    """
+
+    loglik: Tensor
+    gradient: Tensor
+    hessian: Tensor
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """ℓ and its score, with f's Hessian (as in `Conditional`) and M⁻¹ at the mode."""
+
+    loglik: Tensor
+    score: Tensor
+    conditional_hessian: Tensor
+    inverse_curvature: Tensor
 
 
 class Laplace(RandomIntercepts):
-    """People are in the pieces' order."""
-
     method = "Laplace's approximation"
     noise = 1e-9
 
     def __init__(self, inner: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> None:
         super().__init__(inner, groupings, block)
-        people = np.concatenate([piece.plan.people for piece in self.design.batches])
-        block, firsts = self.block[people], np.cumsum([0, *map(len, self.groupings)])
-        rank = rank_within(block)
-        members = np.full((rank.max() + 1, block.max() + 1), -1)
-        members[rank, block] = np.arange(len(people))
-        mates = np.where(members[:, block] < 0, np.arange(len(people)), members[:, block])
-        codes = np.stack([own.code[people] + first for own, first in zip(self.groupings, firsts, strict=False)])
-        self.size, self.n_passes = int(firsts[-1]), 5 * len(members)
-        self.mates, self.codes = to_tensor(mates, self.device), to_tensor(codes, self.device)
-        self.masks = to_tensor(rank == np.arange(len(members))[:, None], self.device).double()
-        self.owner = to_tensor(np.repeat(np.arange(len(self.groupings)), np.diff(firsts)), self.device)
+        rows = np.concatenate([batch.plan.people for batch in self.design.batches])
+        block_of_row = block[rows]
+        rank_in_block = rank_within(block_of_row)
+        largest_block = rank_in_block.max() + 1
+        members = np.full((largest_block, block_of_row.max() + 1), -1)
+        members[rank_in_block, block_of_row] = np.arange(len(rows))
+        # `(member, row)`: the rows of each row's block. A short block is padded with the row itself, at a Hessian of 0.
+        block_mates = np.where(members[:, block_of_row] < 0, np.arange(len(rows)), members[:, block_of_row])
+        self.block_mates = to_tensor(block_mates, self.device)
+        self.is_member = to_tensor(rank_in_block == np.arange(largest_block)[:, None], self.device).double()
+
+        sizes = [len(grouping) for grouping in groupings]
+        first_cluster = np.cumsum(sizes) - sizes
+        clusters = [grouping.code[rows] + first for grouping, first in zip(groupings, first_cluster, strict=True)]
+        self.clusters_of_row = to_tensor(np.stack(clusters), self.device)  # (grouping, row)
+        self.grouping_of_cluster = to_tensor(np.repeat(np.arange(len(groupings)), sizes), self.device)
+        self.n_clusters = sum(sizes)
+        self.n_passes = EVALUATIONS * int(largest_block)
 
     def numbers_per_point(self) -> int:
-        return (1 + len(self.start)) * (
-            self.size**2 + self.mates.numel() * self.layout.n_coefficients + self.design.footprint
-        )
-
-    def _local(self, eta: Tensor, parameters: Tensor, again: bool) -> Local:
-        value = self.zeros(len(eta))
-        for piece, own in zip(
-            self.design.batches, eta.split([piece.x.shape[1] for piece in self.design.batches], 1), strict=True
-        ):
-            evidence = piece.plan.algorithm(piece.unit_log_negative(self.link.log_negative(own)), parameters)
-            value = value + (evidence if piece.weight is None else evidence * piece.weight).sum(-1)
-        (slope,) = backward(value, [eta], again=True)
-        return Local(value, slope, torch.stack([backward(slope, [eta], mask, again)[0] for mask in self.masks], 1))
-
-    def _by_cluster(self, values: Tensor) -> Tensor:
-        return sum_into(values.repeat(*[1] * (values.ndim - 1), len(self.codes)), self.codes.flatten(), self.size)
-
-    def _curvature(self, bend: Tensor, sd: Tensor) -> Tensor:
-        """M. `sd` is by cluster."""
-        cells = self.codes[:, None, None] * self.size + self.codes[:, self.mates]
-        total = sum_into(bend.flatten(1).repeat(1, len(self.codes) ** 2), cells.flatten(), self.size**2)
-        return (
-            torch.eye(self.size, dtype=sd.dtype, device=self.device)
-            - total.view(-1, self.size, self.size) * sd[:, None] * sd[..., None]
-        )
-
-    def _eta(self, theta: Tensor, standard: Tensor) -> Tensor:
-        eta = torch.cat([piece.eta(theta[:, : self.layout.n_coefficients]) for piece in self.design.batches], 1)
-        return eta + (standard * self.split(theta)[1][:, self.owner])[:, self.codes].sum(1)
-
-    def _parameters(self, theta: Tensor) -> Tensor:
-        return self.split(theta)[0][:, self.layout.n_coefficients :]
-
-    def _mode(self, theta: Tensor, standard: Tensor | None = None) -> Tensor:
-        sd = self.split(theta)[1][:, self.owner]
-        standard = torch.zeros_like(sd) if standard is None else standard
-        for _ in range(MAX_STEPS):
-            at = self._local(self._eta(theta, standard).requires_grad_(), self._parameters(theta), False)
-            matrix, slope = self._curvature(at.bend, sd), self._by_cluster(at.slope.detach()) * sd - standard
-            factor, failed = torch.linalg.cholesky_ex(matrix)
-            step = torch.cholesky_solve(slope[..., None], factor)[..., 0]
-            step = torch.where(failed[:, None] > 0, slope / matrix.abs().sum(-1).clamp(min=1), step)
-            standard = standard + step / ((step * sd).abs().amax(-1, keepdim=True) / MAX_MOVE).clamp(min=1)
-            if not (step.abs() > SETTLED).any():
-                break
-        return standard
-
-    def _approximated(self, theta: Tensor, mode: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """ℓ and its gradient, and f's Hessian and M."""
-        point, standard = theta.clone().requires_grad_(), mode.clone().requires_grad_()
-        sd = self.split(point)[1][:, self.owner]
-        at = self._local(self._eta(point, standard), self._parameters(point), True)
-        matrix = self._curvature(at.bend, sd)
-        factor, failed = torch.linalg.cholesky_ex(matrix.detach())
-        inverse = torch.cholesky_inverse(
-            torch.where(failed[:, None, None] > 0, torch.eye(self.size).to(factor), factor)
-        )
-        joint = at.value - standard.square().sum(-1) / 2
-        direct, onward = backward(joint - (inverse * matrix).sum((1, 2)) / 2, [point, standard])
-        # The mode moves with θ, and the determinant with the mode.
-        (through,) = backward(self._by_cluster(at.slope) * sd, [point], (inverse @ onward[..., None])[..., 0])
-        loglik = joint.detach() - factor.diagonal(dim1=1, dim2=2).log().sum(-1)
-        return torch.where(failed > 0, -torch.inf, loglik), direct + through, at.bend.detach(), inverse
+        numbers = self.n_clusters**2 + self.block_mates.numel() * self.layout.n_coefficients + self.design.footprint
+        return (1 + self.layout.n_ancillary) * numbers
 
     def integrate(self, theta: Tensor, information: bool) -> Evaluation:
-        mode, split = self._mode(theta), self.layout.n_coefficients
-        loglik, score, bend, inverse = self._approximated(theta, mode)
+        mode = self._mode(theta)
+        approximation = self._approximate(theta, mode)
         if not information:
-            return Evaluation(loglik, score, self.zeros(len(theta), 0, 0))
-        x = torch.cat([piece.x for piece in self.design.batches], 1)
-        bent = -(bend[:, None] * x[:, self.mates]).sum(2)
-        cross = self._by_cluster(bent) * self.split(theta)[1][:, None, self.owner]
+            return Evaluation(approximation.loglik, approximation.score, self.zeros(len(theta), 0, 0))
+
+        # Among the coefficients: f's information, less what the intercepts take up.
+        coefficients = self.layout.coefficients
+        ancillary = self.layout.ancillary
+        x = torch.cat([batch.x for batch in self.design.batches], 1)
+        weighted_x = -(approximation.conditional_hessian[:, None] * x[:, self.block_mates]).sum(2)
+        cross = self._sum_by_cluster(weighted_x) * self._sd_by_cluster(theta)[:, None]
         matrix = self.zeros(len(theta), self.layout.size, self.layout.size)
-        matrix[:, :split, :split] = bent @ x.T - cross @ inverse @ cross.mT
-        nudges = NUDGE * torch.eye(self.layout.size, dtype=theta.dtype, device=self.device)[split:]
-        beside = (theta[:, None] + nudges).flatten(0, 1)
-        moved = self._approximated(beside, self._mode(beside, mode.repeat_interleave(len(nudges), 0)))[1]
-        matrix[:, split:] = (score[:, None] - moved.view(len(theta), len(nudges), -1)) / NUDGE
-        matrix[:, :split, split:] = matrix[:, split:, :split].mT
-        return Evaluation(loglik, score, (matrix + matrix.mT) / 2)
+        matrix[:, coefficients, coefficients] = weighted_x @ x.T - cross @ approximation.inverse_curvature @ cross.mT
+
+        # The other rows, by forward differences of the score.
+        steps = DIFFERENCE_STEP * torch.eye(self.layout.size, dtype=theta.dtype, device=self.device)[ancillary]
+        neighbours = (theta[:, None] + steps).flatten(0, 1)
+        neighbours_mode = self._mode(neighbours, start=mode.repeat_interleave(len(steps), 0))
+        neighbours_score = self._approximate(neighbours, neighbours_mode).score.view(len(theta), len(steps), -1)
+        matrix[:, ancillary] = (approximation.score[:, None] - neighbours_score) / DIFFERENCE_STEP
+        matrix[:, coefficients, ancillary] = matrix[:, ancillary, coefficients].mT
+        return Evaluation(approximation.loglik, approximation.score, (matrix + matrix.mT) / 2)
 
     def effects(self, theta: Tensor) -> Effects:
-        mode, sd = self._mode(theta[None]), self.split(theta[None])[1][0, self.owner]
-        inverse = self._approximated(theta[None], mode)[3][0]
-        return Effects(mode[0] * sd, mode[0] * sd, inverse.diagonal().sqrt() * sd.abs())
+        mode = self._mode(theta[None])
+        sd = self._sd_by_cluster(theta[None])[0]
+        variance = self._approximate(theta[None], mode).inverse_curvature[0].diagonal()
+        return Effects(mode=mode[0] * sd, mean=mode[0] * sd, sd=variance.sqrt() * sd.abs())
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
         """With the intercepts at their mode."""
         means = []
         for point in theta.split(1):
-            shifts = self._eta(point, self._mode(point))[0].split([piece.x.shape[1] for piece in self.design.batches])
-            pieces = [replace(piece, offset=own) for piece, own in zip(self.design.batches, shifts, strict=True)]
-            flat = torch.cat([self.zeros(1, self.layout.n_coefficients), self._parameters(point)], 1)
-            means.append(self.inner.with_design(self.design.with_batches(pieces)).posterior_mean(flat))
+            # The whole linear predictor goes in the offset, and the coefficients are then 0.
+            offsets = self._eta(point, self._mode(point))[0].split(self._rows_by_batch())
+            batches = [replace(batch, offset=eta) for batch, eta in zip(self.design.batches, offsets, strict=True)]
+            at_mode = self.inner.with_design(self.design.with_batches(batches))
+            no_coefficients = self.zeros(1, self.layout.n_coefficients)
+            means.append(at_mode.posterior_mean(torch.cat([no_coefficients, point[:, self.layout.test_model]], 1)))
         return torch.cat(means)
+
+    def _mode(self, theta: Tensor, start: Tensor | None = None) -> Tensor:
+        """Return ẑ, `(point, cluster)`."""
+        sd = self._sd_by_cluster(theta)
+        z = torch.zeros_like(sd) if start is None else start
+        for _ in range(MAX_MODE_ITERATIONS):
+            eta = self._eta(theta, z).requires_grad_()
+            conditional = self._conditional(eta, theta[:, self.layout.test_model], differentiable=False)
+            gradient = self._sum_by_cluster(conditional.gradient.detach()) * sd - z
+            curvature = self._curvature(conditional.hessian, sd)
+            cholesky, failed = torch.linalg.cholesky_ex(curvature)
+            newton_step = torch.cholesky_solve(gradient[..., None], cholesky)[..., 0]
+            gradient_step = gradient / curvature.abs().sum(-1).clamp(min=1)
+            step = torch.where(failed[:, None] > 0, gradient_step, newton_step)
+            overshoot = (step * sd).abs().amax(-1, keepdim=True) / MAX_INTERCEPT_STEP
+            z = z + step / overshoot.clamp(min=1)
+            if not (step.abs() > MODE_TOLERANCE).any():
+                break
+        return z
+
+    def _approximate(self, theta: Tensor, mode: Tensor) -> Approximation:
+        theta = theta.clone().requires_grad_()
+        z = mode.clone().requires_grad_()
+        sd = self._sd_by_cluster(theta)
+        conditional = self._conditional(self._eta(theta, z), theta[:, self.layout.test_model], differentiable=True)
+        curvature = self._curvature(conditional.hessian, sd)
+        cholesky, failed = torch.linalg.cholesky_ex(curvature.detach())
+        identity = torch.eye(self.n_clusters, dtype=theta.dtype, device=self.device)
+        inverse = torch.cholesky_inverse(torch.where(failed[:, None, None] > 0, identity, cholesky))
+
+        # With M⁻¹ held fixed, tr(M⁻¹M) has the same gradient as log det M.
+        log_joint = conditional.loglik - z.square().sum(-1) / 2
+        direct_score, gradient_in_mode = backward(log_joint - (inverse * curvature).sum((1, 2)) / 2, [theta, z])
+        # The mode moves with θ, by the implicit function theorem, and the determinant moves with the mode.
+        mode_equation = self._sum_by_cluster(conditional.gradient) * sd
+        (score_through_mode,) = backward(mode_equation, [theta], (inverse @ gradient_in_mode[..., None])[..., 0])
+
+        loglik = log_joint.detach() - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
+        return Approximation(
+            loglik=torch.where(failed > 0, -torch.inf, loglik),
+            score=direct_score + score_through_mode,
+            conditional_hessian=conditional.hessian.detach(),
+            inverse_curvature=inverse,
+        )
+
+    def _conditional(self, eta: Tensor, test_parameters: Tensor, differentiable: bool) -> Conditional:
+        loglik = self.zeros(len(eta))
+        for batch, batch_eta in zip(self.design.batches, eta.split(self._rows_by_batch(), 1), strict=True):
+            units = batch.unit_log_negative(self.link.log_negative(batch_eta))
+            log_marginal = batch.plan.algorithm(units, test_parameters)
+            loglik = loglik + (log_marginal if batch.weight is None else log_marginal * batch.weight).sum(-1)
+        (gradient,) = backward(loglik, [eta], again=True)
+        # Blocks are independent, so one pass gives the Hessian's row for the k-th member of every block.
+        hessian_rows = [backward(gradient, [eta], is_member, differentiable)[0] for is_member in self.is_member]
+        return Conditional(loglik, gradient, torch.stack(hessian_rows, 1))
+
+    def _curvature(self, conditional_hessian: Tensor, sd: Tensor) -> Tensor:
+        """Return M = I − σ Zᵀ(∇²f)Z σ, where Z says which clusters each row is in."""
+        n_clusters = self.n_clusters
+        entries = self.clusters_of_row[:, None, None] * n_clusters + self.clusters_of_row[:, self.block_mates]
+        for_each_pair_of_groupings = conditional_hessian.flatten(1).repeat(1, len(self.groupings) ** 2)
+        hessian = sum_into(for_each_pair_of_groupings, entries.flatten(), n_clusters**2).view(
+            -1, n_clusters, n_clusters
+        )
+        identity = torch.eye(n_clusters, dtype=sd.dtype, device=self.device)
+        return identity - hessian * sd[:, None] * sd[..., None]
+
+    def _eta(self, theta: Tensor, z: Tensor) -> Tensor:
+        fixed_part = torch.cat([batch.eta(theta[:, self.layout.coefficients]) for batch in self.design.batches], 1)
+        return fixed_part + (z * self._sd_by_cluster(theta))[:, self.clusters_of_row].sum(1)
+
+    def _sd_by_cluster(self, theta: Tensor) -> Tensor:
+        return theta[:, self.layout.random_sds][:, self.grouping_of_cluster]
+
+    def _sum_by_cluster(self, values: Tensor) -> Tensor:
+        """Return Zᵀ values: `(..., row)` to `(..., cluster)`."""
+        for_each_grouping = values.repeat(*[1] * (values.ndim - 1), len(self.groupings))
+        return sum_into(for_each_grouping, self.clusters_of_row.flatten(), self.n_clusters)
+
+    def _rows_by_batch(self) -> list[int]:
+        return [batch.n_rows for batch in self.design.batches]

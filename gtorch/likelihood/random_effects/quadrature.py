@@ -1,10 +1,16 @@
 """Random intercepts by adaptive Gauss-Hermite quadrature, where blocks lie within clusters and groupings nest.
 
-The nodes are one more batch dimension: each is the plain likelihood with an offset. The derivatives are posterior
-moments, by Fisher's and Louis' identities. Tensors are `(lam, node, cluster)`, where a level's nodes are every
-combination of its own with those of the levels above it. Levels run from the outermost grouping inward.
+Each cluster's integral is a weighted sum over nodes, which are centred and scaled by a normal approximation to its
+intercept's posterior. A node is just the inner likelihood with an offset, so the nodes are one more batch dimension.
+The derivatives are posterior moments over the nodes, by Fisher's and Louis' identities:
+
+    ∇ℓ = E[∇ℓ given b],        ∇²ℓ = E[∇²ℓ given b] + Var[∇ℓ given b].
+
+A *level* is a grouping, counted from the outermost inward. Tensors are `(point, node, cluster)`, where a level's nodes
+are every combination of its own with those of the levels above it.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,24 +31,59 @@ from gtorch.likelihood.numerics import to_tensor
 from gtorch.likelihood.objective import Evaluation
 from gtorch.likelihood.random_effects.intercepts import Effects, RandomIntercepts
 
-NODES = {1: (21,), 2: (7, 13), 3: (5, 7, 11)}  # at each level, by the number of levels
-LEAST_SD = 1e-4  # the score in a standard deviation divides by it
-PROBE, MAX_MOVE, CENTRED, MAX_CENTRING = 0.05, 1.5, 1e-3, 30
-CHUNK = 2**19
+# The nodes at each level, by the number of levels. The work is their product, and outer levels are nearer to normal.
+NODES = {1: (21,), 2: (7, 13), 3: (5, 7, 11)}
+# The score in a standard deviation divides by it, so σ is replaced by √(σ² + this²).
+LEAST_SD = 1e-4
+# The nodes are centred by Newton's method with differences over this spacing, in steps no longer than the next.
+DIFFERENCE_STEP = 0.05
+MAX_CENTRING_STEP = 1.5
+# Centring only has to be rough, since the quadrature corrects it.
+CENTRING_TOLERANCE = 1e-3
+MAX_CENTRING_ITERATIONS = 30
+# The quadrature's error in ℓ for each cluster, as far as a line search should care.
+NOISE_PER_CLUSTER = 1e-6
+CHUNK_NUMBERS = 2**19
+
+
+@dataclass(frozen=True)
+class NormalApproximation:
+    """Each cluster's log-likelihood in its total intercept t, as linear · t − curvature · t²/2: `(point, cluster)`."""
+
+    linear: Tensor
+    curvature: Tensor
 
 
 @dataclass(frozen=True)
 class Level:
-    """`standard` is the intercept over its sd, and `weight` the node's posterior probability given those above."""
+    """One level's nodes, `(point, node above, node, cluster)`.
 
-    standard: Tensor
+    `standardised` is the intercept over its standard deviation. `conditional_weight` is the node's posterior
+    probability given the nodes above. `weight` `(point, node above × node, cluster)` is its probability outright.
+    """
+
+    standardised: Tensor
+    conditional_weight: Tensor
     weight: Tensor
 
 
-def _rule(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes, and the logs of their weights over the standard normal density's kernel: both `(node, 1)`."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return like.new_tensor(nodes)[:, None], like.new_tensor(np.log(weights / weights.sum()) + nodes**2 / 2)[:, None]
+@dataclass(frozen=True)
+class Posterior:
+    """ℓ `(point)`, each innermost node's total intercept `(point, node, cluster)`, and the levels' nodes."""
+
+    loglik: Tensor
+    total_intercept: Tensor
+    levels: list[Level]
+
+
+@dataclass(frozen=True)
+class NodeChunk:
+    """One batch of blocks at some of the nodes, whose intercepts are in its offset; and its innermost clusters."""
+
+    nodes: slice
+    batch: BlockBatch
+    cluster_of_row: Tensor
+    cluster_of_block: Tensor
 
 
 class Quadrature(RandomIntercepts):
@@ -50,194 +91,224 @@ class Quadrature(RandomIntercepts):
 
     def __init__(self, inner: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> None:
         super().__init__(inner, groupings, block)
-        codes = [np.zeros_like(self.block), *(grouping.code for grouping in self.groupings)]
-        self.parent = [to_tensor(parents(inner, outer), self.device) for outer, inner in pairwise(codes)]
-        self.n_clusters, leaf = [1, *map(len, self.groupings)], parents(self.block, codes[-1])
-        assert leaf is not None
-        self.leaves = {
-            int(piece.plan.blocks[0]): (
-                to_tensor(codes[-1][piece.plan.people], self.device),
-                to_tensor(leaf[piece.plan.blocks], self.device),
-            )
-            for piece in self.design.batches
-        }
-        self.nodes = NODES[len(self.groupings)]
-
-    @property
-    def n_passes(self) -> int:  # type: ignore[override]
-        return math.prod(self.nodes)
-
-    @property
-    def noise(self) -> float:  # type: ignore[override]
-        return 1e-6 * self.n_clusters[-1]
+        # Above the outermost level is one cluster that holds everyone.
+        codes = [np.zeros_like(block), *(grouping.code for grouping in groupings)]
+        self.parent = [to_tensor(parents(below, above), self.device) for above, below in pairwise(codes)]
+        self.n_parents = [1, *(len(grouping) for grouping in groupings[:-1])]
+        self.n_innermost = len(groupings[-1])
+        cluster_of_block = parents(block, codes[-1])
+        assert cluster_of_block is not None
+        plans = [batch.plan for batch in self.design.batches]
+        self.clusters_of_rows = [to_tensor(codes[-1][plan.people], self.device) for plan in plans]
+        self.clusters_of_blocks = [to_tensor(cluster_of_block[plan.blocks], self.device) for plan in plans]
+        self.noise = NOISE_PER_CLUSTER * self.n_innermost
+        self.n_nodes: tuple[int, ...] = NODES[len(groupings)]
+        self.n_passes = math.prod(self.n_nodes)
 
     def refined(self) -> "Quadrature":
-        """With more nodes, to check the error."""
-        other = self.with_design(self.design)
-        other.nodes = (*(count + 2 for count in self.nodes[:-1]), 2 * self.nodes[-1] - 1)
+        """Return the same likelihood with more nodes, by which to check the error."""
+        other = copy.copy(self)
+        other.n_nodes = (*(n_nodes + 2 for n_nodes in self.n_nodes[:-1]), 2 * self.n_nodes[-1] - 1)
+        other.n_passes = math.prod(other.n_nodes)
         return other
 
     def numbers_per_point(self) -> int:
-        return self.n_passes * self.n_clusters[-1] * self.layout.size
-
-    def _shifted(self, shift: Tensor, width: int) -> Iterator[tuple[slice, BlockBatch, Tensor]]:
-        """Each piece with the offsets `shift` `(row, cluster)`, some rows at a time; and its blocks' clusters."""
-        for piece in self.design.batches:
-            of_person, of_block = self.leaves[int(piece.plan.blocks[0])]
-            step = max(1, CHUNK // max(width * piece.x.shape[1], piece.plan.algorithm.footprint // 4))
-            for first in range(0, len(shift), step):
-                offset = shift[first : first + step].index_select(1, of_person)
-                other = replace(piece, offset=offset if piece.offset is None else offset + piece.offset)
-                yield slice(first, first + step), other, of_block
-
-    def _conditional(self, fixed: Tensor, shift: Tensor) -> Tensor:
-        """Each innermost cluster's log-likelihood, given its total intercept `shift` `(lam, node, cluster)`."""
-        theta, flat = fixed.repeat_interleave(shift.shape[1], 0), shift.flatten(0, 1)
-        total = torch.zeros_like(flat)
-        for rows, piece, of_block in self._shifted(flat, 4):
-            total[rows].index_add_(1, of_block, self.inner.log_marginals(piece, theta[rows]))
-        return total.view(shift.shape)
-
-    def _centres(
-        self, fixed: Tensor, sd: Tensor, probe: float = PROBE
-    ) -> tuple[list[tuple[Tensor, Tensor]], list[Tensor]]:
-        """By level: the normal approximation b·t − w·t²/2 to each cluster's likelihood, and its intercept's mode."""
-        total, variance = self.zeros(len(fixed), self.n_clusters[-1]), sd.square()
-        for _ in range(MAX_CENTRING):
-            low, middle, high = self._conditional(
-                fixed, total[:, None] + total.new_tensor([[-probe], [0], [probe]])
-            ).unbind(1)
-            bend = ((2 * middle - low - high) / probe**2).clamp(min=0)
-            normals = [((high - low) / (2 * probe) + bend * total, bend)]
-            for level in range(len(self.groupings) - 1, 0, -1):
-                share = 1 / (1 + variance[:, level, None] * normals[0][1])
-                pull, bend = (sum_into(own * share, self.parent[level], self.n_clusters[level]) for own in normals[0])
-                normals.insert(0, (pull, bend))
-            above, modes = total.new_zeros(len(total), 1), []
-            for (pull, bend), parent, own in zip(normals, self.parent, variance.T[..., None], strict=True):
-                modes.append(own * (pull - bend * above[:, parent]) / (1 + own * bend))
-                above = above[:, parent] + modes[-1]
-            step = (above - total).clamp(-MAX_MOVE, MAX_MOVE)
-            # Each row stops by itself, so that its result does not depend on the others.
-            moving = step.abs().amax(-1, keepdim=True) > CENTRED * probe / PROBE
-            if not moving.any():
-                break
-            total = total + step * moving
-        return normals, modes
-
-    def _posterior(self, fixed: Tensor, sd: Tensor) -> tuple[Tensor, Tensor, list[Level], list[Tensor]]:
-        """ℓ, each node's total intercept, the levels, and each level's unconditional weights."""
-        total, made = fixed.new_zeros(len(fixed), 1, 1), []
-        for (pull, bend), parent, count, own in zip(
-            self._centres(fixed, sd)[0], self.parent, self.nodes, sd.T, strict=True
-        ):
-            (nodes, log_weights), own = _rule(count, fixed), own[:, None, None, None]
-            above, pull, bend = total[:, :, None, parent], pull[:, None, None], bend[:, None, None]
-            spread = (1 + own.square() * bend).rsqrt()
-            standard = own * spread.square() * (pull - bend * above) + spread * nodes
-            made.append((standard, log_weights + spread.log() - standard.square() / 2))
-            total = (above + own * standard).flatten(1, 2)
-        value, levels = self._conditional(fixed, total), list[Level]()
-        for (standard, log_weight), parent, n_parents in reversed(
-            list(zip(made, self.parent, self.n_clusters, strict=False))
-        ):
-            terms = value.view(standard.shape) + log_weight
-            levels.insert(0, Level(standard, terms.softmax(2)))
-            value = sum_into(terms.logsumexp(2), parent, n_parents)
-        weights = [torch.ones_like(value)]
-        for level, parent in zip(levels, self.parent, strict=True):
-            weights.append((weights[-1][:, :, None, parent] * level.weight).flatten(1, 2))
-        return value.flatten(), total, levels, weights[1:]
-
-    def _floored(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        fixed, spreads = self.split(theta)
-        return fixed, (spreads.square() + LEAST_SD**2).sqrt()
+        return self.n_passes * self.n_innermost * self.layout.size
 
     def block_loglik(self, theta: Tensor) -> Tensor:
-        return torch.cat(
-            [self._posterior(*self._floored(rows))[0] for rows in theta.split(max(1, CHUNK // self.design.n_rows))]
-        )
-
-    def _weighted(self, fixed: Tensor, total: Tensor, weight: Tensor, information: bool) -> tuple[Tensor, Tensor]:
-        """The posterior mean of the Hessian given the intercepts, and the scores `(lam, node, parameter, cluster)`.
-
-        Without `information` there is no Hessian, and all the scores are credited to one node and cluster.
-        """
-        theta, flat, size = (
-            fixed.repeat_interleave(total.shape[1], 0),
-            weight.flatten(0, 1).clamp(min=1e-100),
-            fixed.shape[1],
-        )
-        owner = torch.arange(len(theta), device=self.device) // total.shape[1]
-        hessian, scores = (
-            self.zeros(len(fixed), size, size),
-            self.zeros(len(theta), size, flat.shape[1] if information else 1),
-        )
-        for rows, piece, of_block in self._shifted(total.flatten(0, 1), size if information else 4):
-            own = flat[rows].index_select(1, of_block)
-            at = differentiate(
-                replace(piece, weight=own if piece.weight is None else own * piece.weight),
-                self.link,
-                theta[rows],
-                information,
-            )
-            if information:
-                hessian.index_add_(0, owner[rows], at.hessian())
-                scores[rows].index_add_(2, of_block, at.block_scores())
-            else:
-                scores[rows, :, 0] += at.score()
-        scores = scores / flat[:, None] if information else scores
-        return hessian, scores.unflatten(0, total.shape[:2])
+        chunks = theta.split(max(1, CHUNK_NUMBERS // self.design.n_rows))
+        return torch.cat([self._posterior(*self._fixed_and_sds(chunk)).loglik for chunk in chunks])
 
     def integrate(self, theta: Tensor, information: bool) -> Evaluation:
-        (fixed, sd), count = self._floored(theta), len(self.groupings)
-        loglik, total, levels, weights = self._posterior(fixed, sd)
-        hessian, scores = self._weighted(fixed, total, weights[-1], information)
-        squares = [level.standard.square().flatten(1, 2) for level in levels]
-        slopes = (
-            torch.stack([(weight * (own - 1)).sum((1, 2)) for weight, own in zip(weights, squares, strict=True)], -1)
-            / sd
-        )
-        chain = self.split(theta)[1] / sd
-        if not information:
-            return Evaluation(loglik, torch.cat([scores.sum((1, 3)), slopes * chain], -1), self.zeros(len(theta), 0, 0))
+        fixed, sds = self._fixed_and_sds(theta)
+        posterior = self._posterior(fixed, sds)
+        hessian, scores = self._derivatives_at_nodes(fixed, posterior, information)
 
-        hessian, scores = pad(hessian, (0, count, 0, count)), pad(scores, (0, 0, 0, count))
-        for place in reversed(range(count)):
-            at, own, weight = place - count, sd[:, place, None, None], weights[place]
-            scores[:, :, at] += (squares[place] - 1) / own
-            hessian[:, at, at] += (weight * (1 - 3 * squares[place]) / own.square()).sum((1, 2))
-            scores = scores.unflatten(1, levels[place].weight.shape[1:3])
-            mean = (scores * levels[place].weight[:, :, :, None]).sum(2)
-            apart = ((scores - mean[:, :, None]).flatten(1, 2) * weight.sqrt()[:, :, None]).transpose(1, 2).flatten(2)
-            hessian.baddbmm_(apart, apart.mT)
-            scores = sum_into(mean, self.parent[place], self.n_clusters[place])
-        chain = pad(chain, (fixed.shape[1], 0), value=1.0)
-        hessian *= chain[:, None] * chain[..., None]
-        hessian.diagonal(dim1=1, dim2=2)[:, -count:] += slopes * LEAST_SD**2 / sd**3
-        return Evaluation(loglik, scores[:, 0, :, 0] * chain, (hessian + hessian.mT) / -2)
+        # Given the intercepts z = b/σ, the score in σ is (z² − 1)/σ.
+        squares = [level.standardised.square().flatten(1, 2) for level in posterior.levels]
+        mean_excess = [
+            (level.weight * (square - 1)).sum((1, 2)) for level, square in zip(posterior.levels, squares, strict=True)
+        ]
+        sd_scores = torch.stack(mean_excess, -1) / sds
+        floor_slope = theta[:, self.layout.random_sds] / sds  # of the floored σ in θ's
+        if not information:
+            score = torch.cat([scores.sum((1, 3)), sd_scores * floor_slope], -1)
+            return Evaluation(posterior.loglik, score, self.zeros(len(theta), 0, 0))
+
+        # Louis' identity, level by level from the inside: add the variance of the scores over that level's nodes, and
+        # pass their mean up to the level above.
+        n_levels = len(self.groupings)
+        hessian = pad(hessian, (0, n_levels, 0, n_levels))
+        scores = pad(scores, (0, 0, 0, n_levels))
+        for depth in reversed(range(n_levels)):
+            level = posterior.levels[depth]
+            parameter = self.layout.random_sds.start + depth
+            sd = sds[:, depth, None, None]
+            scores[:, :, parameter] += (squares[depth] - 1) / sd
+            hessian[:, parameter, parameter] += (level.weight * (1 - 3 * squares[depth]) / sd.square()).sum((1, 2))
+            scores = scores.unflatten(1, level.conditional_weight.shape[1:3])
+            mean_scores = (scores * level.conditional_weight[:, :, :, None]).sum(2)
+            deviations = (scores - mean_scores[:, :, None]).flatten(1, 2) * level.weight.sqrt()[:, :, None]
+            deviations = deviations.transpose(1, 2).flatten(2)
+            hessian.baddbmm_(deviations, deviations.mT)
+            scores = sum_into(mean_scores, self.parent[depth], self.n_parents[depth])
+
+        jacobian = pad(floor_slope, (fixed.shape[1], 0), value=1.0)
+        hessian *= jacobian[:, None] * jacobian[..., None]
+        hessian.diagonal(dim1=1, dim2=2)[:, self.layout.random_sds] += sd_scores * LEAST_SD**2 / sds**3
+        return Evaluation(posterior.loglik, scores[:, 0, :, 0] * jacobian, (hessian + hessian.mT) / -2)
 
     def effects(self, theta: Tensor) -> Effects:
-        fixed, sd = self._floored(theta[None])
-        _, _, levels, weights = self._posterior(fixed, sd)
-        values = [own * level.standard.flatten(1, 2) for own, level in zip(sd[0], levels, strict=True)]
-        mean, square = (
-            torch.cat([(weight * own**power).sum(1)[0] for weight, own in zip(weights, values, strict=True)])
-            for power in (1, 2)
-        )
-        return Effects(
-            torch.cat(self._centres(fixed, sd, PROBE / 25)[1], -1)[0],
-            mean,
-            (square - mean.square()).clamp(min=0).sqrt(),
-        )
+        fixed, sds = self._fixed_and_sds(theta[None])
+        means = []
+        mean_squares = []
+        for sd, level in zip(sds[0], self._posterior(fixed, sds).levels, strict=True):
+            intercepts = sd * level.standardised.flatten(1, 2)
+            means.append((level.weight * intercepts).sum(1)[0])
+            mean_squares.append((level.weight * intercepts**2).sum(1)[0])
+        mean = torch.cat(means)
+        variance = (torch.cat(mean_squares) - mean.square()).clamp(min=0)
+        _, modes = self._centre(fixed, sds, DIFFERENCE_STEP / 25)  # these are reported, so they must be precise
+        return Effects(mode=torch.cat(modes, -1)[0], mean=mean, sd=variance.sqrt())
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
         means = self.zeros(len(theta), self.design.n_rows)
         for mean, point in zip(means, theta.split(1), strict=True):
-            fixed, sd = self._floored(point)
-            _, total, _, weights = self._posterior(fixed, sd)
-            for rows, piece, _ in self._shifted(total[0], 4):
-                at = differentiate(piece, self.link, fixed.expand(total.shape[1], -1)[rows], False)
-                weight = weights[-1][0, rows][:, self.leaves[int(piece.plan.blocks[0])][0]]
-                mean[to_tensor(piece.plan.people, self.device)] += (at.posterior_mean() * weight).sum(0)
+            fixed, sds = self._fixed_and_sds(point)
+            posterior = self._posterior(fixed, sds)
+            fixed_by_node = fixed.expand(self.n_passes, -1)
+            for chunk in self._node_chunks(posterior.total_intercept[0], numbers_per_row=4):
+                derivatives = differentiate(chunk.batch, self.link, fixed_by_node[chunk.nodes], second_order=False)
+                node_weight = posterior.levels[-1].weight[0, chunk.nodes][:, chunk.cluster_of_row]
+                rows = to_tensor(chunk.batch.plan.people, self.device)
+                mean[rows] += (derivatives.posterior_mean() * node_weight).sum(0)
         return means
+
+    def _fixed_and_sds(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        fixed, signed_sds = self.split(theta)
+        return fixed, (signed_sds.square() + LEAST_SD**2).sqrt()
+
+    def _node_chunks(self, intercepts: Tensor, numbers_per_row: int) -> Iterator[NodeChunk]:
+        """Yield each batch with these total intercepts `(node, cluster)` added to its offset, a few nodes at a time."""
+        by_batch = zip(self.design.batches, self.clusters_of_rows, self.clusters_of_blocks, strict=True)
+        for batch, cluster_of_row, cluster_of_block in by_batch:
+            numbers_per_node = max(numbers_per_row * batch.n_rows, batch.plan.algorithm.footprint // 4)
+            step = max(1, CHUNK_NUMBERS // numbers_per_node)
+            for first in range(0, len(intercepts), step):
+                nodes = slice(first, first + step)
+                offset = intercepts[nodes].index_select(1, cluster_of_row)
+                if batch.offset is not None:
+                    offset = offset + batch.offset
+                yield NodeChunk(nodes, replace(batch, offset=offset), cluster_of_row, cluster_of_block)
+
+    def _conditional_loglik(self, fixed: Tensor, intercepts: Tensor) -> Tensor:
+        """Return each innermost cluster's log-likelihood, given its total intercept: `(point, node, cluster)`."""
+        fixed_by_node = fixed.repeat_interleave(intercepts.shape[1], 0)
+        loglik = torch.zeros_like(intercepts.flatten(0, 1))
+        for chunk in self._node_chunks(intercepts.flatten(0, 1), numbers_per_row=4):
+            log_marginals = self.inner.log_marginals(chunk.batch, fixed_by_node[chunk.nodes])
+            loglik[chunk.nodes].index_add_(1, chunk.cluster_of_block, log_marginals)
+        return loglik.view(intercepts.shape)
+
+    def _centre(
+        self, fixed: Tensor, sds: Tensor, spacing: float = DIFFERENCE_STEP
+    ) -> tuple[list[NormalApproximation], list[Tensor]]:
+        """Return, by level, the normal approximation to each cluster's likelihood, and its intercept's mode."""
+        variances = sds.square()
+        total_intercept = self.zeros(len(fixed), self.n_innermost)
+        stencil = total_intercept.new_tensor([[-spacing], [0], [spacing]])
+        for _ in range(MAX_CENTRING_ITERATIONS):
+            low, middle, high = self._conditional_loglik(fixed, total_intercept[:, None] + stencil).unbind(1)
+            curvature = ((2 * middle - low - high) / spacing**2).clamp(min=0)
+            slope = (high - low) / (2 * spacing)
+            approximations = [NormalApproximation(slope + curvature * total_intercept, curvature)]
+
+            # Going outward, integrate each level's intercepts out of the approximation.
+            for depth in range(len(self.groupings) - 1, 0, -1):
+                below = approximations[0]
+                shrinkage = 1 / (1 + variances[:, depth, None] * below.curvature)
+                linear = sum_into(below.linear * shrinkage, self.parent[depth], self.n_parents[depth])
+                curvature = sum_into(below.curvature * shrinkage, self.parent[depth], self.n_parents[depth])
+                approximations.insert(0, NormalApproximation(linear, curvature))
+
+            # Going inward, find each level's modes given those above.
+            total_of_modes = self.zeros(len(fixed), 1)
+            modes = []
+            for normal, parent, variance in zip(approximations, self.parent, variances.T[..., None], strict=True):
+                above = total_of_modes[:, parent]
+                modes.append(variance * (normal.linear - normal.curvature * above) / (1 + variance * normal.curvature))
+                total_of_modes = above + modes[-1]
+
+            # Each point stops by itself, so that its result does not depend on the others.
+            step = (total_of_modes - total_intercept).clamp(-MAX_CENTRING_STEP, MAX_CENTRING_STEP)
+            is_moving = step.abs().amax(-1, keepdim=True) > CENTRING_TOLERANCE * spacing / DIFFERENCE_STEP
+            if not is_moving.any():
+                break
+            total_intercept = total_intercept + step * is_moving
+        return approximations, modes
+
+    def _posterior(self, fixed: Tensor, sds: Tensor) -> Posterior:
+        """Lay out the nodes going inward, evaluate the innermost, and sum over each level going outward."""
+        approximations, _ = self._centre(fixed, sds)
+        total_intercept = self.zeros(len(fixed), 1, 1)
+        standardised = []
+        log_prior_weights = []
+        for depth, normal in enumerate(approximations):
+            nodes, log_weights = _hermite_rule(self.n_nodes[depth], fixed)
+            sd = sds[:, depth, None, None, None]
+            above = total_intercept[:, :, None, self.parent[depth]]
+            curvature = normal.curvature[:, None, None]
+            posterior_sd = (1 + sd.square() * curvature).rsqrt()
+            posterior_mode = sd * posterior_sd.square() * (normal.linear[:, None, None] - curvature * above)
+            standardised.append(posterior_mode + posterior_sd * nodes)
+            log_prior_weights.append(log_weights + posterior_sd.log() - standardised[-1].square() / 2)
+            total_intercept = (above + sd * standardised[-1]).flatten(1, 2)
+
+        loglik = self._conditional_loglik(fixed, total_intercept)
+        conditional_weights: list[Tensor] = []
+        for depth in reversed(range(len(self.groupings))):
+            log_terms = loglik.view(standardised[depth].shape) + log_prior_weights[depth]
+            conditional_weights.insert(0, log_terms.softmax(2))
+            loglik = sum_into(log_terms.logsumexp(2), self.parent[depth], self.n_parents[depth])
+
+        levels = []
+        weight = torch.ones_like(loglik)
+        for depth, conditional_weight in enumerate(conditional_weights):
+            weight = (weight[:, :, None, self.parent[depth]] * conditional_weight).flatten(1, 2)
+            levels.append(Level(standardised[depth], conditional_weight, weight))
+        return Posterior(loglik.flatten(), total_intercept, levels)
+
+    def _derivatives_at_nodes(self, fixed: Tensor, posterior: Posterior, information: bool) -> tuple[Tensor, Tensor]:
+        """Return E[∇²ℓ given b], and ∇ℓ given b by `(point, node, parameter, cluster)`, in the inner parameters.
+
+        Without `information` there is no Hessian, and the scores are already weighted and summed over the clusters.
+        """
+        n_points, n_nodes, n_clusters = posterior.total_intercept.shape
+        n_fixed = fixed.shape[1]
+        fixed_by_node = fixed.repeat_interleave(n_nodes, 0)
+        point_of_node = torch.arange(n_points * n_nodes, device=self.device) // n_nodes
+        node_weight = posterior.levels[-1].weight.flatten(0, 1).clamp(min=1e-100)  # it is divided out again below
+        hessian = self.zeros(n_points, n_fixed, n_fixed)
+        scores = self.zeros(n_points * n_nodes, n_fixed, n_clusters if information else 1)
+        intercepts = posterior.total_intercept.flatten(0, 1)
+        for chunk in self._node_chunks(intercepts, numbers_per_row=n_fixed if information else 4):
+            block_weight = node_weight[chunk.nodes].index_select(1, chunk.cluster_of_block)
+            if chunk.batch.weight is not None:
+                block_weight = block_weight * chunk.batch.weight
+            weighted_batch = replace(chunk.batch, weight=block_weight)
+            derivatives = differentiate(weighted_batch, self.link, fixed_by_node[chunk.nodes], information)
+            if information:
+                hessian.index_add_(0, point_of_node[chunk.nodes], derivatives.hessian())
+                scores[chunk.nodes].index_add_(2, chunk.cluster_of_block, derivatives.block_scores())
+            else:
+                scores[chunk.nodes, :, 0] += derivatives.score()
+        if information:
+            scores = scores / node_weight[:, None]
+        return hessian, scores.unflatten(0, (n_points, n_nodes))
+
+
+def _hermite_rule(n_nodes: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the standard normal's nodes, and the logs of their weights over its density's kernel: `(node, 1)`."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+    log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
+    return like.new_tensor(nodes)[:, None], like.new_tensor(log_weights)[:, None]
