@@ -37,7 +37,7 @@ def test_an_impossible_request_names_its_cause(line, cause, capsys):
             "--prevalence 0.05 --max-stages 2 --designs dorfman",
             "test pools of 5, then the members of positive pools alone",
         ),
-        ("--prevalence 0.05,0.1 --protocol dorfman:size=4", "takes 0.443 tests a person"),
+        ("--prevalence 0.05,0.1 --protocol dorfman:size=4", "takes 0.443 tests per specimen"),
         ("--prevalence 0.01 --goal precision --cost-person 1 --cost-test 20 --max-size 200", "pools of 51"),
         ("--prevalence 0.005 --threshold 0.01 --power 0.9 --protocol master-pool:size=25", "3,300 specimens"),
     ],
