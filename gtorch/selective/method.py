@@ -1,8 +1,9 @@
-"""What inference starts from, what it is asked, and what each method hands back."""
+"""The contract of an interval method: what it starts from, what it is asked, and what it returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -14,48 +15,73 @@ from gtorch.optim.solution import Status
 from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.refit import LocalFit, Refits, Submodel
 
+Shared = TypeVar("Shared")
+
 
 @dataclass(frozen=True)
 class SelectionContext:
-    """A solved path. `unweighted_problem` is the one before any adaptive weights; `problem` was solved."""
+    """A solved path, with all that inference after it needs.
+
+    Attributes
+    ----------
+    unweighted_problem
+        The problem before any adaptive weights.
+    problem
+        The problem that was solved.
+    path
+        Its solution, with a row for each λ.
+    refits
+        The unpenalised fits of selected models.
+    block_sizes
+        The number of individuals in each block.
+    default_covariance
+        Louis', or the cluster-robust one of a fit with clusters.
+    """
 
     unweighted_problem: Problem
     problem: Problem
     path: Path
     refits: Refits
     block_sizes: Integers
-    default_covariance: Covariance  # Louis', or the cluster-robust one of a fit with clusters
-    memo: dict[Any, Any] = field(default_factory=dict)  # what a method wants to keep between questions
+    default_covariance: Covariance
+    _shared: dict[object, object] = field(default_factory=dict, repr=False)
+
+    def shared(self, cache_class: Callable[["SelectionContext"], Shared]) -> Shared:
+        """Return this path's one instance of a class, in which a method keeps its work between requests."""
+        if cache_class not in self._shared:
+            self._shared[cache_class] = cache_class(self)
+        return cast(Shared, self._shared[cache_class])
 
     def refit(self, rows: Integers, covariance: Covariance | None = None) -> list[LocalFit]:
         """Return the unpenalised fit of the model that was selected at each of these rows of the path."""
         return self.refits.fit(self.path.active[rows], self.path.theta[rows], covariance or self.default_covariance)
 
-    def lasso_information(self, frame: Submodel, rows: Integers) -> Floats:
-        """The observed information at the lasso fits, on the frame's parameters."""
-        known = self.path.information
-        return (
-            frame.information(self.path.theta[rows]) if known is None else known[np.ix_(rows, frame.used, frame.used)]
-        )
+    def lasso_information(self, submodel: Submodel, rows: Integers) -> Floats:
+        """Return the observed information at these rows' penalised fits, on the submodel's parameters."""
+        if self.path.information is None:
+            return submodel.information(self.path.theta[rows])
+        return self.path.information[np.ix_(rows, submodel.used, submodel.used)]
 
 
 @dataclass(frozen=True)
 class Targets:
-    """Linear combinations of θ, and the parameters that must be in a model for each to have a meaning in it.
+    """What the intervals are for: the linear combinations `weights @ θ`.
 
-    Both are `(target, parameter)`.
+    `needs` marks the parameters that a model must hold for a target to have a meaning in it. Both arrays are
+    `(target, parameter)`.
     """
 
     weights: Floats
     needs: Flags
 
     def within(self, model: Flags) -> Integers:
+        """Return the indices of the targets that have a meaning in this model."""
         return np.flatnonzero(~(self.needs @ ~model))
 
 
 @dataclass(frozen=True)
 class LambdaRule:
-    """How λ was chosen: "aic", "bic" or "cv"."""
+    """How λ was chosen: "aic", "bic", or "cv" with its number of folds and its seed."""
 
     name: str
     folds: int = 0
@@ -63,19 +89,36 @@ class LambdaRule:
 
     @classmethod
     def of(cls, criterion: str, folds: int = 5, seed: int = 0) -> "LambdaRule":
+        """Return the rule for a user's arguments, after checking them."""
         require_one_of("criterion", criterion, ("aic", "bic", "cv"))
         if criterion != "cv":
             return cls(criterion)
         return cls("cv", require_count("folds", folds, 2), require_count("seed", seed, 0))
 
     def cost(self, n_people: int) -> float:
-        """What the criterion charges for each parameter."""
+        """Return what the criterion adds to −2ℓ for each parameter: 2 for AIC, and log n for BIC."""
         return 2.0 if self.name == "aic" else float(np.log(n_people))
 
 
 @dataclass(frozen=True)
 class InferenceRequest:
-    """Intervals at these rows of the path. With a `rule` there is one row: the one that it chose."""
+    """A request for intervals.
+
+    Attributes
+    ----------
+    rows
+        The rows of the path. With a `rule` there is one: the row that it chose.
+    targets, level, covariance
+        What the intervals are for, their confidence level, and the covariance estimator.
+    rule
+        How λ was chosen from the data, or None if it was fixed.
+    seed
+        For a method that draws random numbers.
+    p_values
+        Whether they are wanted. They can take a further search, which a simulation study does without.
+    normalising
+        If a standardised score has heavier tails than the normal, the map that takes it to a standard normal one.
+    """
 
     rows: Integers
     targets: Targets
@@ -83,34 +126,57 @@ class InferenceRequest:
     covariance: Covariance
     rule: LambdaRule | None = None
     seed: int = 0
-    p_values: bool = True  # they can take a search of their own, which a study does without
-    normalising: Callable[[Floats], Floats] | None = None  # from a score with heavier tails to a normal one
+    p_values: bool = True
+    normalising: Callable[[Floats], Floats] | None = None
 
 
-def _nothing() -> Floats:
-    return np.empty(0)
+@dataclass(frozen=True)
+class Limits:
+    """Confidence limits, and the two-sided p-value for the value 0. Each is `(target)`."""
+
+    lower: Floats
+    upper: Floats
+    p_value: Floats
 
 
 @dataclass(frozen=True)
 class MethodResult:
     """One method's normal approximation at one λ, for some of the targets.
 
-    `region` `(target, piece, 2)` is where each estimate could have been, in standard errors from where it is;
-    None is anywhere. `freedom` gives the degrees of freedom of the hybrid's cap. A method that finds its own intervals
-    gives `ends` `(3, target)`: lower, upper and p-value. `escaped` is the fit, if other targets are infinite there.
+    Attributes
+    ----------
+    status
+        A `Status`. If it is a failure there are no targets.
+    model
+        `(parameter)`: the model that was selected.
+    targets
+        The indices of the targets that the arrays describe.
+    estimate, sd, mc_error
+        `(target)`: the estimate, its standard error, and its Monte Carlo error.
+    truncation_set
+        `(target, interval, 2)`: the values that each estimate could have had under the selection event, in standard
+        errors from its observed value. None is the whole line.
+    cap_degrees_of_freedom
+        `(target)`: those of Scheffé's bound, for a hybrid interval.
+    at_boundary
+        Whether an estimated Se or Sp is at 1.
+    separated_fit
+        The fit, if it has separation. The targets that are infinite there are not among `targets`.
+    limits
+        From a method that inverts a test itself. Otherwise `infer` finds them from the (truncated) normal.
     """
 
     status: int
     model: Flags
-    targets: Integers = field(default_factory=lambda: np.arange(0))
-    estimate: Floats = field(default_factory=_nothing)
-    sd: Floats = field(default_factory=_nothing)
-    mc_error: Floats = field(default_factory=_nothing)
-    region: Floats | None = None
-    freedom: Floats | None = None
+    targets: Integers = field(default_factory=partial(np.arange, 0))
+    estimate: Floats = field(default_factory=partial(np.empty, 0))
+    sd: Floats = field(default_factory=partial(np.empty, 0))
+    mc_error: Floats = field(default_factory=partial(np.empty, 0))
+    truncation_set: Floats | None = None
+    cap_degrees_of_freedom: Floats | None = None
     at_boundary: bool = False
     separated_fit: LocalFit | None = None
-    ends: Floats | None = None
+    limits: Limits | None = None
 
     @property
     def usable(self) -> bool:
@@ -119,13 +185,26 @@ class MethodResult:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """An interval method: an answer for each of the question's rows, and what the layers above must know of it.
+    """An interval method, and what the layers above must know of it.
 
-    `account` describes it in a report. It `truncates` if it conditions on the lasso's selection, which rules out
-    cross-validation and adaptive weights. `ignores` is what it fails to allow for when a criterion chose λ.
-    With `full_model`, a coefficient is the one given all other terms. With `halves`, the method selects again, on
-    half of the blocks. A method that works `by_score` needs no fit of the model that it describes. One that
-    conditions `by_signs` has no form for groups.
+    Attributes
+    ----------
+    answer
+        The function that gives a result for each of a request's rows.
+    account
+        Its description in a report.
+    truncates
+        Whether it conditions on the lasso's selection event. That rules out cross-validation and adaptive weights.
+    ignores
+        What it fails to allow for when a criterion chose λ.
+    full_model
+        Whether its target is a coefficient of the full model, and not of the selected one.
+    halves
+        Whether it selects again, on half of the blocks.
+    by_score
+        Whether it inverts a score test, and so needs no fit of the model that it describes.
+    by_signs
+        Whether it conditions on the coefficients' signs, which has no form for the group lasso.
     """
 
     answer: Callable[[SelectionContext, InferenceRequest], list[MethodResult]]

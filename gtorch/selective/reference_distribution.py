@@ -1,8 +1,8 @@
-"""Student's law in place of the normal, where a standard error rests on few clusters.
+"""Student's t instead of the normal distribution, where a standard error rests on few clusters.
 
-Every method works with a normal law. It is given the level at which that has Student's quantile, and its p-values are
-mapped back the same way. For a Wald interval this is exactly the t interval. Truncation puts more weight on the tails,
-so with random intercepts for few clusters `score` is truncated under Student's law itself.
+Every method works with a normal distribution. It is given the level at which the normal has Student's quantile, and its
+p-values are mapped back in the same way. For a Wald interval this is exactly the t interval. Truncation puts more
+weight on the tails, so with random intercepts for few clusters `score` truncates Student's t itself.
 """
 
 from dataclasses import dataclass
@@ -17,75 +17,99 @@ from gtorch.likelihood.objective import Likelihood
 from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.method import Targets
 
+# These keep a normal quantile finite.
+LEAST_TAIL = 1e-300
+HIGHEST_LEVEL = 1 - 1e-14
+# A term is a cluster-level one if more than this share of its variance lies between clusters.
+CLUSTER_LEVEL_SHARE = 0.5
+
 
 @dataclass(frozen=True)
 class ReferenceDistribution:
-    """`scale` times a t with this `freedom`."""
+    """That of a standardised estimate: `scale` times Student's t on `freedom` degrees of freedom. By default, normal."""
 
     freedom: float = np.inf
     scale: float = 1.0
 
     def normal_level(self, level: float) -> float:
+        """Return the level at which a normal interval is as wide as this distribution's is at `level`."""
         if np.isinf(self.freedom):
             return level
-        return min(1 - 1e-14, float(1 - 2 * special.ndtr(self.scale * special.stdtrit(self.freedom, (1 - level) / 2))))
+        lower_quantile = self.scale * special.stdtrit(self.freedom, (1 - level) / 2)
+        return min(HIGHEST_LEVEL, float(1 - 2 * special.ndtr(lower_quantile)))
 
     def normalised(self, z: Floats) -> Floats:
-        return -np.sign(z) * special.ndtri(special.stdtr(self.freedom, -np.abs(z) / self.scale).clip(min=1e-300))
+        """Return the standard normal value that has the tail probability that `z` has under this distribution."""
+        tail = special.stdtr(self.freedom, -np.abs(z) / self.scale)
+        return -np.sign(z) * special.ndtri(tail.clip(min=LEAST_TAIL))
 
-    def p_value(self, normal: Floats) -> Floats:
+    def p_value(self, normal_p_value: Floats) -> Floats:
+        """Return the two-sided p-value of a statistic, from the one that it has under the normal distribution."""
         if np.isinf(self.freedom):
-            return normal
-        return 2 * special.stdtr(self.freedom, special.ndtri((normal / 2).clip(min=1e-300)) / self.scale)
+            return normal_p_value
+        z = special.ndtri((normal_p_value / 2).clip(min=LEAST_TAIL))
+        return 2 * special.stdtr(self.freedom, z / self.scale)
 
-    def joint_p_value(self, normal: float, count: int) -> float:
-        """For a χ² of `count` terms, by Hotelling's law. NaN if there are too few clusters for so many."""
+    def joint_p_value(self, chi_squared_p_value: float, n_terms: int) -> float:
+        """Return a joint test's p-value by Hotelling's T². It is NaN if there are too few clusters for the terms."""
         if np.isinf(self.freedom):
-            return normal
-        statistic, left = special.chdtri(count, np.maximum(normal, 1e-300)) / self.scale**2, self.freedom - count + 1
-        return float(special.fdtrc(count, left, statistic * left / (count * self.freedom))) if left > 0 else np.nan
+            return chi_squared_p_value
+        denominator_df = self.freedom - n_terms + 1
+        if denominator_df <= 0:
+            return np.nan
+        t_squared = special.chdtri(n_terms, np.maximum(chi_squared_p_value, LEAST_TAIL)) / self.scale**2
+        return float(special.fdtrc(n_terms, denominator_df, t_squared * denominator_df / (n_terms * self.freedom)))
 
 
-def _between(likelihood: Likelihood, code: Integers) -> Floats:
-    """Each column's share of its variance that lies between these clusters. The intercept's is 1."""
-    count, totals = np.zeros(code.max() + 1), np.zeros((likelihood.layout.n_coefficients, code.max() + 1))
-    for piece in likelihood.design.batches:
-        own = to_tensor(code[piece.plan.people], likelihood.device)
-        count += to_array(sum_into(piece.times_count(piece.x[0]), own, len(count)))
-        totals += to_array(sum_into(piece.times_count(piece.x), own, len(count)))
-    return (totals**2 / count).sum(-1) / count.sum()
+def _between_cluster_share(likelihood: Likelihood, cluster_of_row: Integers) -> Floats:
+    """Return the share of each standardised column's variance that lies between clusters. The intercept's is 1."""
+    n_clusters = cluster_of_row.max() + 1
+    sizes = np.zeros(n_clusters)
+    totals = np.zeros((likelihood.layout.n_coefficients, n_clusters))
+    for batch in likelihood.design.batches:
+        cluster = to_tensor(cluster_of_row[batch.plan.people], likelihood.device)
+        sizes += to_array(sum_into(batch.times_count(batch.x[0]), cluster, n_clusters))
+        totals += to_array(sum_into(batch.times_count(batch.x), cluster, n_clusters))
+    return (totals**2 / sizes).sum(-1) / sizes.sum()
+
+
+def reference_distributions(
+    likelihood: Likelihood, covariance: Covariance, targets: Targets, models: Flags, uses_half: bool
+) -> list[tuple[Integers, ReferenceDistribution]]:
+    """Return the reference distributions, each after the indices of the targets that have it.
+
+    With random intercepts, a term that varies mostly between a grouping's G clusters has G − k degrees of freedom,
+    where k counts such terms in the largest of the `models` `(row, parameter)`. Maximum likelihood makes the
+    intercepts' variance too small by the factor (G − k)/G, which the scale undoes. `uses_half` is for data splitting.
+    """
+    all_targets = np.arange(len(targets.needs))
+    n_parts = 2 if uses_half else 1
+    if np.isfinite(covariance.degrees_of_freedom()):
+        return [(all_targets, ReferenceDistribution(covariance.degrees_of_freedom(1 / n_parts)))]
+
+    coefficients = likelihood.layout.coefficients
+    distributions = []
+    is_unassigned = np.ones(len(all_targets), bool)
+    for grouping in sorted(likelihood.groupings, key=len):  # the fewest clusters take precedence
+        is_cluster_level = _between_cluster_share(likelihood, grouping.code) > CLUSTER_LEVEL_SHARE
+        n_clusters = len(grouping) // n_parts
+        n_cluster_level_terms = int(models[:, coefficients][:, is_cluster_level].sum(-1).max())
+        degrees_of_freedom = max(1, n_clusters - n_cluster_level_terms)
+        scale = np.sqrt(max(1, n_clusters / degrees_of_freedom))
+        is_affected = is_unassigned & targets.needs[:, coefficients][:, is_cluster_level].any(-1)
+        if is_affected.any():
+            distributions.append((all_targets[is_affected], ReferenceDistribution(degrees_of_freedom, scale)))
+        is_unassigned &= ~is_affected
+    if is_unassigned.any() or not distributions:
+        distributions.append((all_targets[is_unassigned], ReferenceDistribution()))
+    return distributions
 
 
 def joint_reference_distribution(
     likelihood: Likelihood, covariance: Covariance, tested: Flags
 ) -> ReferenceDistribution:
-    """For a test of these parameters, in the model with every term."""
-    ((_, law),) = laws(
-        likelihood, covariance, Targets(tested[None].astype(float), tested[None]), np.ones_like(tested)[None], False
-    )
-    return law
-
-
-def laws(
-    likelihood: Likelihood, covariance: Covariance, targets: Targets, models: Flags, halved: bool
-) -> list[tuple[Integers, ReferenceDistribution]]:
-    """The targets that share each law. `models` `(row, parameter)` say which terms take up degrees of freedom.
-
-    With random intercepts, a term that varies mostly between a grouping's G clusters has G − k degrees of freedom,
-    where k counts such terms. Maximum likelihood makes their variance too small by (G − k)/G, which the scale undoes.
-    """
-    everything, share = np.arange(len(targets.needs)), 2 if halved else 1
-    if np.isfinite(covariance.degrees_of_freedom()):
-        return [(everything, ReferenceDistribution(covariance.degrees_of_freedom(1 / share)))]
-    found, left = list[tuple[Integers, ReferenceDistribution]](), np.ones(len(everything), bool)
-    for grouping in sorted(likelihood.groupings, key=len):
-        between, count = _between(likelihood, grouping.code) > 0.5, len(grouping) // share
-        freedom = max(1, count - int(models[:, : len(between)][:, between].sum(-1).max()))
-        own = left & targets.needs[:, : len(between)][:, between].any(-1)
-        found, left = (
-            [*found, (everything[own], ReferenceDistribution(freedom, np.sqrt(max(1, count / freedom))))],
-            left & ~own,
-        )
-    return [(own, law) for own, law in [*found, (everything[left], ReferenceDistribution())] if len(own)] or [
-        (everything, ReferenceDistribution())
-    ]
+    """Return the reference distribution for a joint test of these parameters, in the full model."""
+    target = Targets(weights=tested[None].astype(float), needs=tested[None])
+    full_model = np.ones_like(tested)[None]
+    ((_, distribution),) = reference_distributions(likelihood, covariance, target, full_model, uses_half=False)
+    return distribution

@@ -1,39 +1,51 @@
-"""Cutting answers down to the regions in which the selection would have been the same."""
+"""Giving methods' results their truncation sets, by replaying the selection."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from gtorch.arraytypes import Flags, Integers
 from gtorch.optim.solution import Status
+from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 
-FAR_Z = 40.0  # no p-value from farther out can be told from zero
+# In standard errors. No p-value from farther out can be told from zero.
+FAR_Z = 40.0
 
 
-def truncate(
-    replay: Replay,
-    question: InferenceRequest,
-    answers: list[MethodResult],
-    places: list[int],
-    lines: tuple[Any, ...],
-) -> list[MethodResult]:
-    """Give the answers at `places` their regions. `lines` are as `Replay.regions` takes them."""
-    counts = [len(answers[place].targets) for place in places]
+def involves_selection(context: SelectionContext, request: InferenceRequest) -> Flags:
+    """Return whether the data chose each row's model. At a fixed λ of 0 they did not, and Wald intervals stand."""
+    lambda_was_chosen = request.rule is not None and len(context.path.lam) > 1
+    return (context.path.lam[request.rows] > 0) | lambda_was_chosen
+
+
+def indices_to_truncate(context: SelectionContext, request: InferenceRequest, results: list[MethodResult]) -> list[int]:
+    """Return the indices of the results that need a truncation set."""
+    was_selected = involves_selection(context, request)
+    return [
+        index for index, result in enumerate(results) if result.usable and len(result.targets) and was_selected[index]
+    ]
+
+
+def rows_by_target(request: InferenceRequest, results: list[MethodResult], indices: list[int]) -> Integers:
+    """Return the path's row for each target of each of these results, in turn."""
+    return np.repeat(request.rows[indices], [len(results[index].targets) for index in indices])
+
+
+def truncate(replay: Replay, results: list[MethodResult], indices: list[int], lines: Lines) -> list[MethodResult]:
+    """Return the results, with truncation sets for those at `indices`. There is a line for each of their targets."""
+    truncated = list(results)
     try:
-        found = replay.regions(np.repeat(question.rows[places], counts), *lines)
-        changed = [
-            replace(answers[place], region=own)
-            for place, own in zip(places, np.split(found, np.cumsum(counts)), strict=False)
-        ]
+        truncation_sets = replay.truncation_sets(lines)
     except np.linalg.LinAlgError:
-        changed = [MethodResult(Status.NOT_CONVERGED, answers[place].model) for place in places]
-    by_place = dict(zip(places, changed, strict=True))
-    return [by_place.get(place, answer) for place, answer in enumerate(answers)]
+        for index in indices:
+            truncated[index] = MethodResult(Status.NOT_CONVERGED, results[index].model)
+        return truncated
 
-
-def needing_regions(fitted: SelectionContext, question: InferenceRequest, answers: list[MethodResult]) -> list[int]:
-    """At a fixed λ of 0 nothing was selected out, and Wald intervals stand."""
-    lam = fitted.path.lam[question.rows] + (question.rule is not None and len(fitted.path.lam) > 1)
-    return [place for place, answer in enumerate(answers) if answer.usable and len(answer.targets) and lam[place] > 0]
+    start = 0
+    for index in indices:
+        stop = start + len(results[index].targets)
+        truncated[index] = replace(results[index], truncation_set=truncation_sets[start:stop])
+        start = stop
+    return truncated

@@ -1,43 +1,46 @@
-"""The normal approximation at a refit, from which most methods start."""
+"""The normal approximation at a fit, from which most methods start: cᵀθ̂ ~ N(cᵀθ, cᵀΣc)."""
 
 import numpy as np
 
-from gtorch.arraytypes import Flags, Integers
+from gtorch.arraytypes import Flags
 from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext, Targets
 from gtorch.selective.refit import LocalFit
 
-MAX_MC_ERROR = 0.1  # in standard errors
+# In standard errors. Numbers with more Monte Carlo error than this are withheld.
+MAX_MC_ERROR = 0.1
 
 
-def wald(point: LocalFit, status: int, model: Flags, targets: Targets, chosen: Integers | None = None) -> MethodResult:
-    """The normal approximation at a fit, before any truncation. `status` is the lasso's own."""
-    if point.status != Status.OK:
-        return MethodResult(point.status, model)
-    chosen = targets.within(model) if chosen is None else chosen
-    if point.separation:
-        chosen = chosen[point.separation.signs(targets.weights[chosen]) == 0]
-    weights = targets.weights[chosen[:, None], point.kept]
-    sd = np.sqrt(((weights @ point.covariance) * weights).sum(-1))
-    mc_error = point.mc_error(weights)
-    if point.chain_deviations is not None and (mc_error > MAX_MC_ERROR * sd).any():
+def wald(fit: LocalFit, lasso_status: int, model: Flags, targets: Targets) -> MethodResult:
+    """Return the estimate and standard error, before any truncation, of each finite target in the selected `model`."""
+    if fit.status != Status.OK:
+        return MethodResult(fit.status, model)
+    estimable = targets.within(model)
+    if fit.separation:
+        estimable = estimable[fit.separation.signs(targets.weights[estimable]) == 0]
+    weights = targets.weights[estimable[:, None], fit.kept]
+    sd = np.sqrt(((weights @ fit.covariance) * weights).sum(-1))
+    mc_error = fit.mc_error(weights)
+    if fit.chain_deviations is not None and (mc_error > MAX_MC_ERROR * sd).any():
         return MethodResult(Status.MONTE_CARLO_ERROR, model)
     return MethodResult(
-        status,
-        model,
-        chosen,
-        weights @ point.theta[point.kept],
-        sd,
-        mc_error,
-        at_boundary=point.at_boundary,
-        separated_fit=point if point.separation else None,
+        status=lasso_status,
+        model=model,
+        targets=estimable,
+        estimate=weights @ fit.theta[fit.kept],
+        sd=sd,
+        mc_error=mc_error,
+        at_boundary=fit.at_boundary,
+        separated_fit=fit if fit.separation else None,
     )
 
 
-def refitted(fitted: SelectionContext, question: InferenceRequest) -> tuple[list[LocalFit], list[MethodResult]]:
-    path, rows = fitted.path, question.rows
-    points = fitted.refits.fit(path.active[rows], path.theta[rows], question.covariance)
-    return points, [
-        wald(point, path.status[row], path.active[row], question.targets)
-        for point, row in zip(points, rows, strict=True)
+def wald_at_refits(context: SelectionContext, request: InferenceRequest) -> tuple[list[LocalFit], list[MethodResult]]:
+    """Return the unpenalised refit of each row's model, and the normal approximation there."""
+    path = context.path
+    refits = context.refit(request.rows, request.covariance)
+    results = [
+        wald(refit, path.status[row], path.active[row], request.targets)
+        for refit, row in zip(refits, request.rows, strict=True)
     ]
+    return refits, results

@@ -1,1 +1,7 @@
-"""Selection events along a line through the data."""
+"""Selection events along lines through the data.
+
+- `lines.py`: the lines, and the event on each.
+- `replay.py`: the entry point, which expands ℓ about each λ's fit and picks the search.
+- `homotopy.py` and `lasso_event.py`: the exact truncation set, for the lasso and the elastic net.
+- `bisection.py`: the truncation set for any other penalty.
+"""

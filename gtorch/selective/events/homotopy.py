@@ -1,31 +1,51 @@
-"""Following the lasso on a quadratic as its linear term is tilted, breakpoint by breakpoint.
+"""The lasso's homotopy: following its solution on a quadratic, breakpoint by breakpoint, as the score is tilted.
 
-The state is the Hessian swept on the active set. A term entering or leaving is a rank-one change to it, so all
-lines at one λ share one matrix and keep only their own changes.
+While the active set E and its signs stay the same, the KKT conditions are linear. So the active coefficients and the
+inactive scores are linear in t, and ℓ at the solution is quadratic in t. A breakpoint comes when an active coefficient
+reaches 0, and leaves; or when an inactive score reaches ±λ, and enters.
+
+The rates of change come from the Hessian H *swept* on E. With N for the inactive set, that is the symmetric matrix
+
+    [ −H_EE⁻¹          H_EE⁻¹ H_EN              ]
+    [  H_NE H_EE⁻¹     H_NN − H_NE H_EE⁻¹ H_EN  ].
+
+A term's entering or leaving changes it by rank one. So all lines at one λ share a matrix, and each keeps only its updates.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.selective.events.lines import Lines, in_selection_event
 
-FLOOR = 0.05  # for the curvature of terms outside the model, where the likelihood's own is not positive
-SMALL = 32
-CHUNK = 2**16  # lines × parameters followed together
+# Curvatures here are relative to a unit diagonal. A matrix with an eigenvalue below this is not positive definite.
+LEAST_CURVATURE = 1e-8
+# The least curvature that a repair gives to the terms outside the model, where ℓ is not concave in them.
+CURVATURE_FLOOR = 0.05
+# A parameter is scaled as if its information were at least this share of the median, so that no scale is 0.
+LEAST_RELATIVE_INFORMATION = 1e-3
+# Up to this size, one batched sweep of whole matrices costs less than a sweep of each by blocks.
+SMALL_MATRIX = 32
+# Lines times parameters that are followed together. It bounds the memory.
+MAX_BATCH_NUMBERS = 2**16
+# The number of updates for which a line starts with room. The room doubles when it is full.
+INITIAL_UPDATES = 8
+# A rate of change below this is rounding error.
+LEAST_VELOCITY = 1e-12
 
 
 @dataclass(frozen=True)
-class Expansions:
-    """ℓ to second order about each λ's fit, in coordinates scaled by `unit` to a Hessian with a unit diagonal.
+class SweptExpansions:
+    """ℓ to second order about each λ's fit, in coordinates θ · `scale` that give the Hessian a unit diagonal.
 
-    `swept` is `(lam, parameter, parameter)`, `loglik` is `(lam)`, and the rest are `(lam, parameter)`.
+    `swept` is `(lam, parameter, parameter)`, `loglik` is `(lam)`, and the rest are `(lam, parameter)`. The penalty's
+    weights `l1` and `l2` include λ.
     """
 
     swept: Floats
-    unit: Floats
+    scale: Floats
     theta: Floats
     score: Floats
     active: Flags
@@ -34,127 +54,211 @@ class Expansions:
     loglik: Floats
 
     @classmethod
-    def of(
-        cls, information: Floats, theta: Floats, score: Floats, l1: Floats, l2: Floats, loglik: Floats
-    ) -> "Expansions":
+    def about(
+        cls, theta: Floats, *, loglik: Floats, score: Floats, information: Floats, l1: Floats, l2: Floats
+    ) -> "SweptExpansions":
+        """Return the expansions from the derivatives at the fits `theta`."""
         active = (theta != 0) | (l1 == 0)
         diagonal = np.abs(np.diagonal(information, axis1=1, axis2=2) + l2)
-        unit = np.sqrt(np.maximum(diagonal, 1e-3 * np.median(diagonal, axis=1, keepdims=True)))
-        hessian = (information + l2[:, None] * np.eye(l2.shape[1])) / (unit[:, None] * unit[..., None])
-        swept = _sweep_all(hessian, active)
-        return cls(swept, unit, theta * unit, score / unit, active, l1 / unit, l2 / unit**2, loglik)
+        scale = np.sqrt(np.maximum(diagonal, LEAST_RELATIVE_INFORMATION * np.median(diagonal, axis=1, keepdims=True)))
+        hessian = (information + l2[:, None] * np.eye(l2.shape[1])) / (scale[:, None] * scale[..., None])
+        return cls(
+            swept=_sweep_all(hessian, active),
+            scale=scale,
+            theta=theta * scale,
+            score=score / scale,
+            active=active,
+            l1=l1 / scale,
+            l2=l2 / scale**2,
+            loglik=loglik,
+        )
 
 
-def floored(matrix: Floats, floor: float) -> Floats:
-    """The matrix if it is safely positive definite. If not, its eigenvalues' sizes, raised to the floor."""
+def positive_definite(matrix: Floats, floor: float) -> Floats:
+    """Return the matrix if it is safely positive definite. If not, replace each eigenvalue e by max(|e|, `floor`)."""
     try:
-        np.linalg.cholesky(matrix - 1e-8 * np.eye(len(matrix)))
+        np.linalg.cholesky(matrix - LEAST_CURVATURE * np.eye(len(matrix)))
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+        return (eigenvectors * np.maximum(np.abs(eigenvalues), floor)) @ eigenvectors.T
     return matrix
 
 
-def _sweep_all(hessian: Floats, active: Flags) -> Floats:
-    """Small matrices that need no repair are swept in one go."""
-    identity, both = np.eye(active.shape[1]), active[:, None] & active[..., None]
-    if len(identity) <= SMALL:
+def _sweep_all(hessians: Floats, active: Flags) -> Floats:
+    """Sweep each Hessian on its active set. Small ones that need no repair are swept in one batch."""
+    identity = np.eye(active.shape[1])
+    if len(identity) <= SMALL_MATRIX:
         with suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(hessian - 1e-8 * identity)
-            inverse = np.linalg.inv(np.where(both, hessian, identity)) * both
-            slopes = inverse @ hessian * ~active[:, None]
-            return (hessian - hessian @ slopes) * ~(active[:, None] | active[..., None]) + slopes + slopes.mT - inverse
-    return np.stack([_sweep(matrix, kept) for matrix, kept in zip(hessian, active, strict=True)])
+            np.linalg.cholesky(hessians - LEAST_CURVATURE * identity)
+            both_active = active[:, None] & active[..., None]
+            both_inactive = ~(active[:, None] | active[..., None])
+            inverse = np.linalg.inv(np.where(both_active, hessians, identity)) * both_active
+            slopes = inverse @ hessians * ~active[:, None]
+            return (hessians - hessians @ slopes) * both_inactive + slopes + slopes.mT - inverse
+    return np.stack([_sweep(hessian, is_active) for hessian, is_active in zip(hessians, active, strict=True)])
 
 
-def _sweep(hessian: Floats, active: Flags) -> Floats:
-    """At an optimum the active block is positive definite. Only what is left over may need repair."""
-    inside, outside = np.flatnonzero(active)[:, None], np.flatnonzero(~active)[:, None]
-    inverse = np.linalg.inv(floored(hessian[inside, inside.T], 1e-8))
-    slopes = inverse @ hessian[inside, outside.T]
+def _sweep(hessian: Floats, is_active: Flags) -> Floats:
+    """Sweep one Hessian. At an optimum the active block is positive definite, but its Schur complement may not be.
+
+    Repairing the complement alone lets the selected terms move as they really would.
+    """
+    active = np.flatnonzero(is_active)[:, None]
+    inactive = np.flatnonzero(~is_active)[:, None]
+    inverse = np.linalg.inv(positive_definite(hessian[active, active.T], LEAST_CURVATURE))
+    slopes = inverse @ hessian[active, inactive.T]
+    schur_complement = hessian[inactive, inactive.T] - hessian[inactive, active.T] @ slopes
+
     swept = np.empty_like(hessian)
-    swept[inside, inside.T], swept[inside, outside.T], swept[outside, inside.T] = -inverse, slopes, slopes.T
-    swept[outside, outside.T] = floored(hessian[outside, outside.T] - hessian[outside, inside.T] @ slopes, FLOOR)
+    swept[active, active.T] = -inverse
+    swept[active, inactive.T] = slopes
+    swept[inactive, active.T] = slopes.T
+    swept[inactive, inactive.T] = positive_definite(schur_complement, CURVATURE_FLOOR)
     return swept
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Stretches of the lines on which the model is constant, sorted by `line` and then `start`.
+    """Stretches of the lines on which the selected model is constant. Each lasts from its `start` until the next.
 
-    `loglik` `(segment, 3)` holds the tilted log-likelihood's coefficients of 1, t and t². `size` counts the
-    model's parameters, and `hit` says whether it is a wanted one.
+    `loglik` `(segment, 3)` holds the coefficients of 1, t and t² in the tilted ℓ at the solution. `model_size` counts
+    the model's parameters, and `in_event` says whether it is in the line's selection event.
     """
 
     line: Integers
     start: Floats
     loglik: Floats
-    size: Integers
-    hit: Flags
+    model_size: Integers
+    in_event: Flags
 
 
-def follow(at: Expansions, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags) -> Segments:
-    """Add t·tiltᵀθ to the expansion `row`, for t from 0 to `reach`; each argument has one entry per line.
+def follow(expansions: SweptExpansions, lines: Lines) -> Segments:
+    """Follow each line at its `row`, for t from 0 to its `reach`. Return the segments, sorted by line and start."""
+    n_lines, n_parameters = lines.tilt.shape
+    batch_size = max(1, MAX_BATCH_NUMBERS // n_parameters)
+    parts = []
+    for start in range(0, n_lines, batch_size):
+        parts += _follow_batch(expansions, lines, np.arange(start, min(start + batch_size, n_lines)))
 
-    A model is wanted if it has all `required` parameters, and only `allowed` ones.
-    """
-    step, parts = max(1, CHUNK // tilt.shape[1]), []
-    for first in range(0, len(row), step):
-        lines = np.arange(first, min(first + step, len(row)))
-        parts += _follow(at, lines, row[lines], tilt[lines], reach[lines], required[lines], allowed[lines])
-    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    order = np.argsort(columns[0], kind="stable")
-    return Segments(*(column[order] for column in columns))
+    line = np.concatenate([part.line for part in parts])
+    order = np.argsort(line, kind="stable")
+    return Segments(
+        line=line[order],
+        start=np.concatenate([part.start for part in parts])[order],
+        loglik=np.concatenate([part.loglik for part in parts])[order],
+        model_size=np.concatenate([part.model_size for part in parts])[order],
+        in_event=np.concatenate([part.in_event for part in parts])[order],
+    )
 
 
-def _follow(
-    at: Expansions, line: Integers, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags
-) -> list[tuple[np.ndarray, ...]]:
-    tilt, active, l1, l2 = tilt / at.unit[row], at.active[row], at.l1[row], at.l2[row]
-    # An active term's state is its coefficient; an inactive one's is its score, which stays within ±l1.
-    state, signs = np.where(active, at.theta[row], at.score[row]), np.sign(at.theta[row])
-    velocity, pushed = tilt * ~active, tilt * active
-    for lam in np.unique(row):
-        own = row == lam
-        velocity[own] -= pushed[own] @ at.swept[lam]
-    t, loglik = np.zeros(len(row)), at.loglik[row]
-    changes, pivots = np.empty((len(row), 8, tilt.shape[1])), np.empty((len(row), 8))
-    parts: list[tuple[Any, ...]] = []
-
-    for count in range(100 + 20 * tilt.shape[1]):
-        theta, moving = state * active, velocity * active
-        slope = (tilt * theta + (l1 * signs + l2 * theta) * moving).sum(-1)
-        bend = ((tilt + l2 * moving) * moving).sum(-1) / 2
-        polynomial = np.stack([loglik - t * slope + t**2 * bend, slope - 2 * t * bend, bend], -1)
-        parts.append((line, t, polynomial, active.sum(-1), ((active | ~required) & (allowed | ~active)).all(-1)))
-
-        heading = (np.abs(velocity) > 1e-12) & (l1 > 0) & (~active | (velocity * signs < 0))
-        goal = np.where(active, 0.0, np.copysign(l1, velocity))
-        wait = np.divide(goal - state, velocity, out=np.full_like(state, np.inf), where=heading).clip(min=0)
-        term, wait = wait.argmin(-1), wait.min(-1)
-        going = t + wait < reach
-        if not going.any():
+def _follow_batch(expansions: SweptExpansions, lines: Lines, line: Integers) -> list[Segments]:
+    """Advance these lines together, one breakpoint each at a time."""
+    homotopy = _Homotopy(expansions, lines, line)
+    parts = []
+    max_breakpoints = 100 + 20 * lines.tilt.shape[1]  # a guard against cycling among ties
+    for n_updates in range(max_breakpoints):
+        parts.append(homotopy.begin_segment())
+        homotopy.find_breakpoint()
+        is_unfinished = homotopy.t + homotopy.distance < homotopy.reach
+        if not is_unfinished.any():
             return parts
-        if not going.all():
-            line, row, tilt, reach, required, allowed, active, l1, l2, state, signs, velocity = (
-                values[going]
-                for values in (line, row, tilt, reach, required, allowed, active, l1, l2, state, signs, velocity)
-            )
-            t, loglik, slope, bend, term, wait, changes, pivots = (
-                values[going] for values in (t, loglik, slope, bend, term, wait, changes, pivots)
-            )
-        t, loglik, state = t + wait, loglik + wait * (slope + wait * bend), state + wait[:, None] * velocity
-
-        own = (np.arange(len(row)), term)
-        shares = changes[own[0], :count, term] / pivots[:, :count]
-        column = at.swept[row, term] - (shares[:, None] @ changes[:, :count])[:, 0]
-        column[own] -= 2.0 * active[own] - 2.0 * at.active[row, term]
-        entering, pivot = ~active[own], column[own]
-        column[own] -= np.where(entering, 1, -1)
-        if count == pivots.shape[1]:
-            changes, pivots = (np.concatenate([values, values], 1) for values in (changes, pivots))
-        changes[:, count], pivots[:, count] = column, pivot
-        signs[own] = np.where(entering, np.sign(velocity[own]), signs[own])
-        velocity = velocity - column * (velocity[own] / pivot)[:, None]
-        state[own], active[own] = np.where(entering, 0.0, l1[own] * signs[own]), entering
+        if not is_unfinished.all():
+            homotopy.keep(is_unfinished)
+        homotopy.move_to_breakpoint()
+        homotopy.switch_term(expansions, n_updates)
     raise np.linalg.LinAlgError("The lasso's path along a line did not end.")
+
+
+class _Homotopy:
+    """The lasso's solution at a point t on each of several lines. Every attribute is an array that leads with the line.
+
+    An active term's `state` is its coefficient. An inactive term's is its score, which stays within ±l1. `velocity` is
+    the state's derivative in t. A line's swept matrix is its λ's, less Σ u uᵀ / pivot over its `updates` u.
+    """
+
+    def __init__(self, expansions: SweptExpansions, lines: Lines, line: Integers) -> None:
+        row = lines.row[line]
+        self.line = line
+        self.row = row
+        self.reach = lines.reach[line]
+        self.required = lines.required[line]
+        self.allowed = lines.allowed[line]
+        self.tilt = lines.tilt[line] / expansions.scale[row]
+        self.l1 = expansions.l1[row]
+        self.l2 = expansions.l2[row]
+
+        self.t = np.zeros(len(line))
+        self.loglik = expansions.loglik[row]
+        self.active = expansions.active[row]
+        self.signs = np.sign(expansions.theta[row])
+        self.state = np.where(self.active, expansions.theta[row], expansions.score[row])
+        self.velocity = self.tilt * ~self.active
+        active_tilt = self.tilt * self.active
+        for shared_row in np.unique(row):
+            at_row = row == shared_row
+            self.velocity[at_row] -= active_tilt[at_row] @ expansions.swept[shared_row]
+        self.updates = np.empty((len(line), INITIAL_UPDATES, self.tilt.shape[1]))
+        self.pivots = np.empty((len(line), INITIAL_UPDATES))
+
+    def keep(self, chosen: Flags) -> None:
+        """Drop all but these lines."""
+        vars(self).update({name: values[chosen] for name, values in vars(self).items()})
+
+    def begin_segment(self) -> Segments:
+        """Return the segment that starts at t. A distance d into it, ℓ has gained `slope` · d + `bend` · d²."""
+        t = self.t
+        theta = self.state * self.active
+        theta_velocity = self.velocity * self.active
+        penalty_gradient = self.l1 * self.signs + self.l2 * theta  # by the KKT conditions, it is the tilted score
+        self.slope = (self.tilt * theta + penalty_gradient * theta_velocity).sum(-1)
+        self.bend = ((self.tilt + self.l2 * theta_velocity) * theta_velocity).sum(-1) / 2
+
+        constant = self.loglik - t * self.slope + t**2 * self.bend
+        linear = self.slope - 2 * t * self.bend
+        return Segments(
+            line=self.line,
+            start=t,
+            loglik=np.stack([constant, linear, self.bend], -1),
+            model_size=self.active.sum(-1),
+            in_event=in_selection_event(self.active, self.required, self.allowed),
+        )
+
+    def find_breakpoint(self) -> None:
+        """Set the `term` that next enters or leaves, and the `distance` in t until it does."""
+        is_shrinking = self.velocity * self.signs < 0
+        can_switch = (np.abs(self.velocity) > LEAST_VELOCITY) & (self.l1 > 0) & (~self.active | is_shrinking)
+        boundary = np.where(self.active, 0.0, np.copysign(self.l1, self.velocity))
+        never = np.full_like(self.state, np.inf)
+        distances = np.divide(boundary - self.state, self.velocity, out=never, where=can_switch).clip(min=0)
+        self.term = distances.argmin(-1)
+        self.distance = distances.min(-1)
+
+    def move_to_breakpoint(self) -> None:
+        self.t = self.t + self.distance
+        self.loglik = self.loglik + self.distance * (self.slope + self.distance * self.bend)
+        self.state = self.state + self.distance[:, None] * self.velocity
+
+    def switch_term(self, expansions: SweptExpansions, n_updates: int) -> None:
+        """Sweep each line's `term` into or out of its active set."""
+        every_line = np.arange(len(self.line))
+        switching = (every_line, self.term)
+        is_entering = ~self.active[switching]
+
+        # The term's column of the line's current swept matrix.
+        multipliers = self.updates[every_line, :n_updates, self.term] / self.pivots[:, :n_updates]
+        column = expansions.swept[self.row, self.term] - (multipliers[:, None] @ self.updates[:, :n_updates])[:, 0]
+        # A sweep is of rank one but for ∓2 on the term's diagonal entry, which its earlier switches have left out.
+        column[switching] -= 2.0 * self.active[switching] - 2.0 * expansions.active[self.row, self.term]
+        pivot = column[switching]
+        column[switching] -= np.where(is_entering, 1, -1)
+
+        if n_updates == self.pivots.shape[1]:
+            self.updates = np.concatenate([self.updates, self.updates], 1)
+            self.pivots = np.concatenate([self.pivots, self.pivots], 1)
+        self.updates[:, n_updates] = column
+        self.pivots[:, n_updates] = pivot
+
+        self.signs[switching] = np.where(is_entering, np.sign(self.velocity[switching]), self.signs[switching])
+        self.velocity = self.velocity - column * (self.velocity[switching] / pivot)[:, None]
+        self.state[switching] = np.where(is_entering, 0.0, self.l1[switching] * self.signs[switching])
+        self.active[switching] = is_entering

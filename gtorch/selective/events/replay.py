@@ -1,154 +1,116 @@
-"""The selection event along a line through the data: the lasso at every λ, and then the choice among them."""
+"""Replaying the selection along lines through the data: the penalised fit at every λ, and the choice among them.
 
-from typing import Any
+Refitting the likelihood at each point of a line would be too slow. So ℓ is replaced by its second-order expansion about
+each λ's fit, and the selection is repeated on those quadratics. For the lasso that is done exactly, by homotopy. For
+any other penalty it is done by bisection.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.errors import GtorchError
-from gtorch.likelihood.numerics import to_array
-from gtorch.optim.penalties.group_lasso import GroupLasso
-from gtorch.selective.events.group_replay import GroupExpansions, group_regions
-from gtorch.selective.events.homotopy import Expansions, Segments, follow
+from gtorch.likelihood.numerics import to_array, to_tensor
+from gtorch.optim.path import Path
+from gtorch.selective.events.bisection import PenalisedExpansions
+from gtorch.selective.events.homotopy import SweptExpansions
+from gtorch.selective.events.lasso_event import lasso_truncation_sets
+from gtorch.selective.events.lines import Lines
 from gtorch.selective.method import InferenceRequest, SelectionContext
 from gtorch.selective.refit import Submodel
 
-MAX_BYSTANDERS = 256  # terms that no λ selected, but that may enter along a line
-MAX_NUMBERS = 2**27
-SLIVER = 1e-10  # in standard errors
+# How many terms that no λ selected may still enter along a line. The cost grows as the square of the terms held.
+MAX_UNSELECTED_TERMS = 256
+# The most numbers in all of the Hessians together: 1 GiB.
+MAX_HESSIAN_NUMBERS = 2**27
 
-Stretches = tuple[Integers, Floats, Floats]  # which half-line, from where, to where
 
-
+@dataclass(frozen=True)
 class Replay:
-    """Expansions about the fits that a question depends on: its own rows, or all if a rule chose among them."""
+    """All that is needed to repeat the selection on tilted data.
 
-    def __init__(self, fitted: SelectionContext, question: InferenceRequest) -> None:
-        path = fitted.path
-        self.rows = np.flatnonzero(path.usable) if question.rule else np.unique(question.rows)
-        self.cost = question.rule.cost(fitted.problem.likelihood.n_individuals) if question.rule else None
-        key = self.rows.tobytes()
-        if fitted.memo.get("replay", (None,))[0] != key:  # only the latest is kept, since it can be large
-            fitted.memo["replay"] = (key, *self._expand(fitted))
-        _, self.frame, self.at = fitted.memo["replay"]
-
-    def _expand(self, fitted: SelectionContext) -> tuple[Submodel, Expansions | GroupExpansions]:
-        path, problem = fitted.path, fitted.problem
-        l1, l2 = (path.lam[self.rows, None] * to_array(weights) for weights in (problem.l1, problem.l2))
-        used = np.asarray(path.active[self.rows].any(0)) | (not problem.unit_penalty.is_lasso)
-        closeness = np.where(used, -1, (np.abs(path.score[self.rows]) / l1.clip(min=1e-100)).max(0))
-        used[np.argsort(-closeness)[:MAX_BYSTANDERS]] = True
-        if len(self.rows) * used.sum() ** 2 > MAX_NUMBERS:
-            raise GtorchError(
-                f"Replaying the selection of {used.sum():,} terms at {len(self.rows)} values of λ is over the memory "
-                "limit. Use fewer or larger λ, or the method 'split'."
-            )
-        frame = fitted.refits.submodel(used[None]) if used.all() else Submodel(problem.likelihood, used)
-        theta, score = path.theta[self.rows], path.score[self.rows]
-        information = fitted.lasso_information(frame, self.rows)
-        theta, score, l1, l2 = (values[:, used] for values in (theta, score, l1, l2))
-        if not problem.unit_penalty.is_lasso:
-            assert isinstance(problem.unit_penalty, GroupLasso) and problem.basis is not None
-            own = (problem.unit_penalty.group[0].cpu().numpy(), to_array(problem.basis))
-            return frame, GroupExpansions.of(information, theta, score, l1, l2, path.loglik[self.rows], *own)
-        return frame, Expansions.of(information, theta, score, l1, l2, path.loglik[self.rows])
-
-    def regions(
-        self, row: Integers, tilt: Floats, reach: Floats, required: Flags, allowed: Flags, drift: Floats | None = None
-    ) -> Floats:
-        """Where the chosen model is a wanted one, `(line, piece, 2)`. `row` is the path's; see also `follow`."""
-        find: Any = group_regions if isinstance(self.at, GroupExpansions) else regions
-        return find(self.at, np.searchsorted(self.rows, row), tilt, reach, required, allowed, self.cost, drift)
-
-
-def regions(
-    at: Expansions,
-    row: Integers,
-    tilt: Floats,
-    reach: Floats,
-    required: Flags,
-    allowed: Flags,
-    cost: float | None,
-    drift: Floats | None = None,
-) -> Floats:
-    """With a `cost` for each parameter, λ is chosen afresh at each t. Past ±`reach` nothing is taken to change.
-
-    A change to the data that is not linear in θ has a `tilt` for each expansion, `(line, lam, parameter)`, and also
-    adds t·`drift` `(line, lam)` to its ℓ.
+    Attributes
+    ----------
+    rows
+        The rows of the path that the selection depends on.
+    submodel
+        The parameters that take part. Lines are given on these.
+    expansions
+        ℓ to second order, about the fit at each of the rows.
+    cost
+        What the criterion charges for each parameter, or None at a fixed λ.
     """
-    n, n_lam = len(tilt), 1 if cost is None else len(at.loglik)
-    source, sign = np.repeat(np.tile(np.arange(n), 2), n_lam), np.repeat([1.0, -1.0], n * n_lam)
-    rows = row[source] if cost is None else np.tile(np.arange(n_lam), 2 * n)
-    pushes = tilt[source] if drift is None else tilt[source, rows]
-    segments = follow(at, rows, pushes * sign[:, None], reach[source], required[source], allowed[source])
-    if drift is not None:
-        segments.loglik[:, 1] += (drift[source, rows] * sign)[segments.line]
-    reach = np.tile(reach, 2)
-    if cost is None:
-        last = np.append(np.diff(segments.line) > 0, True)
-        ends = np.where(last, reach[segments.line], np.roll(segments.start, -1))
-        half, low, high = segments.line[segments.hit], segments.start[segments.hit], ends[segments.hit]
-    else:
-        half, low, high = _chosen_stretches(segments, n_lam, reach, cost)
-    high = np.where(high >= reach[half] - SLIVER, np.inf, high)
-    low, high = np.where(half < n, low, -high), np.where(half < n, high, -low)
-    # The observation itself is in the region, even if a tie puts it on the very edge.
-    seen = np.full(n, SLIVER)
-    return _merged(np.r_[half % n, np.arange(n)], np.r_[low, -seen], np.r_[high, seen], n)
+
+    rows: Integers
+    submodel: Submodel
+    expansions: SweptExpansions | PenalisedExpansions
+    cost: float | None = None
+
+    @classmethod
+    def for_request(cls, context: SelectionContext, request: InferenceRequest) -> "Replay":
+        """Return the replay of the request's rows, or of every row if a rule chose among them."""
+        rule = request.rule
+        rows = np.flatnonzero(context.path.usable) if rule else np.unique(request.rows)
+        cache = context.shared(_LatestReplay)
+        if cache.replay is None or not np.array_equal(cache.replay.rows, rows):
+            cache.replay = _expand(context, rows)
+        return replace(cache.replay, cost=rule.cost(context.problem.likelihood.n_individuals) if rule else None)
+
+    def truncation_sets(self, lines: Lines) -> Floats:
+        """Return where each line's selection event occurs, `(line, interval, 2)`. Their `row` is one of the path."""
+        lines = replace(lines, row=np.searchsorted(self.rows, lines.row))
+        if isinstance(self.expansions, SweptExpansions):
+            return lasso_truncation_sets(self.expansions, lines, self.cost)
+        return self.expansions.truncation_sets(lines, self.cost)
 
 
-def _chosen_stretches(segments: Segments, n_lam: int, reach: Floats, cost: float) -> Stretches:
-    """Cut each half-line at every λ's breakpoints. Between cuts each λ's criterion is one quadratic."""
-    criterion = -2 * segments.loglik
-    criterion[:, 0] += cost * segments.size
-    bounds = np.searchsorted(segments.line, np.arange(len(reach) + 1) * n_lam)
-    cells = []
-    for half, limit in enumerate(reach):
-        own = np.arange(bounds[half], bounds[half + 1])
-        cuts, place = np.unique(segments.start[own], return_inverse=True)
-        current = np.zeros((len(cuts), n_lam), np.int64)
-        np.maximum.at(current, (place, segments.line[own] % n_lam), own)
-        cells.append((np.full(len(cuts), half), cuts, np.append(cuts[1:], limit), np.maximum.accumulate(current)))
-    halves, low, high, current = (np.concatenate(column) for column in zip(*cells, strict=True))
+class _LatestReplay:
+    """A path's cache of replays. It holds only the latest, since one can be large."""
 
-    found = [(halves[:0], low[:0], high[:0])]
-    while (open_ := (high - low > SLIVER) & segments.hit[current].any(-1)).any():
-        halves, low, high, current = halves[open_], low[open_], high[open_], current[open_]
-        hit, left, right = _around_middle(criterion[current], segments.hit[current], low, high)
-        found.append((halves[hit], left[hit], right[hit]))
-        halves, low, high, current = (
-            np.tile(halves, 2),
-            np.r_[low, right],
-            np.r_[left, high],
-            np.tile(current, (2, 1)),
+    def __init__(self, context: SelectionContext) -> None:
+        self.replay: Replay | None = None
+
+
+def _expand(context: SelectionContext, rows: Integers) -> Replay:
+    """Expand ℓ about the fits at these rows, in the form that suits the penalty."""
+    path = context.path
+    problem = context.problem
+    is_lasso = problem.unit_penalty.is_lasso
+    l1 = path.lam[rows, None] * to_array(problem.l1)
+    l2 = path.lam[rows, None] * to_array(problem.l2)
+
+    used = _selected_or_nearly(path, rows, l1) if is_lasso else np.ones(problem.likelihood.layout.size, bool)
+    if len(rows) * used.sum() ** 2 > MAX_HESSIAN_NUMBERS:
+        raise GtorchError(
+            f"Replaying the selection of {used.sum():,} terms at {len(rows)} values of λ is over the memory "
+            "limit. Use fewer or larger λ, or the method 'split'."
         )
-    halves, low, high = (np.concatenate(column) for column in zip(*found, strict=True))
-    return halves, low, high
+    submodel = context.refits.submodel(used[None]) if used.all() else Submodel(problem.likelihood, used)
+    theta = path.theta[rows][:, used]
+    loglik = path.loglik[rows]
+    score = path.score[rows][:, used]
+    information = context.lasso_information(submodel, rows)
+
+    if is_lasso:
+        swept = SweptExpansions.about(
+            theta, loglik=loglik, score=score, information=information, l1=l1[:, used], l2=l2[:, used]
+        )
+        return Replay(rows, submodel, swept)
+    expansions = PenalisedExpansions.about(
+        theta,
+        loglik=loglik,
+        score=score,
+        information=information,
+        penalty=problem.penalty(to_tensor(path.lam[rows], problem.likelihood.device)),
+        basis=None if problem.basis is None else to_array(problem.basis),
+    )
+    return Replay(rows, submodel, expansions)
 
 
-def _around_middle(criterion: Floats, hit: Flags, low: Floats, high: Floats) -> tuple[Flags, Floats, Floats]:
-    """Whether the best λ at each cell's middle is a hit, and how far to each side it beats all of the other kind."""
-    middle, cell = (low + high)[:, None] / 2, np.arange(len(low))
-    constant, linear, square = np.moveaxis(criterion, -1, 0)
-    value, slope = constant + middle * (linear + middle * square), linear + 2 * middle * square
-    best = value.argmin(-1)
-    gap, slope, square = (values - values[cell, best, None] for values in (value, slope, square))
-    with np.errstate(all="ignore"):
-        stable = -(slope + np.copysign(np.sqrt(slope**2 - 4 * square * gap), slope)) / 2
-        roots = np.where(hit != hit[cell, best, None], np.stack([stable / square, gap / stable]), np.nan)
-    left = np.where(roots <= 0, roots, -np.inf).max(axis=(0, 2)) + middle[:, 0]
-    right = np.where(roots >= 0, roots, np.inf).min(axis=(0, 2)) + middle[:, 0]
-    return hit[cell, best], np.maximum(left, low), np.minimum(right, high)
-
-
-def _merged(line: Integers, low: Floats, high: Floats, n: int) -> Floats:
-    """Join stretches that touch, and pad each line's pieces with (0, 0)."""
-    pieces: list[list[list[float]]] = [[] for _ in range(n)]
-    order = np.lexsort((low, line))
-    for own, start, end in zip(line[order].tolist(), low[order].tolist(), high[order].tolist(), strict=True):
-        if pieces[own] and start <= pieces[own][-1][1] + 2 * SLIVER:
-            pieces[own][-1][1] = max(end, pieces[own][-1][1])
-        else:
-            pieces[own].append([start, end])
-    most = max(map(len, pieces))
-    return np.array([own + [[0.0, 0.0]] * (most - len(own)) for own in pieces])
+def _selected_or_nearly(path: Path, rows: Integers, l1: Floats) -> Flags:
+    """Return the parameters that the lasso selected at any of these rows, and those whose scores came nearest to ±λ."""
+    used = np.asarray(path.active[rows].any(0))
+    nearness = np.where(used, -1, (np.abs(path.score[rows]) / l1.clip(min=1e-100)).max(0))
+    used[np.argsort(-nearness)[:MAX_UNSELECTED_TERMS]] = True
+    return used

@@ -1,64 +1,84 @@
-"""Intervals given the selected model, whatever its signs and λ, with McCloskey's cap on their width."""
+"""Hybrid selective intervals, for the coefficients of the selected model.
+
+The statistic is the unpenalised refit's estimate. The selection event is that this model is selected, with any signs
+and at whichever λ the criterion chooses, so the truncation set is a union of intervals.
+
+Inverting the truncated normal pivot alone gives very wide intervals when the estimate is near the edge of that set. So
+each candidate value is tested only within Scheffé's bound of itself (McCloskey, arXiv:2011.12873). That caps the width,
+and makes the coverage an average over selections.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from gtorch.arraytypes import Floats
+from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
-from gtorch.selective.refit import LocalFit
+from gtorch.selective.refit import LocalFit, Submodel
 from gtorch.selective.truncated_normal import cap_width
-from gtorch.selective.truncation import FAR_Z, needing_regions, truncate
-from gtorch.selective.wald import refitted
+from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_target, truncate
+from gtorch.selective.wald import wald_at_refits
 
 
-def tilts(replay: Replay, question: InferenceRequest, points: list[LocalFit], answers: list[MethodResult]) -> Floats:
-    """For each answer's targets: the move in every term's score that goes with one standard error of the estimate.
+def hybrid(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+    """Return each row's refit, with its truncation sets and the degrees of freedom of its caps."""
+    refits, results = wald_at_refits(context, request)
+    indices = indices_to_truncate(context, request, results)
+    if not indices:
+        return results
 
-    It is the covariance of the score with the estimate, so what is left of the data is independent of the estimate.
-    """
-    frame, theta = replay.frame, np.stack([point.theta for point in points])
-    sandwich = question.covariance.is_robust
-    matrices = frame.score_covariance(theta, question.covariance)
-    moves = []
-    for point, answer, matrix in zip(points, answers, matrices, strict=True):
-        weights = question.targets.weights[np.ix_(answer.targets, point.kept)].T / answer.sd
-        lever = (point.inverse_information if sandwich else point.covariance) @ weights
-        moves.append((matrix[:, frame.positions(point.kept)] @ lever).T)
-    return np.concatenate(moves)
+    n_slopes = context.problem.likelihood.layout.n_coefficients - 1
+    for index in indices:
+        has_intercept = request.targets.weights[results[index].targets, 0] != 0
+        results[index] = replace(results[index], cap_degrees_of_freedom=n_slopes + has_intercept.astype(float))
+    to_truncate = [results[index] for index in indices]
 
-
-def hybrid(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    points, answers = refitted(fitted, question)
-    places = needing_regions(fitted, question, answers)
-    if not places:
-        return answers
-    replay, n_terms = Replay(fitted, question), fitted.problem.likelihood.layout.n_coefficients - 1
-    for place in places:
-        with_intercept = question.targets.weights[answers[place].targets, 0] != 0
-        answers[place] = replace(answers[place], freedom=n_terms + with_intercept.astype(float))
-    own = [answers[place] for place in places]
-    tilt = tilts(replay, question, [points[place] for place in places], own)
-    models = np.concatenate([np.tile(answer.model[replay.frame.used], (len(answer.targets), 1)) for answer in own])
-    z = np.concatenate([np.abs(answer.estimate / answer.sd) for answer in own]).clip(max=FAR_Z)
-    cap = cap_width(1 - question.level, np.array(n_terms + 1.0))
     # The interval looks two caps to each side. The p-value looks as far past zero as the estimate is before it.
-    return truncate(
-        replay,
-        question,
-        answers,
-        places,
-        (tilt, np.maximum(2 * cap, question.p_values * (2 * z + cap)), models, models),
+    z = np.concatenate([np.abs(result.estimate / result.sd) for result in to_truncate]).clip(max=FAR_Z)
+    cap = cap_width(1 - request.level, np.array(n_slopes + 1.0))
+    reach = np.full(len(z), 2 * cap)
+    if request.p_values:
+        reach = np.maximum(reach, 2 * z + cap)
+
+    replay = Replay.for_request(context, request)
+    used = replay.submodel.used
+    models = np.concatenate([np.tile(result.model[used], (len(result.targets), 1)) for result in to_truncate])
+    lines = Lines(
+        row=rows_by_target(request, results, indices),
+        tilt=_tilts(replay.submodel, request, [refits[index] for index in indices], to_truncate),
+        reach=reach,
+        required=models,
+        allowed=models,
     )
+    return truncate(replay, results, indices, lines)
+
+
+def _tilts(
+    submodel: Submodel, request: InferenceRequest, refits: list[LocalFit], results: list[MethodResult]
+) -> Floats:
+    """Return Cov(score, estimate) / sd for each target of each result, as `(line, parameter)`.
+
+    It is the move in every term's score that goes with one standard error of the estimate. What is left of the score
+    is then independent of the estimate.
+    """
+    score_covariances = submodel.score_covariance(np.stack([refit.theta for refit in refits]), request.covariance)
+    tilts = []
+    for refit, result, score_covariance in zip(refits, results, score_covariances, strict=True):
+        standardised_weights = request.targets.weights[np.ix_(result.targets, refit.kept)].T / result.sd
+        estimate_per_score = refit.inverse_information if request.covariance.is_robust else refit.covariance
+        influence = estimate_per_score @ standardised_weights
+        tilts.append((score_covariance[:, submodel.positions(refit.kept)] @ influence).T)
+    return np.concatenate(tilts)
 
 
 METHOD = Method(
     answer=hybrid,
     account=(
-        "Hybrid intervals are centred on the selected model's unpenalised refit. They condition on that model "
-        "having been selected, through any choice of λ by AIC or BIC, and their width is capped as McCloskey "
-        "proposed (arXiv:2011.12873). Their coverage is an average over selections, and has been checked by "
-        "simulation."
+        "Hybrid intervals are selective intervals, centred on the selected model's unpenalised refit. They condition "
+        "on the event that this model was selected, through any choice of λ by AIC or BIC, and their width is capped "
+        "as McCloskey proposed (arXiv:2011.12873). Their coverage is an average over selections, and has been checked "
+        "by simulation."
     ),
 )

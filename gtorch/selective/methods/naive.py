@@ -1,16 +1,20 @@
-"""Wald intervals from a refit of the selected model, as if it had been named beforehand."""
+"""Naive intervals: Wald intervals from a refit of the selected model, as if it had been named beforehand.
+
+They condition on nothing, so after selection they can cover too seldom. They are the baseline for the other methods.
+"""
 
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
-from gtorch.selective.wald import refitted
+from gtorch.selective.wald import wald_at_refits
 
 
-def naive(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    return refitted(fitted, question)[1]
+def naive(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+    _, results = wald_at_refits(context, request)
+    return results
 
 
 METHOD = Method(
     answer=naive,
-    account=("Naive intervals are Wald intervals from an unpenalised fit. They ignore any selection of terms."),
+    account="Naive intervals are Wald intervals from an unpenalised fit. They ignore any selection of terms.",
     truncates=False,
     ignores="the selection, and the choice of λ",
 )

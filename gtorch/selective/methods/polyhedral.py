@@ -1,4 +1,9 @@
-"""Intervals given the selected terms and their signs at a fixed λ, centred on the refit."""
+"""Polyhedral selective intervals: centred on the refit, given the selected terms and their signs at a fixed λ.
+
+A change δ in the refit's estimate goes with the change I δ in the score, where I is the information at the refit. The
+lasso's solution then moves by H⁻¹ I δ, where H is the Hessian of the penalised objective at the lasso's fit. So keeping
+the signs confines the estimate to a polyhedron, and the polyhedral lemma gives each target's truncation limits.
+"""
 
 from dataclasses import replace
 
@@ -7,34 +12,44 @@ import numpy as np
 from gtorch.likelihood.numerics import to_array
 from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
-from gtorch.selective.polyhedron import sign_region
-from gtorch.selective.wald import refitted
+from gtorch.selective.polyhedron import polyhedral_limits, sign_polyhedron
+from gtorch.selective.wald import wald_at_refits
 
 
-def polyhedral(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    path, (points, answers) = fitted.path, refitted(fitted, question)
-    frame = fitted.refits.submodel(path.active[question.rows])
-    informations = fitted.lasso_information(frame, question.rows)
-    l1, l2 = to_array(fitted.problem.l1), to_array(fitted.problem.l2)
-    for place, (row, point, answer) in enumerate(zip(question.rows, points, answers, strict=True)):
-        if not answer.usable or path.lam[row] == 0:
+def polyhedral(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+    """Return each row's refit, with its truncation limits."""
+    path = context.path
+    refits, results = wald_at_refits(context, request)
+    submodel = context.refits.submodel(path.active[request.rows])
+    lasso_information = context.lasso_information(submodel, request.rows)
+    l1 = to_array(context.problem.l1)
+    l2 = to_array(context.problem.l2)
+
+    for index, (row, refit, result) in enumerate(zip(request.rows, refits, results, strict=True)):
+        if not result.usable or path.lam[row] == 0:
             continue
-        kept, places = point.kept, frame.positions(point.kept)
-        hessian = informations[place][np.ix_(places, places)] + np.diag(path.lam[row] * l2[kept])
+        kept = refit.kept
+        positions = submodel.positions(kept)
+        hessian = lasso_information[index][np.ix_(positions, positions)] + np.diag(path.lam[row] * l2[kept])
         if np.linalg.eigvalsh(hessian)[0] <= 0:
-            answers[place] = MethodResult(Status.NOT_POSITIVE_DEFINITE, answer.model)
+            results[index] = MethodResult(Status.NOT_POSITIVE_DEFINITE, result.model)
             continue
-        weights = question.targets.weights[np.ix_(answer.targets, kept)]
-        # The move in the score that goes with one standard error of the estimate; under Louis, just the weights.
-        tilt = point.information @ point.covariance @ weights.T / answer.sd
-        velocity, penalised = np.linalg.solve(hessian, tilt).T, l1[kept] > 0
-        answers[place] = replace(answer, region=sign_region(path.theta[row, kept][penalised], velocity[:, penalised]))
-    return answers
+
+        estimate = refit.theta[kept]
+        jacobian = np.linalg.solve(hessian, refit.information)
+        polyhedron = sign_polyhedron(path.theta[row, kept], estimate, jacobian, is_penalised=l1[kept] > 0)
+        contrasts = request.targets.weights[np.ix_(result.targets, kept)]
+        truncation_set = polyhedral_limits(polyhedron, estimate, refit.covariance, contrasts)
+        results[index] = replace(result, truncation_set=truncation_set)
+    return results
 
 
 METHOD = Method(
     answer=polyhedral,
-    account=("Polyhedral intervals centre on the refit, and condition on the terms and signs at a fixed λ."),
+    account=(
+        "Polyhedral intervals are selective intervals, centred on the unpenalised refit. By the polyhedral lemma, "
+        "they condition on the selected terms and their signs at a fixed λ."
+    ),
     ignores="the choice of λ",
     by_signs=True,
 )

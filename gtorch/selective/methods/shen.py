@@ -1,44 +1,67 @@
-"""Shen, Gregory and Huang's intervals: one step from the lasso fit, given the terms and signs at a fixed λ."""
+"""The selective intervals of Shen, Gregory and Huang, given the selected terms and their signs at a fixed λ.
+
+The statistic is a one-step estimate, which undoes the shrinkage of the lasso's fit θ̂ on the selected terms:
+
+    θ̃ = θ̂ + C⁻¹ λ (l1 · sign θ̂ + l2 · θ̂),
+
+where C = XᵀWX is the complete-data information. Its covariance is taken at θ̂. Solving for θ̂ shows that it is affine in
+θ̃, with the Jacobian (C + λ diag l2)⁻¹ C, which for the lasso is the identity. So keeping the signs confines θ̃ to a
+polyhedron, and the polyhedral lemma gives each target's truncation limits.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from gtorch.likelihood.numerics import to_array
+from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
-from gtorch.selective.polyhedron import sign_region
+from gtorch.selective.polyhedron import polyhedral_limits, sign_polyhedron
 from gtorch.selective.wald import wald
 
 
-def shen(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    path, rows = fitted.path, question.rows
-    frame = fitted.refits.submodel(path.active[rows])
-    information = fitted.lasso_information(frame, rows)
-    points = frame.local_fits(path.theta[rows], path.active[rows], information, path.loglik[rows], question.covariance)
-    completes = frame.complete_information(path.theta[rows])
-    l1, l2 = to_array(fitted.problem.l1), to_array(fitted.problem.l2)
-    answers = []
-    for row, point, complete in zip(rows, points, completes, strict=True):
-        kept, places, lam = point.kept, frame.positions(point.kept), path.lam[row]
-        complete, lasso, stepped = (complete[np.ix_(places, places)], path.theta[row, kept], path.theta[row].copy())
-        if not point.status:
-            stepped[kept] += np.linalg.solve(complete, lam * (l1[kept] * np.sign(lasso) + l2[kept] * lasso))
-        answer = wald(replace(point, theta=stepped), path.status[row], path.active[row], question.targets)
-        if answer.usable and lam > 0:
-            velocity = point.covariance @ question.targets.weights[np.ix_(answer.targets, kept)].T / answer.sd
+def shen(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+    """Return each row's one-step estimate, with its truncation limits."""
+    path = context.path
+    rows = request.rows
+    submodel = context.refits.submodel(path.active[rows])
+    information = context.lasso_information(submodel, rows)
+    fits = submodel.local_fits(path.theta[rows], path.active[rows], information, path.loglik[rows], request.covariance)
+    complete_informations = submodel.complete_information(path.theta[rows])
+    l1 = to_array(context.problem.l1)
+    l2 = to_array(context.problem.l2)
+
+    results = []
+    for row, fit, complete_information in zip(rows, fits, complete_informations, strict=True):
+        lam = path.lam[row]
+        kept = fit.kept
+        positions = submodel.positions(kept)
+        complete = complete_information[np.ix_(positions, positions)]
+        lasso = path.theta[row, kept]
+
+        one_step = path.theta[row].copy()
+        if fit.status == Status.OK:
+            one_step[kept] += np.linalg.solve(complete, lam * (l1[kept] * np.sign(lasso) + l2[kept] * lasso))
+        result = wald(replace(fit, theta=one_step), path.status[row], path.active[row], request.targets)
+
+        if result.usable and lam > 0:
+            jacobian = np.eye(len(kept))
             if l2.any():
-                velocity = np.linalg.solve(complete + np.diag(lam * l2[kept]), complete @ velocity)
-            penalised = l1[kept] > 0
-            answer = replace(answer, region=sign_region(lasso[penalised], velocity.T[:, penalised]))
-        answers.append(answer)
-    return answers
+                jacobian = np.linalg.solve(complete + np.diag(lam * l2[kept]), complete)
+            polyhedron = sign_polyhedron(lasso, one_step[kept], jacobian, is_penalised=l1[kept] > 0)
+            contrasts = request.targets.weights[np.ix_(result.targets, kept)]
+            truncation_set = polyhedral_limits(polyhedron, one_step[kept], fit.covariance, contrasts)
+            result = replace(result, truncation_set=truncation_set)
+        results.append(result)
+    return results
 
 
 METHOD = Method(
     answer=shen,
     account=(
-        "Shen intervals are those of Shen, Gregory and Huang, Post-selection Inference in Regression Models for "
-        "Group Testing Data (Biometrics). They take λ as fixed."
+        "Shen intervals are the selective intervals of Shen, Gregory and Huang, Post-selection Inference in Regression "
+        "Models for Group Testing Data (Biometrics). They condition on the selected terms and their signs, and take λ "
+        "as fixed."
     ),
     ignores="the choice of λ",
     by_signs=True,

@@ -1,4 +1,8 @@
-"""Data splitting: select on a random half of the blocks, and refit on the other half."""
+"""Data splitting: select on a random half of the blocks, and refit on the other half.
+
+The halves are independent, so Wald intervals from the second are valid for whatever the first selected. No selection
+event has to be described, and so cross-validation and adaptive weights are allowed. The price is half of the data.
+"""
 
 import numpy as np
 
@@ -9,30 +13,38 @@ from gtorch.selective.refit import Refits
 from gtorch.selective.wald import wald
 
 
-def split(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    """All that the data decided is decided again on the first half: weights, the model, and λ if it was chosen."""
-    likelihood, rule = fitted.problem.likelihood, question.rule
-    first = random_folds(fitted.problem, 2, question.seed) == 0
-    lam = fitted.path.lam if rule else fitted.path.lam[question.rows]
-    path, rows = solve_path_on_blocks(fitted.unweighted_problem, first, lam), np.arange(len(lam))
-    if rule and rule.name == "cv":
-        deviance = cross_validate(fitted.unweighted_problem, lam, rule.folds, rule.seed, first)
-        rows = rows[[best_row(np.where(path.usable, deviance, np.inf))]]
-    elif rule:
-        rows = rows[[best_row(path.criterion(rule.cost(int(fitted.block_sizes[first].sum()))))]]
+def split(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+    """Decide again on the first half all that the data decided (the weights, the model, and any λ), and refit."""
+    rule = request.rule
+    in_first_half = random_folds(context.problem, 2, request.seed) == 0
+    lam = context.path.lam if rule else context.path.lam[request.rows]
+    path = solve_path_on_blocks(context.unweighted_problem, in_first_half, lam)
 
-    usable = rows[path.usable[rows]]
-    points = Refits(likelihood.on_blocks(~first)).fit(path.active[usable], path.theta[usable], question.covariance)
-    answers = {
-        row: wald(point, path.status[row], path.active[row], question.targets)
-        for row, point in zip(usable, points, strict=True)
+    if rule is None:
+        rows = np.arange(len(lam))
+    elif rule.name == "cv":
+        deviance = cross_validate(context.unweighted_problem, lam, rule.folds, rule.seed, in_first_half)
+        rows = np.array([best_row(np.where(path.usable, deviance, np.inf))])
+    else:
+        n_individuals = int(context.block_sizes[in_first_half].sum())
+        rows = np.array([best_row(path.criterion(rule.cost(n_individuals)))])
+
+    usable_rows = rows[path.usable[rows]]
+    second_half = context.problem.likelihood.on_blocks(~in_first_half)
+    refits = Refits(second_half).fit(path.active[usable_rows], path.theta[usable_rows], request.covariance)
+    by_row = {
+        row: wald(refit, path.status[row], path.active[row], request.targets)
+        for row, refit in zip(usable_rows, refits, strict=True)
     }
-    return [answers.get(row) or MethodResult(path.status[row], path.active[row]) for row in rows]
+    return [by_row.get(row) or MethodResult(path.status[row], path.active[row]) for row in rows]
 
 
 METHOD = Method(
     answer=split,
-    account=("Split intervals select terms on a random half of the blocks, and estimate them on the other half."),
+    account=(
+        "Split intervals use data splitting. They select terms on a random half of the blocks, and estimate them on "
+        "the other half."
+    ),
     truncates=False,
     halves=True,
 )

@@ -1,40 +1,62 @@
-"""Intervals for a term's coefficient in the full model, given only that the term was selected."""
+"""Selective intervals for a term's coefficient in the full model, given only that the term was selected.
+
+The statistic is the maximum likelihood estimate with every term. Its target does not depend on what else was selected,
+so the selection event need not either. The truncation set is then large, and the intervals need no cap.
+"""
 
 import numpy as np
 
 from gtorch.errors import GtorchError
 from gtorch.optim.screening import MAX_WORKING_SET
 from gtorch.optim.solution import Status
+from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
-from gtorch.selective.truncation import FAR_Z, needing_regions, truncate
+from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_target, truncate
 from gtorch.selective.wald import wald
 
 
-def variable(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    path, targets, likelihood = fitted.path, question.targets, fitted.problem.likelihood
-    if likelihood.layout.size > MAX_WORKING_SET:
+def variable(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+    """Return the full model's estimates of each row's selected targets, with their truncation sets."""
+    path = context.path
+    likelihood = context.problem.likelihood
+    n_parameters = likelihood.layout.size
+    if n_parameters > MAX_WORKING_SET:
         raise GtorchError(f"'variable' fits all terms at once, and the limit is {MAX_WORKING_SET:,}. Use 'hybrid'.")
-    if likelihood.layout.size >= len(likelihood.model.records):
-        return [MethodResult(Status.DIVERGED, path.active[row]) for row in question.rows]
-    everything = np.ones((1, likelihood.layout.size), bool)
-    (full,) = fitted.refits.fit(everything, path.theta[path.usable][-1:], question.covariance)
-    answers = [wald(full, path.status[row], path.active[row], targets) for row in question.rows]
-    places = needing_regions(fitted, question, answers)
-    if not places:
-        return answers
+    if n_parameters >= len(likelihood.model.records):
+        return [MethodResult(Status.DIVERGED, path.active[row]) for row in request.rows]
 
-    replay = Replay(fitted, question)
-    chosen = np.concatenate([answers[place].targets for place in places])
-    estimate, sd = (np.concatenate([getattr(answers[place], name) for place in places]) for name in ("estimate", "sd"))
-    tilt = (targets.weights[chosen] @ full.covariance @ full.information / sd[:, None])[:, replay.frame.used]
-    required = targets.needs[np.ix_(chosen, replay.frame.used)]
-    reach = np.abs(estimate / sd).clip(max=FAR_Z) + FAR_Z
-    return truncate(replay, question, answers, places, (tilt, reach, required, np.ones_like(required)))
+    full_model = np.ones((1, n_parameters), bool)
+    least_penalised_fit = path.theta[path.usable][-1:]
+    (full_fit,) = context.refits.fit(full_model, least_penalised_fit, request.covariance)
+    results = [wald(full_fit, path.status[row], path.active[row], request.targets) for row in request.rows]
+    indices = indices_to_truncate(context, request, results)
+    if not indices:
+        return results
+
+    targets = np.concatenate([results[index].targets for index in indices])
+    estimate = np.concatenate([results[index].estimate for index in indices])
+    sd = np.concatenate([results[index].sd for index in indices])
+    # Cov(score, estimate) / sd, so that the rest of the score is independent of the estimate.
+    tilt = request.targets.weights[targets] @ full_fit.covariance @ full_fit.information / sd[:, None]
+
+    replay = Replay.for_request(context, request)
+    required = request.targets.needs[np.ix_(targets, replay.submodel.used)]
+    lines = Lines(
+        row=rows_by_target(request, results, indices),
+        tilt=tilt[:, replay.submodel.used],
+        reach=np.abs(estimate / sd).clip(max=FAR_Z) + FAR_Z,
+        required=required,
+        allowed=np.ones_like(required),
+    )
+    return truncate(replay, results, indices, lines)
 
 
 METHOD = Method(
     answer=variable,
-    account=("Variable intervals are for a term's effect in the full model, given only that it was selected."),
+    account=(
+        "Variable intervals are selective intervals for a term's effect in the full model. They condition only on the "
+        "event that the term was selected."
+    ),
     full_model=True,
 )

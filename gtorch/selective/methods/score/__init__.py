@@ -1,1 +1,14 @@
-"""The method `score`: a selective test of the efficient score, inverted."""
+"""The method `score`: selective intervals for full-model coefficients, by inverting a test of the efficient score.
+
+It has the target of `variable`, but needs no fit of all terms, which is poor or absent when positives are few. For a
+target and a trial value μ:
+
+1. Hold the target at μ, and refit a small working model (`working_model.py`).
+2. Take the efficient score U there, with its variance and skewness (`efficient_score.py`).
+3. Find the truncation set of U: move the data in the direction that raises it (`perturbation.py`), and replay the
+   selection to see where the target stays selected.
+4. Keep μ if U is not surprising under the normal distribution truncated to that set (`inversion.py`).
+
+U is computed at a grid of μ (`grid.py`) and interpolated (`nodes.py`). `method.py` joins the steps, and `group_test.py`
+tests a whole group of terms.
+"""

@@ -1,256 +1,276 @@
-"""Each target's efficient score, as a function of the value that is tried for it.
+"""Each target's efficient score U(μ), on a grid of trial values μ.
 
-At each trial value a small working model is refitted: the one that BIC chooses, with the target's own terms. The
-values tried are fixed numbers of standard errors from that model's estimate, and are filled in as they are needed.
+The grid is centred on the working model's estimate. At each node the working model is refitted with the target held at
+μ. Nodes are computed as they are needed, and kept: they do not depend on λ, the level or the covariance.
 
-With random intercepts the score is taken to be linear, and the working model has every term. A real effect that was
-left out would pass into the clusters' spread, and there the observed information can be nearly singular.
+With random intercepts U is taken to be linear in μ, and the working model has every term. A non-null covariate that was
+left out would pass into the intercepts' variance, and there the observed information can be nearly singular.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import torch
 
-from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Floats
 from gtorch.criteria import best_row
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
-from gtorch.likelihood.prior import WithNormalPrior
-from gtorch.optim.penalties.elastic_net import no_penalty
-from gtorch.optim.proximal_newton import proximal_newton
 from gtorch.optim.solution import Status
 from gtorch.selective.method import LambdaRule, SelectionContext
-from gtorch.selective.methods.score.efficient_score import Efficient, efficient, favoured
+from gtorch.selective.methods.score.efficient_score import EfficientScore, efficient_score, most_significant_contrast
+from gtorch.selective.methods.score.nodes import CENTRE, N_INNER_NODES, NODES, ScoreValues
+from gtorch.selective.methods.score.working_model import fit_working_models
 from gtorch.selective.refit import Submodel
 
-_STEPS = np.array([1.1, 2.2, 3.4, 4.8, 6.6, 9.0, 13.0, 20.0, 35.0, 60.0, 120.0])
-NODES = np.r_[-_STEPS[::-1], 0.0, _STEPS]  # in standard errors
-MIDDLE, FIRST = len(_STEPS), 3  # the nodes within FIRST of the middle are always filled in
-MAX_OTHERS, NEAREST = 256, 40
-STRAIGHT = 0.02  # with a lumpiness below this, which takes thousands of positives, the score is taken to be linear
-NEAR_ENOUGH = 0.03  # the working fit's last step, which is taken unchecked: U is insensitive to what is left
-ALIASED = 1e-8
+# The score is projected on every other term if there are at most this many. The cost grows as their square.
+MAX_PROJECTED_TERMS = 256
+# Otherwise it is projected on the working model's terms, and on up to this many that are most like the target.
+N_NEAREST_TERMS = 40
+# A projection uses up information, so it needs this many tests for each term: for all terms, and for the nearest.
+TESTS_PER_TERM = 2
+TESTS_PER_NEAREST_TERM = 8
+# With a Lyapunov ratio below this, which takes thousands of positives, the score is taken to be linear in μ.
+LINEAR_LYAPUNOV_RATIO = 0.02
+# An eigenvalue of the Gram matrix below this marks collinear columns. A target is aliased if its relative weight on
+# such a direction is above the second.
+NULL_EIGENVALUE = 1e-8
+ALIASED_WEIGHT = 1e-6
+# A log-likelihood above this means that the covariates predict every result.
+PERFECT_LOGLIK = -1.0
+# After separation, the intercept starts within this range, where the likelihood is not flat.
+START_INTERCEPT_RANGE = (-6, 3)
 
 
-@dataclass
+@dataclass(eq=False)
 class ScoreGrid:
-    """`values` `(node, 3)` holds z, the log of its unit in that at the middle, and the skew.
+    """One target's efficient score U at the nodes. Vectors are on the parameters of the `submodel`.
 
-    `theta`, `model` and `direction` are by parameter of the `frame`, at the middle. `unit` is U's standard deviation.
+    Attributes
+    ----------
+    weights
+        The target is `weights @ θ`.
+    submodel
+        The terms on which the score is projected.
+    model, theta
+        The working model, and its fit at the centre.
+    direction, score_sd, inflation
+        At the centre: the a of U = aᵀ∇ℓ, the standard deviation of U, and the allowance for leverage in its variance.
+    status
+        A `Status`.
+    values, is_computed
+        By node. A node at which the fit failed is computed, but NaN.
+    robust_sd_ratios, result_shifts
+        The caches of `perturbation.py`. The first is by the covariance's name.
     """
 
     weights: Floats
-    frame: Submodel
+    submodel: Submodel
     model: Flags
     theta: Floats
     direction: Floats
-    unit: float
+    score_sd: float
     inflation: float
     status: int
-    values: Floats
-    filled: Flags
-    extras: dict[str, Any] = field(default_factory=dict)
+    values: ScoreValues
+    is_computed: Flags
+    robust_sd_ratios: dict[str, float] = field(default_factory=dict)
+    result_shifts: Floats | None = None
 
     @cached_property
-    def middle(self) -> float:
+    def centre(self) -> float:
+        """The working model's estimate of the target."""
         return float(self.weights @ self.theta)
 
     @property
     def sd(self) -> float:
-        return self.inflation / self.unit
+        """The target's standard error, which is the unit of the nodes."""
+        return self.inflation / self.score_sd
 
 
 def adjusts_for_all(likelihood: Likelihood) -> bool:
-    """Whether the data can carry a projection on every other term."""
-    return likelihood.layout.n_coefficients <= min(MAX_OTHERS, max(NEAREST, len(likelihood.model.records) // 2))
+    """Whether the data can carry a projection of the score on every other term."""
+    supported = max(N_NEAREST_TERMS, len(likelihood.model.records) // TESTS_PER_TERM)
+    return likelihood.layout.n_coefficients <= min(MAX_PROJECTED_TERMS, supported)
 
 
-def _covariance(likelihood: Likelihood) -> torch.Tensor:
-    """A weak prior for the working fits: half the variance of η among people, however the terms are coded.
+class ScoreGrids:
+    """A path's working model, and the grids of the targets that have been asked for.
 
-    The columns are centred, so apart from the intercept their products are their covariance.
+    `is_separated` says that the covariates predict every result, so that no approximation holds.
     """
-    matrix = likelihood.zeros(likelihood.layout.size, likelihood.layout.size)
-    matrix[1 : likelihood.layout.n_coefficients, 1 : likelihood.layout.n_coefficients] = likelihood.design.gram()[
-        1:, 1:
-    ]
-    return matrix
 
+    def __init__(self, context: SelectionContext) -> None:
+        path = context.path
+        likelihood = context.problem.likelihood
+        row = best_row(path.criterion(LambdaRule("bic").cost(likelihood.n_individuals)))
+        self.likelihood = likelihood
+        self.working_model = path.active[row]
+        self.start = path.theta[row].copy()
+        if row in path.separations:  # the likelihood is flat at that fit, so it is no start
+            self.start[likelihood.layout.coefficients] = 0.0
+            self.start[0] = path.theta[row, 0].clip(*START_INTERCEPT_RANGE)
 
-def _refit(frame: Submodel, starts: Floats, models: Flags, held: Floats | None = None) -> tuple[Floats, Flags]:
-    """Working fits, and which were found. With `held`, each row keeps that combination at its start."""
-    used = np.asarray(models.any(0))
-    small = Submodel(frame.likelihood, used)
-    likelihood, precision, device = small.likelihood, _covariance(small.likelihood), frame.likelihood.device
-    start, free, back = starts[:, used], models[:, used], np.eye(used.sum())
-    if held is not None:
-        ratios = held[:, used]
-        pivots = np.abs(ratios).argmax(-1) if not ratios[0, 0] else np.zeros(len(ratios), np.int64)
-        free[np.arange(len(free)), pivots] = False
-        if np.count_nonzero(ratios[0]) > 1:  # then every row has this one target
-            ratio = ratios[0] / ratios[0, pivots[0]]
-            likelihood, start[:, pivots[0]] = (
-                likelihood.with_contrast(int(pivots[0]), to_tensor(ratio, device)),
-                start @ ratio,
-            )
-            back[pivots[0]] = np.where(back[pivots[0]] > 0, 1.0, -ratio)
-            precision = to_tensor(back.T @ to_array(precision) @ back, device)
-    shrunk, penalty = WithNormalPrior(likelihood, precision), no_penalty(to_tensor(free, device))
-    roughly = 0.0 if likelihood.groupings else NEAR_ENOUGH  # U's variance does depend on the clusters' spread
-    found, theta = proximal_newton(shrunk, penalty, to_tensor(start, device), rough_step=roughly), np.zeros_like(starts)
-    last = found.newton_target(penalty)
-    theta[:, used] = to_array(torch.where(found.status[:, None] == Status.OK, last, found.theta)) @ back.T
-    return theta, to_array(found.status != Status.NOT_CONVERGED).astype(bool) & np.isfinite(theta).all(-1)
+        (refit,) = context.refit(np.asarray([row]))
+        predicts_all = refit.status == Status.DIVERGED and refit.loglik > PERFECT_LOGLIK
+        self.is_separated = predicts_all and not likelihood.design.sampled_batches
+        self.full_model = Submodel(likelihood, np.ones(len(self.working_model), bool))
+        self._by_weights: dict[bytes, ScoreGrid] = {}
 
+    def for_targets(self, weights: Floats, needs: Flags) -> list[ScoreGrid]:
+        """Return these targets' grids, with the inner nodes computed."""
+        keys = [contrast.tobytes() for contrast in weights]
+        new = [index for index, key in enumerate(keys) if key not in self._by_weights]
+        if not adjusts_for_all(self.likelihood):
+            for index in new:
+                self._add(self._nearest_terms(needs[index]), weights[[index]], needs[[index]])
+        elif new:
+            self._add(self.full_model, weights[new], needs[new])
 
-def _aliased(frame: Submodel, weights: Floats) -> Flags:
-    """Which targets other terms can stand in for exactly."""
-    values, vectors = np.linalg.eigh(frame.gram)
-    moves = np.abs(weights[:, : len(values)] @ vectors[:, values < ALIASED])
-    return np.asarray((moves > 1e-6 * np.abs(weights).max(-1, keepdims=True)).any(-1))
+        grids = [self._by_weights[key] for key in keys]
+        inner_nodes = range(CENTRE - N_INNER_NODES, CENTRE + N_INNER_NODES + 1)
+        compute_nodes([(grid, node) for grid in grids for node in inner_nodes])
+        return grids
 
+    def for_group(self, group: Flags) -> ScoreGrid | None:
+        """Return a grid centred where a group's terms are all 0, for their most significant contrast there.
 
-def _begun(
-    weights: Floats, frame: Submodel, model: Flags, theta: Floats, at: Efficient, cell: tuple[int, ...], status: int
-) -> ScoreGrid:
-    """A curve with its middle filled in."""
-    unit = float(np.sqrt(at.variance[cell].clip(min=0)))
-    if not 0 < unit < np.inf:
-        unit, status = 1.0, status or Status.NOT_CONVERGED
-    values, filled = np.full((len(NODES), 3), np.nan), np.full(len(NODES), bool(status))
-    values[MIDDLE], filled[MIDDLE] = (at.score[cell] / unit, 0.0, at.skew[cell]), True
-    if at.lumpiness[cell] < STRAIGHT:
-        values[:], filled[:] = (values[MIDDLE, 0] - NODES[:, None]) * [1, 0, 0], True
-    return ScoreGrid(
-        weights, frame, model, theta, at.direction[cell], unit, float(at.inflation[cell]), status, values, filled
-    )
-
-
-class Curves:
-    def __init__(self, fitted: SelectionContext) -> None:
-        self.likelihood, path = fitted.problem.likelihood, fitted.path
-        row = best_row(path.criterion(LambdaRule("bic").cost(self.likelihood.n_individuals)))
-        self.working, self.start = path.active[row], path.theta[row].copy()
-        if row in path.separations:  # a start that has run off would be on flat ground
-            self.start[1 : self.likelihood.layout.n_coefficients] = 0.0
-            self.start[0] = self.start[0].clip(-6, 3)
-        (plain,) = fitted.refit(np.asarray([row]))
-        # Where the covariates predict every result, no approximation holds.
-        self.separated = (
-            plain.status == Status.DIVERGED and plain.loglik > -1 and not self.likelihood.design.sampled_batches
-        )
-        self.whole = Submodel(self.likelihood, np.ones(len(self.working), bool))
-        self.known: dict[bytes, ScoreGrid] = {}
-
-    @classmethod
-    def of_fit(cls, fitted: SelectionContext) -> "Curves":
-        if "curves" not in fitted.memo:
-            fitted.memo["curves"] = cls(fitted)
-        return fitted.memo["curves"]
-
-    def of(self, weights: Floats, needs: Flags) -> list[ScoreGrid]:
-        """For these targets, with the first nodes filled in."""
-        keys = [own.tobytes() for own in weights]
-        new = np.array([place for key, place in zip(keys, range(len(keys)), strict=True) if key not in self.known], int)
-        if len(new) and adjusts_for_all(self.likelihood):
-            self._begin(self.whole, weights[new], needs[new])
-        for place in () if adjusts_for_all(self.likelihood) else new:
-            self._begin(self._nearest(needs[place]), weights[[place]], needs[[place]])
-        curves = [self.known[key] for key in keys]
-        self.fill([(curve, MIDDLE + step) for curve in curves for step in range(-FIRST, FIRST + 1)])
-        return curves
-
-    def without(self, group: Flags) -> ScoreGrid | None:
-        """At the fit with a group's terms all 0: the combination of them that the data speak for most."""
-        frame = self.whole if adjusts_for_all(self.likelihood) else self._nearest(group)
-        linear = bool(self.likelihood.groupings)
-        own, model = group[frame.used], (self.working | group | linear)[frame.used]
-        points, found = _refit(frame, (self.start * ~group)[None, frame.used], (model & (~own | linear))[None])
-        if self.separated or not found[0] or _aliased(frame, np.eye(len(own))[own]).any():
+        It is None if the group cannot be tested.
+        """
+        submodel = self.full_model if adjusts_for_all(self.likelihood) else self._nearest_terms(group)
+        is_linear = bool(self.likelihood.groupings)
+        in_group = group[submodel.used]
+        model = (self.working_model | group | is_linear)[submodel.used]
+        refitted = model if is_linear else model & ~in_group
+        start = (self.start * ~group)[submodel.used]
+        theta, converged = fit_working_models(submodel, start[None], refitted[None])
+        if self.is_separated or not converged[0] or _is_aliased(submodel, np.eye(len(model))[in_group]).any():
             return None
-        weights = favoured(frame.likelihood, points[0], own)
-        at = efficient(frame.likelihood, points, weights[None, None], model[None, None])
-        at = replace(at, score=at.score + at.variance * (weights @ points[0]))  # a linear score, carried back to 0
-        return _begun(weights, frame, model, points[0], at, (0, 0), Status.OK)
 
-    def _nearest(self, needs: Flags) -> Submodel:
-        """Among too many terms: the working model's, and those most correlated with the target's."""
-        closeness = np.abs(
-            to_array(self.likelihood.design.gram(to_tensor(np.flatnonzero(needs), self.likelihood.device)))
-        )
-        used = self.working | needs
-        used[np.argsort(-closeness.max(0), kind="stable")[: min(NEAREST, len(self.likelihood.model.records) // 8)]] = (
-            True
-        )
+        weights = most_significant_contrast(submodel.likelihood, theta[0], in_group)
+        scores = efficient_score(submodel.likelihood, theta, weights[None, None], model[None, None])
+        # A linear score was taken at the full fit, and is carried back to 0.
+        scores = replace(scores, score=scores.score + scores.variance * (weights @ theta[0]))
+        return _start_grid(submodel, weights, model, theta[0], scores, cell=(0, 0), status=Status.OK)
+
+    def _nearest_terms(self, needs: Flags) -> Submodel:
+        """Return the submodel of the working model's terms, the target's, and those most correlated with these last."""
+        target_columns = to_tensor(np.flatnonzero(needs), self.likelihood.device)
+        correlation = np.abs(to_array(self.likelihood.design.gram(target_columns))).max(0)
+        n_nearest = min(N_NEAREST_TERMS, len(self.likelihood.model.records) // TESTS_PER_NEAREST_TERM)
+        used = self.working_model | needs
+        used[np.argsort(-correlation, kind="stable")[:n_nearest]] = True
         return Submodel(self.likelihood, used)
 
-    def _begin(self, frame: Submodel, weights: Floats, needs: Flags) -> None:
-        models = (self.working | needs | bool(self.likelihood.groupings))[:, frame.used]
-        own = weights[:, frame.used]
-        distinct, owner = np.unique(models, axis=0, return_inverse=True)
-        points, found = _refit(frame, np.tile(self.start[frame.used], (len(distinct), 1)), distinct)
-        points = np.where(found[:, None], points, self.start[frame.used])
-        statuses = np.where(_aliased(frame, own), Status.COLLINEAR, ~found[owner] * Status.NOT_CONVERGED)
-        # The targets within the working model share one point, and each of the others has its own.
-        counts = np.bincount(owner)
-        groups = [np.flatnonzero(owner == shared)[None] for shared in np.flatnonzero(counts > 1)]
-        for places in (*groups, np.flatnonzero(counts[owner] == 1)[:, None]):
-            if not places.size:
-                continue
-            at = efficient(frame.likelihood, points[owner[places[:, 0]]], own[places], models[places])
-            for cell, place in np.ndenumerate(places):
-                curve = _begun(own[place], frame, models[place], points[owner[place]], at, cell, int(statuses[place]))
-                self.known[weights[place].tobytes()] = curve
+    def _add(self, submodel: Submodel, all_weights: Floats, needs: Flags) -> None:
+        """Make and keep the grids of these targets, with their centres computed."""
+        weights = all_weights[:, submodel.used]
+        models = (self.working_model | needs | bool(self.likelihood.groupings))[:, submodel.used]
+        distinct_models, fit_of_target = np.unique(models, axis=0, return_inverse=True)
+        start = self.start[submodel.used]
+        fits, converged = fit_working_models(submodel, np.tile(start, (len(distinct_models), 1)), distinct_models)
+        theta = np.where(converged[:, None], fits, start)[fit_of_target]
+        statuses = np.where(converged[fit_of_target], Status.OK, Status.NOT_CONVERGED)
+        statuses = np.where(_is_aliased(submodel, weights), Status.COLLINEAR, statuses)
 
-    def fill(self, wanted: list[tuple[ScoreGrid, int]]) -> None:
-        """Fill in these nodes. A node at which the fit fails stays NaN."""
-        missing = list({(id(curve), node): (curve, node) for curve, node in wanted if not curve.filled[node]}.values())
-        found = self._at([curve for curve, _ in missing], np.array([NODES[node] for _, node in missing]))
-        for (curve, node), values in zip(missing, found, strict=True):
-            curve.values[node], curve.filled[node] = values, True
-
-    def _at(self, curves: list[ScoreGrid], steps: Floats) -> Floats:
-        values, batches = np.full((len(curves), 3), np.nan), dict[object, list[int]]()
-        for place, curve in enumerate(curves):
-            single = np.count_nonzero(curve.weights) == 1 and not curve.weights[0]
-            batches.setdefault(id(curve.frame) if single else (id(curve),), []).append(place)
-        for places in batches.values():
-            values[places] = _tried([curves[place] for place in places], steps[places])
-        return values
+        # A batch is an array (point, target). Targets that share a fit make one row, and all the rest one column.
+        n_targets_of_fit = np.bincount(fit_of_target)
+        batches = [np.flatnonzero(fit_of_target == fit)[None] for fit in np.flatnonzero(n_targets_of_fit > 1)]
+        unshared = np.flatnonzero(n_targets_of_fit[fit_of_target] == 1)
+        if len(unshared):
+            batches.append(unshared[:, None])
+        for batch in batches:
+            scores = efficient_score(submodel.likelihood, theta[batch[:, 0]], weights[batch], models[batch])
+            for cell, target in np.ndenumerate(batch):
+                self._by_weights[all_weights[target].tobytes()] = _start_grid(
+                    submodel, weights[target], models[target], theta[target], scores, cell, int(statuses[target])
+                )
 
 
-def _tried(curves: list[ScoreGrid], steps: Floats) -> Floats:
-    weights, models, theta, direction, unit, sd = (
-        np.array([getattr(curve, name) for curve in curves])
-        for name in ("weights", "model", "theta", "direction", "unit", "sd")
+def _is_aliased(submodel: Submodel, weights: Floats) -> Flags:
+    """Return which targets are not estimable, because other terms can stand in for them exactly."""
+    eigenvalues, eigenvectors = np.linalg.eigh(submodel.gram)
+    null_space = eigenvectors[:, eigenvalues < NULL_EIGENVALUE]
+    null_weights = np.abs(weights[:, submodel.likelihood.layout.coefficients] @ null_space)
+    return np.asarray((null_weights > ALIASED_WEIGHT * np.abs(weights).max(-1, keepdims=True)).any(-1))
+
+
+def _start_grid(
+    submodel: Submodel,
+    weights: Floats,
+    model: Flags,
+    theta: Floats,
+    scores: EfficientScore,
+    cell: tuple[int, ...],
+    status: int,
+) -> ScoreGrid:
+    """Return a grid whose centre is this (point, target) `cell` of the scores."""
+    score_sd = float(np.sqrt(scores.variance[cell].clip(min=0)))
+    if not 0 < score_sd < np.inf:
+        score_sd = 1.0
+        status = status or Status.NOT_CONVERGED
+    z = scores.score[cell] / score_sd
+
+    if scores.lyapunov_ratio[cell] < LINEAR_LYAPUNOV_RATIO:
+        values = ScoreValues.of(z - NODES, log_sd_ratio=np.zeros(len(NODES)), skew=np.zeros(len(NODES)))
+        is_computed = np.ones(len(NODES), bool)
+    else:
+        values = ScoreValues.unknown(len(NODES))
+        values.table[CENTRE] = ScoreValues.of(z, log_sd_ratio=np.zeros(()), skew=scores.skew[cell]).table
+        is_computed = np.full(len(NODES), status != Status.OK)  # a grid that has failed gets no more nodes
+        is_computed[CENTRE] = True
+    return ScoreGrid(
+        weights=weights,
+        submodel=submodel,
+        model=model,
+        theta=theta,
+        direction=scores.direction[cell],
+        score_sd=score_sd,
+        inflation=float(scores.inflation[cell]),
+        status=status,
+        values=values,
+        is_computed=is_computed,
     )
-    direction = direction * models
-    starts = theta + direction * (steps * sd / (direction * weights).sum(-1))[:, None]
-    points, found = _refit(curves[0].frame, starts, models, weights)
-    values = np.full((len(curves), 3), np.nan)
-    if found.any():
+
+
+def compute_nodes(wanted: list[tuple[ScoreGrid, int]]) -> None:
+    """Compute these nodes of these grids, where that has not been done."""
+    # Single slopes of one submodel are fitted together. Any other contrast needs a change of variables to itself.
+    batches: dict[Submodel | ScoreGrid, list[tuple[ScoreGrid, int]]] = {}
+    for grid, node in dict.fromkeys(wanted):
+        if not grid.is_computed[node]:
+            is_single_slope = np.count_nonzero(grid.weights) == 1 and not grid.weights[0]
+            batches.setdefault(grid.submodel if is_single_slope else grid, []).append((grid, node))
+
+    for batch in batches.values():
+        values = _score_at_offsets([grid for grid, _ in batch], NODES[[node for _, node in batch]])
+        for (grid, node), row in zip(batch, values.table, strict=True):
+            grid.values.table[node] = row
+            grid.is_computed[node] = True
+
+
+def _score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
+    """Refit each grid's working model with the target held at its offset, and return the efficient score there."""
+    submodel = grids[0].submodel
+    weights = np.array([grid.weights for grid in grids])
+    models = np.array([grid.model for grid in grids])
+    central_theta = np.array([grid.theta for grid in grids])
+    central_score_sd = np.array([grid.score_sd for grid in grids])
+
+    # To first order, the constrained fit moves along the efficient score's direction.
+    direction = np.array([grid.direction for grid in grids]) * models
+    distance = offsets * np.array([grid.sd for grid in grids])
+    starts = central_theta + direction * (distance / (direction * weights).sum(-1))[:, None]
+    theta, converged = fit_working_models(submodel, starts, models, held=weights)
+
+    values = ScoreValues.unknown(len(grids))
+    if converged.any():
         with np.errstate(all="ignore"):
-            at = efficient(curves[0].frame.likelihood, points[found], weights[found, None], models[found, None])
-            spread = np.sqrt(at.variance[:, 0])
-            values[found] = np.stack([at.score[:, 0] / spread, np.log(spread / unit[found]), at.skew[:, 0]], -1)
-    return np.where(np.isfinite(values).all(-1, keepdims=True), values, np.nan)
-
-
-def interpolated(values: Floats, segment: Integers, place: Floats) -> Floats:
-    """`values` `(case, node, 3)` at `place`, which lies after the node `segment`: a cubic through four nodes.
-
-    Past the first nodes the four lie inward, so that filling in more of them changes nothing.
-    """
-    first = np.clip(segment - 1, np.minimum(segment, MIDDLE - FIRST), np.maximum(segment + 1, MIDDLE + FIRST) - 3)
-    stencil = first[:, None] + np.arange(4)
-    nodes, apart = NODES[stencil], ~np.eye(4, dtype=bool)
-    above = np.where(apart, (place[:, None] - nodes)[:, None], 1.0).prod(-1)
-    below = np.where(apart, nodes[..., None] - nodes[:, None], 1.0).prod(-1)
-    own = values[np.arange(len(values))[:, None], stencil]
-    cubic = ((above / below)[..., None] * own).sum(1)
-    left, right = (values[np.arange(len(values)), segment + step] for step in (0, 1))
-    share = (place - NODES[segment]) / (NODES[segment + 1] - NODES[segment])
-    return np.where(np.isnan(cubic), left + share[:, None] * (right - left), cubic)
+            scores = efficient_score(
+                submodel.likelihood, theta[converged], weights[converged, None], models[converged, None]
+            )
+            score_sd = np.sqrt(scores.variance[:, 0])
+            log_sd_ratio = np.log(score_sd / central_score_sd[converged])
+            values.table[converged] = ScoreValues.of(scores.score[:, 0] / score_sd, log_sd_ratio, scores.skew[:, 0]).table
+    values.table[~np.isfinite(values.table).all(-1)] = np.nan
+    return values

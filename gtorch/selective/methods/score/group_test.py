@@ -1,7 +1,8 @@
-"""One p-value for a selected group of terms: a score test that all are 0, given that the group was selected.
+"""One selective p-value for a group of terms: a score test that all are 0, given that the group was selected.
 
-The length of the group's standardised score has a χ law. Given its direction, it is that law cut down to the lengths
-at which the group would still be selected, as in Loftus and Taylor (arXiv:1511.01478).
+Under the null hypothesis, the length of the group's standardised efficient score has a χ distribution. Given its
+direction and the selection event, it has that distribution truncated to the lengths at which the group would still be
+selected (Loftus and Taylor, arXiv:1511.01478).
 """
 
 from dataclasses import replace
@@ -10,49 +11,63 @@ import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats
+from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, SelectionContext
-from gtorch.selective.methods.score.grid import MIDDLE, Curves, ScoreGrid
-from gtorch.selective.methods.score.inversion import normalised
-from gtorch.selective.methods.score.perturbation import moves, robust_widening
+from gtorch.selective.methods.score.grid import ScoreGrid, ScoreGrids
+from gtorch.selective.methods.score.inversion import skew_corrected
+from gtorch.selective.methods.score.nodes import CENTRE
+from gtorch.selective.methods.score.perturbation import REACH_MARGIN, robust_sd_ratio, tilts_and_drifts
 from gtorch.selective.reference_distribution import joint_reference_distribution
-from gtorch.selective.truncation import FAR_Z
+from gtorch.selective.truncation import FAR_Z, involves_selection
+
+# Stands for an infinite length, which the correction for skewness cannot take.
+INFINITE_LENGTH = 1e3
 
 
-def truncated_chi(seen: float, region: Floats, freedom: int) -> float:
-    """The chance of a χ above `seen`, given that it is in the `region` `(piece, 2)`."""
+def truncated_chi(observed: float, truncation_set: Floats, degrees_of_freedom: int) -> float:
+    """Return P(χ > `observed` | χ ∈ S), for the truncation set S, `(interval, 2)`."""
 
-    def mass(least: float) -> float:
-        tails = special.chdtrc(freedom, region.clip(min=least) ** 2)
+    def mass_above(least: float) -> float:
+        tails = special.chdtrc(degrees_of_freedom, truncation_set.clip(min=least) ** 2)
         return float((tails[:, 0] - tails[:, 1]).sum())
 
-    return mass(seen) / mass(0.0) if mass(seen) > 0 else 0.0
+    upper_mass = mass_above(observed)
+    return upper_mass / mass_above(0.0) if upper_mass > 0 else 0.0
 
 
-def _p_value(fitted: SelectionContext, question: InferenceRequest, curve: ScoreGrid, group: Flags) -> float:
-    robust, region = (
-        question.covariance.is_robust,
-        np.array([[-np.inf, np.inf]]),
-    )
-    widening, (z, _, skew) = robust_widening(curve, question.covariance) if robust else 1.0, curve.values[MIDDLE]
-    if fitted.path.lam[question.rows[0]] > 0 or (question.rule and len(fitted.path.lam) > 1):
-        replay = Replay(fitted, question)
-        (tilt, drift), required = moves(fitted, replay, [curve], question.covariance), group[None, replay.frame.used]
-        reach = np.array([min(z, FAR_Z) + 6 * widening])
-        region = replay.regions(question.rows, tilt, reach, required, np.ones_like(required), drift)[0]
-    lengths = normalised(np.append(z + region, z).clip(0, 1e3) / widening, np.array(skew))
-    normal = truncated_chi(float(lengths[-1]), lengths[:-1].reshape(-1, 2), int(group.sum()))
-    return joint_reference_distribution(fitted.problem.likelihood, question.covariance, group).joint_p_value(
-        normal, int(group.sum())
-    )
+def group_p_values(context: SelectionContext, request: InferenceRequest, groups: Flags) -> Floats:
+    """Return the p-values `(row, group)` of `groups` `(group, parameter)`. One that was not selected gets NaN."""
+    path = context.path
+    is_selected = (path.active[request.rows] @ groups.T) & path.usable[request.rows, None]
+    grids = {group: context.shared(ScoreGrids).for_group(groups[group]) for group in np.flatnonzero(is_selected.any(0))}
+
+    p_values = np.full(is_selected.shape, np.nan)
+    for index, group in zip(*np.nonzero(is_selected), strict=True):  # row by row, so that each replay is made once
+        grid = grids[group]
+        if grid is not None and not grid.status:
+            at_one_row = replace(request, rows=request.rows[[index]])
+            p_values[index, group] = _p_value(context, at_one_row, grid, groups[group])
+    return p_values
 
 
-def group_p_values(fitted: SelectionContext, question: InferenceRequest, groups: Flags) -> Floats:
-    """`(row, group)`, for `groups` `(group, parameter)`. NaN where a group is not selected."""
-    path, found = fitted.path, np.full((len(question.rows), len(groups)), np.nan)
-    selected = (path.active[question.rows] @ groups.T) & path.usable[question.rows, None]
-    curves = {own: Curves.of_fit(fitted).without(groups[own]) for own in np.flatnonzero(selected.any(0))}
-    for place, own in zip(*np.nonzero(selected), strict=True):
-        if (curve := curves[own]) and not curve.status:
-            found[place, own] = _p_value(fitted, replace(question, rows=question.rows[[place]]), curve, groups[own])
-    return found
+def _p_value(context: SelectionContext, request: InferenceRequest, grid: ScoreGrid, group: Flags) -> float:
+    """Return one group's p-value, at the request's one row."""
+    at_null = grid.values[CENTRE]
+    sd_ratio = robust_sd_ratio(grid, request.covariance)
+    truncation_set = np.array([[-np.inf, np.inf]])
+    if involves_selection(context, request)[0]:
+        replay = Replay.for_request(context, request)
+        tilt, drift = tilts_and_drifts(context, replay, [grid], request.covariance)
+        required = group[None, replay.submodel.used]
+        reach = np.array([min(float(at_null.z), FAR_Z) + REACH_MARGIN * sd_ratio])
+        line = Lines(request.rows, tilt, reach, required, allowed=np.ones_like(required), drift=drift)
+        truncation_set = replay.truncation_sets(line)[0]
+
+    def as_length(z: Floats) -> Floats:
+        return skew_corrected(z.clip(0, INFINITE_LENGTH) / sd_ratio, at_null.skew)
+
+    n_terms = int(group.sum())
+    p_value = truncated_chi(float(as_length(at_null.z)), as_length(at_null.z + truncation_set), n_terms)
+    reference = joint_reference_distribution(context.problem.likelihood, request.covariance, group)
+    return reference.joint_p_value(p_value, n_terms)

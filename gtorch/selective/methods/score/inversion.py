@@ -1,155 +1,257 @@
-"""From the score's curve, and where it could have been, to an estimate, an interval and a p-value."""
+"""Inverting the selective score test, to get an estimate, an interval and a p-value.
+
+At a trial value μ the efficient score is corrected for skewness, and referred to the normal distribution truncated to
+its truncation set. The pivot is the conditional probability of a score above the one observed. The confidence limits
+are the μ at which it is α/2 and 1 − α/2, and the estimate is the μ at which it is ½.
+
+A *case* is one target at one λ. Offsets, nodes and segments are as in `nodes.py`.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.roots import find_increasing_root
-from gtorch.selective import truncated_normal as truncated
-from gtorch.selective.method import InferenceRequest
-from gtorch.selective.methods.score.grid import MIDDLE, NODES, Curves, ScoreGrid, interpolated
+from gtorch.selective import truncated_normal
+from gtorch.selective.method import InferenceRequest, Limits
+from gtorch.selective.methods.score.grid import ScoreGrid, compute_nodes
+from gtorch.selective.methods.score.nodes import CENTRE, LAST, NODES, ScoreValues, interpolate
 
-FAR = 1e6
-GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
-MARGIN = 1.2  # by which the likelihood ratio must outdo the score, to take its place
-FADED = 1e-4
-REMOTE = 9.0  # in standard errors
+# Stands for an infinite end of a truncation set, which the correction for skewness cannot take.
+INFINITE_Z = 1e6
+# Below this product of z and the skewness, the deviance loses digits, and its series is used.
+SERIES_LIMIT = 1e-3
+# The two-point Gauss-Legendre rule on the unit interval.
+GAUSS_POINTS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+# The score is better calibrated than the likelihood ratio's signed root. The root replaces it only if, divided by the
+# margin, it is still the larger, and is not near zero.
+ROOT_MARGIN = 1.2
+LEAST_ROOT = 0.5
+# A score below this, in its standard deviations at the centre, has faded away: further nodes would add nothing.
+FADED_SCORE = 1e-4
+# Where the score never reaches 0, an estimate that is more standard errors away than this is reported as infinite.
+REMOTE_OFFSET = 9.0
+# The segments that stand for a crossing below the first node, and above the last.
+BELOW_GRID = -1
+ABOVE_GRID = LAST
 
 
-def normalised(z: Floats, skew: Floats) -> Floats:
-    """A skewed score as a standard normal one: the signed root of the deviance of a Poisson count with that skew.
+def skew_corrected(z: Floats, skew: Floats) -> Floats:
+    """Map a skewed standardised score to a standard normal one.
 
-    Below the count 0 it goes on as a straight line.
+    A Poisson count with the mean 1/skew² has that skewness. This is the signed root of its deviance,
+    sign(z) √(2 (r log r − r + 1)) / |skew|, where r = 1 + z · skew is the count over its mean. Below a count of 0 it
+    goes on as a straight line.
     """
     excess = z * skew
-    count = (1 + excess).clip(min=0)
+    ratio = (1 + excess).clip(min=0)
     with np.errstate(all="ignore"):
-        root = np.sign(z) * np.sqrt(2 * (special.xlogy(count, count) - count + 1)) / np.abs(skew)
-        root += (1 + excess - count) / skew
-    return np.where(np.abs(excess) < 1e-3, z * (1 - excess / 6 + 5 * excess**2 / 72), root)
+        root = np.sign(z) * np.sqrt(2 * (special.xlogy(ratio, ratio) - ratio + 1)) / np.abs(skew)
+        root += (1 + excess - ratio) / skew
+    series = z * (1 - excess / 6 + 5 * excess**2 / 72)
+    return np.where(np.abs(excess) < SERIES_LIMIT, series, root)
 
 
-def log_odds(values: Floats, region: Floats, widening: Floats, tails: Callable[[Floats], Floats]) -> Floats:
-    """That the score would lie above the one seen. `region` is in U's units at the middle, from where U is.
+@dataclass(frozen=True)
+class _Pivot:
+    """The selective score test's pivot, for several cases.
 
-    `values` are a curve's, and then its signed root. The score is the better calibrated of the two, so the root is used
-    only where the score has faded. Adding skew/6 centres either; that dies away where counts are tiny.
+    `truncation_set` is measured from the observed U, in its standard deviations at the centre. `robust_sd_ratio`
+    multiplies U's standard deviation. `to_normal` takes the reference distribution to the standard normal.
     """
-    z, unit, skew = values[:, 0] / widening, np.exp(values[:, 1]) * widening, values[:, 2]
-    ends = (z[:, None, None] + region / unit[:, None, None]).clip(-FAR, FAR)
-    seen, root = tails(normalised(z, skew)), tails(values[:, 3] / widening / MARGIN)
-    moved = tails(normalised(ends, skew[:, None, None])) - seen[:, None, None]
-    seen = np.where((np.abs(root) > 0.5) & (seen * root < root**2), root, seen) + skew / (6 * (1 + skew**2))
-    return np.where(np.isnan(seen + root), np.nan, truncated.log_odds(moved, -seen))
+
+    truncation_set: Floats
+    robust_sd_ratio: Floats
+    to_normal: Callable[[Floats], Floats]
+
+    def __getitem__(self, cases: Integers) -> "_Pivot":
+        return _Pivot(self.truncation_set[cases], self.robust_sd_ratio[cases], self.to_normal)
+
+    def log_odds(self, values: ScoreValues) -> Floats:
+        """Return the log odds of a score above the one observed, from each case's values at one trial value."""
+        z = values.z / self.robust_sd_ratio
+        skew = values.skew
+        sd_ratio = values.sd_ratio * self.robust_sd_ratio
+        observed = self.to_normal(skew_corrected(z, skew))
+        ends = (z[:, None, None] + self.truncation_set / sd_ratio[:, None, None]).clip(-INFINITE_Z, INFINITE_Z)
+        truncation_set = self.to_normal(skew_corrected(ends, skew[:, None, None])) - observed[:, None, None]
+
+        root = self.to_normal(values.signed_root / self.robust_sd_ratio / ROOT_MARGIN)
+        score_has_faded = (np.abs(root) > LEAST_ROOT) & (observed * root < root**2)
+        # Adding skew/6 centres either statistic. The denominator makes that die away where counts are tiny.
+        statistic = np.where(score_has_faded, root, observed) + skew / (6 * (1 + skew**2))
+        log_odds = truncated_normal.pivot_log_odds(truncation_set, -statistic)
+        return np.where(np.isnan(statistic + root), np.nan, log_odds)
 
 
-def _area(values: Floats, segment: Integers, low: Floats, high: Floats) -> Floats:
-    """∫U from `low` to `high` within a segment, by Gauss's rule."""
-    at = [interpolated(values, segment, low + (high - low) * share) for share in GAUSS]
-    return (high - low) * sum(own[:, 0] * np.exp(own[:, 1]) for own in at) / 2
+@dataclass(frozen=True)
+class _Tabulation:
+    """The score's `values` and the pivot's `log_odds` by `(case, node)`, and whether each case's score reaches 0."""
+
+    values: ScoreValues
+    log_odds: Floats
+    has_peak: Flags
 
 
-def with_roots(values: Floats) -> tuple[Floats, Flags]:
-    """Add each node's signed root of twice the area under U, from where U is 0; and say which curves have such a place.
+def invert_score_test(
+    grids: list[ScoreGrid], truncation_set: Floats, robust_sd_ratio: Floats, request: InferenceRequest
+) -> tuple[Floats, Limits]:
+    """Return each case's estimate and limits. Every argument but the request has one entry for each case."""
+    pivot = _Pivot(truncation_set, robust_sd_ratio, request.normalising or np.asarray)
+    centre = np.array([grid.centre for grid in grids])
+    sd = np.array([grid.sd for grid in grids])
+    null_offset = (-centre / sd).clip(NODES[0], NODES[-1])
+    null_segment = (np.searchsorted(NODES, null_offset) - 1).clip(0, LAST - 1)
+    if request.p_values:
+        _compute_out_to(grids, null_segment)
 
-    U is the slope of a profile likelihood, so this is a likelihood ratio. Far from the estimate it goes on growing,
-    where a score fades away.
+    # The log odds at the lower limit, the estimate and the upper limit. The grids grow until they bracket all three.
+    goals = special.logit([(1 - request.level) / 2, 0.5, (1 + request.level) / 2])
+    while True:
+        tabulation = _tabulate(grids, pivot)
+        segments = _bracket(tabulation.log_odds, goals)
+        further_nodes = _further_nodes(grids, segments)
+        if not further_nodes:
+            break
+        compute_nodes(further_nodes)
+
+    lower, estimate, upper = _solve(tabulation.values, pivot, segments, goals)
+    # A limit beside a node at which the fit failed is not known, and an open interval claims nothing.
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    is_infinite = ~tabulation.has_peak & (np.abs(estimate) > REMOTE_OFFSET)
+    estimate = np.where(is_infinite, np.copysign(np.inf, estimate), estimate).clip(lower, upper)
+
+    p_value = np.full(len(grids), np.nan)
+    if request.p_values:
+        p_value = _p_values(tabulation, pivot, null_segment, null_offset)
+    return centre + sd * estimate, Limits(centre + sd * lower, centre + sd * upper, p_value)
+
+
+def _compute_out_to(grids: list[ScoreGrid], segments: Integers) -> None:
+    """Compute every node from each grid's centre out to both ends of its segment."""
+    wanted = []
+    for grid, segment in zip(grids, segments, strict=True):
+        wanted += [(grid, node) for node in range(min(segment, CENTRE), max(segment + 2, CENTRE))]
+    compute_nodes(wanted)
+
+
+def _tabulate(grids: list[ScoreGrid], pivot: _Pivot) -> _Tabulation:
+    values, has_peak = _with_signed_roots(ScoreValues(np.stack([grid.values.table for grid in grids])))
+    case, node = np.nonzero(~np.isnan(values.signed_root))
+    log_odds = np.full((len(grids), len(NODES)), np.nan)
+    log_odds[case, node] = pivot[case].log_odds(values[case, node])
+    return _Tabulation(values, log_odds, has_peak)
+
+
+def _with_signed_roots(values: ScoreValues) -> tuple[ScoreValues, Flags]:
+    """Add the likelihood ratio's signed root to values `(case, node)`, and say which cases' profiles have a peak.
+
+    U is the slope of a profile log-likelihood, so its integral gives the likelihood ratio. Far from the estimate that
+    goes on growing, whereas a score fades away.
     """
-    n, last, z = len(values), len(NODES) - 1, values[..., 0]
-    areas = np.full((n, last), np.nan)
+    z = values.z
+    areas = np.full((len(z), LAST), np.nan)
     case, segment = np.nonzero(~np.isnan(z[:, 1:] + z[:, :-1]))
-    areas[case, segment] = _area(values[case], segment, NODES[segment], NODES[segment + 1])
-    height = np.c_[-areas[:, MIDDLE - 1 :: -1].cumsum(-1)[:, ::-1], np.zeros(n), areas[:, MIDDLE:].cumsum(-1)]
-    peak = _brackets(-np.where(np.isnan(height), np.nan, z), np.zeros(3))[1]
-    peaked, top = (peak >= 0) & (peak < last), np.nanmax(height, -1)
-    own, segment = values[peaked], peak[peaked]
-    place = find_increasing_root(
-        lambda place: -interpolated(own, segment, place)[:, 0], NODES[segment], NODES[segment + 1], 1e-6
-    )
-    top[peaked] = height[peaked, segment] + _area(own, segment, NODES[segment], place)
-    root = np.sqrt(2 * (top[:, None] - height).clip(min=0)) * np.where(np.arange(len(NODES)) <= peak[:, None], 1, -1)
-    return np.concatenate([values, root[..., None]], -1), peaked
+    areas[case, segment] = _integrate(values[case], segment, NODES[segment], NODES[segment + 1])
+    below_centre = -areas[:, CENTRE - 1 :: -1].cumsum(-1)[:, ::-1]
+    above_centre = areas[:, CENTRE:].cumsum(-1)
+    profile = np.c_[below_centre, np.zeros(len(z)), above_centre]
+
+    peak_segment = _zero_crossing(-np.where(np.isnan(profile), np.nan, z))
+    has_peak = (peak_segment > BELOW_GRID) & (peak_segment < ABOVE_GRID)
+    peaked = values[has_peak]
+    segment = peak_segment[has_peak]
+
+    def minus_z(offset: Floats) -> Floats:
+        return -interpolate(peaked, segment, offset).z
+
+    peak = find_increasing_root(minus_z, NODES[segment], NODES[segment + 1], tolerance=1e-6)
+    maximum = np.nanmax(profile, -1)
+    maximum[has_peak] = profile[has_peak, segment] + _integrate(peaked, segment, NODES[segment], peak)
+
+    sign = np.where(np.arange(len(NODES)) <= peak_segment[:, None], 1, -1)
+    return values.with_signed_root(np.sqrt(2 * (maximum[:, None] - profile).clip(min=0)) * sign), has_peak
 
 
-def _brackets(odds: Floats, wanted: Floats) -> Integers:
-    """The segment in which the odds reach each of the lower end, the estimate and the upper end: `(3, case)`.
+def _integrate(values: ScoreValues, segment: Integers, low: Floats, high: Floats) -> Floats:
+    """Return ∫U from `low` to `high`, within one segment for each case."""
+    first, second = (interpolate(values, segment, low + (high - low) * point).score for point in GAUSS_POINTS)
+    return (high - low) * (first + second) / 2
 
-    The odds rise near the middle but need not far from it, so each search goes outward and takes the first crossing.
-    The two ends start from the estimate. −1 and the last node stand for none found below and above.
+
+def _crossing_below(curve: Floats, goal: float, start: Integers) -> Integers:
+    """Return the segment in which a rising `curve` `(case, node)` first meets the goal, going down from a node."""
+    node = np.arange(len(NODES))
+    return np.where((curve <= goal) & (node <= start[:, None]), node, BELOW_GRID).max(-1)
+
+
+def _crossing_above(curve: Floats, goal: float, start: Integers) -> Integers:
+    """Return the segment in which a rising `curve` `(case, node)` first meets the goal, going up from a node."""
+    node = np.arange(len(NODES))
+    return np.where((curve > goal) & (node >= start[:, None]), node - 1, ABOVE_GRID).min(-1)
+
+
+def _zero_crossing(curve: Floats) -> Integers:
+    """Return the segment in which a rising `curve` `(case, node)` first meets 0, going out from the centre."""
+    centre = np.full(len(curve), CENTRE)
+    return np.where(curve[:, CENTRE] > 0, _crossing_below(curve, 0.0, centre), _crossing_above(curve, 0.0, centre))
+
+
+def _bracket(log_odds: Floats, goals: Floats) -> Integers:
+    """Return the segments that hold the lower limit, the estimate and the upper limit, as `(goal, case)`.
+
+    The pivot rises near the centre but need not far from it. So each search goes outward and takes the first crossing,
+    and those for the limits start from the estimate.
     """
-    nodes, last = np.arange(len(NODES)), len(NODES) - 1
-
-    def down(target: float, start: Integers) -> Integers:
-        return np.where((odds <= target) & (nodes <= start[:, None]), nodes, -1).max(-1)
-
-    def up(target: float, start: Integers) -> Integers:
-        return np.where((odds > target) & (nodes >= start[:, None]), nodes - 1, last).min(-1)
-
-    middle = np.full(len(odds), MIDDLE)
-    estimate = np.where(odds[:, MIDDLE] > 0, down(0.0, middle), up(0.0, middle))
-    lower = np.where(estimate == last, down(wanted[0], middle), down(wanted[0], estimate))
-    upper = np.where(estimate == -1, up(wanted[2], middle), up(wanted[2], estimate + 1))
-    # With no estimate on one side, the one finite end may lie on that side of the middle.
-    lower = np.where((estimate == last) & (lower == MIDDLE), up(wanted[0], middle), lower)
-    upper = np.where((estimate == -1) & (upper == MIDDLE - 1), down(wanted[2], middle), upper)
+    lower_goal, _, upper_goal = goals
+    centre = np.full(len(log_odds), CENTRE)
+    estimate = _zero_crossing(log_odds)
+    is_above = estimate == ABOVE_GRID
+    is_below = estimate == BELOW_GRID
+    lower = _crossing_below(log_odds, lower_goal, np.where(is_above, centre, estimate))
+    upper = _crossing_above(log_odds, upper_goal, np.where(is_below, centre, estimate + 1))
+    # With the estimate off the grid on one side, the one finite limit may lie on that side of the centre.
+    lower = np.where(is_above & (lower == CENTRE), _crossing_above(log_odds, lower_goal, centre), lower)
+    upper = np.where(is_below & (upper == CENTRE - 1), _crossing_below(log_odds, upper_goal, centre), upper)
     return np.stack([lower, estimate, upper])
 
 
-def _further(curve: ScoreGrid, side: int) -> list[int]:
-    """The next two nodes on this side, unless the fit has failed there or U has faded away."""
-    nodes = np.arange(MIDDLE, -1, -1) if side < 0 else np.arange(MIDDLE, len(NODES))
-    z, log_unit, _ = curve.values[nodes[curve.filled[nodes]][-1]]
-    return nodes[~curve.filled[nodes]][:2].tolist() if abs(z) * np.exp(log_unit) > FADED else []
+def _further_nodes(grids: list[ScoreGrid], segments: Integers) -> list[tuple[ScoreGrid, int]]:
+    """Return the next two nodes on each side that lacks a crossing, unless the fit has failed there or U has faded."""
+    wanted = []
+    for off_grid, outward in ((BELOW_GRID, np.arange(CENTRE, -1, -1)), (ABOVE_GRID, np.arange(CENTRE, len(NODES)))):
+        for case in np.flatnonzero((segments == off_grid).any(0)):
+            grid = grids[case]
+            is_computed = grid.is_computed[outward]
+            outermost = outward[is_computed][-1]
+            if abs(grid.values[outermost].score) > FADED_SCORE:
+                wanted += [(grid, node) for node in outward[~is_computed][:2].tolist()]
+    return wanted
 
 
-def invert(
-    store: Curves, curves: list[ScoreGrid], region: Floats, widening: Floats, question: InferenceRequest
-) -> Floats:
-    """`(4, case)`: the lower end, the estimate, the upper end and the p-value. `widening` multiplies U's spread."""
-    level, p_values, tails = question.level, question.p_values, question.normalising or np.asarray
-    n, wanted, last = len(curves), special.logit([(1 - level) / 2, 0.5, (1 + level) / 2]), len(NODES) - 1
-    middle, sd = (np.array([getattr(curve, name) for curve in curves]) for name in ("middle", "sd"))
-    zero = (-middle / sd).clip(NODES[0], NODES[-1])
-    beside = (np.searchsorted(NODES, zero) - 1).clip(0, last - 1)
-    if p_values:
-        spans = (range(min(own, MIDDLE), max(own + 2, MIDDLE)) for own in beside)
-        store.fill([(curve, node) for curve, span in zip(curves, spans, strict=True) for node in span])
-    while True:
-        values, peaked = with_roots(np.stack([curve.values for curve in curves]))
-        case, node = np.nonzero(~np.isnan(values[..., 3]))
-        odds = np.full((n, len(NODES)), np.nan)
-        odds[case, node] = log_odds(values[case, node], region[case], widening[case], tails)
-        segment = _brackets(odds, wanted)
-        further = [
-            (curves[place], node)
-            for side, open_ in ((-1, segment == -1), (1, segment == last))
-            for place in np.flatnonzero(open_.any(0))
-            for node in _further(curves[place], side)
-        ]
-        if not further:
-            break
-        store.fill(further)
+def _solve(values: ScoreValues, pivot: _Pivot, segments: Integers, goals: Floats) -> Floats:
+    """Return the offsets `(goal, case)` at which the pivot's log odds meet the goals. Off the grid they are ±∞."""
+    goal, case = np.nonzero((segments > BELOW_GRID) & (segments < ABOVE_GRID))
+    segment = segments[goal, case]
+    values = values[case]
+    pivot = pivot[case]
+    arcsinh_goal = np.arcsinh(goals[goal])
 
-    roots = np.where(segment < 0, -np.inf, np.inf)
-    end, case = np.nonzero((segment >= 0) & (segment < last))
-    own, found = values[case], segment[end, case]
-    region_of, widening_of, target = region[case], widening[case], np.arcsinh(wanted[end])
+    def excess(offset: Floats) -> Floats:
+        return np.arcsinh(pivot.log_odds(interpolate(values, segment, offset))) - arcsinh_goal
 
-    def excess(place: Floats) -> Floats:
-        return np.arcsinh(log_odds(interpolated(own, found, place), region_of, widening_of, tails)) - target
+    offsets = np.where(segments == BELOW_GRID, -np.inf, np.inf)
+    offsets[goal, case] = find_increasing_root(excess, NODES[segment], NODES[segment + 1], tolerance=1e-8)
+    return offsets
 
-    roots[end, case] = find_increasing_root(excess, NODES[found], NODES[found + 1], 1e-8)
-    # An end beside a node at which the fit failed is not known, and an open interval claims nothing.
-    roots = np.where(np.isnan(roots), np.array([-np.inf, np.nan, np.inf])[:, None], roots)
-    roots[1] = np.where(~peaked & (np.abs(roots[1]) > REMOTE), np.copysign(np.inf, roots[1]), roots[1]).clip(
-        roots[0], roots[2]
-    )
-    p_value = np.full(n, np.nan)
-    if p_values:
-        # If the fit failed before it got to zero, the last node that it reached stands in.
-        nearest = np.where(np.isnan(odds), np.inf, np.abs(NODES - zero[:, None])).argmin(-1)
-        at_zero = log_odds(interpolated(values, beside, zero), region, widening, tails)
-        p_value = 2 * special.expit(-np.abs(np.where(np.isnan(at_zero), odds[np.arange(n), nearest], at_zero)))
-    return np.vstack([middle + sd * roots, p_value])
+
+def _p_values(tabulation: _Tabulation, pivot: _Pivot, null_segment: Integers, null_offset: Floats) -> Floats:
+    """Return the two-sided p-values for 0. If the fits failed before they got there, the nearest node stands in."""
+    at_null = pivot.log_odds(interpolate(tabulation.values, null_segment, null_offset))
+    distance = np.where(np.isnan(tabulation.log_odds), np.inf, np.abs(NODES - null_offset[:, None]))
+    at_nearest_node = tabulation.log_odds[np.arange(len(distance)), distance.argmin(-1)]
+    return truncated_normal.two_sided(np.where(np.isnan(at_null), at_nearest_node, at_null))

@@ -1,92 +1,139 @@
-"""Intervals for a term's effect given all the others, by inverting its efficient score's truncated law."""
+"""Selective score intervals, for a term's coefficient in the full model, given only that the term was selected.
+
+The statistic is the target's efficient score. Its truncation set is found once, at the working model's estimate, and
+serves for every trial value.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from gtorch.arraytypes import Floats
+from gtorch.arraytypes import Floats, Integers
 from gtorch.optim.solution import Status
+from gtorch.selective.events.lines import Lines, stack_truncation_sets
 from gtorch.selective.events.replay import Replay
-from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
-from gtorch.selective.methods.score.grid import Curves, ScoreGrid
-from gtorch.selective.methods.score.inversion import invert
-from gtorch.selective.methods.score.perturbation import moves, robust_widening, sampling_error
+from gtorch.selective.method import InferenceRequest, Limits, Method, MethodResult, SelectionContext
+from gtorch.selective.methods.score.grid import ScoreGrid, ScoreGrids
+from gtorch.selective.methods.score.inversion import invert_score_test
+from gtorch.selective.methods.score.perturbation import (
+    REACH_MARGIN,
+    monte_carlo_error,
+    robust_sd_ratio,
+    tilts_and_drifts,
+)
 from gtorch.selective.refit import at_boundary
-from gtorch.selective.truncation import FAR_Z, needing_regions, truncate
+from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_target, truncate
 from gtorch.selective.wald import MAX_MC_ERROR
 
-WHOLE_LINE = np.array([[[-np.inf, np.inf]]])
+
+def score(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+    """Return each row's estimates and limits, for the targets that were selected there."""
+    models = context.path.active[request.rows]
+    known_grids = context.shared(ScoreGrids)
+    if known_grids.is_separated:
+        return [MethodResult(Status.DIVERGED, model) for model in models]
+
+    targets_by_row = [request.targets.within(model) for model in models]
+    wanted = np.unique(np.concatenate(targets_by_row))
+    wanted_grids = known_grids.for_targets(request.targets.weights[wanted], request.targets.needs[wanted])
+    grids = dict(zip(wanted.tolist(), wanted_grids, strict=True))
+
+    results = [
+        _at_working_estimates(context, row, targets, grids)
+        for row, targets in zip(request.rows, targets_by_row, strict=True)
+    ]
+    results = _with_truncation_sets(context, request, results, grids)
+    return _with_limits(request, results, grids)
 
 
-def _begun(fitted: SelectionContext, row: int, targets: np.ndarray, curves: dict[int, ScoreGrid]) -> MethodResult:
-    """An answer at the working model's estimates. A target that other terms can stand in for exactly is left out."""
-    model, statuses = fitted.path.active[row], [curves[target].status for target in targets]
+def _at_working_estimates(
+    context: SelectionContext, row: int, targets: Integers, grids: dict[int, ScoreGrid]
+) -> MethodResult:
+    """Return the normal approximation at the grids' centres. An aliased target is left out."""
+    model = context.path.active[row]
+    statuses = [grids[target].status for target in targets]
     if Status.NOT_CONVERGED in statuses:
         return MethodResult(Status.NOT_CONVERGED, model)
+
     targets = targets[np.array(statuses) == Status.OK]
-    own = [curves[target] for target in targets]
-    estimate, sd = np.array([curve.middle for curve in own]), np.array([curve.sd for curve in own])
-    mc_error = np.array([sampling_error(curve) for curve in own])
+    sound_grids = [grids[target] for target in targets]
+    sd = np.array([grid.sd for grid in sound_grids])
+    mc_error = np.array([monte_carlo_error(grid) for grid in sound_grids])
     if (mc_error > MAX_MC_ERROR * sd).any():
         return MethodResult(Status.MONTE_CARLO_ERROR, model)
-    bounded = any(at_boundary(curve.frame.likelihood, curve.theta) for curve in own)
-    return MethodResult(fitted.path.status[row], model, targets, estimate, sd, mc_error, at_boundary=bounded)
-
-
-def _truncated(
-    fitted: SelectionContext, question: InferenceRequest, answers: list[MethodResult], curves: dict[int, ScoreGrid]
-) -> list[MethodResult]:
-    places = needing_regions(fitted, question, answers)
-    if not places:
-        return answers
-    replay, chosen = Replay(fitted, question), np.concatenate([answers[place].targets for place in places])
-    distinct, owner = np.unique(chosen, return_inverse=True)
-    tilt, drift = moves(fitted, replay, [curves[target] for target in distinct], question.covariance)
-    required = question.targets.needs[np.ix_(chosen, replay.frame.used)]
-    z = np.concatenate([np.abs(answers[place].estimate / answers[place].sd) for place in places])
-    reach = (2 * z.clip(max=FAR_Z) + 6) * np.array(
-        [robust_widening(curves[own], question.covariance) if question.covariance.is_robust else 1 for own in chosen]
-    ).clip(min=1)
-    lines = (tilt[owner], reach, required, np.ones_like(required), None if drift is None else drift[owner])
-    return truncate(replay, question, answers, places, lines)
-
-
-def _regions(answers: list[MethodResult]) -> Floats:
-    regions = [np.repeat(WHOLE_LINE, len(own.targets), 0) if own.region is None else own.region for own in answers]
-    most = max(own.shape[1] for own in regions)
-    return np.concatenate([np.pad(own, ((0, 0), (0, most - own.shape[1]), (0, 0))) for own in regions])
-
-
-def score(fitted: SelectionContext, question: InferenceRequest) -> list[MethodResult]:
-    store, targets = Curves.of_fit(fitted), question.targets
-    if store.separated:
-        return [MethodResult(Status.DIVERGED, fitted.path.active[row]) for row in question.rows]
-    within = [targets.within(fitted.path.active[row]) for row in question.rows]
-    wanted = np.unique(np.concatenate(within))
-    curves = dict(zip(wanted.tolist(), store.of(targets.weights[wanted], targets.needs[wanted]), strict=True))
-    answers = [_begun(fitted, row, own, curves) for row, own in zip(question.rows, within, strict=True)]
-    answers = _truncated(fitted, question, answers, curves)
-    cases = [curves[target] for answer in answers for target in answer.targets]
-    if not cases:
-        return answers
-    widening = np.array(
-        [robust_widening(curve, question.covariance) if question.covariance.is_robust else 1.0 for curve in cases]
+    return MethodResult(
+        status=context.path.status[row],
+        model=model,
+        targets=targets,
+        estimate=np.array([grid.centre for grid in sound_grids]),
+        sd=sd,
+        mc_error=mc_error,
+        at_boundary=any(at_boundary(grid.submodel.likelihood, grid.theta) for grid in sound_grids),
     )
-    found = invert(store, cases, _regions(answers), widening, question)
-    parts = np.split(np.vstack([found, widening]), np.cumsum([len(answer.targets) for answer in answers]), 1)
-    return [
-        replace(answer, estimate=own[1], sd=answer.sd * own[4], region=None, ends=own[[0, 2, 3]])
-        for answer, own in zip(answers, parts, strict=False)
-    ]
+
+
+def _with_truncation_sets(
+    context: SelectionContext, request: InferenceRequest, results: list[MethodResult], grids: dict[int, ScoreGrid]
+) -> list[MethodResult]:
+    """Add the values of each efficient score at which its target would still be selected."""
+    indices = indices_to_truncate(context, request, results)
+    if not indices:
+        return results
+    replay = Replay.for_request(context, request)
+    targets = np.concatenate([results[index].targets for index in indices])
+    distinct, of_line = np.unique(targets, return_inverse=True)
+    tilt, drift = tilts_and_drifts(context, replay, [grids[target] for target in distinct], request.covariance)
+
+    # The p-value looks as far past zero as the estimate is before it.
+    z = np.concatenate([np.abs(results[index].estimate / results[index].sd) for index in indices])
+    sd_ratio = np.array([robust_sd_ratio(grids[target], request.covariance) for target in targets])
+    required = request.targets.needs[np.ix_(targets, replay.submodel.used)]
+    lines = Lines(
+        row=rows_by_target(request, results, indices),
+        tilt=tilt[of_line],
+        reach=(2 * z.clip(max=FAR_Z) + REACH_MARGIN) * sd_ratio.clip(min=1),
+        required=required,
+        allowed=np.ones_like(required),
+        drift=None if drift is None else drift[of_line],
+    )
+    return truncate(replay, results, indices, lines)
+
+
+def _with_limits(
+    request: InferenceRequest, results: list[MethodResult], grids: dict[int, ScoreGrid]
+) -> list[MethodResult]:
+    """Invert the test for every target at every row, in one search."""
+    cases = [grids[target] for result in results for target in result.targets]
+    if not cases:
+        return results
+    sd_ratio = np.array([robust_sd_ratio(grid, request.covariance) for grid in cases])
+    truncation_set = stack_truncation_sets([_truncation_set_or_whole_line(result) for result in results])
+    estimate, limits = invert_score_test(cases, truncation_set, sd_ratio, request)
+
+    inverted = []
+    start = 0
+    for result in results:
+        part = slice(start, start + len(result.targets))
+        part_limits = Limits(limits.lower[part], limits.upper[part], limits.p_value[part])
+        sd = result.sd * sd_ratio[part]
+        inverted.append(replace(result, estimate=estimate[part], sd=sd, truncation_set=None, limits=part_limits))
+        start = part.stop
+    return inverted
+
+
+def _truncation_set_or_whole_line(result: MethodResult) -> Floats:
+    if result.truncation_set is None:
+        return np.tile([-np.inf, np.inf], (len(result.targets), 1, 1))
+    return result.truncation_set
 
 
 METHOD = Method(
     answer=score,
     account=(
-        "Score intervals are for a term's effect given all the other covariates, selected or not. They hold the values "
-        "that a score test does not reject, given that the term was selected, through any choice of λ by AIC or BIC. "
-        "The estimate is the value at which the data are least surprising. Their coverage has been checked by "
-        "simulation."
+        "Score intervals are selective intervals for a term's effect given all the other covariates, selected or not. "
+        "They hold the values that a test of the efficient score does not reject, conditional on the event that the "
+        "term was selected, through any choice of λ by AIC or BIC. The estimate is the value at which the observed "
+        "score is the median of its conditional distribution. Their coverage has been checked by simulation."
     ),
     full_model=True,
     by_score=True,

@@ -1,4 +1,8 @@
-"""How the data would differ if one target's efficient score were larger, and how far that score really varies."""
+"""The line through the data along which an efficient score U changes, and the variation in U beyond the model's.
+
+Selective inference holds fixed the part of the data that is uncorrelated with U. So when U rises by one standard
+deviation, any other statistic T moves by Cov(T, U) / sd(U).
+"""
 
 import numpy as np
 
@@ -9,67 +13,92 @@ from gtorch.likelihood.scores import scores_by_block
 from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import SelectionContext
-from gtorch.selective.methods.score.efficient_score import NUMBERS, chances
+from gtorch.selective.methods.score.efficient_score import MAX_BATCH_NUMBERS, binary_probabilities
 from gtorch.selective.methods.score.grid import ScoreGrid
-from gtorch.selective.refit import chain_error
+from gtorch.selective.refit import Submodel, chain_error
+
+# In standard deviations: how far the selection is replayed beyond the values of U at which the pivot is taken.
+REACH_MARGIN = 6
 
 
-def _widened(curve: ScoreGrid, values: Floats) -> Floats:
-    whole = np.zeros(curve.frame.n_all_parameters)
-    whole[curve.frame.used] = values
-    return whole
+def robust_sd_ratio(grid: ScoreGrid, covariance: Covariance) -> float:
+    """Return U's standard deviation by a robust covariance's meat, over that by the model. For any other it is 1."""
+    if not covariance.is_robust:
+        return 1.0
+    if covariance.name not in grid.robust_sd_ratios:
+        meat = grid.submodel.score_covariance(_on_all_parameters(grid, grid.theta)[None], covariance)[0]
+        robust_sd = np.sqrt(grid.direction @ meat @ grid.direction * grid.inflation)
+        grid.robust_sd_ratios[covariance.name] = float(robust_sd / grid.score_sd)
+    return grid.robust_sd_ratios[covariance.name]
 
 
-def robust_widening(curve: ScoreGrid, covariance: Covariance) -> float:
-    """U's standard deviation by the sandwich, over that by the model."""
-    if "widening" not in curve.extras:
-        filling = curve.frame.score_covariance(_widened(curve, curve.theta)[None], covariance)[0]
-        curve.extras["widening"] = np.sqrt(curve.direction @ filling @ curve.direction * curve.inflation) / curve.unit
-    return float(curve.extras["widening"])
-
-
-def sampling_error(curve: ScoreGrid) -> float:
-    """The Gibbs sampler's error in the target's estimate."""
-    likelihood = curve.frame.likelihood
+def monte_carlo_error(grid: ScoreGrid) -> float:
+    """Return the Gibbs sampler's error in the target's estimate."""
+    likelihood = grid.submodel.likelihood
     if not likelihood.design.sampled_batches:
         return 0.0
-    theta = to_tensor(curve.theta[None], likelihood.device)
-    scores = np.array([to_array(group.evaluate(theta).score) @ curve.direction for group in chain_replicas(likelihood)])
-    return float(chain_error(scores)[0]) * curve.sd / curve.unit
+    theta = to_tensor(grid.theta[None], likelihood.device)
+    scores = [to_array(chains.evaluate(theta).score) @ grid.direction for chains in chain_replicas(likelihood)]
+    return float(chain_error(np.array(scores))[0]) * grid.sd / grid.score_sd
 
 
-def _shifts(curves: list[ScoreGrid]) -> Floats:
-    """`(target, block)`: how far each result moves toward itself, as U rises by one unit: Cov(result, U) / Var(U)."""
-    new = [curve for curve in curves if "shifts" not in curve.extras]
-    for curve in new:
-        likelihood = curve.frame.likelihood
-        evidence, scores = map(to_array, scores_by_block(likelihood, to_tensor(curve.theta[None], likelihood.device)))
-        curve.extras["shifts"] = np.exp(evidence[0]) * (curve.direction @ scores[0]) * curve.inflation / curve.unit
-    return np.array([curve.extras["shifts"] for curve in curves])
-
-
-def moves(
-    fitted: SelectionContext, replay: Replay, curves: list[ScoreGrid], covariance: Covariance
+def tilts_and_drifts(
+    context: SelectionContext, replay: Replay, grids: list[ScoreGrid], covariance: Covariance
 ) -> tuple[Floats, Floats | None]:
-    """For one unit of each U: the tilt and the drift of ℓ, as `Replay.regions` takes them.
+    """Return the change in ℓ for one standard deviation of each U, as the `tilt` and `drift` of `Lines`.
 
     Single tests' results are moved themselves, so that each λ's fit, and the choice among them, respond as they really
     would. With retests the data are nearly the statuses, for which a move is a plain tilt.
     """
-    frame = replay.frame
+    submodel = replay.submodel
     if covariance.is_robust:
-        fillings = frame.score_covariance(np.array([_widened(curve, curve.theta) for curve in curves]), covariance)
-        direction = np.array([_widened(curve, curve.direction)[frame.used] for curve in curves])
-        tilt = (fillings @ direction[..., None])[..., 0]
-        return tilt * (np.array([curve.unit for curve in curves]) / (tilt * direction).sum(-1))[:, None], None
-    if not frame.likelihood.has_single_binary_tests:
-        return np.array([_widened(curve, curve.weights)[frame.used] * curve.unit for curve in curves]), None
-    shifts, theta = _shifts(curves), fitted.path.theta[replay.rows]
-    step, tilts, levels = max(1, NUMBERS // (frame.likelihood.design.n_rows * len(frame.used))), [], []
-    for first in range(0, len(theta), step):
-        evidence, scores = map(to_array, scores_by_block(frame.likelihood, frame.tensor(theta[first : first + step])))
-        other = chances(evidence)[1]
-        tilts.append(np.moveaxis(scores / other[:, None] @ shifts.T, -1, 0))
-        levels.append(shifts @ (evidence - np.log(other)).T)
-    tilt = np.concatenate(tilts, 1)
-    return tilt, np.concatenate(levels, 1) - (tilt * theta[:, frame.used]).sum(-1)
+        return _robust_tilts(submodel, grids, covariance), None
+    if submodel.likelihood.has_single_binary_tests:
+        return _moving_results(submodel, grids, context.path.theta[replay.rows])
+    return np.array([_on_all_parameters(grid, grid.weights)[submodel.used] * grid.score_sd for grid in grids]), None
+
+
+def _robust_tilts(submodel: Submodel, grids: list[ScoreGrid], covariance: Covariance) -> Floats:
+    """Return Cov(score, U) / Var(U) by the meat, times U's standard deviation by the model."""
+    meats = submodel.score_covariance(np.array([_on_all_parameters(grid, grid.theta) for grid in grids]), covariance)
+    directions = np.array([_on_all_parameters(grid, grid.direction)[submodel.used] for grid in grids])
+    covariances = (meats @ directions[..., None])[..., 0]
+    variances = (covariances * directions).sum(-1)
+    return covariances * (np.array([grid.score_sd for grid in grids]) / variances)[:, None]
+
+
+def _moving_results(submodel: Submodel, grids: list[ScoreGrid], theta: Floats) -> tuple[Floats, Floats]:
+    """Return the tilts `(target, lam, parameter)` and drifts `(target, lam)` from moving single tests' results.
+
+    Moving a result, whose probability is p, by δ adds δ · logit p to ℓ. That is expanded about each λ's fit `theta`.
+    """
+    shifts = np.array([_result_shifts(grid) for grid in grids])
+    batch_size = max(1, MAX_BATCH_NUMBERS // (submodel.likelihood.design.n_rows * len(submodel.used)))
+    gradients = []
+    gains = []
+    for start in range(0, len(theta), batch_size):
+        points = submodel.tensor(theta[start : start + batch_size])
+        block_loglik, block_scores = map(to_array, scores_by_block(submodel.likelihood, points))
+        _, opposite = binary_probabilities(block_loglik)
+        gradients.append(np.moveaxis(block_scores / opposite[:, None] @ shifts.T, -1, 0))
+        gains.append(shifts @ (block_loglik - np.log(opposite)).T)
+    tilt = np.concatenate(gradients, 1)
+    return tilt, np.concatenate(gains, 1) - (tilt * theta[:, submodel.used]).sum(-1)
+
+
+def _result_shifts(grid: ScoreGrid) -> Floats:
+    """Return Cov(Y, U) / sd(U) for each block, where Y is the indicator of the result that was observed."""
+    if grid.result_shifts is None:
+        likelihood = grid.submodel.likelihood
+        theta = to_tensor(grid.theta[None], likelihood.device)
+        block_loglik, block_scores = map(to_array, scores_by_block(likelihood, theta))
+        covariances = np.exp(block_loglik[0]) * (grid.direction @ block_scores[0])
+        grid.result_shifts = covariances * grid.inflation / grid.score_sd
+    return grid.result_shifts
+
+
+def _on_all_parameters(grid: ScoreGrid, vector: Floats) -> Floats:
+    """Extend a vector on the grid's submodel with zeros."""
+    extended = np.zeros(grid.submodel.n_all_parameters)
+    extended[grid.submodel.used] = vector
+    return extended

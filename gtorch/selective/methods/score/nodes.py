@@ -1,0 +1,92 @@
+"""The trial values at which an efficient score is computed, and cubic interpolation between them.
+
+A trial value's *offset* is its distance from the working model's estimate, in standard errors. Segment k lies between
+nodes k and k + 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gtorch.arraytypes import Flags, Floats, Integers
+
+# Each node costs a fit, so they are close together only where most confidence limits fall.
+_OFFSETS = np.array([1.1, 2.2, 3.4, 4.8, 6.6, 9.0, 13.0, 20.0, 35.0, 60.0, 120.0])
+NODES = np.r_[-_OFFSETS[::-1], 0.0, _OFFSETS]
+CENTRE = len(_OFFSETS)
+LAST = len(NODES) - 1
+# So many nodes on each side of the centre are always computed. The others wait until they are needed.
+N_INNER_NODES = 3
+
+
+@dataclass(frozen=True)
+class ScoreValues:
+    """What is known of an efficient score U at some trial values. It is NaN where nothing is.
+
+    The quantities lie along the last axis of one `table`, so that they are indexed and interpolated together.
+    """
+
+    table: Floats
+
+    @classmethod
+    def unknown(cls, n_values: int) -> "ScoreValues":
+        return cls(np.full((n_values, 3), np.nan))
+
+    @classmethod
+    def of(cls, z: Floats, log_sd_ratio: Floats, skew: Floats) -> "ScoreValues":
+        return cls(np.stack([z, log_sd_ratio, skew], -1))
+
+    def with_signed_root(self, signed_root: Floats) -> "ScoreValues":
+        return ScoreValues(np.concatenate([self.table, signed_root[..., None]], -1))
+
+    def __getitem__(self, index: int | Integers | Flags | tuple[Integers, Integers]) -> "ScoreValues":
+        return ScoreValues(self.table[index])
+
+    @property
+    def z(self) -> Floats:
+        """U over its standard deviation."""
+        return self.table[..., 0]
+
+    @property
+    def sd_ratio(self) -> Floats:
+        """U's standard deviation over that at the centre. The table holds its logarithm."""
+        return np.exp(self.table[..., 1])
+
+    @property
+    def skew(self) -> Floats:
+        """U's skewness."""
+        return self.table[..., 2]
+
+    @property
+    def signed_root(self) -> Floats:
+        """The signed root of the likelihood ratio statistic, once `with_signed_root` has added it."""
+        return self.table[..., 3]
+
+    @property
+    def score(self) -> Floats:
+        """U, in its standard deviations at the centre."""
+        return self.z * self.sd_ratio
+
+
+def interpolate(at_nodes: ScoreValues, segment: Integers, offset: Floats) -> ScoreValues:
+    """Interpolate values `(case, node)` at each case's `offset`, which lies in its `segment`.
+
+    It is Lagrange's cubic through four nodes, or a straight line if one of those is unknown. Beyond the inner nodes the
+    four lie towards the centre, so that computing more nodes later changes nothing.
+    """
+    table = at_nodes.table
+    case = np.arange(len(table))
+    lowest_start = np.minimum(segment, CENTRE - N_INNER_NODES)
+    highest_start = np.maximum(segment + 1, CENTRE + N_INNER_NODES) - 3
+    stencil = np.clip(segment - 1, lowest_start, highest_start)[:, None] + np.arange(4)
+
+    nodes = NODES[stencil]
+    is_other_node = ~np.eye(4, dtype=bool)
+    numerators = np.where(is_other_node, (offset[:, None] - nodes)[:, None], 1.0).prod(-1)
+    denominators = np.where(is_other_node, nodes[..., None] - nodes[:, None], 1.0).prod(-1)
+    cubic = ((numerators / denominators)[..., None] * table[case[:, None], stencil]).sum(1)
+
+    left = table[case, segment]
+    right = table[case, segment + 1]
+    fraction = (offset - NODES[segment]) / (NODES[segment + 1] - NODES[segment])
+    return ScoreValues(np.where(np.isnan(cubic), left + fraction[:, None] * (right - left), cubic))
