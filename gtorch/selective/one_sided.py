@@ -15,7 +15,7 @@ from gtorch.optim.solution import DIVERGING_STEP
 from gtorch.selective.method import Limits
 from gtorch.selective.refit import LocalFit, Submodel
 
-# The most that one stride of the search moves anyone's linear predictor. Longer strides are fewer, but start fits worse.
+# The most that one stride of the search moves anyone's linear predictor. Longer ones are fewer, but start fits worse.
 STRIDE = 1.5
 
 

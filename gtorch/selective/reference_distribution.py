@@ -26,7 +26,7 @@ CLUSTER_LEVEL_SHARE = 0.5
 
 @dataclass(frozen=True)
 class ReferenceDistribution:
-    """That of a standardised estimate: `scale` times Student's t on `freedom` degrees of freedom. By default, normal."""
+    """That of a standardised estimate: `scale` times Student's t on `freedom` degrees of freedom, or else normal."""
 
     freedom: float = np.inf
     scale: float = 1.0

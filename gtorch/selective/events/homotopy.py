@@ -9,7 +9,7 @@ The rates of change come from the Hessian H *swept* on E. With N for the inactiv
     [ −H_EE⁻¹          H_EE⁻¹ H_EN              ]
     [  H_NE H_EE⁻¹     H_NN − H_NE H_EE⁻¹ H_EN  ].
 
-A term's entering or leaving changes it by rank one. So all lines at one λ share a matrix, and each keeps only its updates.
+A term's entering or leaving changes it by rank one. So all lines at one λ share a matrix, and keep only updates.
 """
 
 from contextlib import suppress

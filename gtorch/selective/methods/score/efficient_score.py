@@ -204,7 +204,9 @@ def _information_factor(
 
 def _score_and_inverse_information(likelihood: Likelihood, theta: Tensor) -> tuple[Floats, Floats]:
     evaluation = likelihood.evaluate(theta, information=True)
-    information = np.stack([positive_definite(matrix, INFORMATION_FLOOR) for matrix in to_array(evaluation.information)])
+    information = np.stack(
+        [positive_definite(matrix, INFORMATION_FLOOR) for matrix in to_array(evaluation.information)]
+    )
     return to_array(evaluation.score), _inverse(information)
 
 

@@ -271,6 +271,8 @@ def _score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
             )
             score_sd = np.sqrt(scores.variance[:, 0])
             log_sd_ratio = np.log(score_sd / central_score_sd[converged])
-            values.table[converged] = ScoreValues.of(scores.score[:, 0] / score_sd, log_sd_ratio, scores.skew[:, 0]).table
+            values.table[converged] = ScoreValues.of(
+                scores.score[:, 0] / score_sd, log_sd_ratio, scores.skew[:, 0]
+            ).table
     values.table[~np.isfinite(values.table).all(-1)] = np.nan
     return values
