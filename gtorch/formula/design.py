@@ -79,8 +79,8 @@ def build(
     else:
         warn(
             "missing_covariates",
-            f"{data.people_in(incomplete):,} people lack a covariate. They stay in their pools with one risk of their "
-            "own, and say nothing about the covariates' effects.",
+            f"{data.people_in(incomplete):,} individuals lack a covariate. They stay in their pools with one risk of "
+            "their own, and say nothing about the covariates' effects.",
         )
         # Levels, means and knots come from the complete rows alone.
         table = table.take(~incomplete)

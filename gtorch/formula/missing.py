@@ -56,8 +56,8 @@ def drop_incomplete_blocks(data: Sample, incomplete: Flags) -> Sample:
     kept = data.keep_blocks(is_kept)
     warn(
         "blocks_dropped",
-        f"{data.people_in(incomplete):,} people lack a covariate. Dropped their {(~is_kept).sum():,} blocks: "
-        f"{data.n_people - kept.n_people:,} people and {data.n_tests - kept.n_tests:,} tests.",
+        f"{data.people_in(incomplete):,} individuals lack a covariate. Dropped their {(~is_kept).sum():,} blocks: "
+        f"{data.n_people - kept.n_people:,} individuals and {data.n_tests - kept.n_tests:,} tests.",
     )
     _warn_if_missingness_follows_results(data, is_kept)
     return kept

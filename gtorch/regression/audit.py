@@ -1,162 +1,130 @@
-"""Checking the intervals on the user's own study: its covariates, its pools, and the effects that were fitted."""
+"""The audit: a parametric bootstrap of the intervals' coverage, on the user's own covariates and pools."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 
-from gtorch.arraytypes import Floats, Integers
-from gtorch.data.schedules import Schedule, recognise
-from gtorch.errors import GtorchError, warn
-from gtorch.lab import EMPTY, Lab
-from gtorch.likelihood.numerics import to_array, to_tensor
+from gtorch.arraytypes import Floats
+from gtorch.data.cluster_structure import Grouping
+from gtorch.errors import GtorchError
 from gtorch.likelihood.random_effects.intercepts import STARTING_SD
-from gtorch.likelihood.resimulation import Bench, at_estimates, seeded_torch, validated
-from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.optim.solution import Status
 from gtorch.progress import progress
 from gtorch.protocol import Protocol
-from gtorch.regression.coverage_measures import measure
+from gtorch.regression.coverage_measures import effect_indicators, measure
 from gtorch.regression.model import FittedRegression, Regression
-from gtorch.regression.replicates import Plan, repeated
+from gtorch.regression.replicates import Plan, Record, Replicate, repeated
 from gtorch.regression.request import IntervalOptions, PathPosition
+from gtorch.regression.simulator import Simulator
 from gtorch.selective.covariance.model_based import Louis
 from gtorch.selective.refit import Refits
 
-CHUNK = 25
-
-
-def _truth(engine: FittedRegression, row: int) -> Floats:
-    """The selected model's refit. If that runs off to infinity, the lasso's own fit."""
-    path = engine.path
-    if not path.usable[row] or row in path.separations:
-        raise GtorchError("An audit simulates from the fit, and at this λ there is no finite one.")
-    if engine.settings.firth:
-        return path.theta[row]
-    if engine.settings.cluster:  # robust errors need no model of the clusters, but a simulation does
-        mixed = Regression.build(
-            engine.sample, engine.design, replace(engine.settings, cluster=None, random=(engine.settings.cluster,))
-        )
-        (point,) = Refits(mixed.likelihood).fit(
-            np.append(path.active[row], True)[None], np.append(path.theta[row], STARTING_SD)[None], Louis()
-        )
-        if point.status != Status.OK or point.separation:
-            raise GtorchError("An audit draws its clusters from a fit with random intercepts, and that fit failed.")
-        return point.theta
-    (point,) = engine.selection.refit(np.asarray([row]))
-    return point.theta if point.status == Status.OK and not point.separation else path.theta[row]
-
-
-def _recognised(engine: FittedRegression, model: TestModel) -> Schedule:
-    data = engine.sample
-    found = recognise(
-        data.records, model.protocol.is_positive(torch.from_numpy(data.records.result)).numpy(), data.block
-    )
-    if found is None:
-        raise GtorchError(
-            "An audit must draw the retests afresh, and the rule that chose them is not one that gtorch recognises. "
-            "Name the protocol that was followed, as in schedule=Array(8, 12, master=True) (--audit-schedule)."
-        )
-    if found.agreement < 1:
-        warn(f"The audit follows a schedule ({found.name}) that accounts for {found.agreement:.1%} of the retesting.")
-    return found
-
-
-def _follow(schedule: Protocol, order: Integers, bench: Bench) -> None:
-    """A protocol pools people in order, so they are lined up block by block."""
-    people = torch.from_numpy(np.append(order, EMPTY))
-    lab = Lab(
-        bench.lab.statuses[order],
-        lambda _, pools, assay: bench.lab.test(people[pools], assay),
-        lambda name, level: bench.lab.column(name, level)[order],
-    )
-    with plug_in_errors(schedule, "schedule"):
-        schedule.schedule(lab)
-    if not bench.rounds or len(np.unique(bench.records().link_person)) < len(order):
-        raise GtorchError("The schedule left some people out of every test.")
-
-
-def _redrawn(given: Any, label: str, rates: dict[str, float], rng: np.random.Generator) -> Any:
-    """Se or Sp as it was given, with any validation study drawn afresh."""
-    by_assay = {name[len(label) + 1 : -1]: rate for name, rate in rates.items() if name.startswith(f"{label}[")}
-    return validated(given, rates.get(label, by_assay), rng)
-
-
-class Simulator:
-    """New data sets like the engine's, from `theta`, which ends with the spread of any clusters."""
-
-    def __init__(self, engine: FittedRegression, theta: Floats, schedule: Protocol | None) -> None:
-        likelihood, self.engine, self.schedule = engine.likelihood, engine, schedule
-        self.groupings = (engine.settings.cluster,) if engine.settings.cluster else engine.settings.random
-        self.spreads = theta[len(theta) - len(self.groupings) :]
-        if schedule is not None and engine.sample.count is not None:
-            raise GtorchError("These data are whole pools, each tested once, so an audit of them takes no schedule.")
-        self.model = at_estimates(
-            likelihood.model, theta[likelihood.layout.n_coefficients :][: len(likelihood.model.start)]
-        )
-        self.known = _recognised(engine, self.model) if schedule is None else None
-        self.eta = likelihood.design.eta(to_tensor(theta[None], likelihood.device))[0].cpu().numpy()
-        self.rates = dict(zip(self.model.estimated, to_array(self.model.logits.sigmoid()).tolist(), strict=True))
-
-    def draw(self, lam: Floats | None, seed: int, index: int) -> tuple[Regression, np.random.Generator]:
-        rng, data = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,))), self.engine.sample
-        counts = 1 if data.count is None else np.rint(data.count).astype(np.int64)
-        shifts = (
-            sd * rng.standard_normal(len(own))[own.code] for own, sd in zip(self.groupings, self.spreads, strict=True)
-        )
-        bench = Bench(
-            self.model,
-            rng.binomial(counts, self.engine.likelihood.link.risk(self.eta + sum(shifts))).astype(np.float64),
-            data.people,
-        )
-        with seeded_torch(int(rng.integers(2**62))):
-            if self.known:
-                self.known.run(bench.test)
-            elif self.schedule:
-                _follow(self.schedule, np.argsort(data.block, kind="stable"), bench)
-        records = bench.records()
-        se, sp = (_redrawn(getattr(self.model, name), name, self.rates, rng) for name in ("se", "sp"))
-        sample = replace(data, records=records, block=records.blocks(len(data.people)))
-        return Regression.build(sample, self.engine.design, replace(self.engine.settings, se=se, sp=sp, lam=lam)), rng
+# More replicates at once share more of their solvers' work. Fewer show progress, and a hopeless audit, sooner.
+REPLICATES_AT_ONCE = 25
 
 
 def audit_dataset(
-    engine: FittedRegression, place: PathPosition, request: IntervalOptions, replicates: int, schedule: Protocol | None
+    regression: FittedRegression,
+    position: PathPosition,
+    request: IntervalOptions,
+    replicates: int,
+    schedule: Protocol | None,
 ) -> xr.Dataset:
-    assert place.row is not None
-    if len(engine.terms) < 2:
+    """Return the coverage and the median width by (method, effect), over data sets simulated from the fit.
+
+    Each replicate repeats the whole analysis, with the choice of λ if a rule made it.
+    """
+    assert position.row is not None
+    if len(regression.terms) < 2:
         raise GtorchError("An audit checks the covariates' intervals, and this fit has no covariate.")
-    theta, grid = _truth(engine, place.row), engine.path.lam
-    simulator, records, slopes = Simulator(engine, theta, schedule), [], engine.scaling.coefficients(theta)[1:]
-    if engine.settings.cluster:
-        slopes *= engine.likelihood.link.attenuation(simulator.eta[engine.sample.row_of_person()], abs(theta[-1]))
-    truth = dict(zip(engine.terms[1:], slopes.tolist(), strict=True))
-    at, rules = ((), (place.rule,)) if place.rule else ((float(grid[place.row]),), ())
-    plan = Plan(list(truth), request.methods, at, rules, request.level, request.covariance)
-    draw = partial(simulator.draw, engine.settings.lam if place.rule else grid, request.seed)
-    with progress("Auditing", replicates) as advance:
-        for first in range(0, replicates, CHUNK):
-            records.append(repeated(plan, [partial(draw, own) for own in range(first, min(first + CHUNK, replicates))]))
-            if len(errors := set(records[0]["error"].tolist())) == 1 and "" not in errors:
-                raise GtorchError(f"The audit's first data sets all failed: {errors.pop()}")
-            advance(len(records[-1]["error"]))
-    found = measure(plan, truth, {name: np.concatenate([own[name] for own in records]) for name in records[0]})
-    found, effects = found.isel(rule=0, drop=True), np.array([[own == 0, own != 0] for own in truth.values()])
-    by_effect = ("method", "effect")
+    theta = _true_theta(regression, position.row)
+    simulator = Simulator(regression, theta, schedule)
+    true_slopes = _true_slopes(regression, theta, simulator.eta)
+
+    plan = Plan(
+        terms=list(true_slopes),
+        methods=request.methods,
+        fixed_lams=() if position.rule else (float(regression.path.lam[position.row]),),
+        rules=(position.rule,) if position.rule else (),
+        level=request.level,
+        covariance=request.covariance,
+    )
+    # A rule chooses among the λ that the user asked for. By default, those depend on each replicate's data.
+    grid = regression.settings.lam if position.rule else regression.path.lam
+    records = _run_replicates(plan, partial(simulator.draw, grid, request.seed), replicates)
+
+    audit = _by_method_and_effect(measure(plan, true_slopes, records).isel(rule=0, drop=True))
+    return audit.assign_attrs(
+        replicates=replicates, seed=request.seed, level=request.level, schedule=simulator.schedule_name
+    )
+
+
+def _true_theta(regression: FittedRegression, row: int) -> Floats:
+    """Return the θ to simulate from: the selected model's refit, or the lasso's fit if the refit is not finite."""
+    path = regression.path
+    if not path.usable[row] or row in path.separations:
+        raise GtorchError("An audit simulates from the fit, and at this λ there is no finite one.")
+    if regression.settings.firth:
+        return path.theta[row]
+    if regression.settings.cluster is not None:
+        return _theta_with_random_intercepts(regression, row, regression.settings.cluster)
+    (refit,) = regression.selection.refit(np.array([row]))
+    if refit.status != Status.OK or refit.separation:
+        return path.theta[row]
+    return refit.theta
+
+
+def _theta_with_random_intercepts(regression: FittedRegression, row: int, clusters: Grouping) -> Floats:
+    """Refit as a mixed model. Robust errors need no model of the clusters, but a simulation does."""
+    settings = replace(regression.settings, cluster=None, random=(clusters,))
+    mixed_model = Regression.build(regression.sample, regression.design, settings)
+    model = np.append(regression.path.active[row], True)
+    start = np.append(regression.path.theta[row], STARTING_SD)
+    (refit,) = Refits(mixed_model.likelihood).fit(model[None], start[None], Louis())
+    if refit.status != Status.OK or refit.separation:
+        raise GtorchError("An audit draws its clusters from a fit with random intercepts, and that fit failed.")
+    return refit.theta
+
+
+def _true_slopes(regression: FittedRegression, theta: Floats, eta: Floats) -> dict[str, float]:
+    """Return what each covariate's interval should cover, in the user's units."""
+    slopes = regression.scaling.coefficients(theta)[1:]
+    if regression.settings.cluster is not None:
+        # Robust intervals are for population-averaged effects, which are nearer 0 than the mixed model's.
+        cluster_sd = abs(theta[-1])
+        slopes *= regression.likelihood.link.attenuation(eta[regression.sample.row_of_person()], cluster_sd)
+    return dict(zip(regression.terms[1:], slopes.tolist(), strict=True))
+
+
+def _run_replicates(plan: Plan, draw: Callable[[int], Replicate], n_replicates: int) -> Record:
+    """Analyse so many data sets, but stop at once if the first of them all fail in the same way."""
+    chunks: list[Record] = []
+    with progress("Auditing", n_replicates) as advance:
+        for first in range(0, n_replicates, REPLICATES_AT_ONCE):
+            indices = range(first, min(first + REPLICATES_AT_ONCE, n_replicates))
+            chunks.append(repeated(plan, [partial(draw, index) for index in indices]))
+            first_errors = set(chunks[0]["error"].tolist())
+            if len(first_errors) == 1 and "" not in first_errors:
+                raise GtorchError(f"The audit's first data sets all failed: {first_errors.pop()}")
+            advance(len(indices))
+    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+def _by_method_and_effect(measures: xr.Dataset) -> xr.Dataset:
+    """Return the few of a study's measures that an audit shows."""
+    dims = ("method", "effect")
+    medians = measures.sel(quantile=0.5)
+    truth = measures["truth"].values
     variables = {
-        **{f"coverage{end}": (by_effect, found[f"pooled_coverage{end}"].values) for end in ("", "_mc_error")},
-        **{f"width{end}": (by_effect, found[f"width{end}"].sel(quantile=0.5).values) for end in ("", "_mc_error")},
-        "n_intervals": (by_effect, found["n_intervals"].values @ effects),
-        "failed": ("method", found["failed"].values),
-        "truth": ("term", found["truth"].values),
+        "coverage": (dims, measures["pooled_coverage"].values),
+        "coverage_mc_error": (dims, measures["pooled_coverage_mc_error"].values),
+        "width": (dims, medians["width"].values),
+        "width_mc_error": (dims, medians["width_mc_error"].values),
+        "n_intervals": (dims, measures["n_intervals"].values @ effect_indicators(truth)),
+        "failed": ("method", measures["failed"].values),
+        "truth": ("term", truth),
     }
-    attrs = {
-        "replicates": replicates,
-        "seed": request.seed,
-        "level": request.level,
-        "schedule": simulator.known.name if simulator.known else type(schedule).__name__,
-    }
-    return xr.Dataset(variables, {name: found[name].values for name in ("method", "effect", "term")}, attrs)
+    return xr.Dataset(variables, {name: measures[name].values for name in ("method", "effect", "term")})

@@ -1,64 +1,86 @@
-"""What a joint fit says of its two infections together, as labelled datasets."""
+"""What a joint fit says of its two infections together: their four joint states, and their association."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
 import xarray as xr
+from numpy.typing import NDArray
 
 from gtorch.arraytypes import Floats, Integers
-from gtorch.errors import warn
+from gtorch.diagnostics import warn
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm, state_probabilities
 from gtorch.likelihood.links import Link
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.solution import Status
-from gtorch.regression import association
+from gtorch.regression.association import Association, estimate_association
 from gtorch.regression.model import FittedRegression
+from gtorch.regression.refits import summarise_refits
+
+N_STATES = 4
 
 
-def state_names(infections: Sequence[str]) -> Any:
+def state_names(infections: Sequence[str]) -> NDArray[np.object_]:
+    """Return the labels of the four joint states."""
     return np.array(["neither", *(f"{name} only" for name in infections), "both"], object)
 
 
 def fitted_states(link: Link, eta: Floats, log_ratio: Floats) -> Floats:
-    """From `(..., infection, person)` and `(...)` to `(..., state, person)`."""
-    clear, ratio = link.log_negative(torch.from_numpy(eta)), torch.from_numpy(np.array(log_ratio, float))[..., None]
-    return torch.stack(state_probabilities(clear, ratio), -2).numpy()
+    """Return the states' probabilities given the covariates alone, `(..., state, individual)`.
+
+    The linear predictors `eta` are `(..., infection, individual)`, and the log odds ratio is `(...)`.
+    """
+    log_negative = link.log_negative(torch.from_numpy(eta))
+    log_odds_ratio = torch.from_numpy(np.array(log_ratio, float))[..., None]
+    return torch.stack(state_probabilities(log_negative, log_odds_ratio), -2).numpy()
 
 
-def posterior_states(engine: FittedRegression, rows: Integers) -> Floats:
-    """`(row, state, person)`."""
-    likelihood, path, n = engine.likelihood, engine.path, len(engine.sample.people)
-    found = np.full((len(rows), 4, n), np.nan)
-    for place in np.flatnonzero(path.usable[rows]):
-        theta = to_tensor(path.limiting_theta()[rows[[place]]], likelihood.device)
-        for piece in likelihood.design.batches:
-            batch, (coefficients, parameters) = piece.plan, theta.tensor_split([likelihood.layout.n_coefficients], 1)
-            units = piece.unit_log_negative(likelihood.link.log_negative(piece.eta(coefficients)))
-            states, first = (
-                to_array(cast(BivariateAlgorithm, batch.algorithm).posterior(units, parameters))[0],
-                batch.people < n,
-            )
-            cell = np.arange(len(first)) if batch.cell is None else batch.cell.cpu().numpy()
-            found[place][:, batch.people[first]] = states[:, cell[first]]
-    return found
+def posterior_states(regression: FittedRegression, rows: Integers) -> Floats:
+    """Return the states' probabilities given the test results, `(row, state, individual)`. NaN where a fit failed."""
+    path = regression.path
+    posterior = np.full((len(rows), N_STATES, len(regression.sample.people)), np.nan)
+    for position in np.flatnonzero(path.usable[rows]):
+        posterior[position] = _posterior_at(regression, path.limiting_theta()[rows[position]])
+    return posterior
 
 
-def association_dataset(engine: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
-    path, known = engine.path, dict[int, Floats]()
-    values, usable = np.full((len(rows), len(association.NUMBERS)), np.nan), np.flatnonzero(path.usable[rows])
-    points = engine.selection.refit(np.asarray(rows[usable]))
-    for place, point in zip(usable, points, strict=True):
-        if point.status == Status.OK and id(point) not in known:  # many λ share one refit
-            known[id(point)] = association.association(engine.likelihood, point, level)
-        values[place] = known.get(id(point), np.nan)
-    if np.isinf(values[:, 0]).any():
-        warn("The infections' odds ratio is at 0 or infinity, as when nobody has both. Only one limit means anything.")
-    own = dict(zip(association.NUMBERS, values.T, strict=True))
-    own |= {
-        f"odds_ratio{end}": np.exp(own[name])
-        for end, name in (("", "estimate"), ("_lower", "lower"), ("_upper", "upper"))
-    }
-    attrs = {"level": level, "infections": " and ".join(engine.sample.infections)}
-    return xr.Dataset({name: ("lam", numbers) for name, numbers in own.items()}, {"lam": path.lam[rows]}, attrs)
+def _posterior_at(regression: FittedRegression, theta: Floats) -> Floats:
+    """Return `(state, individual)` at one θ."""
+    likelihood = regression.likelihood
+    n_individuals = len(regression.sample.people)
+    point = to_tensor(theta[None], likelihood.device)
+    coefficients = point[:, likelihood.layout.coefficients]
+    test_parameters = point[:, likelihood.layout.test_model]
+
+    posterior = np.full((N_STATES, n_individuals), np.nan)
+    for batch in likelihood.design.batches:
+        plan = batch.plan
+        log_negative = batch.unit_log_negative(likelihood.link.log_negative(batch.eta(coefficients)))
+        algorithm = cast(BivariateAlgorithm, plan.algorithm)
+        by_cell = to_array(algorithm.posterior(log_negative, test_parameters))[0]
+        cell = np.arange(len(plan.people)) if plan.cell is None else plan.cell.cpu().numpy()
+        # The design has a row for each individual and infection. The first infection's rows stand for the individuals.
+        is_first_infection = plan.people < n_individuals
+        posterior[:, plan.people[is_first_infection]] = by_cell[:, cell[is_first_infection]]
+    return posterior
+
+
+def association_dataset(regression: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
+    """Return the infections' log odds ratio and odds ratio by `lam`, from the refit at each of these rows."""
+    summarise = partial(estimate_association, regression.likelihood, level=level)
+    columns = summarise_refits(regression, rows, summarise, Association)
+    if np.isinf(columns["estimate"]).any():
+        warn(
+            "infinite_odds_ratio",
+            "The infections' odds ratio is at 0 or infinity, as when nobody has both.",
+            "Read only the interval's other limit.",
+        )
+    columns["odds_ratio"] = np.exp(columns["estimate"])
+    columns["odds_ratio_lower"] = np.exp(columns["lower"])
+    columns["odds_ratio_upper"] = np.exp(columns["upper"])
+    return xr.Dataset(
+        {name: ("lam", column) for name, column in columns.items()},
+        coords={"lam": regression.path.lam[rows]},
+        attrs={"level": level, "infections": " and ".join(regression.sample.infections)},
+    )

@@ -1,4 +1,4 @@
-"""Recognising the data on which simulation shows intervals to be less reliable."""
+"""Recognising the data on which simulation shows intervals to be less reliable. `diagnostics.py` has the wording."""
 
 from dataclasses import dataclass
 
@@ -13,73 +13,104 @@ from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import Method, Targets
 from gtorch.selective.methods.score.grid import adjusts_for_all
 
-FEW_POSITIVES, FEW_POSITIVES_PER_TERM = 30, 3
+# Each of these thresholds trades needless cautions against missed ones.
+# The normal approximation is doubted with fewer positives than this, in all or for each parameter.
+FEW_POSITIVES = 30
+FEW_POSITIVES_PER_TERM = 3
 # For a rare 0/1 term, positives / skewness² is about the number of positives expected among those who have it.
 FEW_CARRIERS = 25
-CORRELATED = 0.7
-CLEAR_Z = 4.0  # so many standard errors from zero, a term was not selected by chance
+# Two columns whose correlation is above this can stand in for each other.
+STRONG_CORRELATION = 0.7
+# So many standard errors from zero, a term was not selected by chance.
+CLEAR_Z = 4.0
+
+
+@dataclass(frozen=True)
+class CautionFlags:
+    """Where each caution applies: all of them `(row)`, and those that are about single terms `(row, target)` too."""
+
+    by_row: dict[str, Flags]
+    by_target: dict[str, Flags]
 
 
 @dataclass(frozen=True)
 class Cautions:
-    """`columns` and `penalised` leave out the intercept. `positives` is how many people are expected to be."""
+    """What the cautions need to know of a fit.
+
+    Attributes
+    ----------
+    columns, is_penalised
+        By term after the intercept.
+    count
+        The individuals in each row of the design, or None for one each.
+    expected_positives
+        How many individuals are expected to be truly positive.
+    is_pooled
+        Whether any test has more than one member.
+    """
 
     path: Path
     likelihood: Likelihood
     columns: list[Floats]
     count: Floats | None
-    penalised: Flags
-    positives: float
-    pooled: bool
+    is_penalised: Flags
+    expected_positives: float
+    is_pooled: bool
 
-    def _borderline(self, rows: Integers, found: Intervals) -> Flags:
-        return (np.abs(found.numbers["estimate"]) < CLEAR_Z * found.numbers["sd"]) & (self.path.lam[rows, None] > 0)
+    @property
+    def n_terms(self) -> int:
+        return 1 + len(self.columns)
 
-    def _rare(self, rows: Integers, method: Method, found: Intervals, targets: Targets) -> Flags:
-        """`(row, target)`. A skewed score's tail is not normal, and a term that barely got in is from that tail."""
-        skewed = np.zeros(targets.needs.shape[1], bool)
-        for place in np.flatnonzero(found.model[:, 1 : 1 + len(self.columns)].any(0) & self.penalised):
-            centred = self.columns[place] - np.average(self.columns[place], weights=self.count)
-            second, third = (
-                np.average(own, weights=self.count) for own in (centred * centred, centred * centred * centred)
-            )
-            skewed[place + 1] = self.positives < FEW_CARRIERS * third**2 / second**3
-        return targets.needs[:, skewed].any(-1) & self._borderline(rows, found) & method.truncates
-
-    def _correlated(self, method: Method, found: Intervals, targets: Targets) -> Flags:
-        """`(row, target)`. In the selected model, a term stands in for any close relative that was left out."""
-        models = found.model[:, : 1 + len(self.columns)]
-        used = np.flatnonzero(models.any(0))
-        gram = to_array(self.likelihood.design.gram(to_tensor(used, self.likelihood.device)))
-        marked = ~models @ (np.abs(gram[:, : models.shape[1]]) > CORRELATED).T @ targets.needs[:, used].T
-        return marked & ~np.isnan(found.numbers["estimate"]) & (not method.full_model)
-
-    def flags(
-        self, rows: Integers, method: Method, found: Intervals, targets: Targets
-    ) -> tuple[dict[str, Flags], dict[str, Flags]]:
-        """Each caution by row; and, for those that are about single terms, by `(row, target)` too."""
-        estimate, given = found.numbers["estimate"], found.status <= Status.NOTHING_SELECTED
-        by_term = {
-            "rare_term": self._rare(rows, method, found, targets),
-            "correlated_term": self._correlated(method, found, targets),
-            "outside_interval": (estimate < found.numbers["lower"]) | (estimate > found.numbers["upper"]),
-            "aliased_term": (~found.model @ targets.needs.T == 0)
-            & np.isnan(found.numbers["sd"])
-            & given[:, None]
-            & method.by_score,
+    def flags(self, rows: Integers, method: Method, intervals: Intervals, targets: Targets) -> CautionFlags:
+        """Return the cautions on one method's intervals at these rows of the path."""
+        estimate = intervals.numbers["estimate"]
+        has_numbers = intervals.status <= Status.NOTHING_SELECTED
+        is_in_model = ~intervals.model @ targets.needs.T == 0
+        lacks_interval = is_in_model & np.isnan(intervals.numbers["sd"]) & has_numbers[:, None]
+        is_borderline = (np.abs(estimate) < CLEAR_Z * intervals.numbers["sd"]) & (self.path.lam[rows, None] > 0)
+        by_target = {
+            # A skewed score's tail is not normal, and a term that was barely selected comes from that tail.
+            "rare_term": self._is_skewed(intervals, targets) & is_borderline & method.truncates,
+            "correlated_term": self._has_omitted_correlate(intervals, targets) & (not method.full_model),
+            "outside_interval": (estimate < intervals.numbers["lower"]) | (estimate > intervals.numbers["upper"]),
+            "aliased_term": lacks_interval & method.by_score,
         }
-        fits_all = method.full_model and not method.by_score
-        size = np.full(len(rows), 1 + len(self.columns)) if fits_all else found.model.sum(-1)
-        positives = self.positives / (2 if method.halves else 1)
-        slopes = ~np.isnan(found.numbers["estimate"]) & ~targets.needs[:, 0]
-        all_weak = slopes.any(-1) & (self._borderline(rows, found) | ~slopes).all(-1)
+
+        fits_full_model = method.full_model and not method.by_score
+        n_parameters = np.full(len(rows), self.n_terms) if fits_full_model else intervals.model.sum(-1)
+        positives = self.expected_positives / (2 if method.halves else 1)
+        positives_needed = np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * n_parameters)
+        is_slope = ~np.isnan(estimate) & ~targets.needs[:, 0]
+        all_slopes_borderline = is_slope.any(-1) & (is_borderline | ~is_slope).all(-1)
         by_row = {
-            "multiple_optima": self.path.multiple_optima[rows] & given & (not method.halves),
-            "few_positives": (positives < np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * size)) & given,
-            **{name: np.asarray(own.any(-1)) for name, own in by_term.items()},
-            "weak_effects": all_weak & fits_all & self.pooled,
-            "many_terms": given & method.by_score & (not adjusts_for_all(self.likelihood)),
-            "boundary": found.at_boundary,
-            "infinite_term": np.array([separation is not None for separation in found.separations]),
+            "multiple_optima": self.path.multiple_optima[rows] & has_numbers & (not method.halves),
+            "few_positives": (positives < positives_needed) & has_numbers,
+            **{code: np.asarray(applies.any(-1)) for code, applies in by_target.items()},
+            "weak_effects": all_slopes_borderline & fits_full_model & self.is_pooled,
+            "many_terms": has_numbers & method.by_score & (not adjusts_for_all(self.likelihood)),
+            "boundary": intervals.at_boundary,
+            "infinite_term": np.array([separation is not None for separation in intervals.separations]),
         }
-        return by_row, by_term
+        return CautionFlags(by_row, by_target)
+
+    def _is_skewed(self, intervals: Intervals, targets: Targets) -> Flags:
+        """By target: whether it involves a selected, penalised column that is too skewed for so few positives."""
+        is_skewed = np.zeros(targets.needs.shape[1], bool)
+        is_ever_selected = intervals.model[:, 1 : self.n_terms].any(0)
+        for position in np.flatnonzero(is_ever_selected & self.is_penalised):
+            column = self.columns[position]
+            centred = column - np.average(column, weights=self.count)
+            squares = centred * centred
+            variance = np.average(squares, weights=self.count)
+            third_moment = np.average(squares * centred, weights=self.count)
+            is_skewed[position + 1] = self.expected_positives < FEW_CARRIERS * third_moment**2 / variance**3
+        return np.asarray(targets.needs[:, is_skewed].any(-1))
+
+    def _has_omitted_correlate(self, intervals: Intervals, targets: Targets) -> Flags:
+        """`(row, target)`: whether the model leaves out a term that is strongly correlated with one of the target's."""
+        models = intervals.model[:, : self.n_terms]
+        used = np.flatnonzero(models.any(0))
+        correlations = to_array(self.likelihood.design.gram(to_tensor(used, self.likelihood.device)))
+        is_correlated = np.abs(correlations[:, : self.n_terms]) > STRONG_CORRELATION  # (used, term)
+        stands_in = ~models @ is_correlated.T  # (row, used)
+        return (stands_in @ targets.needs[:, used].T) & ~np.isnan(intervals.numbers["estimate"])

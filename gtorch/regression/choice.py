@@ -9,15 +9,20 @@ from gtorch.regression.model import FittedRegression
 from gtorch.regression.path import validation_dataset
 from gtorch.selective.method import LambdaRule
 
+# λ is printed to four figures, and a value that was copied from there should match.
+LAM_TOLERANCE = 1e-3
+
 
 def row_at(grid: Floats, lam: float) -> int:
+    """Return the position of this λ in the grid."""
     row = int(np.argmin(np.abs(grid - lam)))
-    if not np.isclose(grid[row], lam, rtol=1e-3, atol=0):
+    if not np.isclose(grid[row], lam, rtol=LAM_TOLERANCE, atol=0):
         raise GtorchError(f"λ = {lam:g} was not fitted. The nearest that was is {grid[row]:.6g}.")
     return row
 
 
 def least_row(criterion: Floats, rule: LambdaRule, any_converged: bool) -> int:
+    """Return the row that minimises the rule's criterion, which is NaN where a fit failed."""
     if rule.name == "cv" and np.isnan(criterion).all() and any_converged:
         raise GtorchError(
             "Cross-validation failed at every λ: some fold has too little to fit. Use more folds, or AIC."
@@ -25,8 +30,10 @@ def least_row(criterion: Floats, rule: LambdaRule, any_converged: bool) -> int:
     return best_row(np.nan_to_num(criterion, nan=np.inf, posinf=np.inf))
 
 
-def chosen_row(engine: FittedRegression, rule: LambdaRule) -> int:
-    path = engine.path
+def chosen_row(regression: FittedRegression, rule: LambdaRule) -> int:
+    """Return the row that AIC, BIC or cross-validation chooses."""
+    path = regression.path
     if rule.name == "cv":
-        return least_row(validation_dataset(engine, rule)["cv"].values, rule, bool(path.usable.any()))
-    return best_row(path.criterion(rule.cost(engine.sample.n_people)))
+        deviance = validation_dataset(regression, rule)["cv"].values
+        return least_row(deviance, rule, any_converged=bool(path.usable.any()))
+    return best_row(path.criterion(rule.cost(regression.sample.n_people)))

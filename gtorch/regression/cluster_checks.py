@@ -1,58 +1,84 @@
-"""What a fit should say about its clusters: that it ignores some, or cannot do justice to those it has."""
+"""What a fit should say about its clusters: that it ignores some, or allows for them only approximately."""
 
 import numpy as np
+from torch import Tensor
 
-from gtorch.arraytypes import Floats
+from gtorch.arraytypes import Floats, Integers
 from gtorch.data.checks.dependence import ignored_clusters
-from gtorch.errors import listed, warn
+from gtorch.diagnostics import warn
+from gtorch.errors import listed
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.random_effects.quadrature import Quadrature
-from gtorch.likelihood.scores import residuals as score_residuals
+from gtorch.likelihood.scores import residuals
 from gtorch.regression.model import FittedRegression
 
+# In the log-likelihood. This is small beside the 1 that AIC charges for a parameter.
 MAX_QUADRATURE_ERROR = 0.05
 
 
-def _confined(engine: FittedRegression) -> list[str]:
-    """Terms that differ from their usual value in one cluster only."""
-    assert engine.settings.cluster
-    code, found = engine.settings.cluster.code, []
-    for term, column in zip(engine.terms[1 + bool(engine.sample.infections) :], engine.design.columns, strict=False):
-        ends = (column.min(), column.max())
-        if any(np.ptp(code[column != usual]) == 0 for usual in ends):
-            found.append(term)
-    return found
-
-
-def check_clusters(engine: FittedRegression) -> None:
-    likelihood, path, recipe = engine.likelihood, engine.path, engine.design.recipe
+def check_clusters(regression: FittedRegression) -> None:
+    """Warn of whatever is doubtful in the treatment of clusters, at the least penalised sound fit."""
+    likelihood = regression.likelihood
+    path = regression.path
     if not path.usable.any():
         return
     theta = to_tensor(path.limiting_theta()[path.usable][-1:], likelihood.device)
 
-    def residuals() -> Floats:
-        return to_array(score_residuals(likelihood, theta)).reshape(-1, len(engine.sample.people)).sum(0)
-
     if isinstance(likelihood, Quadrature):
-        error = abs(float(likelihood.refined().block_loglik(theta) - likelihood.block_loglik(theta)))
-        if error > MAX_QUADRATURE_ERROR:
-            warn(f"The clusters differ so much that the log-likelihood's quadrature is off by about {error:.2g}.")
+        _check_quadrature(likelihood, theta)
     elif likelihood.groupings:
         warn(
+            "laplace_approximation",
             "Pools mix the clusters, or the groupings cross, so the random intercepts were integrated by Laplace's "
-            "approximation. With few positives in each cluster it makes their spread somewhat too small."
+            "approximation. With few positives in each cluster it makes their standard deviation somewhat too small.",
+            "Robust errors, with cluster= (--cluster), need no such approximation.",
         )
-    elif engine.settings.cluster:
-        if confined := _confined(engine):
-            warn(
-                f"{listed(confined)} varies in one cluster only, so its robust interval cannot allow for how clusters "
-                "differ, and may be far too narrow."
-            )
+    elif regression.settings.cluster is not None:
+        _check_terms_vary_across_clusters(regression, regression.settings.cluster.code)
     else:
-        factors = [engine.sample.people.name(name) for name, levels in recipe.levels.items() if levels]
-        if notice := ignored_clusters(engine.sample, factors, residuals):
-            warn(
-                notice
-                + ", or add a random intercept for it to the formula, as (1 | column)" * (not recipe.infections)
-                + "."
-            )
+        _check_for_ignored_clusters(regression, theta)
+
+
+def _check_quadrature(likelihood: Quadrature, theta: Tensor) -> None:
+    """Compare the log-likelihood with that from a finer rule."""
+    error = abs(float(likelihood.refined().block_loglik(theta) - likelihood.block_loglik(theta)))
+    if error > MAX_QUADRATURE_ERROR:
+        warn(
+            "quadrature_error",
+            f"The clusters differ so much that the log-likelihood's quadrature is off by about {error:.2g}.",
+            "Compare the fit with one that has robust errors, by cluster= (--cluster).",
+        )
+
+
+def _check_terms_vary_across_clusters(regression: FittedRegression, cluster: Integers) -> None:
+    """Warn of terms that are at their least, or at their greatest, everywhere but in one cluster."""
+    n_intercepts = 2 if regression.sample.infections else 1
+    confined_terms = []
+    # A joint fit has each column twice among its terms, and the first infection's names serve.
+    for term, column in zip(regression.terms[n_intercepts:], regression.design.columns, strict=False):
+        if any(np.ptp(cluster[column != extreme]) == 0 for extreme in (column.min(), column.max())):
+            confined_terms.append(term)
+    if confined_terms:
+        warn(
+            "term_in_one_cluster",
+            f"{listed(confined_terms)} varies in one cluster only, so its robust interval cannot allow for how "
+            "clusters differ, and may be far too narrow.",
+            "Read it as a description of that cluster alone.",
+        )
+
+
+def _check_for_ignored_clusters(regression: FittedRegression, theta: Tensor) -> None:
+    """Warn if the residuals are alike within the values of a column that is not a factor in the model."""
+    sample = regression.sample
+    recipe = regression.design.recipe
+
+    def residuals_by_row() -> Floats:
+        by_infection = to_array(residuals(regression.likelihood, theta)).reshape(-1, len(sample.people))
+        return by_infection.sum(0)
+
+    factors = [sample.people.name(name) for name, levels in recipe.levels.items() if levels]
+    notice = ignored_clusters(sample, factors, residuals_by_row)
+    if notice:
+        # The notice itself suggests robust errors. A joint fit takes no random intercepts.
+        other_remedy = "" if recipe.infections else "Or add a random intercept for it to the formula, as (1 | column)."
+        warn("ignored_clusters", f"{notice}.", other_remedy)

@@ -1,5 +1,6 @@
 """The one table of the options that do not go together. The manual's table is made from it too."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -25,6 +26,7 @@ class Feature(Enum):
     READINGS = "continuous readings"
     ESTIMATED_TEST_PARAMETERS = "an estimated Se, Sp or protocol parameter"
     SAMPLED_BLOCKS = "blocks that need sampling"
+    WHOLE_POOLS = "data with a row for each pool"
     # Requests for intervals.
     CROSS_VALIDATION = "a λ from cross-validation"
     SANDWICH = "the covariance 'sandwich'"
@@ -36,6 +38,7 @@ class Feature(Enum):
     METHOD_THAT_SPLITS = "the method 'split'"
     # Other requests.
     AUDIT = "an audit"
+    AUDIT_SCHEDULE = "an audit's schedule= (--audit-schedule)"
     VARY_ACCURACY = "varying Se and Sp"
     FITTED_PREVALENCE = "a fit's own prevalence"
     ADJUSTED_PREVALENCE = "an adjusted prevalence"
@@ -72,6 +75,11 @@ CONFLICTS = (
     ),
     Conflict(Feature.FIRTH, _SANDWICHES, "Its intervals are by profile likelihood."),
     Conflict(Feature.FIRTH, (Feature.METHOD_THAT_SPLITS,), "It selects nothing, so 'split' does not apply."),
+    Conflict(
+        Feature.FIRTH,
+        (Feature.FITTED_PREVALENCE, Feature.ADJUSTED_PREVALENCE, Feature.REFIT_PREDICTION),
+        "That needs finite maximum likelihood estimates.",
+    ),
     Conflict(Feature.GROUPS, (Feature.ADAPTIVE, Feature.ADAM)),
     Conflict(Feature.CLUSTER, (Feature.RANDOM_INTERCEPTS,), "Give one or the other, not both."),
     Conflict(Feature.CLUSTER, (Feature.SANDWICH_SHEN,), "That takes individuals to be independent."),
@@ -87,6 +95,7 @@ CONFLICTS = (
         "is not valid with",
     ),
     Conflict(Feature.AUDIT, (Feature.JOINT,), _FIT_ONE_ALONE),
+    Conflict(Feature.AUDIT_SCHEDULE, (Feature.WHOLE_POOLS,), "Each pool was tested once, so leave the schedule out."),
     Conflict(Feature.VARY_ACCURACY, (Feature.JOINT,), _FIT_ONE_ALONE),
     Conflict(Feature.FITTED_PREVALENCE, (Feature.JOINT,), _FIT_ONE_ALONE),
     Conflict(Feature.ADJUSTED_PREVALENCE, (Feature.JOINT,), _FIT_ONE_ALONE),
@@ -116,6 +125,21 @@ def refuse_conflicts(features: set[Feature], method: str | None = None) -> None:
             if other in features:
                 sentence = f"{label(conflict.feature)} {conflict.relation} {label(other)}."
                 raise GtorchError(f"{_as_sentence(sentence)} {conflict.remedy}".strip())
+
+
+def as_markdown() -> str:
+    """Return the conflicts as the manual's table."""
+    lines = ["| This | Does not go with | Note |", "|---|---|---|"]
+    for conflict in CONFLICTS:
+        others = "; ".join(other.value for other in conflict.others)
+        cells = (_as_sentence(conflict.feature.value), _as_sentence(others), conflict.remedy)
+        lines.append(f"| {' | '.join(_with_code_marked(cell) for cell in cells)} |")
+    return "\n".join(lines)
+
+
+def _with_code_marked(text: str) -> str:
+    """Put arguments such as `lam=0`, and flags such as `--lam 0`, in backticks."""
+    return re.sub(r"\w+=[\w'-]*|--[\w -]+", r"`\g<0>`", text)
 
 
 def _as_sentence(text: str) -> str:

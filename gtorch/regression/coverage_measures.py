@@ -1,97 +1,171 @@
-"""From replicates' intervals to rates, each with its Monte Carlo error."""
+"""From the intervals of many replicates to coverage, error rates, power and width, each with its Monte Carlo error."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from gtorch.arraytypes import Flags, Floats
-from gtorch.errors import warn
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.diagnostics import warn
+from gtorch.optim.solution import Status
 from gtorch.regression.replicates import STATUSES, Plan, Record
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+# The labels of null and of non-null covariates.
+EFFECTS = ("null", "real")
+# The attribute `errors` lists only the commonest messages, so that it stays readable.
+MAX_ERRORS_LISTED = 10
+
+BY_ANALYSIS = ("method", "rule")
+BY_TERM = (*BY_ANALYSIS, "term")
+BY_EFFECT = (*BY_ANALYSIS, "effect")
 
 
-def rate(hits: Any, trials: Any) -> tuple[Floats, Floats]:
-    """Σ hits / Σ trials over the first axis, and its standard error. Only whole replicates are independent."""
-    total, n = trials.sum(0), (trials > 0).sum(0)
-    with np.errstate(all="ignore"):
-        share = hits.sum(0) / total
-        return share, np.sqrt(((hits - share * trials) ** 2).sum(0) * n / (n - 1)) / total
+class MonteCarloEstimate(NamedTuple):
+    """An estimate from simulation, and its standard error."""
+
+    value: Floats
+    mc_error: Floats
 
 
-def quantiles(values: Floats, given: Flags) -> Floats:
-    """`(2, quantile)`: quantiles of the given `(replicate, term)` values, and their errors by Woodruff's method."""
-    found = np.full((2, len(QUANTILES)), np.nan)
-    for place, share in enumerate(QUANTILES if given.any() else ()):
-        found[0, place] = np.quantile(values[given], share, method="inverted_cdf")
-        _, error = rate((given & (values <= found[0, place])).sum(-1), given.sum(-1))
-        if np.isfinite(error) and np.isfinite(found[0, place]):
-            ends = np.clip([share - 2 * error, share + 2 * error], 0, 1)
-            found[1, place] = np.ptp(np.quantile(values[given], ends, method="inverted_cdf")) / 4
-    return found
+def rate(hits: NDArray[Any], trials: NDArray[Any]) -> MonteCarloEstimate:
+    """Return the ratio estimator r = Σ hits / Σ trials, summed over the first axis, which is the replicate.
+
+    Only whole replicates are independent, so its variance is n/(n − 1) · Σ (hits − r · trials)² / (Σ trials)², where n
+    counts the replicates that have a trial.
+    """
+    total_trials = trials.sum(0)
+    n_replicates = (trials > 0).sum(0)
+    with np.errstate(all="ignore"):  # with no trials, or one replicate, the answer is NaN
+        ratio = hits.sum(0) / total_trials
+        sum_of_squares = ((hits - ratio * trials) ** 2).sum(0)
+        mc_error = np.sqrt(sum_of_squares * n_replicates / (n_replicates - 1)) / total_trials
+    return MonteCarloEstimate(ratio, mc_error)
+
+
+def quantiles(values: Floats, is_included: Flags) -> MonteCarloEstimate:
+    """Return the `QUANTILES` of the included values. Both arguments are `(replicate, term)`.
+
+    The errors are by Woodruff's method: take ±2 standard errors on the share of the values that lie below a quantile,
+    map that range back through the empirical quantile function, and divide its length by 4.
+    """
+    estimates = np.full(len(QUANTILES), np.nan)
+    mc_errors = np.full(len(QUANTILES), np.nan)
+    if not is_included.any():
+        return MonteCarloEstimate(estimates, mc_errors)
+    included = values[is_included]
+    for position, probability in enumerate(QUANTILES):
+        quantile = np.quantile(included, probability, method="inverted_cdf")
+        estimates[position] = quantile
+        share_error = rate((is_included & (values <= quantile)).sum(-1), is_included.sum(-1)).mc_error
+        if np.isfinite(share_error) and np.isfinite(quantile):
+            shares = np.clip([probability - 2 * share_error, probability + 2 * share_error], 0, 1)
+            mc_errors[position] = np.ptp(np.quantile(included, shares, method="inverted_cdf")) / 4
+    return MonteCarloEstimate(estimates, mc_errors)
+
+
+def effect_indicators(true_slopes: Floats) -> Flags:
+    """Return `(term, effect)`: which covariates are null, and which are not."""
+    return np.stack([true_slopes == 0, true_slopes != 0], -1)
 
 
 def measure(plan: Plan, truth: dict[str, float], records: Record) -> xr.Dataset:
-    """`records` are by (replicate, method, rule, term), or the first few of those."""
-    true, lower, upper = np.array(list(truth.values())), records["lower"], records["upper"]
-    sound = records["status"] <= STATUSES.index("nothing_selected")
-    given = ~np.isnan(lower) & sound[..., None]
-    covers, rejects = given & (lower <= true) & (true <= upper), given & ((lower > 0) | (upper < 0))
-    effects = np.stack([true == 0, true != 0], -1).astype(float)
-    everyone = np.broadcast_to(sound[..., None], given.shape)
+    """Return the measures of a simulation study, from its replicates' records and each term's true slope."""
+    true_slopes = np.array(list(truth.values()))
+    succeeded = records["status"] <= Status.NOTHING_SELECTED  # (replicate, method, rule)
+    has_interval = ~np.isnan(records["lower"]) & succeeded[..., None]  # (replicate, method, rule, term)
+    status_counts = (records["status"][..., None] == np.arange(len(STATUSES))).sum(0)
 
-    def pooled(among: Flags) -> tuple[Floats, Floats]:
-        return rate((covers @ effects) * among[..., None], (given @ effects) * among[..., None])
+    variables: dict[str, Any] = {}
+    for name, (dims, estimate) in _estimates(records, true_slopes, succeeded, has_interval).items():
+        variables[name] = (dims, estimate.value)
+        variables[f"{name}_mc_error"] = (dims, estimate.mc_error)
+    variables["n_intervals"] = (BY_TERM, has_interval.sum(0))
+    variables["statuses"] = ((*BY_ANALYSIS, "status"), status_counts)
+    variables["failed"] = (BY_ANALYSIS, (~succeeded).sum(0))
+    variables["lam_chosen"] = (("replicate", "rule"), records["lam"])
 
-    false, nulls = rejects @ effects[:, 0], given @ effects[:, 0]
-    width = np.zeros((2, *sound.shape[1:], 2, len(QUANTILES)))
-    for method, rule, effect in np.ndindex(width.shape[1:-1]):
-        width[:, method, rule, effect] = quantiles(
-            (upper[:, method, rule] - lower[:, method, rule]), given[:, method, rule] & (effects[:, effect] > 0)
-        )
-    by_term, by_effect = ("method", "rule", "term"), ("method", "rule", "effect")
-    rates: dict[str, tuple[tuple[str, ...], Any]] = {
-        "coverage": (by_term, rate(covers, given)),
-        "pooled_coverage": (by_effect, pooled(sound)),
-        "complete_model_coverage": (by_effect, pooled(np.asarray(records["in_model"][..., true != 0].all(-1)))),
-        "uncautioned_coverage": (by_effect, pooled(~records["cautioned"])),
-        "type_1_error": (by_term[:2], rate(false, nulls)),
-        "type_1_error_per_data_set": (by_term[:2], rate(false / nulls.clip(min=1), sound)),
-        "power": (by_term, rate(rejects, everyone)),
-        "selection": (by_term, rate(records["in_model"] & everyone, everyone)),
-        "cautioned": (by_term[:2], rate(records["cautioned"] & sound, sound)),
-        "width": ((*by_effect, "quantile"), width),
+    if not succeeded.all():
+        _warn_of_failures(succeeded, status_counts)
+    error_counts = Counter(message for message in records["error"].tolist() if message)
+    errors = "\n".join(f"{count} × {message}" for message, count in error_counts.most_common(MAX_ERRORS_LISTED))
+    return xr.Dataset(variables, _coordinates(plan, truth), {"errors": errors})
+
+
+def _estimates(
+    records: Record, true_slopes: Floats, succeeded: Flags, has_interval: Flags
+) -> dict[str, tuple[tuple[str, ...], MonteCarloEstimate]]:
+    """Return each measure that has a Monte Carlo error, with its dimensions."""
+    lower = records["lower"]
+    upper = records["upper"]
+    covers = has_interval & (lower <= true_slopes) & (true_slopes <= upper)
+    rejects_zero = has_interval & ((lower > 0) | (upper < 0))
+    succeeded_by_term = np.broadcast_to(succeeded[..., None], has_interval.shape)
+    selected_all_non_null = np.asarray(records["in_model"][..., true_slopes != 0].all(-1))
+
+    # A product with these indicators counts the null and the non-null covariates.
+    effects = effect_indicators(true_slopes).astype(float)
+    n_covering = covers @ effects
+    n_intervals = has_interval @ effects
+    n_null_intervals = n_intervals[..., 0]
+    n_false_rejections = rejects_zero @ effects[:, 0]
+    false_rejection_share = n_false_rejections / n_null_intervals.clip(min=1)
+
+    def pooled_coverage(among: Flags) -> MonteCarloEstimate:
+        return rate(n_covering * among[..., None], n_intervals * among[..., None])
+
+    return {
+        "coverage": (BY_TERM, rate(covers, has_interval)),
+        "pooled_coverage": (BY_EFFECT, pooled_coverage(succeeded)),
+        "complete_model_coverage": (BY_EFFECT, pooled_coverage(selected_all_non_null)),
+        "uncautioned_coverage": (BY_EFFECT, pooled_coverage(~records["cautioned"])),
+        "type_1_error": (BY_ANALYSIS, rate(n_false_rejections, n_null_intervals)),
+        "type_1_error_per_data_set": (BY_ANALYSIS, rate(false_rejection_share, succeeded)),
+        "power": (BY_TERM, rate(rejects_zero, succeeded_by_term)),
+        "selection": (BY_TERM, rate(records["in_model"] & succeeded_by_term, succeeded_by_term)),
+        "cautioned": (BY_ANALYSIS, rate(records["cautioned"] & succeeded, succeeded)),
+        "width": ((*BY_EFFECT, "quantile"), _width_quantiles(upper - lower, has_interval, true_slopes)),
         "n_tests": ((), rate(np.nan_to_num(records["n_tests"]), ~np.isnan(records["n_tests"]))),
     }
-    variables: dict[str, Any] = {
-        name + ending: (dims, values)
-        for name, (dims, pair) in rates.items()
-        for ending, values in zip(("", "_mc_error"), pair, strict=True)
+
+
+def _width_quantiles(widths: Floats, has_interval: Flags, true_slopes: Floats) -> MonteCarloEstimate:
+    """From `(replicate, method, rule, term)` to `(method, rule, effect, quantile)`."""
+    effects = effect_indicators(true_slopes)
+    shape = (*widths.shape[1:3], len(EFFECTS))
+    values = np.zeros((*shape, len(QUANTILES)))
+    mc_errors = np.zeros_like(values)
+    for method, rule, effect in np.ndindex(shape):
+        estimate = quantiles(widths[:, method, rule], has_interval[:, method, rule] & effects[:, effect])
+        values[method, rule, effect] = estimate.value
+        mc_errors[method, rule, effect] = estimate.mc_error
+    return MonteCarloEstimate(values, mc_errors)
+
+
+def _coordinates(plan: Plan, truth: dict[str, float]) -> dict[str, Any]:
+    rule_labels = [f"lam={lam:.4g}" for lam in plan.fixed_lams] + [rule.name for rule in plan.rules]
+    lam_of_rule = list(plan.fixed_lams) + [np.nan] * len(plan.rules)
+    return {
+        "method": np.array(plan.methods, object),
+        "rule": np.array(rule_labels, object),
+        "term": np.array(list(truth), object),
+        "effect": np.array(EFFECTS, object),
+        "status": np.array(STATUSES, object),
+        "quantile": list(QUANTILES),
+        "truth": ("term", np.array(list(truth.values()))),
+        "lam": ("rule", lam_of_rule),
     }
-    statuses = (records["status"][..., None] == np.arange(len(STATUSES))).sum(0)
-    variables |= {
-        "n_intervals": (by_term, given.sum(0)),
-        "statuses": (("method", "rule", "status"), statuses),
-        "failed": (by_term[:2], (~sound).sum(0)),
-        "lam_chosen": (("replicate", "rule"), records["lam"]),
-    }
-    labels = {
-        "method": plan.methods,
-        "rule": [*(f"lam={lam:.4g}" for lam in plan.at), *(rule.name for rule in plan.rules)],
-        "term": list(truth),
-        "effect": ["null", "real"],
-        "status": STATUSES,
-    }
-    coords: dict[str, Any] = {name: np.array(values, dtype=object) for name, values in labels.items()}
-    coords |= {"quantile": list(QUANTILES), "truth": ("term", true)}
-    coords["lam"] = ("rule", [*plan.at, *[np.nan] * len(plan.rules)])
-    errors = Counter(message for message in records["error"].tolist() if message)
-    if not sound.all():
-        causes = ", ".join(np.array(STATUSES)[2:][statuses.any((0, 1))[2:]])
-        warn(
-            f"{(~sound).any((1, 2)).sum():,} of {len(sound):,} replicates gave no intervals for some method or "
-            f"rule ({causes}). The rates leave them out; `failed` and `statuses` count them."
-        )
-    return xr.Dataset(variables, coords, {"errors": "\n".join(f"{n} × {text}" for text, n in errors.most_common(10))})
+
+
+def _warn_of_failures(succeeded: Flags, status_counts: Integers) -> None:
+    n_failed = (~succeeded).any((1, 2)).sum()
+    statuses_seen = np.flatnonzero(status_counts.any((0, 1)))
+    causes = ", ".join(STATUSES[status] for status in statuses_seen if status > Status.NOTHING_SELECTED)
+    warn(
+        "failed_replicates",
+        f"{n_failed:,} of {len(succeeded):,} replicates gave no intervals for some method or rule ({causes}). "
+        "The rates leave them out.",
+        "See `failed` and `statuses` for their counts.",
+    )

@@ -1,93 +1,156 @@
-"""Statuses and cautions, and what they mean in plain words."""
+"""Statuses and cautions: what each means in plain words, and what to do about it.
+
+A status other than "ok" or "nothing_selected" withholds the numbers. A caution comes with numbers that are less
+reliable than they look. The name of either is the code of its `Diagnostic`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.errors import warn
+from gtorch.diagnostics import warn
 from gtorch.optim.solution import Status
 
-MEANINGS = {
-    "nothing_selected": "the lasso selected no covariate",
-    "no_positives": "no test was positive, so there is nothing to fit",
-    "diverged": (
-        "the fit runs off to infinity, so no numbers are given. False positives may explain every positive "
-        "result, or some covariates may separate the positives from the negatives"
+# More values of λ than this are given as a range.
+MAX_LAMBDAS_LISTED = 4
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """`meaning` ends a sentence such as "At λ = 2, ...", and may refer to `{terms}`. `remedy` is whole sentences."""
+
+    meaning: str
+    remedy: str
+
+    def as_clause(self) -> str:
+        """Return both together, without the last full stop."""
+        return f"{self.meaning}. {self.remedy}".removesuffix(".")
+
+
+STATUS_EXPLANATIONS = {
+    "nothing_selected": Explanation("the lasso selected no covariate", "A smaller λ may select some."),
+    "no_positives": Explanation(
+        "no test was positive, so there is nothing to fit",
+        "The prevalence still has an upper limit: use gtorch.prevalence (gtorch prevalence).",
     ),
-    "not_converged": "the fit did not converge, so no numbers are given",
-    "not_positive_definite": "the information matrix is not positive definite, so no numbers are given",
-    "collinear": "the terms in the model are collinear, so no numbers are given",
-    "unidentified": (
-        "the data cannot identify the test parameters being estimated, so no numbers are given. Add validation "
-        "counts, or fix them and vary them in a sensitivity analysis"
+    "diverged": Explanation(
+        "the estimates diverge to infinity, so no numbers are given. False positives may explain every positive "
+        "result, or some covariates may separate the positives from the negatives",
+        "Check the specificity, or simplify the model.",
     ),
-    "monte_carlo_error": "the sampler's error is over a tenth of a standard error, so no numbers are given",
-    "multiple_optima": (
-        "the penalised likelihood has more than one optimum. The best is used, but the intervals do not allow "
-        "for a jump between them"
+    "not_converged": Explanation("the fit did not converge, so no numbers are given", "Try a simpler model."),
+    "not_positive_definite": Explanation(
+        "the information matrix is not positive definite, so no numbers are given", "Try a simpler model."
     ),
-    "few_positives": (
-        "the data hold few positives for a model of this size. All intervals rest on a normal approximation, "
-        "and may cover less often than they should"
+    "collinear": Explanation("the terms in the model are collinear, so no numbers are given", "Drop one of them."),
+    "unidentified": Explanation(
+        "the data cannot identify the test parameters being estimated, so no numbers are given",
+        "Add validation counts, or fix them and vary them in a sensitivity analysis.",
     ),
-    "rare_term": (
-        "the evidence on {terms} rests on few positives, since it is rare or very skewed. Such a term is selected "
-        "by chance more often than the adjustment allows for, above all by BIC, so read a borderline result with care"
+    "monte_carlo_error": Explanation(
+        "the sampler's error is over a tenth of a standard error, so no numbers are given",
+        "Leave out some of the tests that link the largest blocks, so that an exact algorithm covers them.",
     ),
-    "correlated_term": (
-        "a term that was left out is strongly correlated with {terms}, whose estimate takes in any effect that it "
-        "has. For effects given all other terms, use the method 'score'"
-    ),
-    "outside_interval": (
-        "the interval for {terms} does not hold its own estimate. The estimate ignores the selection. The interval "
-        "allows for it, and moves far when a small change in the data would have selected another model. The method "
-        "'score' gives an estimate that allows for it too"
-    ),
-    "aliased_term": (
-        "other covariates can stand in exactly for {terms}, so it has no effect of its own given them all, and no "
-        "interval. Drop one of them, or use the method 'hybrid'"
-    ),
-    "many_terms": (
-        "there are too many terms to adjust for all at once. Each effect is given the terms that BIC selects and those "
-        "most correlated with it, which is right only if few others matter"
-    ),
-    "weak_effects": (
-        "no effect stands clear of the noise. On such pooled data 'variable' covers a useless term too seldom, so "
-        "prefer 'score'"
-    ),
-    "infinite_term": (
-        "the estimate is infinite for {terms}. Such a term gets its one finite limit, by profile likelihood and with "
-        "no allowance for selection; the other terms are sound. For finite estimates, use firth=True (--firth)"
-    ),
-    "boundary": "an estimated Se or Sp is at 1, where the intervals cannot allow for its uncertainty",
 }
 
+CAUTION_EXPLANATIONS = {
+    "multiple_optima": Explanation(
+        "the penalised likelihood has more than one optimum. The best is used, but the intervals do not allow "
+        "for a jump between them",
+        "Compare them with those of the method 'split'.",
+    ),
+    "few_positives": Explanation(
+        "the data hold few positives for a model of this size. All intervals rest on a normal approximation, "
+        "and may cover less often than they should",
+        "Check them with an audit (--audit).",
+    ),
+    "rare_term": Explanation(
+        "the estimate for {terms} rests on few positives, since it is rare or very skewed. Such a term is selected "
+        "by chance more often than a selective interval allows for, above all by BIC",
+        "Read a borderline result with care.",
+    ),
+    "correlated_term": Explanation(
+        "a term that was left out is strongly correlated with {terms}, whose estimate takes in any effect that it has",
+        "For effects given all other terms, use the method 'score'.",
+    ),
+    "outside_interval": Explanation(
+        "the interval for {terms} does not hold its own estimate. The estimate ignores the selection. The interval "
+        "allows for it, and moves far when a small change in the data would have selected another model",
+        "The method 'score' gives an estimate that allows for it too.",
+    ),
+    "aliased_term": Explanation(
+        "other covariates can stand in exactly for {terms}, so it has no effect of its own given them all, and no "
+        "interval",
+        "Drop one of them, or use the method 'hybrid'.",
+    ),
+    "many_terms": Explanation(
+        "there are too many terms to adjust for all at once. Each effect is given the terms that BIC selects and those "
+        "most correlated with it, which is right only if few others matter",
+        "If many may matter, narrow the list of covariates beforehand.",
+    ),
+    "weak_effects": Explanation(
+        "no effect stands clear of the noise. On such pooled data 'variable' covers a null covariate too seldom",
+        "Prefer the method 'score'.",
+    ),
+    "infinite_term": Explanation(
+        "the estimate is infinite for {terms}. Such a term gets its one finite limit, by profile likelihood and with "
+        "no allowance for selection; the other terms are sound",
+        "For finite estimates, use firth=True (--firth).",
+    ),
+    "boundary": Explanation(
+        "an estimated Se or Sp is at 1, where the intervals cannot allow for its uncertainty",
+        "Fix it, and vary it in a sensitivity analysis.",
+    ),
+}
 
-def status_names(codes: Integers) -> NDArray[np.object_]:
-    return np.array([status.name.lower() for status in Status], dtype=object)[codes]
+EXPLANATIONS = STATUS_EXPLANATIONS | CAUTION_EXPLANATIONS
+MEANINGS = {code: explanation.as_clause() for code, explanation in EXPLANATIONS.items()}
 
 
-def caution_names(flags: dict[str, Flags]) -> NDArray[np.object_]:
-    """By row, the cautions that apply, with spaces between them."""
-    rows = zip(*flags.values(), strict=True)
-    return np.array([" ".join(name for name, on in zip(flags, row, strict=True) if on) for row in rows], dtype=object)
+def status_names(statuses: Integers) -> NDArray[np.object_]:
+    """Return the name of each `Status`, in an array of the same shape."""
+    return np.array([status.name.lower() for status in Status], dtype=object)[statuses]
 
 
-def announce(
-    names: NDArray[np.object_],
-    lam: Floats,
-    prefix: str = "",
-    expect_empty: bool = False,
-    terms: dict[str, str] | None = None,
-) -> None:
-    """Warn once for each status or caution. A default grid is meant to begin with nothing selected: `expect_empty`."""
-    words = [name.split() for name in names]
-    present = {word for own in words for word in own}
-    for name, meaning in (item for item in MEANINGS.items() if item[0] in present):
-        where = lam[[name in own for own in words]]
-        if len(where) and not (name == "nothing_selected" and expect_empty and len(where) < len(lam)):
-            some = ", ".join(f"{value:.4g}" for value in where)
-            place = (
-                f"λ = {some}" if len(where) <= 4 else f"{len(where)} values of λ from {where[0]:.4g} to {where[-1]:.4g}"
-            )
-            warn(f"{prefix}{'at' if prefix else 'At'} {place}, {meaning.format(terms=(terms or {}).get(name))}.")
+def caution_names(flags: Mapping[str, Flags]) -> NDArray[np.object_]:
+    """Return, for each row, the cautions that apply to it, with spaces between them."""
+    codes = np.array(list(flags))
+    applies_by_row = np.stack(list(flags.values()), -1).astype(bool)
+    return np.array([" ".join(codes[applies]) for applies in applies_by_row], dtype=object)
+
+
+def explain(code: str, where: str, terms: str = "") -> None:
+    """Warn of one status or caution. `where` begins the sentence, and `terms` names those that it is about."""
+    explanation = EXPLANATIONS[code]
+    warn(code, f"{where}, {explanation.meaning.format(terms=terms)}.", explanation.remedy)
+
+
+def warn_of_statuses(statuses: Integers, lam: Floats, subject: str = "", is_default_grid: bool = False) -> None:
+    """Warn once of each status that is not OK, with the λ at which it arose and any `subject`, such as a method.
+
+    The default grid is meant to begin with nothing selected, so there that is said only if it holds throughout.
+    """
+    names = status_names(statuses)
+    for code in STATUS_EXPLANATIONS:
+        applies = names == code
+        is_expected = code == "nothing_selected" and is_default_grid and not applies.all()
+        if applies.any() and not is_expected:
+            explain(code, _where(lam[applies], subject))
+
+
+def warn_of_cautions(flags: Mapping[str, Flags], lam: Floats, terms: Mapping[str, str], subject: str = "") -> None:
+    """Warn once of each caution that applies at some λ. `terms` names, by caution, those that it is about."""
+    for code in CAUTION_EXPLANATIONS:
+        if code in flags and flags[code].any():
+            explain(code, _where(lam[np.flatnonzero(flags[code])], subject), terms.get(code, ""))
+
+
+def _where(lam: Floats, subject: str) -> str:
+    if len(lam) <= MAX_LAMBDAS_LISTED:
+        values = "λ = " + ", ".join(f"{value:.4g}" for value in lam)
+    else:
+        values = f"{len(lam)} values of λ from {lam[0]:.4g} to {lam[-1]:.4g}"
+    return f"For {subject} at {values}" if subject else f"At {values}"

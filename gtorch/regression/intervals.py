@@ -1,67 +1,129 @@
-"""Intervals as a labelled dataset, with their statuses and cautions."""
+"""One method's intervals as a labelled dataset, with their statuses and cautions."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gtorch.arraytypes import Floats, Integers
-from gtorch.errors import listed, warn
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.diagnostics import warn
+from gtorch.errors import listed
 from gtorch.labelled import labelled, labels
-from gtorch.regression import diagnostics as notes
+from gtorch.regression.cautions import CautionFlags
+from gtorch.regression.diagnostics import caution_names, status_names, warn_of_cautions, warn_of_statuses
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import IntervalOptions
 from gtorch.regression.separation import describe_separation
-from gtorch.selective.method import InferenceRequest, LambdaRule
+from gtorch.selective.intervals import Intervals
+from gtorch.selective.method import InferenceRequest, LambdaRule, Method, Targets
 from gtorch.selective.methods.registry import METHODS
 from gtorch.selective.methods.score.group_test import group_p_values
 
 
-def _group_p_values(engine: FittedRegression, question: InferenceRequest, wanted: bool) -> Floats:
-    """`(row, term)`: each term gets its group's."""
-    found, places = np.full((len(question.rows), len(engine.terms)), np.nan), np.arange(engine.likelihood.layout.size)
-    groups = np.array([np.isin(places - 1, own) for own in engine.settings.groups.values()])
-    if wanted and not engine.settings.firth:
-        for group, values in zip(groups, group_p_values(engine.selection, question, groups).T, strict=True):
-            found[:, group[: len(engine.terms)]] = values[:, None]
-    return found
-
-
 def intervals_dataset(
-    engine: FittedRegression, rows: Integers, rule: LambdaRule | None, request: IntervalOptions
+    regression: FittedRegression, rows: Integers, rule: LambdaRule | None, options: IntervalOptions
 ) -> xr.Dataset:
-    """The request's one method, by (lam, term)."""
-    path, (names, targets), (method,) = engine.path, engine.targets(request.contrasts), request.methods
-    kind = METHODS[method]
-    question = InferenceRequest(rows, targets, request.level, engine.covariance(request.covariance), rule, request.seed)
-    found = engine.infer(method, question)
-    variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in found.numbers.items()}
-    if engine.settings.link == "logit":
-        with np.errstate(over="ignore"):
-            for name, source in (
-                ("odds_ratio", "estimate"),
-                ("odds_ratio_lower", "lower"),
-                ("odds_ratio_upper", "upper"),
-            ):
-                variables[name] = (("lam", "term"), np.exp(found.numbers[source]))
-    if engine.settings.groups and request.contrasts is None:
-        variables["group_p_value"] = (("lam", "term"), _group_p_values(engine, question, kind.by_score))
-    for name, models in (("selected", path.active[rows] & path.usable[rows, None]), ("in_model", found.model)):
-        variables[name] = (("lam", "term"), ~models @ targets.needs.T == 0)
+    """Return the intervals of the options' one method by (lam, term), at these rows of the path.
 
-    flags, marked = engine.cautions.flags(rows, kind, found, targets)
-    status, caution = notes.status_names(found.status), notes.caution_names(flags)
-    own = (found.status != path.status[rows]) | kind.halves
-    notes.announce(status[~own], path.lam[rows][~own], expect_empty=engine.settings.lam is None)
-    notes.announce(status[own], path.lam[rows][own], f"For {method!r} ", engine.settings.lam is None)
-    terms = {name: listed(np.array(names)[own.any(0)]) for name, own in marked.items() if own.any()}
-    terms["infinite_term"] = describe_separation(engine, found.separations)
-    of_method = {"outside_interval", *(["infinite_term"] if kind.halves else [])}
-    for chosen, prefix in ((flags.keys() - of_method, ""), (flags.keys() & of_method, f"For {method!r} ")):
-        notes.announce(notes.caution_names({name: flags[name] for name in chosen}), path.lam[rows], prefix, terms=terms)
-    if rule and len(path.lam) > 1 and kind.ignores:
-        warn(f"The method {method!r} ignores {kind.ignores} by {rule.name.upper()}, so it can cover too seldom.")
-    if request.covariance == "sandwich-shen":
-        warn("The covariance 'sandwich-shen' ignores dependence within pools, and is too small. Use 'sandwich'.")
-    variables |= {"status": ("lam", status), "caution": ("lam", caution)}
-    return labelled(variables, labels(lam=path.lam[rows], term=names))
+    `rule` is the one that chose λ, if any did.
+    """
+    path = regression.path
+    (method_name,) = options.methods
+    method = METHODS[method_name]
+    target_names, targets = regression.targets(options.contrasts)
+    covariance = regression.covariance(options.covariance)
+    request = InferenceRequest(rows, targets, options.level, covariance, rule, options.seed)
+    intervals = regression.infer(method_name, request)
+
+    by_term: dict[str, Any] = dict(intervals.numbers)
+    if regression.settings.link == "logit":
+        by_term |= _odds_ratios(intervals)
+    if regression.settings.groups and options.contrasts is None:
+        by_term["group_p_value"] = _group_p_values(regression, request, method)
+    by_term["selected"] = _is_in_model(targets, path.active[rows] & path.usable[rows, None])
+    by_term["in_model"] = _is_in_model(targets, intervals.model)
+
+    cautions = regression.cautions.flags(rows, method, intervals, targets)
+    _warn_of_statuses(regression, rows, method_name, intervals)
+    _warn_of_cautions(regression, rows, method_name, intervals, cautions, target_names)
+    if rule and len(path.lam) > 1 and method.ignores:
+        warn(
+            "ignores_selection" if method_name == "naive" else "ignores_choice_of_lambda",
+            f"The method {method_name!r} ignores {method.ignores} by {rule.name.upper()}, so it can cover too seldom.",
+            "The default method allows for that.",
+        )
+    if options.covariance == "sandwich-shen":
+        warn(
+            "ignores_dependence_within_pools",
+            "The covariance 'sandwich-shen' ignores dependence within pools, and is too small.",
+            "Use 'sandwich'.",
+        )
+
+    variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in by_term.items()}
+    variables["status"] = ("lam", status_names(intervals.status))
+    variables["caution"] = ("lam", caution_names(cautions.by_row))
+    return labelled(variables, labels(lam=path.lam[rows], term=target_names))
+
+
+def _odds_ratios(intervals: Intervals) -> dict[str, Floats]:
+    with np.errstate(over="ignore"):  # a very distant limit becomes infinite
+        return {
+            "odds_ratio": np.exp(intervals.numbers["estimate"]),
+            "odds_ratio_lower": np.exp(intervals.numbers["lower"]),
+            "odds_ratio_upper": np.exp(intervals.numbers["upper"]),
+        }
+
+
+def _is_in_model(targets: Targets, models: Flags) -> Flags:
+    """`(row, target)`: whether the row's model holds every parameter that the target needs."""
+    return ~(~models @ targets.needs.T)
+
+
+def _group_p_values(regression: FittedRegression, request: InferenceRequest, method: Method) -> Floats:
+    """`(row, term)`: the selective p-value of each term's group. Only the score method has one."""
+    n_terms = len(regression.terms)
+    p_values = np.full((len(request.rows), n_terms), np.nan)
+    if not method.by_score or regression.settings.firth:
+        return p_values
+    position_after_intercept = np.arange(regression.likelihood.layout.size) - 1
+    groups = np.array([np.isin(position_after_intercept, members) for members in regression.settings.groups.values()])
+    by_group = group_p_values(regression.selection, request, groups)
+    for group, is_member in enumerate(groups):
+        p_values[:, is_member[:n_terms]] = by_group[:, group, None]
+    return p_values
+
+
+def _warn_of_statuses(regression: FittedRegression, rows: Integers, method_name: str, intervals: Intervals) -> None:
+    """Name the method only for a status of its own. The path's statuses then read alike for every method."""
+    lam = regression.path.lam[rows]
+    status = intervals.status
+    is_default_grid = regression.settings.lam is None
+    is_due_to_method = (status != regression.path.status[rows]) | METHODS[method_name].halves
+    warn_of_statuses(status[~is_due_to_method], lam[~is_due_to_method], is_default_grid=is_default_grid)
+    warn_of_statuses(status[is_due_to_method], lam[is_due_to_method], repr(method_name), is_default_grid)
+
+
+def _warn_of_cautions(
+    regression: FittedRegression,
+    rows: Integers,
+    method_name: str,
+    intervals: Intervals,
+    cautions: CautionFlags,
+    target_names: list[str],
+) -> None:
+    """Name the method only for a caution that is about its own intervals, and not about the data."""
+    terms = {
+        code: listed(np.array(target_names)[applies.any(0)])
+        for code, applies in cautions.by_target.items()
+        if applies.any()
+    }
+    terms["infinite_term"] = describe_separation(regression, intervals.separations)
+
+    method_codes = {"outside_interval"}
+    if METHODS[method_name].halves:  # half of the data may be separated although the whole is not
+        method_codes.add("infinite_term")
+    about_data = {code: applies for code, applies in cautions.by_row.items() if code not in method_codes}
+    about_method = {code: cautions.by_row[code] for code in method_codes}
+    lam = regression.path.lam[rows]
+    warn_of_cautions(about_data, lam, terms)
+    warn_of_cautions(about_method, lam, terms, repr(method_name))

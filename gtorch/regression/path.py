@@ -1,4 +1,4 @@
-"""The path and its cross-validation, as labelled datasets."""
+"""The lasso path and its cross-validation, as labelled datasets."""
 
 from typing import Any
 
@@ -6,88 +6,128 @@ import numpy as np
 import xarray as xr
 
 from gtorch.arraytypes import Floats
-from gtorch.errors import warn
+from gtorch.diagnostics import warn
 from gtorch.labelled import labelled, labels
 from gtorch.optim.cross_validation import cross_validate
 from gtorch.optim.identifiability import unidentified_protocol_parameters
-from gtorch.regression import diagnostics as notes
-from gtorch.regression.association import place_of
+from gtorch.optim.separation import Separation
+from gtorch.optim.solution import Status
+from gtorch.regression.diagnostics import status_names, warn_of_cautions, warn_of_statuses
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.separation import describe_separation
 from gtorch.selective.firth import Firth
 from gtorch.selective.method import LambdaRule
 
+BY_TERM = ("lam", "term")
 
-def path_dataset(engine: FittedRegression) -> xr.Dataset:
-    path, sampled = engine.path, bool(engine.likelihood.design.sampled_batches)
-    shown = np.where(path.usable, 1.0, np.nan)
-    criteria = {name: path.criterion(LambdaRule(name).cost(engine.sample.n_people)) for name in ("aic", "bic")}
-    status = notes.status_names(path.status)
-    notes.announce(status, path.lam, expect_empty=engine.settings.lam is None)
-    if not path.usable.all() and (
-        names := unidentified_protocol_parameters(engine.likelihood, path.theta[~path.usable][-1])
-    ):
-        warn(
-            f"In {type(engine.settings.protocol).__name__}, the data do not hold {' and '.join(names)} in place: it "
-            "runs off, or other parameters can stand in for it. Fix it, or give it outside data in `log_validation`."
-        )
+
+def path_dataset(regression: FittedRegression) -> xr.Dataset:
+    """Return the penalised fit at each λ, in the user's units. Where a fit failed, its numbers are NaN."""
+    path = regression.path
+    is_sampled = bool(regression.likelihood.design.sampled_batches)
+    separations = {row: separation for row, separation in path.separations.items() if path.usable[row]}
+    _warn_of_failures(regression)
+
+    # With sampled blocks the log-likelihood is known only up to a constant.
+    loglik = np.where(path.usable & (not is_sampled), path.loglik, np.nan)
     variables: dict[str, Any] = {
-        "coef": (("lam", "term"), engine.scaling.coefficients(path.theta) * shown[:, None]),
-        "selected": (("lam", "term"), path.active[:, : len(engine.terms)] & path.usable[:, None]),
-        "loglik": ("lam", path.loglik * (np.nan if sampled else shown)),
+        "coef": (BY_TERM, _coefficients_with_infinities(regression, separations)),
+        "selected": (BY_TERM, path.active[:, : len(regression.terms)] & path.usable[:, None]),
+        "loglik": ("lam", loglik),
         "df": ("lam", path.active.sum(-1)),
-        **{name: ("lam", values * shown - (values.min() if sampled else 0)) for name, values in criteria.items()},
+        "aic": ("lam", _information_criterion(regression, "aic", relative=is_sampled)),
+        "bic": ("lam", _information_criterion(regression, "bic", relative=is_sampled)),
         "kkt": ("lam", path.kkt),
         "converged": ("lam", path.usable),
         "multiple_optima": ("lam", path.multiple_optima),
-        "status": ("lam", status),
+        "status": ("lam", status_names(path.status)),
     }
-    if separations := {row: separation for row, separation in path.separations.items() if path.usable[row]}:
-        coef, weights = variables["coef"][1], engine.targets(None)[1].weights
-        for row, separation in separations.items():
-            signs = separation.signs(weights)
-            coef[row, signs != 0] = np.inf * signs[signs != 0]
-        variables["coef_stand_in"] = (
-            ("lam", "term"),
-            engine.scaling.coefficients(path.limiting_theta()) * shown[:, None],
-        )
-        terms = {"infinite_term": describe_separation(engine, separations.values())}
-        notes.announce(np.full(len(separations), "infinite_term", object), path.lam[list(separations)], terms=terms)
-    if engine.settings.firth and path.usable[0]:
-        # The determinant is of the information in the user's own units.
-        variables["penalised_loglik"] = ("lam", [Firth(engine.selection).top + np.log(engine.scaling.scale).sum()])
-    if engine.sample.infections:
-        variables["log_odds_ratio"] = ("lam", path.theta[:, place_of(engine.likelihood)] * shown)
-    if sampled:
-        variables["mc_error"] = (("lam", "term"), _mc_error(engine))
-    attrs = {"link": engine.settings.link, "evidence": "sampled" if sampled else "exact"}
-    return labelled(variables, labels(lam=path.lam, term=engine.terms), attrs)
+    if separations:
+        # Predictions need finite coefficients that give the same risks as the infinite ones.
+        variables["coef_stand_in"] = (BY_TERM, _coefficients(regression, path.limiting_theta()))
+        flags = {"infinite_term": np.isin(np.arange(len(path.lam)), list(separations))}
+        warn_of_cautions(flags, path.lam, {"infinite_term": describe_separation(regression, separations.values())})
+    if regression.settings.firth and path.usable[0]:
+        # Firth's penalty is reported with the determinant of the information in the user's own units.
+        change_of_units = np.log(regression.scaling.scale).sum()
+        variables["penalised_loglik"] = ("lam", [Firth(regression.selection).top + change_of_units])
+    if regression.sample.infections:
+        log_odds_ratio = path.theta[:, regression.likelihood.layout.association.start]
+        variables["log_odds_ratio"] = ("lam", np.where(path.usable, log_odds_ratio, np.nan))
+    if is_sampled:
+        variables["mc_error"] = (BY_TERM, _mc_errors(regression))
+    attributes = {"link": regression.settings.link, "evidence": "sampled" if is_sampled else "exact"}
+    return labelled(variables, labels(lam=path.lam, term=regression.terms), attributes)
 
 
-def _mc_error(engine: FittedRegression) -> Floats:
-    path, rows = engine.path, np.flatnonzero(engine.path.usable)
-    errors, (_, targets) = np.full((len(path.lam), len(engine.terms)), np.nan), engine.targets(None)
-    if len(rows):
-        frame, theta = engine.selection.refits.submodel(path.active[rows]), path.theta[rows]
-        for row, point in zip(
-            rows,
-            frame.local_fits(
-                theta,
-                path.active[rows],
-                frame.information(theta),
-                path.loglik[rows],
-                engine.selection.default_covariance,
-            ),
-            strict=True,
-        ):
-            errors[row] = np.nan if point.status else point.mc_error(targets.weights[:, point.kept])
-    return errors
-
-
-def validation_dataset(engine: FittedRegression, rule: LambdaRule) -> xr.Dataset:
-    path = engine.path
-    deviance = cross_validate(engine.problem, path.lam, rule.folds, rule.seed) if path.usable.any() else path.loglik
-    deviance = np.where(path.usable & np.isfinite(deviance), deviance, np.nan)
-    if engine.likelihood.design.sampled_batches and np.isfinite(deviance).any():
+def validation_dataset(regression: FittedRegression, rule: LambdaRule) -> xr.Dataset:
+    """Return the cross-validated deviance `cv` at each λ. With sampled blocks it is relative to its least value."""
+    path = regression.path
+    deviance = np.full(len(path.lam), np.nan)
+    if path.usable.any():
+        held_out = cross_validate(regression.problem, path.lam, rule.folds, rule.seed)
+        deviance = np.where(path.usable & np.isfinite(held_out), held_out, np.nan)
+    if regression.likelihood.design.sampled_batches and np.isfinite(deviance).any():
         deviance -= np.nanmin(deviance)
     return xr.Dataset({"cv": ("lam", deviance)}, {"lam": path.lam})
+
+
+def _warn_of_failures(regression: FittedRegression) -> None:
+    """Warn of the path's statuses, and of any parameter of the protocol that may be their cause."""
+    path = regression.path
+    warn_of_statuses(path.status, path.lam, is_default_grid=regression.settings.lam is None)
+    if path.usable.all():
+        return
+    last_failed_theta = path.theta[~path.usable][-1]
+    names = unidentified_protocol_parameters(regression.likelihood, last_failed_theta)
+    if names:
+        protocol_name = type(regression.settings.protocol).__name__
+        warn(
+            "unidentified_protocol_parameter",
+            f"In {protocol_name}, the data do not identify {' and '.join(names)}: it diverges, or other parameters "
+            "can stand in for it.",
+            "Fix it, or give it outside data in `log_validation`.",
+        )
+
+
+def _coefficients(regression: FittedRegression, theta: Floats) -> Floats:
+    """From θ `(lam, parameter)` to `(lam, term)` in the user's units, with NaN where the fit failed."""
+    return np.where(regression.path.usable[:, None], regression.scaling.coefficients(theta), np.nan)
+
+
+def _coefficients_with_infinities(regression: FittedRegression, separations: dict[int, Separation]) -> Floats:
+    coefficients = _coefficients(regression, regression.path.theta)
+    if separations:
+        _, targets = regression.targets(None)
+        for row, separation in separations.items():
+            signs = separation.signs(targets.weights)
+            is_infinite = signs != 0
+            coefficients[row, is_infinite] = np.inf * signs[is_infinite]
+    return coefficients
+
+
+def _information_criterion(regression: FittedRegression, name: str, relative: bool) -> Floats:
+    path = regression.path
+    criterion = path.criterion(LambdaRule(name).cost(regression.sample.n_people))
+    baseline = criterion.min() if relative else 0
+    return np.where(path.usable, criterion, np.nan) - baseline
+
+
+def _mc_errors(regression: FittedRegression) -> Floats:
+    """`(lam, term)`: the Monte Carlo error of each penalised coefficient, which is due to the sampled blocks."""
+    path = regression.path
+    selection = regression.selection
+    _, targets = regression.targets(None)
+    errors = np.full((len(path.lam), len(regression.terms)), np.nan)
+    rows = np.flatnonzero(path.usable)
+    if not len(rows):
+        return errors
+    theta = path.theta[rows]
+    models = path.active[rows]
+    submodel = selection.refits.submodel(models)
+    information = submodel.information(theta)
+    fits = submodel.local_fits(theta, models, information, path.loglik[rows], selection.default_covariance)
+    for row, fit in zip(rows, fits, strict=True):
+        if fit.status == Status.OK:
+            errors[row] = fit.mc_error(targets.weights[:, fit.kept])
+    return errors

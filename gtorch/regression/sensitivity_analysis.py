@@ -1,42 +1,60 @@
-"""The same intervals over a grid of assumed Se and Sp."""
+"""A sensitivity analysis: the same intervals over a grid of assumed Se and Sp."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from itertools import product
 
 import numpy as np
 import xarray as xr
 
-from gtorch.errors import GtorchError, held_warnings, warn
+from gtorch.diagnostics import collect_diagnostics, issue
+from gtorch.errors import GtorchError
 from gtorch.optim.batched import batch_size, run_in_batches
 from gtorch.progress import progress
-from gtorch.regression.diagnostics import MEANINGS
+from gtorch.regression.diagnostics import EXPLANATIONS, explain
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import AccuracyGrid
 
+# Statuses and cautions are said once for the whole grid. Replacing a column of Se or Sp is what was asked for.
+SILENCED_CODES = frozenset({*EXPLANATIONS, "accuracy_column_replaced"})
+
 
 def accuracy_grid(
-    engine: FittedRegression, variation: AccuracyGrid, intervals: Callable[[FittedRegression], xr.Dataset]
+    regression: FittedRegression, grid: AccuracyGrid, intervals_of: Callable[[FittedRegression], xr.Dataset]
 ) -> xr.Dataset:
-    varied = {name: values for name, values in vars(variation).items() if values}
-    if not varied:
+    """Fit again at each point of the grid, and return the intervals with the new dimensions `se`, `sp` or both."""
+    axes = {name: values for name, values in asdict(grid).items() if values}
+    if not axes:
         raise GtorchError("Give values of se, of sp, or of both to vary.")
-    points, parts = [dict(zip(varied, values, strict=True)) for values in product(*varied.values())], []
-    with progress("Varying Se and Sp", len(points)) as advance, held_warnings() as notes:
-        others = (engine.with_accuracy(point.get("se"), point.get("sp")).solve for point in points)
-        for other in run_in_batches(others, batch_size(engine.likelihood)):
-            found = intervals(other)
-            parts.append(found if "lam" in found.dims else found.reset_coords("lam"))
+    points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+    datasets = []
+    with progress("Varying Se and Sp", len(points)) as advance, collect_diagnostics() as diagnostics:
+        solvers = (regression.with_accuracy(point.get("se"), point.get("sp")).solve for point in points)
+        for varied_regression in run_in_batches(solvers, batch_size(regression.likelihood)):
+            intervals = intervals_of(varied_regression)
+            # A λ that a rule chose may differ from point to point, so it becomes a variable.
+            datasets.append(intervals if "lam" in intervals.dims else intervals.reset_coords("lam"))
             advance(1)
-    shape = [len(values) for values in varied.values()]
-    variables = {
-        name: ((*varied, *values.dims), np.stack([part[name].values for part in parts]).reshape(*shape, *values.shape))
-        for name, values in parts[0].data_vars.items()
-    }
-    result = xr.Dataset(variables, {**varied, **parts[0].coords}, parts[0].attrs)
-    for note in notes:
-        if not note.startswith(("At ", "For ", "The se given", "The sp given")):
-            warn(note)
-    words = {word for name in ("status", "caution") for text in result[name].values.ravel() for word in text.split()}
-    for word in sorted(words - {"ok", "nothing_selected"}):
-        warn(f"For some values of Se and Sp, {MEANINGS[word].format(terms='some term')}.")
-    return result
+    analysis = _stack_on_grid(datasets, axes)
+
+    issue(diagnostic for diagnostic in diagnostics if diagnostic.code not in SILENCED_CODES)
+    for code in sorted(_statuses_and_cautions(analysis) - {"ok", "nothing_selected"}):
+        explain(code, "For some values of Se and Sp", terms="some term")
+    return analysis
+
+
+def _stack_on_grid(datasets: list[xr.Dataset], axes: dict[str, list[float]]) -> xr.Dataset:
+    """Join the grid's datasets, which are listed with the last axis changing fastest."""
+    first = datasets[0]
+    grid_shape = [len(values) for values in axes.values()]
+    variables = {}
+    for name, variable in first.data_vars.items():
+        stacked = np.stack([dataset[name].values for dataset in datasets])
+        variables[name] = ((*axes, *variable.dims), stacked.reshape(*grid_shape, *variable.shape))
+    return xr.Dataset(variables, {**axes, **first.coords}, first.attrs)
+
+
+def _statuses_and_cautions(analysis: xr.Dataset) -> set[str]:
+    cells = [*analysis["status"].values.ravel(), *analysis["caution"].values.ravel()]
+    return set(" ".join(cells).split())

@@ -1,4 +1,4 @@
-"""Saying, in the user's own terms, what makes a fit run to infinity."""
+"""Describing separation in the user's own terms: which coefficients are infinite, and which levels cause that."""
 
 from collections.abc import Iterable
 
@@ -10,26 +10,47 @@ from gtorch.errors import listed
 from gtorch.optim.separation import Separation
 from gtorch.regression.model import FittedRegression
 
+# Along a separation's heading, a linear predictor that moves by less than this is taken to stay finite.
+LEAST_SHIFT = 0.5
+# Headings that agree to so many decimals are described once. Many λ have the same one.
+HEADING_DECIMALS = 6
 
-def describe_separation(engine: FittedRegression, separations: Iterable[Separation | None]) -> str:
-    """The infinite terms, and the levels whose risk runs to 0 or to 1."""
-    terms, levels, weights = dict[str, None](), dict[str, None](), None
-    for separation in {own.heading.round(6).tobytes(): own for own in separations if own}.values():
-        weights = engine.targets(None)[1].weights if weights is None else weights
-        terms |= dict.fromkeys(np.array(engine.terms)[separation.signs(weights) != 0])
-        if engine.sample.infections:
+
+def describe_separation(regression: FittedRegression, separations: Iterable[Separation | None]) -> str:
+    """Return a phrase that lists the infinite terms, and then in brackets the levels whose risk tends to 0 or to 1."""
+    by_heading = {
+        separation.heading.round(HEADING_DECIMALS).tobytes(): separation for separation in separations if separation
+    }
+    if not by_heading:
+        return ""
+    terms, targets = regression.targets(None)
+    infinite_terms: list[str] = []
+    causes: list[str] = []
+    for separation in by_heading.values():
+        infinite_terms.extend(np.array(terms)[separation.signs(targets.weights) != 0])
+        if not regression.sample.infections:
+            causes.extend(_separated_levels(regression, separation))
+
+    phrase = listed(dict.fromkeys(infinite_terms))
+    return f"{phrase} ({'; '.join(dict.fromkeys(causes))})" if causes else phrase
+
+
+def _separated_levels(regression: FittedRegression, separation: Separation) -> list[str]:
+    """Return a phrase for each factor with levels in which every risk tends to 0, or every risk to 1."""
+    heading = regression.scaling.coefficients(separation.heading)
+    slopes_and_columns = zip(heading[1:], regression.design.columns, strict=True)
+    shift = heading[0] + sum(slope * column for slope, column in slopes_and_columns if slope)
+
+    phrases = []
+    for name, levels in regression.design.recipe.levels.items():
+        if levels is None:  # a numeric column
             continue
-        heading = engine.scaling.coefficients(separation.heading)
-        shift = heading[0] + sum(
-            own * column for own, column in zip(heading[1:], engine.design.columns, strict=True) if own
-        )
-        for name, known in engine.design.recipe.levels.items():
-            if known is not None:
-                by_level = pd.Series(shift).groupby(covariates.factor(engine.sample.people, name), observed=True)
-                for runs, why in (
-                    (by_level.max() < -0.5, "no sign of a true positive"),
-                    (by_level.min() > 0.5, "no sign of a true negative"),
-                ):
-                    if runs.any():
-                        levels[f"{name} {listed(runs.index[runs])}: {why}"] = None
-    return listed(terms) + (f" ({'; '.join(levels)})" if levels else "")
+        shift_by_level = pd.Series(shift).groupby(covariates.factor(regression.sample.people, name), observed=True)
+        levels_by_cause = {
+            "no sign of a true positive": shift_by_level.max() < -LEAST_SHIFT,
+            "no sign of a true negative": shift_by_level.min() > LEAST_SHIFT,
+        }
+        for cause, is_separated in levels_by_cause.items():
+            if is_separated.any():
+                phrases.append(f"{name} {listed(is_separated.index[is_separated])}: {cause}")
+    return phrases

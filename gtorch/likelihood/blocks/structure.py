@@ -175,4 +175,4 @@ class BlockStructure:
         """Return words by which a user can find a block."""
         first_test = int(np.argmax(self.test_block == block))
         size = max(self.n_individuals[block], self.model.size[first_test])
-        return f"the block of {size:,} people with {self.model.records.describe(first_test)}"
+        return f"the block of {size:,} individuals with {self.model.records.describe(first_test)}"

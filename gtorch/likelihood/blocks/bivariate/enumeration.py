@@ -62,9 +62,9 @@ class BivariateEnumeration(BivariateAlgorithm):
         if size[unclaimed].max() > max_size or bytes_per_state * (2.0 ** size[unclaimed]).sum() > MAX_TABLE_BYTES:
             largest = structure.describe(int(np.argmax(size * unclaimed)))
             raise GtorchError(
-                f"A joint fit has no exact route for {largest}. It takes nested pools of any size that do not dilute, "
-                f"and other blocks of up to {max_size} individuals, in {MAX_TABLE_BYTES // 2**30} GiB of tables. "
-                "Without joint=True (--joint), each infection is fitted alone."
+                f"A joint fit has no exact algorithm for {largest}. It takes nested pools of any size that do not "
+                f"dilute, and other blocks of up to {max_size} individuals, in {MAX_TABLE_BYTES // 2**30} GiB of "
+                "tables. Without joint=True (--joint), each infection is fitted alone."
             )
         n_tests_for_b = np.bincount(structure.test_block, model.records.panel.infection).astype(np.int64)
         max_blocks = BATCH_NUMBERS // (8 * 2 ** size.clip(max=max_size))
