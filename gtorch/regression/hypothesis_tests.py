@@ -91,8 +91,7 @@ def _test_all(regression: FittedRegression, tested_sets: list[Integers], estimat
 
 
 def _firth_tests(firth: Firth, tested: Integers) -> Outcomes:
-    (wald, likelihood_ratio), statuses = firth.statistics(tested)
-    wald_status, ratio_status = np.broadcast_to(statuses, len(TEST_NAMES))
+    (wald, likelihood_ratio), (wald_status, ratio_status) = firth.statistics(tested)
     df = len(tested)
     return Outcome.chi_squared(wald_status, wald, df), Outcome.chi_squared(ratio_status, likelihood_ratio, df)
 

@@ -84,8 +84,8 @@ def _warn_of_failures(regression: FittedRegression) -> None:
         protocol_name = type(regression.settings.protocol).__name__
         warn(
             "unidentified_protocol_parameter",
-            f"In {protocol_name}, the data do not identify {' and '.join(names)}: it diverges, or other parameters "
-            "can stand in for it.",
+            f"In {protocol_name}, the data do not hold {' and '.join(names)} to one value: it diverges, or other "
+            "parameters can stand in for it.",
             "Fix it, or give it outside data in `log_validation`.",
         )
 

@@ -10,7 +10,7 @@ from gtorch.errors import listed
 from gtorch.optim.separation import Separation
 from gtorch.regression.model import FittedRegression
 
-# Along a separation's heading, a linear predictor that moves by less than this is taken to stay finite.
+# A separation's heading moves each infinite linear predictor by about 1, and the finite ones by 0. This lies between.
 LEAST_SHIFT = 0.5
 # Headings that agree to so many decimals are described once. Many λ have the same one.
 HEADING_DECIMALS = 6
