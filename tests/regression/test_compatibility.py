@@ -44,6 +44,14 @@ OTHER_REQUESTS = {
     Feature.ADJUSTED_PREVALENCE: lambda chosen: chosen.adjusted("x1", [0, 1]),
     Feature.REFIT_PREDICTION: lambda chosen: chosen.predict_interval(NEW_INDIVIDUAL),
 }
+# A joint fit lacks these methods altogether, so it refuses them by the name that the user typed.
+ONE_INFECTION_METHODS = {
+    Feature.AUDIT: "audit",
+    Feature.VARY_ACCURACY: "vary_accuracy",
+    Feature.FITTED_PREVALENCE: "prevalence",
+    Feature.ADJUSTED_PREVALENCE: "adjusted",
+    Feature.REFIT_PREDICTION: "predict_interval",
+}
 
 
 def ring_of_overlapping_pools(n=40):
@@ -87,12 +95,18 @@ def use_together(features):
     chosen.infer(method, covariance=covariance)
 
 
+def names_in_refusal(pair):
+    request, other = pair
+    if other is Feature.JOINT and request in ONE_INFECTION_METHODS:
+        return [f"`{ONE_INFECTION_METHODS[request]}`", "one infection at a time"]
+    return [f"the method {METHODS[feature]!r}" if feature in METHODS else feature.value for feature in pair]
+
+
 @pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: "-".join(feature.name.lower() for feature in pair))
 def test_each_conflict_is_refused_by_name(pair):
     with pytest.raises(gtorch.GtorchError) as refusal:
         use_together(pair)
-    for feature in pair:
-        name = f"the method {METHODS[feature]!r}" if feature in METHODS else feature.value
+    for name in names_in_refusal(pair):
         assert name.lower() in str(refusal.value).lower()
 
 

@@ -224,7 +224,7 @@ def test_characteristics_of_a_duplex_assay_are_the_closed_forms():
         (lambda: gtorch.fit(duplex(), joint=True, firth=True), "joint=True .* firth"),
         (lambda: gtorch.fit(duplex().only("A"), joint=True), "takes two infections"),
         (lambda: gtorch.fit(simulated(Array(5), 50), joint=True, **SE_SP), "no exact algorithm"),
-        (lambda: gtorch.fit(duplex(), joint=True, lam=0).at(0).audit(), "Fit one infection alone"),
+        (lambda: gtorch.fit(duplex(), joint=True, lam=0).at(0).audit(), "one infection at a time"),
         (lambda: gtorch.fit(duplex(), lam=0).association(), "needs a fit with joint=True"),
         (lambda: gtorch.fit(duplex(), se={"A": 0.9}), "not for 'B'"),
         (lambda: gtorch.PooledLikelihood(duplex()), r"data.only\('A'\)"),
