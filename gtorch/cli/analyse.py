@@ -1,7 +1,9 @@
-"""The commands that analyse data."""
+"""The commands that fit a regression, or use a saved one. Their docstrings are their help."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -22,9 +24,18 @@ from gtorch.cli.options import (
     Text,
     option,
 )
-from gtorch.cli.output import check_outputs, warnings_last
+from gtorch.cli.output import check_outputs, diagnostics_last
 from gtorch.cli.suggesting import suggesting
+from gtorch.diagnostics import Diagnostic
 from gtorch.errors import GtorchError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from gtorch.data.pooled import PooledData
+    from gtorch.results.per_regression import PerRegression
+    from gtorch.results.view import PathView
 
 Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A file from `gtorch fit --save`.")]
 SIMULATED = (
@@ -33,65 +44,52 @@ SIMULATED = (
 )
 
 
-def _check(analysis: Analysis, *inputs: Path | None) -> None:
-    check_outputs(
-        inputs,
-        (
-            analysis.out,
-            analysis.table,
-            analysis.posterior,
-            analysis.vary_out,
-            analysis.audit_out,
-            analysis.cluster_effects,
-        ),
-        (analysis.save,),
-        report=analysis.report,
-    )
-
-
 def fit(
     file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis, joint: Joint = False
 ) -> None:
     """Select covariates by the lasso, and give odds ratios with intervals that allow for it."""
     from gtorch.cli.presenting import present
-    from gtorch.results.multiplex import parts_of
 
     if terms.covariates is not None and terms.formula is not None:
         raise GtorchError("Give --covariates or --formula, not both.")
-    _check(analysis, file, source.tests)
-    with warnings_last() as notes, suggesting("fit", file, source, assay):
+    _check_output_names(analysis, file, source.tests)
+    with diagnostics_last() as diagnostics, suggesting("fit", file, source, assay):
+        # Parsed first, so that a slip in an option is reported before a large file is read.
         options = parsing.assay(assay) | parsing.penalty(penalty)
-        options |= {
-            "joint": joint,
-            "cluster": parsing.names(terms.cluster),
-            "cluster_correction": terms.cluster_correction,
-        }
+        cluster = parsing.names(terms.cluster)
         covariates = terms.formula or parsing.names(terms.covariates)
         data = loading.load(file, source)
-        read = list(notes)
-        found = gtorch.fit(data, covariates, offset=terms.offset, missing=terms.missing, seed=analysis.seed, **options)
-        for answers in parts_of(found).values():  # so that the report and a saved fit keep the reader's too
-            answers.about["notes"] = list(dict.fromkeys([*read, *answers.about["notes"]]))
-        present(found, analysis, notes)
+        fitted = gtorch.fit(
+            _with_diagnostics(data, diagnostics),
+            covariates,
+            offset=terms.offset,
+            missing=terms.missing,
+            seed=analysis.seed,
+            cluster=cluster,
+            cluster_correction=terms.cluster_correction,
+            joint=joint,
+            **options,
+        )
+        present(fitted, analysis, diagnostics)
 
 
 def demo(analysis: Analysis) -> None:
     """Analyse a simulated screening programme."""
     from gtorch.cli.presenting import present
 
-    _check(analysis)
-    with warnings_last() as notes:
+    _check_output_names(analysis)
+    with diagnostics_last() as diagnostics:
         data = gtorch.PooledData.from_people(gtorch.datasets.simulate_screening(), pool="pool", retest="retest")
-        present(gtorch.fit(data, se=0.95, sp=0.98), analysis, notes, (SIMULATED,))
+        present(gtorch.fit(data, se=0.95, sp=0.98), analysis, diagnostics, remarks=(SIMULATED,))
 
 
 def summary(saved: Saved, analysis: Analysis) -> None:
     """Print or report the results that were saved with a fit."""
     from gtorch.cli.presenting import present
 
-    _check(analysis, saved)
-    with warnings_last() as notes:
-        present(gtorch.load(saved), analysis, notes)
+    _check_output_names(analysis, saved)
+    with diagnostics_last() as diagnostics:
+        present(gtorch.load(saved), analysis, diagnostics)
 
 
 def predict(
@@ -105,30 +103,59 @@ def predict(
     out: Out = None,
 ) -> None:
     """Give new people's risks from a saved fit."""
-    from gtorch.cli.presenting import by_lam, places
+    from gtorch.cli.presenting import picked_views
     from gtorch.data.layouts.individuals import person_ids
     from gtorch.io.table import Table
     from gtorch.present.risks import prediction_table, risk_table
-    from gtorch.results.multiplex import combined, parts_of
-    from gtorch.results.predictions import predict as risks_of
-    from gtorch.results.predictions import predict_interval
+    from gtorch.results.multiplex import stores_of
 
     check_outputs((saved, file), (out,))
-    with warnings_last():
-        people, parts = loading.table(file, reading), parts_of(gtorch.load(saved))
-        each = {
-            name: by_lam([risks_of(own, place, people) for place in places(own, picking)])
-            for name, own in parts.items()
-        }
-        risks = combined(parts, each)
-        if refit:
-            answers, *others = parts.values()
-            place, *more = places(answers, picking)
-            if others or more:
-                raise GtorchError("--refit takes one infection, at one λ. Add --choose or --at.")
-            risks = predict_interval(answers, place, people, "naive", level)
-        risks = risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy()) if person else risks
+    with diagnostics_last():
+        people = loading.table(file, reading)
+        views = stores_of(gtorch.load(saved)).map(lambda store: picked_views(store, picking))
+        risks = _refit_risks(views, people, level) if refit else _lasso_risks(views, people)
+        if person:
+            risks = risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy())
         if out:
             gtorch.write_table(risks, out)
         else:
-            print((prediction_table if refit else risk_table)(risks, "Person" if person else "Row"))
+            as_table: Callable[..., object] = prediction_table if refit else risk_table
+            print(as_table(risks, "Person" if person else "Row"))
+
+
+def _lasso_risks(views: "PerRegression[list[PathView]]", people: "pd.DataFrame") -> "xr.DataArray":
+    from gtorch.cli.presenting import stack_by_lam
+    from gtorch.results import predictions
+    from gtorch.results.per_regression import join
+
+    def risks_by_lam(picked: "list[PathView]") -> "xr.DataArray":
+        return stack_by_lam([predictions.predict(view, people) for view in picked])
+
+    return join(views.map(risks_by_lam))
+
+
+def _refit_risks(views: "PerRegression[list[PathView]]", people: "pd.DataFrame", level: float) -> "xr.Dataset":
+    from gtorch.results.predictions import predict_interval
+
+    if views.is_side_by_side or len(views.first) > 1:
+        raise GtorchError("--refit takes one infection, at one λ. Add --choose or --at.")
+    return predict_interval(views.first[0], people, "naive", level)
+
+
+def _with_diagnostics(data: "PooledData", diagnostics: list[Diagnostic]) -> "PooledData":
+    """Return the data with everything that was said while the file was read, so that a saved fit keeps that too."""
+    from gtorch.data.pooled import sample_of
+
+    return gtorch.PooledData(replace(sample_of(data), diagnostics=tuple(diagnostics)))
+
+
+def _check_output_names(analysis: Analysis, *inputs: Path | None) -> None:
+    tables = (
+        analysis.out,
+        analysis.table,
+        analysis.posterior,
+        analysis.vary_out,
+        analysis.audit_out,
+        analysis.cluster_effects,
+    )
+    check_outputs(inputs, tables, others=(analysis.save,), report=analysis.report)

@@ -12,8 +12,33 @@ from gtorch.protocol import Protocol
 from gtorch.regression.model import FittedRegression
 from gtorch.version import VERSION
 
+# A protocol's description leaves out PyTorch's own flag, and the accuracy, which is described apart from it.
+UNDESCRIBED_ATTRIBUTES = ("training", "se", "sp", "probabilities")
+# An option whose text is this long, such as a design matrix, would swamp a summary.
+MAX_OPTION_CHARACTERS = 500
+
 
 class FitMetadata(TypedDict):
+    """The description of a fit. Its keys are part of the saved format; most are arguments of `gtorch.fit`.
+
+    Attributes
+    ----------
+    sources
+        The names of the files that were read, without their folders.
+    pool_sizes
+        The smallest and the largest.
+    estimated
+        The names of the test parameters that were estimated.
+    routes
+        The number of blocks that each marginalisation algorithm handled.
+    penalty_weights
+        Those that are not 1.
+    notes
+        The text of the diagnostics of the data and of the fit.
+    left_out
+        What in the files was not used, in words.
+    """
+
     version: str
     sources: list[str]
     n_people: int
@@ -36,35 +61,35 @@ class FitMetadata(TypedDict):
     solver: str
     seed: int
     notes: list[str]
-    firth: NotRequired[bool]  # these are absent from format version 1
+    # The rest are absent from format version 1.
+    firth: NotRequired[bool]
     left_out: NotRequired[str]
     clusters: NotRequired[str]
     groups: NotRequired[dict[str, list[str]]]
     infections: NotRequired[str]
 
 
-def describe(engine: FittedRegression, notes: list[str]) -> FitMetadata:
-    settings, model, data, routes = engine.settings, engine.likelihood.model, engine.sample, Counter[str]()
-    for piece in engine.likelihood.design.batches:
-        routes[piece.plan.algorithm.name] += len(piece.plan.blocks)
-    factors = dict(zip(engine.terms[1:], settings.penalty_factors.tolist(), strict=True))
+def describe(regression: FittedRegression, notes: list[str], default_grid: bool) -> FitMetadata:
+    """Return the description of a fit. `default_grid` says that the user gave no λ."""
+    settings = regression.settings
+    sample = regression.sample
+    model = regression.likelihood.model
+    covariate_terms = regression.terms[1:]
     return FitMetadata(
         version=VERSION,
-        sources=list(dict.fromkeys(os.path.basename(source) for source in data.sources)),
-        n_people=data.n_people,
-        n_tests=data.n_tests,
-        n_blocks=data.n_blocks,
-        n_positive_tests=engine.n_positive_tests,
+        sources=list(dict.fromkeys(os.path.basename(source) for source in sample.sources)),
+        n_people=sample.n_people,
+        n_tests=sample.n_tests,
+        n_blocks=sample.n_blocks,
+        n_positive_tests=regression.n_positive_tests,
         pool_sizes=(int(model.size.min()), int(model.size.max())),
         protocol=describe_protocol(settings.protocol),
-        se=describe_accuracy(model.se, data.records.sensitivity) if "se" in model.rates_read else "",
-        sp=describe_accuracy(model.sp, data.records.specificity) if "sp" in model.rates_read else "",
+        se=describe_accuracy(model.se, sample.records.sensitivity) if "se" in model.rates_read else "",
+        sp=describe_accuracy(model.sp, sample.records.specificity) if "sp" in model.rates_read else "",
         estimated=model.reported_names(),
-        routes=dict(routes),
-        default_grid=settings.lam is None,
-        penalty_weights={
-            term: factor for term, factor in factors.items() if factor != 1 and not are_intercepts([term])[0]
-        },
+        routes=_blocks_by_algorithm(regression),
+        default_grid=default_grid,
+        penalty_weights=_unusual_penalty_weights(regression),
         standardize=settings.standardize,
         link=settings.link,
         adaptive=settings.adaptive,
@@ -73,31 +98,46 @@ def describe(engine: FittedRegression, notes: list[str]) -> FitMetadata:
         solver=settings.solver,
         seed=settings.seed,
         notes=notes,
-        infections=" and ".join(data.infections) + ", jointly" * bool(data.infections),
+        infections=f"{' and '.join(sample.infections)}, jointly" if sample.infections else "",
         firth=settings.firth,
-        left_out=data.left_out,
-        clusters=_describe_clusters(engine),
-        groups={name: [engine.terms[place + 1] for place in own] for name, own in settings.groups.items()},
+        left_out=sample.left_out,
+        clusters=_describe_clusters(regression),
+        groups={name: [covariate_terms[index] for index in indices] for name, indices in settings.groups.items()},
     )
 
 
-def _describe_clusters(engine: FittedRegression) -> str:
-    settings = engine.settings
-    if isinstance(engine.likelihood, RandomIntercepts):
-        names = " and ".join(f"{own.name} ({len(own):,})" for own in settings.random)
-        return f"random intercepts for {names}, by {engine.likelihood.method}"
+def _blocks_by_algorithm(regression: FittedRegression) -> dict[str, int]:
+    n_blocks: Counter[str] = Counter()
+    for batch in regression.likelihood.design.batches:
+        n_blocks[batch.plan.algorithm.name] += len(batch.plan.blocks)
+    return dict(n_blocks)
+
+
+def _unusual_penalty_weights(regression: FittedRegression) -> dict[str, float]:
+    """Return the covariates' penalty weights that are not 1."""
+    weights = zip(regression.terms[1:], regression.settings.penalty_factors.tolist(), strict=True)
+    return {term: weight for term, weight in weights if weight != 1 and not are_intercepts([term])[0]}
+
+
+def _describe_clusters(regression: FittedRegression) -> str:
+    """Return how the fit allows for clusters, or nothing if it does not."""
+    settings = regression.settings
+    if isinstance(regression.likelihood, RandomIntercepts):
+        groupings = " and ".join(f"{grouping.name} ({len(grouping):,})" for grouping in settings.random)
+        return f"random intercepts for {groupings}, by {regression.likelihood.method}"
     if not settings.cluster:
         return ""
-    how = CORRECTIONS[settings.cluster_correction]
-    return f"{len(settings.cluster):,}, by {settings.cluster.name}; errors are robust, with {how}"
+    correction = CORRECTIONS[settings.cluster_correction]
+    return f"{len(settings.cluster):,}, by {settings.cluster.name}; errors are robust, with {correction}"
 
 
 def describe_protocol(protocol: Protocol) -> str:
-    plain = (bool, int, float, str, list, tuple)
-    options = {name: value for name, value in vars(protocol).items() if isinstance(value, plain)}
-    shown = [
-        f"{name}={value!r}"
-        for name, value in options.items()
-        if name[0] != "_" and name not in ("training", "se", "sp", "probabilities") and len(repr(value)) < 500
-    ]
-    return type(protocol).__name__ + (f"({', '.join(shown)})" if shown else "")
+    """Return a protocol's class and its plain options, as in "Dorfman(size=5)"."""
+    options = []
+    for name, value in vars(protocol).items():
+        if name.startswith("_") or name in UNDESCRIBED_ATTRIBUTES:
+            continue
+        if isinstance(value, bool | int | float | str | list | tuple) and len(repr(value)) < MAX_OPTION_CHARACTERS:
+            options.append(f"{name}={value!r}")
+    class_name = type(protocol).__name__
+    return f"{class_name}({', '.join(options)})" if options else class_name

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,13 @@ from gtorch.selective.methods.registry import METHODS
 
 Methods = str | Sequence[str] | None
 Values = float | Sequence[float] | None
+# From each contrast's name to its weight on each term.
 Contrasts = Mapping[str, Mapping[str, float]] | None
 
 
 @dataclass(frozen=True)
 class IntervalOptions:
-    """With no `methods`, the default is used. Make one with `of`."""
+    """A request for confidence intervals. With no `methods`, the default is used. Make one with `of`."""
 
     methods: tuple[str, ...] = ()
     level: float = 0.95
@@ -37,19 +37,25 @@ class IntervalOptions:
         contrasts: Contrasts = None,
         seed: int = 0,
     ) -> "IntervalOptions":
-        names = () if method is None else tuple(dict.fromkeys([method] if isinstance(method, str) else method)) or ("",)
-        for name in names:
-            require_one_of("method", name, METHODS)
+        """Check the arguments of `Fit.infer`."""
+        methods = _checked_methods(method)
         require_one_of("covariance", covariance, COVARIANCES)
-        return cls(names, require_level(level), covariance, _plain(contrasts), require_count("seed", seed, 0))
+        return cls(
+            methods=methods,
+            level=require_level(level),
+            covariance=covariance,
+            contrasts=_checked_contrasts(contrasts),
+            seed=require_count("seed", seed, 0),
+        )
 
     def using(self, *methods: str) -> "IntervalOptions":
+        """Return the same request for other methods."""
         return replace(self, methods=methods)
 
 
 @dataclass(frozen=True)
 class PathPosition:
-    """One `row` of the path, or all of it. `rule` chose that row; without one, λ was fixed beforehand."""
+    """One `row` of the path, or all of it if that is None. `rule` chose the row; without one, λ was fixed."""
 
     row: int | None = None
     rule: LambdaRule | None = None
@@ -57,34 +63,49 @@ class PathPosition:
 
 @dataclass(frozen=True)
 class AccuracyGrid:
-    """The values of Se and of Sp in a sensitivity analysis. None leaves one as it was."""
+    """The values of Se and of Sp in a sensitivity analysis. None leaves one as it was, and with neither it is false."""
 
     se: list[float] | None = None
     sp: list[float] | None = None
 
     @classmethod
     def of(cls, se: Values, sp: Values) -> "AccuracyGrid":
-        return cls(_rates("se", se), _rates("sp", sp))
+        """Check the values, and sort them."""
+        return cls(_checked_probabilities("se", se), _checked_probabilities("sp", sp))
 
     def __bool__(self) -> bool:
         return bool(self.se or self.sp)
 
 
-def _plain(contrasts: Contrasts) -> Contrasts:
-    """The same contrasts, checked, as plain JSON."""
+def _checked_methods(method: Methods) -> tuple[str, ...]:
+    """Return the distinct names, in the order given."""
+    if method is None:
+        return ()
+    names = (method,) if isinstance(method, str) else tuple(dict.fromkeys(method))
+    if not names:
+        raise GtorchError(f"There is no method in an empty list. Name any of {', '.join(METHODS)}.")
+    for name in names:
+        require_one_of("method", name, METHODS)
+    return names
+
+
+def _checked_contrasts(contrasts: Contrasts) -> Contrasts:
+    """Return the same contrasts as plain JSON, so that they can be part of a stored result's key."""
     if contrasts is None:
         return None
-    nested = isinstance(contrasts, Mapping) and all(isinstance(own, Mapping) for own in contrasts.values())
-    if not nested or not contrasts:
+    is_nested = isinstance(contrasts, Mapping) and all(isinstance(weights, Mapping) for weights in contrasts.values())
+    if not is_nested or not contrasts:
         raise GtorchError("contrasts maps each name to its weights, as in {'x1 - x2': {'x1': 1, 'x2': -1}}.")
-    for name, own in contrasts.items():
-        finite = all(isinstance(weight, Real) and np.isfinite(float(weight)) for weight in own.values())
-        if not finite or not any(own.values()):
+    checked = {}
+    for name, weights in contrasts.items():
+        are_finite = all(isinstance(weight, Real) and np.isfinite(float(weight)) for weight in weights.values())
+        if not are_finite or not any(weights.values()):
             raise GtorchError(f"The weights of the contrast {name!r} must be finite numbers, not all zero.")
-    return {str(name): {str(term): float(weight) for term, weight in own.items()} for name, own in contrasts.items()}
+        checked[str(name)] = {str(term): float(weight) for term, weight in weights.items()}
+    return checked
 
 
-def _rates(name: str, values: Any) -> list[float] | None:
+def _checked_probabilities(name: str, values: Values) -> list[float] | None:
     if values is None:
         return None
     try:

@@ -1,1 +1,7 @@
-"""`Fit` and `Choice`, as users hold them, and their storage."""
+"""The results of a regression, as users hold them.
+
+`fitting` solves each regression and puts it in a `store.ResultStore`, which computes each result once and keeps it.
+A `view.PathView` is a store seen at one λ or at all of them, and knows each kind of result. `Fit` and `Choice` are a
+view's public face. `PanelFit` and `PanelChoice` have a view for each regression, in a `per_regression.PerRegression`.
+`gathering` collects what summaries and reports show, and `storage` saves and opens stores.
+"""

@@ -1,75 +1,114 @@
 """`Choice`: a fit at one λ, which remembers how that λ was arrived at."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from gtorch.errors import warn
-from gtorch.files import PathLike
-from gtorch.present.model import Summary
+from gtorch.diagnostics import Diagnostic
 from gtorch.protocol import Protocol
-from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, PathPosition, Values
-from gtorch.results.gathering import as_frame, for_report, for_table, gather, shown
-from gtorch.results.predictions import posterior, predict, predict_interval
-from gtorch.results.store import ResultStore
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from gtorch.regression.request import IntervalOptions, Methods
+from gtorch.results.choice_display import ChoiceDisplay
+from gtorch.results.gathering import diagnostics_at
+from gtorch.results.predictions import predict, predict_interval
+from gtorch.results.view import PathView
 
 
-class Choice:
-    """The result of `Fit.choose` or `Fit.at`. Its methods are `Fit`'s, without the dimension `lam`.
+class Choice(ChoiceDisplay):
+    """A regression at one λ: what `Fit.choose` and `Fit.at` give. Its results have no dimension `lam`.
 
-    `lam` is the λ, `criterion` is "aic", "bic", "cv" or "fixed", and `scores` holds that criterion at every λ.
+    Attributes
+    ----------
+    lam : float
+        The λ.
+    criterion : {"aic", "bic", "cv", "fixed"}
+        How it was arrived at.
+    scores : xarray.DataArray or None
+        That criterion at every λ.
+    fit : Fit
+        The fit that it came from.
+
+    Examples
+    --------
+    >>> table = gtorch.datasets.simulate_screening(1000)
+    >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+    >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+    >>> fit.at(2)
+    <Choice: λ = 2 (fixed); selected ['age', 'symptoms']>
     """
 
-    def __init__(self, fit: Any, answers: ResultStore, place: PathPosition, scores: xr.DataArray | None) -> None:
-        self.fit, self.scores, self._answers, self._place = fit, scores, answers, place
-        self._row = int(answers.rows(place)[0])
-        self.lam = float(answers.path["lam"].values[place.row])
-        self.criterion = place.rule.name if place.rule else "fixed"
+    _view: PathView
+
+    # `fit` is a `Fit`, whose module imports this one.
+    def __init__(self, fit: Any, view: PathView, scores: xr.DataArray | None = None) -> None:
+        super().__init__(view)
+        self.fit = fit
+        self.scores = scores
+        self.lam = view.lam
+        self.criterion = view.rule_name
 
     @property
     def coef(self) -> xr.DataArray:
-        """The penalised coefficients, by term."""
-        return self._answers.path["coef"].isel(lam=self._place.row)
+        """The penalised coefficients.
+
+        Returns
+        -------
+        xarray.DataArray
+            By term, in your own units.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).coef.values.round(2)
+        @?@
+        """
+        return self._view.store.path["coef"].isel(lam=self._view.row)
 
     @property
     def selected(self) -> list[str]:
-        """The terms in the model, apart from the intercept."""
-        return self._answers.path["term"].values[self._answers.path["selected"].values[self._place.row]].tolist()[1:]
+        """The terms in the model.
 
-    def infer(
-        self,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        contrasts: Contrasts = None,
-        seed: int = 0,
-    ) -> xr.Dataset:
-        """Intervals by (method, term). "shen", "polyhedral" and "naive" ignore the choice of λ, and warn."""
-        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        return self._answers.infer(self._place, request)
+        Returns
+        -------
+        list of str
+            Their names, without the intercept.
 
-    def table(
-        self,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        contrasts: Contrasts = None,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """One method's intervals as a data frame, with a row for each term in the model. `write_table` saves it.
-
-        By default the method is the one that the summary leads with. The columns are those of `infer`, and `reference`:
-        the level that a factor's term is set against.
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).selected
+        ['age', 'symptoms']
         """
-        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        return as_frame(for_table(self._answers, self._place, request), self._answers)
+        path = self._view.store.path
+        is_selected = path["selected"].values[self._view.row]
+        return path["term"].values[is_selected].tolist()[1:]
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """What was said of the data, of the fit, and of the intervals that `summary` shows by default.
+
+        Those intervals are computed if need be. A loaded fit has their diagnostics at the λ of AIC and of BIC, at the
+        last λ, and wherever they were asked for before it was saved.
+
+        Returns
+        -------
+        tuple of Diagnostic
+            Each has a `code`, a `message` and a `remedy`.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> set(fit.diagnostics) <= set(fit.at(2).diagnostics)
+        True
+        """
+        return tuple(diagnostics_at(self._view))
 
     def audit(
         self,
@@ -81,158 +120,179 @@ class Choice:
         level: float = 0.95,
         covariance: str = "louis",
     ) -> xr.Dataset:
-        """How well each method's intervals hold on this study. The summary and the report then show it.
+        """Estimate how well each method's intervals cover on this study, by simulating from the fit.
 
-        New results are drawn for your own people and pools, with the selected model's refit as the truth, and the
-        whole analysis is repeated on each set. Fixed designs, Dorfman's, nested stages and retests where pools cross
-        are recognised. For any other retesting, give the protocol that was followed as `schedule`.
+        New results are drawn for your own individuals and pools, with the selected model's refit as the truth, and the
+        whole analysis is repeated on each set. The summary and the report then show the audit.
 
-        `coverage`, the median `width`, their `_mc_error` and `n_intervals` are by (method, effect), where an effect
-        is "null" or "real". `failed` counts the data sets that gave no intervals, and `truth` is by term.
+        Parameters
+        ----------
+        replicates : int, default 200
+            The number of data sets to simulate.
+        seed : int, default 0
+            The simulation's seed.
+        method : str or sequence of str, optional
+            By default, the method that the summary leads with, the default of `infer`, and "naive".
+        schedule : Protocol or str, optional
+            The protocol that was followed. Fixed designs, Dorfman's, nested stages and retests where pools cross are
+            recognised without it.
+        level, covariance
+            As in `infer`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `coverage`, the median `width`, their `_mc_error` and `n_intervals`, by (method, effect). The effect is
+            "null" for null covariates and "real" for the others. `failed` counts the data sets that gave no intervals,
+            and `truth` is by term.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).audit(4, method="naive")["coverage"].dims
+        ('method', 'effect')
         """
         request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
-        return self._answers.audit(self._place, request, replicates, schedule)
+        return self._view.audit(request, replicates, schedule)
 
     def predict(self, people: pd.DataFrame, *, refit: bool = False) -> xr.DataArray:
-        """New people's risks: from the penalised coefficients, which are drawn toward 0, or from the `refit`."""
-        return (
-            self.predict_interval(people)["estimate"].rename("risk")
-            if refit
-            else predict(self._answers, self._place, people)
-        )
+        """Return new individuals' risks.
+
+        Parameters
+        ----------
+        people : pandas.DataFrame
+            A row for each individual, with the columns that the fit used.
+        refit : bool, default False
+            Use the selected model's refit. Otherwise the penalised coefficients are used, which are drawn toward 0.
+
+        Returns
+        -------
+        xarray.DataArray
+            By person.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).predict(pd.DataFrame({"age": [20, 40], "symptoms": [1, 0]})).values.round(2)
+        @?@
+        """
+        if refit:
+            return self.predict_interval(people)["estimate"].rename("risk")
+        return predict(self._view, people)
 
     def predict_interval(self, people: pd.DataFrame, method: str = "naive", *, level: float = 0.95) -> xr.Dataset:
-        """New people's risks from the selected model's refit: `estimate`, `lower` and `upper`, beside the `lasso`'s.
+        """Return new individuals' risks from the selected model's refit, with confidence intervals.
 
-        "naive" intervals do not allow for the selection. "hybrid" ones do, and take up to 500 people. The attribute
-        `selection` says which these are.
+        Parameters
+        ----------
+        people : pandas.DataFrame
+            A row for each individual, with the columns that the fit used.
+        method : {"naive", "hybrid"}, default "naive"
+            "naive" intervals do not allow for the selection. "hybrid" ones do, and take up to 500 individuals.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `lower` and `upper` by person, and the penalised fit's risk, `lasso`. The attribute `selection`
+            says whether the intervals allow for it.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> risks = fit.at(2).predict_interval(pd.DataFrame({"age": [20], "symptoms": [1]}))
+        >>> risks.to_dataframe()[["estimate", "lower", "upper"]].round(2)
+        @?@
         """
-        return predict_interval(self._answers, self._place, people, method, level)
+        return predict_interval(self._view, people, method, level)
 
     def adjusted(self, column: str, at: Sequence[Any] | None = None, *, level: float = 0.95) -> xr.Dataset:
-        """The prevalence if everyone studied had each `value` of a covariate, and their other covariates as they are.
+        """Return covariate-adjusted prevalences: the mean risk if everyone studied had each value of one covariate.
 
-        The values are a factor's levels, 0 and 1, or those given `at`. `prevalence`, and the `risk_ratio` and
-        `risk_difference` against the first value, each have twins that end in `_lower` and `_upper`. They are from the
-        selected model's refit, and do not allow for the selection. The summary and the report then show them.
+        Their other covariates stay as they are. The results are from the selected model's refit, and do not allow for
+        the selection. The summary and the report then show them.
+
+        Parameters
+        ----------
+        column : str
+            The covariate.
+        at : sequence, optional
+            Its values. By default, a factor's levels, or 0 and 1.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        xarray.Dataset
+            By `value`: `prevalence`, and the `risk_ratio` and `risk_difference` against the first value. Each has
+            limits whose names end in `_lower` and `_upper`.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).adjusted("symptoms")["prevalence"].values.round(2)
+        @?@
         """
-        return self._answers.adjusted(self._row, column, at, level)
-
-    def posterior(self) -> xr.DataArray:
-        """Each tested person's probability of infection given all results."""
-        return posterior(self._answers, self._place)
-
-    def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
-        """Estimated Se, Sp and other test parameters, from the selected model's refit."""
-        return self._answers.protocol_parameters(self._place, level)
-
-    def variance_components(self, *, level: float = 0.95) -> xr.Dataset:
-        """Each grouping's standard deviation of random intercepts, with its profile-likelihood interval."""
-        return self._answers.variance_components(self._place, level)
-
-    def cluster_effects(self, *, level: float = 0.95) -> xr.Dataset:
-        """Each cluster's random intercept, given its results and the selected model's refit.
-
-        By `cluster`: the posterior mean `estimate`, with `sd`, `lower`, `upper` and `mode`; and the mean risk of its
-        people, `prevalence`, averaged over any groupings inside it. `within` names each cluster's grouping.
-        """
-        return self._answers.cluster_effects(self._row, level)
+        return self._view.adjusted(column, at, level)
 
     def prevalence(self, by: str | Sequence[str] | None = None, *, level: float = 0.95) -> xr.Dataset:
-        """The mean risk of the people studied, or of groups of them, averaged over any random intercepts.
+        """Return the mean risk of the individuals studied, averaged over any random intercepts.
 
-        It is by `group`, from the selected model's refit. Its Wald interval does not allow for the selection.
+        Parameters
+        ----------
+        by : str or sequence of str, optional
+            Columns that define groups. By default, everyone is in one.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `lower` and `upper` by `group`, from the selected model's refit. This Wald interval does not
+            allow for the selection.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).prevalence()["estimate"].values.round(3)
+        @?@
         """
-        return self._answers.prevalence(self._row, by, level)
+        return self._view.prevalence(by, level)
 
-    def plot_clusters(self, grouping: str | None = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """One grouping's intercepts with their intervals, in order. By default, the grouping with fewest clusters."""
-        from gtorch.present import plots
+    def cluster_effects(self, *, level: float = 0.95) -> xr.Dataset:
+        """Return each cluster's random intercept, given its test results and the selected model's refit.
 
-        return plots.clusters(self.cluster_effects(level=level), grouping, ax)
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the intervals.
 
-    def vary_accuracy(
-        self,
-        se: Values = None,
-        sp: Values = None,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        seed: int = 0,
-    ) -> xr.Dataset:
-        """`infer` again for each assumed Se and Sp. λ is chosen again each time, by the same criterion."""
-        request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
-        return self._answers.vary(self._place, request, AccuracyGrid.of(se, sp))
+        Returns
+        -------
+        xarray.Dataset
+            By `cluster`: the posterior mean `estimate`, with `sd`, `lower`, `upper` and `mode`; and the mean risk of
+            its individuals, `prevalence`, averaged over any groupings inside it. `within` names its grouping.
 
-    def summary(
-        self,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        contrasts: Contrasts = None,
-        seed: int = 0,
-    ) -> Summary:
-        """The data, the settings, the intervals and any warnings. By default, "score" and "naive" intervals."""
-        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        return gather(self._answers, [self._place], request).summary()
-
-    def plot(
-        self,
-        method: Methods = None,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        contrasts: Contrasts = None,
-        seed: int = 0,
-    ) -> "Axes":
-        """A forest plot that compares methods: of odds ratios with the logit link, else of coefficients."""
-        from gtorch.present import plots
-
-        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        intervals, notes = shown(self._answers, self._place, request)
-        for note in notes:
-            warn(note)
-        return plots.forest(intervals, ax)
-
-    def plot_accuracy(
-        self,
-        term: str,
-        se: Values = None,
-        sp: Values = None,
-        method: str | None = None,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-    ) -> "Axes":
-        """One term's interval under each assumed Se and Sp."""
-        from gtorch.present import plots
-
-        return plots.accuracy(self.vary_accuracy(se, sp, method, level=level), term, ax)
-
-    def report(
-        self,
-        path: PathLike,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        contrasts: Contrasts = None,
-        seed: int = 0,
-        se: Values = None,
-        sp: Values = None,
-        notes: Sequence[str] = (),
-    ) -> None:
-        """Write one self-contained HTML page. `se` and `sp` add a sensitivity analysis; `notes` add your own lines."""
-        from gtorch.present import report
-
-        report.check_name(path)
-        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        findings = gather(self._answers, [self._place], request, AccuracyGrid.of(se, sp))
-        remarks = [notes] if isinstance(notes, str) else notes
-        report.write(path, findings, for_report(self._answers, self._place, request, findings), remarks)
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), [-2.5, 0.8], 600, se=0.95, sp=0.98, clusters=15, cluster_sd=0.7)
+        >>> fit = gtorch.fit(data, "x1 + (1 | cluster)", se=0.95, sp=0.98, lam=0)
+        >>> fit.at(0).cluster_effects().sizes["cluster"]
+        15
+        """
+        return self._view.cluster_effects(level)
 
     def __repr__(self) -> str:
         return f"<Choice: λ = {self.lam:.4g} ({self.criterion}); selected {self.selected}>"

@@ -6,143 +6,234 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from gtorch.files import PathLike, check_target
+from gtorch.diagnostics import Diagnostic
+from gtorch.files import PathLike
 from gtorch.present.model import Summary, as_html
-from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, PathPosition, Values
+from gtorch.regression.request import IntervalOptions, Methods
 from gtorch.results import storage
+from gtorch.results.base import RegressionResults
 from gtorch.results.choice import Choice
-from gtorch.results.gathering import as_frame, for_table, stocked, whole_summary
-from gtorch.results.predictions import posterior, predict
+from gtorch.results.gathering import fit_summary
+from gtorch.results.per_regression import one_regression
+from gtorch.results.predictions import predict
 from gtorch.results.store import ResultStore
+from gtorch.results.view import PathView
 from gtorch.selective.method import LambdaRule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WHOLE = PathPosition()
 
+class Fit(RegressionResults):
+    """A regression at every λ of a grid: what `gtorch.fit` and `gtorch.load` give for one infection.
 
-class Fit:
-    """The result of `gtorch.fit` or `gtorch.load`.
+    Attributes
+    ----------
+    path : xarray.Dataset
+        The penalised fits, by falling λ: `coef` and `selected` by (lam, term), and `loglik`, `df`, `aic`, `bic`,
+        `kkt`, `converged`, `multiple_optima` and `status` by lam. Where a fit failed, its numbers are NaN. If some
+        coefficient is infinite, `coef_stand_in` holds large finite ones that give the same risks.
 
-    `path` is a dataset by falling λ: `coef` and `selected` by (lam, term), and `loglik`, `df`, `aic`, `bic`, `kkt`,
-    `converged`, `multiple_optima` and `status` by lam. Where a fit failed, its numbers are NaN. If some
-    coefficient is infinite, `coef_stand_in` holds large finite ones that give the same risks.
+    Examples
+    --------
+    >>> table = gtorch.datasets.simulate_screening(1000)
+    >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+    >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+    >>> fit.path["coef"].sel(term="symptoms").values.round(2)
+    @?@
     """
 
-    def __init__(self, answers: ResultStore) -> None:
-        self.path, self._answers, self._about = answers.path, answers, answers.about
+    _view: PathView
 
-    def infer(
-        self,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        contrasts: Contrasts = None,
-        seed: int = 0,
-    ) -> xr.Dataset:
-        """Intervals by (method, lam, term), each λ counting as fixed beforehand. At λ = 0 they are Wald's.
+    def __init__(self, store: ResultStore) -> None:
+        super().__init__(PathView(store))
+        self.path = store.path
+        self._answers = store
+        self._about = store.about
 
-        - `method`: any of "score", "hybrid", "variable", "polyhedral", "shen", "split" and "naive". The default is
-          "hybrid", or "split" where nothing else is valid. "score", which summaries show, suits most data best.
-        - `covariance`: "louis", "sandwich", or the paper's "sandwich-shen", which is too small.
-        - `contrasts`: as in `{"x1 - x2": {"x1": 1, "x2": -1}}`. Their names then take the terms' place.
-        - `seed`: for "split".
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """What was said when the data were read and when the path was fitted.
 
-        The dataset has `estimate`, `sd`, `lower`, `upper`, `p_value` and `mc_error`, and with the logit link
-        `odds_ratio`, `odds_ratio_lower` and `odds_ratio_upper`; all are NaN where a term is not selected.
-        `selected` is the lasso's model, and `in_model` each method's own, which differs for "split". `status` and
-        `caution` are by (method, lam). With `groups`, "score" gives each term its group's `group_p_value`.
+        Returns
+        -------
+        tuple of Diagnostic
+            Each has a `code`, a `message` and a `remedy`.
 
-        For one method's results use `table("naive")`, or `.sel({"method": "naive"})`. xarray keeps the keyword in
-        `.sel(method=...)` for itself, and that selects nothing.
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=1000)
+        >>> print(fit.diagnostics[0])
+        At λ = 1000, ...
         """
-        return self._answers.infer(
-            WHOLE, IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        )
-
-    def table(
-        self,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        contrasts: Contrasts = None,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """One method's intervals as a data frame, with a row for each λ and term in its model. See `Choice.table`."""
-        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        return as_frame(for_table(self._answers, WHOLE, request), self._answers)
+        return tuple(self._answers.diagnostics)
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> Choice:
-        """The fit at the λ that is best by "aic", "bic" or "cv". `folds` (of blocks) and `seed` are for "cv"."""
-        return Choice(self, self._answers, *self._answers.choose(LambdaRule.of(criterion, folds, seed)))
+        """Return the fit at the λ that is best by a criterion.
+
+        Parameters
+        ----------
+        criterion : {"aic", "bic", "cv"}, default "aic"
+            AIC, BIC, or the deviance under cross-validation.
+        folds : int, default 5
+            For "cv", the number of folds. Each is made of whole blocks.
+        seed : int, default 0
+            For "cv", the seed that deals the folds.
+
+        Returns
+        -------
+        Choice
+            It remembers the criterion, so that its intervals can allow for it.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.choose("bic").lam
+        @?@
+        """
+        rule = LambdaRule.of(criterion, folds, seed)
+        return Choice(self, self._view.choose(rule), scores=self._answers.criterion(rule))
 
     def at(self, lam: float) -> Choice:
-        """The fit at one λ of the grid. Its intervals are valid only if you fixed that λ before you saw the results."""
-        return Choice(self, self._answers, self._answers.at(lam), None)
+        """Return the fit at one λ of the grid.
+
+        Parameters
+        ----------
+        lam : float
+            The intervals are valid only if you fixed it before you saw the results.
+
+        Returns
+        -------
+        Choice
+            The fit at that λ.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).criterion
+        'fixed'
+        """
+        return Choice(self, self._view.at(lam))
 
     def predict(self, people: pd.DataFrame) -> xr.DataArray:
-        """New people's risks by (lam, person), from the penalised coefficients.
+        """Return new individuals' risks, from the penalised coefficients.
 
         With random intercepts, someone from a cluster of the fit gets its estimated intercept. For a new cluster, or
         if the table lacks that column, the risk is averaged over all intercepts.
+
+        Parameters
+        ----------
+        people : pandas.DataFrame
+            A row for each individual, with the columns that the fit used.
+
+        Returns
+        -------
+        xarray.DataArray
+            By (lam, person).
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.predict(pd.DataFrame({"age": [20], "symptoms": [1]})).values.round(2)
+        @?@
         """
-        return predict(self._answers, WHOLE, people)
-
-    def posterior(self) -> xr.DataArray:
-        """Each tested person's probability of infection given all results, by (lam, person)."""
-        return posterior(self._answers, WHOLE)
-
-    def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
-        """Estimated Se, Sp and other test parameters by (lam, parameter), from each selected model's refit.
-
-        Their Wald intervals do not allow for the selection.
-        """
-        return self._answers.protocol_parameters(WHOLE, level)
-
-    def variance_components(self, *, level: float = 0.95) -> xr.Dataset:
-        """How much the clusters differ: each grouping's standard deviation of intercepts, by (lam, grouping).
-
-        `sd` is from each selected model's refit, and `sd_error` is its standard error. `lower` and `upper` are by
-        profile likelihood, with no allowance for the selection.
-        """
-        return self._answers.variance_components(WHOLE, level)
+        return predict(self._view, people)
 
     def test(self, terms: str | Sequence[str] | None = None, *, covariance: str = "louis") -> xr.Dataset:
-        """Wald and likelihood-ratio tests, at λ = 0, that these terms are all zero. By default, each covariate in turn.
+        """Return Wald and likelihood-ratio tests, at λ = 0, that some coefficients are all zero.
 
-        The dataset has `statistic`, `df` and `p_value` by (test, hypothesis). `covariance` is for Wald's alone.
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            The terms or covariates to test together. By default, each covariate in turn.
+        covariance : {"louis", "sandwich"}, default "louis"
+            For Wald's test alone.
+
+        Returns
+        -------
+        xarray.Dataset
+            `statistic`, `df` and `p_value`, by (test, hypothesis).
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=0)
+        >>> fit.test("symptoms")["statistic"].values.round(1)
+        @?@
         """
-        return self._answers.test(terms, covariance)
-
-    def vary_accuracy(
-        self,
-        se: Values = None,
-        sp: Values = None,
-        method: Methods = None,
-        *,
-        level: float = 0.95,
-        covariance: str = "louis",
-        seed: int = 0,
-    ) -> xr.Dataset:
-        """`infer` again for each assumed Se and Sp, which become dimensions. A value applies to every assay."""
-        request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
-        return self._answers.vary(WHOLE, request, AccuracyGrid.of(se, sp))
+        return self._view.test(terms, covariance)
 
     def summary(self) -> Summary:
-        """The data, the settings and the path. An unpenalised fit shows its coefficients too."""
-        return whole_summary(self._answers)
+        """Describe the data, the settings and the path. An unpenalised fit shows its intervals too.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and a notebook shows it as HTML.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> "1,000" in str(fit.summary())
+        True
+        """
+        return fit_summary(self._answers)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The coefficients against λ."""
+        """Plot the coefficients against λ.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> ax = fit.plot()
+        """
         from gtorch.present import plots
 
         return plots.coefficient_path(self.path, ax)
 
     def plot_criteria(self, ax: "Axes | None" = None) -> "Axes":
-        """AIC and BIC against λ."""
+        """Plot AIC and BIC against λ.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> ax = fit.plot_criteria()
+        """
         from gtorch.present import plots
 
         return plots.criteria(self.path, ax)
@@ -150,20 +241,55 @@ class Fit:
     def plot_intervals(
         self, term: str, method: Methods = None, ax: "Axes | None" = None, *, level: float = 0.95
     ) -> "Axes":
-        """One term's intervals across λ. By default, adjusted and naive ones."""
+        """Plot one term's intervals against λ.
+
+        Parameters
+        ----------
+        term : str
+            The term.
+        method : str or sequence of str, optional
+            As in `infer`. By default, selective intervals beside naive ones.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> ax = fit.plot_intervals("age")
+        """
         from gtorch.present import plots
 
-        request = self._answers.compared(WHOLE, IntervalOptions.of(method, level=level))
-        return plots.intervals_across_lambda(self._answers.infer(WHOLE, request), term, ax)
+        request = self._view.request_for_display(IntervalOptions.of(method, level=level))
+        return plots.intervals_across_lambda(self._view.infer(request), term, ax)
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file that `gtorch.load` opens. It holds no row of the data.
 
-        It keeps every result asked for so far, and the default intervals across λ and after AIC and BIC. With
-        random intercepts it holds the clusters' names and effects.
+        It keeps the diagnostics, every result asked for so far, and the default intervals across λ and after AIC and
+        BIC. With random intercepts it holds the clusters' names and effects. To keep the data too, pickle the fit.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.save("fit.nc")
         """
-        check_target(path)
-        storage.write(path, {"": stocked(self._answers)})
+        storage.write(path, one_regression(self._answers))
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -173,4 +299,5 @@ class Fit:
 
 
 def store_of(fit: Fit) -> ResultStore:
+    """Return the store behind a fit."""
     return fit._answers

@@ -1,28 +1,74 @@
-"""`gtorch.fit`: from the user's arguments to a solved path."""
+"""`gtorch.fit`: from the user's arguments to a `Fit` or a `PanelFit`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal, overload
 
-import numpy as np
 import torch
 
-from gtorch.arraytypes import Floats
-from gtorch.by_infection import for_each
-from gtorch.data import multiplex as infections
-from gtorch.data.pooled import PooledData, sample_of
-from gtorch.data.sample import Sample
-from gtorch.errors import held_warnings, warn
-from gtorch.likelihood.accuracy import Accuracy, of_infection
+from gtorch.data.pooled import PooledData
+from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.numerics import differentiable
-from gtorch.optim.null_model import GRID_SIZE
 from gtorch.protocol import Protocol
-from gtorch.regression.cluster_checks import check_clusters
-from gtorch.regression.fit import build_regression
-from gtorch.regression.metadata import describe
-from gtorch.regression.options import FitOptions
-from gtorch.regression.path import path_dataset
-from gtorch.results.multiplex import as_fit
-from gtorch.results.store import ResultStore
+from gtorch.regression.options import FitOptions, Lambdas
+from gtorch.results.fit import Fit
+from gtorch.results.multiplex import PanelFit, as_fit
+from gtorch.results.solving import solve_regressions
+
+
+@overload
+def fit(
+    data: PooledData,
+    covariates: str | Sequence[str] | None = ...,
+    *,
+    se: Accuracy = ...,
+    sp: Accuracy = ...,
+    protocol: Protocol | str | None = ...,
+    lam: Lambdas = ...,
+    standardize: bool = ...,
+    link: str = ...,
+    offset: str | None = ...,
+    unpenalized: str | Sequence[str] = ...,
+    penalty_weights: Mapping[str, float] | str | None = ...,
+    l1_ratio: float = ...,
+    missing: str = ...,
+    solver: str = ...,
+    device: str | torch.device = ...,
+    exact: bool = ...,
+    seed: int = ...,
+    firth: bool = ...,
+    groups: str | None = ...,
+    cluster: str | Sequence[str] | None = ...,
+    cluster_correction: str = ...,
+    joint: Literal[True],
+) -> PanelFit: ...
+
+
+@overload
+def fit(
+    data: PooledData,
+    covariates: str | Sequence[str] | None = ...,
+    *,
+    se: Accuracy = ...,
+    sp: Accuracy = ...,
+    protocol: Protocol | str | None = ...,
+    lam: Lambdas = ...,
+    standardize: bool = ...,
+    link: str = ...,
+    offset: str | None = ...,
+    unpenalized: str | Sequence[str] = ...,
+    penalty_weights: Mapping[str, float] | str | None = ...,
+    l1_ratio: float = ...,
+    missing: str = ...,
+    solver: str = ...,
+    device: str | torch.device = ...,
+    exact: bool = ...,
+    seed: int = ...,
+    firth: bool = ...,
+    groups: str | None = ...,
+    cluster: str | Sequence[str] | None = ...,
+    cluster_correction: str = ...,
+    joint: bool = ...,
+) -> Fit | PanelFit: ...
 
 
 @differentiable
@@ -33,7 +79,7 @@ def fit(
     se: Accuracy = None,
     sp: Accuracy = None,
     protocol: Protocol | str | None = None,
-    lam: float | Sequence[float] | Floats | None = None,
+    lam: Lambdas = None,
     standardize: bool = True,
     link: str = "logit",
     offset: str | None = None,
@@ -50,69 +96,96 @@ def fit(
     cluster: str | Sequence[str] | None = None,
     cluster_correction: str = "jackknife",
     joint: bool = False,
-) -> Any:
-    """Fit the penalised regression at each λ.
+) -> Fit | PanelFit:
+    """Fit a lasso regression of infection on covariates to group testing data, at each λ of a grid.
 
-    - `covariates`: a formula's right-hand side, or column names taken literally. By default, every column
-      that does not look like ids, dates or free text. `(1 | clinic)` or `(1 | village/site)` adds random intercepts.
-    - `se`, `sp`: a number, an `Estimate`, or a mapping from assay to either. There is no default: give them
-      here, in the protocol, or in the table of tests.
-    - `protocol`: an instance or an installed name. The default suits any design with fixed Se and Sp.
-    - `lam`: one λ or several, on the summed log-likelihood; 0 is the MLE. By default a grid of 25 is made.
-    - `standardize`: penalise standardised columns. Results are always in your own units.
-    - `link`: "logit", "probit" or "cloglog". `offset` names a column that is added to the linear predictor.
-    - `unpenalized`: terms that are always in the model. A factor's or spline's name covers all of its terms.
-    - `penalty_weights`: a mapping from term to a multiple of its penalty, or "adaptive".
-    - `l1_ratio`: r in the elastic net's λ(r‖β‖₁ + (1 − r)‖β‖²/2).
-    - `missing`: "error", "drop-blocks" or "own-risk", for people who lack a covariate.
-    - `solver`: "adam-newton", or "adam" for EM with proximal-Adam M-steps all the way.
-    - `exact`: refuse a block that would need Gibbs sampling. `seed` is that sampler's.
-    - `firth`: fit with Firth's penalty in place of the lasso. Every estimate is then finite, even for a level with
-      no positives, and the intervals are by profile likelihood. Each person must be in just one test.
-    - `groups`: "terms" makes each factor, spline or interaction enter or leave whole, by the group lasso. What is
-      selected then does not depend on a factor's reference level.
-    - `cluster`: the column (or columns) that says which clinic, trap or village each person is from. Every interval
-      and test is then robust to dependence within those clusters, and folds and splits keep them whole.
-    - `cluster_correction`: "jackknife", with Student's t; or "plain", the factor G/(G − 1) with the normal law.
-    - `joint`: for two infections, fit one model with an odds ratio between them. Otherwise each gets its own.
+    It maximises ℓ(β) − λ‖β‖₁. ℓ is the log marginal likelihood of the test results: the individuals' true statuses
+    are summed out. The intercept is not penalised.
 
-    It gives a `Fit`; or, for several infections, a `PanelFit`. Their `se` and `sp` may be mappings from infection.
+    Parameters
+    ----------
+    data : PooledData
+        The individuals and their tests.
+    covariates : str or sequence of str, optional
+        A formula's right-hand side, or column names taken literally. By default, every column that does not look like
+        ids, dates or free text. ``(1 | clinic)`` or ``(1 | village/site)`` adds random intercepts (a mixed model).
+    se, sp : float, Estimate or mapping, optional
+        The tests' sensitivity and specificity: a number, an `Estimate`, or a mapping from assay or from infection to
+        either. There is no default: give them here, in the protocol, or in the table of tests.
+    protocol : Protocol or str, optional
+        An instance, or an installed name. The default suits any design with fixed Se and Sp.
+    lam : float or sequence of float, optional
+        One λ or several, on the summed log-likelihood. 0 gives maximum likelihood. By default, a grid of 25.
+    standardize : bool, default True
+        Penalise standardised columns. Results are always in your own units.
+    link : {"logit", "probit", "cloglog"}, default "logit"
+        The link function.
+    offset : str, optional
+        A column that is added to the linear predictor.
+    unpenalized : str or sequence of str, optional
+        Terms that are always in the model. A factor's or spline's name covers all of its terms.
+    penalty_weights : mapping or "adaptive", optional
+        A multiple of the penalty for each term named, or the adaptive lasso's weights.
+    l1_ratio : float, default 1
+        r in the elastic net's penalty, λ(r‖β‖₁ + (1 − r)‖β‖²/2).
+    missing : {"error", "drop-blocks", "own-risk"}, default "error"
+        What to do about individuals who lack a covariate.
+    solver : {"adam-newton", "adam"}, default "adam-newton"
+        "adam" is EM with proximal-Adam M-steps all the way. The default finishes by proximal Newton steps.
+    device : str or torch.device, default "cpu"
+        Where to compute.
+    exact : bool, default False
+        Refuse a block that would need Gibbs sampling.
+    seed : int, default 0
+        The Gibbs sampler's seed.
+    firth : bool, default False
+        Use Firth's penalty in place of the lasso. Every estimate is then finite, even for a level with no positives,
+        and the intervals are by profile likelihood. Each individual must be in just one test.
+    groups : "terms", optional
+        Make each factor, spline or interaction enter or leave whole, by the group lasso. What is selected then does
+        not depend on a factor's reference level.
+    cluster : str or sequence of str, optional
+        The column, or columns, that say which clinic, trap or village each individual is from. Every interval and test
+        is then robust to dependence within those clusters, and folds and splits keep them whole.
+    cluster_correction : {"jackknife", "plain"}, default "jackknife"
+        "jackknife" goes with Student's t. "plain" is the factor G/(G − 1) for G clusters, with the normal distribution.
+    joint : bool, default False
+        For two infections, fit one model with an odds ratio between them. Otherwise each gets a regression to itself.
+
+    Returns
+    -------
+    Fit or PanelFit
+        A `PanelFit` if the data have several infections.
+
+    Examples
+    --------
+    >>> table = gtorch.datasets.simulate_screening(1000)
+    >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+    >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98)
+    >>> fit.choose("aic").selected
+    ['age', 'symptoms']
     """
-    options = dict(locals())
-    sample = sample_of(options.pop("data"))
-    return as_fit(_side_by_side(sample, options) if sample.infections and not joint else {"": _answers(data, options)})
-
-
-def _answers(data: PooledData, options: Mapping[str, Any]) -> ResultStore:
-    with held_warnings() as notes:
-        engine = build_regression(data, FitOptions(**options)).solve()
-        path = path_dataset(engine)
-        check_clusters(engine)
-    for note in notes:
-        warn(note)
-    return ResultStore(path, describe(engine, notes), engine.design.recipe, engine)
-
-
-def _side_by_side(sample: Sample, options: Mapping[str, Any]) -> dict[str, ResultStore]:
-    """Without a given grid of λ, they share one that spans what each would have had."""
-    names, grid = sample.infections, options["lam"]
-
-    def one(name: str) -> ResultStore:
-        with held_warnings() as notes:
-            infections.notice_shared_retests(sample)
-            data = PooledData(infections.only(sample, name))
-        rates = {rate: of_infection(options[rate], name, names) for rate in ("se", "sp")}
-        found = _answers(data, {**options, **rates, "lam": grid})
-        found.about["notes"], found.about["default_grid"] = [*notes, *found.about["notes"]], options["lam"] is None
-        for note in notes:
-            warn(note)
-        return found
-
-    if grid is None:
-        with held_warnings():
-            paths = [own.path for own in for_each(names, one).values()]
-        ends = np.concatenate(
-            [own["lam"].values for own in paths if own["status"][0] != "no_positives"] or [np.ones(1)]
-        )
-        grid = np.geomspace(ends.max(), ends.min(), GRID_SIZE) if ends.min() else 0.0
-    return for_each(names, one)
+    options = FitOptions(
+        covariates=covariates,
+        se=se,
+        sp=sp,
+        protocol=protocol,
+        lam=lam,
+        standardize=standardize,
+        link=link,
+        offset=offset,
+        unpenalized=unpenalized,
+        penalty_weights=penalty_weights,
+        l1_ratio=l1_ratio,
+        missing=missing,
+        solver=solver,
+        device=device,
+        exact=exact,
+        seed=seed,
+        firth=firth,
+        groups=groups,
+        cluster=cluster,
+        cluster_correction=cluster_correction,
+        joint=joint,
+    )
+    return as_fit(solve_regressions(data, options))

@@ -1,202 +1,195 @@
-"""Gathering the datasets that a summary or a report shows."""
+"""Gathering the results that a table, a summary or a plot shows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gtorch.errors import GtorchError, held_warnings
+from gtorch.by_infection import attributed
+from gtorch.diagnostics import Diagnostic, collect_diagnostics, from_attributes
+from gtorch.errors import GtorchError
 from gtorch.names import INTERCEPT
-from gtorch.present.findings import Background, Findings, path_summary, strongest
+from gtorch.present.findings import Findings, path_summary
 from gtorch.present.model import Summary
+from gtorch.present.multiplex import together
 from gtorch.present.terms import term_frame
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
+from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
-from gtorch.selective import firth
-from gtorch.selective.method import LambdaRule
+from gtorch.results.view import PathView
 from gtorch.selective.methods.registry import METHODS
 
-# People × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
-MAX_WORK_ACROSS = 2e7
+
+@dataclass(frozen=True)
+class ShownIntervals:
+    """Intervals at one λ, by (method, term), and the diagnostics to show beside them."""
+
+    intervals: xr.Dataset
+    diagnostics: list[Diagnostic]
 
 
-def shown(
-    answers: ResultStore, place: PathPosition, request: IntervalOptions, for_file: bool = False
-) -> tuple[xr.Dataset, list[str]]:
-    """Intervals to display, and their warnings. A column labelled naive needs none to say that it is."""
-    lam = answers.path["lam"].values
-    unselected = lam[place.row] == 0 and (place.rule is None or len(lam) == 1)
-    request = request.using("naive") if unselected and not request.methods else request
-    request = (answers.exported if for_file else answers.compared)(place, request)
-    with held_warnings() as notes:
-        intervals = answers.infer(place, request)
-    if request.contrasts is None and (contrasts := _between_finite_levels(intervals, answers.recipe.sources)):
-        with held_warnings(), suppress(GtorchError):
-            more = answers.infer(place, replace(request, contrasts=contrasts))
-            intervals = xr.concat([intervals, more], "term", data_vars="minimal", coords="minimal", compat="override")
-    needed = [note for note in notes if not note.startswith("The method 'naive'")]
-    return intervals.assign_attrs(
-        unselected=int(unselected), **({"firth": 1} if answers.about.get("firth") else {})
-    ), needed
+@dataclass(frozen=True)
+class Extras:
+    """What a summary is asked to show beyond the intervals.
+
+    Attributes
+    ----------
+    accuracy_grid
+        The values of Se and Sp for a sensitivity analysis, which is by the first method.
+    hypotheses
+        For each test, the terms that are zero under it.
+    adjustments
+        For each covariate-adjusted prevalence, the column and its values.
+    """
+
+    accuracy_grid: AccuracyGrid | None = None
+    hypotheses: Sequence[Sequence[str] | None] = ()
+    adjustments: Sequence[tuple[str, Sequence[Any] | None]] = ()
 
 
-def _between_finite_levels(intervals: xr.Dataset, sources: dict[str, list[str]]) -> dict[str, dict[str, float]]:
-    """If a reference level has no positives, every comparison with it is infinite. Those among the others are not."""
-    estimate = dict(zip(intervals["term"].values, intervals["estimate"].values[0], strict=True))
-    contrasts = dict[str, dict[str, float]]()
-    for terms in sources.values() if np.isinf(estimate.get(INTERCEPT, 0)) else ():
-        first, *others = [term for term in terms if estimate.get(term) == -estimate[INTERCEPT]] or [""]
-        contrasts |= {
-            f"{term} against {first.rpartition('[T.')[2].removesuffix(']')}": {term: 1.0, first: -1.0}
-            for term in others
-        }
+NO_EXTRAS = Extras()
+
+
+def shown_intervals(view: PathView, request: IntervalOptions, for_file: bool = False) -> ShownIntervals:
+    """Return the intervals to display at one λ, or to write to a file. No diagnostic is issued."""
+    if view.is_unselected and not request.methods:
+        request = request.using("naive")
+    request = view.request_for_file(request) if for_file else view.request_for_display(request)
+    with collect_diagnostics() as diagnostics:
+        intervals = view.infer(request)
+
+    contrasts = {} if request.contrasts else _contrasts_of_finite_levels(intervals, view.store.recipe.sources)
+    if contrasts:
+        with collect_diagnostics(), suppress(GtorchError):
+            of_contrasts = view.infer(replace(request, contrasts=contrasts))
+            intervals = xr.concat(
+                [intervals, of_contrasts], "term", data_vars="minimal", coords="minimal", compat="override"
+            )
+
+    intervals = intervals.assign_attrs(unselected=int(view.is_unselected))
+    if view.store.about.get("firth"):
+        intervals.attrs["firth"] = 1
+    # A column that is labelled "naive" needs no warning to say that it is.
+    worth_showing = [diagnostic for diagnostic in diagnostics if diagnostic.code != "ignores_selection"]
+    return ShownIntervals(intervals, worth_showing)
+
+
+def _contrasts_of_finite_levels(
+    intervals: xr.Dataset, terms_by_covariate: Mapping[str, list[str]]
+) -> dict[str, dict[str, float]]:
+    """Return contrasts among a factor's other levels, if its reference level is separated.
+
+    With no positives at the reference level, say, every comparison with it is infinite. Those among the others are not.
+    """
+    estimates = dict(zip(intervals["term"].values, intervals["estimate"].values[0], strict=True))
+    intercept = estimates.get(INTERCEPT, 0)
+    contrasts: dict[str, dict[str, float]] = {}
+    if not np.isinf(intercept):
+        return contrasts
+    for terms in terms_by_covariate.values():
+        finite_levels = [term for term in terms if estimates.get(term) == -intercept]
+        for term in finite_levels[1:]:
+            baseline = finite_levels[0]
+            baseline_level = baseline.rpartition("[T.")[2].removesuffix("]")
+            contrasts[f"{term} against {baseline_level}"] = {term: 1.0, baseline: -1.0}
     return contrasts
 
 
-def gather(
-    answers: ResultStore,
-    places: Sequence[PathPosition],
-    request: IntervalOptions,
-    variation: AccuracyGrid | None = None,
-    hypotheses: Sequence[Sequence[str] | None] = (),
-    adjusted: Sequence[tuple[str, Any]] = (),
-) -> Findings:
-    """The sensitivity analysis is at the first place, by the first method."""
-    intervals, notes = zip(*(shown(answers, place, request) for place in places), strict=True)
-    first = replace(request, methods=(intervals[0]["method"].values[0],), contrasts=None)
-    with held_warnings() as more:
-        estimated = places if answers.about["estimated"] else ()
-        parameters = [answers.protocol_parameters(place, request.level) for place in estimated]
-        components = [answers.variance_components(place, request.level) for place in places if answers.recipe.random]
-        associations = [answers.association(place, request.level) for place in places if answers.recipe.infections]
-        tests = [answers.test(terms, request.covariance) for terms in hypotheses]
-        for column, values in adjusted:
-            answers.adjusted(int(answers.rows(places[0])[0]), column, values, request.level)
-        varied = answers.vary(places[0], first, variation) if variation else None
-    audits = [found for place in places for found in answers.audits(place)]
-    more += [line for found in audits for line in found.attrs["warnings"].splitlines()]
-    warnings = list(dict.fromkeys([*answers.about["notes"], *(note for own in notes for note in own), *more]))
+def diagnostics_at(view: PathView) -> list[Diagnostic]:
+    """Return the diagnostics of the data, of the fit, and of the intervals that a summary shows at one λ."""
+    try:
+        of_intervals = shown_intervals(view, IntervalOptions()).diagnostics
+    except GtorchError:
+        if view.store.engine is not None:
+            raise
+        of_intervals = []  # they were not saved
+    return list(dict.fromkeys([*view.store.diagnostics, *of_intervals]))
+
+
+def gather(views: Sequence[PathView], request: IntervalOptions, extras: Extras = NO_EXTRAS) -> Findings:
+    """Return what a summary shows of one regression, at one λ for each view. The `extras` are at the first."""
+    first_view = views[0]
+    store = first_view.store
+    shown = [shown_intervals(view, request) for view in views]
+
+    parameters = []
+    components = []
+    associations = []
+    varied = None
+    with collect_diagnostics() as other_diagnostics:
+        if store.about["estimated"]:
+            parameters = [view.protocol_parameters(request.level) for view in views]
+        if store.recipe.random:
+            components = [view.variance_components(request.level) for view in views]
+        if store.recipe.infections:
+            associations = [view.association(request.level) for view in views]
+        tests = [first_view.test(terms, request.covariance) for terms in extras.hypotheses]
+        for column, values in extras.adjustments:
+            first_view.adjusted(column, values, request.level)  # it is read back below, with any from earlier
+        if extras.accuracy_grid:
+            leading_method = shown[0].intervals["method"].values[0]
+            for_terms = replace(request, methods=(leading_method,), contrasts=None)
+            varied = first_view.vary_accuracy(for_terms, extras.accuracy_grid)
+
+    diagnostics = store.diagnostics
+    for at_one_lam in shown:
+        diagnostics += at_one_lam.diagnostics
+    diagnostics += other_diagnostics
+    audits = []
+    adjusted = []
+    for view in views:
+        adjusted += view.stored_adjustments()
+        audit = view.largest_stored_audit()
+        if audit is not None:
+            audits.append(audit)
+            diagnostics += from_attributes(audit.attrs)
+
     return Findings(
-        answers.about,
-        answers.path,
-        list(intervals),
-        parameters,
-        tests,
-        varied,
-        warnings,
-        audits,
-        components,
-        associations,
-        [own for place in places for own in answers.adjustments(place)],
+        about=store.about,
+        path=store.path,
+        intervals=[at_one_lam.intervals for at_one_lam in shown],
+        parameters=parameters,
+        tests=tests,
+        varied=varied,
+        warnings=list(dict.fromkeys(str(diagnostic) for diagnostic in diagnostics)),
+        audits=audits,
+        components=components,
+        associations=associations,
+        adjusted=adjusted,
     )
 
 
-def overall(answers: ResultStore, place: PathPosition, level: float) -> xr.Dataset | None:
-    """The prevalence that the fit implies; or, where it has none, that of the results alone."""
-    with held_warnings():
-        with suppress(GtorchError):
-            return answers.prevalence(int(answers.rows(place)[0]), None, level)
-        with suppress(GtorchError):
-            return answers.plain_prevalence(level)
-    return None
+def merge_findings(findings: PerRegression[Findings]) -> Findings:
+    """Return every regression's findings as one set of tables."""
+    if not findings.is_side_by_side:
+        return findings.first
+    by_infection = findings.by_infection()
+    warnings = attributed({infection: part.warnings for infection, part in by_infection.items()})
+    return together(by_infection, warnings)
 
 
-def for_report(answers: ResultStore, place: PathPosition, request: IntervalOptions, findings: Findings) -> Background:
-    path, methods, across = answers.path, findings.intervals[0]["method"].values.tolist(), None
-    affordable = (
-        answers.engine is not None
-        and path["selected"].sum() * answers.about["n_people"] * answers.engine.likelihood.n_passes < MAX_WORK_ACROSS
-    )
-    if affordable and not findings.parts and path.sizes["lam"] > 1 and strongest(findings.intervals[0]):
-        with held_warnings():
-            across = answers.infer(PathPosition(), request.using(*methods))
-    accounts = [firth.ACCOUNT] if answers.about.get("firth") else [METHODS[name].account for name in methods]
-    effects = None
-    if answers.recipe.random and place.row is not None and not findings.parts:
-        with suppress(GtorchError):  # the warnings say why there is no refit
-            effects = answers.cluster_effects(place.row, request.level)
-    rates = {"": overall(answers, place, request.level)}
-    return Background(across, accounts, _settings(answers, place, request), effects, rates)
+def intervals_for_table(view: PathView, request: IntervalOptions) -> xr.Dataset:
+    """Return the intervals that were asked for, or by default those of the method that a summary leads with."""
+    if not request.methods:
+        request = request.using("naive" if view.is_unselected else view.request_for_display(request).methods[0])
+    return view.infer(request)
 
 
-def _settings(answers: ResultStore, place: PathPosition, request: IntervalOptions) -> dict[str, str]:
-    about, recipe, rule = answers.about, answers.recipe, place.rule
-    arguments = {
-        "covariates": recipe.formula or list(recipe.levels),
-        "offset": recipe.offset,
-        "groups": "terms" if about.get("groups") else None,
-        "joint": bool(recipe.infections) or None,
-        "firth": about.get("firth") or None,
-        "penalty_weights": "adaptive" if about["adaptive"] else about["penalty_weights"] or None,
-        "unpenalized": [term for term, weight in about["penalty_weights"].items() if weight == 0] or None,
-        **{name: about.get(name) for name in ("standardize", "link", "l1_ratio", "missing", "solver", "seed")},
-    }
-    folds = f", in {rule.folds} folds from seed {rule.seed}" if rule and rule.name == "cv" else ""
-    call = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)
-    chosen = f"choose({rule.name!r})" if rule else f"at({answers.path['lam'].values[answers.rows(place)[0]]:.6g})"
-    lines = {
-        "Software": f"gtorch {about['version']}",
-        "Files": ", ".join(about["sources"]),
-        "Fit": call,
-        "λ": ("The default grid: " * about["default_grid"])
-        + ", ".join(f"{lam:.6g}" for lam in answers.path["lam"].values),
-        "Clusters": about.get("clusters", ""),
-        "Choice of λ": (rule.name if rule else "fixed") + folds,
-        "Intervals": f"level={request.level}, covariance={request.covariance!r}, seed={request.seed}",
-        "Command": f"gtorch.fit(data, {call}, ...).{chosen}.report(...)",
-    }
-    return {name: text for name, text in lines.items() if text}
+def as_frame(intervals: xr.Dataset, store: ResultStore) -> pd.DataFrame:
+    """Return intervals as a data frame, with the reference level of each factor's term."""
+    targets_full_model = {name: method.full_model for name, method in METHODS.items()}
+    return term_frame(intervals, store.recipe.levels, targets_full_model)
 
 
-def stocked(answers: ResultStore) -> ResultStore:
-    """With the results that a saved fit holds whether or not they were asked for."""
-    places = [PathPosition(), *(answers.choose(LambdaRule(name))[0] for name in ("aic", "bic"))]
-    for place in places:
-        for name in (
-            *answers.exported(place, IntervalOptions()).methods,
-            *answers.compared(place, IntervalOptions()).methods,
-        ):
-            with held_warnings(), suppress(GtorchError):
-                answers.infer(place, IntervalOptions((name,)))
-    for place in (*places[1:], PathPosition(answers.path.sizes["lam"] - 1)) if answers.path["converged"].any() else ():
-        with suppress(GtorchError):
-            shown(answers, place, IntervalOptions())
-            overall(answers, place, 0.95)
-            with suppress(GtorchError):
-                answers.refit(int(answers.rows(place)[0]))
-            if answers.recipe.infections:
-                with held_warnings():
-                    answers.association(place, 0.95)
-            if answers.recipe.random and place.row is not None:
-                answers.path_effects()
-                answers.variance_components(place, 0.95)
-                answers.cluster_effects(place.row, 0.95)
-    with held_warnings(), suppress(GtorchError):
-        answers.protocol_parameters(PathPosition(), 0.95)
-    return answers
-
-
-def for_table(answers: ResultStore, place: PathPosition, request: IntervalOptions) -> xr.Dataset:
-    """By default, the one method that a summary leads with."""
-    lam = answers.path["lam"].values[answers.rows(place)]
-    unselected = not lam.any() and (place.rule is None or answers.path.sizes["lam"] == 1)
-    leading = "naive" if unselected else answers.compared(place, request).methods[0]
-    return answers.infer(place, request if request.methods else request.using(leading))
-
-
-def as_frame(intervals: xr.Dataset, answers: ResultStore) -> pd.DataFrame:
-    return term_frame(intervals, answers.recipe.levels, {name: own.full_model for name, own in METHODS.items()})
-
-
-def whole_summary(answers: ResultStore) -> Summary:
-    """The path; or, where that is one unpenalised fit, its intervals too."""
-    plain = path_summary(answers.about, answers.path)
-    with suppress(GtorchError):  # a loaded fit may not hold them
-        if not answers.path["lam"].values.any():
-            own = gather(answers, [PathPosition(0)], IntervalOptions()).summary()
-            return replace(own, tables=[*own.tables, *plain.tables])
-    return plain
+def fit_summary(store: ResultStore) -> Summary:
+    """Return the summary of the path. If that is one unpenalised fit, its intervals come first."""
+    of_path = path_summary(store.about, store.path)
+    if not store.path["lam"].values.any():
+        with suppress(GtorchError):  # a loaded fit may not hold them
+            of_intervals = gather([PathView(store, PathPosition(0))], IntervalOptions()).summary()
+            return replace(of_intervals, tables=[*of_intervals.tables, *of_path.tables])
+    return of_path

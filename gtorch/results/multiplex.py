@@ -1,184 +1,236 @@
-"""`PanelFit` and `PanelChoice`: a fit of several infections, side by side or two jointly."""
+"""`PanelFit`, a fit of several infections side by side or of two jointly; and `load`, which opens any kind of fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import pandas as pd
 import xarray as xr
 
-from gtorch.by_infection import along_infections, attributed, for_each, unstacked
-from gtorch.errors import GtorchError, unknown, warn
-from gtorch.files import PathLike, check_target
-from gtorch.present import multiplex as panels
+from gtorch.diagnostics import Diagnostic
+from gtorch.errors import GtorchError
+from gtorch.files import PathLike
+from gtorch.present import multiplex as merging
 from gtorch.present import tables
-from gtorch.present.findings import Background, Findings, path_summary
 from gtorch.present.model import Summary, as_html
-from gtorch.regression.request import IntervalOptions, Methods, PathPosition
 from gtorch.results import storage
-from gtorch.results.choice import Choice
 from gtorch.results.fit import Fit, store_of
-from gtorch.results.gathering import as_frame, for_report, for_table, gather, overall, stocked, whole_summary
-from gtorch.results.predictions import posterior, predict
+from gtorch.results.gathering import fit_summary
+from gtorch.results.multiplex_base import MultiplexResults, merge_diagnostics, view_of_infection
+from gtorch.results.multiplex_choice import PanelChoice
+from gtorch.results.per_regression import PerRegression, join, one_regression
 from gtorch.results.store import ResultStore
+from gtorch.results.view import PathView
 from gtorch.selective.method import LambdaRule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ALONE = (
-    "audit",
-    "vary_accuracy",
-    "plot_accuracy",
-    "plot_intervals",
-    "plot_criteria",
-    "plot_clusters",
-    "prevalence",
-    "adjusted",
-    "predict_interval",
-    "cluster_effects",
-)
+__all__ = ["PanelChoice", "PanelFit", "as_fit", "load", "parts_of", "stores_of"]
 
 
-def each(parts: Mapping[str, ResultStore], work: Callable[[str], Any]) -> dict[str, Any]:
-    """A joint fit, like one of a single infection, is one part with no name."""
-    return for_each(list(parts), work) if len(parts) > 1 else {"": work("")}
+class PanelFit(MultiplexResults):
+    """A multiplex fit: what `gtorch.fit` and `gtorch.load` give for several infections.
 
+    Its results have the dimension `infection`. Unless the fit is joint, the infections were fitted side by side on one
+    grid of λ, and ``fit["ct"]`` is one infection's `Fit`.
 
-def combined(parts: Mapping[str, ResultStore], results: Mapping[str, Any]) -> Any:
-    if len(parts) > 1:
-        return along_infections(results)
-    return unstacked(results[""], parts[""].recipe.infections) if parts[""].recipe.infections else results[""]
+    Attributes
+    ----------
+    infections : tuple of str
+        Their names.
+    joint : bool
+        Whether they were fitted in one model.
+    path : xarray.Dataset
+        As `Fit.path`, with the dimension `infection`.
 
-
-def merged(found: Mapping[str, Findings]) -> Findings:
-    if len(found) == 1:
-        return found[""]
-    return panels.together(found, attributed({name: own.warnings for name, own in found.items()}))
-
-
-def background_of(
-    parts: Mapping[str, ResultStore], places: Mapping[str, PathPosition], request: IntervalOptions, findings: Findings
-) -> Background:
-    name = next(iter(parts))
-    found = for_report(parts[name], places[name], request, findings)
-    return replace(found, prevalences={name: overall(own, places[name], request.level) for name, own in parts.items()})
-
-
-class Panel:
-    def __init__(self, parts: Mapping[str, ResultStore], places: Mapping[str, PathPosition]) -> None:
-        self._parts, self._places, self.joint = parts, places, len(parts) == 1
-        self.infections = tuple(parts[""].recipe.infections if self.joint else parts)
-
-    def _ask(self, work: Callable[[ResultStore, PathPosition], Any]) -> Any:
-        return combined(self._parts, each(self._parts, lambda name: work(self._parts[name], self._places[name])))
-
-    def _one(self, infection: str) -> ResultStore:
-        if self.joint or infection not in self._parts:
-            error = GtorchError(f"A joint fit does not come apart. Use .sel(infection={infection!r}) on its results.")
-            raise error if self.joint else unknown("infection", infection, self.infections, " in the fit")
-        return self._parts[infection]
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ALONE:
-            how = (
-                "fit it alone, from data.only(name)"
-                if self.joint
-                else f"take its own fit, as in fit[{self.infections[0]!r}]"
-            )
-            raise GtorchError(f"`{name}` takes one infection at a time: {how}.")
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-
-    def infer(self, method: Methods = None, **options: Any) -> xr.Dataset:
-        """As for one infection. In a joint fit, contrasts name terms as in `{"d": {"ct: age": 1, "ng: age": -1}}`."""
-        request = IntervalOptions.of(method, **options)
-        return self._ask(lambda answers, place: answers.infer(place, request))
-
-    def table(self, method: Methods = None, **options: Any) -> pd.DataFrame:
-        """As `Choice.table`, with a column `infection`."""
-        request = IntervalOptions.of(method, **options)
-        return as_frame(
-            self._ask(lambda answers, place: for_table(answers, place, request)), next(iter(self._parts.values()))
-        )
-
-    def predict(self, people: pd.DataFrame, *, states: bool = False) -> xr.DataArray:
-        """New people's risks of each infection; or, from a joint fit, of each of the four `states`."""
-        return self._ask(lambda answers, place: predict(answers, place, people, states))
-
-    def posterior(self, *, states: bool = False) -> xr.DataArray:
-        """The same for the people tested, given all results. The state "both" is co-infection."""
-        return self._ask(lambda answers, place: posterior(answers, place, states))
-
-    def association(self, *, level: float = 0.95) -> xr.Dataset:
-        """A joint fit's `odds_ratio` between the infections, from the selected model's refit.
-
-        `estimate`, `sd`, `lower` and `upper` are of its logarithm. The limits are by profile likelihood, and
-        `statistic` and `p_value` are the likelihood-ratio test that it is 1.
-        """
-        if not self.joint:
-            raise GtorchError("The infections' odds ratio needs a fit with joint=True (--joint).")
-        return self._ask(lambda answers, place: answers.association(place, level))
-
-    def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
-        """Estimated Se, Sp and other test parameters."""
-        return self._ask(lambda answers, place: answers.protocol_parameters(place, level))
-
-    def variance_components(self, *, level: float = 0.95) -> xr.Dataset:
-        """Each infection's standard deviations of random intercepts."""
-        return self._ask(lambda answers, place: answers.variance_components(place, level))
-
-
-class PanelFit(Panel):
-    """What `gtorch.fit` gives for several infections. Its results have the dimension `infection`.
-
-    `infections` names them, and `joint` says whether they were fitted together. If not, they share one grid of λ, and
-    `fit["ct"]` is one infection's own `Fit`.
+    Examples
+    --------
+    >>> from gtorch_protocols import Dorfman
+    >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+    >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2])
+    >>> fit.infections
+    ('ct', 'ng')
+    >>> fit["ct"].at(2).selected
+    ['x1']
     """
 
-    def __init__(self, parts: Mapping[str, ResultStore]) -> None:
-        super().__init__(parts, dict.fromkeys(parts, PathPosition()))
-        self.path = self._ask(lambda answers, _: answers.path)
+    _views: PerRegression[PathView]
+
+    def __init__(self, stores: PerRegression[ResultStore]) -> None:
+        super().__init__(stores.map(PathView))
+        self._stores = stores
+        self.path: xr.Dataset = join(stores.map(lambda store: store.path))
 
     def __getitem__(self, infection: str) -> Fit:
-        return Fit(self._one(infection))
+        return Fit(view_of_infection(self._views, infection).store)
 
-    def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> "PanelChoice":
-        """As `Fit.choose`. Side by side, each infection gets its own λ."""
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """What was said when the data were read and when the paths were fitted.
+
+        Returns
+        -------
+        tuple of Diagnostic
+            The message of one that is about only some infections names its infection.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2])
+        >>> "shared_retests" in [diagnostic.code for diagnostic in fit.diagnostics]
+        True
+        """
+        return merge_diagnostics(self._stores.map(lambda store: store.diagnostics))
+
+    def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> PanelChoice:
+        """Return the fit at the λ that is best by a criterion. Side by side, λ is chosen for each infection.
+
+        Parameters
+        ----------
+        criterion : {"aic", "bic", "cv"}, default "aic"
+            AIC, BIC, or the deviance under cross-validation.
+        folds : int, default 5
+            For "cv", the number of folds. Each is made of whole blocks.
+        seed : int, default 0
+            For "cv", the seed that deals the folds.
+
+        Returns
+        -------
+        PanelChoice
+            It remembers the criterion, so that its intervals can allow for it.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.choose("aic").selected["ct"]
+        ['x1']
+        """
         rule = LambdaRule.of(criterion, folds, seed)
-        return PanelChoice(self._parts, each(self._parts, lambda name: self._parts[name].choose(rule)[0]))
+        return PanelChoice(self._views.map(lambda view: view.choose(rule)))
 
-    def at(self, lam: float) -> "PanelChoice":
-        """As `Fit.at`."""
-        return PanelChoice(self._parts, {name: own.at(lam) for name, own in self._parts.items()})
+    def at(self, lam: float) -> PanelChoice:
+        """Return the fit at one λ of the grid.
+
+        Parameters
+        ----------
+        lam : float
+            The intervals are valid only if you fixed it before you saw the results.
+
+        Returns
+        -------
+        PanelChoice
+            Every infection at that λ.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).coef.dims
+        ('infection', 'term')
+        """
+        position = self._stores.first.at(lam)  # the infections share one grid
+        return PanelChoice(self._stores.map(lambda store: PathView(store, position)))
 
     def test(self, terms: str | Sequence[str] | None = None, *, covariance: str = "louis") -> xr.Dataset:
-        """As `Fit.test`. In a joint fit, "age" is that term in both regressions, and "ct: age" in one."""
-        return self._ask(lambda answers, _: answers.test(terms, covariance))
+        """Return Wald and likelihood-ratio tests, at λ = 0, that some coefficients are all zero.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            As in `Fit.test`. In a joint fit, "age" is that term for both infections, and "ct: age" for one.
+        covariance : {"louis", "sandwich"}, default "louis"
+            For Wald's test alone.
+
+        Returns
+        -------
+        xarray.Dataset
+            What `Fit.test` gives. Side by side, it has the dimension `infection`.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> gtorch.fit(data, se=0.95, sp=0.98, lam=0).test("x1")["p_value"].dims
+        ('infection', 'test', 'hypothesis')
+        """
+        return join(self._views.map(lambda view: view.test(terms, covariance)))
 
     def summary(self) -> Summary:
-        """The data, the settings and each path."""
-        each_alone = {name: path_summary(own.about, own.path) for name, own in self._parts.items()}
+        """Describe the data, the settings and each path. An unpenalised fit shows its intervals too.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and a notebook shows it as HTML.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2])
+        >>> "The path for ng" in str(fit.summary())
+        True
+        """
         if self.joint:
-            return whole_summary(self._parts[""])
-        about = panels.about({name: own.about for name, own in self._parts.items()})
-        shown = [replace(own.tables[0], title=f"The path for {name}") for name, own in each_alone.items()]
-        notes = attributed({name: own.warnings for name, own in each_alone.items()})
-        with suppress(GtorchError):  # a loaded fit may not hold them
-            shown = shown if self.path["lam"].values.any() else [*self.at(0).summary().tables, *shown]
-        return Summary(tables.facts(about, self.path), shown, notes)
+            return fit_summary(self._stores.first)
+        stores = self._stores.by_infection()
+        shown_tables = [
+            replace(tables.path_table(store.path), title=f"The path for {infection}")
+            for infection, store in stores.items()
+        ]
+        if not self.path["lam"].values.any():
+            with suppress(GtorchError):  # a loaded fit may not hold the intervals
+                shown_tables = [*self.at(0).summary().tables, *shown_tables]
+        about = merging.about({infection: store.about for infection, store in stores.items()})
+        warnings = [str(diagnostic) for diagnostic in self.diagnostics]
+        return Summary(tables.facts(about, self.path), shown_tables, warnings)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Every infection's coefficients against λ."""
+        """Plot every infection's coefficients against λ.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2])
+        >>> ax = fit.plot()
+        """
         from gtorch.present import plots
 
-        paths = {name: own.path for name, own in self._parts.items()}
-        return plots.coefficient_path(paths[""] if self.joint else panels.by_term(paths), ax)
+        paths = self._stores.map(lambda store: store.path)
+        return plots.coefficient_path(paths.first if self.joint else merging.by_term(paths.by_infection()), ax)
 
     def save(self, path: PathLike) -> None:
-        """As `Fit.save`, in one file."""
-        check_target(path)
-        storage.write(path, {name: stocked(own) for name, own in self._parts.items()})
+        """Write one netCDF file that `gtorch.load` opens. It holds what `Fit.save` does, for every infection.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.save("fit.nc")
+        """
+        storage.write(path, self._stores)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -187,60 +239,44 @@ class PanelFit(Panel):
         return as_html(self.summary())
 
 
-class PanelChoice(Panel):
-    """The result of `PanelFit.choose` or `PanelFit.at`. `lam` and `selected` are mappings from infection."""
+def load(path: PathLike) -> Fit | PanelFit:
+    """Open a saved fit, from this release or any earlier one. Nothing in the file is run as code.
 
-    def __init__(self, parts: Mapping[str, ResultStore], places: Mapping[str, PathPosition]) -> None:
-        super().__init__(parts, places)
-        path = self._ask(lambda answers, place: answers.path[["coef", "selected"]].isel(lam=place.row))
-        self.coef, lam = path["coef"], path["lam"].broadcast_like(path["infection"])
-        self.lam = dict(zip(self.infections, lam.values.tolist(), strict=True))
-        slopes = path["selected"].values & tables.slopes(path)
-        self.selected = {
-            name: path["term"].values[own].tolist() for name, own in zip(self.infections, slopes, strict=True)
-        }
+    It has no data. It can summarise, plot and predict, and give the results that were saved with it.
 
-    def __getitem__(self, infection: str) -> Choice:
-        answers = self._one(infection)
-        return Choice(Fit(answers), answers, self._places[infection], None)
+    Parameters
+    ----------
+    path : str or path-like
+        A file that `Fit.save` or `PanelFit.save` wrote.
 
-    def _findings(self, request: IntervalOptions) -> Findings:
-        return merged(each(self._parts, lambda name: gather(self._parts[name], [self._places[name]], request)))
+    Returns
+    -------
+    Fit or PanelFit
+        Whichever was saved.
 
-    def summary(self, method: Methods = None, **options: Any) -> Summary:
-        """As `Choice.summary`, with every infection in one table."""
-        return self._findings(IntervalOptions.of(method, **options)).summary()
+    Examples
+    --------
+    >>> table = gtorch.datasets.simulate_screening(1000)
+    >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+    >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+    >>> fit.save("fit.nc")
+    >>> gtorch.load("fit.nc").at(2).selected
+    ['age', 'symptoms']
+    """
+    return as_fit(storage.read(path))
 
-    def plot(self, method: Methods = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
-        """One forest plot of every infection's terms."""
-        from gtorch.present import plots
 
-        findings = self._findings(IntervalOptions.of(method, **options))
-        for note in findings.warnings:
-            warn(note)
-        return plots.forest(findings.intervals[0], ax)
+def as_fit(stores: PerRegression[ResultStore]) -> Fit | PanelFit:
+    """Return the public face of solved or loaded regressions."""
+    return PanelFit(stores) if stores.infections else Fit(stores.first)
 
-    def report(self, path: PathLike, method: Methods = None, *, notes: Sequence[str] = (), **options: Any) -> None:
-        """As `Choice.report`."""
-        from gtorch.present import report
 
-        report.check_name(path)
-        findings = self._findings(request := IntervalOptions.of(method, **options))
-        background = background_of(self._parts, self._places, request, findings)
-        report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)
-
-    def __repr__(self) -> str:
-        return f"<PanelChoice: λ = {self.lam}; selected {self.selected}>"
+def stores_of(fit: Fit | PanelFit) -> PerRegression[ResultStore]:
+    """Return the stores behind any kind of fit."""
+    return fit._stores if isinstance(fit, PanelFit) else one_regression(store_of(fit))
 
 
 def parts_of(fit: Fit | PanelFit) -> Mapping[str, ResultStore]:
-    return fit._parts if isinstance(fit, PanelFit) else {"": store_of(fit)}
-
-
-def as_fit(parts: Mapping[str, ResultStore]) -> Any:
-    return PanelFit(parts) if len(parts) > 1 or parts[""].recipe.infections else Fit(parts[""])
-
-
-def load(path: PathLike) -> Any:
-    """Open a saved `Fit` or `PanelFit`. It can summarise, plot and predict, and give the results saved with it."""
-    return as_fit(storage.read(path))
+    """As `stores_of`, but as a mapping from infection. A fit that is one regression has it under ""."""
+    stores = stores_of(fit)
+    return stores.by_infection() if stores.is_side_by_side else {"": stores.first}

@@ -1,4 +1,6 @@
-"""Each person's chance of infection: from their covariates alone, or given the results too."""
+"""Each individual's probability of infection: from their covariates alone, or given the test results too."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,73 +13,114 @@ from gtorch.likelihood.links import get_link
 from gtorch.likelihood.numerics import differentiable
 from gtorch.regression.bivariate import fitted_states, posterior_states, state_names
 from gtorch.regression.random_effects import shifts_for
-from gtorch.regression.request import IntervalOptions, PathPosition
-from gtorch.results.store import ResultStore, at_place
+from gtorch.regression.request import IntervalOptions
+from gtorch.results.view import PathView
 
-MAX_ADJUSTED = 500
-
-
-def _labelled(
-    answers: ResultStore, place: PathPosition, values: Floats, people: pd.Index, name: str, states: bool
-) -> xr.DataArray:
-    """`values` is `(lam, person)`; or, in a joint fit, `(lam, state, person)`."""
-    coords, infections = {"lam": answers.path["lam"].values[answers.rows(place)]}, answers.recipe.infections
-    if states and not infections:
-        raise GtorchError("The four joint states need a fit with joint=True (--joint).")
-    if infections:
-        coords |= {"state": state_names(infections)} if states else {"infection": np.array(infections, object)}
-        values = values if states else values[:, 1:3] + values[:, 3:]
-    return at_place(place, xr.DataArray(values, coords | {"person": people.to_numpy()}, (*coords, "person"), name=name))
+# Each individual is a contrast with a selective interval of its own, so this bounds the time taken.
+MAX_HYBRID_PREDICTIONS = 500
+# Stands in for infinite degrees of freedom: Student's t is then the normal distribution.
+MAX_DEGREES_OF_FREEDOM = 1e12
 
 
-def predict(answers: ResultStore, place: PathPosition, people: pd.DataFrame, states: bool = False) -> xr.DataArray:
-    """From the penalised coefficients."""
-    recipe, rows, link = answers.recipe, answers.rows(place), get_link(answers.about["link"])
-    (matrix, offset), coef = recipe.apply(people), answers.path.get("coef_stand_in", answers.path["coef"]).values[rows]
+def predict(view: PathView, people: pd.DataFrame, states: bool = False) -> xr.DataArray:
+    """Return new individuals' risks from the penalised coefficients."""
+    path = view.store.path
+    recipe = view.store.recipe
+    link = get_link(view.store.about["link"])
+    matrix, offset = recipe.apply(people)
+    coef = path.get("coef_stand_in", path["coef"]).values[view.rows]  # finite, even under separation
+
     if recipe.infections:
-        each = np.concatenate([coef[:, :2, None], coef[:, 2:].reshape(len(coef), 2, -1)], -1)
-        risk = fitted_states(link, each @ matrix.T + offset, answers.path["log_odds_ratio"].values[rows])
+        # The two intercepts come first, and then each infection's slopes.
+        intercepts = coef[:, :2, None]
+        slopes = coef[:, 2:].reshape(len(coef), 2, -1)
+        eta = np.concatenate([intercepts, slopes], -1) @ matrix.T + offset  # (lam, infection, person)
+        risks = fitted_states(link, eta, path["log_odds_ratio"].values[view.rows])
+    elif recipe.random:
+        intercept_mean, intercept_sd = shifts_for(view.penalised_cluster_effects(), recipe.random, people)
+        risks = link.mean_risk(coef @ matrix.T + offset + intercept_mean, intercept_sd)
     else:
-        shift, spread = (
-            shifts_for(answers.path_effects().isel(lam=rows), recipe.random, people) if recipe.random else (0.0, 0.0)
-        )
-        risk = link.mean_risk(coef @ matrix.T + offset + shift, spread)
-    return _labelled(answers, place, risk, pd.DataFrame(people).index, "risk", states)
+        risks = link.mean_risk(coef @ matrix.T + offset, 0.0)
+    return _labelled(view, risks, pd.DataFrame(people).index, "risk", states)
 
 
 @differentiable
-def posterior(answers: ResultStore, place: PathPosition, states: bool = False) -> xr.DataArray:
-    if (engine := answers.engine) is None:
+def posterior(view: PathView, states: bool = False) -> xr.DataArray:
+    """Return each tested individual's probability of infection given all results, at the penalised coefficients."""
+    regression = view.store.engine
+    if regression is None:
         raise GtorchError(
             "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
         )
-    rows, data = answers.rows(place), engine.sample
-    values = posterior_states(engine, rows) if data.infections else engine.posterior(rows)[:, data.row_of_person()]
-    return _labelled(answers, place, values, data.person_ids(), "probability", states)
+    sample = regression.sample
+    if sample.infections:
+        probabilities = posterior_states(regression, view.rows)
+    else:
+        probabilities = regression.posterior(view.rows)[:, sample.row_of_person()]
+    return _labelled(view, probabilities, sample.person_ids(), "probability", states)
 
 
-def predict_interval(
-    answers: ResultStore, place: PathPosition, people: pd.DataFrame, method: str, level: float
-) -> xr.Dataset:
-    """A person's linear predictor is a contrast of the selected terms, so `hybrid` can allow for their selection."""
+def predict_interval(view: PathView, people: pd.DataFrame, method: str, level: float) -> xr.Dataset:
+    """Return new individuals' risks from the refit, with limits that are found for x'β and then transformed."""
     require_one_of("method for a prediction", method, ("naive", "hybrid"))
-    refit, (matrix, offset) = answers.refit(int(answers.rows(place)[0])), answers.recipe.apply(people)
-    terms, note = refit["term"].values.tolist(), refit.attrs["selection"]
-    matrix = matrix[:, [answers.recipe.all_terms.index(term) for term in terms]]
-    eta, quantile = (
-        matrix @ refit["estimate"].values,
-        special.stdtrit(min(refit.attrs["freedom"], 1e12), (1 + require_level(level)) / 2),
-    )
-    half = quantile * np.sqrt((matrix @ refit["covariance"].values * matrix).sum(-1))
-    ends = np.array([eta, eta - half, eta + half])
+    recipe = view.store.recipe
+    refit = view.refit()
+    terms = refit["term"].values.tolist()
+    full_matrix, offset = recipe.apply(people)
+    matrix = full_matrix[:, [recipe.all_terms.index(term) for term in terms]]
+    eta = matrix @ refit["estimate"].values
+    require_level(level)
+
     if method == "hybrid":
-        if len(matrix) > MAX_ADJUSTED:
-            raise GtorchError(
-                f"Hybrid intervals take up to {MAX_ADJUSTED} people at a time; there are {len(matrix):,}."
-            )
-        contrasts = {f"person {row}": dict(zip(terms, own, strict=True)) for row, own in enumerate(matrix.tolist())}
-        found = answers.infer(place, IntervalOptions.of(method, level=level, contrasts=contrasts)).isel(method=0)
-        ends[1:], note = (found["lower"], found["upper"]), "The intervals allow for the selection of terms."
-    lasso, risks = predict(answers, place, people), get_link(answers.about["link"]).risk(ends + offset)
-    variables = {name: lasso.copy(data=own) for name, own in zip(("estimate", "lower", "upper"), risks, strict=True)}
-    return xr.Dataset(variables | {"lasso": lasso}, attrs={"level": level, "selection": note})
+        intervals = _hybrid_intervals(view, terms, matrix, level)
+        lower = intervals["lower"].values
+        upper = intervals["upper"].values
+        selection_note = "The intervals allow for the selection of terms."
+    else:
+        quantile = special.stdtrit(min(refit.attrs["freedom"], MAX_DEGREES_OF_FREEDOM), (1 + level) / 2)
+        standard_error = np.sqrt((matrix @ refit["covariance"].values * matrix).sum(-1))
+        lower = eta - quantile * standard_error
+        upper = eta + quantile * standard_error
+        selection_note = refit.attrs["selection"]
+
+    link = get_link(view.store.about["link"])
+    lasso = predict(view, people)
+    variables = {
+        "estimate": lasso.copy(data=link.risk(eta + offset)),
+        "lower": lasso.copy(data=link.risk(lower + offset)),
+        "upper": lasso.copy(data=link.risk(upper + offset)),
+        "lasso": lasso,
+    }
+    source = intervals if method == "hybrid" else refit
+    diagnostics = {name: source.attrs[name] for name in ("warnings", "diagnostics")}
+    return xr.Dataset(variables, attrs={"level": level, "selection": selection_note, **diagnostics})
+
+
+def _hybrid_intervals(view: PathView, terms: list[str], matrix: Floats, level: float) -> xr.Dataset:
+    """Return a selective interval for each row's x'β, which is a contrast of the selected terms."""
+    if len(matrix) > MAX_HYBRID_PREDICTIONS:
+        raise GtorchError(
+            f"Hybrid intervals take up to {MAX_HYBRID_PREDICTIONS} people at a time; there are {len(matrix):,}."
+        )
+    contrasts = {
+        f"person {row}": dict(zip(terms, covariates, strict=True)) for row, covariates in enumerate(matrix.tolist())
+    }
+    return view.infer(IntervalOptions.of("hybrid", level=level, contrasts=contrasts)).isel(method=0)
+
+
+def _labelled(view: PathView, probabilities: Floats, ids: pd.Index, name: str, states: bool) -> xr.DataArray:
+    """Label probabilities that are `(lam, person)` or, in a joint fit, `(lam, state, person)`.
+
+    The states are neither infection, the first only, the second only, and both.
+    """
+    infections = view.store.recipe.infections
+    if states and not infections:
+        raise GtorchError("The four joint states need a fit with joint=True (--joint).")
+    coords: dict[str, Any] = {"lam": view.store.path["lam"].values[view.rows]}
+    if states:
+        coords["state"] = state_names(infections)
+    elif infections:
+        coords["infection"] = np.array(infections, object)
+        probabilities = probabilities[:, 1:3] + probabilities[:, 3:]
+    coords["person"] = ids.to_numpy()
+    return view.squeezed(xr.DataArray(probabilities, coords, dims=tuple(coords), name=name))

@@ -1,45 +1,44 @@
-"""Every result that can be asked of a fit, each computed once and then kept."""
+"""One regression's results, each computed once and then kept."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from gtorch.arraytypes import Integers
-from gtorch.data.grouping import By, names_in
-from gtorch.data.pooled import PooledData
-from gtorch.errors import GtorchError, held_warnings, require_count, require_level, require_one_of, warn
+from gtorch.diagnostics import Diagnostic, as_attributes, collect_diagnostics, from_attributes, issue
+from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
-from gtorch.labelled import labelled, labels
 from gtorch.likelihood.numerics import differentiable
-from gtorch.prevalences.prevalence import prevalence
-from gtorch.protocol import Protocol, as_protocol
-from gtorch.regression.audit import audit_dataset
-from gtorch.regression.bivariate import association_dataset
 from gtorch.regression.choice import least_row, row_at
-from gtorch.regression.compatibility import Feature, refuse_conflicts
-from gtorch.regression.intervals import intervals_dataset
-from gtorch.regression.margins import adjusted_dataset, averaged_dataset, refit_dataset
-from gtorch.regression.metadata import FitMetadata, describe_protocol
+from gtorch.regression.metadata import FitMetadata
 from gtorch.regression.model import FittedRegression
-from gtorch.regression.path import path_dataset, validation_dataset
-from gtorch.regression.random_effects import components_dataset, effects_dataset, path_effects_dataset
-from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
-from gtorch.regression.sensitivity_analysis import accuracy_grid
-from gtorch.regression.unpenalised import parameters_dataset, tests_dataset
+from gtorch.regression.path import validation_dataset
+from gtorch.regression.request import PathPosition
 from gtorch.selective.method import LambdaRule
 
-ONE_METHOD = "Pick one method with .sel({'method': name}), not .sel(method=name)"
+# What was asked. Its first entry names the kind of result. As JSON it is part of the saved format, order and all.
+Key = dict[str, Any]
+Computation = Callable[[FittedRegression], xr.Dataset]
 
 
 @dataclass(frozen=True)
 class ResultStore:
-    """A loaded fit has no `engine`, and can give only what is `stored`.
+    """The path of one regression, and every result that has been asked of it.
 
-    The keys of `stored` are part of the saved format. A result at one place has no dimension `lam`.
+    Attributes
+    ----------
+    path
+        The penalised fits, by (lam, term). Its attributes hold the diagnostics of the data and of the fit.
+    about
+        The description of the data and of the settings.
+    recipe
+        How to make the design matrix for new individuals.
+    engine
+        The regression with its data. A loaded fit has none, and can give only what is `stored`.
+    stored
+        The results, by the JSON of their keys. Each keeps its diagnostics in its attributes.
     """
 
     path: xr.Dataset
@@ -50,217 +49,67 @@ class ResultStore:
 
     @property
     def live(self) -> FittedRegression:
+        """The regression with its data, for what cannot do without them."""
         if self.engine is None:
             raise GtorchError(
                 "A loaded fit has no data, and this result was not saved. Ask for it before saving, or fit again."
             )
         return self.engine
 
-    def rows(self, place: PathPosition) -> Integers:
-        return np.arange(self.path.sizes["lam"]) if place.row is None else np.array([place.row])
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        """Those of the data and of the fit."""
+        return from_attributes(self.path.attrs)
 
-    def choose(self, rule: LambdaRule) -> tuple[PathPosition, xr.DataArray]:
-        """The rule's choice, and its criterion at every λ."""
-        source = self.path
-        if rule.name == "cv":
-            source = self._recall({"cv": asdict(rule)}, lambda engine: validation_dataset(engine, rule))
-        criterion = source[rule.name]
-        return PathPosition(
-            least_row(criterion.values, rule, bool(self.path["converged"].values.any())), rule
-        ), criterion
+    def criterion(self, rule: LambdaRule) -> xr.DataArray:
+        """Return AIC, BIC or the cross-validated deviance, by λ."""
+        if rule.name != "cv":
+            return self.path[rule.name]
+        return self.copy_of({"cv": asdict(rule)}, lambda regression: validation_dataset(regression, rule))["cv"]
+
+    def choose(self, rule: LambdaRule) -> PathPosition:
+        """Return the position at which the rule's criterion is least."""
+        any_converged = bool(self.path["converged"].values.any())
+        return PathPosition(least_row(self.criterion(rule).values, rule, any_converged), rule)
 
     def at(self, lam: float) -> PathPosition:
+        """Return the position of a λ that was fixed beforehand."""
         return PathPosition(row_at(self.path["lam"].values, lam))
 
-    def methods(self, place: PathPosition, request: IntervalOptions) -> tuple[str, ...]:
-        only_split = self.about["adaptive"] or (place.rule and place.rule.name == "cv")
-        return request.methods or ("split" if only_split else "hybrid",)
-
-    def exported(self, place: PathPosition, request: IntervalOptions) -> IntervalOptions:
-        """The request with the methods to write to a file."""
-        return request if request.methods else request.using(*self.methods(place, request), "naive")
-
-    def compared(self, place: PathPosition, request: IntervalOptions) -> IntervalOptions:
-        """The request with the methods to show side by side. A loaded fit may not hold `score`."""
-        plain, key = self.exported(place, request), _key("score", place, request)
-        held = self.engine or {json.dumps(key), json.dumps(key | {"row": place.row})} & self.stored.keys()
-        leads = not request.methods and plain.methods[0] == "hybrid" and request.covariance != "sandwich-shen"
-        return request.using("score", "naive") if leads and held else plain
-
-    def infer(self, place: PathPosition, request: IntervalOptions) -> xr.Dataset:
-        names, rule = self.methods(place, request), place.rule
-
-        def one(name: str) -> xr.Dataset:
-            return self._stored(
-                _key(name, place, request),
-                lambda engine: intervals_dataset(engine, self.rows(place), rule, request.using(name)),
-                place.row,
-            )
-
-        with held_warnings() as notes:
-            parts = [one(name) for name in names]
-        for note in notes:
-            warn(note)
-        variables = {
-            str(name): (values.dims, values.values.copy())
-            if name == "selected"
-            else (("method", *values.dims), np.stack([part.variables[name].values for part in parts]))
-            for name, values in parts[0].variables.items()
-            if name not in parts[0].dims
-        }
-        attrs = {
-            "level": request.level,
-            "covariance": request.covariance,
-            "lam_choice": rule.name if rule else "fixed",
-            "warnings": "\n".join(notes),
-        } | ({"hint": ONE_METHOD} if len(names) > 1 else {})
-        coords = labels(method=names, **{dim: parts[0].variables[dim].values for dim in ("lam", "term")})
-        return at_place(place, labelled(variables, coords, self.path.attrs | attrs))
-
-    def protocol_parameters(self, place: PathPosition, level: float) -> xr.Dataset:
-        key = {"parameters": require_level(level)}
-        return at_place(
-            place, self._recall(key, lambda engine: parameters_dataset(engine, self.rows(place), level), place.row)
-        )
-
-    def association(self, place: PathPosition, level: float) -> xr.Dataset:
-        key, rows = {"association": require_level(level)}, self.rows(place)
-        return at_place(place, self._recall(key, lambda engine: association_dataset(engine, rows, level), place.row))
-
-    def _require_compatible(self, request: Feature) -> None:
-        features = {Feature.JOINT: self.recipe.infections, Feature.RANDOM_INTERCEPTS: self.recipe.random}
-        refuse_conflicts({request, *(feature for feature, applies in features.items() if applies)})
-
-    def _require_random(self) -> None:
-        if not self.recipe.random:
-            raise GtorchError("This fit has no random intercepts. Add them to the formula, as in 'age + (1 | clinic)'.")
-
-    def variance_components(self, place: PathPosition, level: float) -> xr.Dataset:
-        self._require_random()
-        key = {"components": require_level(level)}
-        return at_place(
-            place, self._recall(key, lambda engine: components_dataset(engine, self.rows(place), level), place.row)
-        )
-
-    def cluster_effects(self, row: int, level: float) -> xr.Dataset:
-        self._require_random()
-        return self._recall(
-            {"effects": require_level(level), "at": row}, lambda engine: effects_dataset(engine, row, level)
-        )
-
-    def path_effects(self) -> xr.Dataset:
-        return self._stored({"path_effects": None}, path_effects_dataset)
-
-    def prevalence(self, row: int, by: By, level: float) -> xr.Dataset:
-        self._require_compatible(Feature.FITTED_PREVALENCE)
-        key = {"prevalence": names_in(by), "level": require_level(level), "at": row}
-        return self._recall(key, lambda engine: averaged_dataset(engine, row, by, level))
-
-    def plain_prevalence(self, level: float) -> xr.Dataset:
-        """From the results alone, with no covariates."""
-
-        def compute(engine: FittedRegression) -> xr.Dataset:
-            own, data = engine.settings, PooledData(engine.sample)
-            options: dict[str, Any] = {
-                name: getattr(own, name) for name in ("se", "sp", "protocol", "cluster_correction")
-            }
-            groupings = (own.cluster,) if own.cluster else own.random
-            cluster = groupings[0].columns if groupings else None
-            found = prevalence(data, level=level, cluster=cluster, joint=bool(data.infections), **options)
-            return found[["estimate", "lower", "upper"]].drop_attrs().assign_attrs(level=level)
-
-        return self._recall({"prevalence": None, "level": level}, compute)
-
-    def refit(self, row: int) -> xr.Dataset:
-        self._require_compatible(Feature.REFIT_PREDICTION)
-        return self._recall({"refit": row}, lambda engine: refit_dataset(engine, row))
-
-    def adjusted(self, row: int, column: str, at: Sequence[Any] | None, level: float) -> xr.Dataset:
-        self._require_compatible(Feature.ADJUSTED_PREVALENCE)
-        key = {"adjusted": str(column), "values": repr(at), "level": require_level(level), "at": row}
-        return self._recall(key, lambda engine: adjusted_dataset(engine, row, column, at, level))
-
-    def adjustments(self, place: PathPosition) -> list[xr.Dataset]:
-        """Those that were asked for at this place."""
-        keys = ((json.loads(key), found) for key, found in self.stored.items())
-        return [found for key, found in keys if "adjusted" in key and key["at"] == place.row]
-
-    def test(self, terms: str | Sequence[str] | None, covariance: str) -> xr.Dataset:
-        require_one_of("covariance", covariance, ("louis", "sandwich"))
-        if self.path["lam"].values[-1] != 0:
-            raise GtorchError("Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0).")
-        groups: list[Sequence[str]] = [[name] for name in self.recipe.sources]
-        if terms is not None:
-            groups = [[terms] if isinstance(terms, str) else terms]
-        by_terms = {tuple(self.recipe.terms_named(own)): ", ".join(own) for own in groups}
-        hypotheses = {name: places for places, name in by_terms.items() if places}
-        if not hypotheses:
-            raise GtorchError("There is no term to test.")
-        key = {"test": hypotheses, "covariance": covariance}
-        return self._recall(key, lambda engine: tests_dataset(engine, hypotheses, covariance))
-
-    def vary(self, place: PathPosition, request: IntervalOptions, variation: AccuracyGrid) -> xr.Dataset:
-        self._require_compatible(Feature.VARY_ACCURACY)
-        names, rule = self.methods(place, request), place.rule
-
-        def intervals(engine: FittedRegression) -> xr.Dataset:
-            other = ResultStore(path_dataset(engine), self.about, self.recipe, engine)
-            return other.infer(other.choose(rule)[0] if rule else place, request.using(*names))
-
-        options = (names, request.level, request.covariance, request.seed)
-        key = {"vary": vars(variation), "at": place.row, "rule": rule and asdict(rule), "options": options}
-        return self._recall(key, lambda engine: accuracy_grid(engine, variation, intervals))
-
-    def audit(
-        self, place: PathPosition, request: IntervalOptions, replicates: int, schedule: Protocol | str | None
-    ) -> xr.Dataset:
-        self._require_compatible(Feature.AUDIT)
-        shown = (*self.compared(place, request).methods[:1], *self.exported(place, request).methods)
-        request = request.using(*dict.fromkeys(shown))
-        replicates, protocol = require_count("replicates", replicates, 2), as_protocol(schedule) if schedule else None
-        options = (
-            request.methods,
-            request.level,
-            request.covariance,
-            request.seed,
-            protocol and describe_protocol(protocol),
-        )
-        key = {"audit": replicates, "at": place.row, "rule": place.rule and asdict(place.rule), "options": options}
-        return self._recall(key, lambda engine: audit_dataset(engine, place, request, replicates, protocol))
-
-    def audits(self, place: PathPosition) -> list[xr.Dataset]:
-        """The largest audit that was run at this place, if any was."""
-        keys, rule = ((json.loads(key), found) for key, found in self.stored.items()), place.rule and asdict(place.rule)
-        own = [found for key, found in keys if "audit" in key and (key["at"], key["rule"]) == (place.row, rule)]
-        return sorted(own, key=lambda found: found.attrs["replicates"])[-1:]
-
-    def _recall(
-        self, key: dict[str, Any], compute: Callable[[FittedRegression], xr.Dataset], row: int | None = None
-    ) -> xr.Dataset:
-        """A copy that the user may change."""
-        return self._stored(key, compute, row).copy(deep=True)
+    def can_give(self, key: Key, row: int | None) -> bool:
+        """Return whether `result` would have the data, or a saved result, to answer from."""
+        return self.engine is not None or _key_text(key) in self.stored or _key_text(key, row) in self.stored
 
     @differentiable
-    def _stored(
-        self, key: dict[str, Any], compute: Callable[[FittedRegression], xr.Dataset], row: int | None = None
-    ) -> xr.Dataset:
-        """A result from the store, computed if need be. One `row` can come from a result for the whole path."""
-        whole, name = json.dumps(key), json.dumps(key if row is None else key | {"row": row})
-        if self.engine is None and name not in self.stored and whole in self.stored:
-            return self.stored[whole].isel(lam=[row]).assign_attrs(warnings="")
-        if name not in self.stored:
-            with held_warnings() as notes:
-                found = compute(self.live)
-            found.attrs["warnings"], self.stored[name] = "\n".join(notes), found
-        for note in self.stored[name].attrs["warnings"].splitlines():
-            warn(note)
-        return self.stored[name]
+    def result(self, key: Key, compute: Computation, row: int | None = None) -> xr.Dataset:
+        """Return the stored result, computed if need be, and give its diagnostics again. Do not change it.
+
+        `row` is for results with the dimension `lam`, when only one row is wanted. A loaded fit can take that row from
+        a result for the whole path, but without its diagnostics, which may be about other λ.
+        """
+        key_text = _key_text(key, row)
+        if key_text not in self.stored:
+            whole_path = self.stored.get(_key_text(key))
+            if self.engine is None and whole_path is not None:
+                return whole_path.isel(lam=[row]).assign_attrs(as_attributes([]))
+            with collect_diagnostics() as diagnostics:
+                computed = compute(self.live)
+            computed.attrs.update(as_attributes(diagnostics))
+            self.stored[key_text] = computed
+        issue(from_attributes(self.stored[key_text].attrs))
+        return self.stored[key_text]
+
+    def copy_of(self, key: Key, compute: Computation, row: int | None = None) -> xr.Dataset:
+        """As `result`, but return a copy that the user may change."""
+        return self.result(key, compute, row).copy(deep=True)
+
+    def results_of_kind(self, kind: str) -> Iterator[tuple[Key, xr.Dataset]]:
+        """Yield the stored results whose keys have this entry, with their keys."""
+        for key_text, result in self.stored.items():
+            key = json.loads(key_text)
+            if kind in key:
+                yield key, result
 
 
-def _key(method: str, place: PathPosition, request: IntervalOptions) -> dict[str, Any]:
-    options = (request.level, request.covariance, request.contrasts, request.seed)
-    return {"infer": method, "rule": place.rule and asdict(place.rule), "options": options}
-
-
-def at_place(place: PathPosition, result: Any) -> Any:
-    return result if place.row is None else result.isel(lam=0)
+def _key_text(key: Key, row: int | None = None) -> str:
+    return json.dumps(key if row is None else key | {"row": row})

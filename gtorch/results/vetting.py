@@ -1,29 +1,45 @@
 """Checking a saved fit as a stranger's file: it may point nowhere else, unpack to no more, and hold only a fit."""
 
 import json
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import h5py
 import msgspec
 import xarray as xr
 
+from gtorch.diagnostics import UNCODED, Diagnostic, as_attributes, from_attributes
 from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
 from gtorch.likelihood.links import get_link
 from gtorch.regression.metadata import FitMetadata
+from gtorch.results.per_regression import PerRegression, one_regression, side_by_side
 from gtorch.results.store import ResultStore
 
-# Each variable's kind of value, as NumPy codes it. A variable not listed holds numbers.
-KINDS = {
-    **dict.fromkeys(("status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"), "O"),
-    **dict.fromkeys(("grouping", "cluster", "within", "label", "group", "value", "infection"), "O"),
-    **dict.fromkeys(("selected", "in_model", "converged", "multiple_optima"), "b"),
+Parsed = TypeVar("Parsed")
+# The variables that a dataset must have, by their last dimension.
+Schema = dict[str, tuple[str, ...]]
+
+# Every variable that is in neither set holds numbers.
+TEXT_VARIABLES = {
+    *("status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"),
+    *("grouping", "cluster", "within", "label", "group", "value", "infection"),
 }
+BOOLEAN_VARIABLES = {"selected", "in_model", "converged", "multiple_optima"}
+
 ESTIMATES = ("estimate", "sd", "lower", "upper")
 INTERVALS = (*ESTIMATES, "p_value", "mc_error", "selected", "in_model")
-# By the first word of a stored result's key: the variables that it must have, by their last dimension.
-RESULTS: dict[str, dict[str, tuple[str, ...]]] = {
+ADJUSTED_MEASURES = (
+    *("prevalence", "prevalence_lower", "prevalence_upper"),
+    *("risk_ratio", "risk_ratio_lower", "risk_ratio_upper"),
+    *("risk_difference", "risk_difference_lower", "risk_difference_upper"),
+)
+PATH_SCHEMA: Schema = {
+    "term": ("coef", "selected"),
+    "lam": ("loglik", "aic", "bic", "converged", "multiple_optima", "status"),
+}
+# By the kind of result, which is the first entry of its key.
+RESULT_SCHEMAS: dict[str, Schema] = {
     "infer": {"term": INTERVALS, "lam": ("status", "caution")},
     "vary": {"term": INTERVALS},
     "parameters": {"parameter": ESTIMATES},
@@ -35,93 +51,131 @@ RESULTS: dict[str, dict[str, tuple[str, ...]]] = {
     "prevalence": {"group": ("estimate", "lower", "upper")},
     "association": {"lam": (*ESTIMATES, "odds_ratio", "odds_ratio_lower", "odds_ratio_upper", "p_value")},
     "refit": {"term": ("estimate", "covariance")},
-    "adjusted": {
-        "value": tuple(
-            name + end for name in ("prevalence", "risk_ratio", "risk_difference") for end in ("", "_lower", "_upper")
-        )
-    },
+    "adjusted": {"value": ADJUSTED_MEASURES},
     "cv": {"lam": ("cv",)},
 }
-PATH = {"term": ("coef", "selected"), "lam": ("loglik", "aic", "bic", "converged", "multiple_optima", "status")}
 
 
-def _require(holds: object, problem: str) -> None:
-    if not holds:
+def _require(condition: object, problem: str) -> None:
+    if not condition:
         raise GtorchError(problem)
 
 
 def check_container(file: h5py.File, n_bytes: int) -> None:
-    """HDF5 can link to other files, load filters as plug-ins, and declare arrays that it does not hold."""
-    declared = 0
-    for item in _members(file):
-        for own in _members(item) if isinstance(item, h5py.Group) else [item]:
-            _require(isinstance(own, h5py.Dataset), "its groups are nested")
-            _require(not own.is_virtual and not own.external, "it takes values from another file")
-            _require(own.id.get_create_plist().get_nfilters() == 0, "it is compressed")
-            declared += own.nbytes
-    _require(declared <= n_bytes, "it declares more values than it holds")
+    """Refuse what HDF5 allows but a fit never needs: links to other files, filters, and arrays that are not there."""
+    declared_bytes = 0
+    for member in _members(file):
+        arrays = _members(member) if isinstance(member, h5py.Group) else [member]
+        for array in arrays:
+            _require(isinstance(array, h5py.Dataset), "its groups are nested")
+            _require(not array.is_virtual and not array.external, "it takes values from another file")
+            _require(array.id.get_create_plist().get_nfilters() == 0, "it is compressed")  # filters can be plug-ins
+            declared_bytes += array.nbytes
+    _require(declared_bytes <= n_bytes, "it declares more values than it holds")
 
 
-def _members(group: h5py.Group) -> Iterable[Any]:
+def _members(group: h5py.Group) -> Iterator[Any]:
+    """Yield a group's members, checking each link before it is followed."""
     for name in group:
         _require(isinstance(group.get(name, getlink=True), h5py.HardLink), "it links to somewhere else")
         yield group[name]
 
 
-def _check_dataset(found: xr.Dataset, needed: dict[str, tuple[str, ...]]) -> None:
-    for dim, names in needed.items():
-        for name in (dim, *names):
-            _require(name in found.variables and found[name].dims[-1:] == (dim,), f"{name!r} is missing or misshapen")
-    for key, values in found.variables.items():
-        _require(values.dtype.kind in KINDS.get(str(key), "fi"), f"{key!r} holds the wrong kind of value")
-        _require(
-            values.dtype.kind != "O" or all(isinstance(own, str) for own in values.values.flat), "it holds objects"
-        )
+def stores_in(groups: dict[str, xr.Dataset]) -> PerRegression[ResultStore]:
+    """Check a file's groups, which are by name, and return the regressions that they make up."""
+    infection_of_group = {name: group.attrs.pop("infection", None) for name, group in groups.items()}
+    owners = infection_of_group.values()
+    _require(all(isinstance(owner, str | None) for owner in owners), "its infections are not text")
+
+    further_paths = [name for name in groups if name.startswith("/path")]
+    path_names = ["/", *sorted(further_paths, key=lambda name: int(name.removeprefix("/path")))]
+    infections = [infection_of_group[name] for name in path_names]
+    are_named_if_several = (None in infections) == (len(infections) == 1)
+    has_one_path_each = len(set(owners)) == len(set(infections)) == len(infections)
+    _require(are_named_if_several and has_one_path_each, "its infections are mixed up")
+
+    stores = {}
+    for path_name, infection in zip(path_names, infections, strict=True):
+        result_names = [name for name in groups if name not in path_names and infection_of_group[name] == infection]
+        stores[infection] = _checked_store(groups[path_name], [groups[name] for name in result_names])
+    return side_by_side(stores) if len(stores) > 1 else one_regression(stores[None])
 
 
-def _typed(text: str, kind: Any) -> Any:
-    try:
-        return msgspec.convert(json.loads(text), kind)
-    except msgspec.ValidationError as error:
-        raise GtorchError(str(error)) from error
-
-
-def parts_in(groups: dict[str, xr.Dataset]) -> dict[str, ResultStore]:
-    owners = {name: own.attrs.pop("infection", "") for name, own in groups.items()}
-    paths = ["/", *sorted((name for name in groups if name.startswith("/path")), key=lambda name: int(name[5:]))]
-    _require(all(isinstance(own, str) for own in owners.values()), "its infections are not text")
-    _require(
-        len(set(owners.values())) == len({owners[name] for name in paths}) == len(paths), "its infections are mixed up"
-    )
-    return {
-        owners[path]: _answers(
-            groups[path], [groups[name] for name in groups if name not in paths and owners[name] == owners[path]]
-        )
-        for path in paths
-    }
-
-
-def _answers(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
-    about, recipe = _typed(path.attrs.pop("about"), FitMetadata), _typed(path.attrs.pop("recipe"), Recipe)
+def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
+    about = _parse(path.attrs.pop("about"), FitMetadata)
+    recipe = _parse(path.attrs.pop("recipe"), Recipe)
     del path.attrs["format_version"]
-    _check_dataset(path, PATH)
-    _check_dataset(path, {"lam": ("log_odds_ratio",) * bool(recipe.infections)})
+    _check_path(path, about, recipe)
+
+    diagnostics = _coded_diagnostics(path)
+    if diagnostics is None:
+        diagnostics = [Diagnostic(UNCODED, note) for note in about["notes"]]
+    path.attrs.update(as_attributes(diagnostics))
+    about["notes"] = [str(diagnostic) for diagnostic in diagnostics]
+
+    stored = {result.attrs.pop("key"): result for result in results}
+    for key, result in stored.items():
+        kind = next(iter(json.loads(key)))
+        _check_result(result, RESULT_SCHEMAS[kind], recipe)
+        diagnostics = _coded_diagnostics(result)
+        result.attrs.update(as_attributes(from_attributes(result.attrs) if diagnostics is None else diagnostics))
+    return ResultStore(path, about, recipe, engine=None, stored=stored)
+
+
+def _coded_diagnostics(group: xr.Dataset) -> list[Diagnostic] | None:
+    """Return a group's diagnostics, or None if it is from before format version 3 and has only their text."""
+    if "diagnostics" not in group.attrs:
+        return None
+    _require(isinstance(group.attrs["diagnostics"], str), "its diagnostics are not text")
+    return _parse(group.attrs["diagnostics"], list[Diagnostic])
+
+
+def _check_path(path: xr.Dataset, about: FitMetadata, recipe: Recipe) -> None:
+    _check_dataset(path, PATH_SCHEMA)
+    if recipe.infections:
+        _check_dataset(path, {"lam": ("log_odds_ratio",)})
     _require(path["coef"].dims == path["selected"].dims == ("lam", "term"), "its path is misshapen")
     _require(path.sizes["lam"] and path.attrs["evidence"] in ("exact", "sampled"), "it has no path")
     _require(path["term"].values.tolist() == recipe.all_terms, "its terms are not those of its recipe")
     _require(path.attrs["link"] == about["link"], "it names two links")
     get_link(about["link"])
     recipe.check()
-    stored = {result.attrs.pop("key"): result for result in results}
-    for key, result in stored.items():
-        _check_dataset(result, RESULTS[next(iter(json.loads(key)))])
-        _require(isinstance(result.attrs["warnings"], str), "a result's warnings are not text")
-        if "covariance" in result:
-            own = result["term"].values
-            sound = set(own) <= set(recipe.all_terms) and result["covariance"].shape == (len(own),) * 2
-            _require(
-                sound and float(result.attrs["freedom"]) > 0 and "selection" in result.attrs, "its refit is misshapen"
-            )
-        named = set(result["grouping"].values) if "grouping" in result.dims else recipe.random.keys()
-        _require(named == recipe.random.keys(), "its groupings are not those of its recipe")
-    return ResultStore(path, about, recipe, None, stored)
+
+
+def _check_result(result: xr.Dataset, schema: Schema, recipe: Recipe) -> None:
+    _check_dataset(result, schema)
+    _require(isinstance(result.attrs["warnings"], str), "a result's warnings are not text")
+    if "covariance" in result:
+        terms = result["term"].values
+        fits_the_recipe = set(terms) <= set(recipe.all_terms) and result["covariance"].shape == (len(terms), len(terms))
+        is_sound = fits_the_recipe and float(result.attrs["freedom"]) > 0 and "selection" in result.attrs
+        _require(is_sound, "its refit is misshapen")
+    if "grouping" in result.dims:
+        _require(set(result["grouping"].values) == recipe.random.keys(), "its groupings are not those of its recipe")
+
+
+def _check_dataset(dataset: xr.Dataset, schema: Schema) -> None:
+    """Require the schema's variables, and the right kind of value in every variable."""
+    for dimension, names in schema.items():
+        for name in (dimension, *names):
+            is_present = name in dataset.variables and dataset[name].dims[-1:] == (dimension,)
+            _require(is_present, f"{name!r} is missing or misshapen")
+    for key, variable in dataset.variables.items():
+        _require(variable.dtype.kind in _allowed_dtype_kinds(str(key)), f"{key!r} holds the wrong kind of value")
+        if variable.dtype.kind == "O":
+            _require(all(isinstance(cell, str) for cell in variable.values.flat), "it holds objects")
+
+
+def _allowed_dtype_kinds(name: str) -> str:
+    """Return NumPy's codes for the kinds of value that a variable may hold."""
+    if name in TEXT_VARIABLES:
+        return "O"
+    return "b" if name in BOOLEAN_VARIABLES else "fi"
+
+
+def _parse(text: str, expected_type: type[Parsed]) -> Parsed:
+    """Parse JSON, checking it against a type's annotations."""
+    try:
+        return msgspec.convert(json.loads(text), expected_type)
+    except msgspec.ValidationError as error:
+        raise GtorchError(str(error)) from error

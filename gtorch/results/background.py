@@ -1,0 +1,103 @@
+"""Gathering what a report shows beyond the summary."""
+
+from contextlib import suppress
+
+import xarray as xr
+
+from gtorch.diagnostics import collect_diagnostics
+from gtorch.errors import GtorchError
+from gtorch.present.findings import Background, Findings, strongest
+from gtorch.regression.request import IntervalOptions
+from gtorch.results.per_regression import PerRegression
+from gtorch.results.store import ResultStore
+from gtorch.results.view import PathView
+from gtorch.selective import firth
+from gtorch.selective.methods.registry import METHODS
+
+# Individuals × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
+MAX_WORK_ACROSS_PATH = 2e7
+
+
+def report_background(views: PerRegression[PathView], request: IntervalOptions, findings: Findings) -> Background:
+    """Return the background of a report at one λ. Side by side, the settings are the first infection's."""
+    view = views.first
+    store = view.store
+    methods = findings.intervals[0]["method"].values.tolist()
+
+    across_path = None
+    effects = None
+    if views.is_side_by_side:
+        prevalences = views.map(lambda one_view: overall_prevalence(one_view, request.level)).by_infection()
+    else:
+        if store.path.sizes["lam"] > 1 and _can_afford_whole_path(store) and strongest(findings.intervals[0]):
+            with collect_diagnostics():
+                across_path = PathView(store).infer(request.using(*methods))
+        if store.recipe.random:
+            with suppress(GtorchError):  # the diagnostics say why there is no refit
+                effects = view.cluster_effects(request.level)
+        prevalences = {"": overall_prevalence(view, request.level)}
+
+    return Background(
+        across=across_path,
+        accounts=[firth.ACCOUNT] if store.about.get("firth") else [METHODS[name].account for name in methods],
+        settings=_settings(view, request),
+        effects=effects,
+        prevalences=prevalences,
+    )
+
+
+def overall_prevalence(view: PathView, level: float) -> xr.Dataset | None:
+    """Return the prevalence that the fit implies or, where it has none, that of the test results alone."""
+    with collect_diagnostics():
+        with suppress(GtorchError):
+            return view.prevalence(None, level)
+        with suppress(GtorchError):
+            return view.crude_prevalence(level)
+    return None
+
+
+def _can_afford_whole_path(store: ResultStore) -> bool:
+    if store.engine is None:
+        return False
+    work = int(store.path["selected"].sum()) * store.about["n_people"] * store.engine.likelihood.n_passes
+    return work < MAX_WORK_ACROSS_PATH
+
+
+def _settings(view: PathView, request: IntervalOptions) -> dict[str, str]:
+    """Return what is needed to repeat the analysis, by label."""
+    about = view.store.about
+    rule = view.position.rule
+    arguments = _fit_arguments(view.store)
+    choice_call = f"choose({rule.name!r})" if rule else f"at({view.lam:.6g})"
+    grid = ", ".join(f"{lam:.6g}" for lam in view.store.path["lam"].values)
+    choice_of_lam = view.rule_name
+    if rule and rule.name == "cv":
+        choice_of_lam += f", in {rule.folds} folds from seed {rule.seed}"
+    settings = {
+        "Software": f"gtorch {about['version']}",
+        "Files": ", ".join(about["sources"]),
+        "Fit": arguments,
+        "λ": f"The default grid: {grid}" if about["default_grid"] else grid,
+        "Clusters": about.get("clusters", ""),
+        "Choice of λ": choice_of_lam,
+        "Intervals": f"level={request.level}, covariance={request.covariance!r}, seed={request.seed}",
+        "Command": f"gtorch.fit(data, {arguments}, ...).{choice_call}.report(...)",
+    }
+    return {label: text for label, text in settings.items() if text}
+
+
+def _fit_arguments(store: ResultStore) -> str:
+    """Return the arguments of `gtorch.fit` that describe the model, as they would be typed."""
+    about = store.about
+    recipe = store.recipe
+    arguments = {
+        "covariates": recipe.formula or list(recipe.levels),
+        "offset": recipe.offset,
+        "groups": "terms" if about.get("groups") else None,
+        "joint": bool(recipe.infections) or None,
+        "firth": about.get("firth") or None,
+        "penalty_weights": "adaptive" if about["adaptive"] else about["penalty_weights"] or None,
+        "unpenalized": [term for term, weight in about["penalty_weights"].items() if weight == 0] or None,
+        **{name: about.get(name) for name in ("standardize", "link", "l1_ratio", "missing", "solver", "seed")},
+    }
+    return ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)

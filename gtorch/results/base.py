@@ -1,0 +1,208 @@
+"""What `Fit` and `Choice` share: the results that can be had at every λ or at one."""
+
+import pandas as pd
+import xarray as xr
+
+from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, Values
+from gtorch.results.gathering import as_frame, intervals_for_table
+from gtorch.results.predictions import posterior
+from gtorch.results.view import PathView
+
+
+class RegressionResults:
+    """The results of one infection's regression. A `Fit`'s have the dimension `lam`, and a `Choice`'s do not."""
+
+    def __init__(self, view: PathView) -> None:
+        self._view = view
+
+    def infer(
+        self,
+        method: Methods = None,
+        *,
+        level: float = 0.95,
+        covariance: str = "louis",
+        contrasts: Contrasts = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Return confidence intervals that allow for the lasso's selection (selective inference).
+
+        On a `Fit`, each λ counts as fixed beforehand. On a `Choice` by a criterion, "shen", "polyhedral" and "naive"
+        ignore that choice, and warn. At λ = 0 the intervals are Wald's.
+
+        Parameters
+        ----------
+        method : str or sequence of str, optional
+            Any of "score", "hybrid", "variable", "polyhedral", "shen", "split" and "naive". The default is "hybrid",
+            or "split" where nothing else is valid. "score", which summaries show, suits most data best.
+        level : float, default 0.95
+            The confidence level.
+        covariance : {"louis", "sandwich", "sandwich-shen"}, default "louis"
+            The inverse of Louis' observed information, a sandwich, or the paper's sandwich, which is too small.
+        contrasts : mapping, optional
+            Weights on the terms, as in ``{"x1 - x2": {"x1": 1, "x2": -1}}``. Their names then stand in for the terms.
+        seed : int, default 0
+            The seed of "split".
+
+        Returns
+        -------
+        xarray.Dataset
+            By (method, lam, term): `estimate`, `sd`, `lower`, `upper`, `p_value` and `mc_error`, and with the logit
+            link `odds_ratio`, `odds_ratio_lower` and `odds_ratio_upper`. All are NaN where a term is not selected.
+            `selected` is the lasso's model, and `in_model` each method's, which differs for "split". `status` and
+            `caution` are by (method, lam). With `groups`, "score" gives each term its group's `group_p_value`.
+
+        Notes
+        -----
+        For one method's results use ``table("naive")``, or ``.sel({"method": "naive"})``. xarray keeps the keyword in
+        ``.sel(method=...)`` for itself, and that selects nothing.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.infer(["score", "naive"])["lower"].dims
+        ('method', 'lam', 'term')
+        >>> fit.at(2).infer("naive")["odds_ratio"].sel(term="symptoms").round(1).item()
+        @?@
+        """
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        return self._view.infer(request)
+
+    def table(
+        self,
+        method: Methods = None,
+        *,
+        level: float = 0.95,
+        covariance: str = "louis",
+        contrasts: Contrasts = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return intervals as a data frame, which `write_table` can save.
+
+        Parameters
+        ----------
+        method : str or sequence of str, optional
+            As in `infer`, but the default is the method that the summary leads with.
+        level, covariance, contrasts, seed
+            As in `infer`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each λ and each term in its model. The columns are the variables of `infer`, and `reference`: the
+            level that a factor's term is set against.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).table()[["term", "odds_ratio"]].round(2)
+        @?@
+        """
+        request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
+        return as_frame(intervals_for_table(self._view, request), self._view.store)
+
+    def posterior(self) -> xr.DataArray:
+        """Return each tested individual's probability of infection, given their covariates and all test results.
+
+        Returns
+        -------
+        xarray.DataArray
+            By (lam, person), at the penalised coefficients.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.posterior().shape
+        (2, 1000)
+        """
+        return posterior(self._view)
+
+    def protocol_parameters(self, *, level: float = 0.95) -> xr.Dataset:
+        """Return the estimated Se, Sp and other test parameters, from the selected model's refit.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper`, by (lam, parameter). These Wald intervals do not allow for the
+            selection.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=gtorch.Estimate(), sp=0.98, lam=0)
+        >>> fit.protocol_parameters()["parameter"].values.tolist()
+        ['se']
+        """
+        return self._view.protocol_parameters(level)
+
+    def variance_components(self, *, level: float = 0.95) -> xr.Dataset:
+        """Return how much the clusters differ: each grouping's standard deviation of random intercepts.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        xarray.Dataset
+            By (lam, grouping): `sd` from the selected model's refit, and its standard error `sd_error`. `lower` and
+            `upper` are by profile likelihood, and do not allow for the selection.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), [-2.5, 0.8], 600, se=0.95, sp=0.98, clusters=15, cluster_sd=0.7)
+        >>> fit = gtorch.fit(data, "x1 + (1 | cluster)", se=0.95, sp=0.98, lam=0)
+        >>> fit.at(0).variance_components()["sd"].round(1).item()
+        @?@
+        """
+        return self._view.variance_components(level)
+
+    def vary_accuracy(
+        self,
+        se: Values = None,
+        sp: Values = None,
+        method: Methods = None,
+        *,
+        level: float = 0.95,
+        covariance: str = "louis",
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Fit and `infer` again under each assumed Se and Sp: a sensitivity analysis.
+
+        If λ was chosen by a criterion, it is chosen again each time.
+
+        Parameters
+        ----------
+        se, sp : float or sequence of float, optional
+            The values to assume. Each applies to every assay. One that is left out stays as it was.
+        method, level, covariance, seed
+            As in `infer`.
+
+        Returns
+        -------
+        xarray.Dataset
+            What `infer` gives, with the further dimensions `se` and `sp`.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
+        >>> fit.at(2).vary_accuracy(se=[0.8, 0.95], method="naive").sizes["se"]
+        2
+        """
+        request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
+        return self._view.vary_accuracy(request, AccuracyGrid.of(se, sp))

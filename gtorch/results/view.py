@@ -1,0 +1,289 @@
+"""Each kind of result that can be asked of a regression: its key in the store, and how it is computed."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from gtorch.arraytypes import Integers
+from gtorch.data.grouping import By, names_in
+from gtorch.data.pooled import PooledData
+from gtorch.diagnostics import as_attributes, record_diagnostics
+from gtorch.errors import GtorchError, require_count, require_level, require_one_of
+from gtorch.labelled import labelled, labels
+from gtorch.prevalences.prevalence import prevalence
+from gtorch.protocol import Protocol, as_protocol
+from gtorch.regression.audit import audit_dataset
+from gtorch.regression.bivariate import association_dataset
+from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
+from gtorch.regression.intervals import intervals_dataset
+from gtorch.regression.margins import adjusted_dataset, averaged_dataset, refit_dataset
+from gtorch.regression.metadata import describe_protocol
+from gtorch.regression.model import FittedRegression
+from gtorch.regression.path import path_dataset
+from gtorch.regression.random_effects import components_dataset, effects_dataset, path_effects_dataset
+from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
+from gtorch.regression.sensitivity_analysis import accuracy_grid
+from gtorch.regression.unpenalised import parameters_dataset, tests_dataset
+from gtorch.results.store import Computation, Key, ResultStore
+from gtorch.selective.method import LambdaRule
+
+ONE_METHOD_HINT = "Pick one method with .sel({'method': name}), not .sel(method=name)"
+WHOLE_PATH = PathPosition()
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+
+@dataclass(frozen=True)
+class PathView:
+    """A regression's results at one λ, or by default at every λ. A result at one λ has no dimension `lam`.
+
+    The public methods of `Fit` and `Choice` describe the results.
+    """
+
+    store: ResultStore
+    position: PathPosition = WHOLE_PATH
+
+    def choose(self, rule: LambdaRule) -> "PathView":
+        return PathView(self.store, self.store.choose(rule))
+
+    def at(self, lam: float) -> "PathView":
+        return PathView(self.store, self.store.at(lam))
+
+    @property
+    def rows(self) -> Integers:
+        """The rows of the path that are in view."""
+        if self.position.row is None:
+            return np.arange(self.store.path.sizes["lam"])
+        return np.array([self.position.row])
+
+    @property
+    def row(self) -> int:
+        """The row of a view at one λ."""
+        assert self.position.row is not None
+        return self.position.row
+
+    @property
+    def lam(self) -> float:
+        """The λ of a view at one λ."""
+        return float(self.store.path["lam"].values[self.row])
+
+    @property
+    def rule_name(self) -> str:
+        """How λ was arrived at: "aic", "bic", "cv" or "fixed"."""
+        return self.position.rule.name if self.position.rule else "fixed"
+
+    @property
+    def is_unselected(self) -> bool:
+        """Whether neither the lasso nor a choice among several λ had a part in the model."""
+        grid = self.store.path["lam"].values
+        return not grid[self.rows].any() and (self.position.rule is None or len(grid) == 1)
+
+    def squeezed(self, result: Labelled) -> Labelled:
+        """Drop the dimension `lam` from a result for `rows`, if the view is at one λ."""
+        return result if self.position.row is None else result.isel(lam=0)
+
+    # Which methods are used when the request names none.
+
+    def methods_to_infer(self, request: IntervalOptions) -> tuple[str, ...]:
+        """Return "hybrid", or "split" where nothing else is valid."""
+        only_split_is_valid = self.store.about["adaptive"] or self.rule_name == "cv"
+        return request.methods or ("split" if only_split_is_valid else "hybrid",)
+
+    def request_for_file(self, request: IntervalOptions) -> IntervalOptions:
+        """Ask for what `infer` gives, and "naive"."""
+        return request if request.methods else request.using(*self.methods_to_infer(request), "naive")
+
+    def request_for_display(self, request: IntervalOptions) -> IntervalOptions:
+        """Ask for "score" and "naive", or else as for a file. A loaded fit may not hold "score"."""
+        if request.methods:
+            return request
+        score_is_valid = self.methods_to_infer(request) == ("hybrid",) and request.covariance != "sandwich-shen"
+        if score_is_valid and self.store.can_give(self._intervals_key("score", request), self.position.row):
+            return request.using("score", "naive")
+        return self.request_for_file(request)
+
+    # Results at one λ or at every λ.
+
+    def infer(self, request: IntervalOptions) -> xr.Dataset:
+        """Return intervals by (method, lam, term). Each method's are stored apart from the others'."""
+        methods = self.methods_to_infer(request)
+        with record_diagnostics() as diagnostics:
+            by_method = [self._one_methods_intervals(method, request) for method in methods]
+
+        first = by_method[0]
+        variables: dict[str, Any] = {}
+        for name in first.data_vars:
+            variable = first.variables[name]
+            if name == "selected":  # the lasso's model, which is the same for every method
+                variables["selected"] = (variable.dims, variable.values.copy())
+            else:
+                stacked = np.stack([intervals.variables[name].values for intervals in by_method])
+                variables[str(name)] = (("method", *variable.dims), stacked)
+        attributes = {
+            **self.store.path.attrs,
+            "level": request.level,
+            "covariance": request.covariance,
+            "lam_choice": self.rule_name,
+            **as_attributes(diagnostics),
+        }
+        if len(methods) > 1:
+            attributes["hint"] = ONE_METHOD_HINT
+        coords = labels(method=methods, lam=first.variables["lam"].values, term=first.variables["term"].values)
+        return self.squeezed(labelled(variables, coords, attributes))
+
+    def protocol_parameters(self, level: float) -> xr.Dataset:
+        key = {"parameters": require_level(level)}
+        return self._by_lam(key, lambda regression: parameters_dataset(regression, self.rows, level))
+
+    def association(self, level: float) -> xr.Dataset:
+        key = {"association": require_level(level)}
+        return self._by_lam(key, lambda regression: association_dataset(regression, self.rows, level))
+
+    def variance_components(self, level: float) -> xr.Dataset:
+        self._require_random_intercepts()
+        key = {"components": require_level(level)}
+        return self._by_lam(key, lambda regression: components_dataset(regression, self.rows, level))
+
+    def penalised_cluster_effects(self) -> xr.Dataset:
+        """Return the random intercepts at the penalised fits, by (lam, cluster) even in a view at one λ."""
+        return self.store.result({"path_effects": None}, path_effects_dataset).isel(lam=self.rows)
+
+    def vary_accuracy(self, request: IntervalOptions, grid: AccuracyGrid) -> xr.Dataset:
+        self._require_compatible(Feature.VARY_ACCURACY)
+        request = request.using(*self.methods_to_infer(request))
+        rule = self.position.rule
+
+        def intervals_of(refitted: FittedRegression) -> xr.Dataset:
+            store = ResultStore(path_dataset(refitted), self.store.about, self.store.recipe, refitted)
+            return PathView(store, store.choose(rule) if rule else self.position).infer(request)
+
+        key = {
+            "vary": asdict(grid),
+            "at": self.position.row,
+            "rule": self._rule_fields(),
+            "options": (request.methods, request.level, request.covariance, request.seed),
+        }
+        return self.store.copy_of(key, lambda regression: accuracy_grid(regression, grid, intervals_of))
+
+    # Results that are the same wherever the view is.
+
+    def test(self, terms: str | Sequence[str] | None, covariance: str) -> xr.Dataset:
+        require_one_of("covariance", covariance, ("louis", "sandwich"))
+        if self.store.path["lam"].values[-1] != 0:
+            raise GtorchError("Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0).")
+        recipe = self.store.recipe
+        name_lists: list[Sequence[str]]
+        if terms is None:
+            name_lists = [[name] for name in recipe.sources]
+        else:
+            name_lists = [[terms] if isinstance(terms, str) else terms]
+        # Two names for the same terms make one hypothesis.
+        label_by_indices = {tuple(recipe.terms_named(names)): ", ".join(names) for names in name_lists}
+        hypotheses = {label: indices for indices, label in label_by_indices.items() if indices}
+        if not hypotheses:
+            raise GtorchError("There is no term to test.")
+        key = {"test": hypotheses, "covariance": covariance}
+        return self.store.copy_of(key, lambda regression: tests_dataset(regression, hypotheses, covariance))
+
+    def crude_prevalence(self, level: float) -> xr.Dataset:
+        """Return the prevalence from the test results alone, with no covariates."""
+        return self.store.copy_of({"prevalence": None, "level": level}, partial(_crude_prevalence, level=level))
+
+    # Results at one λ only.
+
+    def cluster_effects(self, level: float) -> xr.Dataset:
+        self._require_random_intercepts()
+        key = {"effects": require_level(level), "at": self.row}
+        return self.store.copy_of(key, lambda regression: effects_dataset(regression, self.row, level))
+
+    def prevalence(self, by: By, level: float) -> xr.Dataset:
+        self._require_compatible(Feature.FITTED_PREVALENCE)
+        key = {"prevalence": names_in(by), "level": require_level(level), "at": self.row}
+        return self.store.copy_of(key, lambda regression: averaged_dataset(regression, self.row, by, level))
+
+    def refit(self) -> xr.Dataset:
+        """Return the selected model's unpenalised `estimate`, and its `covariance`."""
+        self._require_compatible(Feature.REFIT_PREDICTION)
+        return self.store.copy_of({"refit": self.row}, lambda regression: refit_dataset(regression, self.row))
+
+    def adjusted(self, column: str, values: Sequence[Any] | None, level: float) -> xr.Dataset:
+        self._require_compatible(Feature.ADJUSTED_PREVALENCE)
+        key = {"adjusted": str(column), "values": repr(values), "level": require_level(level), "at": self.row}
+        return self.store.copy_of(key, lambda regression: adjusted_dataset(regression, self.row, column, values, level))
+
+    def stored_adjustments(self) -> list[xr.Dataset]:
+        """Return the covariate-adjusted prevalences that have been asked for at this λ."""
+        return [result for key, result in self.store.results_of_kind("adjusted") if key["at"] == self.position.row]
+
+    def audit(self, request: IntervalOptions, replicates: int, schedule: Protocol | str | None) -> xr.Dataset:
+        self._require_compatible(Feature.AUDIT)
+        leading_method = self.request_for_display(request).methods[0]
+        request = request.using(*dict.fromkeys([leading_method, *self.request_for_file(request).methods]))
+        replicates = require_count("replicates", replicates, 2)
+        protocol = as_protocol(schedule) if schedule else None
+        protocol_text = None if protocol is None else describe_protocol(protocol)
+        key = {
+            "audit": replicates,
+            "at": self.position.row,
+            "rule": self._rule_fields(),
+            "options": (request.methods, request.level, request.covariance, request.seed, protocol_text),
+        }
+        return self.store.copy_of(
+            key, lambda regression: audit_dataset(regression, self.position, request, replicates, protocol)
+        )
+
+    def largest_stored_audit(self) -> xr.Dataset | None:
+        """Return the audit at this position with the most replicates, and of those the latest."""
+        audits = [
+            audit
+            for key, audit in self.store.results_of_kind("audit")
+            if key["at"] == self.position.row and key["rule"] == self._rule_fields()
+        ]
+        return max(reversed(audits), key=lambda audit: audit.attrs["replicates"], default=None)
+
+    def _rule_fields(self) -> dict[str, Any] | None:
+        return asdict(self.position.rule) if self.position.rule else None
+
+    def _intervals_key(self, method: str, request: IntervalOptions) -> Key:
+        options = (request.level, request.covariance, request.contrasts, request.seed)
+        return {"infer": method, "rule": self._rule_fields(), "options": options}
+
+    def _one_methods_intervals(self, method: str, request: IntervalOptions) -> xr.Dataset:
+        return self.store.result(
+            self._intervals_key(method, request),
+            lambda regression: intervals_dataset(regression, self.rows, self.position.rule, request.using(method)),
+            self.position.row,
+        )
+
+    def _by_lam(self, key: Key, compute: Computation) -> xr.Dataset:
+        return self.squeezed(self.store.copy_of(key, compute, self.position.row))
+
+    def _require_compatible(self, request: Feature) -> None:
+        recipe = self.store.recipe
+        fit_features = features_where({Feature.JOINT: recipe.infections, Feature.RANDOM_INTERCEPTS: recipe.random})
+        refuse_conflicts(fit_features | {request})
+
+    def _require_random_intercepts(self) -> None:
+        if not self.store.recipe.random:
+            raise GtorchError("This fit has no random intercepts. Add them to the formula, as in 'age + (1 | clinic)'.")
+
+
+def _crude_prevalence(regression: FittedRegression, level: float) -> xr.Dataset:
+    """Estimate the prevalence under the fit's model of the tests, allowing for its coarsest clusters."""
+    settings = regression.settings
+    groupings = (settings.cluster,) if settings.cluster else settings.random
+    estimates = prevalence(
+        PooledData(regression.sample),
+        se=settings.se,
+        sp=settings.sp,
+        protocol=settings.protocol,
+        level=level,
+        cluster=groupings[0].columns if groupings else None,
+        cluster_correction=settings.cluster_correction,
+        joint=bool(regression.sample.infections),
+    )
+    return estimates[["estimate", "lower", "upper"]].drop_attrs().assign_attrs(level=level)
