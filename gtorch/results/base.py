@@ -64,7 +64,7 @@ class RegressionResults:
         >>> fit.infer(["score", "naive"])["lower"].dims
         ('method', 'lam', 'term')
         >>> fit.at(2).infer("naive")["odds_ratio"].sel(term="symptoms").round(1).item()
-        @?@
+        2.0
         """
         request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return self._view.infer(request)
@@ -99,7 +99,10 @@ class RegressionResults:
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.at(2).table()[["term", "odds_ratio"]].round(2)
-        @?@
+                term  odds_ratio
+        0  Intercept        0.48
+        1        age        0.92
+        2   symptoms        1.97
         """
         request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         return as_frame(intervals_for_table(self._view, request), self._view.store)
@@ -166,7 +169,7 @@ class RegressionResults:
         >>> data = gtorch.simulate(Dorfman(4), [-2.5, 0.8], 600, se=0.95, sp=0.98, clusters=15, cluster_sd=0.7)
         >>> fit = gtorch.fit(data, "x1 + (1 | cluster)", se=0.95, sp=0.98, lam=0)
         >>> fit.at(0).variance_components()["sd"].round(1).item()
-        @?@
+        0.2
         """
         return self._view.variance_components(level)
 

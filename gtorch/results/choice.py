@@ -63,7 +63,7 @@ class Choice(ChoiceDisplay):
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.at(2).coef.values.round(2)
-        @?@
+        array([-0.93, -0.07,  0.61])
         """
         return self._view.store.path["coef"].isel(lam=self._view.row)
 
@@ -178,7 +178,7 @@ class Choice(ChoiceDisplay):
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.at(2).predict(pd.DataFrame({"age": [20, 40], "symptoms": [1, 0]})).values.round(2)
-        @?@
+        array([0.15, 0.02])
         """
         if refit:
             return self.predict_interval(people)["estimate"].rename("risk")
@@ -209,7 +209,9 @@ class Choice(ChoiceDisplay):
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> risks = fit.at(2).predict_interval(pd.DataFrame({"age": [20], "symptoms": [1]}))
         >>> risks.to_dataframe()[["estimate", "lower", "upper"]].round(2)
-        @?@
+                estimate  lower  upper
+        person
+        0           0.16    0.1   0.24
         """
         return predict_interval(self._view, people, method, level)
 
@@ -240,7 +242,7 @@ class Choice(ChoiceDisplay):
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.at(2).adjusted("symptoms")["prevalence"].values.round(2)
-        @?@
+        array([0.06, 0.12])
         """
         return self._view.adjusted(column, at, level)
 
@@ -266,7 +268,7 @@ class Choice(ChoiceDisplay):
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.at(2).prevalence()["estimate"].values.round(3)
-        @?@
+        array([0.074])
         """
         return self._view.prevalence(by, level)
 

@@ -40,7 +40,7 @@ class Fit(RegressionResults):
     >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
     >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
     >>> fit.path["coef"].sel(term="symptoms").values.round(2)
-    @?@
+    array([0.4 , 0.61])
     """
 
     _view: PathView
@@ -93,7 +93,7 @@ class Fit(RegressionResults):
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.choose("bic").lam
-        @?@
+        2.0
         """
         rule = LambdaRule.of(criterion, folds, seed)
         return Choice(self, self._view.choose(rule), scores=self._answers.criterion(rule))
@@ -143,7 +143,8 @@ class Fit(RegressionResults):
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.predict(pd.DataFrame({"age": [20], "symptoms": [1]})).values.round(2)
-        @?@
+        array([[0.12],
+               [0.15]])
         """
         return predict(self._view, people)
 
@@ -168,7 +169,8 @@ class Fit(RegressionResults):
         >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=0)
         >>> fit.test("symptoms")["statistic"].values.round(1)
-        @?@
+        array([[5.6],
+               [5.2]])
         """
         return self._view.test(terms, covariance)
 

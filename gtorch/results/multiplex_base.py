@@ -205,7 +205,7 @@ class MultiplexResults:
         >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
         >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=0, joint=True)
         >>> fit.at(0).association()["odds_ratio"].round(1).item()
-        @?@
+        1.3
         """
         if not self.joint:
             raise GtorchError("The infections' odds ratio needs a fit with joint=True (--joint).")
