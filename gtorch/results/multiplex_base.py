@@ -252,7 +252,7 @@ class MultiplexResults:
         >>> table = gtorch.datasets.simulate_screening(600)
         >>> table["other"] = table["result"].to_numpy()[::-1]
         >>> data = gtorch.PooledData.from_people(table, pool="pool", result={"ct": "result", "ng": "other"})
-        >>> fit = gtorch.fit(data, "age + (1 | pool)", se=0.95, sp=0.98, lam=0)
+        >>> fit = gtorch.fit(data, "age + (1 | clinic)", se=0.95, sp=0.98, lam=0)
         >>> fit.at(0).variance_components()["sd"].dims
         ('infection', 'grouping')
         """
