@@ -1,1 +1,3 @@
+"""The version of this release."""
+
 VERSION = "0.2.0"

@@ -54,9 +54,6 @@ class Groups:
         return coordinates
 
 
-Grouping = Groups
-
-
 @dataclass(frozen=True)
 class _Levels:
     """One variable's levels. `codes` is by row. `texts` and `values` end with a blank's, which the code -1 picks."""

@@ -32,25 +32,6 @@ MAX_GROUPS = 200
 STEP = 1e-5
 N_INFECTIONS = 2
 
-# The settings of an unpenalised joint regression on the intercepts alone.
-PLAIN: dict[str, Any] = {
-    "covariates": [],
-    "lam": 0,
-    "standardize": True,
-    "link": "logit",
-    "offset": None,
-    "unpenalized": (),
-    "penalty_weights": None,
-    "l1_ratio": 1.0,
-    "missing": "error",
-    "solver": "adam-newton",
-    "exact": True,
-    "seed": 0,
-    "firth": False,
-    "groups": None,
-    "joint": True,
-}
-
 
 def joint_prevalence(sample: Sample, by: By, options: PrevalenceOptions, cluster: By, correction: str) -> xr.Dataset:
     """Return what `gtorch.prevalence` does with `joint=True`."""
@@ -106,22 +87,24 @@ def _of_one_group(
         device=options.device,
         cluster=cluster_columns,
         cluster_correction=correction,
-        **PLAIN,
+        covariates=[],
+        lam=0,
+        exact=True,
+        joint=True,
     )
-    engine = build_regression(PooledData(replace(sample, detections=False)), fit_options).solve()
-    refit = refit_at(engine, 0)
-    association = association_dataset(engine, np.zeros(1, np.int64), options.level).isel(lam=0, drop=True)
+    regression = build_regression(PooledData(replace(sample, detections=False)), fit_options).solve()
+    refit = refit_at(regression, 0)
+    association = association_dataset(regression, np.zeros(1, np.int64), options.level).isel(lam=0, drop=True)
     if refit.separation:
         raise GtorchError("False positives can explain all of one infection's results. Estimate each alone.")
 
-    # θ holds the two intercepts, any estimated accuracies, and then the log odds ratio.
-    odds_ratio_index = N_INFECTIONS + len(engine.likelihood.model.estimated)
+    odds_ratio_index = regression.likelihood.layout.association.start
     parameter = np.arange(len(refit.theta))
 
     def prevalences(theta: Floats) -> Floats:
         """Return the two marginal prevalences, and then the four joint ones."""
-        intercepts = engine.scaling.coefficients(theta)[:, None]
-        states = fitted_states(engine.likelihood.link, intercepts, theta[odds_ratio_index])[:, 0]
+        intercepts = regression.scaling.coefficients(theta)[:, None]
+        states = fitted_states(regression.likelihood.link, intercepts, theta[odds_ratio_index])[:, 0]
         _, first_only, second_only, both = states
         return np.r_[first_only + both, second_only + both, states]
 
@@ -131,7 +114,7 @@ def _of_one_group(
     jacobian = np.array(differences).T / (2 * STEP)
     sd = np.sqrt((jacobian @ refit.covariance * jacobian).sum(-1))
 
-    reference = joint_reference_distribution(engine.likelihood, refit.estimator, parameter == 0)
+    reference = joint_reference_distribution(regression.likelihood, refit.estimator, parameter == 0)
     z = special.ndtri((1 + reference.normal_level(options.level)) / 2)
     half_width = z * sd / (estimate * (1 - estimate))
     lower = special.expit(special.logit(estimate) - half_width)

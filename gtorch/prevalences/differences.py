@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from gtorch.arraytypes import Floats, Integers
-from gtorch.data.grouping import By, Grouping, group_by, names_in
+from gtorch.data.grouping import By, Groups, group_by, names_in
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import as_attributes, record_diagnostics
@@ -145,7 +145,7 @@ def _differences(sample: Sample, by: By, reference: str | None, within: By, opti
 
 
 def _pairs(
-    categories: Grouping, category_of_group: Integers, stratum_of_group: Integers, reference: str | None
+    categories: Groups, category_of_group: Integers, stratum_of_group: Integers, reference: str | None
 ) -> tuple[Integers, Integers]:
     """Return the first and the second group of each comparison."""
     groups = pd.DataFrame({"group": np.arange(len(stratum_of_group)), "stratum": stratum_of_group})

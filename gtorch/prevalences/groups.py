@@ -6,7 +6,7 @@ import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.checks import layout as layout_checks
-from gtorch.data.grouping import Grouping
+from gtorch.data.grouping import Groups
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed
@@ -38,7 +38,7 @@ class GroupEstimates:
     status: str
 
 
-def estimate_groups(sample: Sample, groups: Grouping, options: PrevalenceOptions) -> GroupEstimates:
+def estimate_groups(sample: Sample, groups: Groups, options: PrevalenceOptions) -> GroupEstimates:
     """Estimate each group's prevalence, and warn of whatever makes an estimate unreliable."""
     layout_checks.of_repeated_pools(sample, groups.code)
     grouped = GroupedSample(sample, groups.code)
@@ -102,7 +102,7 @@ def _estimate_parts(grouped: GroupedSample, likelihood: SampleLikelihood, option
     )
 
 
-def _warn_of_no_negatives(estimates: GroupEstimates, groups: Grouping, level: float) -> None:
+def _warn_of_no_negatives(estimates: GroupEstimates, groups: Groups, level: float) -> None:
     saturated = np.flatnonzero(estimates.mle == 1)
     if not len(saturated):
         return
@@ -130,7 +130,7 @@ def _exact_lower_limits(estimates: GroupEstimates, saturated: Integers, level: f
     return exact_lower_limit(separable, level)[saturated]
 
 
-def _warn_of_low_minimum_infection_rate(estimates: GroupEstimates, groups: Grouping) -> None:
+def _warn_of_low_minimum_infection_rate(estimates: GroupEstimates, groups: Groups) -> None:
     is_low = estimates.estimate < estimates.lower
     if is_low.any():
         warn(

@@ -9,7 +9,7 @@ import xarray as xr
 from gtorch.by_infection import along_infections, for_each
 from gtorch.data import multiplex
 from gtorch.data.clusters import CORRECTIONS, robust_grouping
-from gtorch.data.grouping import By, Grouping, group_by, names_in
+from gtorch.data.grouping import By, Groups, group_by, names_in
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import as_attributes, record_diagnostics, warn
@@ -156,7 +156,7 @@ def _of_one_infection(sample: Sample, by: By, options: PrevalenceOptions, cluste
     return result.assign_attrs(clusters=f"They allow for clusters of {clusters.name}, with {CORRECTIONS[correction]}.")
 
 
-def _as_dataset(estimates: GroupEstimates, groups: Grouping, options: PrevalenceOptions) -> xr.Dataset:
+def _as_dataset(estimates: GroupEstimates, groups: Groups, options: PrevalenceOptions) -> xr.Dataset:
     """Return the estimates on the user's scale, beside the counts behind them."""
     grouped = estimates.grouped
     sample = grouped.sample
@@ -187,7 +187,7 @@ def _as_dataset(estimates: GroupEstimates, groups: Grouping, options: Prevalence
 
 
 def _with_clustered_intervals(
-    result: xr.Dataset, intervals: ClusteredIntervals, groups: Grouping, per: float
+    result: xr.Dataset, intervals: ClusteredIntervals, groups: Groups, per: float
 ) -> xr.Dataset:
     """Put the widened intervals into the result, with a caution for each group that has no design effect."""
     unclustered = np.isnan(intervals.design_effect)

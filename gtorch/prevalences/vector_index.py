@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from gtorch.arraytypes import Floats, Integers
-from gtorch.data.grouping import By, Grouping, group_by, names_in
+from gtorch.data.grouping import By, Groups, group_by, names_in
 from gtorch.data.parsing import cells
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.records import distinct_rows
@@ -179,7 +179,7 @@ class CatchTable:
         return np.bincount(self.groups.code[first_row], nights_by_collection).astype(np.float64)[:, None]
 
 
-def _recode(part: Grouping, whole: Grouping) -> Integers:
+def _recode(part: Groups, whole: Groups) -> Integers:
     """Return the code in `whole` of each row of `part`. The two may spell a label in different cases."""
     whole_labels = pd.Index(whole.labels).str.casefold()
     part_labels = pd.Index(part.labels).str.casefold()

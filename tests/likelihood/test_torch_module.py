@@ -72,7 +72,9 @@ def case(request, monkeypatch):
         monkeypatch.setattr(enumeration, "MAX_UNITS", 0)
         monkeypatch.setattr(enumeration, "MAX_UNITS_ESTIMATED", 0)
     data = gtorch.simulate(protocol, [-1, 1], n, schedule=schedule, seed=1, **ACCURACY)
-    assert algorithm in {batch.plan.algorithm.name for batch in likelihood_of(data, protocol, **ACCURACY).batches}
+    assert algorithm in {
+        batch.plan.algorithm.name for batch in likelihood_of(data, protocol, **ACCURACY).design.batches
+    }
     logits = torch.tensor(np.random.default_rng(0).normal(-1.5, 1.5, (2, 3, n)))
     return Case(data, protocol, logits)
 

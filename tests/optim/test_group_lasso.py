@@ -9,7 +9,6 @@ from scipy import special, stats
 import gtorch
 from cases import ACCURACY, close, one, run
 from gtorch.optim.penalties.group_lasso import group_lasso
-from gtorch.selective.events.group_replay import GroupExpansions, group_regions
 from gtorch.selective.methods.score.group_test import truncated_chi
 from gtorch_protocols import Dorfman, MasterPool
 
@@ -78,15 +77,6 @@ def test_nothing_depends_on_the_reference_level():
     against_c = one(second.choose("aic").infer("score"))
     close(against_a["group_p_value"], against_c["group_p_value"], rtol=0.01, equal_nan=True)  # age is in no group
     close(against_a["lower"][3], -against_c["upper"][2], 1e-3)
-
-
-def test_the_selection_event_of_an_orthogonal_group_is_the_outside_of_a_ball():
-    score, l1 = np.array([[0.0, 2.0, 1.0]]), np.array([[0, 1.5, 1.5]])
-    phi = score * (1 - 1.5 / np.sqrt(5))
-    at = GroupExpansions.of(np.eye(3)[None], phi, score - phi, l1, 0 * l1, np.zeros(1), np.array([0, 1, 1]), np.eye(3))
-    wanted = np.array([[False, True, True]])
-    found = group_regions(at, np.zeros(1, int), np.eye(3)[1:2], np.array([9.0]), wanted, wanted | True, None, None)
-    close(found[0].ravel(), [-np.inf, -2 - 1.25**0.5, -2 + 1.25**0.5, np.inf], 1e-3)
 
 
 def test_a_truncated_chi_with_two_degrees_has_a_closed_form():

@@ -273,6 +273,3 @@ class NestedDerivatives(ClosedFormDerivatives):
             total.baddbmm_(pool_jacobian * self._curvature(height)[:, None], pool_jacobian.mT)
             message_jacobian = pool_jacobian.mul_(self.message_slopes[height][:, None])
         return total
-
-
-Nested = NestedPools

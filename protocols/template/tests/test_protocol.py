@@ -1,3 +1,5 @@
+"""The template's protocol keeps the contract."""
+
 from gtorch_template import IndependentDetection
 
 from gtorch.testing import check_protocol
