@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import gtorch
-from gtorch.regression.coverage_measures import rate
+from gtorch.regression.coverage_measures import ratio_with_error
 from gtorch_protocols import Dorfman
 
 COEF = {"A": [-2.7, 0.8, -0.5, 0.4, 0], "B": [-3.4, 0.5, 0, -0.6, 0.7]}
@@ -56,7 +56,7 @@ def print_coverage(limits):
         PARAMETER_KINDS == "association",
     ]
     in_column = np.column_stack(table_columns).astype(int)  # (parameter, column)
-    coverages, mc_errors = rate(covers @ in_column, has_interval @ in_column)
+    coverages, mc_errors = ratio_with_error(covers @ in_column, has_interval @ in_column)
     n_failed = (~has_interval[..., -1]).sum(0)  # only a failure leaves the odds ratio without an interval
     for row, analysis in enumerate(ANALYSES):
         pairs = zip(coverages[row], mc_errors[row], strict=True)

@@ -1,11 +1,8 @@
 """The error by which gtorch refuses bad input, and helpers that word it. `diagnostics.py` has the warnings."""
 
 import difflib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from numbers import Integral, Real
-
-from gtorch import diagnostics
 
 
 class GtorchError(ValueError):
@@ -19,22 +16,6 @@ class GtorchError(ValueError):
     ...     print(error)
     There is no protocol 'dorfmann' installed. Did you mean 'dorfman'?
     """
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """As `diagnostics.collect_diagnostics`, for callers that still work with the text alone."""
-    texts: list[str] = []
-    token = diagnostics._COLLECTOR.set(lambda diagnostic: texts.extend({str(diagnostic)} - set(texts)))
-    try:
-        yield texts
-    finally:
-        diagnostics._COLLECTOR.reset(token)
-
-
-def warn(message: str) -> None:
-    """As `diagnostics.warn`, for callers that give no code yet."""
-    diagnostics.warn(diagnostics.UNCODED, message)
 
 
 def listed(values: Iterable[object], most: int = 8) -> str:

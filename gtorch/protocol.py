@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution
 
-from gtorch.data.protocol_columns import Declared, Key, place_of
+from gtorch.data.protocol_columns import Declared, Key, position_of
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, unknown
 from gtorch.lab import Lab
@@ -434,7 +434,7 @@ class Tests:
         ...         sensitivity = torch.sigmoid(3 - 0.1 * tests.mean("days"))
         ...         return torch.distributions.Bernoulli(probs=torch.where(positives > 0, sensitivity, 0.01))
         """
-        key_index = place_of(self._keys, name, level)
+        key_index = position_of(self._keys, name, level)
         assert self._means is not None
         return self._means[key_index]
 
@@ -462,7 +462,7 @@ class Tests:
         ...     is_swab = tests.column("specimen", "swab")
         ...     return torch.einsum("sbm,btm->sbt", statuses * is_swab, tests.membership)
         """
-        key_index = place_of(self._keys, name, level)
+        key_index = position_of(self._keys, name, level)
         if self._members is None:
             raise GtorchError(
                 f"`outcome` sees each test alone, so it has no `tests.column`. Use tests.mean({name!r}) there, or "

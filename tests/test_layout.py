@@ -15,7 +15,6 @@ from cases import ROOT
 # Private names from elsewhere that a module may use, because they have no public twin.
 ALLOWED_PRIVATE_NAMES = {
     "gtorch.diagnostics": {"_getframe"},
-    "gtorch.errors": {"_COLLECTOR"},
     "gtorch.protocol": {"_param"},
     "gtorch.likelihood.test_model": {"_validate_args"},
 }

@@ -18,7 +18,7 @@ from gtorch.data.grouping import By, group_by
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.errors import GtorchError
 from gtorch.formula import design
-from gtorch.formula.random_terms import without_random
+from gtorch.formula.random_terms import split_random_intercepts
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol
 
@@ -85,9 +85,9 @@ def prevalence(
     sampler = Sampler(draws=draws, warmup=warmup, chains=chains, seed=seed)
     sample = sample_for(data, protocol)
     priors = require_priors(priors)
-    groups = group_by(sample.people, by)
+    groups = group_by(sample.individuals, by)
     observations = ObservationModel(PooledData(sample), se=se, sp=sp, protocol=protocol, link="logit", priors=priors)
-    layout_checks.of_repeated_pools(sample, groups.code)
+    layout_checks.check_for_repeated_pools(sample, groups.code)
     observations.require_known_names(priors, [])
     if prior is None:
         prior = Beta(as_float64(0.5), as_float64(0.5))
@@ -168,15 +168,15 @@ def fit(
     priors = require_priors(priors)
     if missing == "own-risk":
         raise GtorchError("A Bayesian fit does not work with missing='own-risk'. Use 'drop-blocks'.")
-    layout_checks.of_repeated_pools(sample)
-    fixed_terms, random_terms = without_random(sample.people, covariates)
+    layout_checks.check_for_repeated_pools(sample)
+    fixed_terms, random_terms = split_random_intercepts(sample.individuals, covariates)
     sample, matrix = design.build(sample, fixed_terms, offset, missing, [])
-    groupings = random_groupings(sample.people, random_terms, sample.count is None)
+    groupings = random_groupings(sample.individuals, random_terms, sample.count is None)
     terms = matrix.recipe.terms
     observations = ObservationModel(PooledData(sample), se=se, sp=sp, protocol=protocol, link=link, priors=priors)
     observations.require_known_names(priors, [INTERCEPT, *terms, *random_terms])
 
-    columns = as_float64(np.reshape(matrix.columns, (len(terms), len(sample.people))))
+    columns = as_float64(np.reshape(matrix.columns, (len(terms), len(sample.individuals))))
     fixed_effects = FixedEffects(terms, columns, priors)
     offsets = as_float64(0 if matrix.offset is None else matrix.offset)
 

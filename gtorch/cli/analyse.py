@@ -104,7 +104,7 @@ def predict(
 ) -> None:
     """Give new people's risks from a saved fit."""
     from gtorch.cli.presenting import picked_views
-    from gtorch.data.layouts.individuals import person_ids
+    from gtorch.data.layouts.individuals import individual_ids
     from gtorch.io.table import Table
     from gtorch.present.risks import prediction_table, risk_table
     from gtorch.results.multiplex import stores_of
@@ -115,7 +115,7 @@ def predict(
         views = stores_of(gtorch.load(saved)).map(lambda store: picked_views(store, picking))
         risks = _refit_risks(views, people, level) if refit else _lasso_risks(views, people)
         if person:
-            risks = risks.assign_coords(person=person_ids(Table.of(people), person).to_numpy())
+            risks = risks.assign_coords(person=individual_ids(Table.of(people), person).to_numpy())
         if out:
             gtorch.write_table(risks, out)
         else:

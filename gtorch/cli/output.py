@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gtorch.diagnostics import Diagnostic, collect_diagnostics
-from gtorch.errors import GtorchError, held_warnings, printable
+from gtorch.errors import GtorchError, printable
 from gtorch.files import atomic, check_target
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
@@ -36,9 +36,9 @@ def check_outputs(
         if path:
             writer_for(path)  # raises if the suffix is unknown
     if report:
-        from gtorch.present.report import check_name
+        from gtorch.present.report import check_report_name
 
-        check_name(report)
+        check_report_name(report)
     if picture and picture.suffix.lower() not in PICTURE_SUFFIXES:
         raise GtorchError(f"Cannot tell what to draw in {picture}. End its name in {', '.join(PICTURE_SUFFIXES)}.")
     if len(set(resolved_outputs)) < len(resolved_outputs):
@@ -53,15 +53,7 @@ def diagnostics_last() -> Iterator[list[Diagnostic]]:
     _print_warnings(diagnostics)
 
 
-@contextmanager
-def warnings_last() -> Iterator[list[str]]:
-    """As `diagnostics_last`, for commands that work with the diagnostics' text alone."""
-    with held_warnings() as texts:
-        yield texts
-    _print_warnings(texts)
-
-
-def _print_warnings(warnings: Iterable[Diagnostic | str]) -> None:
+def _print_warnings(warnings: Iterable[Diagnostic]) -> None:
     for text in dict.fromkeys(str(warning) for warning in warnings):
         print(f"Warning: {printable(text)}", file=sys.stderr)
 

@@ -67,7 +67,7 @@ def prevalence(
     report: Report = None,
 ) -> None:
     """Estimate the prevalence, overall or by group; or differences between groups; or the vector index."""
-    from gtorch.present.prevalence import rate_table
+    from gtorch.present.prevalence import prevalence_table
 
     check_outputs((file, source.tests), (out,), picture=plot, report=report)
     _check_combination(estimation, differences, index, joint)
@@ -82,12 +82,12 @@ def prevalence(
         estimates = _estimate(arguments, differences, index, joint)
         if plot:
             save_plot(gtorch.plot_prevalence, estimates, plot)
-        with then_print(rate_table(estimates)):
+        with then_print(prevalence_table(estimates)):
             if report:
-                from gtorch.present.report import write_rates
+                from gtorch.present.report import write_prevalence_report
 
                 warnings = [str(diagnostic) for diagnostic in diagnostics]
-                write_rates(estimates, report, [f"From {file.name}."], warnings, command_line())
+                write_prevalence_report(estimates, report, [f"From {file.name}."], warnings, command_line())
             if out:
                 gtorch.write_table(estimates, out)
 

@@ -11,28 +11,28 @@ def to_frames(sample: Sample) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the two tables that `PooledData.from_tests` takes. Tests are numbered from 1."""
     if sample.infections and sample.count is not None:
         raise GtorchError("A table of pools gives these tables for one infection at a time. Pick one with `only`.")
-    sample = sample.by_person()
-    covariates = sample.people.frame.reset_index(drop=True)
+    sample = sample.by_individual()
+    covariates = sample.individuals.frame.reset_index(drop=True)
     if "person" in covariates.columns:
         raise GtorchError("A covariate is named 'person'. Pass person='person' to use that column as the id.")
     ids = sample.ids.to_numpy() if sample.ids.is_unique else np.arange(sample.n_people)
     people = pd.concat([pd.DataFrame({"person": ids}), covariates], axis=1)
 
     records = sample.records
-    link_order = np.lexsort((records.link_person, records.link_test))
+    link_order = np.lexsort((records.link_individual, records.link_test))
     record = records.link_test[link_order]
-    test = records.panel.run[record] if records.panel else record
+    test = records.multiplex.run[record] if records.multiplex else record
     is_binary = np.isin(records.result, (0, 1)).all()
     tests = pd.DataFrame(
         {
             "test": test + 1,
-            "person": ids[records.link_person[link_order]],
+            "person": ids[records.link_individual[link_order]],
             "result": records.result[record].astype(np.int64 if is_binary else np.float64),
             "assay": np.array(records.assay_names)[records.assay[record]],
             "se": records.sensitivity[record],
             "sp": records.specificity[record],
         }
     )
-    if records.panel:
-        tests["infection"] = np.array(records.panel.names)[records.panel.infection[record]]
+    if records.multiplex:
+        tests["infection"] = np.array(records.multiplex.names)[records.multiplex.infection[record]]
     return people, tests.dropna(axis="columns", how="all")

@@ -12,7 +12,7 @@ from gtorch.errors import GtorchError, listed, unknown
 from gtorch.io.table import Table
 from gtorch.names import match
 
-__all__ = ["is_wide_matrix", "notice_shared_retests", "only", "paired"]
+__all__ = ["is_wide_matrix", "only", "paired", "warn_of_shared_retests"]
 
 
 def only(sample: Sample, infection: str) -> Sample:
@@ -22,10 +22,10 @@ def only(sample: Sample, infection: str) -> Sample:
         raise unknown("infection", infection, sample.infections, " in the data")
     records = sample.records.of_infection(matches[0])
     with collect_diagnostics() as diagnostics:
-        subset = Sample.of(sample.people, records, sample.ids)
+        subset = Sample.of(sample.individuals, records, sample.ids)
     if sample.count is None:  # in a table of pools, the other infections' rows are no loss
         issue(diagnostics)
-    is_tested = np.bincount(records.link_person, minlength=len(sample.people)) > 0
+    is_tested = np.bincount(records.link_individual, minlength=len(sample.individuals)) > 0
     pools = None if sample.pools is None else sample.pools[is_tested]
     return replace(sample.with_rows_of(subset), pools=pools, catches=None)
 
@@ -41,10 +41,10 @@ def paired(sample: Sample) -> Sample:
     if sample.count is not None:
         sample = _with_shared_specimens(sample)
     records = sample.records
-    assert records.panel
-    link_infection = records.panel.infection[records.link_test]
-    tested_for_first = np.bincount(records.link_person, link_infection == 0) > 0
-    tested_for_second = np.bincount(records.link_person, link_infection == 1) > 0
+    assert records.multiplex
+    link_infection = records.multiplex.infection[records.link_test]
+    tested_for_first = np.bincount(records.link_individual, link_infection == 0) > 0
+    tested_for_second = np.bincount(records.link_individual, link_infection == 1) > 0
     if not (tested_for_first & tested_for_second).any():
         raise GtorchError(
             "Nobody was tested for both infections. If rows share pools, name their ids with pool= (--pool)."
@@ -55,8 +55,8 @@ def paired(sample: Sample) -> Sample:
 def _with_shared_specimens(sample: Sample) -> Sample:
     """From a row for each pool and infection to a row for each specimen, which all of its pool's records share."""
     records = sample.records
-    assert records.panel
-    _, first_record, pool_of_record = np.unique(records.panel.run, return_index=True, return_inverse=True)
+    assert records.multiplex
+    _, first_record, pool_of_record = np.unique(records.multiplex.run, return_index=True, return_inverse=True)
     size = records.size
     pool_size = size[first_record]
     size_differs = size != pool_size[pool_of_record]
@@ -64,30 +64,30 @@ def _with_shared_specimens(sample: Sample) -> Sample:
         raise GtorchError(f"The rows of {records.describe(int(np.argmax(size_differs)))} give it different sizes.")
 
     # A column that differs between a pool's rows is about the test, and is no covariate of the specimens.
-    frame = sample.people.frame
+    frame = sample.individuals.frame
     is_covariate = frame.groupby(pool_of_record).nunique(dropna=False).max() == 1
-    specimens = Table(frame.loc[:, is_covariate].iloc[np.repeat(first_record, pool_size)], sample.people.title)
+    specimens = Table(frame.loc[:, is_covariate].iloc[np.repeat(first_record, pool_size)], sample.individuals.title)
 
     link_test = np.repeat(np.arange(len(size)), size)
     first_link = np.cumsum(size) - size
     first_specimen = np.cumsum(pool_size) - pool_size
     rank_in_pool = np.arange(len(link_test)) - first_link[link_test]
-    link_person = first_specimen[pool_of_record][link_test] + rank_in_pool
-    records = replace(records, link_test=link_test, link_person=link_person, link_count=None)
+    link_individual = first_specimen[pool_of_record][link_test] + rank_in_pool
+    records = replace(records, link_test=link_test, link_individual=link_individual, link_count=None)
     expanded = Sample.of(specimens, records, pd.RangeIndex(len(specimens)))
     return replace(expanded, left_out=sample.left_out, diagnostics=sample.diagnostics)
 
 
-def notice_shared_retests(sample: Sample) -> None:
+def warn_of_shared_retests(sample: Sample) -> None:
     """Warn if one infection's results called for retests of another, which an analysis of each alone ignores."""
     if sample.count is not None:
         return
     records = sample.records
-    assert records.panel
+    assert records.multiplex
     # These are all by link.
-    person = records.link_person
+    person = records.link_individual
     size = records.size[records.link_test]
-    infection = records.panel.infection[records.link_test]
+    infection = records.multiplex.infection[records.link_test]
     result = records.result[records.link_test]
     is_negative = (result == 0) | np.isinf(result)
     is_positive = (result != 0) & np.isfinite(result)
@@ -95,9 +95,9 @@ def notice_shared_retests(sample: Sample) -> None:
     affected = []
     for code, name in enumerate(sample.infections):
         is_for_infection = infection == code
-        largest_negative = np.zeros(len(sample.people), np.int64)
+        largest_negative = np.zeros(len(sample.individuals), np.int64)
         np.maximum.at(largest_negative, person, np.where(is_for_infection & is_negative, size, 0))
-        smallest_test = np.full(len(sample.people), size.max())
+        smallest_test = np.full(len(sample.individuals), size.max())
         np.minimum.at(smallest_test, person[is_for_infection], size[is_for_infection])
         retested_after_negative = largest_negative > smallest_test
         positive_for_another = np.bincount(person, ~is_for_infection & is_positive) > 0

@@ -556,9 +556,9 @@ class PooledData:
         5
         """
         sample = self._sample
-        panel = sample.records.panel
-        if panel and sample.count is not None:  # a pool has a row for each infection, and counts once
-            _, first_row = np.unique(panel.run, return_index=True)
+        structure = sample.records.multiplex
+        if structure and sample.count is not None:  # a pool has a row for each infection, and counts once
+            _, first_row = np.unique(structure.run, return_index=True)
             return round(sample.count[first_row].sum())
         return sample.n_people
 
@@ -609,7 +609,7 @@ class PooledData:
         >>> data.blocks
         array([0, 0, 1, 1, 1])
         """
-        return self._sample.block[self._sample.row_of_person()]
+        return self._sample.block[self._sample.row_of_individual()]
 
     @property
     def assays(self) -> tuple[str, ...]:
@@ -707,7 +707,7 @@ class PooledData:
         if self.infections:
             parts.append(f"infections {listed(self.infections)}")
         parts.append(f"assays {listed(self.assays)}")
-        parts.append(f"columns {listed(self._sample.people.frame.columns) or 'none'}")
+        parts.append(f"columns {listed(self._sample.individuals.frame.columns) or 'none'}")
         return f"<PooledData: {'; '.join(parts)}>"
 
 

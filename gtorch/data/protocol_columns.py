@@ -25,14 +25,14 @@ def _no_values() -> Floats:
 
 
 @dataclass(frozen=True)
-class Traits:
+class ProtocolColumns:
     """The columns that a protocol reads. `values` is `(key, row)`, with a 0/1 indicator for each level of a factor."""
 
     keys: tuple[Key, ...] = ()
     values: Floats = field(default_factory=_no_values)
 
     @classmethod
-    def of(cls, table: Table, columns: Declared) -> "Traits":
+    def of(cls, table: Table, columns: Declared) -> "ProtocolColumns":
         """Read the declared columns, none of which may have a blank."""
         values: dict[Key, Floats] = {}
         for name, levels in columns.items():
@@ -53,8 +53,8 @@ class Traits:
             return cls()
         return cls(tuple(values), np.array(list(values.values())))
 
-    def take(self, people: Flags | Integers) -> "Traits":
-        return Traits(self.keys, self.values[:, people]) if self.keys else self
+    def take(self, people: Flags | Integers) -> "ProtocolColumns":
+        return ProtocolColumns(self.keys, self.values[:, people]) if self.keys else self
 
     def means(self, test: Integers, person: Integers) -> Floats:
         """Return `(key, test)`: the mean over each test's members. `test` and `person` are by link."""
@@ -79,7 +79,7 @@ def _indicators(table: Table, name: str, column: pd.Categorical, levels: list[st
     return {(name, level): (column.codes == code).astype(np.float64) for level, code in level_codes.items()}
 
 
-def place_of(keys: Sequence[Key], name: str, level: object) -> int:
+def position_of(keys: Sequence[Key], name: str, level: object) -> int:
     """Return the index among `keys` of a column, or of one of its levels."""
     index_of_level: dict[str | None, int] = {}
     for index, (column, column_level) in enumerate(keys):
@@ -99,7 +99,7 @@ def place_of(keys: Sequence[Key], name: str, level: object) -> int:
     raise GtorchError(f"The column {name!r} holds labels. Name one of them after the column: {levels}; not {level!r}.")
 
 
-def read_trait(table: Table, columns: Declared, name: str, level: object) -> Floats:
+def read_protocol_column(table: Table, columns: Declared, name: str, level: object) -> Floats:
     """Return one column by row, whether or not it is among the protocol's `columns`."""
-    traits = Traits.of(table, {name: columns.get(name)})
-    return traits.values[place_of(traits.keys, name, level)]
+    protocol_columns = ProtocolColumns.of(table, {name: columns.get(name)})
+    return protocol_columns.values[position_of(protocol_columns.keys, name, level)]

@@ -15,7 +15,7 @@ MAX_COMBINED_KEY = 2**62
 
 
 @dataclass(frozen=True)
-class Panel:
+class MultiplexStructure:
     """The structure of multiplex tests, each of which gives a record for every infection that it reports.
 
     Attributes
@@ -32,8 +32,8 @@ class Panel:
     infection: Integers
     run: Integers
 
-    def keep(self, records: Flags) -> "Panel":
-        return Panel(self.names, self.infection[records], self.run[records])
+    def keep(self, records: Flags) -> "MultiplexStructure":
+        return MultiplexStructure(self.names, self.infection[records], self.run[records])
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Records:
 
     Attributes
     ----------
-    link_test, link_person
+    link_test, link_individual
         `(link,)`: each link's test and individual, numbered from 0.
     result
         `(test,)`: 1 or 0, or a reading.
@@ -55,12 +55,12 @@ class Records:
     link_count
         `(link,)`, for a table of pools. Test i then has one link, to row i, which stands for this many specimens
         with the same covariates. A count need not be whole: it may be an average.
-    panel
+    multiplex
         The multiplex structure, if the tests report several infections.
     """
 
     link_test: Integers
-    link_person: Integers
+    link_individual: Integers
     result: Floats
     assay: Integers
     assay_names: tuple[str, ...]
@@ -68,17 +68,17 @@ class Records:
     specificity: Floats
     describe: Describe
     link_count: Floats | None = None
-    panel: Panel | None = None
+    multiplex: MultiplexStructure | None = None
 
     @classmethod
     def of_assay(
-        cls, link_test: Integers, link_person: Integers, result: Floats, assay: str, describe: Describe
+        cls, link_test: Integers, link_individual: Integers, result: Floats, assay: str, describe: Describe
     ) -> "Records":
         """Return tests that all used one assay, whose accuracy is not given."""
         not_given = np.full(len(result), np.nan)
         return cls(
             link_test=link_test,
-            link_person=link_person,
+            link_individual=link_individual,
             result=result,
             assay=np.zeros(len(result), np.int64),
             assay_names=(assay,),
@@ -100,18 +100,18 @@ class Records:
     def is_retest(self) -> Flags:
         """Return `(test,)`: whether a test is of one individual who was also in a pool."""
         size = self.size
-        was_pooled = np.bincount(self.link_person, size[self.link_test] > 1) > 0
-        has_pooled_member = np.bincount(self.link_test, was_pooled[self.link_person], len(self)) > 0
+        was_pooled = np.bincount(self.link_individual, size[self.link_test] > 1) > 0
+        has_pooled_member = np.bincount(self.link_test, was_pooled[self.link_individual], len(self)) > 0
         return (size == 1) & has_pooled_member
 
     def keep(self, tests: Flags, person_codes: Integers | None = None) -> "Records":
         """Return only the flagged tests. `person_codes` gives each individual a new number."""
         kept_links = tests[self.link_test]
         new_test_number = np.cumsum(tests) - 1
-        link_person = self.link_person[kept_links]
+        link_individual = self.link_individual[kept_links]
         return Records(
             link_test=new_test_number[self.link_test[kept_links]],
-            link_person=link_person if person_codes is None else person_codes[link_person],
+            link_individual=link_individual if person_codes is None else person_codes[link_individual],
             result=self.result[tests],
             assay=self.assay[tests],
             assay_names=self.assay_names,
@@ -119,14 +119,14 @@ class Records:
             specificity=self.specificity[tests],
             describe=Renumbered(self.describe, np.flatnonzero(tests)),
             link_count=None if self.link_count is None else self.link_count[kept_links],
-            panel=None if self.panel is None else self.panel.keep(tests),
+            multiplex=None if self.multiplex is None else self.multiplex.keep(tests),
         )
 
     def of_infection(self, name: str) -> "Records":
         """Return the results for one infection of a multiplex assay."""
-        assert self.panel
-        is_for_infection = self.panel.infection == self.panel.names.index(name)
-        return replace(self.keep(is_for_infection), panel=None)
+        assert self.multiplex
+        is_for_infection = self.multiplex.infection == self.multiplex.names.index(name)
+        return replace(self.keep(is_for_infection), multiplex=None)
 
     def with_used_assays(self) -> "Records":
         """Return the records without the names of assays that no test used."""
@@ -148,7 +148,7 @@ class Records:
         from scipy.sparse.csgraph import connected_components
 
         n_nodes = n_people + len(self)
-        edges = (self.link_person, n_people + self.link_test)
+        edges = (self.link_individual, n_people + self.link_test)
         graph = coo_array((np.ones(len(self.link_test), np.int8), edges), shape=(n_nodes, n_nodes))
         _, component = connected_components(graph, directed=False)
         return component[:n_people].astype(np.int64)
@@ -164,7 +164,7 @@ def join(parts: Sequence[Records]) -> Records:
         assays.append(new_code[part.assay])
     return Records(
         link_test=np.concatenate([part.link_test + start for part, start in zip(parts, starts, strict=True)]),
-        link_person=np.concatenate([part.link_person for part in parts]),
+        link_individual=np.concatenate([part.link_individual for part in parts]),
         result=np.concatenate([part.result for part in parts]),
         assay=np.concatenate(assays),
         assay_names=assay_names,
@@ -178,7 +178,7 @@ def side_by_side(parts: Mapping[str, Records], runs: Sequence[Integers]) -> Reco
     """Return each infection's records as one multiplex set. `runs` has the physical test of each part's records."""
     named_parts = [replace(part, describe=ForInfection(part.describe, name)) for name, part in parts.items()]
     infection = np.repeat(np.arange(len(parts)), [len(part) for part in named_parts])
-    return replace(join(named_parts), panel=Panel(tuple(parts), infection, np.concatenate(runs)))
+    return replace(join(named_parts), multiplex=MultiplexStructure(tuple(parts), infection, np.concatenate(runs)))
 
 
 def rank_within(group: Integers) -> Integers:

@@ -26,7 +26,7 @@ class Sample:
 
     Attributes
     ----------
-    people
+    individuals
         The covariates. A row is one individual or, where there is a `count`, all of a pool's members.
     records
         The tests, and their members.
@@ -46,7 +46,7 @@ class Sample:
         Those that were given while the table was read.
     """
 
-    people: Table
+    individuals: Table
     records: Records
     ids: pd.Index
     block: Integers
@@ -64,7 +64,7 @@ class Sample:
         """Return the sample of those who are in a test, with their blocks. The ids default to the rows' labels."""
         if ids is None:
             ids = people.frame.index
-        is_tested = np.bincount(records.link_person, minlength=len(people)) > 0
+        is_tested = np.bincount(records.link_individual, minlength=len(people)) > 0
         if not is_tested.any():
             raise GtorchError("Nobody has a test result.")
         if not is_tested.all():
@@ -77,7 +77,7 @@ class Sample:
             ids = ids[is_tested]
         paths = (people.frame.attrs.get(SOURCE_PATH), *sources)
         return cls(
-            people=people,
+            individuals=people,
             records=records.with_used_assays(),
             ids=ids,
             block=records.blocks(len(people)),
@@ -102,8 +102,8 @@ class Sample:
     @property
     def n_tests(self) -> int:
         """The number of physical tests: a multiplex test counts once."""
-        if self.records.panel:
-            return len(np.unique(self.records.panel.run))
+        if self.records.multiplex:
+            return len(np.unique(self.records.multiplex.run))
         return len(self.records)
 
     @property
@@ -112,28 +112,33 @@ class Sample:
 
     @property
     def infections(self) -> tuple[str, ...]:
-        return self.records.panel.names if self.records.panel else ()
+        return self.records.multiplex.names if self.records.multiplex else ()
 
-    def row_of_person(self) -> Integers:
+    def row_of_individual(self) -> Integers:
         """Return each individual's row. Counts that are averages are shared out as evenly as whole numbers allow."""
-        rows = np.arange(len(self.people))
+        rows = np.arange(len(self.individuals))
         if self.count is None:
             return rows
         whole_counts = np.diff(np.rint(np.cumsum(self.count)), prepend=0).astype(np.int64)
         return np.repeat(rows, whole_counts)
 
-    def person_ids(self) -> pd.Index:
+    def individual_ids(self) -> pd.Index:
         """Return each individual's id. The specimens of a table of pools are numbered from 0."""
         return self.ids if self.count is None else pd.RangeIndex(self.n_people)
 
-    def by_person(self) -> "Sample":
+    def by_individual(self) -> "Sample":
         """Return the same sample with a row for each individual."""
         if self.count is None:
             return self
-        row = self.row_of_person()
-        records = replace(self.records, link_test=row, link_person=np.arange(len(row)), link_count=None)
+        row = self.row_of_individual()
+        records = replace(self.records, link_test=row, link_individual=np.arange(len(row)), link_count=None)
         return replace(
-            self, people=self.people.take(row), records=records, ids=self.person_ids(), block=row, pools=None
+            self,
+            individuals=self.individuals.take(row),
+            records=records,
+            ids=self.individual_ids(),
+            block=row,
+            pools=None,
         )
 
     def as_detections(self) -> "Sample":
@@ -148,11 +153,11 @@ class Sample:
     def keep_blocks(self, blocks: Flags) -> "Sample":
         """Return only the flagged blocks."""
         kept_rows = blocks[self.block]
-        kept_tests = np.bincount(self.records.link_test, kept_rows[self.records.link_person]) > 0
+        kept_tests = np.bincount(self.records.link_test, kept_rows[self.records.link_individual]) > 0
         records = self.records.keep(kept_tests, person_codes=np.cumsum(kept_rows) - 1)
-        subset = Sample.of(self.people.take(kept_rows), records, self.ids[kept_rows])
+        subset = Sample.of(self.individuals.take(kept_rows), records, self.ids[kept_rows])
         return replace(self.with_rows_of(subset), pools=None)
 
     def with_rows_of(self, subset: "Sample") -> "Sample":
         """Return another sample's individuals and tests, with this one's account of how they were read."""
-        return replace(self, people=subset.people, records=subset.records, ids=subset.ids, block=subset.block)
+        return replace(self, individuals=subset.individuals, records=subset.records, ids=subset.ids, block=subset.block)

@@ -57,7 +57,7 @@ def build(
     the `clusters`.
     """
     require_one_of("way to handle missing covariates", missing, MISSING_OPTIONS)
-    table = data.people
+    table = data.individuals
     column_uses, formula = _resolve_covariates(data, names, offset, clusters)
     columns, origins = _read_covariates(table, column_uses)
     required_columns = dict(columns)
@@ -67,7 +67,7 @@ def build(
         required_columns[offset] = offset_values
 
     incomplete = incomplete_rows(required_columns, len(table))
-    row_of_individual = None if data.count is None else data.row_of_person
+    row_of_individual = None if data.count is None else data.row_of_individual
     if not incomplete.any():
         covariate_checks.warn_of(data, columns, automatic=names is None)
     elif incomplete.all():
@@ -86,7 +86,7 @@ def build(
         table = table.take(~incomplete)
         columns = {name: complete_part(column, incomplete) for name, column in columns.items()}
         if data.count is not None:  # then each row is a block
-            row_of_individual = data.keep_blocks(~incomplete).row_of_person
+            row_of_individual = data.keep_blocks(~incomplete).row_of_individual
 
     coded = code_terms(table, columns, formula, origins, row_of_individual=row_of_individual)
     term_columns = _varying_columns(coded)
@@ -111,14 +111,14 @@ def _resolve_covariates(
     data: Sample, names: str | Sequence[str] | None, offset: str | None, clusters: Sequence[str]
 ) -> tuple[ColumnUses, str | None]:
     """Return the columns to read with the uses of each, and the formula if there is one."""
-    table = data.people
+    table = data.individuals
     if isinstance(names, str):
         if not table.find(names):
             return columns_of_formula(names), names
         names = [names]
     if names is None:
         cluster_columns = [name for name in clusters if table.find(name)]
-        names = covariate_checks.usable(replace(data, people=table.without(*cluster_columns)), offset)
+        names = covariate_checks.usable(replace(data, individuals=table.without(*cluster_columns)), offset)
 
     # Each name is a column, or a part of a column of dates such as week(collected).
     calls = [dates.split_call(table, name) for name in names]

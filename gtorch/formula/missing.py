@@ -65,7 +65,7 @@ def drop_incomplete_blocks(data: Sample, incomplete: Flags) -> Sample:
 
 def _warn_if_missingness_follows_results(data: Sample, is_kept: Flags) -> None:
     """Compare the shares of kept and of dropped blocks that have a positive test, by the two-proportion z test."""
-    is_positive = np.bincount(data.block, weights=in_positive_test(data.records, len(data.people))) > 0
+    is_positive = np.bincount(data.block, weights=in_positive_test(data.records, len(data.individuals))) > 0
     kept_share = is_positive[is_kept].mean()
     dropped_share = is_positive[~is_kept].mean()
     overall_share = is_positive.mean()

@@ -15,7 +15,7 @@ COLUMN = r"(?:`[^`]+`|\w+\((?:`[^`]+`|[\w.]+)\)|[\w.]+)"
 RANDOM_INTERCEPT = rf"\(\s*1\s*\|\s*(?P<columns>{COLUMN}(?:\s*[/:]\s*{COLUMN})*)\s*\)"
 
 
-def without_random(
+def split_random_intercepts(
     table: Table, covariates: str | Sequence[str] | None
 ) -> tuple[str | Sequence[str] | None, Groupings]:
     """Split a formula or a list of covariates into its fixed part and its random intercepts.

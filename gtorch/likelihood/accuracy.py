@@ -58,7 +58,7 @@ Accuracy = float | Estimate | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
-class Rate:
+class AccuracyByTest:
     """The sensitivity, or the specificity, of every test.
 
     `value` `(test,)` is the known value, or the starting value of an estimated one. `slot` `(test,)` is the index of
@@ -72,19 +72,19 @@ class Rate:
 class ResolvedAccuracy(NamedTuple):
     """Every test's Se and Sp (None if given nowhere), and the estimates that were asked for, by name."""
 
-    sensitivity: Rate | None
-    specificity: Rate | None
+    sensitivity: AccuracyByTest | None
+    specificity: AccuracyByTest | None
     estimates: dict[str, Estimate]
 
 
-def start_of(estimate: Estimate) -> float:
+def starting_value(estimate: Estimate) -> float:
     """Return an estimate's starting value: its validation study's proportion correct, shrunk a little toward 0.9."""
     return (estimate.correct + PSEUDO_CORRECT) / (estimate.of + PSEUDO_SPECIMENS)
 
 
 def resolve(se: Accuracy, sp: Accuracy, records: Records) -> ResolvedAccuracy:
     """Work out each test's Se and Sp from the arguments, or else from the tests' columns."""
-    if records.panel:
+    if records.multiplex:
         return _resolve_multiplex(se, sp, records)
     estimates: dict[str, Estimate] = {}
     sensitivity = _resolve_one("se", se, records.sensitivity, records, estimates)
@@ -96,7 +96,7 @@ def resolve(se: Accuracy, sp: Accuracy, records: Records) -> ResolvedAccuracy:
 
 def _resolve_one(
     label: str, accuracy: Accuracy, column: Floats, records: Records, estimates: dict[str, Estimate]
-) -> Rate | None:
+) -> AccuracyByTest | None:
     """Resolve Se or Sp, as `label` says, and add any estimates to `estimates`. `column` is the tests' column of it."""
     slot = np.full(len(records), KNOWN)
     has_column = not np.isnan(column).all()
@@ -104,7 +104,7 @@ def _resolve_one(
         if not has_column:
             return None
         _require_valid_column(label, column, records)
-        return Rate(column, slot)
+        return AccuracyByTest(column, slot)
     if has_column:
         warn("accuracy_column_replaced", f"The {label} given replaces the tests' own {label!r} column.")
 
@@ -113,10 +113,10 @@ def _resolve_one(
         if isinstance(entry, Estimate):
             slot[tests] = len(estimates)
             estimates[name] = entry
-            value[tests] = start_of(entry)
+            value[tests] = starting_value(entry)
         else:
             value[tests] = _require_probability(name, entry)
-    return Rate(value, slot)
+    return AccuracyByTest(value, slot)
 
 
 def _entries_by_assay(label: str, accuracy: Accuracy, records: Records) -> dict[str, tuple[Any, Flags | slice]]:
@@ -194,14 +194,14 @@ def of_infection(accuracy: Any, name: str, names: Sequence[str]) -> Any:
 
 def _resolve_multiplex(se: Accuracy, sp: Accuracy, records: Records) -> ResolvedAccuracy:
     """Resolve each infection's tests by themselves, and number the estimates across the infections."""
-    assert records.panel
-    names = records.panel.names
+    assert records.multiplex
+    names = records.multiplex.names
     n_tests = len(records)
-    sensitivity: Rate | None = Rate(np.empty(n_tests), np.empty(n_tests, np.int64))
-    specificity: Rate | None = Rate(np.empty(n_tests), np.empty(n_tests, np.int64))
+    sensitivity: AccuracyByTest | None = AccuracyByTest(np.empty(n_tests), np.empty(n_tests, np.int64))
+    specificity: AccuracyByTest | None = AccuracyByTest(np.empty(n_tests), np.empty(n_tests, np.int64))
     estimates: dict[str, Estimate] = {}
     for code, name in enumerate(names):
-        tests = records.panel.infection == code
+        tests = records.multiplex.infection == code
         infection_records = records.of_infection(name).with_used_assays()
         resolved = resolve(of_infection(se, name, names), of_infection(sp, name, names), infection_records)
         sensitivity = _fill_in(sensitivity, tests, resolved.sensitivity, first_slot=len(estimates))
@@ -211,7 +211,9 @@ def _resolve_multiplex(se: Accuracy, sp: Accuracy, records: Records) -> Resolved
     return ResolvedAccuracy(sensitivity, specificity, estimates)
 
 
-def _fill_in(combined: Rate | None, tests: Flags, part: Rate | None, first_slot: int) -> Rate | None:
+def _fill_in(
+    combined: AccuracyByTest | None, tests: Flags, part: AccuracyByTest | None, first_slot: int
+) -> AccuracyByTest | None:
     """Write one infection's Se or Sp into that of all tests. If any infection has none, there is none."""
     if combined is None or part is None:
         return None

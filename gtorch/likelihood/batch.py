@@ -113,7 +113,7 @@ class BlockBatch:
             return values
         n_slots, n_blocks = self.plan.shape
         weight_by_unit = self.weight.view(-1, 1, n_blocks).expand(-1, n_slots, n_blocks)
-        return values * self.plan.spread(weight_by_unit)
+        return values * self.plan.to_individuals(weight_by_unit)
 
     def unit_log_negative(self, log_negative: Tensor) -> Tensor:
         """From each individual's log(1 − risk) to each unit's: `(..., row)` to `(..., slot, block)`.

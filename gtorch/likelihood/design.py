@@ -55,23 +55,23 @@ class BlockedDesign:
         batches = []
         largest_value = np.ones(len(columns))
         for plan in plans:
-            x = np.empty((len(columns), len(plan.people)))
+            x = np.empty((len(columns), len(plan.rows)))
             for values, column in zip(x, columns, strict=True):
-                values[:] = column[plan.people]
+                values[:] = column[plan.rows]
             x -= centre[:, None]
             x /= scale[:, None]
             largest_value = np.maximum(largest_value, np.maximum(x.max(-1), -x.min(-1)))
             batch = BlockBatch(
                 plan=plan,
                 x=to_tensor(x, model.device),
-                offset=None if offset is None else to_tensor(offset[plan.people], model.device),
-                count=None if count is None else to_tensor(count[plan.people], model.device),
+                offset=None if offset is None else to_tensor(offset[plan.rows], model.device),
+                count=None if count is None else to_tensor(count[plan.rows], model.device),
             )
             batches.append(batch)
 
         n_rows = sum(batch.n_rows for batch in batches)
         n_individuals = n_rows if count is None else round(count.sum())
-        rows_each = 2 if model.records.panel else 1  # two infections give each individual a row for each
+        rows_each = 2 if model.records.multiplex else 1  # two infections give each individual a row for each
         return cls(
             batches=batches,
             n_individuals=n_individuals // rows_each,
@@ -153,5 +153,5 @@ class BlockedDesign:
         """Join each batch's `(any, row)` into one tensor whose rows are in the data's own order."""
         joined = self.largest_value.new_zeros(len(values_by_batch[0]), self.n_rows)
         for batch, values in zip(self.batches, values_by_batch, strict=True):
-            joined[:, to_tensor(batch.plan.people, self.device)] = values
+            joined[:, to_tensor(batch.plan.rows, self.device)] = values
         return joined

@@ -103,7 +103,7 @@ class ByAutograd(BatchDerivatives):
         if self.has_test_parameters:
             self.inputs.append(test_parameters)
 
-        log_marginal = self.plan.algorithm.to_order(self.units, test_parameters, 2 if second_order else 1)
+        log_marginal = self.plan.algorithm.log_marginal_to_order(self.units, test_parameters, 2 if second_order else 1)
 
         self.block_weights = batch.weight
         if second_order and self.has_test_parameters:
@@ -190,16 +190,16 @@ class InClosedForm(BatchDerivatives):
             hessian = self.batch.gram(link_part.addcmul_(unit_diagonal, self.unit_slope.square()))
             if self.in_units.is_diagonal:
                 return hessian
-            return self.in_units.add_rest(hessian, self.unit_jacobian().flatten(-2))
+            return self.in_units.add_remainder(hessian, self.unit_jacobian().flatten(-2))
         jacobian = self.unit_jacobian().flatten(-2)
         hessian = self.batch.gram(link_part).baddbmm_(jacobian * unit_diagonal[:, None], jacobian.mT)
-        return self.in_units.add_rest(hessian, jacobian)
+        return self.in_units.add_remainder(hessian, jacobian)
 
 
 def has_closed_form(batch: BlockBatch) -> bool:
     """Whether the batch's algorithm has its own derivatives, and they cover every parameter being estimated."""
     algorithm = batch.plan.algorithm
-    return algorithm.has_closed_form and len(algorithm.model.start) == algorithm.n_covered
+    return algorithm.has_closed_form and len(algorithm.model.start) == algorithm.n_closed_form_parameters
 
 
 def differentiate(batch: BlockBatch, link: Link, theta: Tensor, second_order: bool) -> BatchDerivatives:

@@ -83,7 +83,7 @@ class MarginalLikelihood(Likelihood):
         self.design = design
         self.n_individuals = design.n_individuals
         n_accuracies = len(self.model.estimated)
-        n_associations = 1 if self.model.records.panel else 0
+        n_associations = 1 if self.model.records.multiplex else 0
         n_protocol = len(self.start) - n_accuracies - n_associations
         self.layout = ParameterLayout(design.n_columns, n_accuracies, n_associations, n_protocol)
         self.eta_per_unit = pad(design.largest_value, (0, len(self.start)), value=TEST_PARAMETER_ETA_PER_UNIT)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.data.protocol_columns import read_trait
+from gtorch.data.protocol_columns import read_protocol_column
 from gtorch.data.records import Records, join, rank_within
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
@@ -55,7 +55,7 @@ def validated(assumed: Any, true: Any, rng: np.random.Generator) -> Any:
     return Estimate(int(rng.binomial(assumed.of, true)), assumed.of)
 
 
-def at_estimates(model: TestModel, parameters: Floats) -> TestModel:
+def model_at_estimates(model: TestModel, parameters: Floats) -> TestModel:
     """Return a copy of the model, on the CPU, whose estimated parameters have these values."""
     fitted = copy.deepcopy(model).cpu()
     fitted.device = torch.device("cpu")
@@ -65,7 +65,7 @@ def at_estimates(model: TestModel, parameters: Floats) -> TestModel:
     return fitted
 
 
-class Bench:
+class Resimulator:
     """Runs new tests on individuals of known status.
 
     Each new test takes its assay and its accuracy from a template, which is one of the model's observed tests.
@@ -77,20 +77,20 @@ class Bench:
         self.model = model
         self.positives = positives
         self.rounds: list[Records] = []
-        read_column = partial(read_trait, people, columns_of(model.protocol))
+        read_column = partial(read_protocol_column, people, columns_of(model.protocol))
         self.lab = Lab(torch.from_numpy(positives), self._test_for_schedule, read_column)
 
-    def test(self, link_test: Integers, link_person: Integers, templates: Integers) -> Flags:
+    def test(self, link_test: Integers, link_individual: Integers, templates: Integers) -> Flags:
         """Run a round of tests, and return which read positive.
 
-        Individual `link_person[i]` is in the new test `link_test[i]`. `templates` is by new test.
+        Individual `link_individual[i]` is in the new test `link_test[i]`. `templates` is by new test.
         """
         if not len(templates):
             return np.zeros(0, bool)
         observed = self.model.records
         new_records = Records(
             link_test=link_test,
-            link_person=link_person,
+            link_individual=link_individual,
             result=observed.result[templates],
             assay=observed.assay[templates],
             assay_names=observed.assay_names,
@@ -100,12 +100,12 @@ class Bench:
             link_count=None if observed.link_count is None else np.rint(observed.link_count),
         )
         size = torch.from_numpy(new_records.size).double()
-        column_means = torch.from_numpy(self.model.traits.means(link_test, link_person))
+        column_means = torch.from_numpy(self.model.protocol_columns.means(link_test, link_individual))
         no_results = torch.full_like(size, torch.nan)
-        tensors = replace(self.model.sheet(templates), size=size, result=no_results, means=column_means)
+        tensors = replace(self.model.test_tensors(templates), size=size, result=no_results, means=column_means)
         tests = self.model.tests(tensors)
         with plug_in_errors(self.model.protocol, "draw"):
-            results = self._draw_results(link_test, link_person, tests)
+            results = self._draw_results(link_test, link_individual, tests)
             self.rounds.append(replace(new_records, result=to_array(results)))
             return self.model.protocol.is_positive(results).numpy()
 
@@ -113,14 +113,14 @@ class Bench:
         """Return every test that has been run."""
         return self.rounds[0] if len(self.rounds) == 1 else join(self.rounds)
 
-    def _draw_results(self, link_test: Integers, link_person: Integers, tests: Tests) -> Tensor:
+    def _draw_results(self, link_test: Integers, link_individual: Integers, tests: Tests) -> Tensor:
         """Draw from the count of positive members where that is enough, which also suits rows that are whole pools."""
         protocol = self.model.protocol
         if overrides(protocol, "draw") or overrides(protocol, "log_likelihood"):
             pools = np.full((len(tests.size), int(tests.size.max())), EMPTY)
-            pools[link_test, rank_within(link_test)] = link_person
+            pools[link_test, rank_within(link_test)] = link_individual
             return protocol.draw(self.lab, torch.from_numpy(pools), tests).double()
-        n_positive = to_tensor(np.bincount(link_test, self.positives[link_person]), tests.size.device)
+        n_positive = to_tensor(np.bincount(link_test, self.positives[link_individual]), tests.size.device)
         return checked_outcome(protocol, n_positive, tests).sample().double()
 
     def _test_for_schedule(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:

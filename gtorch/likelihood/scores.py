@@ -40,12 +40,12 @@ def scores_by_row(likelihood: Likelihood, theta: Tensor) -> Tensor:
     for _, derivatives in by_batch:
         plan = derivatives.plan
         x = derivatives.batch.x
-        rows = to_tensor(plan.people, likelihood.device)
+        rows = to_tensor(plan.rows, likelihood.device)
         shares[layout.coefficients, rows] = derivatives.residuals() * x
         if has_test_parameters:
             rows_in_block = plan.total(torch.ones_like(x[0])).sum(0)
             share_by_block = derivatives.block_scores()[0, layout.test_model] / rows_in_block
-            shares[layout.test_model, rows] = share_by_block[:, plan.block_of_person()]
+            shares[layout.test_model, rows] = share_by_block[:, plan.block_of_individual()]
     return shares
 
 

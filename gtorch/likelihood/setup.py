@@ -2,7 +2,7 @@
 
 import torch
 
-from gtorch.data.protocol_columns import Traits
+from gtorch.data.protocol_columns import ProtocolColumns
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed
@@ -19,18 +19,20 @@ def laid_out_for(sample: Sample, protocol: Protocol) -> Sample:
         return sample
     if (sample.count != sample.records.size).any():
         raise GtorchError("This protocol needs each pool's own size, not a total. Give a row for each size.")
-    return sample.by_person()
+    return sample.by_individual()
 
 
 def plan_likelihood(
     sample: Sample, protocol: Protocol, se: Accuracy, sp: Accuracy, device: torch.device, exact: str
 ) -> tuple[TestModel, list[BatchPlan]]:
     """Bind the protocol to the tests, and give each block its algorithm. `exact` names what forbids sampling."""
-    model = TestModel(protocol, sample.records, se, sp, device, Traits.of(sample.people, columns_of(protocol)))
+    model = TestModel(
+        protocol, sample.records, se, sp, device, ProtocolColumns.of(sample.individuals, columns_of(protocol))
+    )
     plans = plan_batches(model, sample.block, exact)
     unvalidated = [name for name, estimate in model.estimated.items() if not estimate.of]
-    n_first_tests = len(sample.people) * max(1, len(sample.infections))
-    if unvalidated and len(sample.records.link_person) == n_first_tests:
+    n_first_tests = len(sample.individuals) * max(1, len(sample.infections))
+    if unvalidated and len(sample.records.link_individual) == n_first_tests:
         warn(
             "accuracy_without_retests",
             f"Nobody was tested twice, so these data say little about {listed(unvalidated)}: any estimate rests on "

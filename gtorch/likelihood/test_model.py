@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.data.protocol_columns import Traits
+from gtorch.data.protocol_columns import ProtocolColumns
 from gtorch.data.records import Records, distinct_rows
 from gtorch.errors import GtorchError, listed
 from gtorch.likelihood import accuracy
@@ -89,7 +89,7 @@ class TestModel(torch.nn.Module):
     estimated
         The estimated Se and Sp by name, with their validation counts.
     rates
-        Se and Sp by test, each None if it was not given. `rates_read` says which the protocol has used.
+        Se and Sp by test, each None if it was not given. `accuracies_read` says which the protocol has used.
     size
         Each test's number of members.
     kind, examples
@@ -99,27 +99,33 @@ class TestModel(torch.nn.Module):
     __test__ = False  # not a class for pytest to collect
 
     def __init__(
-        self, protocol: Protocol, records: Records, se: Accuracy, sp: Accuracy, device: torch.device, traits: Traits
+        self,
+        protocol: Protocol,
+        records: Records,
+        se: Accuracy,
+        sp: Accuracy,
+        device: torch.device,
+        protocol_columns: ProtocolColumns,
     ) -> None:
         super().__init__()
         self.protocol = copy.deepcopy(protocol).to(device=device, dtype=torch.float64)
         self.records = records
         self.device = device
         self.size = records.size
-        self.traits = traits
-        self.means = traits.means(records.link_test, records.link_person)
+        self.protocol_columns = protocol_columns
+        self.means = protocol_columns.means(records.link_test, records.link_individual)
 
         self.se = protocol.se if se is None else se
         self.sp = protocol.sp if sp is None else sp
         sensitivity, specificity, self.estimated = accuracy.resolve(self.se, self.sp, records)
-        self.rates = (sensitivity, specificity)
-        self.rates_read: set[str] = set()
+        self.accuracies = (sensitivity, specificity)
+        self.accuracies_read: set[str] = set()
         right_and_wrong = [(estimate.correct, estimate.of - estimate.correct) for estimate in self.estimated.values()]
         self.validation = to_tensor(np.array(right_and_wrong, float).reshape(-1, 2), device)
 
-        starting_rates = np.array([accuracy.start_of(estimate) for estimate in self.estimated.values()])
+        starting_rates = np.array([accuracy.starting_value(estimate) for estimate in self.estimated.values()])
         self.logits = torch.nn.Parameter(to_tensor(starting_rates, device).logit(), requires_grad=bool(self.estimated))
-        if records.panel:
+        if records.multiplex:
             self.log_odds_ratio = torch.nn.Parameter(to_tensor(np.zeros(1), device))
         # torch lists a module's own parameters before its submodules', which gives the order above.
         self.shapes = {name: value.shape for name, value in self.named_parameters() if value.requires_grad}
@@ -127,19 +133,21 @@ class TestModel(torch.nn.Module):
         self.start = torch.cat([self.logits.detach()[:0], *starting_values])
         self.suits_vmap = True
 
-        test_features = [self.size, records.result, records.assay, *(rate.value for rate in self.rates if rate)]
-        if records.panel:
-            test_features.append(records.panel.infection)
+        test_features = [self.size, records.result, records.assay, *(rate.value for rate in self.accuracies if rate)]
+        if records.multiplex:
+            test_features.append(records.multiplex.infection)
         self.examples, self.kind = distinct_rows([*test_features, *self.means])
 
-    def sheet(self, tests: Integers, membership: Tensor | None = None, members: Integers | None = None) -> TestTensors:
+    def test_tensors(
+        self, tests: Integers, membership: Tensor | None = None, members: Integers | None = None
+    ) -> TestTensors:
         """Return these tests' values on the device. For whole blocks, `members` is `(block, member)`."""
 
         def of_tests(values: Any) -> Tensor:
             return to_tensor(values[tests], self.device)
 
         accuracies = [
-            AccuracyTensors(of_tests(rate.value), of_tests(rate.slot)) if rate else None for rate in self.rates
+            AccuracyTensors(of_tests(rate.value), of_tests(rate.slot)) if rate else None for rate in self.accuracies
         ]
         return TestTensors(
             size=of_tests(self.size).double(),
@@ -147,14 +155,16 @@ class TestModel(torch.nn.Module):
             assay=of_tests(self.records.assay),
             accuracies=tuple(accuracies),
             membership=membership,
-            means=to_tensor(self.means[:, tests], self.device) if self.traits.keys else None,
-            members=to_tensor(self.traits.values[:, members], self.device) if self.sees_members(members) else None,
+            means=to_tensor(self.means[:, tests], self.device) if self.protocol_columns.keys else None,
+            members=to_tensor(self.protocol_columns.values[:, members], self.device)
+            if self.sees_members(members)
+            else None,
         )
 
     def sees_members(self, members: Integers | None) -> bool:
         """Whether the protocol can read each of these members' own columns."""
         sees_blocks = overrides(self.protocol, "log_likelihood") or overrides(self.protocol, "log_evidence")
-        return members is not None and sees_blocks and bool(self.traits.keys)
+        return members is not None and sees_blocks and bool(self.protocol_columns.keys)
 
     def tests(self, tensors: TestTensors) -> Tests:
         """Return what the protocol's methods are given, with Se and Sp as they now stand."""
@@ -167,8 +177,8 @@ class TestModel(torch.nn.Module):
             sensitivity,
             specificity,
             tensors.membership,
-            self.rates_read,
-            self.traits.keys,
+            self.accuracies_read,
+            self.protocol_columns.keys,
             tensors.means,
             tensors.members,
         )
@@ -215,17 +225,17 @@ class TestModel(torch.nn.Module):
         """Return the validation studies' binomial log-likelihood, with the walls and the protocol's outside data."""
         log_right_and_wrong = torch.nn.functional.logsigmoid(torch.stack([self.logits, -self.logits], -1))
         walls = _wall(self.logits, LOGIT_WALL)
-        if self.records.panel:
+        if self.records.multiplex:
             walls = walls + _wall(self.log_odds_ratio, RATIO_WALL)
         return (self.validation * log_right_and_wrong).sum() - walls + self.protocol.log_validation()
 
     def worse_than_chance(self, logits: Floats) -> Flags:
         """For each row of estimated accuracies' logits `(point, estimate)`: whether some test has Se + Sp ≤ 1."""
-        if None in self.rates:
+        if None in self.accuracies:
             return np.zeros(len(logits), bool)
         estimates = expit(logits)
         se_plus_sp = np.zeros((len(logits), len(self.examples)))
-        for rate in filter(None, self.rates):
+        for rate in filter(None, self.accuracies):
             position = rate.slot[self.examples]
             se_plus_sp += np.where(position < 0, rate.value[self.examples], estimates[:, position])
         return np.asarray((se_plus_sp <= 1).any(-1))
@@ -291,15 +301,15 @@ class CountTable:
         self.owner = np.repeat(examples, n_entries)
         self.count = np.arange(n_entries.sum()) - np.repeat(first_entry, n_entries)
         self.positives = to_tensor(self.count, model.device).double()
-        self.sheet = model.sheet(self.owner)
+        self.tensors = model.test_tensors(self.owner)
 
     def outcome(self) -> Distribution:
         with plug_in_errors(self.model.protocol, "outcome"):
-            return checked_outcome(self.model.protocol, self.positives, self.model.tests(self.sheet))
+            return checked_outcome(self.model.protocol, self.positives, self.model.tests(self.tensors))
 
     def values(self) -> Tensor:
         with plug_in_errors(self.model.protocol, "outcome"):
-            return log_probability(self.outcome(), self.sheet.result).double().clamp(min=LOG_ZERO)
+            return log_probability(self.outcome(), self.tensors.result).double().clamp(min=LOG_ZERO)
 
     def check_results(self) -> None:
         """Refuse a result that the protocol could never give, such as a reading where it expects 0 or 1."""
@@ -325,7 +335,7 @@ class CountTable:
         outcome = self.outcome()
         try:
             support: Any = outcome.support
-            return to_array(support.check(self.sheet.result).expand(outcome.batch_shape)).astype(bool)
+            return to_array(support.check(self.tensors.result).expand(outcome.batch_shape)).astype(bool)
         except (NotImplementedError, AttributeError):  # a distribution need not declare its support
             return np.ones(len(self.owner), bool)
 

@@ -40,7 +40,7 @@ class PlannedBlocks:
         self.batches = batches
         self.rows = rows
         self.validation_share = validation_share
-        self.rows_of_batch = [to_tensor(batch.people, CPU) for batch in batches]
+        self.rows_of_batch = [to_tensor(batch.rows, CPU) for batch in batches]
         # In a table of pools, a row stands for this many individuals.
         link_count = model.records.link_count
         self.row_counts = None if link_count is None else to_tensor(link_count, CPU)
@@ -310,7 +310,7 @@ class PooledLikelihood(torch.nn.Module):
     def _plan_minibatch(self, is_included: Flags) -> PlannedBlocks:
         """Plan the blocks of the included rows by themselves."""
         all_records = self._sample.records
-        is_test_included = np.bincount(all_records.link_test, is_included[all_records.link_person]) > 0
+        is_test_included = np.bincount(all_records.link_test, is_included[all_records.link_individual]) > 0
         records = all_records.keep(is_test_included, np.cumsum(is_included) - 1)
 
         # Drop a column that an argument replaces, or every minibatch would warn of that again.
@@ -321,7 +321,7 @@ class PooledLikelihood(torch.nn.Module):
         if whole.sp:
             records = replace(records, specificity=no_column)
 
-        model = TestModel(whole.protocol, records, whole.se, whole.sp, CPU, whole.traits.take(is_included))
+        model = TestModel(whole.protocol, records, whole.se, whole.sp, CPU, whole.protocol_columns.take(is_included))
         _, block_of_row = np.unique(self._sample.block[is_included], return_inverse=True)
         batches = plan_batches(model, block_of_row, MODULE_NAME)
         rows = to_tensor(np.flatnonzero(is_included), CPU)

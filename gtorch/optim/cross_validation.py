@@ -74,13 +74,13 @@ def _blocks_in_order_of_contents(likelihood: Likelihood) -> Integers:
     records = likelihood.model.records
     design = likelihood.design
     test_checksum = np.nan_to_num(records.result, posinf=np.pi) * np.sqrt(records.size) + np.log1p(records.size)
-    results_checksum = np.bincount(records.link_person, test_checksum[records.link_test])
+    results_checksum = np.bincount(records.link_individual, test_checksum[records.link_test])
     results_checksum = np.resize(results_checksum, design.n_rows)  # two infections give each individual two rows
     column_multipliers = to_tensor(np.sqrt(2.0 + np.arange(design.n_columns)), likelihood.device)
 
     block_checksum = np.zeros(design.n_blocks)
     for batch in design.batches:
         covariate_checksum = column_multipliers @ batch.x.square()
-        row_checksum = covariate_checksum * (1 + to_tensor(results_checksum[batch.plan.people], likelihood.device))
+        row_checksum = covariate_checksum * (1 + to_tensor(results_checksum[batch.plan.rows], likelihood.device))
         block_checksum[batch.plan.blocks] = to_array(batch.plan.total(batch.times_count(row_checksum.sqrt())).sum(-2))
     return np.argsort(block_checksum.round(8), kind="stable")

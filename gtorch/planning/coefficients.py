@@ -15,7 +15,7 @@ from gtorch.likelihood.numerics import differentiable, to_array, to_tensor
 from gtorch.planning.measures import Measure
 from gtorch.planning.options import require_non_negative
 from gtorch.study.runner import run
-from gtorch.study.scenario import Scenario, draw, posed, truth_of
+from gtorch.study.scenario import Scenario, build_replicate, draw, truth_of
 
 # A pilot is a large simulated data set. Its size is a multiple of 7!, which most pool sizes divide.
 PILOT_SIZE_STEP = 5040
@@ -202,23 +202,23 @@ class CoefficientPower:
         if term not in true_slopes:
             raise unknown("term", term, true_slopes, " in coef")
 
-        engine = posed(scenario, data, list(true_slopes), rng)
-        likelihood = engine.likelihood
-        scaling = engine.scaling
+        regression = build_replicate(scenario, data, list(true_slopes), rng)
+        likelihood = regression.likelihood
+        scaling = regression.scaling
         if likelihood.design.sampled_batches:
             raise GtorchError("These blocks have no exact likelihood. For their power, use gtorch.study.")
 
         # θ is on the scale of the standardised covariates, and ends with any random intercepts' standard deviation.
         intercept = self.coef["Intercept"] if isinstance(self.coef, dict) else self.coef[0]
-        slopes = np.array([true_slopes[name] for name in engine.terms[1:]])
+        slopes = np.array([true_slopes[name] for name in regression.terms[1:]])
         theta = np.r_[intercept + slopes @ scaling.centre[1:], slopes * scaling.scale[1:], to_array(likelihood.start)]
         if self.clustered:
             theta[-1] = self.cluster_sd
         information = to_array(likelihood.evaluate(to_tensor(theta[None], likelihood.device), True).information[0])
 
-        term_index = engine.terms.index(term)
+        term_index = regression.terms.index(term)
         variance = np.linalg.pinv(information)[term_index, term_index] / scaling.scale[term_index] ** 2
-        covariate_by_unit = engine.design.columns[term_index - 1].reshape(-1, self.unit_size)
+        covariate_by_unit = regression.design.columns[term_index - 1].reshape(-1, self.unit_size)
         return Pilot(
             term=term,
             effect=true_slopes[term],

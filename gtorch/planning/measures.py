@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gtorch.arraytypes import Floats
-from gtorch.regression.coverage_measures import rate
+from gtorch.regression.coverage_measures import ratio_with_error
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def measures_from_counts(counts: BlockCounts) -> Measures:
 
 def ratio_of_totals(numerators: Floats, denominators: Floats) -> Measure:
     """Return Σ numerators / Σ denominators over independent blocks, with its standard error."""
-    value, error = rate(numerators, denominators)
+    value, error = ratio_with_error(numerators, denominators)
     return Measure(float(value), float(error))
 
 

@@ -87,11 +87,11 @@ class PoolResponses:
     def _one_test_of_each_size(self) -> Records:
         """Return a positive retest, and then a positive pool of each size from 1."""
         sizes = np.maximum(np.arange(self.max_size + 1), 1)
-        link_test, link_person = np.nonzero(np.arange(self.max_size) < sizes[:, None])
+        link_test, link_individual = np.nonzero(np.arange(self.max_size) < sizes[:, None])
         not_given = np.full(len(sizes), np.nan)
         return Records(
             link_test=link_test,
-            link_person=link_person,
+            link_individual=link_individual,
             result=np.ones(len(sizes)),
             assay=(np.arange(len(sizes)) == 0).astype(np.int64),
             assay_names=("pool", "retest"),

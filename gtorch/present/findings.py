@@ -111,7 +111,7 @@ def path_summary(about: Mapping[str, Any], path: xr.Dataset) -> Summary:
     return Summary(tables.facts(about, path), [tables.path_table(path)], about["notes"])
 
 
-def strongest(intervals: xr.Dataset) -> list[str]:
+def strongest_terms(intervals: xr.Dataset) -> list[str]:
     """Return the few covariates with the largest |estimate / standard error| by the first method, largest first."""
     slopes = intervals.isel(method=0, term=tables.slopes(intervals))
     z_scores = abs(slopes["estimate"] / slopes["sd"]).to_series().dropna()

@@ -57,7 +57,7 @@ def unit_of(result: xr.Dataset) -> Unit:
     return Unit(f"{quantity} per {per:,.10g}", 1)
 
 
-def rate_table(result: xr.Dataset) -> Table:
+def prevalence_table(result: xr.Dataset) -> Table:
     """Return the table of a prevalence result: each group's labels, its counts, and its estimate with an interval."""
     stacked = stack_infections(result)
     unit = unit_of(stacked)

@@ -18,9 +18,9 @@ from gtorch.diagnostics import from_attributes
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, check_target
 from gtorch.present import html, plots, prose, tables
-from gtorch.present.findings import Background, Findings, strongest
+from gtorch.present.findings import Background, Findings
 from gtorch.present.model import Table
-from gtorch.present.prevalence import rate_table
+from gtorch.present.prevalence import prevalence_table
 from gtorch.present.prevalence_plot import height_for_groups, plot_prevalence, time_column
 
 # In inches.
@@ -42,7 +42,7 @@ class Picture:
 Section = list[Table | Picture]
 
 
-def check_name(path: PathLike) -> None:
+def check_report_name(path: PathLike) -> None:
     """Refuse a file that may not be written, or whose name promises a format other than HTML."""
     target = check_target(path)
     media_type, _ = mimetypes.guess_type(target.name)
@@ -73,7 +73,7 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
 def _regression_sections(findings: Findings, background: Background) -> dict[str, Section]:
     """Return the tables and pictures under each heading. The page leaves out an empty section."""
     tables_of = findings.tables_by_kind()
-    plotted_terms = strongest(findings.intervals[0])
+    plotted_terms = strongest_terms(findings.intervals[0])
 
     results: Section = []
     for table in tables_of["intervals"]:
@@ -165,20 +165,20 @@ def report_prevalence(result: xr.Dataset, path: PathLike, *, notes: Sequence[str
     True
     """
     lines = [notes] if isinstance(notes, str) else notes
-    write_rates(result, path, lines, [], "gtorch.report_prevalence(...)")
+    write_prevalence_report(result, path, lines, [], "gtorch.report_prevalence(...)")
 
 
-def write_rates(
+def write_prevalence_report(
     result: xr.Dataset, path: PathLike, notes: Sequence[str], other_warnings: Sequence[str], command: str
 ) -> None:
     """Write the report of a prevalence.
 
     It shows `other_warnings`, such as those from reading the file, and then the diagnostics that the result keeps.
     """
-    check_name(path)
+    check_report_name(path)
     if not isinstance(result, xr.Dataset) or "estimator" not in result.attrs:
         raise GtorchError("Expected what gtorch.prevalence gave. For a regression, use its choice's `report`.")
-    table = rate_table(result)
+    table = prevalence_table(result)
     results: Section = []
     with suppress(GtorchError):  # too many groups to draw
         height = PICTURE_HEIGHT if time_column(result) else height_for_groups(len(table.rows))

@@ -128,7 +128,7 @@ def path_table(path: xr.Dataset) -> Table:
     return Table("The path", ["λ", "Status", "Terms", "Log-likelihood", "AIC", "BIC"], rows, labels=2, source=path)
 
 
-def with_error(proportion: float, mc_error: float) -> str:
+def percent_with_mc_error(proportion: float, mc_error: float) -> str:
     """Return a proportion in percent, with its Monte Carlo error if it has one."""
     if np.isnan(proportion):
         return MISSING
@@ -150,7 +150,7 @@ def audit_table(audit: xr.Dataset) -> Table:
     rows = []
     for index, method in enumerate(audit["method"].values):
         verdict = "too low" if undercovers[index].any() else ""
-        coverages = map(with_error, coverage[index], mc_error[index])
+        coverages = map(percent_with_mc_error, coverage[index], mc_error[index])
         widths = map(number, audit["width"].values[index])
         rows.append([method, verdict, *coverages, *widths, str(audit["failed"].values[index])])
     footnote = (

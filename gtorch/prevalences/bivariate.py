@@ -23,7 +23,7 @@ from gtorch.prevalences.options import PrevalenceOptions
 from gtorch.regression.bivariate import association_dataset, fitted_states, state_names
 from gtorch.regression.fit import build_regression
 from gtorch.regression.options import FitOptions
-from gtorch.regression.random_effects import refit_at
+from gtorch.regression.refits import refit_at
 from gtorch.selective.reference_distribution import joint_reference_distribution
 
 # Each group is a separate regression, so this bounds the time.
@@ -40,7 +40,7 @@ def joint_prevalence(sample: Sample, by: By, options: PrevalenceOptions, cluster
             "joint=True (--joint) takes no estimator= or interval=. It gives maximum likelihood estimates."
         )
     sample = multiplex.paired(sample)
-    groups = group_by(sample.people, by)
+    groups = group_by(sample.individuals, by)
     group_of_block = np.empty(sample.n_blocks, np.int64)
     group_of_block[sample.block] = groups.code
     blocks_mix_groups = (group_of_block[sample.block] != groups.code).any()

@@ -35,7 +35,7 @@ class GroupedBatch:
         log_negative = -(unit_hazard + LEAST_RISK).clamp(max=MAX_POOL_HAZARD)
         no_parameters = unit_hazard.new_zeros(len(unit_hazard), 0)
         if for_gradient:
-            return self.plan.algorithm.to_order(log_negative, no_parameters, 1)
+            return self.plan.algorithm.log_marginal_to_order(log_negative, no_parameters, 1)
         return self.plan.algorithm(log_negative, no_parameters)
 
 
@@ -83,7 +83,7 @@ class BlockLikelihood(SeparableLikelihood):
         self._batches = []
         for plan in plans:
             group = plan.algorithm.put(group_of_block[plan.blocks])
-            unit_size = plan.total(plan.algorithm.put(specimens[plan.people]))
+            unit_size = plan.total(plan.algorithm.put(specimens[plan.rows]))
             self._batches.append(GroupedBatch(plan, group, unit_size))
 
     def curves(self, groups: Integers) -> BlockCurves:
@@ -98,7 +98,7 @@ class BlockLikelihood(SeparableLikelihood):
             unit_hazard = (group_hazard[batch.group] * batch.unit_size)[None].requires_grad_()
             by_block = batch.log_marginal(unit_hazard, for_gradient=True)
             (unit_score,) = backward(by_block, [unit_hazard])
-            specimen_score[batch.plan.people] = to_array(batch.plan.spread(unit_score))[0]
+            specimen_score[batch.plan.rows] = to_array(batch.plan.to_individuals(unit_score))[0]
             block_loglik[batch.plan.blocks] = to_array(by_block)[0]
         return RowContributions(
             score=self.grouped.specimens_by_row * specimen_score,

@@ -144,7 +144,7 @@ class ClosedFormLikelihood(SeparableLikelihood):
     def contributions(self, hazard: Floats) -> RowContributions:
         records = self.grouped.sample.records
         test_of_row = np.empty(len(records.link_test), np.int64)
-        test_of_row[records.link_person] = records.link_test
+        test_of_row[records.link_individual] = records.link_test
         cell = self._cell_of_test[test_of_row]
         is_positive = records.result[test_of_row] == 1
 

@@ -109,9 +109,9 @@ def prevalence_difference(
 
 def _differences(sample: Sample, by: By, reference: str | None, within: By, options: PrevalenceOptions) -> xr.Dataset:
     """Estimate a prevalence for each category of `by` in each stratum, and compare those that share a stratum."""
-    categories = group_by(sample.people, by)
-    strata = group_by(sample.people, within)
-    groups = group_by(sample.people, [*names_in(within), *names_in(by)])
+    categories = group_by(sample.individuals, by)
+    strata = group_by(sample.individuals, within)
+    groups = group_by(sample.individuals, [*names_in(within), *names_in(by)])
     category_of_group = np.empty(len(groups), np.int64)
     category_of_group[groups.code] = categories.code
     stratum_of_group = np.empty(len(groups), np.int64)

@@ -104,7 +104,7 @@ def _build_from_protocol(grouped: GroupedSample, options: PrevalenceOptions) -> 
     sample = laid_out_for(grouped.sample, protocol)
     source_row = None
     if sample is not grouped.sample:
-        source_row = grouped.sample.row_of_person()
+        source_row = grouped.sample.row_of_individual()
         grouped = GroupedSample(sample, grouped.group_of_row[source_row])
 
     whole = ProtocolPlan.of(grouped, protocol, options)

@@ -27,7 +27,7 @@ class GroupedSample:
         self.n_groups = int(group_of_row.max()) + 1
 
         records = sample.records
-        group_of_link = group_of_row[records.link_person]
+        group_of_link = group_of_row[records.link_individual]
         self.group_of_test = np.empty(len(records), np.int64)
         self.group_of_test[records.link_test] = group_of_link
         self.mixes_groups = bool((self.group_of_test[records.link_test] != group_of_link).any())
@@ -61,7 +61,7 @@ class GroupedSample:
     @property
     def is_single_stage(self) -> bool:
         """Whether each pool lies in one group and had one test, read as positive or negative."""
-        tested_once = len(self.sample.records.link_person) == len(self.group_of_row)
+        tested_once = len(self.sample.records.link_individual) == len(self.group_of_row)
         return tested_once and not self.mixes_groups and self.has_binary_results
 
     def group_of_block(self) -> Integers:

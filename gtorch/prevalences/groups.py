@@ -40,7 +40,7 @@ class GroupEstimates:
 
 def estimate_groups(sample: Sample, groups: Groups, options: PrevalenceOptions) -> GroupEstimates:
     """Estimate each group's prevalence, and warn of whatever makes an estimate unreliable."""
-    layout_checks.of_repeated_pools(sample, groups.code)
+    layout_checks.check_for_repeated_pools(sample, groups.code)
     grouped = GroupedSample(sample, groups.code)
     likelihood = build_likelihood(grouped, options)
     requests = options.closed_form_requests()

@@ -169,7 +169,7 @@ class JointProfileLikelihood(PrevalenceLikelihood):
             if isinstance(plan.algorithm, gibbs.GibbsSampling):
                 block_loglik[plan.blocks] = 0.0
         if self._positive_tests is not None:
-            rows_in_positive_tests = sample.records.link_person[self._positive_tests[sample.records.link_test]]
+            rows_in_positive_tests = sample.records.link_individual[self._positive_tests[sample.records.link_test]]
             block_loglik[sample.block[rows_in_positive_tests]] = 0.0
 
         n_groups = self.grouped.n_groups

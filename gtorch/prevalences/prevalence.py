@@ -137,18 +137,18 @@ def _of_each_infection(sample: Sample, by: By, options: PrevalenceOptions, clust
         alone = multiplex.only(sample, infection)
         return _of_one_infection(alone, by, replace(options, se=se, sp=sp), cluster, correction)
 
-    multiplex.notice_shared_retests(sample)
+    multiplex.warn_of_shared_retests(sample)
     return along_infections(for_each(sample.infections, estimate_alone))
 
 
 def _of_one_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By, correction: str) -> xr.Dataset:
-    groups = group_by(sample.people, by)
+    groups = group_by(sample.individuals, by)
     cluster_columns = names_in(cluster)
-    clusters = robust_grouping(sample.people, cluster_columns, correction) if cluster_columns else None
+    clusters = robust_grouping(sample.individuals, cluster_columns, correction) if cluster_columns else None
     estimates = estimate_groups(sample, groups, options)
     result = _as_dataset(estimates, groups, options)
     if clusters is None:
-        warn_of_ignored_clusters(estimates, [sample.people.find(name) or name for name in groups.texts])
+        warn_of_ignored_clusters(estimates, [sample.individuals.find(name) or name for name in groups.texts])
         return result
 
     intervals = clustered_intervals(estimates, clusters.code, options, jackknife=correction == "jackknife")

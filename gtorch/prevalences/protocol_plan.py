@@ -6,7 +6,7 @@ import numpy as np
 
 from gtorch.arraytypes import Flags, Floats
 from gtorch.likelihood.blocks.gibbs.algorithm import GibbsSampling
-from gtorch.likelihood.blocks.nested import Nested
+from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.numerics import resolve_device, to_array, to_tensor
 from gtorch.likelihood.setup import plan_likelihood
@@ -56,8 +56,10 @@ class ProtocolPlan:
 
     def single_test_accuracy(self) -> PoolAccuracy | None:
         """Return Se and Sp by test, if each pool had one test of "any positive" that is better than chance."""
-        # The planner gives a block to `Nested` only if the number of positive members does not matter.
-        if not self.grouped.is_single_stage or not all(isinstance(batch.algorithm, Nested) for batch in self.batches):
+        # The planner gives a block to `NestedPools` only if the number of positive members does not matter.
+        if not self.grouped.is_single_stage or not all(
+            isinstance(batch.algorithm, NestedPools) for batch in self.batches
+        ):
             return None
         records = self.grouped.sample.records
         table = CountTable(self.model, np.arange(len(records)), most=1)

@@ -138,9 +138,9 @@ class CatchTable:
     def prevalences(self, sample: Sample, options: PrevalenceOptions) -> Floats:
         """Return the estimates, the lower limits and the upper limits, which are NaN where nothing was tested."""
         with collect_diagnostics():  # they were given already, for the whole table
-            tested_cells = group_by(sample.people, [*names_in(self._by), self._species_column])
-            tested_groups = group_by(sample.people, self._by)
-            tested_species = group_by(sample.people, self._species_column)
+            tested_cells = group_by(sample.individuals, [*names_in(self._by), self._species_column])
+            tested_groups = group_by(sample.individuals, self._by)
+            tested_species = group_by(sample.individuals, self._species_column)
         estimates = estimate_groups(sample, tested_cells, options)
 
         row_of_cell = np.empty(len(tested_cells), np.int64)

@@ -95,7 +95,7 @@ def _true_slopes(regression: FittedRegression, theta: Floats, eta: Floats) -> di
     if regression.settings.cluster is not None:
         # Robust intervals are for population-averaged effects, which are nearer 0 than the mixed model's.
         cluster_sd = abs(theta[-1])
-        slopes *= regression.likelihood.link.attenuation(eta[regression.sample.row_of_person()], cluster_sd)
+        slopes *= regression.likelihood.link.attenuation(eta[regression.sample.row_of_individual()], cluster_sd)
     return dict(zip(regression.terms[1:], slopes.tolist(), strict=True))
 
 

@@ -39,7 +39,7 @@ def fitted_states(link: Link, eta: Floats, log_ratio: Floats) -> Floats:
 def posterior_states(regression: FittedRegression, rows: Integers) -> Floats:
     """Return the states' probabilities given the test results, `(row, state, individual)`. NaN where a fit failed."""
     path = regression.path
-    posterior = np.full((len(rows), N_STATES, len(regression.sample.people)), np.nan)
+    posterior = np.full((len(rows), N_STATES, len(regression.sample.individuals)), np.nan)
     for position in np.flatnonzero(path.usable[rows]):
         posterior[position] = _posterior_at(regression, path.limiting_theta()[rows[position]])
     return posterior
@@ -48,7 +48,7 @@ def posterior_states(regression: FittedRegression, rows: Integers) -> Floats:
 def _posterior_at(regression: FittedRegression, theta: Floats) -> Floats:
     """Return `(state, individual)` at one θ."""
     likelihood = regression.likelihood
-    n_individuals = len(regression.sample.people)
+    n_individuals = len(regression.sample.individuals)
     point = to_tensor(theta[None], likelihood.device)
     coefficients = point[:, likelihood.layout.coefficients]
     test_parameters = point[:, likelihood.layout.test_model]
@@ -59,10 +59,10 @@ def _posterior_at(regression: FittedRegression, theta: Floats) -> Floats:
         log_negative = batch.unit_log_negative(likelihood.link.log_negative(batch.eta(coefficients)))
         algorithm = cast(BivariateAlgorithm, plan.algorithm)
         by_cell = to_array(algorithm.posterior(log_negative, test_parameters))[0]
-        cell = np.arange(len(plan.people)) if plan.cell is None else plan.cell.cpu().numpy()
+        cell = np.arange(len(plan.rows)) if plan.cell is None else plan.cell.cpu().numpy()
         # The design has a row for each individual and infection. The first infection's rows stand for the individuals.
-        is_first_infection = plan.people < n_individuals
-        posterior[:, plan.people[is_first_infection]] = by_cell[:, cell[is_first_infection]]
+        is_first_infection = plan.rows < n_individuals
+        posterior[:, plan.rows[is_first_infection]] = by_cell[:, cell[is_first_infection]]
     return posterior
 
 

@@ -11,7 +11,7 @@ from gtorch.optim.path import Path
 from gtorch.optim.solution import Status
 from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import Method, Targets
-from gtorch.selective.methods.score.grid import adjusts_for_all
+from gtorch.selective.methods.score.grid import projects_on_all_terms
 
 # Each of these thresholds trades needless cautions against missed ones.
 # The normal approximation is doubted with fewer positives than this, in all or for each parameter.
@@ -73,10 +73,10 @@ class Cautions:
             "rare_term": self._is_skewed(intervals, targets) & is_borderline & method.truncates,
             "correlated_term": self._has_omitted_correlate(intervals, targets) & (not method.full_model),
             "outside_interval": (estimate < intervals.numbers["lower"]) | (estimate > intervals.numbers["upper"]),
-            "aliased_term": lacks_interval & method.by_score,
+            "aliased_term": lacks_interval & method.inverts_score_test,
         }
 
-        fits_full_model = method.full_model and not method.by_score
+        fits_full_model = method.full_model and not method.inverts_score_test
         n_parameters = np.full(len(rows), self.n_terms) if fits_full_model else intervals.model.sum(-1)
         positives = self.expected_positives / (2 if method.halves else 1)
         positives_needed = np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * n_parameters)
@@ -87,7 +87,7 @@ class Cautions:
             "few_positives": (positives < positives_needed) & has_numbers,
             **{code: np.asarray(applies.any(-1)) for code, applies in by_target.items()},
             "weak_effects": all_slopes_borderline & fits_full_model & self.is_pooled,
-            "many_terms": has_numbers & method.by_score & (not adjusts_for_all(self.likelihood)),
+            "many_terms": has_numbers & method.inverts_score_test & (not projects_on_all_terms(self.likelihood)),
             "boundary": intervals.at_boundary,
             "infinite_term": np.array([separation is not None for separation in intervals.separations]),
         }

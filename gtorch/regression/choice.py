@@ -6,7 +6,7 @@ from gtorch.arraytypes import Floats
 from gtorch.criteria import best_row
 from gtorch.errors import GtorchError
 from gtorch.regression.model import FittedRegression
-from gtorch.regression.path import validation_dataset
+from gtorch.regression.path import cross_validation_dataset
 from gtorch.selective.method import LambdaRule
 
 # λ is printed to four figures, and a value that was copied from there should match.
@@ -21,7 +21,7 @@ def row_at(grid: Floats, lam: float) -> int:
     return row
 
 
-def least_row(criterion: Floats, rule: LambdaRule, any_converged: bool) -> int:
+def row_minimising(criterion: Floats, rule: LambdaRule, any_converged: bool) -> int:
     """Return the row that minimises the rule's criterion, which is NaN where a fit failed."""
     if rule.name == "cv" and np.isnan(criterion).all() and any_converged:
         raise GtorchError(
@@ -34,6 +34,6 @@ def chosen_row(regression: FittedRegression, rule: LambdaRule) -> int:
     """Return the row that AIC, BIC or cross-validation chooses."""
     path = regression.path
     if rule.name == "cv":
-        deviance = validation_dataset(regression, rule)["cv"].values
-        return least_row(deviance, rule, any_converged=bool(path.usable.any()))
+        deviance = cross_validation_dataset(regression, rule)["cv"].values
+        return row_minimising(deviance, rule, any_converged=bool(path.usable.any()))
     return best_row(path.criterion(rule.cost(regression.sample.n_people)))

@@ -73,10 +73,10 @@ def _check_for_ignored_clusters(regression: FittedRegression, theta: Tensor) -> 
     recipe = regression.design.recipe
 
     def residuals_by_row() -> Floats:
-        by_infection = to_array(residuals(regression.likelihood, theta)).reshape(-1, len(sample.people))
+        by_infection = to_array(residuals(regression.likelihood, theta)).reshape(-1, len(sample.individuals))
         return by_infection.sum(0)
 
-    factors = [sample.people.name(name) for name, levels in recipe.levels.items() if levels]
+    factors = [sample.individuals.name(name) for name, levels in recipe.levels.items() if levels]
     notice = ignored_clusters(sample, factors, residuals_by_row)
     if notice:
         # The notice itself suggests robust errors. A joint fit takes no random intercepts.

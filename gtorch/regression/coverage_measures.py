@@ -30,7 +30,7 @@ class MonteCarloEstimate(NamedTuple):
     mc_error: Floats
 
 
-def rate(hits: NDArray[Any], trials: NDArray[Any]) -> MonteCarloEstimate:
+def ratio_with_error(hits: NDArray[Any], trials: NDArray[Any]) -> MonteCarloEstimate:
     """Return the ratio estimator r = Σ hits / Σ trials, summed over the first axis, which is the replicate.
 
     Only whole replicates are independent, so its variance is n/(n − 1) · Σ (hits − r · trials)² / (Σ trials)², where n
@@ -59,7 +59,7 @@ def quantiles(values: Floats, is_included: Flags) -> MonteCarloEstimate:
     for position, probability in enumerate(QUANTILES):
         quantile = np.quantile(included, probability, method="inverted_cdf")
         estimates[position] = quantile
-        share_error = rate((is_included & (values <= quantile)).sum(-1), is_included.sum(-1)).mc_error
+        share_error = ratio_with_error((is_included & (values <= quantile)).sum(-1), is_included.sum(-1)).mc_error
         if np.isfinite(share_error) and np.isfinite(quantile):
             shares = np.clip([probability - 2 * share_error, probability + 2 * share_error], 0, 1)
             mc_errors[position] = np.ptp(np.quantile(included, shares, method="inverted_cdf")) / 4
@@ -114,20 +114,20 @@ def _estimates(
     false_rejection_share = n_false_rejections / n_null_intervals.clip(min=1)
 
     def pooled_coverage(among: Flags) -> MonteCarloEstimate:
-        return rate(n_covering * among[..., None], n_intervals * among[..., None])
+        return ratio_with_error(n_covering * among[..., None], n_intervals * among[..., None])
 
     return {
-        "coverage": (BY_TERM, rate(covers, has_interval)),
+        "coverage": (BY_TERM, ratio_with_error(covers, has_interval)),
         "pooled_coverage": (BY_EFFECT, pooled_coverage(succeeded)),
         "complete_model_coverage": (BY_EFFECT, pooled_coverage(selected_all_non_null)),
         "uncautioned_coverage": (BY_EFFECT, pooled_coverage(~records["cautioned"])),
-        "type_1_error": (BY_ANALYSIS, rate(n_false_rejections, n_null_intervals)),
-        "type_1_error_per_data_set": (BY_ANALYSIS, rate(false_rejection_share, succeeded)),
-        "power": (BY_TERM, rate(rejects_zero, succeeded_by_term)),
-        "selection": (BY_TERM, rate(records["in_model"] & succeeded_by_term, succeeded_by_term)),
-        "cautioned": (BY_ANALYSIS, rate(records["cautioned"] & succeeded, succeeded)),
+        "type_1_error": (BY_ANALYSIS, ratio_with_error(n_false_rejections, n_null_intervals)),
+        "type_1_error_per_data_set": (BY_ANALYSIS, ratio_with_error(false_rejection_share, succeeded)),
+        "power": (BY_TERM, ratio_with_error(rejects_zero, succeeded_by_term)),
+        "selection": (BY_TERM, ratio_with_error(records["in_model"] & succeeded_by_term, succeeded_by_term)),
+        "cautioned": (BY_ANALYSIS, ratio_with_error(records["cautioned"] & succeeded, succeeded)),
         "width": ((*BY_EFFECT, "quantile"), _width_quantiles(upper - lower, has_interval, true_slopes)),
-        "n_tests": ((), rate(np.nan_to_num(records["n_tests"]), ~np.isnan(records["n_tests"]))),
+        "n_tests": ((), ratio_with_error(np.nan_to_num(records["n_tests"]), ~np.isnan(records["n_tests"]))),
     }
 
 

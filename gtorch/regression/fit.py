@@ -11,7 +11,7 @@ from gtorch.data.grouping import names_in
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.errors import GtorchError, require_count, require_one_of
 from gtorch.formula.design import build as build_design
-from gtorch.formula.random_terms import without_random
+from gtorch.formula.random_terms import split_random_intercepts
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.numerics import resolve_device
 from gtorch.likelihood.setup import laid_out_for
@@ -30,11 +30,11 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
     _check_values(options)
     protocol = as_protocol(options.protocol)
     device = resolve_device(options.device)
-    covariates, random_terms = without_random(sample.people, options.covariates)
+    covariates, random_terms = split_random_intercepts(sample.individuals, options.covariates)
     refuse_conflicts(options.features() | ({Feature.RANDOM_INTERCEPTS} if random_terms else set()))
 
     sample = laid_out_for(sample, protocol)
-    layout_checks.of_repeated_pools(sample)
+    layout_checks.check_for_repeated_pools(sample)
     cluster_columns = names_in(options.cluster)
     sample, design = build_design(sample, covariates, options.offset, options.missing, cluster_columns)
     recipe = design.recipe
@@ -46,7 +46,7 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
     factors = penalty_factors(recipe, options)
     cluster = None
     if cluster_columns:
-        cluster = robust_grouping(sample.people, cluster_columns, options.cluster_correction)
+        cluster = robust_grouping(sample.individuals, cluster_columns, options.cluster_correction)
     settings = Settings(
         se=options.se,
         sp=options.sp,
@@ -66,7 +66,7 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
         firth=bool(options.firth),
         cluster=cluster,
         cluster_correction=options.cluster_correction,
-        random=random_groupings(sample.people, random_terms, sample.count is None),
+        random=random_groupings(sample.individuals, random_terms, sample.count is None),
     )
     return Regression.build(sample, replace(design, recipe=recipe), settings)
 

@@ -45,7 +45,9 @@ class Outcome:
 Outcomes = tuple[Outcome, Outcome]
 
 
-def tests_dataset(regression: FittedRegression, hypotheses: Mapping[str, Sequence[int]], covariance: str) -> xr.Dataset:
+def hypothesis_tests_dataset(
+    regression: FittedRegression, hypotheses: Mapping[str, Sequence[int]], covariance: str
+) -> xr.Dataset:
     """Return both tests by (test, hypothesis). A hypothesis lists its terms' positions after the intercept."""
     tested_sets = [np.array(positions) + 1 for positions in hypotheses.values()]
     outcomes = _test_all(regression, tested_sets, regression.covariance(covariance))
@@ -162,7 +164,7 @@ def _allowing_for_clusters(
 
     is_tested = np.isin(np.arange(len(fit.theta)), tested)
     reference = joint_reference_distribution(likelihood, fit.estimator, is_tested)
-    denominator_df = min(reference.freedom * numerator_df, MAX_DENOMINATOR_DF)
+    denominator_df = min(reference.degrees_of_freedom * numerator_df, MAX_DENOMINATOR_DF)
     ratio_p_value = float(special.fdtrc(numerator_df, denominator_df, f_statistic / reference.scale**2))
     return (
         replace(wald, p_value=reference.joint_p_value(wald.p_value, n_tested)),

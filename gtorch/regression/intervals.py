@@ -83,7 +83,7 @@ def _group_p_values(regression: FittedRegression, request: InferenceRequest, met
     """`(row, term)`: the selective p-value of each term's group. Only the score method has one."""
     n_terms = len(regression.terms)
     p_values = np.full((len(request.rows), n_terms), np.nan)
-    if not method.by_score or regression.settings.firth:
+    if not method.inverts_score_test or regression.settings.firth:
         return p_values
     position_after_intercept = np.arange(regression.likelihood.layout.size) - 1
     groups = np.array([np.isin(position_after_intercept, members) for members in regression.settings.groups.values()])

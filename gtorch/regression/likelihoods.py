@@ -45,7 +45,7 @@ def data_features(likelihood: Likelihood) -> set[Feature]:
     return features_where(
         {
             Feature.JOINT: likelihood.layout.n_associations,
-            Feature.RETESTS: len(records.link_person) > likelihood.design.n_rows,
+            Feature.RETESTS: len(records.link_individual) > likelihood.design.n_rows,
             Feature.READINGS: not ((records.result == 0) | (records.result == 1)).all(),
             Feature.ESTIMATED_TEST_PARAMETERS: likelihood.layout.n_test_model,
             Feature.SAMPLED_BLOCKS: likelihood.design.sampled_batches,
@@ -59,7 +59,7 @@ def _marginal_likelihood(sample: Sample, design: Design, settings: Settings) -> 
         sample, settings.protocol, settings.se, settings.sp, settings.device, forbids_sampling
     )
     scaling = Scaling.of(sample, design)
-    columns = [np.ones(len(sample.people)), *design.columns]
+    columns = [np.ones(len(sample.individuals)), *design.columns]
     centre = scaling.centre
     scale = scaling.scale
     ridge = None
@@ -94,7 +94,7 @@ def _bivariate_likelihood(sample: Sample, design: Design, settings: Settings) ->
     """
     model, plans = plan_likelihood(sample, settings.protocol, settings.se, settings.sp, settings.device, "joint=True")
     scaling = Scaling.of(sample, design)
-    n_individuals = len(sample.people)
+    n_individuals = len(sample.individuals)
     standardised = [
         (column - centre) / scale
         for column, centre, scale in zip(design.columns, scaling.centre[1:], scaling.scale[1:], strict=True)

@@ -69,11 +69,11 @@ class DeltaMethod:
         return WaldInterval(estimate, estimate - half_width, estimate + half_width)
 
 
-def averaged_dataset(regression: FittedRegression, row: int, by: By, level: float) -> xr.Dataset:
+def fitted_prevalence_dataset(regression: FittedRegression, row: int, by: By, level: float) -> xr.Dataset:
     """Return each group's prevalence, as the mean of its fitted risks. The limits are symmetric in the log odds."""
     delta_method = DeltaMethod(regression, row, Feature.FITTED_PREVALENCE)
     likelihood = regression.likelihood
-    groups = group_by(regression.sample.people, by)
+    groups = group_by(regression.sample.individuals, by)
     count = _individuals_by_row(regression)
     group_sizes = np.bincount(groups.code, count)
 
@@ -146,7 +146,7 @@ def refit_dataset(regression: FittedRegression, row: int) -> xr.Dataset:
         "estimate": ("term", weights @ refit.theta),
         "covariance": (("other", "term"), weights_in_model @ refit.covariance @ weights_in_model.T),
     }
-    attributes = {"freedom": delta_method.reference.freedom, "selection": _selection_note(regression, row)}
+    attributes = {"freedom": delta_method.reference.degrees_of_freedom, "selection": _selection_note(regression, row)}
     return xr.Dataset(variables, {"term": np.array(terms, object)[is_selected]}, attributes)
 
 
@@ -158,7 +158,7 @@ def _selection_note(regression: FittedRegression, row: int) -> str:
 
 def _individuals_by_row(regression: FittedRegression) -> Floats:
     sample = regression.sample
-    return np.ones(len(sample.people)) if sample.count is None else sample.count
+    return np.ones(len(sample.individuals)) if sample.count is None else sample.count
 
 
 def _marginal_risks(regression: FittedRegression, theta: Floats, eta: Floats) -> Floats:
@@ -172,7 +172,7 @@ def _values_to_compare(regression: FittedRegression, column: str, requested: Seq
     """Return the distinct values requested. The default is a factor's levels, or the two values of a binary column."""
     candidates = regression.design.recipe.levels[column] if requested is None else requested
     if candidates is None:
-        candidates = np.unique(regression.sample.people[column].dropna()).tolist()
+        candidates = np.unique(regression.sample.individuals[column].dropna()).tolist()
         if len(candidates) != 2:
             raise GtorchError(
                 f"Say which values of {column!r} to compare, as in at=[20, 30] (--adjusted {column}=20,30)."
@@ -187,7 +187,7 @@ def _counterfactual_designs(
     regression: FittedRegression, column: str, values: list[Any], is_selected: Flags
 ) -> list[CounterfactualDesign]:
     """Return a design for each value. Refuse any value that the selected model cannot tell from the first."""
-    table = regression.sample.people
+    table = regression.sample.individuals
     designs = []
     for value in values:
         matrix, offset = regression.design.recipe.apply(table.frame.assign(**{table.name(column): value}))

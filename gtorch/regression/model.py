@@ -73,7 +73,7 @@ class Regression:
         """Fit the path."""
         weighted_problem, path = self._solve_path()
         model = self.likelihood.model
-        if (model.se, model.sp) != (None, None) and not model.rates_read:
+        if (model.se, model.sp) != (None, None) and not model.accuracies_read:
             protocol_name = type(self.settings.protocol).__name__
             warn("accuracy_ignored", f"{protocol_name} has its own model of accuracy. It ignores the se and sp given.")
         selection = SelectionContext(
@@ -151,8 +151,8 @@ class FittedRegression(Regression):
             {
                 Feature.CROSS_VALIDATION: request.rule is not None and request.rule.name == "cv",
                 Feature.METHOD_SHEN: method_name == "shen",
-                Feature.METHOD_BY_SCORE: method.by_score,
-                Feature.METHOD_BY_SIGNS: method.by_signs,
+                Feature.METHOD_BY_SCORE: method.inverts_score_test,
+                Feature.METHOD_BY_SIGNS: method.conditions_on_signs,
                 Feature.METHOD_THAT_TRUNCATES: method.truncates,
                 Feature.METHOD_THAT_SPLITS: method.halves,
             }
@@ -162,7 +162,7 @@ class FittedRegression(Regression):
 
     def with_accuracy(self, se: Accuracy, sp: Accuracy) -> Regression:
         """Return the same regression, on the same λ, under another Se or Sp. It is not yet solved."""
-        if not self.likelihood.model.rates_read:
+        if not self.likelihood.model.accuracies_read:
             raise GtorchError("This fit's protocol uses no Se or Sp, so there is none to vary.")
         settings = replace(
             self.settings,

@@ -50,7 +50,7 @@ def path_dataset(regression: FittedRegression) -> xr.Dataset:
     if regression.settings.firth and path.usable[0]:
         # Firth's penalty is reported with the determinant of the information in the user's own units.
         change_of_units = np.log(regression.scaling.scale).sum()
-        variables["penalised_loglik"] = ("lam", [Firth(regression.selection).top + change_of_units])
+        variables["penalised_loglik"] = ("lam", [Firth(regression.selection).max_loglik + change_of_units])
     if regression.sample.infections:
         log_odds_ratio = path.theta[:, regression.likelihood.layout.association.start]
         variables["log_odds_ratio"] = ("lam", np.where(path.usable, log_odds_ratio, np.nan))
@@ -60,7 +60,7 @@ def path_dataset(regression: FittedRegression) -> xr.Dataset:
     return labelled(variables, labels(lam=path.lam, term=regression.terms), attributes)
 
 
-def validation_dataset(regression: FittedRegression, rule: LambdaRule) -> xr.Dataset:
+def cross_validation_dataset(regression: FittedRegression, rule: LambdaRule) -> xr.Dataset:
     """Return the cross-validated deviance `cv` at each λ. With sampled blocks it is relative to its least value."""
     path = regression.path
     deviance = np.full(len(path.lam), np.nan)

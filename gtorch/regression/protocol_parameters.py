@@ -31,7 +31,7 @@ class ParameterEstimates:
     upper: Floats
 
 
-def parameters_dataset(regression: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
+def protocol_parameters_dataset(regression: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
     """Return the estimated parameters of the tests by (lam, parameter), from the refit at each of these rows."""
     names = regression.likelihood.model.reported_names()
     if names:

@@ -18,12 +18,11 @@ from gtorch.io.table import Table
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
 from gtorch.regression.model import FittedRegression
-from gtorch.regression.refits import refit_at as refit_at
-from gtorch.regression.refits import summarise_refits
+from gtorch.regression.refits import refit_at, summarise_refits
 from gtorch.regression.variance_components import NEGLIGIBLE_SD, VarianceComponents, estimate_variance_components
 
 
-def components_dataset(regression: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
+def variance_components_dataset(regression: FittedRegression, rows: Integers, level: float) -> xr.Dataset:
     """Return the random intercepts' standard deviations by (lam, grouping), from the refit at each of these rows."""
     names = _grouping_names(regression)
     summarise = partial(estimate_variance_components, level=level)
@@ -35,7 +34,7 @@ def components_dataset(regression: FittedRegression, rows: Integers, level: floa
     )
 
 
-def effects_dataset(regression: FittedRegression, row: int, level: float) -> xr.Dataset:
+def cluster_effects_dataset(regression: FittedRegression, row: int, level: float) -> xr.Dataset:
     """Return each cluster's random intercept given the data, and its prevalence, at the refit.
 
     The limits are those of a normal distribution with the posterior's mean and standard deviation.
@@ -69,7 +68,7 @@ def effects_dataset(regression: FittedRegression, row: int, level: float) -> xr.
     )
 
 
-def path_effects_dataset(regression: FittedRegression) -> xr.Dataset:
+def path_cluster_effects_dataset(regression: FittedRegression) -> xr.Dataset:
     """Return what predictions need at each penalised fit: the intercepts' posterior means, and each grouping's sd."""
     likelihood = _mixed_likelihood(regression)
     path = regression.path
@@ -86,11 +85,13 @@ def path_effects_dataset(regression: FittedRegression) -> xr.Dataset:
     )
 
 
-def shifts_for(effects: xr.Dataset, random: Mapping[str, list[str]], people: pd.DataFrame) -> tuple[Floats, Floats]:
+def random_intercepts_for(
+    effects: xr.Dataset, random: Mapping[str, list[str]], people: pd.DataFrame
+) -> tuple[Floats, Floats]:
     """Return the mean and the standard deviation of new individuals' summed intercepts, each `(lam, individual)`.
 
     A cluster that was in the fit adds its estimate to the mean. Any other adds its grouping's variance.
-    `effects` is from `path_effects_dataset`, and `random` gives the columns of each grouping.
+    `effects` is from `path_cluster_effects_dataset`, and `random` gives the columns of each grouping.
     """
     table = Table.of(people, "the table of new individuals")
     mean = np.zeros((effects.sizes["lam"], len(table)))

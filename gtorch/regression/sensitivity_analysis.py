@@ -19,7 +19,7 @@ from gtorch.regression.request import AccuracyGrid
 SILENCED_CODES = frozenset({*EXPLANATIONS, "accuracy_column_replaced"})
 
 
-def accuracy_grid(
+def sensitivity_dataset(
     regression: FittedRegression, grid: AccuracyGrid, intervals_of: Callable[[FittedRegression], xr.Dataset]
 ) -> xr.Dataset:
     """Fit again at each point of the grid, and return the intervals with the new dimensions `se`, `sp` or both."""

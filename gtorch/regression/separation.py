@@ -45,7 +45,7 @@ def _separated_levels(regression: FittedRegression, separation: Separation) -> l
     for name, levels in regression.design.recipe.levels.items():
         if levels is None:  # a numeric column
             continue
-        shift_by_level = pd.Series(shift).groupby(covariates.factor(regression.sample.people, name), observed=True)
+        shift_by_level = pd.Series(shift).groupby(covariates.factor(regression.sample.individuals, name), observed=True)
         levels_by_cause = {
             "no sign of a true positive": shift_by_level.max() < -LEAST_SHIFT,
             "no sign of a true negative": shift_by_level.min() > LEAST_SHIFT,

@@ -14,7 +14,7 @@ from gtorch.errors import GtorchError
 from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.likelihood.resimulation import Bench, at_estimates, seeded_torch, validated
+from gtorch.likelihood.resimulation import Resimulator, model_at_estimates, seeded_torch, validated
 from gtorch.likelihood.test_model import plug_in_errors
 from gtorch.protocol import Protocol
 from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
@@ -39,7 +39,7 @@ class Simulator:
         self.groupings = settings.random if settings.cluster is None else (settings.cluster,)
         self.cluster_sds = theta[likelihood.layout.fixed.stop :]
         self.eta = to_array(likelihood.design.eta(to_tensor(theta[None], likelihood.device)))[0]
-        self.test_model = at_estimates(likelihood.model, theta[likelihood.layout.test_model])
+        self.test_model = model_at_estimates(likelihood.model, theta[likelihood.layout.test_model])
         accuracies = to_array(self.test_model.logits.sigmoid()).tolist()
         self.true_accuracies = dict(zip(self.test_model.estimated, accuracies, strict=True))
         self.schedule = _recognised_schedule(sample, self.test_model.protocol) if schedule is None else schedule
@@ -52,7 +52,7 @@ class Simulator:
         """Return a new data set's regression on this grid of λ. It depends on the seed and the index alone."""
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
         sample = self.regression.sample
-        resimulator = Bench(self.test_model, self._draw_positives(rng), sample.people)
+        resimulator = Resimulator(self.test_model, self._draw_positives(rng), sample.individuals)
         with seeded_torch(int(rng.integers(SEED_BOUND))):
             if isinstance(self.schedule, Schedule):
                 self.schedule.run(resimulator.test)
@@ -60,7 +60,7 @@ class Simulator:
                 # A protocol pools individuals in order, so they are lined up block by block.
                 _run_protocol(self.schedule, np.argsort(sample.block, kind="stable"), resimulator)
         records = resimulator.records()
-        new_sample = replace(sample, records=records, block=records.blocks(len(sample.people)))
+        new_sample = replace(sample, records=records, block=records.blocks(len(sample.individuals)))
 
         se = self._redraw_validation("se", self.test_model.se, rng)
         sp = self._redraw_validation("sp", self.test_model.sp, rng)
@@ -107,7 +107,7 @@ def _recognised_schedule(sample: Sample, protocol: Protocol) -> Schedule:
     return schedule
 
 
-def _run_protocol(protocol: Protocol, order: Integers, resimulator: Bench) -> None:
+def _run_protocol(protocol: Protocol, order: Integers, resimulator: Resimulator) -> None:
     """Run a protocol's own schedule on the individuals, taken in this order."""
     lab = resimulator.lab
     individual_in_slot = torch.from_numpy(np.append(order, EMPTY))  # the last entry keeps an empty slot empty
@@ -118,5 +118,5 @@ def _run_protocol(protocol: Protocol, order: Integers, resimulator: Bench) -> No
     reordered_lab = Lab(lab.statuses[order], test, lambda name, level: lab.column(name, level)[order])
     with plug_in_errors(protocol, "schedule"):
         protocol.schedule(reordered_lab)
-    if not resimulator.rounds or len(np.unique(resimulator.records().link_person)) < len(order):
+    if not resimulator.rounds or len(np.unique(resimulator.records().link_individual)) < len(order):
         raise GtorchError("The schedule left some individuals out of every test.")

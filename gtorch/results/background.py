@@ -6,7 +6,7 @@ import xarray as xr
 
 from gtorch.diagnostics import collect_diagnostics
 from gtorch.errors import GtorchError
-from gtorch.present.findings import Background, Findings, strongest
+from gtorch.present.findings import Background, Findings, strongest_terms
 from gtorch.regression.request import IntervalOptions
 from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
@@ -29,7 +29,7 @@ def report_background(views: PerRegression[PathView], request: IntervalOptions, 
     if views.is_side_by_side:
         prevalences = views.map(lambda one_view: overall_prevalence(one_view, request.level)).by_infection()
     else:
-        if store.path.sizes["lam"] > 1 and _can_afford_whole_path(store) and strongest(findings.intervals[0]):
+        if store.path.sizes["lam"] > 1 and _can_afford_whole_path(store) and strongest_terms(findings.intervals[0]):
             with collect_diagnostics():
                 across_path = PathView(store).infer(request.using(*methods))
         if store.recipe.random:
@@ -57,9 +57,9 @@ def overall_prevalence(view: PathView, level: float) -> xr.Dataset | None:
 
 
 def _can_afford_whole_path(store: ResultStore) -> bool:
-    if store.engine is None:
+    if store.regression_if_any is None:
         return False
-    work = int(store.path["selected"].sum()) * store.about["n_people"] * store.engine.likelihood.n_passes
+    work = int(store.path["selected"].sum()) * store.about["n_people"] * store.regression_if_any.likelihood.n_passes
     return work < MAX_WORK_ACROSS_PATH
 
 

@@ -198,8 +198,8 @@ class ChoiceDisplay(RegressionResults):
         """
         from gtorch.present import report
 
-        report.check_name(path)
+        report.check_report_name(path)
         request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        findings = gather([self._view], request, Extras(accuracy_grid=AccuracyGrid.of(se, sp)))
+        findings = gather([self._view], request, Extras(sensitivity_dataset=AccuracyGrid.of(se, sp)))
         background = report_background(PerRegression((self._view,)), request, findings)
         report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)

@@ -48,7 +48,7 @@ class Fit(RegressionResults):
     def __init__(self, store: ResultStore) -> None:
         super().__init__(PathView(store))
         self.path = store.path
-        self._answers = store
+        self._store = store
         self._about = store.about
 
     @property
@@ -68,7 +68,7 @@ class Fit(RegressionResults):
         >>> print(fit.diagnostics[0])
         At λ = 1000, ...
         """
-        return tuple(self._answers.diagnostics)
+        return tuple(self._store.diagnostics)
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> Choice:
         """Return the fit at the λ that is best by a criterion.
@@ -96,7 +96,7 @@ class Fit(RegressionResults):
         2.0
         """
         rule = LambdaRule.of(criterion, folds, seed)
-        return Choice(self, self._view.choose(rule), scores=self._answers.criterion(rule))
+        return Choice(self, self._view.choose(rule), scores=self._store.criterion(rule))
 
     def at(self, lam: float) -> Choice:
         """Return the fit at one λ of the grid.
@@ -190,7 +190,7 @@ class Fit(RegressionResults):
         >>> "1,000" in str(fit.summary())
         True
         """
-        return fit_summary(self._answers)
+        return fit_summary(self._store)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the coefficients against λ.
@@ -291,7 +291,7 @@ class Fit(RegressionResults):
         >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2])
         >>> fit.save("fit.nc")
         """
-        storage.write(path, one_regression(self._answers))
+        storage.write(path, one_regression(self._store))
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -302,4 +302,4 @@ class Fit(RegressionResults):
 
 def store_of(fit: Fit) -> ResultStore:
     """Return the store behind a fit."""
-    return fit._answers
+    return fit._store

@@ -38,7 +38,7 @@ class Extras:
 
     Attributes
     ----------
-    accuracy_grid
+    sensitivity_dataset
         The values of Se and Sp for a sensitivity analysis, which is by the first method.
     hypotheses
         For each test, the terms that are zero under it.
@@ -46,7 +46,7 @@ class Extras:
         For each covariate-adjusted prevalence, the column and its values.
     """
 
-    accuracy_grid: AccuracyGrid | None = None
+    sensitivity_dataset: AccuracyGrid | None = None
     hypotheses: Sequence[Sequence[str] | None] = ()
     adjustments: Sequence[tuple[str, Sequence[Any] | None]] = ()
 
@@ -104,7 +104,7 @@ def diagnostics_at(view: PathView) -> list[Diagnostic]:
     try:
         of_intervals = shown_intervals(view, IntervalOptions()).diagnostics
     except GtorchError:
-        if view.store.engine is not None:
+        if view.store.regression_if_any is not None:
             raise
         of_intervals = []  # they were not saved
     return list(dict.fromkeys([*view.store.diagnostics, *of_intervals]))
@@ -130,10 +130,10 @@ def gather(views: Sequence[PathView], request: IntervalOptions, extras: Extras =
         tests = [first_view.test(terms, request.covariance) for terms in extras.hypotheses]
         for column, values in extras.adjustments:
             first_view.adjusted(column, values, request.level)  # it is read back below, with any from earlier
-        if extras.accuracy_grid:
+        if extras.sensitivity_dataset:
             leading_method = shown[0].intervals["method"].values[0]
             for_terms = replace(request, methods=(leading_method,), contrasts=None)
-            varied = first_view.vary_accuracy(for_terms, extras.accuracy_grid)
+            varied = first_view.vary_accuracy(for_terms, extras.sensitivity_dataset)
 
     diagnostics = store.diagnostics
     for at_one_lam in shown:

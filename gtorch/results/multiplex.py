@@ -1,6 +1,6 @@
 """`PanelFit`, a fit of several infections side by side or of two jointly; and `load`, which opens any kind of fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -26,7 +26,7 @@ from gtorch.selective.method import LambdaRule
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["PanelChoice", "PanelFit", "as_fit", "load", "parts_of", "stores_of"]
+__all__ = ["PanelChoice", "PanelFit", "as_fit", "load", "stores_of"]
 
 
 class PanelFit(MultiplexResults):
@@ -274,9 +274,3 @@ def as_fit(stores: PerRegression[ResultStore]) -> Fit | PanelFit:
 def stores_of(fit: Fit | PanelFit) -> PerRegression[ResultStore]:
     """Return the stores behind any kind of fit."""
     return fit._stores if isinstance(fit, PanelFit) else one_regression(store_of(fit))
-
-
-def parts_of(fit: Fit | PanelFit) -> Mapping[str, ResultStore]:
-    """As `stores_of`, but as a mapping from infection. A fit that is one regression has it under ""."""
-    stores = stores_of(fit)
-    return stores.by_infection() if stores.is_side_by_side else {"": stores.first}

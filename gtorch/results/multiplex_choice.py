@@ -181,7 +181,7 @@ class PanelChoice(MultiplexResults):
         """
         from gtorch.present import report
 
-        report.check_name(path)
+        report.check_report_name(path)
         request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
         findings = self._findings(request)
         background = report_background(self._views, request, findings)

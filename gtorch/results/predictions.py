@@ -12,7 +12,7 @@ from gtorch.errors import GtorchError, require_level, require_one_of
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.numerics import differentiable
 from gtorch.regression.bivariate import fitted_states, posterior_states, state_names
-from gtorch.regression.random_effects import shifts_for
+from gtorch.regression.random_effects import random_intercepts_for
 from gtorch.regression.request import IntervalOptions
 from gtorch.results.view import PathView
 
@@ -37,7 +37,7 @@ def predict(view: PathView, people: pd.DataFrame, states: bool = False) -> xr.Da
         eta = np.concatenate([intercepts, slopes], -1) @ matrix.T + offset  # (lam, infection, person)
         risks = fitted_states(link, eta, path["log_odds_ratio"].values[view.rows])
     elif recipe.random:
-        intercept_mean, intercept_sd = shifts_for(view.penalised_cluster_effects(), recipe.random, people)
+        intercept_mean, intercept_sd = random_intercepts_for(view.penalised_cluster_effects(), recipe.random, people)
         risks = link.mean_risk(coef @ matrix.T + offset + intercept_mean, intercept_sd)
     else:
         risks = link.mean_risk(coef @ matrix.T + offset, 0.0)
@@ -47,7 +47,7 @@ def predict(view: PathView, people: pd.DataFrame, states: bool = False) -> xr.Da
 @differentiable
 def posterior(view: PathView, states: bool = False) -> xr.DataArray:
     """Return each tested individual's probability of infection given all results, at the penalised coefficients."""
-    regression = view.store.engine
+    regression = view.store.regression_if_any
     if regression is None:
         raise GtorchError(
             "A loaded fit holds nothing about the people who were tested. Fit again to get their probabilities."
@@ -56,8 +56,8 @@ def posterior(view: PathView, states: bool = False) -> xr.DataArray:
     if sample.infections:
         probabilities = posterior_states(regression, view.rows)
     else:
-        probabilities = regression.posterior(view.rows)[:, sample.row_of_person()]
-    return _labelled(view, probabilities, sample.person_ids(), "probability", states)
+        probabilities = regression.posterior(view.rows)[:, sample.row_of_individual()]
+    return _labelled(view, probabilities, sample.individual_ids(), "probability", states)
 
 
 def predict_interval(view: PathView, people: pd.DataFrame, method: str, level: float) -> xr.Dataset:

@@ -77,7 +77,7 @@ def _solve_side_by_side(sample: Sample, options: FitOptions) -> PerRegression[Re
     # Rarely, an infection's grid would have been extended upward. Only solving it alone tells how far.
     final_grids = []
     for infection, store, grid in zip(unsolved.values, stores.values, grids.values, strict=True):
-        final_grids.append(grid_by_solving(infection.regression) if may_extend_grid(store.live, grid) else grid)
+        final_grids.append(grid_by_solving(infection.regression) if may_extend_grid(store.regression, grid) else grid)
     extended_grid = spanning_grid(final_grids)
     if np.array_equal(extended_grid, shared_grid):
         return stores
@@ -86,7 +86,7 @@ def _solve_side_by_side(sample: Sample, options: FitOptions) -> PerRegression[Re
 
 def _build_for_infection(sample: Sample, options: FitOptions, infection: str) -> _Unsolved:
     with collect_diagnostics() as diagnostics:
-        multiplex.notice_shared_retests(sample)
+        multiplex.warn_of_shared_retests(sample)
         data = PooledData(multiplex.only(sample, infection))
         se = of_infection(options.se, infection, sample.infections)
         sp = of_infection(options.sp, infection, sample.infections)

@@ -11,10 +11,10 @@ from gtorch.diagnostics import Diagnostic, as_attributes, collect_diagnostics, f
 from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
 from gtorch.likelihood.numerics import differentiable
-from gtorch.regression.choice import least_row, row_at
+from gtorch.regression.choice import row_at, row_minimising
 from gtorch.regression.metadata import FitMetadata
 from gtorch.regression.model import FittedRegression
-from gtorch.regression.path import validation_dataset
+from gtorch.regression.path import cross_validation_dataset
 from gtorch.regression.request import PathPosition
 from gtorch.selective.method import LambdaRule
 
@@ -35,7 +35,7 @@ class ResultStore:
         The description of the data and of the settings.
     recipe
         How to make the design matrix for new individuals.
-    engine
+    regression_if_any
         The regression with its data. A loaded fit has none, and can give only what is `stored`.
     stored
         The results, by the JSON of their keys. Each keeps its diagnostics in its attributes.
@@ -44,17 +44,17 @@ class ResultStore:
     path: xr.Dataset
     about: FitMetadata
     recipe: Recipe
-    engine: FittedRegression | None = None
+    regression_if_any: FittedRegression | None = None
     stored: dict[str, xr.Dataset] = field(default_factory=dict)
 
     @property
-    def live(self) -> FittedRegression:
+    def regression(self) -> FittedRegression:
         """The regression with its data, for what cannot do without them."""
-        if self.engine is None:
+        if self.regression_if_any is None:
             raise GtorchError(
                 "A loaded fit has no data, and this result was not saved. Ask for it before saving, or fit again."
             )
-        return self.engine
+        return self.regression_if_any
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
@@ -65,12 +65,12 @@ class ResultStore:
         """Return AIC, BIC or the cross-validated deviance, by λ."""
         if rule.name != "cv":
             return self.path[rule.name]
-        return self.copy_of({"cv": asdict(rule)}, lambda regression: validation_dataset(regression, rule))["cv"]
+        return self.copy_of({"cv": asdict(rule)}, lambda regression: cross_validation_dataset(regression, rule))["cv"]
 
     def choose(self, rule: LambdaRule) -> PathPosition:
         """Return the position at which the rule's criterion is least."""
         any_converged = bool(self.path["converged"].values.any())
-        return PathPosition(least_row(self.criterion(rule).values, rule, any_converged), rule)
+        return PathPosition(row_minimising(self.criterion(rule).values, rule, any_converged), rule)
 
     def at(self, lam: float) -> PathPosition:
         """Return the position of a λ that was fixed beforehand."""
@@ -78,7 +78,7 @@ class ResultStore:
 
     def can_give(self, key: Key, row: int | None) -> bool:
         """Return whether `result` would have the data, or a saved result, to answer from."""
-        return self.engine is not None or _key_text(key) in self.stored or _key_text(key, row) in self.stored
+        return self.regression_if_any is not None or _key_text(key) in self.stored or _key_text(key, row) in self.stored
 
     @differentiable
     def result(self, key: Key, compute: Computation, row: int | None = None) -> xr.Dataset:
@@ -90,10 +90,10 @@ class ResultStore:
         key_text = _key_text(key, row)
         if key_text not in self.stored:
             whole_path = self.stored.get(_key_text(key))
-            if self.engine is None and whole_path is not None:
+            if self.regression_if_any is None and whole_path is not None:
                 return whole_path.isel(lam=[row]).assign_attrs(as_attributes([]))
             with collect_diagnostics() as diagnostics:
-                computed = compute(self.live)
+                computed = compute(self.regression)
             computed.attrs.update(as_attributes(diagnostics))
             self.stored[key_text] = computed
         issue(from_attributes(self.stored[key_text].attrs))

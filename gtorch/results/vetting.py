@@ -119,7 +119,7 @@ def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
         _check_result(result, RESULT_SCHEMAS[kind], recipe)
         diagnostics = _coded_diagnostics(result)
         result.attrs.update(as_attributes(from_attributes(result.attrs) if diagnostics is None else diagnostics))
-    return ResultStore(path, about, recipe, engine=None, stored=stored)
+    return ResultStore(path, about, recipe, regression_if_any=None, stored=stored)
 
 
 def _coded_diagnostics(group: xr.Dataset) -> list[Diagnostic] | None:

@@ -19,15 +19,20 @@ from gtorch.protocol import Protocol, as_protocol
 from gtorch.regression.audit import audit_dataset
 from gtorch.regression.bivariate import association_dataset
 from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
+from gtorch.regression.hypothesis_tests import hypothesis_tests_dataset
 from gtorch.regression.intervals import intervals_dataset
-from gtorch.regression.margins import adjusted_dataset, averaged_dataset, refit_dataset
+from gtorch.regression.margins import adjusted_dataset, fitted_prevalence_dataset, refit_dataset
 from gtorch.regression.metadata import describe_protocol
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.path import path_dataset
-from gtorch.regression.random_effects import components_dataset, effects_dataset, path_effects_dataset
+from gtorch.regression.protocol_parameters import protocol_parameters_dataset
+from gtorch.regression.random_effects import (
+    cluster_effects_dataset,
+    path_cluster_effects_dataset,
+    variance_components_dataset,
+)
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
-from gtorch.regression.sensitivity_analysis import accuracy_grid
-from gtorch.regression.unpenalised import parameters_dataset, tests_dataset
+from gtorch.regression.sensitivity_analysis import sensitivity_dataset
 from gtorch.results.store import Computation, Key, ResultStore
 from gtorch.selective.method import LambdaRule
 
@@ -137,7 +142,7 @@ class PathView:
 
     def protocol_parameters(self, level: float) -> xr.Dataset:
         key = {"parameters": require_level(level)}
-        return self._by_lam(key, lambda regression: parameters_dataset(regression, self.rows, level))
+        return self._by_lam(key, lambda regression: protocol_parameters_dataset(regression, self.rows, level))
 
     def association(self, level: float) -> xr.Dataset:
         key = {"association": require_level(level)}
@@ -146,11 +151,11 @@ class PathView:
     def variance_components(self, level: float) -> xr.Dataset:
         self._require_random_intercepts()
         key = {"components": require_level(level)}
-        return self._by_lam(key, lambda regression: components_dataset(regression, self.rows, level))
+        return self._by_lam(key, lambda regression: variance_components_dataset(regression, self.rows, level))
 
     def penalised_cluster_effects(self) -> xr.Dataset:
         """Return the random intercepts at the penalised fits, by (lam, cluster) even in a view at one λ."""
-        return self.store.result({"path_effects": None}, path_effects_dataset).isel(lam=self.rows)
+        return self.store.result({"path_effects": None}, path_cluster_effects_dataset).isel(lam=self.rows)
 
     def vary_accuracy(self, request: IntervalOptions, grid: AccuracyGrid) -> xr.Dataset:
         self._require_compatible(Feature.VARY_ACCURACY)
@@ -167,7 +172,7 @@ class PathView:
             "rule": self._rule_fields(),
             "options": (request.methods, request.level, request.covariance, request.seed),
         }
-        return self.store.copy_of(key, lambda regression: accuracy_grid(regression, grid, intervals_of))
+        return self.store.copy_of(key, lambda regression: sensitivity_dataset(regression, grid, intervals_of))
 
     # Results that are the same wherever the view is.
 
@@ -187,7 +192,7 @@ class PathView:
         if not hypotheses:
             raise GtorchError("There is no term to test.")
         key = {"test": hypotheses, "covariance": covariance}
-        return self.store.copy_of(key, lambda regression: tests_dataset(regression, hypotheses, covariance))
+        return self.store.copy_of(key, lambda regression: hypothesis_tests_dataset(regression, hypotheses, covariance))
 
     def crude_prevalence(self, level: float) -> xr.Dataset:
         """Return the prevalence from the test results alone, with no covariates."""
@@ -198,12 +203,12 @@ class PathView:
     def cluster_effects(self, level: float) -> xr.Dataset:
         self._require_random_intercepts()
         key = {"effects": require_level(level), "at": self.row}
-        return self.store.copy_of(key, lambda regression: effects_dataset(regression, self.row, level))
+        return self.store.copy_of(key, lambda regression: cluster_effects_dataset(regression, self.row, level))
 
     def prevalence(self, by: By, level: float) -> xr.Dataset:
         self._require_compatible(Feature.FITTED_PREVALENCE)
         key = {"prevalence": names_in(by), "level": require_level(level), "at": self.row}
-        return self.store.copy_of(key, lambda regression: averaged_dataset(regression, self.row, by, level))
+        return self.store.copy_of(key, lambda regression: fitted_prevalence_dataset(regression, self.row, by, level))
 
     def refit(self) -> xr.Dataset:
         """Return the selected model's unpenalised `estimate`, and its `covariance`."""

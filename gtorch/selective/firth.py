@@ -37,7 +37,7 @@ class Firth:
         self.likelihood = cast(FirthObjective, context.problem.likelihood)
         self.theta = context.path.theta[0]
         theta = to_tensor(self.theta[None], self.likelihood.device)
-        self.top = float(self.likelihood.evaluate(theta).loglik[0])
+        self.max_loglik = float(self.likelihood.evaluate(theta).loglik[0])
         self.covariance = np.linalg.inv(to_array(self.likelihood.expected_information(theta))[0])
         self._results: dict[tuple[float, bytes], MethodResult] = {}
 
@@ -55,7 +55,7 @@ class Firth:
         limits = Limits(lower=np.empty(n_targets), upper=np.empty(n_targets), p_value=np.empty(n_targets))
         for target, contrast in enumerate(weights):
             stride = self.covariance @ contrast / sd[target]
-            profile = Profile(self.likelihood, self.theta, self.top, full_model, contrast, stride)
+            profile = Profile(self.likelihood, self.theta, self.max_loglik, full_model, contrast, stride)
             limits.lower[target] = profile.search(-1, 0.0, level)
             limits.upper[target] = profile.search(1, 0.0, level)
             limits.p_value[target] = profile.p_value()
@@ -83,5 +83,5 @@ class Firth:
         null_status = int(null_fit.status[0])
         ratio_statistic = np.nan
         if null_status == Status.OK:
-            ratio_statistic = 2 * max(0.0, self.top - float(null_fit.loglik[0]))
+            ratio_statistic = 2 * max(0.0, self.max_loglik - float(null_fit.loglik[0]))
         return np.array([wald_statistic, ratio_statistic]), np.array([Status.OK, null_status])

@@ -61,7 +61,7 @@ def infer(context: SelectionContext, method: Method, request: InferenceRequest) 
     parts = []
     for indices, reference in reference_distributions(likelihood, request.covariance, targets, models, method.halves):
         part_request = replace(request, targets=Targets(targets.weights[indices], targets.needs[indices]))
-        if method.by_score and likelihood.groupings and reference.freedom < FEW_DEGREES_OF_FREEDOM:
+        if method.inverts_score_test and likelihood.groupings and reference.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM:
             part_request = replace(part_request, normalising=reference.normalised)
             reference = ReferenceDistribution()
         part = _normal_intervals(context, method, replace(part_request, level=reference.normal_level(request.level)))
@@ -112,7 +112,7 @@ def _results_by_row(context: SelectionContext, method: Method, request: Inferenc
     elif has_firth_penalty(context):
         results = [context.shared(Firth).intervals(request)]
     else:
-        results = method.answer(context, replace(request, rows=usable_rows))
+        results = method.compute(context, replace(request, rows=usable_rows))
     by_row = dict(zip(usable_rows, results, strict=True))
     return [by_row.get(row) or MethodResult(path.status[row], path.active[row]) for row in request.rows]
 

@@ -189,7 +189,7 @@ class Method:
 
     Attributes
     ----------
-    answer
+    compute
         The function that gives a result for each of a request's rows.
     account
         Its description in a report.
@@ -201,17 +201,17 @@ class Method:
         Whether its target is a coefficient of the full model, and not of the selected one.
     halves
         Whether it selects again, on half of the blocks.
-    by_score
+    inverts_score_test
         Whether it inverts a score test, and so needs no fit of the model that it describes.
-    by_signs
+    conditions_on_signs
         Whether it conditions on the coefficients' signs, which has no form for the group lasso.
     """
 
-    answer: Callable[[SelectionContext, InferenceRequest], list[MethodResult]]
+    compute: Callable[[SelectionContext, InferenceRequest], list[MethodResult]]
     account: str
     truncates: bool = True
     ignores: str = ""
     full_model: bool = False
     halves: bool = False
-    by_score: bool = False
-    by_signs: bool = False
+    inverts_score_test: bool = False
+    conditions_on_signs: bool = False

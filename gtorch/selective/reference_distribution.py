@@ -26,39 +26,41 @@ CLUSTER_LEVEL_SHARE = 0.5
 
 @dataclass(frozen=True)
 class ReferenceDistribution:
-    """That of a standardised estimate: `scale` times Student's t on `freedom` degrees of freedom, or else normal."""
+    """That of a standardised estimate: `scale` times Student's t on its `degrees_of_freedom`, or else normal."""
 
-    freedom: float = np.inf
+    degrees_of_freedom: float = np.inf
     scale: float = 1.0
 
     def normal_level(self, level: float) -> float:
         """Return the level at which a normal interval is as wide as this distribution's is at `level`."""
-        if np.isinf(self.freedom):
+        if np.isinf(self.degrees_of_freedom):
             return level
-        lower_quantile = self.scale * special.stdtrit(self.freedom, (1 - level) / 2)
+        lower_quantile = self.scale * special.stdtrit(self.degrees_of_freedom, (1 - level) / 2)
         return min(HIGHEST_LEVEL, float(1 - 2 * special.ndtr(lower_quantile)))
 
     def normalised(self, z: Floats) -> Floats:
         """Return the standard normal value that has the tail probability that `z` has under this distribution."""
-        tail = special.stdtr(self.freedom, -np.abs(z) / self.scale)
+        tail = special.stdtr(self.degrees_of_freedom, -np.abs(z) / self.scale)
         return -np.sign(z) * special.ndtri(tail.clip(min=LEAST_TAIL))
 
     def p_value(self, normal_p_value: Floats) -> Floats:
         """Return the two-sided p-value of a statistic, from the one that it has under the normal distribution."""
-        if np.isinf(self.freedom):
+        if np.isinf(self.degrees_of_freedom):
             return normal_p_value
         z = special.ndtri((normal_p_value / 2).clip(min=LEAST_TAIL))
-        return 2 * special.stdtr(self.freedom, z / self.scale)
+        return 2 * special.stdtr(self.degrees_of_freedom, z / self.scale)
 
     def joint_p_value(self, chi_squared_p_value: float, n_terms: int) -> float:
         """Return a joint test's p-value by Hotelling's T². It is NaN if there are too few clusters for the terms."""
-        if np.isinf(self.freedom):
+        if np.isinf(self.degrees_of_freedom):
             return chi_squared_p_value
-        denominator_df = self.freedom - n_terms + 1
+        denominator_df = self.degrees_of_freedom - n_terms + 1
         if denominator_df <= 0:
             return np.nan
         t_squared = special.chdtri(n_terms, np.maximum(chi_squared_p_value, LEAST_TAIL)) / self.scale**2
-        return float(special.fdtrc(n_terms, denominator_df, t_squared * denominator_df / (n_terms * self.freedom)))
+        return float(
+            special.fdtrc(n_terms, denominator_df, t_squared * denominator_df / (n_terms * self.degrees_of_freedom))
+        )
 
 
 def _between_cluster_share(likelihood: Likelihood, cluster_of_row: Integers) -> Floats:
@@ -67,7 +69,7 @@ def _between_cluster_share(likelihood: Likelihood, cluster_of_row: Integers) -> 
     sizes = np.zeros(n_clusters)
     totals = np.zeros((likelihood.layout.n_coefficients, n_clusters))
     for batch in likelihood.design.batches:
-        cluster = to_tensor(cluster_of_row[batch.plan.people], likelihood.device)
+        cluster = to_tensor(cluster_of_row[batch.plan.rows], likelihood.device)
         sizes += to_array(sum_into(batch.times_count(batch.x[0]), cluster, n_clusters))
         totals += to_array(sum_into(batch.times_count(batch.x), cluster, n_clusters))
     return (totals**2 / sizes).sum(-1) / sizes.sum()

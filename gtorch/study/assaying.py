@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.data.protocol_columns import Traits, read_trait
+from gtorch.data.protocol_columns import ProtocolColumns, read_protocol_column
 from gtorch.data.records import Records, join
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
@@ -58,7 +58,7 @@ class Assayer:
         self.protocol.sp = self.sp
         self.schedule = schedule
         self.people = people
-        self.traits = Traits.of(people, columns_of(protocol))
+        self.protocol_columns = ProtocolColumns.of(people, columns_of(protocol))
 
     def at_stage(self, records: Records, stage: Integers) -> Records:
         """Return the records with the Se and Sp of each test's `stage`, where they are given by stage."""
@@ -72,8 +72,8 @@ class Assayer:
 
         `rows` gives each of the records' individuals a row of `people`, where they are not numbered by row.
         """
-        traits = self.traits if rows is None else self.traits.take(rows)
-        model = TestModel(self.protocol, records, self.se, self.sp, torch.device("cpu"), traits)
+        protocol_columns = self.protocol_columns if rows is None else self.protocol_columns.take(rows)
+        model = TestModel(self.protocol, records, self.se, self.sp, torch.device("cpu"), protocol_columns)
         _require_nothing_estimated(model.estimated)
         return model
 
@@ -95,15 +95,15 @@ class InfectionTests:
         self.latest_test = np.full(n_tracked, UNTESTED)
         self.latest_stage = np.full(n_tracked, UNTESTED)
         readable_columns = columns_of(assayer.protocol) | columns_of(assayer.schedule)
-        self.read_column = partial(read_trait, assayer.people, readable_columns)
+        self.read_column = partial(read_protocol_column, assayer.people, readable_columns)
         self.lab = Lab(torch.from_numpy(statuses).double(), self.test, self.read_column)
 
     def test(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
         """Test the `(test, member)` pools, record the results, and return which read positive."""
         members = pools.numpy()
         link_test, position = np.nonzero(members != EMPTY)
-        link_person = members[link_test, position]
-        pending = Records.of_assay(link_test, link_person, np.zeros(len(pools)), assay, describe_simulated_test)
+        link_individual = members[link_test, position]
+        pending = Records.of_assay(link_test, link_individual, np.zeros(len(pools)), assay, describe_simulated_test)
         if self.assayer.accuracy_by_stage:
             pending = self.assayer.at_stage(pending, self._advance_stages(pending))
 
@@ -130,15 +130,15 @@ class InfectionTests:
         column after its rows, stays at its first member's stage.
         """
         link_test = pending.link_test
-        link_person = pending.link_person
-        first_member = link_person[np.searchsorted(link_test, np.arange(len(pending)))]
-        differs_from_first = self.latest_test[link_person] != self.latest_test[first_member][link_test]
+        link_individual = pending.link_individual
+        first_member = link_individual[np.searchsorted(link_test, np.arange(len(pending)))]
+        differs_from_first = self.latest_test[link_individual] != self.latest_test[first_member][link_test]
         follows_one_test = np.bincount(link_test, differs_from_first) == 0
         stage = self.latest_stage[first_member] + follows_one_test
 
         n_earlier_tests = sum(len(records) for records in self.rounds)
-        self.latest_test[link_person] = n_earlier_tests + link_test
-        self.latest_stage[link_person] = stage[link_test]
+        self.latest_test[link_individual] = n_earlier_tests + link_test
+        self.latest_stage[link_individual] = stage[link_test]
         return stage
 
     def _as_tests(self, pending: Records, assay: str) -> Tests:
@@ -148,7 +148,7 @@ class InfectionTests:
         if assay not in self.assay_names:
             self.assay_names.append(assay)
         size = torch.from_numpy(pending.size).double()
-        traits = self.assayer.traits
+        protocol_columns = self.assayer.protocol_columns
         return Tests(
             size=size,
             result=torch.full_like(size, torch.nan),
@@ -156,8 +156,8 @@ class InfectionTests:
             assay_names=tuple(self.assay_names),
             _sensitivity=None if sensitivity is None else torch.from_numpy(sensitivity.value),
             _specificity=None if specificity is None else torch.from_numpy(specificity.value),
-            _keys=traits.keys,
-            _means=torch.from_numpy(traits.means(pending.link_test, pending.link_person)),
+            _keys=protocol_columns.keys,
+            _means=torch.from_numpy(protocol_columns.means(pending.link_test, pending.link_individual)),
         )
 
 
@@ -177,7 +177,7 @@ def run_schedule(infections: list[InfectionTests], seed: int) -> list[Records]:
 
     records = [replace(join(infection.rounds), describe=describe_by_number) for infection in infections]
     n_individuals = len(lab.statuses)
-    tests_per_individual = np.bincount(records[0].link_person, minlength=n_individuals)
+    tests_per_individual = np.bincount(records[0].link_individual, minlength=n_individuals)
     if not tests_per_individual.all():
         raise GtorchError(
             f"{type(schedule).__name__}.schedule left some of {n_individuals:,} individuals out of every test."

@@ -6,7 +6,7 @@ import numpy as np
 
 from gtorch.regression.model import Regression
 from gtorch.regression.replicates import Record, repeated
-from gtorch.study.scenario import Scenario, draw, plan_of, posed
+from gtorch.study.scenario import Scenario, build_replicate, draw, plan_of
 
 
 def replicates_in(scenario: Scenario, terms: list[str], seed: int, indices: range) -> Record:
@@ -21,4 +21,4 @@ def _make_replicate(
 ) -> tuple[Regression, np.random.Generator]:
     """Return a replicate's fit, ready to solve, and the generator for the rest of its analysis."""
     data, rng = draw(scenario, seed, index)
-    return posed(scenario, data, terms, rng), rng
+    return build_replicate(scenario, data, terms, rng), rng

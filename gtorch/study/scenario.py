@@ -10,7 +10,7 @@ import numpy as np
 from gtorch.arraytypes import Floats
 from gtorch.data.pooled import sample_of
 from gtorch.errors import GtorchError, listed
-from gtorch.formula.random_terms import without_random
+from gtorch.formula.random_terms import split_random_intercepts
 from gtorch.io.table import Table
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.links import get_link
@@ -149,7 +149,7 @@ def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.r
 def _covariate_table(scenario: Scenario, data: SimulatedData) -> Table:
     """Return the individuals' columns, without those that hold clusters."""
     cluster_columns = random_effect_sds(scenario.cluster_sd, scenario.clusters)
-    return sample_of(data).people.without(*cluster_columns)
+    return sample_of(data).individuals.without(*cluster_columns)
 
 
 def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
@@ -163,14 +163,14 @@ def truth_of(scenario: Scenario, data: SimulatedData) -> dict[str, float]:
     total_sd = math.hypot(*random_effect_sds(scenario.cluster_sd, scenario.clusters).values())
     if not total_sd:
         return slopes
-    _, random_terms = without_random(table, scenario.fit.get("covariates"))
+    _, random_terms = split_random_intercepts(table, scenario.fit.get("covariates"))
     if random_terms:
         return slopes
     attenuation = get_link(scenario.link).attenuation(linear_predictor(table, scenario.coef), total_sd)
     return {name: attenuation * slope for name, slope in slopes.items()}
 
 
-def posed(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Regression:
+def build_replicate(scenario: Scenario, data: SimulatedData, terms: list[str], rng: np.random.Generator) -> Regression:
     """Return the scenario's fit of these data, ready to solve. `terms` are those that have a true slope."""
     regression = build_regression(data, FitOptions(**_fit_options(scenario, data, rng)))
     without_truth = set(regression.terms[1:]) - set(terms)

@@ -6,7 +6,7 @@ import xarray as xr
 from gtorch.diagnostics import from_attributes
 from gtorch.present.model import Summary, Table
 from gtorch.present.numbers import number
-from gtorch.present.tables import with_error
+from gtorch.present.tables import percent_with_mc_error
 
 HEADINGS = ("λ", "Method", "Cover null", "Cover non-null", "Type I", "Power", "Width null", "Width non-null", "Failed")
 FOOTNOTE = (
@@ -63,7 +63,7 @@ def _table_row(result: xr.Dataset, rule: str, method: str) -> list[str]:
 
 
 def _percentage(measures: xr.Dataset, name: str) -> str:
-    return with_error(float(measures[name]), float(measures[f"{name}_mc_error"]))
+    return percent_with_mc_error(float(measures[name]), float(measures[f"{name}_mc_error"]))
 
 
 def _median_width(measures: xr.Dataset) -> str:

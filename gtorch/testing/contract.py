@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from gtorch.errors import GtorchError
 from gtorch.likelihood.blocks.enumeration import enumerated_log_marginal
-from gtorch.likelihood.blocks.planner import undefined_slope
+from gtorch.likelihood.blocks.planner import undefined_slope_error
 from gtorch.likelihood.test_model import CountTable, TestModel, plug_in_errors, unvalidated
 from gtorch.protocol import has_shortcut, overrides
 from gtorch.testing.samples import MAX_ENUMERATED, N_EXAMPLES, SimulatedBlocks
@@ -56,9 +56,9 @@ def check_devices(blocks: SimulatedBlocks) -> bool:
     """Check that no tensor stays on the CPU. With the data on torch's `meta` device, one fails as it would on a GPU."""
     meta = torch.device("meta")
     on_cpu = blocks.model
-    model = TestModel(on_cpu.protocol, on_cpu.records, on_cpu.se, on_cpu.sp, meta, on_cpu.traits)
+    model = TestModel(on_cpu.protocol, on_cpu.records, on_cpu.se, on_cpu.sp, meta, on_cpu.protocol_columns)
     examples = slice(2)
-    tensors = model.sheet(blocks.tests[examples], blocks.membership[examples].to(meta), blocks.members[examples])
+    tensors = model.test_tensors(blocks.tests[examples], blocks.membership[examples].to(meta), blocks.members[examples])
     try:
         with unvalidated():
             model.log_likelihood(blocks.single_flips(examples).to(meta), tensors)
@@ -84,7 +84,7 @@ def check_gradients(batches: list[SimulatedBlocks]) -> bool:
         label = repr(name.removeprefix("protocol."))
         slope = _autograd_slope(batches, parameter)
         if not np.isfinite(slope):
-            raise undefined_slope(model.protocol, label)
+            raise undefined_slope_error(model.protocol, label)
         difference = _central_difference(batches, parameter)
         agrees = abs(slope - difference) <= GRADIENT_TOLERANCE * (1 + abs(difference))
         if difference == 0 or not agrees:

@@ -56,7 +56,7 @@ class SimulatedBlocks:
 
     def test_tensors(self, blocks: slice | Integers = EVERY_BLOCK) -> TestTensors:
         """Return the tests of these blocks, as the model takes them."""
-        return self.model.sheet(self.tests[blocks], self.membership[blocks], self.members[blocks])
+        return self.model.test_tensors(self.tests[blocks], self.membership[blocks], self.members[blocks])
 
     def single_flips(self, blocks: slice = EVERY_BLOCK) -> Tensor:
         """Return the true statuses, and then those with each member flipped in turn: `(1 + member, block, member)`."""

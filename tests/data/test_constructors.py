@@ -126,7 +126,7 @@ def test_diagnostics_survive_taking_part_of_the_data():
     with pytest.warns(GtorchWarning):
         data = PooledData.from_pools(pools, ["dengue", "zika"])
     zika = sample_of(data.only("zika"))
-    for part in (data, zika, zika.by_person(), zika.keep_blocks(np.arange(3) < 2), paired(sample_of(data))):
+    for part in (data, zika, zika.by_individual(), zika.keep_blocks(np.arange(3) < 2), paired(sample_of(data))):
         assert part.diagnostics == (Diagnostic("left_out", "Left out 1 test pending or untested."),)
 
 

@@ -11,7 +11,7 @@ from cases import ACCURACY, close, load
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.louis import ByAutograd, InClosedForm, has_closed_form
 from gtorch.results.fit import store_of
-from gtorch.results.multiplex import parts_of
+from gtorch.results.multiplex import stores_of
 from gtorch_protocols import Hierarchical, MasterPool
 
 
@@ -43,7 +43,7 @@ def test_a_links_closed_form_equals_autograd(name):
 @pytest.mark.parametrize("case", ["master_m1", "master_m4", "dorfman", "three_stage", "halving"])
 def test_the_closed_form_for_nested_pools_equals_autograd(case, link, weighted):
     accuracy = ACCURACY if case.startswith("master") else {}
-    likelihood = store_of(gtorch.fit(load(case), lam=1e3, link=link, **accuracy)).live.likelihood
+    likelihood = store_of(gtorch.fit(load(case), lam=1e3, link=link, **accuracy)).regression.likelihood
     rng = np.random.default_rng(0)
     theta = torch.tensor(rng.normal(0, 0.3, (3, likelihood.layout.size)))
     theta[:, 0] -= 2
@@ -59,7 +59,7 @@ def test_the_closed_form_for_two_infections_equals_autograd(sizes, accuracy, wei
     coef = {"A": [-2, 0.8], "B": [-2.5, -0.7]}
     schedule = Hierarchical(sizes) if len(sizes) > 1 else MasterPool(*sizes)
     data = gtorch.simulate(schedule, coef, 409, odds_ratio=4, **accuracy)
-    likelihood = parts_of(gtorch.fit(data, joint=True, lam=1e3, **accuracy))[""].live.likelihood
+    likelihood = stores_of(gtorch.fit(data, joint=True, lam=1e3, **accuracy)).first.regression.likelihood
     rng = np.random.default_rng(0)
     theta = torch.tensor(rng.normal(0, 0.3, (6, likelihood.layout.size)))
     theta[:, 0] += torch.tensor([-2, -2, -2, -9, 1, -2])  # the first infection's intercept

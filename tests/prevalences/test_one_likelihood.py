@@ -42,7 +42,7 @@ COUNTS = pd.DataFrame(
 
 def grouped_by(data, by):
     sample = sample_for(data, None)
-    return GroupedSample(sample, group_by(sample.people, by).code)
+    return GroupedSample(sample, group_by(sample.individuals, by).code)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from multiplex_cases import REFERENCE, SE_SP, simulated
 
 import gtorch
 from cases import DATA, close, outside, run, tables
-from gtorch.results.multiplex import parts_of
+from gtorch.results.multiplex import stores_of
 
 INPUTS = [DATA / "duplex_people.csv", "--tests", DATA / "duplex_tests.csv", "--infection", "infection"]
 
@@ -79,7 +79,7 @@ def test_a_multiplex_fit_is_saved_whole_and_reported(joint, tmp_path):
     assert loaded.predict(new).equals(fit.predict(new))
     assert str(loaded) == str(fit)
     assert str(loaded.choose().summary()) == str(fit.choose().summary())
-    assert all(store.engine is None for store in parts_of(loaded).values())
+    assert all(store.regression_if_any is None for store in stores_of(loaded).values)
 
     loaded.choose().report(tmp_path / "report.html")
     assert "B: x2" in (tmp_path / "report.html").read_text()

@@ -4,15 +4,17 @@ Run one case with `pytest tests/release -k prevalence_by_group`. Declare a delib
 """
 
 import gzip
+import inspect
 import json
 import math
 
 import pytest
 
+import gtorch
 from release.cases import CASES
 from release.cases.registry import RECORD_FILE
 from release.comparison import covers, differences, new_requirements
-from release.corrected import CORRECTED_RESULTS
+from release.corrected import CORRECTED_RESULTS, SPELT_OUT
 from release.flattening import flatten
 
 RECORD = json.loads(gzip.decompress(RECORD_FILE.read_bytes()))
@@ -59,3 +61,11 @@ def test_the_comparison_notices_changes_and_allows_additions():
     assert not differences("case", recorded, {}, {"case/lower": "A reason."})
     assert new_requirements({"fit/data/required": True}, {"fit/added/required": True})
     assert not new_requirements({"fit/data/required": True}, {"fit/added/required": False})
+
+
+@pytest.mark.parametrize("method", SPELT_OUT)
+def test_a_method_that_took_any_option_still_takes_each(method):
+    class_name, method_name = method.split(".")
+    parameters = inspect.signature(getattr(getattr(gtorch, class_name), method_name)).parameters
+    defaults = {name: parameters[name].default for name in ("level", "covariance", "contrasts", "seed")}
+    assert defaults == {"level": 0.95, "covariance": "louis", "contrasts": None, "seed": 0}

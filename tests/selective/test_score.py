@@ -50,7 +50,7 @@ def test_the_efficient_score_of_master_pools_equals_its_closed_form():
     others = np.delete(rows, 2, 1)
     hat = others @ np.linalg.pinv(others)
     residual = rows[:, 2] - hat @ rows[:, 2]
-    likelihood = store_of(gtorch.fit(data, lam=5, **ACCURACY)).live.likelihood
+    likelihood = store_of(gtorch.fit(data, lam=5, **ACCURACY)).regression.likelihood
     efficient = efficient_score(likelihood, theta[None], np.eye(5)[None, 2:3], np.ones((1, 1, 5), bool))
     close(efficient.score, [[residual @ ((result - p_positive) / np.sqrt(p_positive * (1 - p_positive)))]], 1e-8)
     close(efficient.variance, [[(residual**2 / (1 - np.diag(hat))).sum()]], 1e-8)

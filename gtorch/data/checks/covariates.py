@@ -109,7 +109,7 @@ class Outcome:
     """
 
     def __init__(self, sample: Sample) -> None:
-        self.is_positive = in_positive_test(sample.records, len(sample.people))
+        self.is_positive = in_positive_test(sample.records, len(sample.individuals))
         sides = (self.is_positive, ~self.is_positive)
         self.has_enough_blocks = all(np.count_nonzero(np.bincount(sample.block[side])) >= MIN_BLOCKS for side in sides)
         self.probes = np.concatenate([np.flatnonzero(side)[:N_PROBES] for side in sides])
@@ -156,7 +156,7 @@ def _is_plainly_a_measurement(name: str, negatives: Floats) -> bool:
 
 def usable(sample: Sample, offset: str | None) -> list[str]:
     """Return the columns to use as covariates when none are named. The others are left out with a warning."""
-    table = sample.people.without(offset)
+    table = sample.individuals.without(offset)
     outcome = Outcome(sample)
     retests = unused_retests(table, sample.records)
     individuals_per_row = sample.n_people / len(table)

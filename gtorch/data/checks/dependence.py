@@ -67,10 +67,10 @@ def _has_site_name(name: str) -> bool:
 def _candidates(sample: Sample, used: Collection[str]) -> dict[str, Integers]:
     """Return the codes of the unused columns that have a site's name, or are text with many values."""
     candidates = {}
-    for name, dtype in sample.people.dtypes.items():
+    for name, dtype in sample.individuals.dtypes.items():
         is_site = _has_site_name(name)
         if name not in used and (is_site or dtype.kind == "O"):
-            codes, levels = pd.factorize(sample.people.frame[name], use_na_sentinel=False)
+            codes, levels = pd.factorize(sample.individuals.frame[name], use_na_sentinel=False)
             min_levels = MIN_LEVELS_OF_SITE if is_site else MIN_LEVELS_OF_OTHER_TEXT
             if min_levels <= len(levels) <= len(codes) / 2:
                 candidates[name] = codes

@@ -43,7 +43,7 @@ def in_positive_test(records: Records, n_rows: int) -> Flags:
     """Flag the rows that were in a positive test. A reading is positive if anything was detected."""
     is_binary = ((records.result == 0) | (records.result == 1)).all()
     is_positive = records.result == 1 if is_binary else np.isfinite(records.result)
-    return np.bincount(records.link_person, is_positive[records.link_test], n_rows) > 0
+    return np.bincount(records.link_individual, is_positive[records.link_test], n_rows) > 0
 
 
 def warn_of_unused_pools(table: Table, result: Floats) -> None:
@@ -183,14 +183,14 @@ def warn_of_confirmations(
             )
 
 
-def of_repeated_pools(sample: Sample, group: Integers | None = None) -> None:
+def check_for_repeated_pools(sample: Sample, group: Integers | None = None) -> None:
     """Check that no pool counts twice in one `group`, or in one fit if there are no groups.
 
     A repeat is an error if the user named the pools' ids, and a warning if they were guessed.
     """
     if sample.count is None and group is None:
         return
-    table = sample.people
+    table = sample.individuals
     is_fit = group is None
     if group is None:
         group = np.zeros(len(table), np.int64)

@@ -127,13 +127,13 @@ def _sample(table: Table, records: Records, person: Hashable | None, used_column
     names = pd.Index([table.name(column) for column in used_columns if column is not None])
     if names.has_duplicates:
         raise GtorchError(f"Column {listed(names[names.duplicated()])} is named for two different roles.")
-    ids = None if person is None else person_ids(table, person)
+    ids = None if person is None else individual_ids(table, person)
     sample = Sample.of(table.without(person, *used_columns), records, ids)
-    warn_of_unused_retests(sample.people, sample.records)
+    warn_of_unused_retests(sample.individuals, sample.records)
     return sample
 
 
-def person_ids(table: Table, column: Hashable) -> pd.Index:
+def individual_ids(table: Table, column: Hashable) -> pd.Index:
     """Return a column of individuals' ids, none of which may be blank or repeated."""
     codes, ids = cells.ids(table, column, ignore_case=False)
     if len(ids) < len(table):

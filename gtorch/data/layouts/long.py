@@ -10,7 +10,7 @@ import pandas as pd
 from gtorch.arraytypes import Integers
 from gtorch.data.intake import Intake, require_unsplit
 from gtorch.data.layouts import infections
-from gtorch.data.layouts.individuals import person_ids
+from gtorch.data.layouts.individuals import individual_ids
 from gtorch.data.layouts.retests import assays_by_size
 from gtorch.data.layouts.row_groups import RowGroups, shared_value
 from gtorch.data.parsing import cells
@@ -38,7 +38,7 @@ def read_long(people_frame: Any, tests_frame: Any, intake: Intake, columns: Long
     people = intake.table(people_frame, "the table of people")
     tests = intake.table(tests_frame, "the table of tests")
     people, tests = _filter_both(people, tests, columns, intake)
-    ids = person_ids(people, columns.person)
+    ids = individual_ids(people, columns.person)
     records = _read_infections(tests, ids, columns, intake)
     return Sample.of(people.without(columns.person), records, ids, sources=(tests.frame.attrs.get(SOURCE_PATH),))
 
@@ -57,7 +57,7 @@ def _filter_both(people: Table, tests: Table, columns: LongColumns, intake: Inta
     if is_wanted.all():
         return people, tests
     codes, member_ids = cells.ids(tests, columns.person, ignore_case=False)
-    member = cells.look_up(member_ids, person_ids(people, columns.person))[codes]
+    member = cells.look_up(member_ids, individual_ids(people, columns.person))[codes]
     is_kept_link = np.append(is_wanted, True)[member]  # an unknown member stays, to be reported later
     require_unsplit(tests, columns.test, is_kept_link)
     return people.take(is_wanted), Table.of(tests.take(is_kept_link).frame, tests.title)
@@ -94,7 +94,7 @@ def _every_test(tests: Table, ids: pd.Index, columns: LongColumns, intake: Intak
     """Return one infection's tests, with NaN where there is no result, and any assay, Se and Sp that are given."""
     groups = RowGroups.by(tests, columns.test, "test")
     member = _members(tests, columns.person, ids, groups)
-    records = replace(intake.every_test(tests, columns.result, groups, "pool"), link_person=member)
+    records = replace(intake.every_test(tests, columns.result, groups, "pool"), link_individual=member)
     records = _with_named_assays(records, tests, groups) if tests.find("assay") else assays_by_size(records)
     if tests.find("se"):
         records = replace(records, sensitivity=shared_value(tests, "se", cells.numbers(tests, "se"), groups))

@@ -15,7 +15,7 @@ from gtorch.data.intake import Intake
 from gtorch.data.layouts import infections
 from gtorch.data.layouts.row_groups import RowGroups
 from gtorch.data.parsing import cells
-from gtorch.data.records import Panel, Records
+from gtorch.data.records import MultiplexStructure, Records
 from gtorch.data.sample import Catches, Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError
@@ -88,7 +88,7 @@ def _with_row_per_infection(table: Table, result_by_infection: Mapping[str, Hash
 
 def _as_multiplex(sample: Sample, infection: Hashable) -> Sample:
     """Mark each row's infection. Rows that came from one row, or that share a pool id, are one physical test."""
-    table = sample.people
+    table = sample.individuals
     codes, names = infections.read_labels(table, infection)
     run_column = table.find(RUN_COLUMN)
     if run_column:
@@ -97,8 +97,8 @@ def _as_multiplex(sample: Sample, infection: Hashable) -> Sample:
         run, _ = pd.factorize(sample.pools)
     else:
         run, _ = pd.factorize(table.frame.index)
-    records = replace(sample.records, panel=Panel(names, codes, run) if len(names) > 1 else None)
-    return replace(sample, people=table.without(infection, run_column), records=records)
+    records = replace(sample.records, multiplex=MultiplexStructure(names, codes, run) if len(names) > 1 else None)
+    return replace(sample, individuals=table.without(infection, run_column), records=records)
 
 
 def read_counts(
@@ -140,7 +140,7 @@ def read_counts(
     rank_in_row = pool - np.searchsorted(row_of_pool, row_of_pool)
     records = Records.of_assay(
         link_test=pool,
-        link_person=pool,
+        link_individual=pool,
         result=(rank_in_row < n_positive[row_of_pool]).astype(np.float64),
         assay="pool",
         describe=Renumbered(ByRow("a pool", table), row_of_pool),

@@ -34,7 +34,7 @@ class ClosedFormDerivatives(ABC):
         """Return the Hessian's diagonal part, `(lam, slot, block)`."""
 
     @abstractmethod
-    def add_rest(self, total: Tensor, jacobian: Tensor) -> Tensor:
+    def add_remainder(self, total: Tensor, jacobian: Tensor) -> Tensor:
         """Return `total` + J R Jᵀ, for the units' Jacobian `(lam, column, slot × block)`. It may overwrite `total`.
 
         The parameters that the closed form covers get further rows and columns.
@@ -58,7 +58,7 @@ class BlockAlgorithm(ABC):
     needs_trial_run = True
     has_closed_form = False
     # How many estimated parameters the closed form covers. None of them is the protocol's.
-    n_covered = 0
+    n_closed_form_parameters = 0
 
     def __init__(self, model: TestModel) -> None:
         self.model = model
@@ -86,7 +86,7 @@ class BlockAlgorithm(ABC):
     def _with_current_tables(self, log_negative: Tensor) -> Tensor:
         return self.log_marginal(log_negative, self.tables())
 
-    def to_order(self, log_negative: Tensor, parameters: Tensor, order: int) -> Tensor:
+    def log_marginal_to_order(self, log_negative: Tensor, parameters: Tensor, order: int) -> Tensor:
         """Return what a call does, for a caller that will take derivatives only up to this `order`, 1 or 2."""
         return self(log_negative, parameters)
 

@@ -147,7 +147,7 @@ class VariableElimination(BlockAlgorithm):
         likelihood = inputs.high_factor[..., None, :] @ distribution @ inputs.low_factor[..., None]
         return (inputs.log_constant + log_of_small(likelihood[..., 0, 0])).view(*log_negative.shape[:-2], -1)
 
-    def to_order(self, log_negative: Tensor, parameters: Tensor, order: int) -> Tensor:
+    def log_marginal_to_order(self, log_negative: Tensor, parameters: Tensor, order: int) -> Tensor:
         """Return log L_b with G(∅) replaced by its Taylor polynomial in the hazards, about their present values.
 
         The value and the derivatives up to `order` are exact, and autograd need not follow the elimination.

@@ -36,11 +36,13 @@ ALWAYS_AFFORDABLE_UNITS = 8
 PAIRS_PER_CALL = 2**20
 
 
-def enumerated_log_marginal(model: TestModel, sheet: TestTensors, log_positive: Tensor, log_negative: Tensor) -> Tensor:
+def enumerated_log_marginal(
+    model: TestModel, tensors: TestTensors, log_positive: Tensor, log_negative: Tensor
+) -> Tensor:
     """Return log L_b `(..., block)`, from the members' log p and log(1 − p), each `(..., block, member)`."""
     n_members = log_negative.shape[-1]
     log_prior = state_log_weights(log_positive, log_negative, states(n_members, model.device))
-    log_likelihood = likelihood_table(model, sheet, n_members)
+    log_likelihood = likelihood_table(model, tensors, n_members)
     return (log_prior + log_likelihood).logsumexp(-1)
 
 
@@ -62,14 +64,14 @@ def state_log_weights(log_positive: Tensor, log_negative: Tensor, statuses: Tens
     return log_positive @ statuses.T + log_negative @ (1 - statuses).T
 
 
-def likelihood_table(model: TestModel, sheet: TestTensors, n_units: int) -> Tensor:
+def likelihood_table(model: TestModel, tensors: TestTensors, n_units: int) -> Tensor:
     """Return log P(results | y) for every state y, `(block, state)`."""
-    n_blocks = len(sheet.size)
-    states_per_call = max(1, PAIRS_PER_CALL // sheet.size.numel())
+    n_blocks = len(tensors.size)
+    states_per_call = max(1, PAIRS_PER_CALL // tensors.size.numel())
     chunks = []
     for state_numbers in torch.arange(2**n_units, device=model.device).split(states_per_call):
         statuses = _statuses_of(state_numbers, n_units)[:, None].expand(-1, n_blocks, -1)
-        chunks.append(model.log_likelihood(statuses, sheet))
+        chunks.append(model.log_likelihood(statuses, tensors))
     return torch.cat(chunks).T
 
 
@@ -117,7 +119,7 @@ class Enumeration(BlockAlgorithm):
         members_as_bits = membership @ (1 << np.arange(self.n_units))
         signature = [model.kind[tests], members_as_bits]
         if model.sees_members(members):
-            signature.extend(model.traits.values[:, members])
+            signature.extend(model.protocol_columns.values[:, members])
         _, distinct, table_of_block = np.unique(np.hstack(signature), axis=0, return_index=True, return_inverse=True)
         self.table_of_block: Tensor | None = None
         if 2 * len(distinct) <= subset.n_blocks:
@@ -125,9 +127,9 @@ class Enumeration(BlockAlgorithm):
             tests = tests[distinct]
             membership = membership[distinct]
             members = members[distinct]
-        self.sheet = model.sheet(tests, self.put(membership).double(), members)
+        self.tensors = model.test_tensors(tests, self.put(membership).double(), members)
 
-        n_remade = self.sheet.size.numel() * 2**self.n_units if len(model.start) else 0
+        n_remade = self.tensors.size.numel() * 2**self.n_units if len(model.start) else 0
         self.footprint = 4 * (subset.n_blocks * 2 ** self.halves.sizes[1] + n_remade)
 
     @classmethod
@@ -147,7 +149,7 @@ class Enumeration(BlockAlgorithm):
             yield cls(structure.model, subset), subset
 
     def tables(self) -> ScaledTable:
-        log_likelihood = likelihood_table(self.model, self.sheet, self.n_units)
+        log_likelihood = likelihood_table(self.model, self.tensors, self.n_units)
         log_scale = log_likelihood.detach().amax(-1)
         likelihood = (log_likelihood - log_scale[:, None]).exp()
         return ScaledTable(likelihood.unflatten(-1, (2 ** self.halves.sizes[1], -1)).contiguous(), log_scale)

@@ -106,8 +106,8 @@ class NestedPools(BlockAlgorithm):
 
         test_node = pool_node[pool_of_test]
         n_nodes = sum(self.node_counts)
-        if model.records.panel:  # the second infection has a second copy of the tree
-            test_node = test_node + n_nodes * model.records.panel.infection[subset.tests]
+        if model.records.multiplex:  # the second infection has a second copy of the tree
+            test_node = test_node + n_nodes * model.records.multiplex.infection[subset.tests]
             n_nodes *= 2
         self.factors = PoolFactors(model, subset.tests, test_node, n_nodes)
 
@@ -263,7 +263,7 @@ class NestedDerivatives(ClosedFormDerivatives):
     def diagonal(self) -> Tensor:
         return self._curvature(0).view(self.shape)
 
-    def add_rest(self, total: Tensor, jacobian: Tensor) -> Tensor:
+    def add_remainder(self, total: Tensor, jacobian: Tensor) -> Tensor:
         if not self.levels:
             return total
         unit_message_jacobian = jacobian * self.message_slopes[0][:, None]  # ∂v/∂θ

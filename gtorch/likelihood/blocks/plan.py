@@ -30,7 +30,7 @@ class BatchPlan:
 
     algorithm: BlockAlgorithm
     blocks: Integers  # indices into the data set
-    people: Integers  # the same, for the individuals, in the order that every `(..., individual)` tensor has
+    rows: Integers  # the same, for the individuals, in the order that every `(..., individual)` tensor has
     shape: tuple[int, int]  # the numbers of slots and of blocks
     cell: Tensor | None  # by individual
 
@@ -40,7 +40,7 @@ class BatchPlan:
         individuals = subset.individuals
         cell = subset.cell(subset.pools.unit[individuals])
         n_slots = subset.n_slots
-        if algorithm.model.records.panel:
+        if algorithm.model.records.multiplex:
             # The second infection's rows follow all of the first's, and so do its slots.
             individuals = np.concatenate([individuals, individuals + len(subset.pools.unit)])
             cell = np.concatenate([cell, cell + subset.n_cells])
@@ -60,12 +60,12 @@ class BatchPlan:
     @property
     def is_plain(self) -> bool:
         """Whether every cell holds exactly one individual."""
-        return self.cell is None and len(self.people) == self.n_cells
+        return self.cell is None and len(self.rows) == self.n_cells
 
-    def block_of_person(self) -> Tensor:
+    def block_of_individual(self) -> Tensor:
         """Return the position in the batch of each individual's block."""
         if self.cell is None:
-            return torch.arange(len(self.people), device=self.algorithm.model.device) % self.shape[1]
+            return torch.arange(len(self.rows), device=self.algorithm.model.device) % self.shape[1]
         return self.cell % self.shape[1]
 
     def total(self, values: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class BatchPlan:
 
     def total_of_product(self, first: Tensor, second: Tensor) -> Tensor:
         """Return `total(first * second)`, without holding every individual's product where that can be avoided."""
-        n_members = len(self.people) // self.n_cells
+        n_members = len(self.rows) // self.n_cells
         if self.cell is not None or n_members > MAX_MEMBERS_LOOPED:
             return self.total(first * second)
         first_by_member = self._by_member(first).unbind(-3)
@@ -92,17 +92,17 @@ class BatchPlan:
     def _by_member(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, (-1, *self.shape))
 
-    def spread(self, by_unit: Tensor) -> Tensor:
+    def to_individuals(self, by_unit: Tensor) -> Tensor:
         """Give each individual its unit's value: `(lam, slot, block)` to `(lam, individual)`."""
         by_cell = by_unit.flatten(-2)
         if self.cell is not None:
             return by_cell.gather(-1, self.cell.expand(len(by_cell), -1))
-        n_members = len(self.people) // by_cell.shape[-1]
+        n_members = len(self.rows) // by_cell.shape[-1]
         return by_cell[:, None].expand(-1, n_members, -1).flatten(-2)
 
     def scaled(self, values: Tensor, by_unit: Tensor) -> Tensor:
         """Multiply each individual's value `(lam, individual)` by its unit's `(lam, slot, block)`."""
         if self.cell is not None:
-            return values * self.spread(by_unit)
+            return values * self.to_individuals(by_unit)
         by_member = values.view(len(values), -1, self.n_cells)
         return (by_member * by_unit.reshape(len(by_unit), 1, -1)).flatten(1)

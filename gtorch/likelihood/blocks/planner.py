@@ -29,7 +29,7 @@ def plan_batches(model: TestModel, block: Integers, exact: str) -> list[BatchPla
     if structure.by_counts:
         _refuse_contradictions(structure)
 
-    is_bivariate = bool(model.records.panel)
+    is_bivariate = bool(model.records.multiplex)
     batches = []
     unclaimed = np.ones(len(structure.n_individuals), bool)
     for algorithm_type in BIVARIATE_ALGORITHMS if is_bivariate else ALGORITHMS:
@@ -51,7 +51,7 @@ def plan_batches(model: TestModel, block: Integers, exact: str) -> list[BatchPla
     return batches
 
 
-def undefined_slope(protocol: Protocol, variable: str) -> GtorchError:
+def undefined_slope_error(protocol: Protocol, variable: str) -> GtorchError:
     """Return the error for a protocol whose derivative in `variable` is not finite."""
     return GtorchError(
         f"{type(protocol).__name__}'s likelihood is finite, but its derivative in {variable} is NaN or infinite. The "
@@ -70,15 +70,15 @@ def _refuse_undefined_slopes(model: TestModel, batch: BatchPlan) -> None:
     """Raise if the gradient is not finite at ordinary risks and the parameters' starting values."""
     log_negative = _constant_log_negative(batch, 0.8).requires_grad_()
     parameters = model.start[None].clone().requires_grad_()
-    log_marginal = batch.algorithm.to_order(log_negative, parameters, 1)
+    log_marginal = batch.algorithm.log_marginal_to_order(log_negative, parameters, 1)
     unit_slopes, parameter_slopes = backward(log_marginal, [log_negative, parameters])
 
     named_slopes = zip(model.parameter_names(), parameter_slopes[0], strict=True)
     undefined = [name for name, slope in named_slopes if not slope.isfinite()]
     if undefined:
-        raise undefined_slope(model.protocol, listed(undefined))
+        raise undefined_slope_error(model.protocol, listed(undefined))
     if not unit_slopes.isfinite().all():
-        raise undefined_slope(model.protocol, "the risks")
+        raise undefined_slope_error(model.protocol, "the risks")
 
 
 def _refuse_contradictions(structure: BlockStructure) -> None:
@@ -96,9 +96,9 @@ def _refuse_contradictions(structure: BlockStructure) -> None:
     proves_negative = is_ruled_out[entry_if_negative + 1] & is_any_positive_test
 
     # The latent status that each link concerns: an individual's, for one of the infections.
-    link_status = records.link_person
-    if records.panel:
-        link_status = 2 * records.link_person + records.panel.infection[records.link_test]
+    link_status = records.link_individual
+    if records.multiplex:
+        link_status = 2 * records.link_individual + records.multiplex.infection[records.link_test]
     is_cleared = np.bincount(link_status, proves_negative[records.link_test]) > 0
     all_members_cleared = np.bincount(records.link_test, ~is_cleared[link_status]) == 0
     unexplained = proves_positive & all_members_cleared

@@ -64,15 +64,15 @@ class PoolStructure:
     def __init__(self, records: Records, block: Integers, mergeable: Flags) -> None:
         self.n_blocks = len(mergeable)
         keep_apart = np.where(mergeable[block], 0, 1 + np.arange(len(block)))
-        first_individual, self.unit = _group_equal_sets(records.link_person, records.link_test, keep_apart)
+        first_individual, self.unit = _group_equal_sets(records.link_individual, records.link_test, keep_apart)
         self.unit_block = block[first_individual]
         self.slot = rank_within(self.unit_block)
         self.n_units = np.bincount(self.unit_block)
 
         # A unit's first individual stands for the unit, and a pool's first test for the pool.
-        is_first_individual = first_individual[self.unit[records.link_person]] == records.link_person
+        is_first_individual = first_individual[self.unit[records.link_individual]] == records.link_individual
         self.test_link_test = records.link_test[is_first_individual]
-        self.test_link_unit = self.unit[records.link_person[is_first_individual]]
+        self.test_link_unit = self.unit[records.link_individual[is_first_individual]]
         first_test, self.pool = _group_equal_sets(self.test_link_test, self.test_link_unit)
         is_first_test = first_test[self.pool[self.test_link_test]] == self.test_link_test
         self.link_pool = self.pool[self.test_link_test[is_first_test]]

@@ -39,7 +39,7 @@ class ProtocolShortcut(BlockAlgorithm):
         self.tests, membership = subset.layout()
         self.membership = self.put(membership).double()
         self.members = subset.members()
-        self.sheet = model.sheet(self.tests, self.membership, self.members)
+        self.tensors = model.test_tensors(self.tests, self.membership, self.members)
 
     @classmethod
     def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
@@ -68,7 +68,7 @@ class ProtocolShortcut(BlockAlgorithm):
         protocol = self.model.protocol
         by_block = log_negative.mT
         with plug_in_errors(protocol, "log_evidence"):
-            return protocol.log_evidence(log_complement(by_block), by_block, self.model.tests(self.sheet))
+            return protocol.log_evidence(log_complement(by_block), by_block, self.model.tests(self.tensors))
 
     def covers_its_blocks(self) -> bool:
         """Return whether the protocol's formula takes these blocks. Raise if it takes them and is shown to be wrong."""
@@ -84,9 +84,9 @@ class ProtocolShortcut(BlockAlgorithm):
     def _check_against_enumeration(self, log_negative: Tensor) -> None:
         """Compare the first few blocks' values and gradients at `log_negative` `(trial, slot, block)`."""
         checked = slice(N_BLOCKS_CHECKED)
-        sheet = self.model.sheet(self.tests[checked], self.membership[checked], self.members[checked])
+        tensors = self.model.test_tensors(self.tests[checked], self.membership[checked], self.members[checked])
         by_block = log_negative.mT[:, checked]
-        expected = enumerated_log_marginal(self.model, sheet, log_complement(by_block), by_block)
+        expected = enumerated_log_marginal(self.model, tensors, log_complement(by_block), by_block)
         actual = self.log_marginal(log_negative, None)[:, checked]
         is_possible = expected > IMPOSSIBLE_BELOW
 

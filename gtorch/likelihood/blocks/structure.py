@@ -143,7 +143,7 @@ class BlockStructure:
 
         records = model.records
         self.test_block = np.empty(len(records), np.int64)
-        self.test_block[records.link_test] = block[records.link_person]
+        self.test_block[records.link_test] = block[records.link_individual]
         self.n_individuals = np.bincount(block)
         self.n_tests = np.bincount(self.test_block)
 
@@ -156,7 +156,7 @@ class BlockStructure:
     @cached_property
     def pools(self) -> PoolStructure:
         """The units and pools. Individuals are never merged when there are two infections."""
-        mergeable = self.any_positive & (not self.model.records.panel)
+        mergeable = self.any_positive & (not self.model.records.multiplex)
         return PoolStructure(self.model.records, self.block, mergeable)
 
     @cached_property

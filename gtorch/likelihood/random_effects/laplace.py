@@ -66,7 +66,7 @@ class Laplace(RandomIntercepts):
 
     def __init__(self, inner: MarginalLikelihood, groupings: tuple[Grouping, ...], block: Integers) -> None:
         super().__init__(inner, groupings, block)
-        rows = np.concatenate([batch.plan.people for batch in self.design.batches])
+        rows = np.concatenate([batch.plan.rows for batch in self.design.batches])
         block_of_row = block[rows]
         rank_in_block = rank_within(block_of_row)
         largest_block = rank_in_block.max() + 1

@@ -99,7 +99,7 @@ class Quadrature(RandomIntercepts):
         cluster_of_block = parents(block, codes[-1])
         assert cluster_of_block is not None
         plans = [batch.plan for batch in self.design.batches]
-        self.clusters_of_rows = [to_tensor(codes[-1][plan.people], self.device) for plan in plans]
+        self.clusters_of_rows = [to_tensor(codes[-1][plan.rows], self.device) for plan in plans]
         self.clusters_of_blocks = [to_tensor(cluster_of_block[plan.blocks], self.device) for plan in plans]
         self.noise = NOISE_PER_CLUSTER * self.n_innermost
         self.n_nodes: tuple[int, ...] = NODES[len(groupings)]
@@ -180,7 +180,7 @@ class Quadrature(RandomIntercepts):
             for chunk in self._node_chunks(posterior.total_intercept[0], numbers_per_row=4):
                 derivatives = differentiate(chunk.batch, self.link, fixed_by_node[chunk.nodes], second_order=False)
                 node_weight = posterior.levels[-1].weight[0, chunk.nodes][:, chunk.cluster_of_row]
-                rows = to_tensor(chunk.batch.plan.people, self.device)
+                rows = to_tensor(chunk.batch.plan.rows, self.device)
                 mean[rows] += (derivatives.posterior_mean() * node_weight).sum(0)
         return means
 

@@ -74,7 +74,7 @@ def _tilts(
 
 
 METHOD = Method(
-    answer=hybrid,
+    compute=hybrid,
     account=(
         "Hybrid intervals are selective intervals, centred on the selected model's unpenalised refit. They condition "
         "on the event that this model was selected, through any choice of λ by AIC or BIC, and their width is capped "

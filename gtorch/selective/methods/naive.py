@@ -13,7 +13,7 @@ def naive(context: SelectionContext, request: InferenceRequest) -> list[MethodRe
 
 
 METHOD = Method(
-    answer=naive,
+    compute=naive,
     account="Naive intervals are Wald intervals from an unpenalised fit. They ignore any selection of terms.",
     truncates=False,
     ignores="the selection, and the choice of λ",

@@ -45,11 +45,11 @@ def polyhedral(context: SelectionContext, request: InferenceRequest) -> list[Met
 
 
 METHOD = Method(
-    answer=polyhedral,
+    compute=polyhedral,
     account=(
         "Polyhedral intervals are selective intervals, centred on the unpenalised refit. By the polyhedral lemma, "
         "they condition on the selected terms and their signs at a fixed λ."
     ),
     ignores="the choice of λ",
-    by_signs=True,
+    conditions_on_signs=True,
 )

@@ -57,12 +57,12 @@ def shen(context: SelectionContext, request: InferenceRequest) -> list[MethodRes
 
 
 METHOD = Method(
-    answer=shen,
+    compute=shen,
     account=(
         "Shen intervals are the selective intervals of Shen, Gregory and Huang, Post-selection Inference in Regression "
         "Models for Group Testing Data (Biometrics). They condition on the selected terms and their signs, and take λ "
         "as fixed."
     ),
     ignores="the choice of λ",
-    by_signs=True,
+    conditions_on_signs=True,
 )

@@ -40,7 +40,7 @@ def split(context: SelectionContext, request: InferenceRequest) -> list[MethodRe
 
 
 METHOD = Method(
-    answer=split,
+    compute=split,
     account=(
         "Split intervals use data splitting. They select terms on a random half of the blocks, and estimate them on "
         "the other half."

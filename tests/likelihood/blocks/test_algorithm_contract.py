@@ -77,17 +77,17 @@ def test_an_algorithm_equals_the_defining_sum_in_value_gradient_and_hessian(case
     plan = plan_for(case, monkeypatch)
     model = plan.algorithm.model
     records = model.records
-    n_individuals = len(plan.people)
+    n_individuals = len(plan.rows)
     membership = torch.zeros(1, len(records), n_individuals, dtype=torch.float64)
-    membership[0, records.link_test.tolist(), records.link_person.tolist()] = 1
-    sheet = model.sheet(np.arange(len(records))[None], membership)
+    membership[0, records.link_test.tolist(), records.link_individual.tolist()] = 1
+    sheet = model.test_tensors(np.arange(len(records))[None], membership)
 
     def by_definition(risk):
         return enumerated_log_marginal(model, sheet, risk.log()[None], (-risk).log1p()[None]).sum()
 
     def by_algorithm(risk):
-        log_negative = plan.total((-risk).log1p()[None, plan.people])
-        return plan.algorithm.to_order(log_negative, model.start[None], 2).sum()
+        log_negative = plan.total((-risk).log1p()[None, plan.rows])
+        return plan.algorithm.log_marginal_to_order(log_negative, model.start[None], 2).sum()
 
     risk = torch.tensor(np.random.default_rng(0).uniform(0.05, 0.5, n_individuals))
     close(by_algorithm(risk), by_definition(risk), 1e-12)

@@ -34,20 +34,24 @@ class BivariateEnumeration(BivariateAlgorithm):
 
     def __init__(self, model: TestModel, subset: BlockSubset) -> None:
         super().__init__(model)
-        assert model.records.panel
+        assert model.records.multiplex
         self.n_members = subset.n_slots
         self.n_blocks = subset.n_blocks
         tests, membership = subset.layout()
 
-        self.sheets: list[TestTensors | None] = []  # by infection; None if these blocks were not tested for it
+        self.tensors_by_infection: list[
+            TestTensors | None
+        ] = []  # by infection; None if these blocks were not tested for it
         for infection in (0, 1):
-            is_for_infection = model.records.panel.infection[tests] == infection
+            is_for_infection = model.records.multiplex.infection[tests] == infection
             if not is_for_infection.any():
-                self.sheets.append(None)
+                self.tensors_by_infection.append(None)
                 continue
             its_tests = tests[is_for_infection].reshape(self.n_blocks, -1)
             its_membership = membership[is_for_infection].reshape(self.n_blocks, -1, self.n_members)
-            self.sheets.append(model.sheet(its_tests, self.put(its_membership).double(), subset.members()))
+            self.tensors_by_infection.append(
+                model.test_tensors(its_tests, self.put(its_membership).double(), subset.members())
+            )
 
         numbers_per_state = 1 if _has_fixed_tables(model) else tests.shape[1]
         self.footprint = 8 * self.n_blocks * 2**self.n_members * numbers_per_state
@@ -55,7 +59,7 @@ class BivariateEnumeration(BivariateAlgorithm):
     @classmethod
     def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
         model = structure.model
-        assert model.records.panel
+        assert model.records.multiplex
         size = structure.n_individuals
         max_size = MAX_MEMBERS if _has_fixed_tables(model) else MAX_MEMBERS_ESTIMATED
         bytes_per_state = 16  # a double for each infection
@@ -66,7 +70,7 @@ class BivariateEnumeration(BivariateAlgorithm):
                 f"dilute, and other blocks of up to {max_size} individuals, in {MAX_TABLE_BYTES // 2**30} GiB of "
                 "tables. Without joint=True (--joint), each infection is fitted alone."
             )
-        n_tests_for_b = np.bincount(structure.test_block, model.records.panel.infection).astype(np.int64)
+        n_tests_for_b = np.bincount(structure.test_block, model.records.multiplex.infection).astype(np.int64)
         max_blocks = BATCH_NUMBERS // (8 * 2 ** size.clip(max=max_size))
         for subset in structure.batches(unclaimed, [size, structure.n_tests, n_tests_for_b], max_blocks):
             yield cls(model, subset), subset
@@ -76,14 +80,14 @@ class BivariateEnumeration(BivariateAlgorithm):
 
         They are packed into one tensor because `TestModel.at` maps only those.
         """
-        log_likelihood = torch.stack([self._log_likelihood(sheet) for sheet in self.sheets])
+        log_likelihood = torch.stack([self._log_likelihood(tensors) for tensors in self.tensors_by_infection])
         log_scale = log_likelihood.detach().amax(-1, keepdim=True)
         return torch.cat([log_scale, (log_likelihood - log_scale).exp()], -1)
 
-    def _log_likelihood(self, sheet: TestTensors | None) -> Tensor:
-        if sheet is None:
+    def _log_likelihood(self, tensors: TestTensors | None) -> Tensor:
+        if tensors is None:
             return self.model.start.new_zeros(self.n_blocks, 2**self.n_members)
-        return likelihood_table(self.model, sheet, self.n_members)
+        return likelihood_table(self.model, tensors, self.n_members)
 
     def sum_over_states(self, probabilities: tuple[Tensor, ...], tables: Tensor) -> Tensor:
         log_scale = tables[..., 0].sum(1)

@@ -31,7 +31,7 @@ class BivariateNestedPools(BivariateAlgorithm, NestedPools):
 
     name = "nested pairs"
     needs_trial_run = False
-    n_covered = 1  # the log odds ratio
+    n_closed_form_parameters = 1  # the log odds ratio
 
     def __init__(self, model: TestModel, subset: BlockSubset, nesting: Nesting) -> None:
         super().__init__(model, subset, nesting)

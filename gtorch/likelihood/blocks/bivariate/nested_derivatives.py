@@ -223,7 +223,7 @@ class BivariateDerivatives(ClosedFormDerivatives):
         """Return the part that comes from the curvature of p in log(1 − p), which equals the slope."""
         return self.slope
 
-    def add_rest(self, total: Tensor, jacobian: Tensor) -> Tensor:
+    def add_remainder(self, total: Tensor, jacobian: Tensor) -> Tensor:
         n_columns = total.shape[-1]  # the log odds ratio comes after these
         risk_jacobians = (jacobian.unflatten(-1, (2, -1)) * self.risk_is_free[:, None]).unbind(2)
 

@@ -56,7 +56,7 @@ class GibbsSampling(BlockAlgorithm):
     """The Monte Carlo likelihood of a batch of blocks. It can be evaluated once `sample` has been called.
 
     If tests depend only on their numbers of positives (`by_counts`), their likelihoods come from `table`. Otherwise the
-    protocol is asked for whole blocks, with `sheet`.
+    protocol is asked for whole blocks, with `tensors`.
     """
 
     name = "sampling"
@@ -75,7 +75,7 @@ class GibbsSampling(BlockAlgorithm):
         self.first_test = tests[:, 0]  # by block, to name it in an error
         self.membership = self.put(membership).double()
         self.table = CountTable(model, subset.tests) if by_counts else None
-        self.sheet = None if by_counts else model.sheet(tests, self.membership, subset.members())
+        self.tensors = None if by_counts else model.test_tensors(tests, self.membership, subset.members())
         if self.table is not None:
             table_start = np.full(tests.shape, len(self.table.count))  # padding tests read a zero past the table's end
             table_start[subset.test_positions()] = self.table.start
@@ -221,8 +221,8 @@ class GibbsSampling(BlockAlgorithm):
         return pad(self.table.values().clamp(min=IMPOSSIBLE), (0, 1))
 
     def _block_log_likelihood(self, statuses: Tensor) -> Tensor:
-        assert self.sheet is not None
-        return self.model.log_likelihood(statuses, self.sheet).clamp(min=IMPOSSIBLE)
+        assert self.tensors is not None
+        return self.model.log_likelihood(statuses, self.tensors).clamp(min=IMPOSSIBLE)
 
 
 def _refuse_unsampleable(structure: BlockStructure, sampled: Flags) -> None:

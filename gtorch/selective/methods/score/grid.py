@@ -88,7 +88,7 @@ class ScoreGrid:
         return self.inflation / self.score_sd
 
 
-def adjusts_for_all(likelihood: Likelihood) -> bool:
+def projects_on_all_terms(likelihood: Likelihood) -> bool:
     """Whether the data can carry a projection of the score on every other term."""
     supported = max(N_NEAREST_TERMS, len(likelihood.model.records) // TESTS_PER_TERM)
     return likelihood.layout.n_coefficients <= min(MAX_PROJECTED_TERMS, supported)
@@ -121,7 +121,7 @@ class ScoreGrids:
         """Return these targets' grids, with the inner nodes computed."""
         keys = [contrast.tobytes() for contrast in weights]
         new = [index for index, key in enumerate(keys) if key not in self._by_weights]
-        if not adjusts_for_all(self.likelihood):
+        if not projects_on_all_terms(self.likelihood):
             for index in new:
                 self._add(self._nearest_terms(needs[index]), weights[[index]], needs[[index]])
         elif new:
@@ -137,7 +137,7 @@ class ScoreGrids:
 
         It is None if the group cannot be tested.
         """
-        submodel = self.full_model if adjusts_for_all(self.likelihood) else self._nearest_terms(group)
+        submodel = self.full_model if projects_on_all_terms(self.likelihood) else self._nearest_terms(group)
         is_linear = bool(self.likelihood.groupings)
         in_group = group[submodel.used]
         model = (self.working_model | group | is_linear)[submodel.used]

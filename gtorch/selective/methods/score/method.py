@@ -128,7 +128,7 @@ def _truncation_set_or_whole_line(result: MethodResult) -> Floats:
 
 
 METHOD = Method(
-    answer=score,
+    compute=score,
     account=(
         "Score intervals are selective intervals for a term's effect given all the other covariates, selected or not. "
         "They hold the values that a test of the efficient score does not reject, conditional on the event that the "
@@ -136,5 +136,5 @@ METHOD = Method(
         "score is the median of its conditional distribution. Their coverage has been checked by simulation."
     ),
     full_model=True,
-    by_score=True,
+    inverts_score_test=True,
 )
