@@ -28,7 +28,7 @@ def estimate_and_limits(result):
 
 
 def dorfman_loglik(frame):
-    """The log-likelihood of a prevalence, by brute force, for a table of Dorfman pools of 3 from `cases.individuals`."""
+    """The log-likelihood of a prevalence, by brute force, for a table of Dorfman pools of 3 from `cases.people`."""
     outcomes = frame.groupby("pool").agg(result=("result", "first"), n_positive=("retest", "sum")).value_counts()
 
     def chance_of_positive(n_positive_members, size):
