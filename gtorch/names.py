@@ -6,7 +6,7 @@ from typing import Any
 INTERCEPT = "Intercept"
 
 
-def fold(text: object) -> str:
+def normalise_name(text: object) -> str:
     """Return text without the differences that users do not mean: letter case and stray spaces."""
     return " ".join(str(text).split()).casefold()
 
@@ -17,8 +17,8 @@ def match(name: object, known: Iterable[Any]) -> list[Any]:
     exact_matches = [candidate for candidate in candidates if candidate == name]
     if exact_matches:
         return exact_matches
-    folded_name = fold(name)
-    return [candidate for candidate in candidates if fold(candidate) == folded_name]
+    folded_name = normalise_name(name)
+    return [candidate for candidate in candidates if normalise_name(candidate) == folded_name]
 
 
 def for_infection(infection: str, name: object) -> str:

@@ -16,7 +16,7 @@ from cases import ROOT
 ALLOWED_PRIVATE_NAMES = {
     "gtorch.diagnostics": {"_getframe"},
     "gtorch.protocol": {"_param"},
-    "gtorch.likelihood.test_model": {"_validate_args"},
+    "gtorch.likelihood.assay_model": {"_validate_args"},
 }
 # These say nothing about the value that they name.
 VAGUE_NAMES = {"own", "found", "place"}

@@ -1,4 +1,7 @@
-"""Bayesian prevalence and regression, by Pyro's NUTS on `PooledLikelihood`. They need the extra `bayes`."""
+"""Bayesian prevalence and regression, by Pyro's NUTS on `PooledLikelihood`. They need the extra `bayes`.
+
+`models.py` has the two models, `priors.py` and `accuracy.py` their priors, and `chains.py` runs the sampler.
+"""
 
 import warnings
 

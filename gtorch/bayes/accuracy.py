@@ -14,7 +14,7 @@ from gtorch.diagnostics import collect_diagnostics, issue, warn
 from gtorch.errors import unknown
 from gtorch.likelihood.accuracy import Estimate
 from gtorch.likelihood.torch_module import PooledLikelihood
-from gtorch.names import fold
+from gtorch.names import normalise_name
 
 # The deterministic site that holds the vector of test parameters.
 PARAMETERS_SITE = "tests"
@@ -42,11 +42,11 @@ class ObservationModel:
             diagnostics = [diagnostic for diagnostic in diagnostics if diagnostic.code != "accuracy_without_retests"]
         issue(diagnostics)
 
-        self.test_model = self.likelihood.tests
-        self.n_accuracies = len(self.test_model.estimated)
-        self.names = self.test_model.parameter_names()
+        self.assay_model = self.likelihood.tests
+        self.n_accuracies = len(self.assay_model.estimated)
+        self.names = self.assay_model.parameter_names()
         self.priors = [
-            self._prior_of(name, start, priors) for name, start in zip(self.names, self.test_model.start, strict=True)
+            self._prior_of(name, start, priors) for name, start in zip(self.names, self.assay_model.start, strict=True)
         ]
 
     def _replace_priors(self, name: str, accuracy: Any) -> Any:
@@ -57,15 +57,15 @@ class ObservationModel:
             return accuracy
         require_unit_support(name, accuracy)
         require_prior(name, accuracy)
-        self.accuracy_priors[fold(name)] = accuracy
+        self.accuracy_priors[normalise_name(name)] = accuracy
         return Estimate()
 
     def _prior_of(self, name: str, start: Tensor, priors: Priors) -> Distribution:
         """Return the prior that the user gave a test parameter, or else its default."""
-        if name not in self.test_model.estimated:
+        if name not in self.assay_model.estimated:
             return priors.get(name, Normal(start, PROTOCOL_PRIOR_SD))
         uniform = Beta(as_float64(1), as_float64(1))
-        return self.accuracy_priors.get(fold(name), priors.get(name, uniform))
+        return self.accuracy_priors.get(normalise_name(name), priors.get(name, uniform))
 
     def require_known_names(self, priors: Priors, other_names: list[str]) -> None:
         """Refuse a prior for something that is neither a test parameter nor one of `other_names`."""
@@ -76,7 +76,7 @@ class ObservationModel:
 
     def starting_values(self) -> dict[str, float]:
         """Return where each site's chains begin, on the unconstrained scale: on the right side of Se + Sp = 1."""
-        start = self.test_model.start
+        start = self.assay_model.start
         values = [*start[: self.n_accuracies].sigmoid(), *start[self.n_accuracies :]]
         by_site = {}
         for index, (prior, value) in enumerate(zip(self.priors, values, strict=True)):
@@ -102,15 +102,15 @@ class ObservationModel:
             return posterior
         n_chains, n_draws, _ = posterior[PARAMETERS_SITE].shape
         vectors = posterior[PARAMETERS_SITE].flatten(0, 1)
-        if self.n_accuracies and self.test_model.worse_than_chance(vectors[:, : self.n_accuracies].numpy()).any():
+        if self.n_accuracies and self.assay_model.worse_than_chance(vectors[:, : self.n_accuracies].numpy()).any():
             warn(
                 "draws_worse_than_chance",
                 "In some draws Se + Sp is below 1, which swaps positive and negative.",
                 "Give them firmer priors.",
             )
-        reported = self.test_model.at(vectors, self.test_model.reported).detach().view(n_chains, n_draws, -1)
+        reported = self.assay_model.at(vectors, self.assay_model.reported).detach().view(n_chains, n_draws, -1)
         named = {name: draws for name, draws in posterior.items() if name != PARAMETERS_SITE}
-        named.update(zip(self.test_model.reported_names(), reported.unbind(-1), strict=True))
+        named.update(zip(self.assay_model.reported_names(), reported.unbind(-1), strict=True))
         return named
 
 

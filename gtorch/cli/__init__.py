@@ -1,6 +1,9 @@
 """The command line.
 
 Each command imports the numerical code only when it runs, so that `--help` answers at once.
+
+The commands are in `analyse.py`, `prevalence.py`, `plan.py`, `simulation.py` and `catalogue.py`. `options.py` declares
+the flags that they share, `loading.py` reads the data, and `output.py` prints and writes.
 """
 
 import sys

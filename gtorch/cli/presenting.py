@@ -75,18 +75,18 @@ def present(
     """
     stores = stores_of(fit)
     request = _interval_options(analysis)
-    sensitivity_dataset = AccuracyGrid.of(
+    accuracy_grid = AccuracyGrid.of(
         parsing.numbers(analysis.vary_se, "--vary-se"), parsing.numbers(analysis.vary_sp, "--vary-sp")
     )
-    if analysis.vary_out and not sensitivity_dataset:
+    if analysis.vary_out and not accuracy_grid:
         raise GtorchError("--vary-out needs --vary-se or --vary-sp.")
     if (analysis.audit_out or analysis.audit_schedule) and not analysis.audit:
         raise GtorchError("--audit-out and --audit-schedule need --audit.")
-    if stores.is_side_by_side and (sensitivity_dataset or analysis.audit):
+    if stores.is_side_by_side and (accuracy_grid or analysis.audit):
         raise GtorchError("--audit, --vary-se and --vary-sp take one infection at a time. Pick one with --only.")
 
     outputs = stores.map(
-        partial(_regression_output, analysis=analysis, request=request, sensitivity_dataset=sensitivity_dataset)
+        partial(_regression_output, analysis=analysis, request=request, accuracy_grid=accuracy_grid)
     )
     findings = merge_findings(outputs.map(lambda output: output.findings))
     findings = _with_warnings(findings, [str(diagnostic) for diagnostic in diagnostics])
@@ -116,21 +116,21 @@ def _interval_options(analysis: Analysis) -> IntervalOptions:
     )
 
 
-def _extras(analysis: Analysis, sensitivity_dataset: AccuracyGrid) -> Extras:
+def _extras(analysis: Analysis, accuracy_grid: AccuracyGrid) -> Extras:
     hypotheses = [parsing.names(text) for text in analysis.hypothesis or ()]
     adjustments = []
     for text in analysis.adjusted or ():
         column, _, values = text.partition("=")
         adjustments.append((column, parsing.names(values) or None))
-    return Extras(sensitivity_dataset, hypotheses, adjustments)
+    return Extras(accuracy_grid, hypotheses, adjustments)
 
 
 def _regression_output(
-    store: ResultStore, analysis: Analysis, request: IntervalOptions, sensitivity_dataset: AccuracyGrid
+    store: ResultStore, analysis: Analysis, request: IntervalOptions, accuracy_grid: AccuracyGrid
 ) -> RegressionOutput:
     """Compute everything that the options ask of one regression."""
     views = picked_views(store, analysis, analysis.folds, analysis.seed)
-    if len(views) > 1 and sensitivity_dataset:
+    if len(views) > 1 and accuracy_grid:
         raise GtorchError("--vary-se and --vary-sp need one λ. Add --choose or --at.")
     if len(views) > 1 and (analysis.audit or analysis.cluster_effects or analysis.adjusted):
         raise GtorchError("--audit, --adjusted and --cluster-effects need one λ. Add --choose or --at.")
@@ -142,7 +142,7 @@ def _regression_output(
     if analysis.audit:  # before the findings, which then show it
         schedule = parsing.protocol(analysis.audit_schedule)
         files["audit_out"] = views[0].audit(for_terms, analysis.audit_replicates, schedule).drop_dims("term")
-    findings = gather(views, request, _extras(analysis, sensitivity_dataset))
+    findings = gather(views, request, _extras(analysis, accuracy_grid))
 
     if analysis.table:
         with collect_diagnostics():  # the findings have them
@@ -161,7 +161,7 @@ def _regression_output(
     if analysis.vary_out:
         leads_with_score = not request.methods and findings.intervals[0]["method"].values[0] == "score"
         files["vary_out"] = (
-            views[0].vary_accuracy(for_terms, sensitivity_dataset) if leads_with_score else findings.varied
+            views[0].vary_accuracy(for_terms, accuracy_grid) if leads_with_score else findings.varied
         )
     return RegressionOutput(views, findings, files)
 

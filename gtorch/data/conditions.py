@@ -14,8 +14,8 @@ from gtorch.data.parsing import cells, dates
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed, unknown
 from gtorch.io.table import Table
-from gtorch.io.text import NUMBER, tidy
-from gtorch.names import fold
+from gtorch.io.text import NUMBER, clean_cells
+from gtorch.names import normalise_name
 
 Where = str | Sequence[str] | None
 
@@ -76,7 +76,7 @@ class Condition:
         codes, texts = cells.distinct(table[name])
         keys = [_comparison_key(text) for text in texts]
         is_listed = np.zeros(len(texts), bool)
-        for value, tidied in zip(self.values, tidy(pd.Series(self.values)), strict=True):
+        for value, tidied in zip(self.values, clean_cells(pd.Series(self.values)), strict=True):
             wanted_key = _comparison_key(tidied)
             matches = np.array([key == wanted_key for key in keys])
             if value and not matches.any():
@@ -116,7 +116,7 @@ class Condition:
 
 def _comparison_key(cell: object) -> str | float:
     """Return what decides whether two cells are equal: letter case does not count, and 1.50 is 1.5."""
-    text = "" if pd.isna(cell) else fold(cell)
+    text = "" if pd.isna(cell) else normalise_name(cell)
     return float(text) if DECIMAL.fullmatch(text) else text
 
 

@@ -19,14 +19,14 @@ def to_frames(sample: Sample) -> tuple[pd.DataFrame, pd.DataFrame]:
     people = pd.concat([pd.DataFrame({"person": ids}), covariates], axis=1)
 
     records = sample.records
-    link_order = np.lexsort((records.link_individual, records.link_test))
-    record = records.link_test[link_order]
+    link_order = np.lexsort((records.membership_individual, records.membership_test))
+    record = records.membership_test[link_order]
     test = records.multiplex.run[record] if records.multiplex else record
     is_binary = np.isin(records.result, (0, 1)).all()
     tests = pd.DataFrame(
         {
             "test": test + 1,
-            "person": ids[records.link_individual[link_order]],
+            "person": ids[records.membership_individual[link_order]],
             "result": records.result[record].astype(np.int64 if is_binary else np.float64),
             "assay": np.array(records.assay_names)[records.assay[record]],
             "se": records.sensitivity[record],

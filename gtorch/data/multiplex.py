@@ -25,7 +25,7 @@ def only(sample: Sample, infection: str) -> Sample:
         subset = Sample.of(sample.individuals, records, sample.ids)
     if sample.count is None:  # in a table of pools, the other infections' rows are no loss
         issue(diagnostics)
-    is_tested = np.bincount(records.link_individual, minlength=len(sample.individuals)) > 0
+    is_tested = np.bincount(records.membership_individual, minlength=len(sample.individuals)) > 0
     pools = None if sample.pools is None else sample.pools[is_tested]
     return replace(sample.with_rows_of(subset), pools=pools, catches=None)
 
@@ -42,9 +42,9 @@ def paired(sample: Sample) -> Sample:
         sample = _with_shared_specimens(sample)
     records = sample.records
     assert records.multiplex
-    link_infection = records.multiplex.infection[records.link_test]
-    tested_for_first = np.bincount(records.link_individual, link_infection == 0) > 0
-    tested_for_second = np.bincount(records.link_individual, link_infection == 1) > 0
+    link_infection = records.multiplex.infection[records.membership_test]
+    tested_for_first = np.bincount(records.membership_individual, link_infection == 0) > 0
+    tested_for_second = np.bincount(records.membership_individual, link_infection == 1) > 0
     if not (tested_for_first & tested_for_second).any():
         raise GtorchError(
             "Nobody was tested for both infections. If rows share pools, name their ids with pool= (--pool)."
@@ -68,12 +68,14 @@ def _with_shared_specimens(sample: Sample) -> Sample:
     is_covariate = frame.groupby(pool_of_record).nunique(dropna=False).max() == 1
     specimens = Table(frame.loc[:, is_covariate].iloc[np.repeat(first_record, pool_size)], sample.individuals.title)
 
-    link_test = np.repeat(np.arange(len(size)), size)
+    membership_test = np.repeat(np.arange(len(size)), size)
     first_link = np.cumsum(size) - size
     first_specimen = np.cumsum(pool_size) - pool_size
-    rank_in_pool = np.arange(len(link_test)) - first_link[link_test]
-    link_individual = first_specimen[pool_of_record][link_test] + rank_in_pool
-    records = replace(records, link_test=link_test, link_individual=link_individual, link_count=None)
+    rank_in_pool = np.arange(len(membership_test)) - first_link[membership_test]
+    membership_individual = first_specimen[pool_of_record][membership_test] + rank_in_pool
+    records = replace(
+        records, membership_test=membership_test, membership_individual=membership_individual, membership_count=None
+    )
     expanded = Sample.of(specimens, records, pd.RangeIndex(len(specimens)))
     return replace(expanded, left_out=sample.left_out, diagnostics=sample.diagnostics)
 
@@ -85,10 +87,10 @@ def warn_of_shared_retests(sample: Sample) -> None:
     records = sample.records
     assert records.multiplex
     # These are all by link.
-    person = records.link_individual
-    size = records.size[records.link_test]
-    infection = records.multiplex.infection[records.link_test]
-    result = records.result[records.link_test]
+    person = records.membership_individual
+    size = records.size[records.membership_test]
+    infection = records.multiplex.infection[records.membership_test]
+    result = records.result[records.membership_test]
     is_negative = (result == 0) | np.isinf(result)
     is_positive = (result != 0) & np.isfinite(result)
 

@@ -11,7 +11,7 @@ from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.parsing import covariates
 from gtorch.errors import GtorchError, listed
 from gtorch.io.table import Table
-from gtorch.names import fold
+from gtorch.names import normalise_name
 
 Declared: TypeAlias = dict[str, list[str] | None]  # each column's levels, where the protocol lists them
 Key: TypeAlias = tuple[str, str | None]  # a column, and one of its levels if it holds labels
@@ -70,8 +70,8 @@ def _indicators(table: Table, name: str, column: pd.Categorical, levels: list[st
         levels = list(column.categories)
     if len(levels) > MAX_LEVELS:
         raise GtorchError(f"A protocol can read up to {MAX_LEVELS} levels of a column; {name!r} has {len(levels):,}.")
-    code_in_column = {fold(level): code for code, level in enumerate(column.categories)}
-    level_codes = {level: code_in_column.get(fold(level), -1) for level in levels}
+    code_in_column = {normalise_name(level): code for code, level in enumerate(column.categories)}
+    level_codes = {level: code_in_column.get(normalise_name(level), -1) for level in levels}
     is_declared = np.isin(column.codes, list(level_codes.values()))
     if not is_declared.all():
         row = int(np.argmin(is_declared))
@@ -84,10 +84,10 @@ def position_of(keys: Sequence[Key], name: str, level: object) -> int:
     index_of_level: dict[str | None, int] = {}
     for index, (column, column_level) in enumerate(keys):
         if column == name:
-            index_of_level[None if column_level is None else fold(column_level)] = index
+            index_of_level[None if column_level is None else normalise_name(column_level)] = index
     if not index_of_level:
         raise GtorchError(f"To read the column {name!r}, a protocol must list it: columns = ({name!r},).")
-    wanted = None if level is None else fold(str(level))
+    wanted = None if level is None else normalise_name(str(level))
     if wanted in index_of_level:
         return index_of_level[wanted]
     if None in index_of_level:

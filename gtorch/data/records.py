@@ -42,8 +42,8 @@ class Records:
 
     Attributes
     ----------
-    link_test, link_individual
-        `(link,)`: each link's test and individual, numbered from 0.
+    membership_test, membership_individual
+        `(link,)`: the test and the individual of each *link*, which is one individual's being in one test.
     result
         `(test,)`: 1 or 0, or a reading.
     assay, assay_names
@@ -52,33 +52,33 @@ class Records:
         `(test,)`: NaN where the table gave none.
     describe
         Names a test in a message. Any callable will do, but the records pickle only if it does: see `descriptions`.
-    link_count
+    membership_count
         `(link,)`, for a table of pools. Test i then has one link, to row i, which stands for this many specimens
         with the same covariates. A count need not be whole: it may be an average.
     multiplex
         The multiplex structure, if the tests report several infections.
     """
 
-    link_test: Integers
-    link_individual: Integers
+    membership_test: Integers
+    membership_individual: Integers
     result: Floats
     assay: Integers
     assay_names: tuple[str, ...]
     sensitivity: Floats
     specificity: Floats
     describe: Describe
-    link_count: Floats | None = None
+    membership_count: Floats | None = None
     multiplex: MultiplexStructure | None = None
 
     @classmethod
     def of_assay(
-        cls, link_test: Integers, link_individual: Integers, result: Floats, assay: str, describe: Describe
+        cls, membership_test: Integers, membership_individual: Integers, result: Floats, assay: str, describe: Describe
     ) -> "Records":
         """Return tests that all used one assay, whose accuracy is not given."""
         not_given = np.full(len(result), np.nan)
         return cls(
-            link_test=link_test,
-            link_individual=link_individual,
+            membership_test=membership_test,
+            membership_individual=membership_individual,
             result=result,
             assay=np.zeros(len(result), np.int64),
             assay_names=(assay,),
@@ -93,32 +93,34 @@ class Records:
     @property
     def size(self) -> Integers:
         """`(test,)`: the number of specimens in each test."""
-        if self.link_count is not None:
-            return np.rint(self.link_count).astype(np.int64)
-        return np.bincount(self.link_test, minlength=len(self))
+        if self.membership_count is not None:
+            return np.rint(self.membership_count).astype(np.int64)
+        return np.bincount(self.membership_test, minlength=len(self))
 
     def is_retest(self) -> Flags:
         """Return `(test,)`: whether a test is of one individual who was also in a pool."""
         size = self.size
-        was_pooled = np.bincount(self.link_individual, size[self.link_test] > 1) > 0
-        has_pooled_member = np.bincount(self.link_test, was_pooled[self.link_individual], len(self)) > 0
+        was_pooled = np.bincount(self.membership_individual, size[self.membership_test] > 1) > 0
+        has_pooled_member = np.bincount(self.membership_test, was_pooled[self.membership_individual], len(self)) > 0
         return (size == 1) & has_pooled_member
 
     def keep(self, tests: Flags, person_codes: Integers | None = None) -> "Records":
         """Return only the flagged tests. `person_codes` gives each individual a new number."""
-        kept_links = tests[self.link_test]
+        kept_links = tests[self.membership_test]
         new_test_number = np.cumsum(tests) - 1
-        link_individual = self.link_individual[kept_links]
+        membership_individual = self.membership_individual[kept_links]
         return Records(
-            link_test=new_test_number[self.link_test[kept_links]],
-            link_individual=link_individual if person_codes is None else person_codes[link_individual],
+            membership_test=new_test_number[self.membership_test[kept_links]],
+            membership_individual=membership_individual
+            if person_codes is None
+            else person_codes[membership_individual],
             result=self.result[tests],
             assay=self.assay[tests],
             assay_names=self.assay_names,
             sensitivity=self.sensitivity[tests],
             specificity=self.specificity[tests],
             describe=Renumbered(self.describe, np.flatnonzero(tests)),
-            link_count=None if self.link_count is None else self.link_count[kept_links],
+            membership_count=None if self.membership_count is None else self.membership_count[kept_links],
             multiplex=None if self.multiplex is None else self.multiplex.keep(tests),
         )
 
@@ -142,14 +144,14 @@ class Records:
 
     def blocks(self, n_people: int) -> Integers:
         """Return each individual's block: a connected component of the bipartite graph of individuals and tests."""
-        if len(self.link_test) == n_people == len(self):  # every row has a test to itself
+        if len(self.membership_test) == n_people == len(self):  # every row has a test to itself
             return np.arange(n_people)
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
         n_nodes = n_people + len(self)
-        edges = (self.link_individual, n_people + self.link_test)
-        graph = coo_array((np.ones(len(self.link_test), np.int8), edges), shape=(n_nodes, n_nodes))
+        edges = (self.membership_individual, n_people + self.membership_test)
+        graph = coo_array((np.ones(len(self.membership_test), np.int8), edges), shape=(n_nodes, n_nodes))
         _, component = connected_components(graph, directed=False)
         return component[:n_people].astype(np.int64)
 
@@ -163,8 +165,10 @@ def join(parts: Sequence[Records]) -> Records:
         new_code = np.array([assay_names.index(name) for name in part.assay_names])
         assays.append(new_code[part.assay])
     return Records(
-        link_test=np.concatenate([part.link_test + start for part, start in zip(parts, starts, strict=True)]),
-        link_individual=np.concatenate([part.link_individual for part in parts]),
+        membership_test=np.concatenate(
+            [part.membership_test + start for part, start in zip(parts, starts, strict=True)]
+        ),
+        membership_individual=np.concatenate([part.membership_individual for part in parts]),
         result=np.concatenate([part.result for part in parts]),
         assay=np.concatenate(assays),
         assay_names=assay_names,

@@ -64,7 +64,7 @@ class Sample:
         """Return the sample of those who are in a test, with their blocks. The ids default to the rows' labels."""
         if ids is None:
             ids = people.frame.index
-        is_tested = np.bincount(records.link_individual, minlength=len(people)) > 0
+        is_tested = np.bincount(records.membership_individual, minlength=len(people)) > 0
         if not is_tested.any():
             raise GtorchError("Nobody has a test result.")
         if not is_tested.all():
@@ -87,7 +87,7 @@ class Sample:
     @property
     def count(self) -> Floats | None:
         """`(row,)`: how many specimens each row stands for, or None if each is one individual."""
-        return self.records.link_count
+        return self.records.membership_count
 
     def people_in(self, rows: Flags | slice = slice(None)) -> int:
         """Return the number of individuals that some rows stand for."""
@@ -131,7 +131,9 @@ class Sample:
         if self.count is None:
             return self
         row = self.row_of_individual()
-        records = replace(self.records, link_test=row, link_individual=np.arange(len(row)), link_count=None)
+        records = replace(
+            self.records, membership_test=row, membership_individual=np.arange(len(row)), membership_count=None
+        )
         return replace(
             self,
             individuals=self.individuals.take(row),
@@ -153,7 +155,7 @@ class Sample:
     def keep_blocks(self, blocks: Flags) -> "Sample":
         """Return only the flagged blocks."""
         kept_rows = blocks[self.block]
-        kept_tests = np.bincount(self.records.link_test, kept_rows[self.records.link_individual]) > 0
+        kept_tests = np.bincount(self.records.membership_test, kept_rows[self.records.membership_individual]) > 0
         records = self.records.keep(kept_tests, person_codes=np.cumsum(kept_rows) - 1)
         subset = Sample.of(self.individuals.take(kept_rows), records, self.ids[kept_rows])
         return replace(self.with_rows_of(subset), pools=None)

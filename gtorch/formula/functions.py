@@ -15,7 +15,7 @@ from gtorch.arraytypes import Integers
 from gtorch.data import limits
 from gtorch.data.parsing import dates
 from gtorch.errors import GtorchError, unknown
-from gtorch.io.text import tidy
+from gtorch.io.text import clean_cells
 from gtorch.names import match
 
 NUMPY_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
@@ -63,7 +63,7 @@ def _spelling_in_data(level: Any, levels_present: list[str]) -> str:
 
 def _reference_level(value: Any, levels: list[str]) -> str:
     """Return the level that a user means. Levels are text, but the 1 of a 0/1 column may be written 1, 1.0 or True."""
-    spellings = [value, *tidy(pd.Series([value], dtype=object))]
+    spellings = [value, *clean_cells(pd.Series([value], dtype=object))]
     if value in (0, 1):
         spellings.append(bool(value))
     for spelling in spellings:

@@ -20,7 +20,7 @@ UNCALCULATED = "#UNCALCULATED!"
 ERROR = r"#(?:[A-Z][A-Z/0_]+[!?]|GETTING_DATA|##+)|Err:[0-9]{3}"
 
 
-def tidy_cell(cell: object) -> str | None:
+def clean_cell(cell: object) -> str | None:
     """Return one cell as `tidy` would, with None for a blank or for anything but text."""
     if not isinstance(cell, str):
         return None
@@ -31,11 +31,11 @@ def tidy_cell(cell: object) -> str | None:
     return None if text.lower() in BLANKS else text
 
 
-def tidy(column: pd.Series) -> pd.Series:
+def clean_cells(column: pd.Series) -> pd.Series:
     """Return the cells as trimmed, normalised text, with blanks missing, and 12.0 as 12."""
     text = column.astype("str")
     if len(text) <= FEW:
-        return pd.Series([tidy_cell(cell) for cell in text.tolist()], index=column.index, dtype="str")
+        return pd.Series([clean_cell(cell) for cell in text.tolist()], index=column.index, dtype="str")
     text = text.str.strip().str.replace(r"\s+", " ", regex=True)
     if not text.str.isascii().all():
         text = text.str.normalize("NFC").str.translate(FULL_WIDTH_TO_ASCII)

@@ -51,7 +51,7 @@ class BlockedDesign:
     ) -> "BlockedDesign":
         """Store `(column − centre) / scale`. The columns and the offset are by row, in the data's own order."""
         model = plans[0].algorithm.model
-        count = model.records.link_count
+        count = model.records.membership_count
         batches = []
         largest_value = np.ones(len(columns))
         for plan in plans:

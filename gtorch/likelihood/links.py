@@ -1,6 +1,7 @@
 """Link functions, between the linear predictor η and an individual's risk.
 
 To add one, write its log(1 − risk) and its inverse, and give it a line in `LINKS`. Autograd supplies the derivatives.
+Solvers do not restrict η, so every real η must give a risk between 0 and 1. That rules out the log and identity links.
 """
 
 from collections.abc import Callable

@@ -10,7 +10,8 @@ Its derivatives are moments of the complete-data score S_c under the posterior o
     −∇²ℓ = E[−∇S_c | z] − Var[S_c | z]     (Louis' identity: complete less missing information)
 
 So neither needs deriving by hand for a new protocol. A block algorithm computes ℓ, and autograd differentiates it: once
-for the E-step (`BatchDerivatives.posterior_mean`), and twice for Louis' information (`BatchDerivatives.hessian`).
+for the E-step (`BatchDerivatives.e_step`), and twice for Louis' information (`BatchDerivatives.hessian`).
+The second derivative is the difference of Louis' two terms, so neither has to be formed by itself.
 
 The chain is θ → η → each individual's log(1 − risk) → each unit's sum of those, u → each block's ℓ. The first and
 third steps are linear. Autograd does the link and the block algorithm, unless they supply closed forms, which are
@@ -33,7 +34,7 @@ from gtorch.likelihood.numerics import LEAST_RISK, backward
 class BatchDerivatives(ABC):
     """One batch's log marginal likelihood and its derivatives, at `theta` `(point, parameter)`.
 
-    `second_order` prepares for `hessian`, and for the blocks' scores in the test model's parameters.
+    `second_order` prepares for `hessian`, and for the blocks' scores in the assay model's parameters.
 
     Attributes
     ----------
@@ -55,10 +56,11 @@ class BatchDerivatives(ABC):
         self.unit_slope = batch.times_count(link_slope)  # ∂u/∂η, by row
         self.units = batch.unit_log_negative(self.log_negative)
 
-    def posterior_mean(self) -> Tensor:
+    def e_step(self) -> Tensor:
         """The E-step: E[status | results], `(point, row)`.
 
-        For any link, Fisher's identity says that ∂ℓ/∂log(1 − risk) = 1 − E[status | results] / risk.
+        For any link, Fisher's identity says that ∂ℓ/∂log(1 − risk) = 1 − E[status | results] / risk. That holds
+        for a block of weight 1. One of weight 0 gets its prior risks, and then counts for nothing in the M-step.
         """
         minus_risk = self.log_negative.expm1()
         return self.plan.scaled(minus_risk, self.unit_score - 1).clamp_(0, 1)
@@ -68,7 +70,7 @@ class BatchDerivatives(ABC):
         return self.plan.scaled(self.unit_slope, self.unit_score)
 
     def score(self) -> Tensor:
-        """∇ℓ, `(point, parameter)`. Subclasses add the test model's parameters to the coefficients here."""
+        """∇ℓ, `(point, parameter)`. Subclasses add the assay model's parameters to the coefficients here."""
         return self.residuals() @ self.batch.x.T
 
     def block_scores(self) -> Tensor:

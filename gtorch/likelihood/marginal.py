@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from gtorch.arraytypes import Floats
 from gtorch.likelihood import louis
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.batch import BlockBatch
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.design import BlockedDesign
@@ -19,7 +20,6 @@ from gtorch.likelihood.louis import BatchDerivatives
 from gtorch.likelihood.numerics import backward
 from gtorch.likelihood.objective import Evaluation, Likelihood, LikelihoodWrapper
 from gtorch.likelihood.parameters import ParameterLayout
-from gtorch.likelihood.test_model import TestModel
 from gtorch.likelihood.threads import shared_out
 from gtorch.protocol import overrides
 
@@ -30,7 +30,7 @@ GPU_CHUNK_NUMBERS = 2**25
 # From this many numbers in the design, the information is worth sharing among cores.
 MIN_NUMBERS_FOR_THREADS = 2**21
 # A test parameter has no column to say how far it moves anyone's linear predictor, so it gets a cautious guess.
-TEST_PARAMETER_ETA_PER_UNIT = 8.0
+TEST_PARAMETER_ETA_PER_STEP = 8.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class MarginalLikelihood(Likelihood):
 
     def __init__(
         self,
-        model: TestModel,
+        model: AssayModel,
         plans: list[BatchPlan],
         link: Link,
         columns: Sequence[Floats],
@@ -86,7 +86,7 @@ class MarginalLikelihood(Likelihood):
         n_associations = 1 if self.model.records.multiplex else 0
         n_protocol = len(self.start) - n_accuracies - n_associations
         self.layout = ParameterLayout(design.n_columns, n_accuracies, n_associations, n_protocol)
-        self.eta_per_unit = pad(design.largest_value, (0, len(self.start)), value=TEST_PARAMETER_ETA_PER_UNIT)
+        self.eta_per_step = pad(design.largest_value, (0, len(self.start)), value=TEST_PARAMETER_ETA_PER_STEP)
 
     def with_design(self, design: BlockedDesign) -> Self:
         other = copy.copy(self)
@@ -96,7 +96,7 @@ class MarginalLikelihood(Likelihood):
     @property
     def has_only_blocks(self) -> bool:
         """Whether ℓ has no part outside the blocks."""
-        return self.design.ridge is None and not self.layout.n_test_model
+        return self.design.ridge is None and not self.layout.n_assay_model
 
     @property
     def in_closed_form(self) -> bool:
@@ -137,7 +137,7 @@ class MarginalLikelihood(Likelihood):
             return louis.differentiate(batch, self.link, theta, second_order=False).log_marginal
         log_negative = self.link.log_negative(batch.eta(theta[:, self.layout.coefficients]))
         units = batch.unit_log_negative(log_negative)
-        log_marginal = batch.plan.algorithm(units, theta[:, self.layout.test_model]).detach()
+        log_marginal = batch.plan.algorithm(units, theta[:, self.layout.assay_model]).detach()
         return log_marginal if batch.weight is None else log_marginal * batch.weight
 
     def outside_blocks(self, theta: Tensor) -> Evaluation:
@@ -155,8 +155,8 @@ class MarginalLikelihood(Likelihood):
         loglik = self.zeros(len(theta))
         if self.design.ridge is not None:
             loglik = loglik - (self.design.ridge * theta[:, self.layout.coefficients].square()).sum(-1) / 2
-        if self.layout.n_test_model:
-            loglik = loglik + self.model.at(theta[:, self.layout.test_model], self.model.log_validation)
+        if self.layout.n_assay_model:
+            loglik = loglik + self.model.at(theta[:, self.layout.assay_model], self.model.log_validation)
         (score,) = backward(loglik, [theta], again=True)
         evaluation.loglik.add_(loglik.detach())
         evaluation.score.add_(score.detach())
@@ -170,7 +170,7 @@ class MarginalLikelihood(Likelihood):
         """Return E[status | results] for each batch, `(point, row)`."""
         means_by_batch: dict[int, list[Tensor]] = {}
         for _, derivatives in self.derivatives(theta, second_order=False, matrices=False):
-            means_by_batch.setdefault(id(derivatives.plan), []).append(derivatives.posterior_mean())
+            means_by_batch.setdefault(id(derivatives.plan), []).append(derivatives.e_step())
         return [torch.cat(means) for means in means_by_batch.values()]
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
@@ -243,7 +243,7 @@ class MarginalLikelihood(Likelihood):
 
     def _suits_threads(self) -> bool:
         # Estimated test parameters are swapped into the protocol for each call, so threads cannot share it.
-        if self.device.type != "cpu" or self.layout.n_test_model:
+        if self.device.type != "cpu" or self.layout.n_assay_model:
             return False
         return self.design.n_rows * self.design.n_columns >= MIN_NUMBERS_FOR_THREADS
 

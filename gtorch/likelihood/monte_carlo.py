@@ -15,10 +15,10 @@ from gtorch.progress import progress
 def resample(likelihood: Likelihood, references: Tensor, generator: torch.Generator, n_draws: int) -> None:
     """Replace the sampled blocks' draws by new ones from their posteriors at `references` `(reference, parameter)`.
 
-    The test model's parameters are taken from the last reference.
+    The assay model's parameters are taken from the last reference.
     """
     coefficients = references[:, likelihood.layout.coefficients]
-    test_parameters = references[-1, likelihood.layout.test_model]
+    test_parameters = references[-1, likelihood.layout.assay_model]
     batches = likelihood.design.sampled_batches
     with progress("Sampling", len(batches)) as advance:
         for batch in batches:

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags
 from gtorch.data.cluster_structure import Grouping
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.design import BlockedDesign
 from gtorch.likelihood.links import Link
 from gtorch.likelihood.parameters import ParameterLayout
-from gtorch.likelihood.test_model import TestModel
 
 # Past about this many operations for one information matrix, updating it by BFGS is quicker than recomputing it.
 COSTLY_OPERATIONS = 2e8
@@ -55,7 +55,7 @@ class Objective(ABC):
     # The score is a sum over this many individuals, and so is its rounding error.
     n_individuals: int
     # `(parameter)` or `(point, parameter)`: how far a unit step can move anyone's linear predictor. It bounds steps.
-    eta_per_unit: Tensor
+    eta_per_step: Tensor
     # The error in the objective's value beyond rounding, as from numerical integration.
     noise: float = 0.0
 
@@ -95,7 +95,7 @@ class Objective(ABC):
 class Likelihood(Objective):
     """One data set's log-likelihood ℓ(θ), or an objective that is built on it."""
 
-    model: TestModel
+    model: AssayModel
     link: Link
     design: BlockedDesign
     # The values from which the parameters `layout.ancillary` start.
@@ -198,7 +198,7 @@ class LikelihoodWrapper(Likelihood, Generic[Inner]):
         self.n_individuals = inner.n_individuals
         self.layout = inner.layout
         self.start = inner.start
-        self.eta_per_unit = inner.eta_per_unit
+        self.eta_per_step = inner.eta_per_step
 
     def with_design(self, design: BlockedDesign) -> Self:
         other = copy.copy(self)

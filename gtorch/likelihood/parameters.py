@@ -24,12 +24,12 @@ class ParameterLayout:
     n_random_sds: int = 0
 
     @cached_property
-    def n_test_model(self) -> int:
+    def n_assay_model(self) -> int:
         return self.n_accuracies + self.n_associations + self.n_protocol
 
     @cached_property
     def n_ancillary(self) -> int:
-        return self.n_test_model + self.n_random_sds
+        return self.n_assay_model + self.n_random_sds
 
     @cached_property
     def size(self) -> int:
@@ -56,9 +56,9 @@ class ParameterLayout:
         return slice(self.size - self.n_random_sds, self.size)
 
     @property
-    def test_model(self) -> slice:
-        """Parts 2 to 4: the vector that `TestModel` and the block algorithms take."""
-        return slice(self.n_coefficients, self.n_coefficients + self.n_test_model)
+    def assay_model(self) -> slice:
+        """Parts 2 to 4: the vector that `AssayModel` and the block algorithms take."""
+        return slice(self.n_coefficients, self.n_coefficients + self.n_assay_model)
 
     @property
     def ancillary(self) -> slice:

@@ -19,8 +19,8 @@ from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood.accuracy import Estimate
+from gtorch.likelihood.assay_model import AssayModel, plug_in_errors
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.protocol import Tests, checked_outcome, columns_of, overrides
 
 # Threads take turns with torch's global generator.
@@ -55,7 +55,7 @@ def validated(assumed: Any, true: Any, rng: np.random.Generator) -> Any:
     return Estimate(int(rng.binomial(assumed.of, true)), assumed.of)
 
 
-def model_at_estimates(model: TestModel, parameters: Floats) -> TestModel:
+def model_at_estimates(model: AssayModel, parameters: Floats) -> AssayModel:
     """Return a copy of the model, on the CPU, whose estimated parameters have these values."""
     fitted = copy.deepcopy(model).cpu()
     fitted.device = torch.device("cpu")
@@ -73,39 +73,39 @@ class Resimulator:
     A schedule can run in `lab`. `rounds` holds the records of each call of `test`.
     """
 
-    def __init__(self, model: TestModel, positives: Floats, people: Table) -> None:
+    def __init__(self, model: AssayModel, positives: Floats, people: Table) -> None:
         self.model = model
         self.positives = positives
         self.rounds: list[Records] = []
         read_column = partial(read_protocol_column, people, columns_of(model.protocol))
         self.lab = Lab(torch.from_numpy(positives), self._test_for_schedule, read_column)
 
-    def test(self, link_test: Integers, link_individual: Integers, templates: Integers) -> Flags:
+    def test(self, membership_test: Integers, membership_individual: Integers, templates: Integers) -> Flags:
         """Run a round of tests, and return which read positive.
 
-        Individual `link_individual[i]` is in the new test `link_test[i]`. `templates` is by new test.
+        Individual `membership_individual[i]` is in the new test `membership_test[i]`. `templates` is by new test.
         """
         if not len(templates):
             return np.zeros(0, bool)
         observed = self.model.records
         new_records = Records(
-            link_test=link_test,
-            link_individual=link_individual,
+            membership_test=membership_test,
+            membership_individual=membership_individual,
             result=observed.result[templates],
             assay=observed.assay[templates],
             assay_names=observed.assay_names,
             sensitivity=observed.sensitivity[templates],
             specificity=observed.specificity[templates],
             describe=describe_simulated_test,
-            link_count=None if observed.link_count is None else np.rint(observed.link_count),
+            membership_count=None if observed.membership_count is None else np.rint(observed.membership_count),
         )
         size = torch.from_numpy(new_records.size).double()
-        column_means = torch.from_numpy(self.model.protocol_columns.means(link_test, link_individual))
+        column_means = torch.from_numpy(self.model.protocol_columns.means(membership_test, membership_individual))
         no_results = torch.full_like(size, torch.nan)
         tensors = replace(self.model.test_tensors(templates), size=size, result=no_results, means=column_means)
         tests = self.model.tests(tensors)
         with plug_in_errors(self.model.protocol, "draw"):
-            results = self._draw_results(link_test, link_individual, tests)
+            results = self._draw_results(membership_test, membership_individual, tests)
             self.rounds.append(replace(new_records, result=to_array(results)))
             return self.model.protocol.is_positive(results).numpy()
 
@@ -113,22 +113,22 @@ class Resimulator:
         """Return every test that has been run."""
         return self.rounds[0] if len(self.rounds) == 1 else join(self.rounds)
 
-    def _draw_results(self, link_test: Integers, link_individual: Integers, tests: Tests) -> Tensor:
+    def _draw_results(self, membership_test: Integers, membership_individual: Integers, tests: Tests) -> Tensor:
         """Draw from the count of positive members where that is enough, which also suits rows that are whole pools."""
         protocol = self.model.protocol
         if overrides(protocol, "draw") or overrides(protocol, "log_likelihood"):
             pools = np.full((len(tests.size), int(tests.size.max())), EMPTY)
-            pools[link_test, rank_within(link_test)] = link_individual
+            pools[membership_test, rank_within(membership_test)] = membership_individual
             return protocol.draw(self.lab, torch.from_numpy(pools), tests).double()
-        n_positive = to_tensor(np.bincount(link_test, self.positives[link_individual]), tests.size.device)
+        n_positive = to_tensor(np.bincount(membership_test, self.positives[membership_individual]), tests.size.device)
         return checked_outcome(protocol, n_positive, tests).sample().double()
 
     def _test_for_schedule(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
         """Test the `(test, member)` pools that a schedule asks for."""
         members = pools.numpy()
-        link_test, position = np.nonzero(members != EMPTY)
-        template = self._nearest_template(assay, size=np.bincount(link_test).max())
-        is_positive = self.test(link_test, members[link_test, position], np.full(len(pools), template))
+        membership_test, position = np.nonzero(members != EMPTY)
+        template = self._nearest_template(assay, size=np.bincount(membership_test).max())
+        is_positive = self.test(membership_test, members[membership_test, position], np.full(len(pools), template))
         return torch.from_numpy(is_positive)
 
     def _nearest_template(self, assay: str, size: int) -> int:

@@ -20,7 +20,7 @@ def scores_by_block(likelihood: Likelihood, theta: Tensor) -> tuple[Tensor, Tens
     n_blocks = likelihood.design.n_blocks
     log_marginals = likelihood.zeros(len(theta), n_blocks)
     scores = likelihood.zeros(*theta.shape, n_blocks)
-    second_order = likelihood.layout.n_test_model > 0
+    second_order = likelihood.layout.n_assay_model > 0
     for points, derivatives in marginal_of(likelihood).derivatives(theta, second_order=second_order, matrices=True):
         blocks = to_tensor(derivatives.plan.blocks, likelihood.device)
         log_marginals[points, blocks] = derivatives.log_marginal
@@ -31,11 +31,11 @@ def scores_by_block(likelihood: Likelihood, theta: Tensor) -> tuple[Tensor, Tens
 def scores_by_row(likelihood: Likelihood, theta: Tensor) -> Tensor:
     """Return each row's share of the score at `theta` `(parameter)`, as `(parameter, row)`.
 
-    A block's score in the test model's parameters is shared equally among its rows.
+    A block's score in the assay model's parameters is shared equally among its rows.
     """
     layout = likelihood.layout
     shares = likelihood.zeros(layout.size, likelihood.design.n_rows)
-    has_test_parameters = layout.n_test_model > 0
+    has_test_parameters = layout.n_assay_model > 0
     by_batch = marginal_of(likelihood).derivatives(theta[None], second_order=has_test_parameters, matrices=True)
     for _, derivatives in by_batch:
         plan = derivatives.plan
@@ -44,8 +44,8 @@ def scores_by_row(likelihood: Likelihood, theta: Tensor) -> Tensor:
         shares[layout.coefficients, rows] = derivatives.residuals() * x
         if has_test_parameters:
             rows_in_block = plan.total(torch.ones_like(x[0])).sum(0)
-            share_by_block = derivatives.block_scores()[0, layout.test_model] / rows_in_block
-            shares[layout.test_model, rows] = share_by_block[:, plan.block_of_individual()]
+            share_by_block = derivatives.block_scores()[0, layout.assay_model] / rows_in_block
+            shares[layout.assay_model, rows] = share_by_block[:, plan.block_of_individual()]
     return shares
 
 

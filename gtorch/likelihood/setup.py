@@ -7,9 +7,9 @@ from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed
 from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.blocks.planner import plan_batches
-from gtorch.likelihood.test_model import TestModel
 from gtorch.protocol import Protocol, columns_of, overrides
 
 
@@ -24,15 +24,15 @@ def laid_out_for(sample: Sample, protocol: Protocol) -> Sample:
 
 def plan_likelihood(
     sample: Sample, protocol: Protocol, se: Accuracy, sp: Accuracy, device: torch.device, exact: str
-) -> tuple[TestModel, list[BatchPlan]]:
+) -> tuple[AssayModel, list[BatchPlan]]:
     """Bind the protocol to the tests, and give each block its algorithm. `exact` names what forbids sampling."""
-    model = TestModel(
+    model = AssayModel(
         protocol, sample.records, se, sp, device, ProtocolColumns.of(sample.individuals, columns_of(protocol))
     )
     plans = plan_batches(model, sample.block, exact)
     unvalidated = [name for name, estimate in model.estimated.items() if not estimate.of]
     n_first_tests = len(sample.individuals) * max(1, len(sample.infections))
-    if unvalidated and len(sample.records.link_individual) == n_first_tests:
+    if unvalidated and len(sample.records.membership_individual) == n_first_tests:
         warn(
             "accuracy_without_retests",
             f"Nobody was tested twice, so these data say little about {listed(unvalidated)}: any estimate rests on "

@@ -54,8 +54,8 @@ class StackedObjective(Objective):
         self.device = first.device
         self.n_individuals = first.n_individuals
         self.noise = first.noise
-        eta_per_unit = torch.stack([member.eta_per_unit for member in members])
-        self.eta_per_unit = eta_per_unit[to_tensor(self.member_of_point, self.device)]
+        eta_per_step = torch.stack([member.eta_per_step for member in members])
+        self.eta_per_step = eta_per_step[to_tensor(self.member_of_point, self.device)]
 
         self.stacked: list[StackedBatch] | None = None
         key = _shape_key(first)
@@ -70,7 +70,7 @@ class StackedObjective(Objective):
     def take(self, points: Tensor) -> Self:
         other = copy.copy(self)
         other.member_of_point = self.member_of_point[points.tolist()]
-        other.eta_per_unit = self.eta_per_unit[points]
+        other.eta_per_step = self.eta_per_step[points]
         return other
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:

@@ -13,13 +13,13 @@ from gtorch.arraytypes import Flags
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.errors import GtorchError, require_count
 from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.blocks.planner import plan_batches
 from gtorch.likelihood.devices import copy_to_device
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.numerics import LEAST_RISK, to_tensor
 from gtorch.likelihood.setup import plan_likelihood
-from gtorch.likelihood.test_model import TestModel
 from gtorch.protocol import Protocol, as_protocol, overrides
 
 CPU = torch.device("cpu")
@@ -35,15 +35,15 @@ class PlannedBlocks:
     log-likelihood, so that minibatches add up to the whole.
     """
 
-    def __init__(self, model: TestModel, batches: list[BatchPlan], rows: Tensor, validation_share: float) -> None:
+    def __init__(self, model: AssayModel, batches: list[BatchPlan], rows: Tensor, validation_share: float) -> None:
         self.model = model
         self.batches = batches
         self.rows = rows
         self.validation_share = validation_share
         self.rows_of_batch = [to_tensor(batch.rows, CPU) for batch in batches]
         # In a table of pools, a row stands for this many individuals.
-        link_count = model.records.link_count
-        self.row_counts = None if link_count is None else to_tensor(link_count, CPU)
+        membership_count = model.records.membership_count
+        self.row_counts = None if membership_count is None else to_tensor(membership_count, CPU)
 
     def to(self, device: torch.device) -> Self:
         """Move to `device`, in place."""
@@ -310,7 +310,7 @@ class PooledLikelihood(torch.nn.Module):
     def _plan_minibatch(self, is_included: Flags) -> PlannedBlocks:
         """Plan the blocks of the included rows by themselves."""
         all_records = self._sample.records
-        is_test_included = np.bincount(all_records.link_test, is_included[all_records.link_individual]) > 0
+        is_test_included = np.bincount(all_records.membership_test, is_included[all_records.membership_individual]) > 0
         records = all_records.keep(is_test_included, np.cumsum(is_included) - 1)
 
         # Drop a column that an argument replaces, or every minibatch would warn of that again.
@@ -321,7 +321,7 @@ class PooledLikelihood(torch.nn.Module):
         if whole.sp:
             records = replace(records, specificity=no_column)
 
-        model = TestModel(whole.protocol, records, whole.se, whole.sp, CPU, whole.protocol_columns.take(is_included))
+        model = AssayModel(whole.protocol, records, whole.se, whole.sp, CPU, whole.protocol_columns.take(is_included))
         _, block_of_row = np.unique(self._sample.block[is_included], return_inverse=True)
         batches = plan_batches(model, block_of_row, MODULE_NAME)
         rows = to_tensor(np.flatnonzero(is_included), CPU)

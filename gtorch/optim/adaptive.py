@@ -31,9 +31,9 @@ def with_adaptive_weights(problem: Problem) -> Problem:
     unpenalised = no_penalty(torch.ones_like(start, dtype=torch.bool))
     first_fit = proximal_newton(problem.likelihood, unpenalised, start)
     if first_fit.status[0] != Status.OK:
-        ridge = replace(unpenalised, l2=(problem.unit_penalty.l1 > 0).double())
+        ridge = replace(unpenalised, l2=(problem.penalty_at_lam_1.l1 > 0).double())
         first_fit = proximal_newton(problem.likelihood, ridge, start)
 
     sizes = (first_fit.theta * problem.penalty_scale).abs().clamp(min=LEAST_ESTIMATE)
-    weighted_penalty = replace(problem.unit_penalty, l1=problem.unit_penalty.l1 / sizes)
-    return replace(problem, unit_penalty=weighted_penalty, adaptive=False)
+    weighted_penalty = replace(problem.penalty_at_lam_1, l1=problem.penalty_at_lam_1.l1 / sizes)
+    return replace(problem, penalty_at_lam_1=weighted_penalty, adaptive=False)

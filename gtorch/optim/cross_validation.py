@@ -74,7 +74,7 @@ def _blocks_in_order_of_contents(likelihood: Likelihood) -> Integers:
     records = likelihood.model.records
     design = likelihood.design
     test_checksum = np.nan_to_num(records.result, posinf=np.pi) * np.sqrt(records.size) + np.log1p(records.size)
-    results_checksum = np.bincount(records.link_individual, test_checksum[records.link_test])
+    results_checksum = np.bincount(records.membership_individual, test_checksum[records.membership_test])
     results_checksum = np.resize(results_checksum, design.n_rows)  # two infections give each individual two rows
     column_multipliers = to_tensor(np.sqrt(2.0 + np.arange(design.n_columns)), likelihood.device)
 

@@ -47,7 +47,7 @@ def em(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> So
         theta = current.theta
         curvature = _curvature_bound(likelihood, current)
         for _ in range(EM_STEPS_PER_ROUND):
-            theta = em_step(likelihood, penalty, theta, theta, adam, curvature, ADAM_STEPS_PER_M_STEP)
+            theta = em_step(likelihood, penalty, theta, adam, curvature, ADAM_STEPS_PER_M_STEP)
         current = Solution.at(likelihood, penalty, theta)
     return solution
 
@@ -56,35 +56,36 @@ def warm_up(likelihood: Likelihood, penalty: Penalty, start: Solution) -> Tensor
     """Take one short EM step from a start that all points share, so that one E-step serves them all."""
     curvature = _curvature_bound(likelihood, start[:1])
     adam = ProximalAdam(start.theta)
-    return em_step(likelihood, penalty, start.theta, start.theta[:1], adam, curvature, WARM_UP_ADAM_STEPS)
+    return em_step(likelihood, penalty, start.theta, adam, curvature, WARM_UP_ADAM_STEPS, points_are_equal=True)
 
 
 def em_step(
     likelihood: Likelihood,
     penalty: Penalty,
     theta: Tensor,
-    e_step_theta: Tensor,
     adam: ProximalAdam,
     curvature: Tensor,
     n_adam_steps: int,
+    points_are_equal: bool = False,
 ) -> Tensor:
-    """Take one E-step and one M-step. `e_step_theta` is `theta`, or its one row if all of its rows are the same."""
+    """Take one E-step and one M-step. If every row of `theta` is the same, one E-step serves them all."""
     marginal = marginal_of(likelihood)
     layout = marginal.layout
 
-    # The E-step. In the test model's parameters Q is replaced by a quadratic with Q's own slope, which by Fisher's
+    # The E-step. In the assay model's parameters Q is replaced by a quadratic with Q's own slope, which by Fisher's
     # identity is the observed score.
+    e_step_theta = theta[:1] if points_are_equal else theta
     posterior_means = marginal.e_step(e_step_theta)
-    test_model_slope = theta[:, layout.test_model]  # empty, unless some are estimated
-    if layout.n_test_model:
-        test_model_slope = marginal.evaluate(e_step_theta).score[:, layout.test_model]
+    assay_model_slope = theta[:, layout.assay_model]  # empty, unless some are estimated
+    if layout.n_assay_model:
+        assay_model_slope = marginal.evaluate(e_step_theta).score[:, layout.assay_model]
 
     # The M-step.
     before = theta
     for _ in range(n_adam_steps):
         coefficient_score = marginal.complete_score(theta[:, layout.coefficients], posterior_means)
-        test_model_score = test_model_slope - (curvature * (theta - before))[:, layout.test_model]
-        score = torch.cat([coefficient_score, test_model_score], -1)
+        assay_model_score = assay_model_slope - (curvature * (theta - before))[:, layout.assay_model]
+        score = torch.cat([coefficient_score, assay_model_score], -1)
         theta = adam.step(theta, penalty.smooth_gradient(theta, score), penalty.l1, curvature + penalty.l2)
     return theta
 
@@ -92,7 +93,7 @@ def em_step(
 def _curvature_bound(likelihood: Likelihood, solution: Solution) -> Tensor:
     """Return a diagonal bound on Q's curvature, `(point, parameter)`: the absolute row sums of its information."""
     bound = likelihood.complete_information(solution.theta).abs().sum(-1)
-    if likelihood.layout.n_test_model:
-        test_model = likelihood.layout.test_model
-        bound[:, test_model] = solution.information[:, test_model].abs().sum(-1)
+    if likelihood.layout.n_assay_model:
+        assay_model = likelihood.layout.assay_model
+        bound[:, assay_model] = solution.information[:, assay_model].abs().sum(-1)
     return bound + 1e-8

@@ -138,19 +138,19 @@ def unidentified_accuracy(likelihood: Likelihood, theta: Tensor) -> Flags:
 
 
 def unidentified_protocol_parameters(likelihood: Likelihood, theta: Floats) -> list[str]:
-    """At one failed fit, describe the test model's parameters, other than Se and Sp, in which ℓ is flat or convex."""
+    """At one failed fit, describe the assay model's parameters, other than Se and Sp, in which ℓ is flat or convex."""
     layout = likelihood.layout
-    if layout.n_test_model == layout.n_accuracies or not np.isfinite(theta).all():
+    if layout.n_assay_model == layout.n_accuracies or not np.isfinite(theta).all():
         return []
     used = _parameters_in_use(likelihood, theta[None])
     submodel = likelihood.restricted(to_tensor(used, likelihood.device))
     evaluation = submodel.evaluate(to_tensor(theta[None, used], likelihood.device), information=True)
     eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(to_array(evaluation.information)[0]))
     flat_directions = eigenvectors[:, eigenvalues < 100 * LEAST_INFORMATION]
-    is_flat = np.abs(flat_directions).max(-1, initial=0)[submodel.layout.test_model] > 0.1
+    is_flat = np.abs(flat_directions).max(-1, initial=0)[submodel.layout.assay_model] > 0.1
 
     descriptions = []
-    for name, value, flat in zip(likelihood.model.parameter_names(), theta[layout.test_model], is_flat, strict=True):
+    for name, value, flat in zip(likelihood.model.parameter_names(), theta[layout.assay_model], is_flat, strict=True):
         if flat and name not in likelihood.model.estimated:
             descriptions.append(f"{name!r} (at {value:.3g})")
     return descriptions

@@ -21,6 +21,16 @@ GRID_SIZE = 25
 TRIAL_RISKS = np.array([1e-5, 1e-4, 1e-3, 0.005, 0.02, 0.05, 0.12, 0.3, 0.6, 0.9])
 # A log-likelihood within this of the best is about as good: roughly a 95% likelihood interval.
 NEARLY_BEST = 2.0
+# The default grid ends where noise alone would select a term for every two positives, but within these bounds.
+FEWEST_TOLERATED_TERMS = 10
+MOST_TOLERATED_TERMS = 100
+# However few the columns, it goes no lower than this many standard deviations of the score: little is shrunk there.
+LOWEST_Z = 0.1
+# Columns may differ in their noise. The end is set by this quantile, so that nearly all of them can enter.
+QUIET_COLUMN_QUANTILE = 0.1
+# It starts a little above the λ at which the first term enters, and no lower than a score that noise seldom reaches.
+TOP_MARGIN = 1.05
+HIGHEST_Z = 4
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ def fit_null(problem: Problem, maximise: bool = True) -> NullFit:
     theta[0, unpenalised] = null_theta
     information_is_cheap = not needs_screening(problem) and not likelihood.is_costly
     solution = Solution.at(likelihood, problem.penalty(likelihood.zeros(1)), theta, information_is_cheap)
-    entry_lam = torch.where(problem.l1 > 0, problem.sizes(solution.score[0]) / problem.l1, 0.0)
+    entry_lam = problem.penalty_at_lam_1.entry_ratio(solution.score)
     return NullFit(solution, lam_max=float(entry_lam.max()))
 
 
@@ -116,14 +126,14 @@ def default_grid(problem: Problem, null: NullFit) -> Floats:
     # The λ at which each null covariate would enter if its score were one standard deviation.
     noise_lam = noise_size.clip(min=1e-3) / l1[penalised]
 
-    # A standardised column's score has a variance of about the number of positives. Allow a term for every two.
+    # A standardised column's score has a variance of about the number of positives.
     effective_positives = np.median((noise_size / root_group_size).clip(min=1e-3)) ** 2
-    tolerated_terms = np.clip(effective_positives / 2, 10, 100)
+    tolerated_terms = np.clip(effective_positives / 2, FEWEST_TOLERATED_TERMS, MOST_TOLERATED_TERMS)
     entry_probability = min(0.5, tolerated_terms / (2 * len(noise_lam)))  # in each tail
-    lowest_z = max(0.1, -ndtri(entry_probability))
+    lowest_z = max(LOWEST_Z, -ndtri(entry_probability))
 
-    largest = max(1.05 * null.lam_max, 4 * noise_lam.max())
-    smallest = lowest_z * np.quantile(noise_lam, 0.1)
+    largest = max(TOP_MARGIN * null.lam_max, HIGHEST_Z * noise_lam.max())
+    smallest = lowest_z * np.quantile(noise_lam, QUIET_COLUMN_QUANTILE)
     rounded_largest = 2 ** (np.ceil(2 * np.log2(largest)) / 2)
     rounded_smallest = 2 ** (np.round(2 * np.log2(smallest)) / 2)
     return np.geomspace(rounded_largest, rounded_smallest, GRID_SIZE)

@@ -115,8 +115,7 @@ class Path:
 def solve_path(problem: Problem, lam: Floats | None) -> Path:
     """Fit at these λ, which are in falling order, or else on the default grid."""
     if problem.basis is not None:
-        in_basis = replace(problem, likelihood=problem.likelihood.in_basis(problem.basis), basis=None)
-        return solve_path(in_basis, lam).out_of_basis(to_array(problem.basis))
+        return solve_path(problem.in_basis(), lam).out_of_basis(to_array(problem.basis))
 
     if lam is not None:
         return _solve_grid(problem, fit_null(problem, maximise=bool(lam.any())), lam)
@@ -166,6 +165,25 @@ def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
         if refit.status[0] == Status.OK:
             references = torch.cat([references[:-1], refit.theta])
     return path
+
+
+def keeps_a_term_at(problem: Problem, path: Path, lam: float) -> bool:
+    """Whether a fit at this λ selects any term, when it starts from the nearest fit of the path at or below it."""
+    row = int(np.argmax(path.lam <= lam))
+    if path.status[row] != Status.OK:
+        return False
+
+    device = problem.likelihood.device
+    start = to_tensor(path.theta[row], device)
+    if problem.basis is not None:
+        start = torch.linalg.solve(problem.basis, start)
+        problem = problem.in_basis()
+    if needs_screening(problem):
+        in_model = ((start != 0) | (problem.l1 == 0)).nonzero()[:, 0]
+        start = start[in_model]
+        problem = problem.restricted(in_model)
+    solution = solve(problem.likelihood, problem.penalty(to_tensor(np.array([lam]), device)), start[None])
+    return bool(((solution.theta[0] != 0) & (problem.l1 > 0)).any())
 
 
 def _solve_grid(problem: Problem, null: NullFit, lam: Floats) -> Path:
@@ -233,7 +251,7 @@ def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callabl
     waves: list[Solution] = []
     for first in range(0, len(penalty), wave_size):
         wave_penalty = penalty[first : first + wave_size]
-        start = last_sound.take(last_sound.status.new_zeros(len(wave_penalty))).as_start_for(wave_penalty)
+        start = last_sound.repeated(len(wave_penalty)).as_start_for(wave_penalty)
         wave_solver: Solver = partial(_after_em_step, solver) if first == 0 and suits_em else solver
         if is_screened:
             wave = solve_screened(wave_solver, likelihood, wave_penalty, start.theta, start.score)
@@ -249,7 +267,7 @@ def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callabl
 def _after_em_step(solver: Solver, likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
     """Solve after one EM step from a start that all λ share. Those at which it is already an optimum stay there."""
     if not isinstance(start, Solution):
-        start = Solution.at(likelihood, penalty[:1], start[:1])[[0] * len(start)]
+        start = Solution.at(likelihood, penalty[:1], start[:1]).repeated(len(start))
     should_move = (start.score.abs() > penalty.l1)[:, 1:].any(-1, keepdim=True)
     return solver(likelihood, penalty, torch.where(should_move, warm_up(likelihood, penalty, start), start.theta))
 
@@ -302,7 +320,7 @@ def _further_starts(
     starts = Starts(fits[:0], lam_index)
     if len(lam_index):
         at_null = Solution.at(likelihood, problem.penalty(grid[:1]), null_theta[None])
-        starts = Starts(at_null[[0] * len(lam_index)], lam_index)
+        starts = Starts(at_null.repeated(len(lam_index)), lam_index)
 
     auxiliary_lam = _auxiliary_lam(null, lam)
     if auxiliary_fit is None and auxiliary_lam:

@@ -17,7 +17,7 @@ class Problem:
     ----------
     likelihood
         ℓ, of the standardised coefficients and any ancillary parameters.
-    unit_penalty
+    penalty_at_lam_1
         The penalty at λ = 1. It has one point.
     penalty_scale
         `(parameter)`: what takes a standardised coefficient to the scale on which it is penalised.
@@ -34,7 +34,7 @@ class Problem:
     """
 
     likelihood: Likelihood
-    unit_penalty: Penalty
+    penalty_at_lam_1: Penalty
     penalty_scale: Tensor
     solver: str
     adaptive: bool = False
@@ -44,26 +44,32 @@ class Problem:
     @property
     def l1(self) -> Tensor:
         """`(parameter)`, at λ = 1."""
-        return self.unit_penalty.l1[0]
+        return self.penalty_at_lam_1.l1[0]
 
     @property
     def l2(self) -> Tensor:
         """`(parameter)`, at λ = 1."""
-        return self.unit_penalty.l2[0]
+        return self.penalty_at_lam_1.l2[0]
 
     def penalty(self, lam: Tensor) -> Penalty:
         """Return the penalty at each of `lam` `(point)`."""
-        return self.unit_penalty.times(lam)
+        return self.penalty_at_lam_1.times(lam)
 
     def sizes(self, values: Tensor) -> Tensor:
         """As `Penalty.sizes`, for one vector `(parameter)`."""
-        return self.unit_penalty.sizes(values[None])[0]
+        return self.penalty_at_lam_1.sizes(values[None])[0]
+
+    def in_basis(self) -> "Problem":
+        """Return the problem in the parameters φ that the penalty is on."""
+        if self.basis is None:
+            return self
+        return replace(self, likelihood=self.likelihood.in_basis(self.basis), basis=None)
 
     def restricted(self, parameters: Tensor) -> "Problem":
         """Return the problem in these parameters alone."""
         return replace(
             self,
             likelihood=self.likelihood.restricted(parameters),
-            unit_penalty=self.unit_penalty[:, parameters],
+            penalty_at_lam_1=self.penalty_at_lam_1[:, parameters],
             penalty_scale=self.penalty_scale[parameters],
         )

@@ -112,7 +112,7 @@ def _iterate(objective: Objective, penalty: Penalty, start: Tensor | Solution, r
 
         # Try a step, within the trust radius.
         fraction = search.step_fraction
-        fraction_in_radius = search.trust_radius / step.abs().mul_(objective.eta_per_unit).amax(-1)
+        fraction_in_radius = search.trust_radius / step.abs().mul_(objective.eta_per_step).amax(-1)
         step *= torch.minimum(fraction, fraction_in_radius * fraction.clamp(max=1))[:, None]
         trial = Solution.at(objective, penalty, current.theta + step, information=not is_costly)
         gain = trial.penalised_loglik - current.penalised_loglik

@@ -24,6 +24,10 @@ class Rows:
         """Return these rows. Indexing by an integer tensor does the same, but is several times slower."""
         return type(self)(*(tensor.index_select(0, rows) for tensor in self.tensors()))
 
+    def repeated(self, n_rows: int) -> Self:
+        """Return the first row, so many times."""
+        return self.take(torch.zeros(n_rows, dtype=torch.int64, device=self.tensors()[0].device))
+
     def copy(self) -> Self:
         return type(self)(*(tensor.clone() for tensor in self.tensors()))
 

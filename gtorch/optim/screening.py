@@ -23,7 +23,7 @@ NEARLY_ACTIVE = 0.9
 
 
 def needs_screening(problem: Problem) -> bool:
-    return problem.likelihood.layout.size > MAX_UNSCREENED and problem.unit_penalty.is_lasso
+    return problem.likelihood.layout.size > MAX_UNSCREENED and problem.penalty_at_lam_1.is_lasso
 
 
 def with_zeros_elsewhere(values: Tensor, parameters: Tensor, n_parameters: int) -> Tensor:

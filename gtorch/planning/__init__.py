@@ -1,4 +1,11 @@
-"""Planning a study: how a design performs, which is best, and how many specimens it needs."""
+"""Planning a study: how a design performs, which is best, and how many specimens it needs.
+
+- `operating.py` gives a design's operating characteristics (`measures.py`). `probing.py` finds what its schedule does,
+  and `responses.py` what its tests read. `trees.py` and `plates.py` are then exact, and `simulating.py` does the rest.
+- `choosing.py` searches the designs of `candidates.py` for the best.
+- `sizing.py` gives power and sample sizes: by `prevalence_power.py` and `surveys.py` for a prevalence, and by
+  `coefficients.py` for a regression coefficient.
+"""
 
 from gtorch.planning.choosing import Recommendation, best
 from gtorch.planning.operating import characteristics

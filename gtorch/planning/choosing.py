@@ -22,7 +22,7 @@ from gtorch.planning.options import (
 )
 from gtorch.planning.responses import PoolResponses
 from gtorch.planning.surveys import variance_table
-from gtorch.present.model import as_html
+from gtorch.present.display import as_html
 from gtorch.present.planning import summary
 from gtorch.protocol import Protocol, as_protocol, get_protocol
 
@@ -362,11 +362,11 @@ def _with_units_needed(table: xr.Dataset, half_width: float) -> xr.Dataset:
     return table.assign(units=units, total_cost=units * table["cost"]).assign_attrs(half_width=half_width)
 
 
-def _make_protocol(row: DesignRow, test_model: Protocol) -> Protocol:
+def _make_protocol(row: DesignRow, assay_model: Protocol) -> Protocol:
     """Return a protocol with the design's schedule, and with the model of a test that the search used."""
-    scheduled = get_protocol(row.protocol_name, **row.protocol_options, se=test_model.se, sp=test_model.sp)
-    if type(test_model) is type(as_protocol(None)):
+    scheduled = get_protocol(row.protocol_name, **row.protocol_options, se=assay_model.se, sp=assay_model.sp)
+    if type(assay_model) is type(as_protocol(None)):
         return scheduled
-    combined = copy.deepcopy(test_model)
+    combined = copy.deepcopy(assay_model)
     vars(combined)["schedule"] = scheduled.schedule
     return combined

@@ -53,8 +53,8 @@ class Design:
         people: pd.DataFrame | None = None,
     ) -> "Design":
         """Return the design that a user's arguments name. The schedule is by default the protocol's."""
-        test_model = as_protocol(protocol)
-        return cls(test_model, test_model if schedule is None else as_protocol(schedule), se, sp, people)
+        assay_model = as_protocol(protocol)
+        return cls(assay_model, assay_model if schedule is None else as_protocol(schedule), se, sp, people)
 
     @property
     def description(self) -> str:

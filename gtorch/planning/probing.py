@@ -60,17 +60,17 @@ def run_all_positive(assayer: Assayer) -> Records:
 
 def find_period(records: Records) -> int | None:
     """Return the number of individuals after which the schedule starts over, if it does so in the first quarter."""
-    first_member = np.full(len(records), records.link_individual.max())
-    np.minimum.at(first_member, records.link_test, records.link_individual)
-    offset = records.link_individual - first_member[records.link_test]
+    first_member = np.full(len(records), records.membership_individual.max())
+    np.minimum.at(first_member, records.membership_test, records.membership_individual)
+    offset = records.membership_individual - first_member[records.membership_test]
 
     # An individual's signature hashes the sizes of their pools, and how far they are from each one's first member.
-    # The terms are whole numbers, so that their sum does not depend on their order.
-    link_hash = np.sin(offset + 0.37 * records.size[records.link_test]) * 2**20 // 1
-    signature = np.bincount(records.link_individual, weights=link_hash)
+    # Any irregular function serves. The terms are whole numbers, so that their sum does not depend on their order.
+    link_hash = np.sin(offset + 0.37 * records.size[records.membership_test]) * 2**20 // 1
+    signature = np.bincount(records.membership_individual, weights=link_hash)
     signature = signature[: len(signature) // 2]  # the last pools may be partly filled
 
-    joins_earlier_member = records.link_individual[offset > 0]
+    joins_earlier_member = records.membership_individual[offset > 0]
     for period in np.setdiff1d(np.arange(1, len(signature) // 2 + 1), joins_earlier_member):
         if np.array_equal(signature[period:], signature[:-period]):
             return int(period)
@@ -107,11 +107,11 @@ def recognise_patterns(assayer: Assayer, records: Records) -> list[BlockPattern]
 
 def _hash_tests(records: Records) -> NDArray[np.uint64]:
     """Return a hash of each test's assay and set of members, by which it is known again in another run."""
-    scattered = (records.link_individual.astype(np.uint64) + np.uint64(1)) * FIRST_HASH_MULTIPLIER
+    scattered = (records.membership_individual.astype(np.uint64) + np.uint64(1)) * FIRST_HASH_MULTIPLIER
     member_hashes = (scattered ^ (scattered >> np.uint64(31))) * SECOND_HASH_MULTIPLIER
     assay_hashes = np.array([zlib.crc32(name.encode()) for name in records.assay_names], np.uint64)
     hashes = assay_hashes[records.assay]
-    np.add.at(hashes, records.link_test, member_hashes)
+    np.add.at(hashes, records.membership_test, member_hashes)
     return hashes
 
 
@@ -127,15 +127,15 @@ def _made_up_results(records: Records, trial: int, n_individuals: int) -> Flags:
 
 def _group_blocks(records: Records, block: Integers) -> list[BlockPattern] | None:
     """Group the blocks that have the same pools. Return None if any is too large, or is neither tree nor array."""
-    link_block = block[records.link_individual]
+    link_block = block[records.membership_individual]
     test_block = np.empty(len(records), np.int64)
-    test_block[records.link_test] = link_block
+    test_block[records.membership_test] = link_block
     if (np.bincount(block) * np.bincount(test_block)).max() > MAX_MEMBERSHIP_CELLS:
         return None
 
     # Each link's test and member, numbered within their block.
     local_links = np.column_stack(
-        [rank_within(test_block)[records.link_test], rank_within(block)[records.link_individual]]
+        [rank_within(test_block)[records.membership_test], rank_within(block)[records.membership_individual]]
     )
     links_by_block = _split_by_block(local_links, link_block)
     individuals_by_block = _split_by_block(np.arange(len(block)), block)

@@ -12,8 +12,8 @@ from torch.distributions import Bernoulli
 from gtorch.arraytypes import Floats
 from gtorch.data.records import Records
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import CountTable, any_positive_tests
 from gtorch.likelihood.numerics import to_array
-from gtorch.likelihood.test_model import CountTable, any_positive_tests
 from gtorch.planning.counts import binomial_distribution
 from gtorch.planning.options import population
 from gtorch.protocol import Protocol, overrides
@@ -87,11 +87,11 @@ class PoolResponses:
     def _one_test_of_each_size(self) -> Records:
         """Return a positive retest, and then a positive pool of each size from 1."""
         sizes = np.maximum(np.arange(self.max_size + 1), 1)
-        link_test, link_individual = np.nonzero(np.arange(self.max_size) < sizes[:, None])
+        membership_test, membership_individual = np.nonzero(np.arange(self.max_size) < sizes[:, None])
         not_given = np.full(len(sizes), np.nan)
         return Records(
-            link_test=link_test,
-            link_individual=link_individual,
+            membership_test=membership_test,
+            membership_individual=membership_individual,
             result=np.ones(len(sizes)),
             assay=(np.arange(len(sizes)) == 0).astype(np.int64),
             assay_names=("pool", "retest"),

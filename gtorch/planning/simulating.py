@@ -33,9 +33,9 @@ MAX_EXPONENT = 99
 def final_calls(protocol: Protocol, records: Records) -> Flags:
     """Say who is called positive: those whose tests all were, or whose last test was a positive retest."""
     positive = protocol.is_positive(torch.from_numpy(records.result)).numpy()
-    n_negative_tests = np.bincount(records.link_individual, weights=~positive[records.link_test])
+    n_negative_tests = np.bincount(records.membership_individual, weights=~positive[records.membership_test])
     last_test = np.zeros(len(n_negative_tests), np.int64)
-    np.maximum.at(last_test, records.link_individual, records.link_test)
+    np.maximum.at(last_test, records.membership_individual, records.membership_test)
     return (n_negative_tests == 0) | (is_retest(records) & positive)[last_test]
 
 
@@ -43,13 +43,13 @@ def observed_measures(protocol: Protocol, records: Records, statuses: Flags) -> 
     """Return the operating characteristics seen in simulated results, given the true statuses."""
     called = final_calls(protocol, records)
     block = records.blocks(len(statuses))
-    share_of_test = 1 / records.size[records.link_test]  # by link, so that each test counts once
+    share_of_test = 1 / records.size[records.membership_test]  # by link, so that each test counts once
 
     def count_by_block(individuals: Flags) -> Floats:
         return np.bincount(block, weights=individuals).astype(float)
 
     counts = BlockCounts(
-        tests=np.bincount(block[records.link_individual], weights=share_of_test).astype(float),
+        tests=np.bincount(block[records.membership_individual], weights=share_of_test).astype(float),
         individuals=count_by_block(np.ones_like(called)),
         positives=count_by_block(statuses),
         positive_calls=count_by_block(called),
@@ -70,7 +70,7 @@ class Simulation:
         runs = []
         for run, run_statuses in enumerate(statuses):
             records = assayer.run(run_statuses, int(self.rng.integers(2**62)))
-            runs.append(replace(records, link_individual=records.link_individual + run * len(risk)))
+            runs.append(replace(records, membership_individual=records.membership_individual + run * len(risk)))
         self.records = join(runs)
 
         # These are by individual, over all runs.
@@ -96,7 +96,7 @@ class Simulation:
             return Measure(np.nan, np.nan)
 
         test_block = np.empty(len(self.records), np.int64)
-        test_block[self.records.link_test] = self.block[self.records.link_individual]
+        test_block[self.records.membership_test] = self.block[self.records.membership_individual]
         return ratio_of_totals(scores**2, np.bincount(test_block)[blocks].astype(float))
 
     def _sample_blocks(self) -> Flags:
@@ -118,7 +118,9 @@ class Simulation:
 
         `block` numbers the sampled individuals' blocks from 0. It is None if they have no exact likelihood.
         """
-        sampled_tests = np.bincount(self.records.link_test, weights=sampled[self.records.link_individual]) > 0
+        sampled_tests = (
+            np.bincount(self.records.membership_test, weights=sampled[self.records.membership_individual]) > 0
+        )
         records = self.records.keep(sampled_tests, np.cumsum(sampled) - 1)
         model = self.assayer.model(records, self.table_row[sampled])
         try:

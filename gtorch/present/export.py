@@ -5,8 +5,8 @@ import xarray as xr
 
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, check_target
+from gtorch.present.display import DisplayTable, Writer
 from gtorch.present.formats.registry import WRITERS
-from gtorch.present.model import Table, Writer
 
 
 def writer_for(path: PathLike) -> Writer:
@@ -54,10 +54,10 @@ def write_table(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike
         write(table, temporary_path)
 
 
-def _as_table(result: xr.Dataset | xr.DataArray | pd.DataFrame) -> Table:
+def _as_table(result: xr.Dataset | xr.DataArray | pd.DataFrame) -> DisplayTable:
     if isinstance(result, pd.DataFrame):
         has_named_index = any(result.index.names)
-        return Table(frame=result.reset_index() if has_named_index else result)
+        return DisplayTable(frame=result.reset_index() if has_named_index else result)
     if isinstance(result, xr.DataArray):
-        return Table(source=result.to_dataset())
-    return Table(source=result)
+        return DisplayTable(source=result.to_dataset())
+    return DisplayTable(source=result)

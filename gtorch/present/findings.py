@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from gtorch.present import tables
+from gtorch.present.display import DisplayTable, Summary
 from gtorch.present.interval_table import interval_table
-from gtorch.present.model import Summary, Table
 from gtorch.present.risks import adjusted_prevalence_table
 
 # Each such term adds up to two figures to a report.
@@ -60,7 +60,7 @@ class Findings:
     adjusted: list[xr.Dataset] = field(default_factory=list)
     parts: Mapping[str, "Findings"] = field(default_factory=dict)
 
-    def tables_by_kind(self) -> dict[str, list[Table]]:
+    def tables_by_kind(self) -> dict[str, list[DisplayTable]]:
         """Return the tables under the name of the field that they show, in the order of a summary."""
         term_groups = self.about.get("groups", {})
         several_lams = len(self.parameters) > 1

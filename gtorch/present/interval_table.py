@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from gtorch.present.model import Table, rows_of
+from gtorch.present.display import DisplayTable, rows_of
 from gtorch.present.numbers import interval_column, level_text, p_value_text
 from gtorch.present.statuses import any_succeeded
 from gtorch.present.tables import effect_scale, list_terms, slopes
 
 
-def interval_table(intervals: xr.Dataset, path: xr.Dataset, term_groups: Mapping[str, list[str]]) -> Table:
+def interval_table(intervals: xr.Dataset, path: xr.Dataset, term_groups: Mapping[str, list[str]]) -> DisplayTable:
     """Return a row for each covariate that any method has in its model, and two columns for each method.
 
     `intervals` is by (method, term). `term_groups` lists the terms of each group, if the penalty is a group lasso.
@@ -30,7 +30,7 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset, term_groups: Mapping
     rows = rows_of(*columns)
 
     not_selected = intervals["term"].values[~in_any_model].tolist()
-    return Table(
+    return DisplayTable(
         title=f"{scale.plural} with {level_text(intervals)} intervals at {_describe_lam(intervals, path)}",
         headings=headings,
         rows=_with_group_rows(rows, intervals, term_groups),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from gtorch.present.model import Summary, Table
+from gtorch.present.display import DisplayTable, Summary
 from gtorch.present.numbers import MISSING, number
 
 # Enough designs to show the runners-up. The result itself holds them all.
@@ -135,7 +135,7 @@ def _sample_size_summary(result: xr.Dataset) -> Summary:
 
 def _table(
     title: str, result: xr.Dataset, labels: dict[str, list[str]], headings: dict[str, str], footnote: str
-) -> Table:
+) -> DisplayTable:
     """Return a table of the columns `labels`, and then of each variable in `headings` that the result has."""
     columns = dict(labels)
     for name, heading in headings.items():
@@ -145,7 +145,7 @@ def _table(
     rows = [list(row) for row in zip(*columns.values(), strict=False)]
     if any("±" in cell for row in rows for cell in row):
         footnote += " ± is one Monte Carlo error."
-    return Table(title, list(columns), rows, footnote, labels=len(labels), source=result)
+    return DisplayTable(title, list(columns), rows, footnote, labels=len(labels), source=result)
 
 
 def _column(result: xr.Dataset, name: str) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gtorch.present.display import DisplayTable, rows_of
 from gtorch.present.groups import grouping_columns, row_dimension, stack_infections
-from gtorch.present.model import Table, rows_of
 from gtorch.present.numbers import MISSING, ODDS_RATIO, interval_column, level_text, p_value_text
 
 
@@ -57,7 +57,7 @@ def unit_of(result: xr.Dataset) -> Unit:
     return Unit(f"{quantity} per {per:,.10g}", 1)
 
 
-def prevalence_table(result: xr.Dataset) -> Table:
+def prevalence_table(result: xr.Dataset) -> DisplayTable:
     """Return the table of a prevalence result: each group's labels, its counts, and its estimate with an interval."""
     stacked = stack_infections(result)
     unit = unit_of(stacked)
@@ -78,7 +78,7 @@ def prevalence_table(result: xr.Dataset) -> Table:
     if "joint" in result:
         notes.append(_association_note(result))
 
-    return Table(
+    return DisplayTable(
         title=f"{unit.label}, with {level_text(stacked)} intervals",
         headings=[*labels, *counts, "Estimate (interval)"],
         rows=rows_of(*labels.values(), *counts.values(), estimates),

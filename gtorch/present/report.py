@@ -18,8 +18,8 @@ from gtorch.diagnostics import from_attributes
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, check_target
 from gtorch.present import html, plots, prose, tables
+from gtorch.present.display import DisplayTable
 from gtorch.present.findings import Background, Findings, strongest_terms
-from gtorch.present.model import Table
 from gtorch.present.prevalence import prevalence_table
 from gtorch.present.prevalence_plot import height_for_groups, plot_prevalence, time_column
 
@@ -39,7 +39,7 @@ class Picture:
     caption: str
 
 
-Section = list[Table | Picture]
+Section = list[DisplayTable | Picture]
 
 
 def check_report_name(path: PathLike) -> None:

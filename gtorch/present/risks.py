@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from gtorch.present.model import Table, rows_of
+from gtorch.present.display import DisplayTable, rows_of
 from gtorch.present.numbers import interval_column, level_text, number
 
 
-def adjusted_prevalence_table(adjusted: xr.Dataset) -> Table:
+def adjusted_prevalence_table(adjusted: xr.Dataset) -> DisplayTable:
     """Return the adjusted prevalence at each value of a covariate, and its comparison with the first value."""
 
     def column(name: str, scale: float) -> list[str]:
@@ -19,7 +19,7 @@ def adjusted_prevalence_table(adjusted: xr.Dataset) -> Table:
     risk_ratios[0] = "reference"
     risk_differences[0] = "reference"
     meaning = "As if everyone had that value, and their other covariates as they are."
-    return Table(
+    return DisplayTable(
         title=f"Adjusted prevalences, with {level_text(adjusted)} intervals",
         headings=[adjusted.attrs["column"], "Prevalence in percent", "Risk ratio", "Difference in points"],
         rows=rows_of(list(adjusted["value"].values), prevalences, risk_ratios, risk_differences),
@@ -28,11 +28,11 @@ def adjusted_prevalence_table(adjusted: xr.Dataset) -> Table:
     )
 
 
-def prediction_table(predictions: xr.Dataset, label: str) -> Table:
+def prediction_table(predictions: xr.Dataset, label: str) -> DisplayTable:
     """Return each individual's risk by the refit, with its interval, and by the lasso. `label` heads their names."""
     individuals = [str(name) for name in predictions["person"].values]
     lasso_risks = [number(risk) for risk in predictions["lasso"].values]
-    return Table(
+    return DisplayTable(
         title="Risks",
         headings=[label, "Refit (interval)", "Lasso"],
         rows=rows_of(individuals, interval_column(predictions), lasso_risks),
@@ -41,7 +41,7 @@ def prediction_table(predictions: xr.Dataset, label: str) -> Table:
     )
 
 
-def risk_table(risks: xr.DataArray, label: str) -> Table:
+def risk_table(risks: xr.DataArray, label: str) -> DisplayTable:
     """Return each individual's risk, with a column for each λ. `label` heads their names.
 
     `risks` is by (lam, person), and may be by infection too. An infection has no column at a λ that is only another's.
@@ -56,7 +56,7 @@ def risk_table(risks: xr.DataArray, label: str) -> Table:
         columns = _columns_by_lam(risks)
     individuals = [str(name) for name in risks["person"].values]
     cells = [list(map(number, values)) for values in columns.values()]
-    return Table("Risks", [label, *columns], rows_of(individuals, *cells), source=risks.to_dataset())
+    return DisplayTable("Risks", [label, *columns], rows_of(individuals, *cells), source=risks.to_dataset())
 
 
 def _columns_by_lam(risks: xr.DataArray) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gtorch.names import are_intercepts
-from gtorch.present.model import Table, rows_of
+from gtorch.present.display import DisplayTable, rows_of
 from gtorch.present.numbers import (
     ESTIMATE,
     MISSING,
@@ -106,15 +106,15 @@ def describe_penalty(about: Mapping[str, Any], path: xr.Dataset) -> str:
     largest_lam = path["lam"].values[0]
     if largest_lam == 0:
         return "Firth's penalty" if about.get("firth") else "no penalty"
-    penalty = "lasso" if about["l1_ratio"] == 1 else f"elastic net (l1_ratio {about['l1_ratio']:g})"
-    if about.get("groups"):
-        penalty = f"group {penalty}"
+    penalty = about.get("penalty") or ("group lasso" if about.get("groups") else "lasso")
+    if about["l1_ratio"] < 1:
+        penalty = f"{penalty.replace('lasso', 'elastic net')} (l1_ratio {about['l1_ratio']:g})"
     if about["adaptive"]:
         penalty = f"adaptive {penalty}"
     return f"{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
 
 
-def path_table(path: xr.Dataset) -> Table:
+def path_table(path: xr.Dataset) -> DisplayTable:
     """Return a row for each λ: the fit's status, the number of covariates selected, and the criteria."""
     fits = path.drop_dims("term").to_dataframe().reset_index().to_dict("records")
     counts = path["selected"].values[:, slopes(path)].sum(axis=-1)
@@ -125,7 +125,9 @@ def path_table(path: xr.Dataset) -> Table:
             status += ", more than one optimum"
         criteria = [MISSING if np.isnan(fit[name]) else f"{fit[name]:.2f}" for name in ("loglik", "aic", "bic")]
         rows.append([number(fit["lam"], 4), status, str(n_selected) if fit["converged"] else MISSING, *criteria])
-    return Table("The path", ["λ", "Status", "Terms", "Log-likelihood", "AIC", "BIC"], rows, labels=2, source=path)
+    return DisplayTable(
+        "The path", ["λ", "Status", "Terms", "Log-likelihood", "AIC", "BIC"], rows, labels=2, source=path
+    )
 
 
 def percent_with_mc_error(proportion: float, mc_error: float) -> str:
@@ -137,7 +139,7 @@ def percent_with_mc_error(proportion: float, mc_error: float) -> str:
     return f"{100 * proportion:.1f} ± {100 * mc_error:.1f}"
 
 
-def audit_table(audit: xr.Dataset) -> Table:
+def audit_table(audit: xr.Dataset) -> DisplayTable:
     """Return each method's coverage and median width, for null and for non-null covariates."""
     level = audit.attrs["level"]
     coverage = audit["coverage"].values  # (method, null or non-null)
@@ -159,7 +161,7 @@ def audit_table(audit: xr.Dataset) -> Table:
         "Failed counts data sets that gave no intervals. The audit takes the model, Se and Sp to be right. "
         f"Its schedule was {audit.attrs['schedule']}."
     )
-    return Table(
+    return DisplayTable(
         title=f"Audit: {audit.attrs['replicates']:,} data sets simulated from this fit",
         headings=["Method", "", "Coverage null", "Coverage non-null", "Width null", "Width non-null", "Failed"],
         rows=rows,
@@ -169,19 +171,19 @@ def audit_table(audit: xr.Dataset) -> Table:
     )
 
 
-def parameter_table(parameters: xr.Dataset, *, name_lam: bool) -> Table:
+def parameter_table(parameters: xr.Dataset, *, name_lam: bool) -> DisplayTable:
     """Return the protocol's estimated parameters, such as Se and Sp. The title gives their λ if `name_lam`."""
     title = "Estimated test parameters"
     if name_lam:
         title += f" at λ = {float(parameters['lam']):.4g}"
     rows = rows_of(list(parameters["parameter"].values), interval_column(parameters))
-    return Table(title, ["Parameter", "Estimate (interval)"], rows, source=parameters)
+    return DisplayTable(title, ["Parameter", "Estimate (interval)"], rows, source=parameters)
 
 
-def variance_component_table(components: xr.Dataset) -> Table:
+def variance_component_table(components: xr.Dataset) -> DisplayTable:
     """Return the standard deviation of each grouping's random intercepts."""
     standard_deviations = interval_column(components, ("sd", "lower", "upper"))
-    return Table(
+    return DisplayTable(
         title=f"Random effects, at λ = {float(components['lam']):.4g}",
         headings=["Grouping", "Standard deviation (interval)"],
         rows=rows_of(list(components["grouping"].values), standard_deviations),
@@ -193,10 +195,10 @@ def variance_component_table(components: xr.Dataset) -> Table:
     )
 
 
-def association_table(association: xr.Dataset) -> Table:
+def association_table(association: xr.Dataset) -> DisplayTable:
     """Return the odds ratio between two infections that were fitted jointly."""
     (odds_ratio,) = interval_column(association, ODDS_RATIO)
-    return Table(
+    return DisplayTable(
         title=f"Association between the infections, at λ = {float(association['lam']):.4g}",
         headings=["Infections", "Odds ratio (interval)", "p"],
         rows=[[association.attrs["infections"], odds_ratio, p_value_text(float(association["p_value"]))]],
@@ -205,17 +207,17 @@ def association_table(association: xr.Dataset) -> Table:
     )
 
 
-def hypothesis_table(results: list[xr.Dataset]) -> Table:
+def hypothesis_table(results: list[xr.Dataset]) -> DisplayTable:
     """Return a row for each hypothesis that some coefficients are zero, and each test of it."""
     rows = []
     for result in results:
         for test in result.to_dataframe(["hypothesis", "test"]).reset_index().to_dict("records"):
             statistic = number(test["statistic"])
             rows.append([test["hypothesis"], test["test"], statistic, str(test["df"]), p_value_text(test["p_value"])])
-    return Table("Tests that terms are zero", ["Terms", "Test", "χ²", "df", "p"], rows, labels=2)
+    return DisplayTable("Tests that terms are zero", ["Terms", "Test", "χ²", "df", "p"], rows, labels=2)
 
 
-def sensitivity_analysis_table(varied: xr.Dataset) -> Table:
+def sensitivity_analysis_table(varied: xr.Dataset) -> DisplayTable:
     """Return the first method's intervals under each assumed Se and Sp, for the covariates that are ever selected."""
     scale = effect_scale(varied)
     varied_dims = [dim for dim in ("se", "sp") if dim in varied.dims]
@@ -226,7 +228,7 @@ def sensitivity_analysis_table(varied: xr.Dataset) -> Table:
     for record in frame[ever_in_model & ~is_intercept].to_dict("records"):
         assumed = [f"{record[dim]:g}" for dim in varied_dims]
         rows.append([record["term"], *assumed, _interval_or_reason(record, scale)])
-    return Table(
+    return DisplayTable(
         title=f"Sensitivity analysis: other values of Se and Sp ({varied['method'].values[0]})",
         headings=["Term", *(dim.capitalize() for dim in varied_dims), scale.label],
         rows=rows,

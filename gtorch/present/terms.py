@@ -6,9 +6,9 @@ import pandas as pd
 import xarray as xr
 
 from gtorch.names import are_intercepts
-from gtorch.present.model import Table
+from gtorch.present.display import DisplayTable
+from gtorch.present.long_format import as_long_table
 from gtorch.present.numbers import ESTIMATE, ODDS_RATIO, number, p_value_text, with_interval
-from gtorch.present.tidy import tidy
 
 LABEL_HEADINGS = {"infection": "Infection", "lam": "λ", "method": "Method", "term": "Term", "reference": "Against"}
 LEADING_COLUMNS = (*LABEL_HEADINGS, *ESTIMATE, "p_value")
@@ -24,7 +24,7 @@ def term_frame(intervals: xr.Dataset, levels: Levels, full_model: Mapping[str, b
     `full_model` says, by method, whether the targets are coefficients of the model with every term. If they are those
     of the selected model, a level that was not selected joins the reference level.
     """
-    frame = tidy(intervals).reset_index(drop=True)
+    frame = as_long_table(intervals).reset_index(drop=True)
     all_terms = intervals["term"].values.tolist()
     frame["reference"] = ""
     model_keys = [name for name in ("method", "infection", "lam") if name in frame]
@@ -62,7 +62,7 @@ def _involves_level(term: str, column: str, level: str) -> bool:
     return bool(indicator) and column in factor
 
 
-def for_publication(table: Table) -> Table:
+def for_publication(table: DisplayTable) -> DisplayTable:
     """Return a table with rows of rounded text. Intervals for terms get the usual columns of a paper."""
     if table.rows:
         return table
@@ -71,10 +71,10 @@ def for_publication(table: Table) -> Table:
         level = (frame.attrs or table.source.attrs).get("level")
         return _term_table(frame, level)
     rows = [[_cell(value) for value in record] for record in frame.itertuples(index=False)]
-    return Table(headings=[str(name) for name in frame.columns], rows=rows)
+    return DisplayTable(headings=[str(name) for name in frame.columns], rows=rows)
 
 
-def _term_table(frame: pd.DataFrame, level: float | None) -> Table:
+def _term_table(frame: pd.DataFrame, level: float | None) -> DisplayTable:
     """Return each term's labels, its effect with an interval, and its p-value."""
     as_odds_ratios = set(ODDS_RATIO) <= set(frame)
     shown = frame
@@ -91,7 +91,7 @@ def _term_table(frame: pd.DataFrame, level: float | None) -> Table:
 
     effect_name = "Odds ratio" if as_odds_ratios else "Coefficient"
     interval_name = f"{100 * level:g}% interval" if level else "interval"
-    return Table(
+    return DisplayTable(
         headings=[*(LABEL_HEADINGS[name] for name in label_columns), f"{effect_name} ({interval_name})", "p"],
         rows=rows,
         footnote=_selection_note(frame),

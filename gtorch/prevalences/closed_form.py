@@ -124,7 +124,7 @@ class ClosedFormLikelihood(SeparableLikelihood):
     def __init__(self, grouped: GroupedSample, se: Floats, sp: Floats) -> None:
         super().__init__(grouped)
         records = grouped.sample.records
-        size = records.size if records.link_count is None else records.link_count
+        size = records.size if records.membership_count is None else records.membership_count
         first_test, self._cell_of_test = distinct_rows([grouped.group_of_test, size, se, sp])
         self.counts = PoolCounts(
             group=grouped.group_of_test[first_test],
@@ -143,8 +143,8 @@ class ClosedFormLikelihood(SeparableLikelihood):
 
     def contributions(self, hazard: Floats) -> RowContributions:
         records = self.grouped.sample.records
-        test_of_row = np.empty(len(records.link_test), np.int64)
-        test_of_row[records.link_individual] = records.link_test
+        test_of_row = np.empty(len(records.membership_test), np.int64)
+        test_of_row[records.membership_individual] = records.membership_test
         cell = self._cell_of_test[test_of_row]
         is_positive = records.result[test_of_row] == 1
 

@@ -27,14 +27,14 @@ class GroupedSample:
         self.n_groups = int(group_of_row.max()) + 1
 
         records = sample.records
-        group_of_link = group_of_row[records.link_individual]
+        group_of_link = group_of_row[records.membership_individual]
         self.group_of_test = np.empty(len(records), np.int64)
-        self.group_of_test[records.link_test] = group_of_link
-        self.mixes_groups = bool((self.group_of_test[records.link_test] != group_of_link).any())
+        self.group_of_test[records.membership_test] = group_of_link
+        self.mixes_groups = bool((self.group_of_test[records.membership_test] != group_of_link).any())
 
         # Each pair of a test and a group that has a specimen in it.
         if self.mixes_groups:
-            pairs = np.unique(records.link_test * self.n_groups + group_of_link)
+            pairs = np.unique(records.membership_test * self.n_groups + group_of_link)
             self._pair_test, self._pair_group = np.divmod(pairs, self.n_groups)
         else:
             self._pair_test = np.arange(len(records))
@@ -61,7 +61,7 @@ class GroupedSample:
     @property
     def is_single_stage(self) -> bool:
         """Whether each pool lies in one group and had one test, read as positive or negative."""
-        tested_once = len(self.sample.records.link_individual) == len(self.group_of_row)
+        tested_once = len(self.sample.records.membership_individual) == len(self.group_of_row)
         return tested_once and not self.mixes_groups and self.has_binary_results
 
     def group_of_block(self) -> Integers:

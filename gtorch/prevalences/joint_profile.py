@@ -14,6 +14,7 @@ from scipy import special
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.gibbs import algorithm as gibbs
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.links import get_link
@@ -21,7 +22,6 @@ from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.monte_carlo import chain_replicas, resample
 from gtorch.likelihood.numerics import differentiable, to_array, to_tensor
 from gtorch.likelihood.scores import scores_by_block
-from gtorch.likelihood.test_model import TestModel
 from gtorch.optim.identifiability import unidentified_accuracy
 from gtorch.optim.null_model import TRIAL_RISKS
 from gtorch.optim.penalties.elastic_net import no_penalty
@@ -110,7 +110,7 @@ class JointProfileLikelihood(PrevalenceLikelihood):
     def __init__(
         self,
         grouped: GroupedSample,
-        model: TestModel,
+        model: AssayModel,
         plans: list[BatchPlan],
         *,
         positive_tests: Flags | None,
@@ -169,7 +169,9 @@ class JointProfileLikelihood(PrevalenceLikelihood):
             if isinstance(plan.algorithm, gibbs.GibbsSampling):
                 block_loglik[plan.blocks] = 0.0
         if self._positive_tests is not None:
-            rows_in_positive_tests = sample.records.link_individual[self._positive_tests[sample.records.link_test]]
+            rows_in_positive_tests = sample.records.membership_individual[
+                self._positive_tests[sample.records.membership_test]
+            ]
             block_loglik[sample.block[rows_in_positive_tests]] = 0.0
 
         n_groups = self.grouped.n_groups

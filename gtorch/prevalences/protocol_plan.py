@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats
+from gtorch.likelihood.assay_model import AssayModel, CountTable
 from gtorch.likelihood.blocks.gibbs.algorithm import GibbsSampling
 from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.numerics import resolve_device, to_array, to_tensor
 from gtorch.likelihood.setup import plan_likelihood
-from gtorch.likelihood.test_model import CountTable, TestModel
 from gtorch.prevalences.grouped_sample import GroupedSample
 from gtorch.prevalences.options import PrevalenceOptions
 from gtorch.protocol import Protocol, overrides
@@ -29,7 +29,7 @@ class ProtocolPlan:
     """A grouped sample, the model of its tests, and the algorithm for each batch of its blocks."""
 
     grouped: GroupedSample
-    model: TestModel
+    model: AssayModel
     batches: list[BatchPlan]
 
     @classmethod

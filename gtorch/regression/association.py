@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from gtorch.likelihood.assay_model import RATIO_WALL
 from gtorch.likelihood.objective import Likelihood
-from gtorch.likelihood.test_model import RATIO_WALL
 from gtorch.optim.profile_likelihood import Profile
 from gtorch.selective.reference_distribution import joint_reference_distribution
 from gtorch.selective.refit import LocalFit

@@ -19,7 +19,7 @@ from gtorch.regression.model import FittedRegression, Regression
 from gtorch.regression.replicates import Plan, Record, Replicate, repeated
 from gtorch.regression.request import IntervalOptions, PathPosition
 from gtorch.regression.simulator import Simulator
-from gtorch.selective.covariance.model_based import Louis
+from gtorch.selective.covariance.model_based import InverseInformation
 from gtorch.selective.refit import Refits
 
 # More replicates at once share more of their solvers' work. Fewer show progress, and a hopeless audit, sooner.
@@ -83,7 +83,7 @@ def _theta_with_random_intercepts(regression: FittedRegression, row: int, cluste
     mixed_model = Regression.build(regression.sample, regression.design, settings)
     model = np.append(regression.path.active[row], True)
     start = np.append(regression.path.theta[row], STARTING_SD)
-    (refit,) = Refits(mixed_model.likelihood).fit(model[None], start[None], Louis())
+    (refit,) = Refits(mixed_model.likelihood).fit(model[None], start[None], InverseInformation())
     if refit.status != Status.OK or refit.separation:
         raise GtorchError("An audit draws its clusters from a fit with random intercepts, and that fit failed.")
     return refit.theta

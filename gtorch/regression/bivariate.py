@@ -51,7 +51,7 @@ def _posterior_at(regression: FittedRegression, theta: Floats) -> Floats:
     n_individuals = len(regression.sample.individuals)
     point = to_tensor(theta[None], likelihood.device)
     coefficients = point[:, likelihood.layout.coefficients]
-    test_parameters = point[:, likelihood.layout.test_model]
+    test_parameters = point[:, likelihood.layout.assay_model]
 
     posterior = np.full((N_STATES, n_individuals), np.nan)
     for batch in likelihood.design.batches:

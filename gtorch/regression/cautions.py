@@ -78,12 +78,12 @@ class Cautions:
 
         fits_full_model = method.full_model and not method.inverts_score_test
         n_parameters = np.full(len(rows), self.n_terms) if fits_full_model else intervals.model.sum(-1)
-        positives = self.expected_positives / (2 if method.halves else 1)
+        positives = self.expected_positives / (2 if method.splits_data else 1)
         positives_needed = np.maximum(FEW_POSITIVES, FEW_POSITIVES_PER_TERM * n_parameters)
         is_slope = ~np.isnan(estimate) & ~targets.needs[:, 0]
         all_slopes_borderline = is_slope.any(-1) & (is_borderline | ~is_slope).all(-1)
         by_row = {
-            "multiple_optima": self.path.multiple_optima[rows] & has_numbers & (not method.halves),
+            "multiple_optima": self.path.multiple_optima[rows] & has_numbers & (not method.splits_data),
             "few_positives": (positives < positives_needed) & has_numbers,
             **{code: np.asarray(applies.any(-1)) for code, applies in by_target.items()},
             "weak_effects": all_slopes_borderline & fits_full_model & self.is_pooled,

@@ -17,6 +17,7 @@ class Feature(Enum):
     RANDOM_INTERCEPTS = "random intercepts"
     JOINT = "joint=True (--joint)"
     GROUPS = "groups='terms' (--groups)"
+    OTHER_PENALTY = "a penalty other than the lasso or elastic net, such as groups='terms' (--groups)"
     ADAPTIVE = "adaptive weights"
     POSITIVE_LAM = "a λ above 0"
     ADAM = "solver='adam'"
@@ -29,7 +30,7 @@ class Feature(Enum):
     WHOLE_POOLS = "data with a row for each pool"
     # Requests for intervals.
     CROSS_VALIDATION = "a λ from cross-validation"
-    SANDWICH = "the covariance 'sandwich'"
+    SANDWICH = "a sandwich covariance"
     SANDWICH_SHEN = "the covariance 'sandwich-shen'"
     METHOD_SHEN = "the method 'shen'"
     METHOD_BY_SCORE = "the method 'score'"
@@ -80,14 +81,15 @@ CONFLICTS = (
         (Feature.FITTED_PREVALENCE, Feature.ADJUSTED_PREVALENCE, Feature.REFIT_PREDICTION),
         "That needs finite maximum likelihood estimates.",
     ),
-    Conflict(Feature.GROUPS, (Feature.ADAPTIVE, Feature.ADAM)),
+    Conflict(Feature.GROUPS, (Feature.ADAPTIVE,)),
+    Conflict(Feature.ADAM, (Feature.OTHER_PENALTY,)),
     Conflict(Feature.CLUSTER, (Feature.RANDOM_INTERCEPTS,), "Give one or the other, not both."),
     Conflict(Feature.CLUSTER, (Feature.SANDWICH_SHEN,), "That takes individuals to be independent."),
     Conflict(Feature.SAMPLED_BLOCKS, (Feature.RANDOM_INTERCEPTS,), "Use cluster= (--cluster).", "do not work with"),
     Conflict(Feature.RANDOM_INTERCEPTS, (Feature.ADAM, Feature.METHOD_SHEN, *_SANDWICHES), "", "do not work with"),
     Conflict(Feature.SANDWICH_SHEN, (Feature.ESTIMATED_TEST_PARAMETERS,), "Use 'louis' or 'sandwich'."),
     Conflict(Feature.METHOD_BY_SCORE, (Feature.SANDWICH_SHEN,), "Use the covariance 'louis' or 'sandwich'."),
-    Conflict(Feature.METHOD_BY_SIGNS, (Feature.GROUPS,), "Use 'score'."),
+    Conflict(Feature.METHOD_BY_SIGNS, (Feature.OTHER_PENALTY,), "Use 'score'."),
     Conflict(
         Feature.METHOD_THAT_TRUNCATES,
         (Feature.CROSS_VALIDATION, Feature.ADAPTIVE),

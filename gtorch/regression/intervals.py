@@ -52,10 +52,10 @@ def intervals_dataset(
             f"The method {method_name!r} ignores {method.ignores} by {rule.name.upper()}, so it can cover too seldom.",
             "The default method allows for that.",
         )
-    if options.covariance == "sandwich-shen":
+    if covariance.ignores_pooling:
         warn(
             "ignores_dependence_within_pools",
-            "The covariance 'sandwich-shen' ignores dependence within pools, and is too small.",
+            f"The covariance {covariance.name!r} ignores dependence within pools, and is too small.",
             "Use 'sandwich'.",
         )
 
@@ -98,7 +98,7 @@ def _warn_of_statuses(regression: FittedRegression, rows: Integers, method_name:
     lam = regression.path.lam[rows]
     status = intervals.status
     is_default_grid = regression.settings.lam is None
-    is_due_to_method = (status != regression.path.status[rows]) | METHODS[method_name].halves
+    is_due_to_method = (status != regression.path.status[rows]) | METHODS[method_name].splits_data
     warn_of_statuses(status[~is_due_to_method], lam[~is_due_to_method], is_default_grid=is_default_grid)
     warn_of_statuses(status[is_due_to_method], lam[is_due_to_method], repr(method_name), is_default_grid)
 
@@ -120,7 +120,7 @@ def _warn_of_cautions(
     terms["infinite_term"] = describe_separation(regression, intervals.separations)
 
     method_codes = {"outside_interval"}
-    if METHODS[method_name].halves:  # half of the data may be separated although the whole is not
+    if METHODS[method_name].splits_data:  # half of the data may be separated although the whole is not
         method_codes.add("infinite_term")
     about_data = {code: applies for code, applies in cautions.by_row.items() if code not in method_codes}
     about_method = {code: cautions.by_row[code] for code in method_codes}

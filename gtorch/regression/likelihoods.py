@@ -45,9 +45,9 @@ def data_features(likelihood: Likelihood) -> set[Feature]:
     return features_where(
         {
             Feature.JOINT: likelihood.layout.n_associations,
-            Feature.RETESTS: len(records.link_individual) > likelihood.design.n_rows,
+            Feature.RETESTS: len(records.membership_individual) > likelihood.design.n_rows,
             Feature.READINGS: not ((records.result == 0) | (records.result == 1)).all(),
-            Feature.ESTIMATED_TEST_PARAMETERS: likelihood.layout.n_test_model,
+            Feature.ESTIMATED_TEST_PARAMETERS: likelihood.layout.n_assay_model,
             Feature.SAMPLED_BLOCKS: likelihood.design.sampled_batches,
         }
     )

@@ -67,6 +67,8 @@ class FitMetadata(TypedDict):
     clusters: NotRequired[str]
     groups: NotRequired[dict[str, list[str]]]
     infections: NotRequired[str]
+    # This is absent from versions 1 and 2, whose penalty is a group lasso if there are groups, and else the lasso.
+    penalty: NotRequired[str]
 
 
 def describe(regression: FittedRegression, notes: list[str], default_grid: bool) -> FitMetadata:
@@ -100,6 +102,7 @@ def describe(regression: FittedRegression, notes: list[str], default_grid: bool)
         notes=notes,
         infections=f"{' and '.join(sample.infections)}, jointly" if sample.infections else "",
         firth=settings.firth,
+        penalty=regression.problem.penalty_at_lam_1.name,
         left_out=sample.left_out,
         clusters=_describe_clusters(regression),
         groups={name: [covariate_terms[index] for index in indices] for name, indices in settings.groups.items()},

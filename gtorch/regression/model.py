@@ -49,7 +49,9 @@ class Regression:
     def build(sample: Sample, design: Design, settings: Settings) -> "Regression":
         likelihood, scaling = build_likelihood(sample, design, settings)
         problem = build_problem(sample, likelihood, scaling, design.recipe.all_terms, settings)
-        return Regression(sample, design, settings, scaling, problem)
+        regression = Regression(sample, design, settings, scaling, problem)
+        refuse_conflicts(regression.features)
+        return regression
 
     @property
     def likelihood(self) -> Likelihood:
@@ -64,6 +66,12 @@ class Regression:
     def n_positive_tests(self) -> int | None:
         """None where the protocol does not say which readings are positive."""
         return count_positive_tests(self.likelihood, self.sample.records.result)
+
+    @cached_property
+    def features(self) -> set[Feature]:
+        """What `compatibility.CONFLICTS` needs to know of this regression."""
+        of_penalty = set() if self.problem.penalty_at_lam_1.is_lasso else {Feature.OTHER_PENALTY}
+        return self.settings.features() | data_features(self.likelihood) | of_penalty
 
     def targets(self, contrasts: Contrasts) -> tuple[list[str], Targets]:
         """Return the names of these contrasts, or else of the terms, and what they are in θ."""
@@ -116,7 +124,7 @@ class Regression:
     def _default_covariance(self) -> Covariance:
         cluster = self.settings.cluster
         if cluster is None:
-            return COVARIANCES["louis"]
+            return COVARIANCES["louis"].for_sample(self.sample)
         rows_each = self.likelihood.design.n_rows // len(cluster.code)  # 2 in a joint fit
         return ClusterSandwich(
             cluster=np.tile(cluster.code, rows_each),
@@ -135,14 +143,12 @@ class FittedRegression(Regression):
     def path(self) -> Path:
         return self.selection.path
 
-    @cached_property
-    def features(self) -> set[Feature]:
-        return self.settings.features() | data_features(self.likelihood)
-
     def covariance(self, name: str) -> Covariance:
         """Return the estimator that `covariance=` names. With `cluster=`, the cluster-robust one takes its place."""
-        refuse_conflicts(self.features | _covariance_features(name))
-        return self.selection.default_covariance if self.settings.cluster is not None else COVARIANCES[name]
+        refuse_conflicts(self.features | _covariance_features(COVARIANCES[name]))
+        if self.settings.cluster is not None:
+            return self.selection.default_covariance
+        return COVARIANCES[name].for_sample(self.sample)
 
     def infer(self, method_name: str, request: InferenceRequest) -> Intervals:
         """Return one method's intervals, if it is valid for this fit and this request."""
@@ -154,10 +160,10 @@ class FittedRegression(Regression):
                 Feature.METHOD_BY_SCORE: method.inverts_score_test,
                 Feature.METHOD_BY_SIGNS: method.conditions_on_signs,
                 Feature.METHOD_THAT_TRUNCATES: method.truncates,
-                Feature.METHOD_THAT_SPLITS: method.halves,
+                Feature.METHOD_THAT_SPLITS: method.splits_data,
             }
         )
-        refuse_conflicts(self.features | request_features | _covariance_features(request.covariance.name), method_name)
+        refuse_conflicts(self.features | request_features | _covariance_features(type(request.covariance)), method_name)
         return infer(self.selection, method, request)
 
     def with_accuracy(self, se: Accuracy, sp: Accuracy) -> Regression:
@@ -173,7 +179,7 @@ class FittedRegression(Regression):
         return Regression.build(self.sample, self.design, settings)
 
     def posterior(self, rows: Integers) -> Floats:
-        """Return E[status | results] at these rows of the path, `(lam, row of the design)`."""
+        """Return E[status | results] at these rows of the path, `(lam, individual)`."""
         theta = to_tensor(np.nan_to_num(self.path.limiting_theta()[rows]), self.likelihood.device)
         return np.where(self.path.usable[rows, None], to_array(self.likelihood.posterior_mean(theta)), np.nan)
 
@@ -192,5 +198,7 @@ class FittedRegression(Regression):
         return Cautions(self.path, likelihood, columns, self.sample.count, is_penalised, positives, is_pooled)
 
 
-def _covariance_features(name: str) -> set[Feature]:
-    return features_where({Feature.SANDWICH: name == "sandwich", Feature.SANDWICH_SHEN: name == "sandwich-shen"})
+def _covariance_features(estimator: type[Covariance]) -> set[Feature]:
+    if estimator.ignores_pooling:
+        return {Feature.SANDWICH_SHEN}
+    return set() if estimator.is_model_based else {Feature.SANDWICH}

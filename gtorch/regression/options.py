@@ -114,8 +114,8 @@ class Settings:
                 Feature.FIRTH: self.firth,
                 Feature.CLUSTER: self.cluster is not None,
                 Feature.RANDOM_INTERCEPTS: self.random,
-                Feature.GROUPS: self.groups,
                 Feature.ADAPTIVE: self.adaptive,
+                Feature.ADAM: self.solver == "adam",
             }
         )
 

@@ -54,7 +54,7 @@ def build_problem(
     _require_estimable(likelihood, np.flatnonzero((factors == 0) | grid_ends_at_zero), terms)
     return Problem(
         likelihood=likelihood,
-        unit_penalty=penalty,
+        penalty_at_lam_1=penalty,
         penalty_scale=to_tensor(penalty_scale, device),
         solver=settings.solver,
         adaptive=settings.adaptive,
@@ -101,7 +101,7 @@ def _require_estimable(likelihood: Likelihood, unpenalised: Integers, terms: lis
     gram = likelihood.restricted(to_tensor(unpenalised, likelihood.device)).design.gram()
     collinear = unpenalised[collinear_columns(to_array(gram))]
     if len(collinear):
-        column_names = [*terms, "the own risk"]
+        column_names = [*terms, "the indicator of missing covariates (missing='own-risk')"]
         raise GtorchError(
             f"The columns {listed(column_names[column] for column in collinear)} are collinear, so an unpenalised fit "
             "cannot tell them apart. Drop one."

@@ -51,7 +51,7 @@ def estimate_parameters(likelihood: Likelihood, refit: LocalFit, level: float) -
     A probability's limits are symmetric in its logit, unless it is on the boundary.
     """
     model = likelihood.model
-    indices = np.arange(likelihood.layout.size)[likelihood.layout.test_model]
+    indices = np.arange(likelihood.layout.size)[likelihood.layout.assay_model]
     positions = np.searchsorted(refit.kept, indices)
 
     def as_reported(parameters: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError
 from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.assay_model import plug_in_errors
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.resimulation import Resimulator, model_at_estimates, seeded_torch, validated
-from gtorch.likelihood.test_model import plug_in_errors
 from gtorch.protocol import Protocol
 from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
 from gtorch.regression.model import FittedRegression, Regression
@@ -39,10 +39,10 @@ class Simulator:
         self.groupings = settings.random if settings.cluster is None else (settings.cluster,)
         self.cluster_sds = theta[likelihood.layout.fixed.stop :]
         self.eta = to_array(likelihood.design.eta(to_tensor(theta[None], likelihood.device)))[0]
-        self.test_model = model_at_estimates(likelihood.model, theta[likelihood.layout.test_model])
-        accuracies = to_array(self.test_model.logits.sigmoid()).tolist()
-        self.true_accuracies = dict(zip(self.test_model.estimated, accuracies, strict=True))
-        self.schedule = _recognised_schedule(sample, self.test_model.protocol) if schedule is None else schedule
+        self.assay_model = model_at_estimates(likelihood.model, theta[likelihood.layout.assay_model])
+        accuracies = to_array(self.assay_model.logits.sigmoid()).tolist()
+        self.true_accuracies = dict(zip(self.assay_model.estimated, accuracies, strict=True))
+        self.schedule = _recognised_schedule(sample, self.assay_model.protocol) if schedule is None else schedule
 
     @property
     def schedule_name(self) -> str:
@@ -52,7 +52,7 @@ class Simulator:
         """Return a new data set's regression on this grid of λ. It depends on the seed and the index alone."""
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
         sample = self.regression.sample
-        resimulator = Resimulator(self.test_model, self._draw_positives(rng), sample.individuals)
+        resimulator = Resimulator(self.assay_model, self._draw_positives(rng), sample.individuals)
         with seeded_torch(int(rng.integers(SEED_BOUND))):
             if isinstance(self.schedule, Schedule):
                 self.schedule.run(resimulator.test)
@@ -62,8 +62,8 @@ class Simulator:
         records = resimulator.records()
         new_sample = replace(sample, records=records, block=records.blocks(len(sample.individuals)))
 
-        se = self._redraw_validation("se", self.test_model.se, rng)
-        sp = self._redraw_validation("sp", self.test_model.sp, rng)
+        se = self._redraw_validation("se", self.assay_model.se, rng)
+        sp = self._redraw_validation("sp", self.assay_model.sp, rng)
         settings = replace(self.regression.settings, se=se, sp=sp, lam=lam)
         return Regression.build(new_sample, self.regression.design, settings), rng
 
@@ -118,5 +118,5 @@ def _run_protocol(protocol: Protocol, order: Integers, resimulator: Resimulator)
     reordered_lab = Lab(lab.statuses[order], test, lambda name, level: lab.column(name, level)[order])
     with plug_in_errors(protocol, "schedule"):
         protocol.schedule(reordered_lab)
-    if not resimulator.rounds or len(np.unique(resimulator.records().link_individual)) < len(order):
+    if not resimulator.rounds or len(np.unique(resimulator.records().membership_individual)) < len(order):
         raise GtorchError("The schedule left some individuals out of every test.")

@@ -39,7 +39,7 @@ def report_background(views: PerRegression[PathView], request: IntervalOptions, 
 
     return Background(
         across=across_path,
-        accounts=[firth.ACCOUNT] if store.about.get("firth") else [METHODS[name].account for name in methods],
+        accounts=[firth.DESCRIPTION] if store.about.get("firth") else [METHODS[name].description for name in methods],
         settings=_settings(view, request),
         effects=effects,
         prevalences=prevalences,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from gtorch.diagnostics import issue
 from gtorch.files import PathLike
-from gtorch.present.model import Summary
+from gtorch.present.display import Summary
 from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, Values
 from gtorch.results.background import report_background
 from gtorch.results.base import RegressionResults
@@ -200,6 +200,6 @@ class ChoiceDisplay(RegressionResults):
 
         report.check_report_name(path)
         request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        findings = gather([self._view], request, Extras(sensitivity_dataset=AccuracyGrid.of(se, sp)))
+        findings = gather([self._view], request, Extras(accuracy_grid=AccuracyGrid.of(se, sp)))
         background = report_background(PerRegression((self._view,)), request, findings)
         report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)

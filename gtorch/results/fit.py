@@ -8,7 +8,7 @@ import xarray as xr
 
 from gtorch.diagnostics import Diagnostic
 from gtorch.files import PathLike
-from gtorch.present.model import Summary, as_html
+from gtorch.present.display import Summary, as_html
 from gtorch.regression.request import IntervalOptions, Methods
 from gtorch.results import storage
 from gtorch.results.base import RegressionResults

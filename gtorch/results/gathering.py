@@ -13,8 +13,8 @@ from gtorch.by_infection import attributed
 from gtorch.diagnostics import Diagnostic, collect_diagnostics, from_attributes
 from gtorch.errors import GtorchError
 from gtorch.names import INTERCEPT
+from gtorch.present.display import Summary
 from gtorch.present.findings import Findings, path_summary
-from gtorch.present.model import Summary
 from gtorch.present.multiplex import together
 from gtorch.present.terms import term_frame
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
@@ -38,7 +38,7 @@ class Extras:
 
     Attributes
     ----------
-    sensitivity_dataset
+    accuracy_grid
         The values of Se and Sp for a sensitivity analysis, which is by the first method.
     hypotheses
         For each test, the terms that are zero under it.
@@ -46,7 +46,7 @@ class Extras:
         For each covariate-adjusted prevalence, the column and its values.
     """
 
-    sensitivity_dataset: AccuracyGrid | None = None
+    accuracy_grid: AccuracyGrid | None = None
     hypotheses: Sequence[Sequence[str] | None] = ()
     adjustments: Sequence[tuple[str, Sequence[Any] | None]] = ()
 
@@ -130,10 +130,10 @@ def gather(views: Sequence[PathView], request: IntervalOptions, extras: Extras =
         tests = [first_view.test(terms, request.covariance) for terms in extras.hypotheses]
         for column, values in extras.adjustments:
             first_view.adjusted(column, values, request.level)  # it is read back below, with any from earlier
-        if extras.sensitivity_dataset:
+        if extras.accuracy_grid:
             leading_method = shown[0].intervals["method"].values[0]
             for_terms = replace(request, methods=(leading_method,), contrasts=None)
-            varied = first_view.vary_accuracy(for_terms, extras.sensitivity_dataset)
+            varied = first_view.vary_accuracy(for_terms, extras.accuracy_grid)
 
     diagnostics = store.diagnostics
     for at_one_lam in shown:

@@ -12,7 +12,7 @@ from gtorch.errors import GtorchError
 from gtorch.files import PathLike
 from gtorch.present import multiplex as merging
 from gtorch.present import tables
-from gtorch.present.model import Summary, as_html
+from gtorch.present.display import Summary, as_html
 from gtorch.results import storage
 from gtorch.results.fit import Fit, store_of
 from gtorch.results.gathering import fit_summary

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from gtorch.diagnostics import Diagnostic, issue
 from gtorch.files import PathLike
 from gtorch.present import tables
+from gtorch.present.display import Summary
 from gtorch.present.findings import Findings
-from gtorch.present.model import Summary
 from gtorch.regression.request import Contrasts, IntervalOptions, Methods
 from gtorch.results.background import report_background
 from gtorch.results.choice import Choice

@@ -34,6 +34,7 @@ from gtorch.regression.random_effects import (
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
 from gtorch.regression.sensitivity_analysis import sensitivity_dataset
 from gtorch.results.store import Computation, Key, ResultStore
+from gtorch.selective.covariance.registry import COVARIANCES
 from gtorch.selective.method import LambdaRule
 
 ONE_METHOD_HINT = "Pick one method with .sel({'method': name}), not .sel(method=name)"
@@ -106,7 +107,9 @@ class PathView:
         """Ask for "score" and "naive", or else as for a file. A loaded fit may not hold "score"."""
         if request.methods:
             return request
-        score_is_valid = self.methods_to_infer(request) == ("hybrid",) and request.covariance != "sandwich-shen"
+        score_is_valid = (
+            self.methods_to_infer(request) == ("hybrid",) and not COVARIANCES[request.covariance].ignores_pooling
+        )
         if score_is_valid and self.store.can_give(self._intervals_key("score", request), self.position.row):
             return request.using("score", "naive")
         return self.request_for_file(request)
@@ -177,7 +180,8 @@ class PathView:
     # Results that are the same wherever the view is.
 
     def test(self, terms: str | Sequence[str] | None, covariance: str) -> xr.Dataset:
-        require_one_of("covariance", covariance, ("louis", "sandwich"))
+        valid = [name for name, estimator in COVARIANCES.items() if not estimator.ignores_pooling]
+        require_one_of("covariance", covariance, valid)
         if self.store.path["lam"].values[-1] != 0:
             raise GtorchError("Wald and likelihood-ratio tests need an unpenalised fit. Fit with lam=0 (--lam 0).")
         recipe = self.store.recipe

@@ -17,7 +17,7 @@ from gtorch.optim.proximal_newton import proximal_newton
 from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, Limits, MethodResult, SelectionContext
 
-ACCOUNT = (
+DESCRIPTION = (
     "Firth's penalty, half the log determinant of the expected information, keeps every estimate finite. The "
     "intervals and p-values profile that penalised likelihood."
 )

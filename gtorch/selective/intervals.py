@@ -59,7 +59,9 @@ def infer(context: SelectionContext, method: Method, request: InferenceRequest) 
     models = context.path.active[request.rows] | method.full_model
     numbers = _blank_numbers(request)
     parts = []
-    for indices, reference in reference_distributions(likelihood, request.covariance, targets, models, method.halves):
+    for indices, reference in reference_distributions(
+        likelihood, request.covariance, targets, models, method.splits_data
+    ):
         part_request = replace(request, targets=Targets(targets.weights[indices], targets.needs[indices]))
         if method.inverts_score_test and likelihood.groupings and reference.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM:
             part_request = replace(part_request, normalising=reference.normalised)

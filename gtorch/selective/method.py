@@ -191,7 +191,7 @@ class Method:
     ----------
     compute
         The function that gives a result for each of a request's rows.
-    account
+    description
         Its description in a report.
     truncates
         Whether it conditions on the lasso's selection event. That rules out cross-validation and adaptive weights.
@@ -199,7 +199,7 @@ class Method:
         What it fails to allow for when a criterion chose λ.
     full_model
         Whether its target is a coefficient of the full model, and not of the selected one.
-    halves
+    splits_data
         Whether it selects again, on half of the blocks.
     inverts_score_test
         Whether it inverts a score test, and so needs no fit of the model that it describes.
@@ -208,10 +208,10 @@ class Method:
     """
 
     compute: Callable[[SelectionContext, InferenceRequest], list[MethodResult]]
-    account: str
+    description: str
     truncates: bool = True
     ignores: str = ""
     full_model: bool = False
-    halves: bool = False
+    splits_data: bool = False
     inverts_score_test: bool = False
     conditions_on_signs: bool = False

@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.likelihood.assay_model import LOGIT_WALL
 from gtorch.likelihood.monte_carlo import chain_replicas
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
-from gtorch.likelihood.test_model import LOGIT_WALL
 from gtorch.optim.batched import solve
 from gtorch.optim.identifiability import curvature_status, plainly_sound, unidentified_accuracy
 from gtorch.optim.penalties.elastic_net import no_penalty
@@ -116,7 +116,7 @@ class Submodel:
 
     def score_covariance(self, theta: Floats, estimator: Covariance) -> Floats:
         """Return the score's covariance as selective methods take it: a robust estimator's meat, or the information."""
-        meat = estimator.meat(self.likelihood, self.tensor(theta)) if estimator.is_robust else None
+        meat = estimator.meat(self.likelihood, self.tensor(theta)) if estimator.meat_is_score_variance else None
         return self.information(theta) if meat is None else meat
 
     @cached_property

@@ -17,8 +17,8 @@ from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood import accuracy
+from gtorch.likelihood.assay_model import AssayModel, plug_in_errors
 from gtorch.likelihood.resimulation import describe_simulated_test, seeded_torch
-from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.protocol import Protocol, Tests, columns_of
 
 # Says which of a round's tests read positive, instead of their results being drawn.
@@ -67,13 +67,13 @@ class Assayer:
             columns[name] = by_stage[stage.clip(max=len(by_stage) - 1)]
         return replace(records, **columns)
 
-    def model(self, records: Records, rows: Integers | None = None) -> TestModel:
+    def model(self, records: Records, rows: Integers | None = None) -> AssayModel:
         """Return the true model of these tests.
 
         `rows` gives each of the records' individuals a row of `people`, where they are not numbered by row.
         """
         protocol_columns = self.protocol_columns if rows is None else self.protocol_columns.take(rows)
-        model = TestModel(self.protocol, records, self.se, self.sp, torch.device("cpu"), protocol_columns)
+        model = AssayModel(self.protocol, records, self.se, self.sp, torch.device("cpu"), protocol_columns)
         _require_nothing_estimated(model.estimated)
         return model
 
@@ -101,9 +101,11 @@ class InfectionTests:
     def test(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
         """Test the `(test, member)` pools, record the results, and return which read positive."""
         members = pools.numpy()
-        link_test, position = np.nonzero(members != EMPTY)
-        link_individual = members[link_test, position]
-        pending = Records.of_assay(link_test, link_individual, np.zeros(len(pools)), assay, describe_simulated_test)
+        membership_test, position = np.nonzero(members != EMPTY)
+        membership_individual = members[membership_test, position]
+        pending = Records.of_assay(
+            membership_test, membership_individual, np.zeros(len(pools)), assay, describe_simulated_test
+        )
         if self.assayer.accuracy_by_stage:
             pending = self.assayer.at_stage(pending, self._advance_stages(pending))
 
@@ -129,16 +131,16 @@ class InfectionTests:
         A test whose members were all last in the same test is one stage on from that. Any other, such as an array's
         column after its rows, stays at its first member's stage.
         """
-        link_test = pending.link_test
-        link_individual = pending.link_individual
-        first_member = link_individual[np.searchsorted(link_test, np.arange(len(pending)))]
-        differs_from_first = self.latest_test[link_individual] != self.latest_test[first_member][link_test]
-        follows_one_test = np.bincount(link_test, differs_from_first) == 0
+        membership_test = pending.membership_test
+        membership_individual = pending.membership_individual
+        first_member = membership_individual[np.searchsorted(membership_test, np.arange(len(pending)))]
+        differs_from_first = self.latest_test[membership_individual] != self.latest_test[first_member][membership_test]
+        follows_one_test = np.bincount(membership_test, differs_from_first) == 0
         stage = self.latest_stage[first_member] + follows_one_test
 
         n_earlier_tests = sum(len(records) for records in self.rounds)
-        self.latest_test[link_individual] = n_earlier_tests + link_test
-        self.latest_stage[link_individual] = stage[link_test]
+        self.latest_test[membership_individual] = n_earlier_tests + membership_test
+        self.latest_stage[membership_individual] = stage[membership_test]
         return stage
 
     def _as_tests(self, pending: Records, assay: str) -> Tests:
@@ -157,7 +159,7 @@ class InfectionTests:
             _sensitivity=None if sensitivity is None else torch.from_numpy(sensitivity.value),
             _specificity=None if specificity is None else torch.from_numpy(specificity.value),
             _keys=protocol_columns.keys,
-            _means=torch.from_numpy(protocol_columns.means(pending.link_test, pending.link_individual)),
+            _means=torch.from_numpy(protocol_columns.means(pending.membership_test, pending.membership_individual)),
         )
 
 
@@ -177,7 +179,7 @@ def run_schedule(infections: list[InfectionTests], seed: int) -> list[Records]:
 
     records = [replace(join(infection.rounds), describe=describe_by_number) for infection in infections]
     n_individuals = len(lab.statuses)
-    tests_per_individual = np.bincount(records[0].link_individual, minlength=n_individuals)
+    tests_per_individual = np.bincount(records[0].membership_individual, minlength=n_individuals)
     if not tests_per_individual.all():
         raise GtorchError(
             f"{type(schedule).__name__}.schedule left some of {n_individuals:,} individuals out of every test."

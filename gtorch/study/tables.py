@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from gtorch.diagnostics import from_attributes
-from gtorch.present.model import Summary, Table
+from gtorch.present.display import DisplayTable, Summary
 from gtorch.present.numbers import number
 from gtorch.present.tables import percent_with_mc_error
 
@@ -37,7 +37,7 @@ def summary(result: xr.Dataset) -> Summary:
     """
     rows = [_table_row(result, rule, method) for rule in result["rule"].values for method in result["method"].values]
     title = f"{100 * result.attrs['level']:g}% intervals"
-    table = Table(title, list(HEADINGS), rows, FOOTNOTE, labels=2, source=result)
+    table = DisplayTable(title, list(HEADINGS), rows, FOOTNOTE, labels=2, source=result)
     notes = [str(diagnostic) for diagnostic in from_attributes(result.attrs)]
     notes += result.attrs["errors"].splitlines()
     return Summary(_facts(result), [table], notes)

@@ -1,4 +1,8 @@
-"""Checks that a protocol keeps to the contract, for its author to run."""
+"""Checks that a protocol keeps to the contract, for its author to run.
+
+`samples.py` simulates blocks. `contract.py` checks shapes and derivatives on them, `probabilities.py` checks that the
+likelihood is a probability that the simulator follows, and `rehearsal.py` runs a whole analysis.
+"""
 
 import numpy as np
 import pandas as pd

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import AssayModel, CountTable, plug_in_errors, unvalidated
 from gtorch.likelihood.blocks.enumeration import enumerated_log_marginal
 from gtorch.likelihood.blocks.planner import undefined_slope_error
-from gtorch.likelihood.test_model import CountTable, TestModel, plug_in_errors, unvalidated
 from gtorch.protocol import has_shortcut, overrides
 from gtorch.testing.samples import MAX_ENUMERATED, N_EXAMPLES, SimulatedBlocks
 
@@ -56,7 +56,7 @@ def check_devices(blocks: SimulatedBlocks) -> bool:
     """Check that no tensor stays on the CPU. With the data on torch's `meta` device, one fails as it would on a GPU."""
     meta = torch.device("meta")
     on_cpu = blocks.model
-    model = TestModel(on_cpu.protocol, on_cpu.records, on_cpu.se, on_cpu.sp, meta, on_cpu.protocol_columns)
+    model = AssayModel(on_cpu.protocol, on_cpu.records, on_cpu.se, on_cpu.sp, meta, on_cpu.protocol_columns)
     examples = slice(2)
     tensors = model.test_tensors(blocks.tests[examples], blocks.membership[examples].to(meta), blocks.members[examples])
     try:

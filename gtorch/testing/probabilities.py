@@ -11,10 +11,10 @@ from torch import Tensor
 
 from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import CountTable, plug_in_errors, unvalidated
 from gtorch.likelihood.blocks.enumeration import states
 from gtorch.likelihood.numerics import LOG_ZERO, to_array
 from gtorch.likelihood.resimulation import seeded_torch
-from gtorch.likelihood.test_model import CountTable, plug_in_errors, unvalidated
 from gtorch.protocol import log_probability, overrides
 from gtorch.testing.samples import MAX_ENUMERATED, N_EXAMPLES, RISK, SimulatedBlocks
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from gtorch.arraytypes import Integers
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
+from gtorch.likelihood.assay_model import AssayModel, TestTensors
 from gtorch.likelihood.blocks.pools import PoolStructure
 from gtorch.likelihood.blocks.structure import cut_into_batches
-from gtorch.likelihood.test_model import TestModel, TestTensors
 from gtorch.protocol import Protocol, columns_of
 from gtorch.study.assaying import Assayer
 
@@ -40,7 +40,7 @@ class SimulatedBlocks:
     test, by block. `statuses` `(block, member)` are the truth.
     """
 
-    model: TestModel
+    model: AssayModel
     tests: Integers
     members: Integers
     membership: Tensor

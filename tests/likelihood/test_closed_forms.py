@@ -24,7 +24,7 @@ def assert_equals_autograd(likelihood, theta, rng, weighted):
         closed_form = InClosedForm(batch, likelihood.link, theta, True)
         autograd = ByAutograd(batch, likelihood.link, theta, True)
         close(closed_form.log_marginal, autograd.log_marginal, 1e-11)
-        for quantity in ("score", "hessian", "block_scores", "posterior_mean"):
+        for quantity in ("score", "hessian", "block_scores", "e_step"):
             close(getattr(closed_form, quantity)(), getattr(autograd, quantity)().detach(), 1e-9, 1e-9)
 
 

@@ -30,7 +30,9 @@ def draw(simulator, index=0):
 
 def list_tests(records):
     """Return each test's members, result and assay, in an order that does not depend on the tests' own."""
-    members = pd.Series(records.link_individual).groupby(records.link_test).agg(lambda pool: tuple(sorted(pool)))
+    members = (
+        pd.Series(records.membership_individual).groupby(records.membership_test).agg(lambda pool: tuple(sorted(pool)))
+    )
     return sorted(zip(members, records.result, np.array(records.assay_names)[records.assay], strict=True))
 
 

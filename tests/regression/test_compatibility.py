@@ -20,6 +20,7 @@ FIT_OPTIONS = {
     Feature.CLUSTER: {"cluster": "cluster"},
     Feature.JOINT: {"joint": True},
     Feature.GROUPS: {"groups": "terms"},
+    Feature.OTHER_PENALTY: {"groups": "terms"},
     Feature.ADAPTIVE: {"penalty_weights": "adaptive"},
     Feature.POSITIVE_LAM: {"lam": 2},
     Feature.ADAM: {"solver": "adam"},
@@ -77,7 +78,7 @@ def data_with(features):
 
 def use_together(features):
     """Make the public calls that have these features, and that are otherwise plain."""
-    formula = "x1 + poly(x2, 2)" if Feature.GROUPS in features else "x1 + x2"
+    formula = "x1 + poly(x2, 2)" if {Feature.GROUPS, Feature.OTHER_PENALTY} & set(features) else "x1 + x2"
     if Feature.RANDOM_INTERCEPTS in features:
         formula += " + (1 | cluster)"
     options = {"lam": 0, **ACCURACY}

@@ -16,7 +16,7 @@ from gtorch.data.parsing import cells, dates
 from gtorch.data.parsing.covariates import Column
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
-from gtorch.io.text import tidy
+from gtorch.io.text import clean_cells
 
 DATE_OR_TIME = r"(?:\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3,9})[-/.]\d{1,4}|\d{1,2}:\d\d|\d{1,2} ?[A-Za-z]{3,9} ?\d{4}).*"
 ID_WORDS = frozenset(["id", "ids", "identifier", "barcode", "accession", "mrn", "uuid", "seqn", "unnamed"])
@@ -61,7 +61,7 @@ def _words_in(name: str) -> list[str]:
 def _holds_dates_or_times(column: pd.Series) -> bool:
     if dates.holds_dates(column) or is_timedelta64_dtype(column):
         return True
-    texts = tidy(column.dropna().iloc[: dates.PROBE_CELLS]).dropna()
+    texts = clean_cells(column.dropna().iloc[: dates.PROBE_CELLS]).dropna()
     return len(texts) > 0 and texts.str.fullmatch(DATE_OR_TIME).mean() > 0.5
 
 

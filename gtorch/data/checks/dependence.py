@@ -54,7 +54,9 @@ def overdispersion(residuals: Floats, cluster: Integers, block: Integers) -> Ove
         return Overdispersion(ratio, p_value=1.0)
     from scipy import special
 
-    # The skewness is that of the effective number of clusters, if that is smaller, which errs toward silence.
+    # The p-value is that of a χ² on k degrees of freedom at k + z√(2k), where z = (ratio − 1)√(df/2) is the z-score.
+    # With k = df that is Satterthwaite's approximation. k is the effective number of clusters if that is smaller,
+    # which makes the reference more skewed, and errs toward silence.
     effective_df = min(degrees_of_freedom, expected**2 / (cluster_squares**2).sum())
     statistic = effective_df + (ratio - 1) * np.sqrt(degrees_of_freedom * effective_df)
     return Overdispersion(ratio, p_value=float(special.chdtrc(effective_df, max(0.0, statistic))))

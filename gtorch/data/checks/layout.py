@@ -43,7 +43,7 @@ def in_positive_test(records: Records, n_rows: int) -> Flags:
     """Flag the rows that were in a positive test. A reading is positive if anything was detected."""
     is_binary = ((records.result == 0) | (records.result == 1)).all()
     is_positive = records.result == 1 if is_binary else np.isfinite(records.result)
-    return np.bincount(records.link_individual, is_positive[records.link_test], n_rows) > 0
+    return np.bincount(records.membership_individual, is_positive[records.membership_test], n_rows) > 0
 
 
 def warn_of_unused_pools(table: Table, result: Floats) -> None:

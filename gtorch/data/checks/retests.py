@@ -35,7 +35,11 @@ def warn_of_filled_retests(table: Table, retest: Hashable, is_negative: Flags, i
 
 def unused_retests(people: Table, records: Records) -> list[str]:
     """Return the columns that look like retests, in data where each individual is in just one pool."""
-    if records.link_count is not None or len(records.link_individual) != len(people) or len(records) == len(people):
+    if (
+        records.membership_count is not None
+        or len(records.membership_individual) != len(people)
+        or len(records) == len(people)
+    ):
         return []
     in_positive = in_positive_test(records, len(people))
     if in_positive.all() or not in_positive.any():

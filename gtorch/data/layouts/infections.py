@@ -68,7 +68,7 @@ def _shared_runs(parts: list[Records]) -> list[Integers]:
     last_members = []
     for records in parts:
         last_member = np.zeros(len(records), np.int64)
-        last_member[records.link_test] = records.link_individual
+        last_member[records.membership_test] = records.membership_individual
         last_members.append(last_member)
     sizes = np.concatenate([records.size for records in parts])
     is_retest = np.concatenate([records.is_retest() for records in parts])

@@ -84,7 +84,7 @@ def _read_infections(tests: Table, ids: pd.Index, columns: LongColumns, intake: 
     for name, rows in rows_by_infection.items():
         records = _every_test(tests.take(rows), ids, replace(columns, result=result_by_infection[name]), intake)
         run = np.empty(len(records), np.int64)
-        run[records.link_test] = run_of_row[rows]
+        run[records.membership_test] = run_of_row[rows]
         parts[name] = records.with_results()
         runs.append(run[~np.isnan(records.result)])
     return infections.combine(parts, runs)
@@ -94,7 +94,7 @@ def _every_test(tests: Table, ids: pd.Index, columns: LongColumns, intake: Intak
     """Return one infection's tests, with NaN where there is no result, and any assay, Se and Sp that are given."""
     groups = RowGroups.by(tests, columns.test, "test")
     member = _members(tests, columns.person, ids, groups)
-    records = replace(intake.every_test(tests, columns.result, groups, "pool"), link_individual=member)
+    records = replace(intake.every_test(tests, columns.result, groups, "pool"), membership_individual=member)
     records = _with_named_assays(records, tests, groups) if tests.find("assay") else assays_by_size(records)
     if tests.find("se"):
         records = replace(records, sensitivity=shared_value(tests, "se", cells.numbers(tests, "se"), groups))

@@ -69,8 +69,10 @@ def read_pooling_matrix(people: Table, matrix: Any, results: Any, intake: Intake
 
     result_table = Table(pd.DataFrame({"result": np.asarray(results)}, table.frame.index), table.title)
     records = intake.every_test(result_table, "result", RowGroups.rows(result_table), "pool")
-    link_test, link_individual = np.nonzero(entries)
-    records = replace(records, link_test=link_test, link_individual=link_individual).with_results()
+    membership_test, membership_individual = np.nonzero(entries)
+    records = replace(
+        records, membership_test=membership_test, membership_individual=membership_individual
+    ).with_results()
     return _sample(people, assays_by_size(records), table)
 
 
@@ -98,8 +100,8 @@ def _every_listed_test(table: Table, n_people: int, leading: tuple[str, ...], in
         records = replace(records, sensitivity=sensitivity, specificity=cells.numbers(table, column_for["sp"]))
     return replace(
         records,
-        link_test=np.nonzero(is_member)[0],
-        link_individual=members[is_member].astype(np.int64) - 1,
+        membership_test=np.nonzero(is_member)[0],
+        membership_individual=members[is_member].astype(np.int64) - 1,
         assay=assay,
         assay_names=tuple(map(str, assay_names)),
     )

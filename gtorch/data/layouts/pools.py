@@ -65,7 +65,7 @@ def _read_pool_rows(
         raise GtorchError(f"No pool in {table.title} holds a specimen.")
     pools = table if has_specimens.all() else table.take(has_specimens)
     records = intake.every_test(pools, result, RowGroups.rows(pools, "pool"), "pool")
-    records = replace(records, link_count=sizes[has_specimens])
+    records = replace(records, membership_count=sizes[has_specimens])
     has_result = ~np.isnan(records.result)
     is_used = has_specimens.copy()
     is_used[has_specimens] = has_result
@@ -139,13 +139,13 @@ def read_counts(
     pool = np.arange(len(row_of_pool))
     rank_in_row = pool - np.searchsorted(row_of_pool, row_of_pool)
     records = Records.of_assay(
-        link_test=pool,
-        link_individual=pool,
+        membership_test=pool,
+        membership_individual=pool,
         result=(rank_in_row < n_positive[row_of_pool]).astype(np.float64),
         assay="pool",
         describe=Renumbered(ByRow("a pool", table), row_of_pool),
     )
-    records = replace(records, link_count=sizes[row_of_pool])
+    records = replace(records, membership_count=sizes[row_of_pool])
     covariates = table.without(size_column, pools, positives)
     sample = Sample.of(covariates.take(row_of_pool), records, pd.RangeIndex(len(pool)))
     return replace(sample, catches=Catches(covariates, np.nan_to_num(n_specimens)))

@@ -28,8 +28,8 @@ def with_retests(
             raise GtorchError("not_retested= (--not-retested) needs retest= (--retest).")
         return pools
     negative = intake.coding.negative
-    n_tests = np.bincount(pools.link_individual, minlength=len(table))
-    n_negative = np.bincount(pools.link_individual, pools.result[pools.link_test] == negative, len(table))
+    n_tests = np.bincount(pools.membership_individual, minlength=len(table))
+    n_negative = np.bincount(pools.membership_individual, pools.result[pools.membership_test] == negative, len(table))
     is_cleared = (n_tests > 0) & (n_negative == n_tests)  # nothing called for their retest
     if not_retested is not None:
         table = _without_filler(table, retest, not_retested, is_cleared, intake)

@@ -17,7 +17,7 @@ from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.diagnostics import warn
 from gtorch.errors import listed
 from gtorch.io.table import Table
-from gtorch.io.text import ERROR, FEW, NUMBER, tidy, tidy_cell
+from gtorch.io.text import ERROR, FEW, NUMBER, clean_cell, clean_cells
 
 MAX_EXACT_INTEGER = 2**53  # beyond it, a float64 no longer holds every whole number
 
@@ -26,9 +26,9 @@ def distinct(column: pd.Series) -> tuple[Integers, pd.Series]:
     """Return each row's code, and the tidied distinct values as text. The last value stands for a missing cell."""
     codes, values = pd.factorize(column)
     if len(values) <= FEW:
-        texts = pd.Series([*map(tidy_cell, values.astype("str").tolist()), None], dtype="str")
+        texts = pd.Series([*map(clean_cell, values.astype("str").tolist()), None], dtype="str")
     else:
-        texts = pd.concat([tidy(pd.Series(values)), pd.Series([None], dtype="str")], ignore_index=True)
+        texts = pd.concat([clean_cells(pd.Series(values)), pd.Series([None], dtype="str")], ignore_index=True)
     return np.where(codes < 0, len(values), codes), texts
 
 
@@ -127,8 +127,8 @@ def look_up(wanted: pd.Index, known: pd.Index) -> Integers:
     """Return each id's index among the known, or -1. `007` finds 7, and `a1` finds `A1`, if nothing else could."""
     if is_numeric_dtype(wanted) and is_numeric_dtype(known):
         return known.get_indexer(wanted)
-    wanted_texts = tidy(pd.Series(wanted))
-    known_texts = tidy(pd.Series(known))
+    wanted_texts = clean_cells(pd.Series(wanted))
+    known_texts = clean_cells(pd.Series(known))
     exact_match = pd.Index(known_texts).get_indexer(pd.Index(wanted_texts))
     if (exact_match >= 0).all():
         return exact_match

@@ -14,8 +14,8 @@ from gtorch.data.parsing import cells
 from gtorch.data.parsing.dates import PROBE_CELLS
 from gtorch.errors import GtorchError, listed
 from gtorch.io.table import Table
-from gtorch.io.text import NUMBER, tidy
-from gtorch.names import fold
+from gtorch.io.text import NUMBER, clean_cells
+from gtorch.names import normalise_name
 
 Column: TypeAlias = Floats | pd.Categorical
 
@@ -34,20 +34,22 @@ def factor(table: Table, name: str, levels: Sequence[str] | None = None, limit: 
                 f"factor (the limit is {limit:,}). Is it an id or free text?"
             )
         levels = _in_natural_order(observed, column)
-    index_of_level = {fold(level): index for index, level in enumerate(levels)}
+    index_of_level = {normalise_name(level): index for index, level in enumerate(levels)}
     for code, level in enumerate(observed):
-        if fold(level) not in index_of_level:
+        if normalise_name(level) not in index_of_level:
             problem = f"{level!r} is not one of the levels in the fit: {listed(levels)}."
             raise table.error(int(np.argmax(codes == code)), name, problem)
-    new_code = np.array([*(index_of_level[fold(level)] for level in observed), -1])  # a blank stays -1
+    new_code = np.array([*(index_of_level[normalise_name(level)] for level in observed), -1])  # a blank stays -1
     return pd.Categorical.from_codes(new_code[codes], list(levels))
 
 
 def _in_natural_order(levels: list[str], column: pd.Series) -> list[str]:
     """Return levels in a categorical column's order, or by value if all are numbers, or else as they are."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        rank = {fold(level): index for index, level in enumerate(tidy(pd.Series(column.cat.categories)))}
-        return sorted(levels, key=lambda level: rank[fold(level)])
+        rank = {
+            normalise_name(level): index for index, level in enumerate(clean_cells(pd.Series(column.cat.categories)))
+        }
+        return sorted(levels, key=lambda level: rank[normalise_name(level)])
     if all(re.fullmatch(NUMBER, level) for level in levels):
         return sorted(levels, key=float)
     return levels
@@ -70,7 +72,7 @@ def read(table: Table, name: str) -> Column:
         return factor(table, name)
     if is_timedelta64_dtype(column):
         return (column / pd.Timedelta(days=1)).to_numpy(dtype=np.float64, na_value=np.nan)
-    if tidy(column.iloc[:PROBE_CELLS]).str.fullmatch(TIME_OF_DAY).mean() > 0.5:
+    if clean_cells(column.iloc[:PROBE_CELLS]).str.fullmatch(TIME_OF_DAY).mean() > 0.5:
         raise GtorchError(
             f"Column {name!r} of {table.title} holds times of day. Turn it into a number, such as the hour."
         )
@@ -78,7 +80,7 @@ def read(table: Table, name: str) -> Column:
     if not is_word.any():
         return numeric(table, name)
     # Numbers with a comma, a unit or a sign must not turn a measurement into a factor.
-    n_decorated = tidy(column[is_word]).str.fullmatch(DECORATED_NUMBER).sum()
+    n_decorated = clean_cells(column[is_word]).str.fullmatch(DECORATED_NUMBER).sum()
     n_numbers = (~np.isnan(values)).sum() + n_decorated
     n_labels = is_word.sum() - n_decorated
     if n_numbers >= n_labels:

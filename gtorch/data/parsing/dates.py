@@ -13,7 +13,7 @@ from gtorch.arraytypes import Floats
 from gtorch.data.parsing import cells
 from gtorch.diagnostics import warn
 from gtorch.io.table import DATE_ORDER, Table
-from gtorch.io.text import tidy
+from gtorch.io.text import clean_cells
 
 EPOCH = date(1970, 1, 1)
 EXCEL_EPOCH = date(1899, 12, 30)
@@ -62,7 +62,7 @@ def holds_dates(column: pd.Series) -> bool:
         return True
     if is_numeric_dtype(column):
         return False
-    texts = tidy(column.iloc[:PROBE_ROWS].dropna().iloc[:PROBE_CELLS]).dropna().tolist()
+    texts = clean_cells(column.iloc[:PROBE_ROWS].dropna().iloc[:PROBE_CELLS]).dropna().tolist()
     n_dates = sum(bool(IN_FIGURES.fullmatch(text) or IN_WORDS.fullmatch(text)) for text in texts)
     return n_dates > len(texts) / 2
 
@@ -126,7 +126,7 @@ def _order_of_figures(table: Table, name: str, texts: list[str]) -> str:
         for text, one_reading, other_reading in zip(ambiguous, day_first, month_first, strict=True):
             if one_reading != other_reading:
                 raise table.error(
-                    int(np.argmax((tidy(table[name]) == text).to_numpy())),
+                    int(np.argmax((clean_cells(table[name]) == text).to_numpy())),
                     name,
                     f"{text!r} could have the day or the month first, and no other date settles it. Say which with "
                     "read_table's dates='dmy' or 'mdy' (--dates).",

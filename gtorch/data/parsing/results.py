@@ -17,8 +17,8 @@ from gtorch.data.parsing import cells
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, require_one_of
 from gtorch.io.table import Table
-from gtorch.io.text import NUMBER, tidy
-from gtorch.names import fold
+from gtorch.io.text import NUMBER, clean_cells
+from gtorch.names import normalise_name
 
 # These are matched against a cell's `word_of`.
 POSITIVE = re.compile(
@@ -68,7 +68,7 @@ class _UnreadableCell(Exception):
 
 def word_of(text: str) -> str:
     """Return a result without its letter case, spaces, brackets and full stop."""
-    word = fold(text).replace("−", "-").replace("–", "-")
+    word = normalise_name(text).replace("−", "-").replace("–", "-")
     if re.search("[a-z]", word) and word != "-ve":
         return re.sub(r"[ _.()-]", "", word)
     return word.strip("()")
@@ -95,7 +95,7 @@ class Coding:
             return []
         are_several = isinstance(self.not_detected, Iterable) and not isinstance(self.not_detected, str)
         codes = self.not_detected if are_several else [self.not_detected]
-        return [BLANK if pd.isna(code) or not str(code).strip() else fold(code) for code in codes]
+        return [BLANK if pd.isna(code) or not str(code).strip() else normalise_name(code) for code in codes]
 
     @property
     def negative(self) -> float:
@@ -192,13 +192,13 @@ class _WordReader:
         self.negative_word: str | None = None
         self.positive_word: str | None = None
         if coding.positive is not None:
-            self.positive_word = word_of(str(tidy(pd.Series([coding.positive])).iloc[0]))
+            self.positive_word = word_of(str(clean_cells(pd.Series([coding.positive])).iloc[0]))
 
     def read(self, text: str) -> tuple[float, Gap]:
         """Return a text's result, and the reason if that is NaN."""
         coding = self.coding
         word = word_of(text)
-        if fold(text) in coding.codes or (self.among_readings and _says_not_detected(word)):
+        if normalise_name(text) in coding.codes or (self.among_readings and _says_not_detected(word)):
             return coding.negative, Gap.BLANK
         if word == self.positive_word and not coding.readings:
             return 1.0, Gap.BLANK

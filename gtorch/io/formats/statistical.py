@@ -6,7 +6,7 @@ import pandas as pd
 
 from gtorch.io import grid
 from gtorch.io.source import Format, Source, number_rows
-from gtorch.io.text import tidy
+from gtorch.io.text import clean_cells
 
 # The function of pyreadstat's that reads each suffix.
 READERS = {
@@ -47,7 +47,7 @@ def _with_labels(codes: pd.Series, labels: dict[Any, str]) -> pd.Series | pd.Cat
         levels = dict.fromkeys(labels[code] for code in sorted(codes.dropna().unique()))
         return pd.Categorical(codes.map(labels), list(levels))
     # An age of 99 that is labelled "refused" must not pass for an age.
-    return tidy(codes).mask(has_label, codes.map(labels))
+    return clean_cells(codes).mask(has_label, codes.map(labels))
 
 
 FORMAT = Format(recognises, read)

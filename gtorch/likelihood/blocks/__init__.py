@@ -13,7 +13,7 @@ The algorithms share three words:
   a block with fewer units leaves its last slots empty.
 - A **cell** is a position in that layout once it is flattened: slot × number of blocks + block.
 
-In a shape, `lam` runs over the values of θ that are evaluated at once, such as one for each λ of a path.
+In a shape, `point` runs over the values of θ that are evaluated at once, such as one for each λ of a path.
 
 `pools.py` and `structure.py` recognise the blocks' shapes, `planner.py` offers each block to the algorithms of
 `registry.py`, and `algorithm.py` is the contract that they keep.

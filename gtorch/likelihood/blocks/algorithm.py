@@ -12,9 +12,9 @@ import numpy as np
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Integers
+from gtorch.likelihood.assay_model import AssayModel, CountTable
 from gtorch.likelihood.blocks.structure import BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import to_tensor
-from gtorch.likelihood.test_model import CountTable, TestModel
 
 
 class ClosedFormDerivatives(ABC):
@@ -24,18 +24,18 @@ class ClosedFormDerivatives(ABC):
     is only ever needed as J R Jᵀ.
     """
 
-    log_marginal: Tensor  # (lam, block)
-    slope: Tensor  # (lam, slot, block)
+    log_marginal: Tensor  # (point, block)
+    slope: Tensor  # (point, slot, block)
     is_diagonal: bool  # whether the remainder is zero
-    parameter_slope: Tensor | None = None  # (lam, parameter, block), in the parameters that the closed form covers
+    parameter_slope: Tensor | None = None  # (point, parameter, block), in the parameters that the closed form covers
 
     @abstractmethod
     def diagonal(self) -> Tensor:
-        """Return the Hessian's diagonal part, `(lam, slot, block)`."""
+        """Return the Hessian's diagonal part, `(point, slot, block)`."""
 
     @abstractmethod
     def add_remainder(self, total: Tensor, jacobian: Tensor) -> Tensor:
-        """Return `total` + J R Jᵀ, for the units' Jacobian `(lam, column, slot × block)`. It may overwrite `total`.
+        """Return `total` + J R Jᵀ, for the units' Jacobian `(point, column, slot × block)`. It may overwrite `total`.
 
         The parameters that the closed form covers get further rows and columns.
         """
@@ -60,7 +60,7 @@ class BlockAlgorithm(ABC):
     # How many estimated parameters the closed form covers. None of them is the protocol's.
     n_closed_form_parameters = 0
 
-    def __init__(self, model: TestModel) -> None:
+    def __init__(self, model: AssayModel) -> None:
         self.model = model
         self._fixed_tables: Any = None
 
@@ -78,7 +78,7 @@ class BlockAlgorithm(ABC):
         """Return the log marginal likelihood `(..., block)`, from each unit's log P(negative) `(..., slot, block)`."""
 
     def __call__(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
-        """Return the log marginal likelihood `(lam, block)`, at the protocol's `parameters` `(lam, parameter)`."""
+        """Return the log marginal likelihood `(point, block)`, at the protocol's `parameters` `(point, parameter)`."""
         if parameters.shape[-1] == 0:
             return self.log_marginal(log_negative, self.fixed_tables())
         return self.model.at(parameters, self._with_current_tables, log_negative)
@@ -101,7 +101,7 @@ class BlockAlgorithm(ABC):
     ) -> ClosedFormDerivatives:
         """Return the value and its derivatives without autograd.
 
-        `weight` is `(block)` or `(lam, block)`. `results`, if given, stacks one data set's `results` for each row of
+        `weight` is `(block)` or `(point, block)`. `results`, if given, stacks one data set's `results` for each row of
         `log_negative`, to be used instead of this algorithm's.
         """
         raise NotImplementedError
@@ -131,7 +131,7 @@ class PoolFactors:
     `tests`. Repeated tests of one node add up.
     """
 
-    def __init__(self, model: TestModel, tests: Integers, test_node: Integers, n_nodes: int) -> None:
+    def __init__(self, model: AssayModel, tests: Integers, test_node: Integers, n_nodes: int) -> None:
         self.table = CountTable(model, tests, most=1)
         self.entries = to_tensor(self.table.start + np.arange(2)[:, None], model.device)
         self.test_node = to_tensor(test_node, model.device)

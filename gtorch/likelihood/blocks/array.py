@@ -23,12 +23,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, PoolFactors
 from gtorch.likelihood.blocks.enumeration import Halves
 from gtorch.likelihood.blocks.pools import NONE, Grid
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LOG_ZERO, log_add, log_complement, log_of_small
-from gtorch.likelihood.test_model import TestModel
 
 # The longest that an array's shorter side may be. Two more rows cost eight times as much.
 MAX_ROWS = 12
@@ -53,7 +53,7 @@ class ArraySweep(BlockAlgorithm):
     name = "array"
     needs_trial_run = False
 
-    def __init__(self, model: TestModel, subset: BlockSubset, grid: Grid) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset, grid: Grid) -> None:
         super().__init__(model)
         self.n_blocks = subset.n_blocks
         self.n_rows = max(2, int(grid.n_rows[subset.blocks].max()))  # each half needs a row

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import AssayModel, CountTable
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LOG_ZERO, log_complement
-from gtorch.likelihood.test_model import CountTable, TestModel
 
 
 class BinomialSum(BlockAlgorithm):
@@ -25,7 +25,7 @@ class BinomialSum(BlockAlgorithm):
 
     name = "binomial"
 
-    def __init__(self, model: TestModel, subset: BlockSubset) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset) -> None:
         super().__init__(model)
         pool_size = model.size[subset.tests]
         n_positive = np.arange(pool_size.max() + 1)[:, None]
@@ -38,7 +38,7 @@ class BinomialSum(BlockAlgorithm):
 
     @classmethod
     def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
-        individuals_per_row = structure.model.records.link_count
+        individuals_per_row = structure.model.records.membership_count
         if individuals_per_row is None:
             return
         pool_size = structure.model.size

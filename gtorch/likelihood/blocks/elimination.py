@@ -27,12 +27,12 @@ from torch.nn.functional import pad, softplus
 
 from gtorch.arraytypes import Flags, Integers
 from gtorch.data.records import rank_within
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, PoolFactors, sum_into
 from gtorch.likelihood.blocks.enumeration import Halves
 from gtorch.likelihood.blocks.pools import PoolStructure, random_tags
 from gtorch.likelihood.blocks.structure import BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import log_add, log_complement, log_of_small
-from gtorch.likelihood.test_model import TestModel
 
 # The most pools of two or more units in a block. Each further pool doubles the time and the memory.
 MAX_POOLS = 16
@@ -77,10 +77,10 @@ class PoolBits:
 class _Inputs:
     """What the elimination starts from. f is the outer product of its factors for a pattern's high and low bits."""
 
-    log_constant: Tensor  # (lam, block): log P(individual tests), plus the log of what was divided out of f
-    hazard: Tensor  # (lam, block, mask)
-    low_factor: Tensor  # (lam, block, low bits)
-    high_factor: Tensor  # (lam, block, high bits)
+    log_constant: Tensor  # (point, block): log P(individual tests), plus the log of what was divided out of f
+    hazard: Tensor  # (point, block, mask)
+    low_factor: Tensor  # (point, block, low bits)
+    high_factor: Tensor  # (point, block, high bits)
 
 
 class VariableElimination(BlockAlgorithm):
@@ -89,7 +89,7 @@ class VariableElimination(BlockAlgorithm):
     name = "elimination"
     needs_trial_run = False
 
-    def __init__(self, model: TestModel, subset: BlockSubset, bits: PoolBits) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset, bits: PoolBits) -> None:
         super().__init__(model)
         masks, mask_of_unit = np.unique(bits.unit_mask[subset.units], return_inverse=True)
         self.masks: list[int] = masks.tolist()
@@ -156,7 +156,7 @@ class VariableElimination(BlockAlgorithm):
         low_at_unions = _at_unions(inputs.low_factor, self.half_unions[0])
         high_at_unions = _at_unions(inputs.high_factor, self.half_unions[1])
         distribution = self._pattern_distribution(inputs.hazard.detach())
-        given_positive = (high_at_unions @ distribution @ low_at_unions).flatten(-2)  # G, (lam, block, pattern)
+        given_positive = (high_at_unions @ distribution @ low_at_unions).flatten(-2)  # G, (point, block, pattern)
 
         scale = given_positive[..., :1].detach().clamp(min=SMALLEST_SCALE)
         ratio = given_positive / scale
@@ -174,7 +174,7 @@ class VariableElimination(BlockAlgorithm):
         return inputs.log_constant + polynomial.log() + scale[..., 0].log()
 
     def _inputs(self, log_negative: Tensor, tables: Tensor) -> _Inputs:
-        """Take in the individual tests, from `(lam, slot, block)` and the tables `(lam or 1, 2, node)`."""
+        """Take in the individual tests, from `(point, slot, block)` and the tables `(lam or 1, 2, node)`."""
         unit_tables, pool_tables = tables.split(self.node_counts, -1)
         by_cell = log_negative.flatten(-2)
         negative = by_cell + unit_tables[:, 0]
@@ -195,7 +195,7 @@ class VariableElimination(BlockAlgorithm):
         )
 
     def _pattern_distribution(self, hazard: Tensor) -> Tensor:
-        """Return w `(lam, block, high bits, low bits)`, from the hazards `(lam, block, mask)`."""
+        """Return w `(point, block, high bits, low bits)`, from the hazards `(point, block, mask)`."""
         chunks = hazard.flatten(0, 1).split(max(MIN_CHUNK_ROWS, CHUNK_WEIGHTS >> self.n_pools))
         distribution = torch.cat([self._eliminate(chunk.T.contiguous()).T for chunk in chunks])
         return distribution.view(*hazard.shape[:2], 2 ** self.halves.sizes[1], -1)

@@ -19,10 +19,10 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags
+from gtorch.likelihood.assay_model import AssayModel, TestTensors
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import log_complement, log_of_small
-from gtorch.likelihood.test_model import TestModel, TestTensors
 
 # The largest block. Each further unit doubles the time and the memory.
 MAX_UNITS = 20
@@ -37,7 +37,7 @@ PAIRS_PER_CALL = 2**20
 
 
 def enumerated_log_marginal(
-    model: TestModel, tensors: TestTensors, log_positive: Tensor, log_negative: Tensor
+    model: AssayModel, tensors: TestTensors, log_positive: Tensor, log_negative: Tensor
 ) -> Tensor:
     """Return log L_b `(..., block)`, from the members' log p and log(1 − p), each `(..., block, member)`."""
     n_members = log_negative.shape[-1]
@@ -64,7 +64,7 @@ def state_log_weights(log_positive: Tensor, log_negative: Tensor, statuses: Tens
     return log_positive @ statuses.T + log_negative @ (1 - statuses).T
 
 
-def likelihood_table(model: TestModel, tensors: TestTensors, n_units: int) -> Tensor:
+def likelihood_table(model: AssayModel, tensors: TestTensors, n_units: int) -> Tensor:
     """Return log P(results | y) for every state y, `(block, state)`."""
     n_blocks = len(tensors.size)
     states_per_call = max(1, PAIRS_PER_CALL // tensors.size.numel())
@@ -108,7 +108,7 @@ class Enumeration(BlockAlgorithm):
 
     name = "enumeration"
 
-    def __init__(self, model: TestModel, subset: BlockSubset) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset) -> None:
         super().__init__(model)
         tests, membership = subset.layout()
         members = subset.members()

@@ -23,11 +23,11 @@ from torch.nn.functional import logsigmoid
 
 from gtorch.arraytypes import Flags, Integers
 from gtorch.data.records import distinct_rows
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, ClosedFormDerivatives, PoolFactors, sum_into
 from gtorch.likelihood.blocks.pools import NONE, Nesting
 from gtorch.likelihood.blocks.structure import BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LEAST_RISK, log_add, log_complement
-from gtorch.likelihood.test_model import TestModel
 
 # Blocks of one shape get batches to themselves if they hold this many individuals: less padding against more batches.
 COMMON_SHAPE_INDIVIDUALS = 2**12
@@ -63,7 +63,7 @@ class Level:
         return total
 
     def copy_to_units(self, by_pool: Tensor, by_cell: Tensor | None, n_cells: int) -> Tensor:
-        """Return `by_cell` `(lam, cell)`, or zeros, with this level's units overwritten by their parents' values."""
+        """Return `by_cell` `(point, cell)`, or zeros, with this level's units overwritten by their parents' values."""
         if self.is_master_pool:
             return by_pool.repeat(1, n_cells // len(self.block))
         if by_cell is None:
@@ -78,7 +78,7 @@ class NestedPools(BlockAlgorithm):
     needs_trial_run = False
     has_closed_form = True
 
-    def __init__(self, model: TestModel, subset: BlockSubset, nesting: Nesting) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset, nesting: Nesting) -> None:
         super().__init__(model)
         self.n_blocks = subset.n_blocks
         self.n_cells = subset.n_cells
@@ -192,7 +192,7 @@ class NestedDerivatives(ClosedFormDerivatives):
         self.levels = algorithm.levels
         self.shape = log_negative.shape
         self.is_diagonal = not self.levels
-        # Each list has a `(lam, node)` for the units, at height 0, and then one for each level.
+        # Each list has a `(point, node)` for the units, at height 0, and then one for each level.
         self.term_slopes: list[Tensor] = []  # ℓ′
         self.message_slopes: list[Tensor] = []  # v′
         self.net_weights: list[Tensor | None] = []  # w − g, or None for 1
@@ -203,7 +203,7 @@ class NestedDerivatives(ClosedFormDerivatives):
         self.slope = self._pass_down(weight, algorithm.n_cells).view(self.shape)
 
     def _pass_up(self, log_negative: Tensor, tables: tuple[Tensor, ...]) -> Tensor:
-        """Return the unweighted log L_b, `(lam, block)`."""
+        """Return the unweighted log L_b, `(point, block)`."""
         terms, unit_messages = self._step_up(log_negative, tables[0], has_parent=bool(self.levels))
         log_marginal = terms.view(self.shape).sum(-2)
         messages = unit_messages
@@ -233,7 +233,7 @@ class NestedDerivatives(ClosedFormDerivatives):
         return terms, posterior_odds.log1p_().neg_().clamp_(min=LOWEST_MESSAGE)
 
     def _pass_down(self, weight: Tensor | None, n_cells: int) -> Tensor:
-        """Return the slope in each unit's u, `(lam, cell)`."""
+        """Return the slope in each unit's u, `(point, cell)`."""
         from_parent = None
         from_parent_by_cell = None
         for height in range(len(self.levels), 0, -1):

@@ -19,11 +19,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gtorch.arraytypes import Flags, Integers
+from gtorch.likelihood.assay_model import AssayModel, CountTable
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, sum_into
 from gtorch.likelihood.blocks.pools import NONE, Nesting, PoolStructure, random_tags
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LOG_ZERO, log_complement
-from gtorch.likelihood.test_model import CountTable, TestModel
 
 # The largest block. Its m² numbers about fill a batch.
 MAX_UNITS = 2000
@@ -70,7 +70,7 @@ class NestedCounts(BlockAlgorithm):
 
     name = "nested counts"
 
-    def __init__(self, model: TestModel, subset: BlockSubset, order: TreeOrder) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset, order: TreeOrder) -> None:
         super().__init__(model)
         n_units = subset.n_slots
         self.n_blocks = subset.n_blocks

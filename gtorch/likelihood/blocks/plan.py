@@ -93,7 +93,7 @@ class BatchPlan:
         return values.unflatten(-1, (-1, *self.shape))
 
     def to_individuals(self, by_unit: Tensor) -> Tensor:
-        """Give each individual its unit's value: `(lam, slot, block)` to `(lam, individual)`."""
+        """Give each individual its unit's value: `(point, slot, block)` to `(point, individual)`."""
         by_cell = by_unit.flatten(-2)
         if self.cell is not None:
             return by_cell.gather(-1, self.cell.expand(len(by_cell), -1))
@@ -101,7 +101,7 @@ class BatchPlan:
         return by_cell[:, None].expand(-1, n_members, -1).flatten(-2)
 
     def scaled(self, values: Tensor, by_unit: Tensor) -> Tensor:
-        """Multiply each individual's value `(lam, individual)` by its unit's `(lam, slot, block)`."""
+        """Multiply each individual's value `(point, individual)` by its unit's `(point, slot, block)`."""
         if self.cell is not None:
             return values * self.to_individuals(by_unit)
         by_member = values.view(len(values), -1, self.n_cells)

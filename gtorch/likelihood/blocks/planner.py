@@ -6,12 +6,12 @@ from torch import Tensor
 
 from gtorch.arraytypes import Integers
 from gtorch.errors import GtorchError, listed
+from gtorch.likelihood.assay_model import AssayModel, CountTable
 from gtorch.likelihood.blocks.gibbs.algorithm import GibbsSampling
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.blocks.registry import ALGORITHMS, BIVARIATE_ALGORITHMS
 from gtorch.likelihood.blocks.structure import BlockStructure
 from gtorch.likelihood.numerics import LOG_ZERO, backward, to_array
-from gtorch.likelihood.test_model import CountTable, TestModel
 from gtorch.protocol import Protocol, has_shortcut
 
 # How many batches have their derivatives tried out: the chance of catching a faulty protocol against set-up time.
@@ -20,7 +20,7 @@ N_BATCHES_DIFFERENTIATED = 4
 IMPOSSIBLE_BELOW = LOG_ZERO / 1e6
 
 
-def plan_batches(model: TestModel, block: Integers, exact: str) -> list[BatchPlan]:
+def plan_batches(model: AssayModel, block: Integers, exact: str) -> list[BatchPlan]:
     """Cut a data set into batches of blocks, each with its algorithm.
 
     `block` gives each individual's block. `exact` names what forbids sampling, and is empty if nothing does.
@@ -66,7 +66,7 @@ def _constant_log_negative(batch: BatchPlan, p_negative: float) -> Tensor:
     return torch.full((1, *batch.shape), np.log(p_negative), dtype=torch.float64, device=device)
 
 
-def _refuse_undefined_slopes(model: TestModel, batch: BatchPlan) -> None:
+def _refuse_undefined_slopes(model: AssayModel, batch: BatchPlan) -> None:
     """Raise if the gradient is not finite at ordinary risks and the parameters' starting values."""
     log_negative = _constant_log_negative(batch, 0.8).requires_grad_()
     parameters = model.start[None].clone().requires_grad_()
@@ -96,11 +96,11 @@ def _refuse_contradictions(structure: BlockStructure) -> None:
     proves_negative = is_ruled_out[entry_if_negative + 1] & is_any_positive_test
 
     # The latent status that each link concerns: an individual's, for one of the infections.
-    link_status = records.link_individual
+    link_status = records.membership_individual
     if records.multiplex:
-        link_status = 2 * records.link_individual + records.multiplex.infection[records.link_test]
-    is_cleared = np.bincount(link_status, proves_negative[records.link_test]) > 0
-    all_members_cleared = np.bincount(records.link_test, ~is_cleared[link_status]) == 0
+        link_status = 2 * records.membership_individual + records.multiplex.infection[records.membership_test]
+    is_cleared = np.bincount(link_status, proves_negative[records.membership_test]) > 0
+    all_members_cleared = np.bincount(records.membership_test, ~is_cleared[link_status]) == 0
     unexplained = proves_positive & all_members_cleared
     if unexplained.any():
         raise GtorchError(

@@ -64,15 +64,19 @@ class PoolStructure:
     def __init__(self, records: Records, block: Integers, mergeable: Flags) -> None:
         self.n_blocks = len(mergeable)
         keep_apart = np.where(mergeable[block], 0, 1 + np.arange(len(block)))
-        first_individual, self.unit = _group_equal_sets(records.link_individual, records.link_test, keep_apart)
+        first_individual, self.unit = _group_equal_sets(
+            records.membership_individual, records.membership_test, keep_apart
+        )
         self.unit_block = block[first_individual]
         self.slot = rank_within(self.unit_block)
         self.n_units = np.bincount(self.unit_block)
 
         # A unit's first individual stands for the unit, and a pool's first test for the pool.
-        is_first_individual = first_individual[self.unit[records.link_individual]] == records.link_individual
-        self.test_link_test = records.link_test[is_first_individual]
-        self.test_link_unit = self.unit[records.link_individual[is_first_individual]]
+        is_first_individual = (
+            first_individual[self.unit[records.membership_individual]] == records.membership_individual
+        )
+        self.test_link_test = records.membership_test[is_first_individual]
+        self.test_link_unit = self.unit[records.membership_individual[is_first_individual]]
         first_test, self.pool = _group_equal_sets(self.test_link_test, self.test_link_unit)
         is_first_test = first_test[self.pool[self.test_link_test]] == self.test_link_test
         self.link_pool = self.pool[self.test_link_test[is_first_test]]
@@ -84,7 +88,7 @@ class PoolStructure:
         self.pool_block = self.unit_block[self.some_unit]
 
         individuals_per_pool = np.bincount(self.link_pool, np.bincount(self.unit)[self.link_unit])
-        if (individuals_per_pool[self.pool] != np.bincount(records.link_test)).any():
+        if (individuals_per_pool[self.pool] != np.bincount(records.membership_test)).any():
             raise RuntimeError("Two different sets of tests had the same hash. Reordering the rows will mend it.")
 
     def _blocks_other_than(self, blocks: Integers) -> Flags:

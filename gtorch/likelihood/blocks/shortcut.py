@@ -10,12 +10,12 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import AssayModel, plug_in_errors
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims
 from gtorch.likelihood.blocks.enumeration import enumerated_log_marginal
 from gtorch.likelihood.blocks.pools import PoolStructure
 from gtorch.likelihood.blocks.structure import BATCH_INDIVIDUALS, BlockStructure, BlockSubset, cut_into_batches
 from gtorch.likelihood.numerics import log_complement
-from gtorch.likelihood.test_model import TestModel, plug_in_errors
 from gtorch.protocol import has_shortcut
 
 # The largest block that is checked, and how many blocks of each batch: thoroughness against set-up time.
@@ -34,7 +34,7 @@ class ProtocolShortcut(BlockAlgorithm):
 
     name = "the protocol's shortcut"
 
-    def __init__(self, model: TestModel, subset: BlockSubset) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset) -> None:
         super().__init__(model)
         self.tests, membership = subset.layout()
         self.membership = self.put(membership).double()
@@ -44,7 +44,7 @@ class ProtocolShortcut(BlockAlgorithm):
     @classmethod
     def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
         model = structure.model
-        if not has_shortcut(model.protocol) or model.records.link_count is not None:
+        if not has_shortcut(model.protocol) or model.records.membership_count is not None:
             return
         if (structure.n_individuals * structure.n_tests).sum() > MAX_MEMBERSHIP_ENTRIES:
             return

@@ -12,8 +12,8 @@ import numpy as np
 
 from gtorch.arraytypes import Flags, Integers
 from gtorch.data.records import distinct_rows, rank_within
+from gtorch.likelihood.assay_model import AssayModel, any_positive_tests
 from gtorch.likelihood.blocks.pools import Nesting, PoolStructure
-from gtorch.likelihood.test_model import TestModel, any_positive_tests
 from gtorch.protocol import overrides
 
 # Individuals in a batch: few enough that their covariates stay in the processor's cache.
@@ -73,10 +73,10 @@ class BlockSubset:
         tests = np.zeros((self.n_blocks, position.max() + 1), np.int64)
         tests[block, position] = self.tests
 
-        link_test = np.searchsorted(self.tests, self.pools.test_link_test[self.test_links])
+        membership_test = np.searchsorted(self.tests, self.pools.test_link_test[self.test_links])
         link_slot = self.pools.slot[self.pools.test_link_unit[self.test_links]]
         membership = np.zeros((*tests.shape, self.n_slots), bool)
-        membership[block[link_test], position[link_test], link_slot] = True
+        membership[block[membership_test], position[membership_test], link_slot] = True
         return tests, membership
 
     def members(self) -> Integers:
@@ -136,14 +136,14 @@ class BlockStructure:
     by_counts: bool  # whether a test depends only on how many of its members are positive
     any_positive: Flags  # by block: whether its tests depend only on whether any member is positive
 
-    def __init__(self, model: TestModel, block: Integers, exact_required_by: str) -> None:
+    def __init__(self, model: AssayModel, block: Integers, exact_required_by: str) -> None:
         self.model = model
         self.block = block
         self.exact_required_by = exact_required_by
 
         records = model.records
         self.test_block = np.empty(len(records), np.int64)
-        self.test_block[records.link_test] = block[records.link_individual]
+        self.test_block[records.membership_test] = block[records.membership_individual]
         self.n_individuals = np.bincount(block)
         self.n_tests = np.bincount(self.test_block)
 

@@ -14,7 +14,7 @@ from gtorch.likelihood.objective import Evaluation, LikelihoodWrapper
 # Each standard deviation starts here: a moderate value, away from the stationary point at 0.
 STARTING_SD = 0.6
 # How far a unit step in a standard deviation is taken to move a linear predictor. It keeps those steps short.
-SD_ETA_PER_UNIT = 16.0
+SD_ETA_PER_STEP = 16.0
 # Values of θ are taken a few at a time, so that the largest tensor holds about this many numbers.
 CHUNK_NUMBERS = 2**22
 
@@ -57,7 +57,7 @@ class RandomIntercepts(LikelihoodWrapper[MarginalLikelihood]):
         n_sds = len(self.groupings)
         self.layout = replace(inner.layout, n_random_sds=n_sds)
         self.start = pad(inner.start, (0, n_sds), value=STARTING_SD)
-        self.eta_per_unit = pad(inner.eta_per_unit, (0, n_sds), value=SD_ETA_PER_UNIT)
+        self.eta_per_step = pad(inner.eta_per_step, (0, n_sds), value=SD_ETA_PER_STEP)
 
     @abstractmethod
     def numbers_per_point(self) -> int:

@@ -128,7 +128,7 @@ class Laplace(RandomIntercepts):
             batches = [replace(batch, offset=eta) for batch, eta in zip(self.design.batches, offsets, strict=True)]
             at_mode = self.inner.with_design(self.design.with_batches(batches))
             no_coefficients = self.zeros(1, self.layout.n_coefficients)
-            means.append(at_mode.posterior_mean(torch.cat([no_coefficients, point[:, self.layout.test_model]], 1)))
+            means.append(at_mode.posterior_mean(torch.cat([no_coefficients, point[:, self.layout.assay_model]], 1)))
         return torch.cat(means)
 
     def _mode(self, theta: Tensor, start: Tensor | None = None) -> Tensor:
@@ -137,7 +137,7 @@ class Laplace(RandomIntercepts):
         z = torch.zeros_like(sd) if start is None else start
         for _ in range(MAX_MODE_ITERATIONS):
             eta = self._eta(theta, z).requires_grad_()
-            conditional = self._conditional(eta, theta[:, self.layout.test_model], differentiable=False)
+            conditional = self._conditional(eta, theta[:, self.layout.assay_model], differentiable=False)
             gradient = self._sum_by_cluster(conditional.gradient.detach()) * sd - z
             curvature = self._curvature(conditional.hessian, sd)
             cholesky, failed = torch.linalg.cholesky_ex(curvature)
@@ -154,7 +154,7 @@ class Laplace(RandomIntercepts):
         theta = theta.clone().requires_grad_()
         z = mode.clone().requires_grad_()
         sd = self._sd_by_cluster(theta)
-        conditional = self._conditional(self._eta(theta, z), theta[:, self.layout.test_model], differentiable=True)
+        conditional = self._conditional(self._eta(theta, z), theta[:, self.layout.assay_model], differentiable=True)
         curvature = self._curvature(conditional.hessian, sd)
         cholesky, failed = torch.linalg.cholesky_ex(curvature.detach())
         identity = torch.eye(self.n_clusters, dtype=theta.dtype, device=self.device)

@@ -181,7 +181,7 @@ class Quadrature(RandomIntercepts):
                 derivatives = differentiate(chunk.batch, self.link, fixed_by_node[chunk.nodes], second_order=False)
                 node_weight = posterior.levels[-1].weight[0, chunk.nodes][:, chunk.cluster_of_row]
                 rows = to_tensor(chunk.batch.plan.rows, self.device)
-                mean[rows] += (derivatives.posterior_mean() * node_weight).sum(0)
+                mean[rows] += (derivatives.e_step() * node_weight).sum(0)
         return means
 
     def _fixed_and_sds(self, theta: Tensor) -> tuple[Tensor, Tensor]:

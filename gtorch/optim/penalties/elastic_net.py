@@ -19,6 +19,7 @@ UNPOLLED_EXCHANGES = 8
 class ElasticNet(Penalty):
     """Σ l1 · |θ| + Σ l2 · θ²/2. It is the lasso where `l2` is 0."""
 
+    name: ClassVar[str] = "lasso"
     is_lasso: ClassVar[bool] = True
 
     def sizes(self, values: Tensor) -> Tensor:
@@ -26,6 +27,9 @@ class ElasticNet(Penalty):
 
     def selected(self, theta: Tensor) -> Tensor:
         return (theta != 0) | (self.l1 == 0)
+
+    def would_enter(self, gradient: Tensor) -> Tensor:
+        return gradient.abs() > self.l1
 
     def value(self, theta: Tensor) -> Tensor:
         size = theta.abs()
@@ -38,10 +42,10 @@ class ElasticNet(Penalty):
         minus_one_where_zero = signs.abs_().sub_(1.0)
         return distance.addcmul_(self.l1, minus_one_where_zero).amax(-1).relu_()
 
-    def maximise_quadratic(self, hessian: Tensor, linear_term: Tensor, start: Tensor, tolerance: float) -> Tensor:
-        gradient = linear_term - (hessian @ start[..., None])[..., 0]
+    def maximise_quadratic(self, information: Tensor, linear_term: Tensor, start: Tensor, tolerance: float) -> Tensor:
+        gradient = linear_term - (information @ start[..., None])[..., 0]
         everything = torch.ones_like(self.free)
-        quadratic = Quadratic(start, gradient, hessian, torch.linalg.cholesky_ex(hessian).L, everything)
+        quadratic = Quadratic(start, gradient, information, torch.linalg.cholesky_ex(information).L, everything)
         return _block_pivoting(quadratic, self.l1, start.sign())
 
     def solve_step(self, quadratic: Quadratic) -> Tensor:
@@ -81,7 +85,7 @@ def _block_pivoting(quadratic: Quadratic, l1: Tensor, signs: Tensor) -> Tensor:
     Given a guess at the signs, the KKT conditions are linear. Solve them, and exchange the guesses that prove wrong.
     When that stops making progress, exchange only the last wrong one, which cannot cycle.
     """
-    hessian = quadratic.hessian
+    information = quadratic.information
     working = quadratic.working
     linear_term = quadratic.linear_term()
     unpenalised = (l1 == 0) & working
@@ -93,8 +97,8 @@ def _block_pivoting(quadratic: Quadratic, l1: Tensor, signs: Tensor) -> Tensor:
     for _ in range(20 + 4 * n_parameters if is_polled else UNPOLLED_EXCHANGES):
         active = (signs != 0) | unpenalised
         right_side = linear_term.addcmul(l1, signs, value=-1) * active
-        target = torch.linalg.solve_ex(identity_outside(hessian, active.double()), right_side).result
-        gradient = linear_term - (hessian @ target[..., None])[..., 0]
+        target = torch.linalg.solve_ex(identity_outside(information, active.double()), right_side).result
+        gradient = linear_term - (information @ target[..., None])[..., 0]
         should_leave = (target * signs).mul_(l1) < 0
         should_enter = gradient.abs() > l1 * (1 + 1e-12)
         wrong = torch.where(active, should_leave, should_enter)
@@ -110,7 +114,7 @@ def _block_pivoting(quadratic: Quadratic, l1: Tensor, signs: Tensor) -> Tensor:
         signs = torch.where(exchanged, gradient.sign() * ~active, signs)
 
     # Where the signs are still wrong, fall back on one proximal gradient step, which is short but always uphill.
-    step_size = 1 / hessian.abs().sum(-1)
+    step_size = 1 / information.abs().sum(-1)
     gradient_step = soft_threshold(quadratic.theta + step_size * quadratic.gradient, step_size * l1)
     target = torch.where(wrong.any(-1, keepdim=True), gradient_step, target)
     return torch.where(working, target, quadratic.theta)

@@ -9,6 +9,7 @@ from torch import Tensor
 from gtorch.optim.penalties.penalty import Penalty
 
 MAX_ITERATIONS = 60
+ROUNDING = 1e-13  # relative
 TINY = 1e-150  # stands for 0 in a denominator; its square is still a number
 
 
@@ -21,6 +22,8 @@ class GroupLasso(Penalty):
     """
 
     group: Tensor
+
+    name = "group lasso"
 
     def sizes(self, values: Tensor) -> Tensor:
         sums_of_squares = torch.zeros_like(values).scatter_add_(-1, self.group, values.square())
@@ -36,15 +39,15 @@ class GroupLasso(Penalty):
         distance = self.sizes(gradient - self.l1 * theta / norm.clamp(min=TINY))
         return (distance - self.l1 * (norm == 0)).amax(-1).relu_()
 
-    def maximise_quadratic(self, hessian: Tensor, linear_term: Tensor, start: Tensor, tolerance: float) -> Tensor:
-        return group_lasso(hessian, linear_term, self.l1, self.group[0], start, tolerance)
+    def maximise_quadratic(self, information: Tensor, linear_term: Tensor, start: Tensor, tolerance: float) -> Tensor:
+        return group_lasso(information, linear_term, self.l1, self.group[0], start, tolerance)
 
     def batch_key(self) -> Hashable:
         return type(self), tuple(self.group[0].tolist())
 
 
 def group_lasso(
-    hessian: Tensor, linear_term: Tensor, l1: Tensor, group: Tensor, start: Tensor, tolerance: float = 1e-12
+    information: Tensor, linear_term: Tensor, l1: Tensor, group: Tensor, start: Tensor, tolerance: float = 1e-12
 ) -> Tensor:
     """Return the θ that maximises bᵀθ − θᵀHθ/2 − Σ w‖θ of a group‖, for a batch of problems.
 
@@ -66,10 +69,10 @@ def group_lasso(
     fallback_step = torch.zeros_like(multipliers)
     for _ in range(MAX_ITERATIONS):
         theta, gradient, sensitivity = _given_multipliers(
-            hessian, linear_term, is_penalised, multipliers @ membership.T
+            information, linear_term, is_penalised, multipliers @ membership.T
         )
         dual = (multipliers * weight.square()).sum(-1) - (linear_term * theta).sum(-1)
-        got_worse = ~(dual <= best_dual + 1e-13 * (1 + dual.abs()))[:, None]
+        got_worse = ~(dual <= best_dual + ROUNDING * (1 + dual.abs()))[:, None]
         solution[unfinished] = torch.where(got_worse, solution[unfinished], theta)
 
         gradient_norm = (gradient.square() @ membership).sqrt()
@@ -80,7 +83,9 @@ def group_lasso(
         gradient_by_group = gradient[..., None] * membership * working[:, None]
         jacobian = gradient_by_group.mT @ sensitivity @ gradient_by_group
         right_side = gradient_norm.square() * excess * working
-        diagonal = jacobian.diagonal(dim1=1, dim2=2).add_(1 - working).mul_(1 + 1e-13).add_(TINY)
+        diagonal = jacobian.diagonal(dim1=1, dim2=2)  # a view, through which the next two lines change the matrix
+        diagonal.add_(1 - working)  # the other groups get the equation step = 0
+        diagonal.mul_(1 + ROUNDING).add_(TINY)  # so that it is never exactly singular
         newton_step = torch.linalg.solve_ex(jacobian, right_side).result
 
         # A step that made things worse is replaced by ever shorter ones, each group on its own.
@@ -94,7 +99,7 @@ def group_lasso(
             break
         if len(going_on) < len(unfinished):
             unfinished = unfinished[going_on]
-            hessian = hessian[going_on]
+            information = information[going_on]
             linear_term = linear_term[going_on]
             is_penalised = is_penalised[going_on]
             weight = weight[going_on]
@@ -106,7 +111,7 @@ def group_lasso(
 
 
 def _given_multipliers(
-    hessian: Tensor, linear_term: Tensor, is_penalised: Tensor, multipliers: Tensor
+    information: Tensor, linear_term: Tensor, is_penalised: Tensor, multipliers: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solve (I + H diag(s)) v = b, where `multipliers` gives s by coordinate.
 
@@ -114,8 +119,8 @@ def _given_multipliers(
     has no gradient, and its unknown is θ itself.
     """
     scale = multipliers * is_penalised + (1 - is_penalised)
-    matrix = hessian * scale[:, None]
+    matrix = information * scale[:, None]
     matrix.diagonal(dim1=1, dim2=2).add_(is_penalised)
-    solved = torch.linalg.solve_ex(matrix, torch.cat([linear_term[..., None], hessian], -1)).result
+    solved = torch.linalg.solve_ex(matrix, torch.cat([linear_term[..., None], information], -1)).result
     unknowns = solved[..., 0]
     return unknowns * scale, unknowns * is_penalised, solved[..., 1:]

@@ -23,19 +23,19 @@ SHIFT_MARGIN = 1.5
 class Quadratic(Rows):
     """The smooth part of the penalised objective, to second order about `theta`.
 
-    Only the coordinates in the `working` set may move. `hessian` is minus the second derivative on them, made positive
-    definite, and is the identity elsewhere. `cholesky` is its lower factor. All lead with the point.
+    Only the coordinates in the `working` set may move. `information` is H, minus the Hessian on them made
+    positive definite, and is the identity elsewhere. `cholesky` is its factor. All lead with the point.
     """
 
     theta: Tensor
     gradient: Tensor
-    hessian: Tensor
+    information: Tensor
     cholesky: Tensor
     working: Tensor
 
     def linear_term(self) -> Tensor:
         """Return b, such that the expansion on the working set is bᵀθ − θᵀHθ/2 and a constant."""
-        return (self.gradient + (self.hessian @ (self.theta * self.working)[..., None])[..., 0]) * self.working
+        return (self.gradient + (self.information @ (self.theta * self.working)[..., None])[..., 0]) * self.working
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,11 @@ class Penalty(Rows, ABC):
     """A penalty of the form Σ l1 · size(θ) + Σ l2 · θ²/2, at one λ for each point.
 
     A subclass says what a coordinate's size is, and how to maximise a quadratic less the penalty. That is enough for
-    proximal Newton steps, paths, cross-validation and selective inference. Any further field must be a tensor
-    `(point, parameter)`.
+    proximal Newton steps, paths, cross-validation and selective inference, if the penalty is convex. A non-convex one,
+    such as SCAD, would also need its own selection event, since a line through the data could jump between optima.
+
+    Any further field must be a tensor `(point, parameter)`. If it is a weight that grows with λ, override `times`. If
+    the norm of a score is not measured as that of θ is, as in the sparse group lasso, override `entry_ratio`.
 
     Attributes
     ----------
@@ -58,6 +61,7 @@ class Penalty(Rows, ABC):
     l2: Tensor
     free: Tensor
 
+    name: ClassVar[str]  # in summaries, reports and saved fits
     # Whether the size is |θ|, coordinate by coordinate. Soft thresholding (and so proximal Adam) and screening then
     # apply, and the selection event is a union of polyhedra that `selective.events.homotopy` finds exactly. For any
     # other penalty that event is found by bisection, from `maximise_quadratic` and `selected`.
@@ -65,7 +69,7 @@ class Penalty(Rows, ABC):
 
     @abstractmethod
     def sizes(self, values: Tensor) -> Tensor:
-        """Return, for each coordinate of θ or of a score, the size that its `l1` is set against."""
+        """Return, for each coordinate, the size that its `l1` multiplies."""
 
     @abstractmethod
     def value(self, theta: Tensor) -> Tensor:
@@ -76,16 +80,27 @@ class Penalty(Rows, ABC):
         """Return how far the `smooth_gradient` is from a subgradient of Σ l1 · size(θ), at its worst: `(point)`."""
 
     @abstractmethod
-    def maximise_quadratic(self, hessian: Tensor, linear_term: Tensor, start: Tensor, tolerance: float) -> Tensor:
+    def maximise_quadratic(self, information: Tensor, linear_term: Tensor, start: Tensor, tolerance: float) -> Tensor:
         """Return the θ that maximises bᵀθ − θᵀHθ/2 − Σ l1 · size(θ), for a positive definite H that includes `l2`."""
 
     def selected(self, theta: Tensor) -> Tensor:
         """Return which parameters are in the model, `(point, parameter)`."""
         return (self.sizes(theta) != 0) | (self.l1 == 0)
 
+    def entry_ratio(self, score: Tensor) -> Tensor:
+        """Return each coordinate's score over what the penalty can hold at 0. It enters the model once that exceeds 1.
+
+        So at λ = 1 it is the λ at which it would enter. It is 0 for an unpenalised coordinate.
+        """
+        return torch.where(self.l1 > 0, self.sizes(score) / self.l1, 0.0)
+
     def smooth_gradient(self, theta: Tensor, score: Tensor) -> Tensor:
         """Return the gradient of ℓ − Σ l2 · θ²/2 in the free coordinates."""
         return score.addcmul(self.l2, theta, value=-1).mul_(self.free)
+
+    def would_enter(self, gradient: Tensor) -> Tensor:
+        """Return which coordinates the `smooth_gradient` would move away from 0."""
+        return self.entry_ratio(gradient) > 1
 
     def kkt_residual(self, theta: Tensor, score: Tensor) -> Tensor:
         """Return the largest violation of the Karush-Kuhn-Tucker conditions for an optimum, `(point)`."""
@@ -96,21 +111,20 @@ class Penalty(Rows, ABC):
 
         Only the coordinates that are in the model, or whose `smooth_gradient` is large enough to enter it, may move.
         """
-        working = (self.selected(theta) | (self.sizes(gradient) > self.l1)) & self.free
+        working = (self.selected(theta) | self.would_enter(gradient)) & self.free
         indicator = working.double()
-        hessian = identity_outside(information, indicator)
-        hessian.diagonal(dim1=1, dim2=2).addcmul_(self.l2, indicator)
-        hessian, cholesky = _make_positive_definite(hessian)
-        return self.solve_step(Quadratic(theta, gradient, hessian, cholesky, working))
+        working_information = identity_outside(information, indicator)
+        working_information.diagonal(dim1=1, dim2=2).addcmul_(self.l2, indicator)
+        working_information, cholesky = _make_positive_definite(working_information)
+        return self.solve_step(Quadratic(theta, gradient, working_information, cholesky, working))
 
     def solve_step(self, quadratic: Quadratic) -> Tensor:
         """Return the maximum of the expansion less the penalty. Override it if a guess at the answer saves work."""
-        return self.maximise_quadratic(quadratic.hessian, quadratic.linear_term(), quadratic.theta, tolerance=1e-12)
+        return self.maximise_quadratic(quadratic.information, quadratic.linear_term(), quadratic.theta, tolerance=1e-12)
 
     def times(self, lam: Tensor) -> Self:
         """From the penalty at λ = 1, with one point, to the penalty at each of `lam` `(point)`."""
-        repeated = self.take(torch.zeros(len(lam), dtype=torch.int64, device=lam.device))
-        return replace(repeated, l1=lam[:, None] * self.l1, l2=lam[:, None] * self.l2)
+        return replace(self.repeated(len(lam)), l1=lam[:, None] * self.l1, l2=lam[:, None] * self.l2)
 
     def batch_key(self) -> Hashable:
         """Return a key that is equal among penalties whose points can be concatenated."""

@@ -1,1 +1,1 @@
-"""One output format in each file. `gtorch.present.model.Writer` is their contract."""
+"""One output format in each file. `gtorch.present.display.Writer` is their contract."""

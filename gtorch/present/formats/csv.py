@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from gtorch.present.model import Table
+from gtorch.present.display import DisplayTable
 
 # A spreadsheet runs a cell that starts with one of these as a formula, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def write(table: Table, path: Path) -> None:
+def write(table: DisplayTable, path: Path) -> None:
     """Write a table's records, with every digit."""
     write_csv(table.records(), path)
 

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from gtorch.errors import GtorchError
-from gtorch.present.model import Table
+from gtorch.present.display import DisplayTable
 
 # The size of an Excel sheet, less the row of headings.
 MAX_ROWS = 2**20 - 1
 MAX_COLUMNS = 2**14
 
 
-def write(table: Table, path: Path) -> None:
+def write(table: DisplayTable, path: Path) -> None:
     """Write a table's records to one sheet, under a frozen row of headings."""
     import xlsxwriter
 

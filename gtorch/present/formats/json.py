@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from gtorch.diagnostics import from_attributes
-from gtorch.present.model import Table
+from gtorch.present.display import DisplayTable
 
 
-def write(table: Table, path: Path) -> None:
+def write(table: DisplayTable, path: Path) -> None:
     """Write `{"attributes": {...}, "rows": [{...}, ...]}`, with every digit."""
     frame = table.records()
     attributes = _json_object(table.source.attrs or frame.attrs)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gtorch.errors import printable
-from gtorch.present.model import Table
+from gtorch.present.display import DisplayTable
 from gtorch.present.terms import for_publication
 
 ESCAPES = str.maketrans(
@@ -24,7 +24,7 @@ ESCAPES = str.maketrans(
 )
 
 
-def write(table: Table, path: Path) -> None:
+def write(table: DisplayTable, path: Path) -> None:
     """Write a table rounded for a paper, with its footnote below."""
     rounded = for_publication(table)
     alignments = "".join("l" if is_label else "r" for is_label in rounded.label_columns())

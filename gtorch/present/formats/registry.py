@@ -1,7 +1,7 @@
 """The output formats, by the suffix of a file's name."""
 
+from gtorch.present.display import Writer
 from gtorch.present.formats import csv, excel, json, latex, markdown, netcdf
-from gtorch.present.model import Writer
 
 WRITERS: dict[str, Writer] = {
     ".csv": csv.write,

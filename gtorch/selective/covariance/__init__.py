@@ -1,1 +1,1 @@
-"""Estimators of the covariance of θ̂, one in each file. `covariance.py` is their contract."""
+"""Estimators of the covariance of θ̂. `covariance.py` is their contract."""

@@ -41,7 +41,7 @@ class ClusterSandwich(Covariance):
     jackknife: bool
 
     name = "cluster"
-    is_robust = True
+    meat_is_score_variance = True
     assumes_independent_blocks = False
 
     def degrees_of_freedom(self, share_of_data: float = 1.0) -> float:

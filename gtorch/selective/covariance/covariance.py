@@ -1,12 +1,13 @@
 """The contract of a covariance estimator."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
 from gtorch.arraytypes import Floats
+from gtorch.data.sample import Sample
 from gtorch.likelihood.objective import Likelihood
 
 
@@ -19,9 +20,18 @@ class Covariance(ABC):
 
     name: ClassVar[str]
     # Whether selective methods take the meat, and not the information, as the score's variance.
-    is_robust: ClassVar[bool] = False
+    meat_is_score_variance: ClassVar[bool]
+    # Whether it is just the inverse of the information. Firth's penalty and random intercepts allow nothing else.
+    is_model_based: ClassVar[bool] = False
+    # Whether it takes a pool's members to be independent. It is then too small, and few methods and tests allow it.
+    ignores_pooling: ClassVar[bool] = False
     # If blocks are not independent, a likelihood ratio must be scaled by a design effect, and a profile does not apply.
     assumes_independent_blocks: ClassVar[bool] = True
+
+    @classmethod
+    def for_sample(cls, sample: Sample) -> Self:
+        """Return the estimator for these data. Override it if it needs some of their columns, such as coordinates."""
+        return cls()
 
     def bread(self, likelihood: Likelihood, theta: Tensor, information: Floats) -> Floats:
         """Return B. By default it is the observed `information`."""

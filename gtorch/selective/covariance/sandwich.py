@@ -13,7 +13,7 @@ class BlockSandwich(Covariance):
     """I⁻¹ (Σ s sᵀ) I⁻¹, over the blocks' scores s. It stays right if the regression is misspecified."""
 
     name = "sandwich"
-    is_robust = True
+    meat_is_score_variance = True
 
     def meat(self, likelihood: Likelihood, theta: Tensor) -> Floats:
         # Away from the maximum the blocks' scores do not average zero, so they are centred.
@@ -29,6 +29,8 @@ class IndividualSandwich(Covariance):
     """
 
     name = "sandwich-shen"
+    meat_is_score_variance = False  # it is not a consistent estimate of that
+    ignores_pooling = True
 
     def bread(self, likelihood: Likelihood, theta: Tensor, information: Floats) -> Floats:
         return to_array(likelihood.complete_information(theta))

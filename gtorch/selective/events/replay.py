@@ -76,7 +76,7 @@ def _expand(context: SelectionContext, rows: Integers) -> Replay:
     """Expand ℓ about the fits at these rows, in the form that suits the penalty."""
     path = context.path
     problem = context.problem
-    is_lasso = problem.unit_penalty.is_lasso
+    is_lasso = problem.penalty_at_lam_1.is_lasso
     l1 = path.lam[rows, None] * to_array(problem.l1)
     l2 = path.lam[rows, None] * to_array(problem.l2)
 

@@ -67,7 +67,9 @@ def _tilts(
     tilts = []
     for refit, result, score_covariance in zip(refits, results, score_covariances, strict=True):
         standardised_weights = request.targets.weights[np.ix_(result.targets, refit.kept)].T / result.sd
-        estimate_per_score = refit.inverse_information if request.covariance.is_robust else refit.covariance
+        estimate_per_score = (
+            refit.inverse_information if request.covariance.meat_is_score_variance else refit.covariance
+        )
         influence = estimate_per_score @ standardised_weights
         tilts.append((score_covariance[:, submodel.positions(refit.kept)] @ influence).T)
     return np.concatenate(tilts)
@@ -75,7 +77,7 @@ def _tilts(
 
 METHOD = Method(
     compute=hybrid,
-    account=(
+    description=(
         "Hybrid intervals are selective intervals, centred on the selected model's unpenalised refit. They condition "
         "on the event that this model was selected, through any choice of λ by AIC or BIC, and their width is capped "
         "as McCloskey proposed (arXiv:2011.12873). Their coverage is an average over selections, and has been checked "

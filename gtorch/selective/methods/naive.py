@@ -14,7 +14,7 @@ def naive(context: SelectionContext, request: InferenceRequest) -> list[MethodRe
 
 METHOD = Method(
     compute=naive,
-    account="Naive intervals are Wald intervals from an unpenalised fit. They ignore any selection of terms.",
+    description="Naive intervals are Wald intervals from an unpenalised fit. They ignore any selection of terms.",
     truncates=False,
     ignores="the selection, and the choice of λ",
 )

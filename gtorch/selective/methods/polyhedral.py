@@ -46,7 +46,7 @@ def polyhedral(context: SelectionContext, request: InferenceRequest) -> list[Met
 
 METHOD = Method(
     compute=polyhedral,
-    account=(
+    description=(
         "Polyhedral intervals are selective intervals, centred on the unpenalised refit. By the polyhedral lemma, "
         "they condition on the selected terms and their signs at a fixed λ."
     ),

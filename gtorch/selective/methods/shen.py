@@ -58,7 +58,7 @@ def shen(context: SelectionContext, request: InferenceRequest) -> list[MethodRes
 
 METHOD = Method(
     compute=shen,
-    account=(
+    description=(
         "Shen intervals are the selective intervals of Shen, Gregory and Huang, Post-selection Inference in Regression "
         "Models for Group Testing Data (Biometrics). They condition on the selected terms and their signs, and take λ "
         "as fixed."

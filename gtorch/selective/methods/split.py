@@ -41,10 +41,10 @@ def split(context: SelectionContext, request: InferenceRequest) -> list[MethodRe
 
 METHOD = Method(
     compute=split,
-    account=(
+    description=(
         "Split intervals use data splitting. They select terms on a random half of the blocks, and estimate them on "
         "the other half."
     ),
     truncates=False,
-    halves=True,
+    splits_data=True,
 )

@@ -54,7 +54,7 @@ def variable(context: SelectionContext, request: InferenceRequest) -> list[Metho
 
 METHOD = Method(
     compute=variable,
-    account=(
+    description=(
         "Variable intervals are selective intervals for a term's effect in the full model. They condition only on the "
         "event that the term was selected."
     ),

@@ -79,7 +79,7 @@ def test_an_algorithm_equals_the_defining_sum_in_value_gradient_and_hessian(case
     records = model.records
     n_individuals = len(plan.rows)
     membership = torch.zeros(1, len(records), n_individuals, dtype=torch.float64)
-    membership[0, records.link_test.tolist(), records.link_individual.tolist()] = 1
+    membership[0, records.membership_test.tolist(), records.membership_individual.tolist()] = 1
     sheet = model.test_tensors(np.arange(len(records))[None], membership)
 
     def by_definition(risk):

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import AssayModel, TestTensors
 from gtorch.likelihood.blocks.algorithm import Claims
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm
 from gtorch.likelihood.blocks.enumeration import MAX_TABLE_BYTES, likelihood_table
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import log_of_small
-from gtorch.likelihood.test_model import TestModel, TestTensors
 
 # The largest block. Each further member doubles the time and the memory.
 MAX_MEMBERS = 16
@@ -32,7 +32,7 @@ class BivariateEnumeration(BivariateAlgorithm):
 
     name = "enumerated pairs"
 
-    def __init__(self, model: TestModel, subset: BlockSubset) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset) -> None:
         super().__init__(model)
         assert model.records.multiplex
         self.n_members = subset.n_slots
@@ -78,7 +78,7 @@ class BivariateEnumeration(BivariateAlgorithm):
     def tables(self) -> Tensor:
         """Return `(infection, block, 1 + statuses)`: the log of f's largest entry, and then f divided by that entry.
 
-        They are packed into one tensor because `TestModel.at` maps only those.
+        They are packed into one tensor because `AssayModel.at` maps only those.
         """
         log_likelihood = torch.stack([self._log_likelihood(tensors) for tensors in self.tensors_by_infection])
         log_scale = log_likelihood.detach().amax(-1, keepdim=True)
@@ -94,7 +94,7 @@ class BivariateEnumeration(BivariateAlgorithm):
         likelihood_a = tables[:, 0, :, 1:]
         likelihood_b = tables[:, 1, :, 1:]
         neither, only_a, only_b, both = (state.unflatten(-1, (self.n_members, -1)) for state in probabilities)
-        # (lam, member, block, status for A, status for B)
+        # (point, member, block, status for A, status for B)
         matrices = torch.stack([neither, only_b, only_a, both], -1).unflatten(-1, (2, 2))
 
         weights = likelihood_b
@@ -104,6 +104,6 @@ class BivariateEnumeration(BivariateAlgorithm):
         return log_scale + log_of_small((weights * likelihood_a).sum(-1))
 
 
-def _has_fixed_tables(model: TestModel) -> bool:
+def _has_fixed_tables(model: AssayModel) -> bool:
     """Return whether the odds ratio is the only estimated parameter."""
     return len(model.start) == 1

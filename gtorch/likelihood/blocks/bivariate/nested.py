@@ -14,13 +14,13 @@ The pool hands h′ and x′ to its parent, and adds log t_A + log t_B + x′ �
 import torch
 from torch import Tensor
 
+from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.algorithm import ClosedFormDerivatives
 from gtorch.likelihood.blocks.bivariate.nested_derivatives import MAX_EXPONENT, MIN_ASSOCIATION, BivariateDerivatives
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm
 from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.blocks.pools import Nesting
 from gtorch.likelihood.blocks.structure import BlockSubset
-from gtorch.likelihood.test_model import TestModel
 
 # A floor for log(a / b) and log(b / a), so that a perfect test's likelihoods can be divided by.
 MIN_LOG_LIKELIHOOD_RATIO = -100.0
@@ -33,7 +33,7 @@ class BivariateNestedPools(BivariateAlgorithm, NestedPools):
     needs_trial_run = False
     n_closed_form_parameters = 1  # the log odds ratio
 
-    def __init__(self, model: TestModel, subset: BlockSubset, nesting: Nesting) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset, nesting: Nesting) -> None:
         super().__init__(model, subset, nesting)
         self.footprint = 8 * self.n_cells
 
@@ -75,7 +75,7 @@ class BivariateNestedPools(BivariateAlgorithm, NestedPools):
 def _test_individuals(probabilities: tuple[Tensor, ...], table: Tensor) -> tuple[Tensor, Tensor]:
     """Weigh each individual's four states by its individual tests.
 
-    Returns the log-probability of those tests `(lam, individual)`, and h_A, h_B and x as `(lam, 3, individual)`.
+    Returns the log-probability of those tests `(point, individual)`, and h_A, h_B and x as `(point, 3, individual)`.
     """
     if_negative, if_positive, log_scale = table.unbind(1)
     without_a, without_b = if_negative.unbind(1)

@@ -32,15 +32,15 @@ MAX_EXPONENT = 200.0
 # A floor for a pool's association, at which eˣ − 1 can still be told from −1.
 MIN_ASSOCIATION = -30.0
 
-# A 3 × 3 matrix for each node, as rows of `(lam, node)` tensors. Stacking them would copy.
+# A 3 × 3 matrix for each node, as rows of `(point, node)` tensors. Stacking them would copy.
 Matrix = list[list[Tensor]]
 
 
 class _Nodes:
     """The nodes at one height of the tree.
 
-    `hazard_slope` is f and `complement` is 1 − f, worked out without cancellation. Both are `(lam, infection, node)`.
-    `association` is x, `(lam, node)`.
+    `hazard_slope` is f and `complement` is 1 − f, worked out without cancellation. Both are `(point, infection, node)`.
+    `association` is x, `(point, node)`.
     """
 
     def __init__(self, hazard_slope: Tensor, complement: Tensor, association: Tensor) -> None:
@@ -55,7 +55,7 @@ class _Nodes:
         self.message_gradient: Tensor  # set on the way down
 
     def step_down(self, message_gradient: Tensor) -> Tensor:
-        """Carry a gradient in the messages `(lam, 3, node)` back to the inputs, and keep it for `curvature`."""
+        """Carry a gradient in the messages `(point, 3, node)` back to the inputs, and keep it for `curvature`."""
         self.message_gradient = message_gradient
         in_hazards = message_gradient[:, :2]
         in_association = message_gradient[:, 2:]
@@ -97,7 +97,7 @@ class _Prior:
     """The individuals' distribution over the four states, before any test.
 
     It is an exponential family with the statistics (y_A, y_B, y_A y_B), whose natural parameters are an individual's
-    three inputs. Tensors are `(lam, individual)`, or `(lam, infection, individual)`.
+    three inputs. Tensors are `(point, individual)`, or `(point, infection, individual)`.
     """
 
     def __init__(self, log_negative: Tensor, log_odds_ratio: Tensor) -> None:
@@ -130,7 +130,7 @@ class _Prior:
 
 
 class BivariateDerivatives(ClosedFormDerivatives):
-    """The two passes, at the log odds ratio `(lam, 1)` and the algorithm's tables `(3, infection, node)`."""
+    """The two passes, at the log odds ratio `(point, 1)` and the algorithm's tables `(3, infection, node)`."""
 
     is_diagonal = False
 
@@ -203,7 +203,7 @@ class BivariateDerivatives(ClosedFormDerivatives):
         return terms, torch.cat([new_hazard, nodes.new_association[:, None]], 1)
 
     def _pass_down(self, block_weight: Tensor, n_cells: int) -> Tensor:
-        """Return the posterior probabilities of A, of B and of both, times the weight: `(lam, 3, individual)`.
+        """Return the posterior probabilities of A, of B and of both, times the weight: `(point, 3, individual)`.
 
         The pools' terms telescope, so that log L_b is the sum of the outermost nodes' messages, plus a term for each
         individual. The gradient in those messages is therefore the block's weight.
@@ -236,7 +236,7 @@ class BivariateDerivatives(ClosedFormDerivatives):
         if not self.levels:
             return total
 
-        # Carry the messages' Jacobians in θ up the tree: one `(lam, parameter, node)` for each of the three numbers.
+        # Carry the messages' Jacobians in θ up the tree: one `(point, parameter, node)` for each of the three numbers.
         message_rows = self.prior.times_jacobian(self.nodes[0].jacobian())
         individual_jacobians = [self._row_in_theta(row, risk_jacobians) for row in message_rows]
         message_jacobians = individual_jacobians
@@ -275,7 +275,7 @@ class BivariateDerivatives(ClosedFormDerivatives):
         return [[entry(row, column) for column in range(3)] for row in range(3)]
 
     def _row_in_theta(self, row: list[Tensor], risk_jacobians: tuple[Tensor, ...]) -> Tensor:
-        """Carry a row over (log(1 − p_A), log(1 − p_B), log odds ratio) to θ, as `(lam, parameter, individual)`."""
+        """Carry a row over (log(1 − p_A), log(1 − p_B), log odds ratio) to θ, as `(point, parameter, individual)`."""
         for_a, for_b, for_ratio = row
         jacobian_a, jacobian_b = risk_jacobians
         n_lams, n_columns, n_individuals = jacobian_a.shape
@@ -286,7 +286,7 @@ class BivariateDerivatives(ClosedFormDerivatives):
 
 
 def _linear_combination(row: list[Tensor], jacobians: list[Tensor]) -> Tensor:
-    """Return Σ_k row[k] · jacobians[k], from three `(lam, node)` and three `(lam, parameter, node)`."""
+    """Return Σ_k row[k] · jacobians[k], from three `(point, node)` and three `(point, parameter, node)`."""
     total = jacobians[0] * row[0][:, None]
     total.addcmul_(jacobians[1], row[1][:, None])
     return total.addcmul_(jacobians[2], row[2][:, None])

@@ -54,7 +54,7 @@ class BivariateTables(NamedTuple):
     """All that does not depend on the risks, for each row of the parameters."""
 
     tests: Tensor  # the algorithm's `tables()`, after a first dimension that is `lam` or 1
-    log_odds_ratio: Tensor  # (lam, 1)
+    log_odds_ratio: Tensor  # (point, 1)
 
 
 class BivariateAlgorithm(BlockAlgorithm):
@@ -64,10 +64,10 @@ class BivariateAlgorithm(BlockAlgorithm):
 
     @abstractmethod
     def sum_over_states(self, probabilities: tuple[Tensor, ...], tables: Tensor) -> Tensor:
-        """Return log L_b `(lam, block)`, from the four states' probabilities, each `(lam, member × block)`."""
+        """Return log L_b `(point, block)`, from the four states' probabilities, each `(point, member × block)`."""
 
     def log_marginal(self, log_negative: Tensor, tables: Any) -> Tensor:
-        """Return log L_b `(lam, block)`, where `tables` are `BivariateTables`."""
+        """Return log L_b `(point, block)`, where `tables` are `BivariateTables`."""
         probabilities = state_probabilities(by_infection(log_negative), tables.log_odds_ratio)
         return self.sum_over_states(probabilities, tables.tests)
 
@@ -81,7 +81,7 @@ class BivariateAlgorithm(BlockAlgorithm):
         return BivariateTables(tests, parameters[:, n_accuracies, None])
 
     def posterior(self, log_negative: Tensor, parameters: Tensor) -> Tensor:
-        """Return each state's probability given the results, `(lam, state, member × block)`.
+        """Return each state's probability given the results, `(point, state, member × block)`.
 
         It is the derivative of log L_b in the log of that state's prior probability.
         """
@@ -92,5 +92,5 @@ class BivariateAlgorithm(BlockAlgorithm):
 
 
 def by_infection(log_negative: Tensor) -> Tensor:
-    """Reshape `(lam, slot, block)` as `(lam, infection, member × block)`."""
+    """Reshape `(point, slot, block)` as `(point, infection, member × block)`."""
     return log_negative.reshape(len(log_negative), 2, -1)

@@ -25,6 +25,7 @@ from torch.nn.functional import pad
 from gtorch.arraytypes import Flags
 from gtorch.data.records import rank_within
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import AssayModel, CountTable
 from gtorch.likelihood.blocks import elimination, enumeration
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims
 from gtorch.likelihood.blocks.gibbs.jumps import CountLikelihood, sample_by_jumps
@@ -32,7 +33,6 @@ from gtorch.likelihood.blocks.gibbs.sparse import SparseIndicators
 from gtorch.likelihood.blocks.gibbs.sweeps import sample_by_sweeps
 from gtorch.likelihood.blocks.structure import BATCH_INDIVIDUALS, BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LOG_ZERO, log_complement
-from gtorch.likelihood.test_model import CountTable, TestModel
 
 # The most units in one block, and in all sampled blocks together. They bound the time and the memory.
 MAX_UNITS = 500
@@ -69,7 +69,7 @@ class GibbsSampling(BlockAlgorithm):
     table_entries: Tensor  # (block, draw, test)
     log_density: Tensor  # log q (block, draw), without P(results | y) where that does not depend on θ and so cancels
 
-    def __init__(self, model: TestModel, subset: BlockSubset, by_counts: bool) -> None:
+    def __init__(self, model: AssayModel, subset: BlockSubset, by_counts: bool) -> None:
         super().__init__(model)
         tests, membership = subset.layout()
         self.first_test = tests[:, 0]  # by block, to name it in an error
@@ -100,7 +100,7 @@ class GibbsSampling(BlockAlgorithm):
         return self.log_marginal(log_negative, self.model.at(parameters, self._draw_log_likelihoods).transpose(0, 1))
 
     def log_marginal(self, log_negative: Tensor, tables: Tensor | None) -> Tensor:
-        """Return log L_b. `tables` is the draws' log P(results | y), `(block, lam, draw)`, if that depends on θ."""
+        """Return log L_b. `tables` is the draws' log P(results | y), `(block, point, draw)`, if that depends on θ."""
         log_weights = self._log_counts() - self.log_density[:, None]
         if tables is not None:
             log_weights = log_weights + tables
@@ -204,7 +204,7 @@ class GibbsSampling(BlockAlgorithm):
         return self.counts.sum(1, keepdim=True).log().clamp(min=LOG_ZERO)
 
     def _draw_log_priors(self, log_negative: Tensor) -> Tensor:
-        """Return log P_θ(y) `(block, lam, draw)`, from `(lam, slot, block)`."""
+        """Return log P_θ(y) `(block, point, draw)`, from `(point, slot, block)`."""
         by_block = log_negative.permute(2, 1, 0)
         log_odds = log_complement(by_block) - by_block
         return (self.sparse_draws.times(log_odds) + by_block.sum(1, keepdim=True)).mT

@@ -1,7 +1,7 @@
 """The method `score`: selective intervals for full-model coefficients, by inverting a test of the efficient score.
 
-It has the target of `variable`, but needs no fit of all terms, which is poor or absent when positives are few. For a
-target and a trial value μ:
+Its target is a term's effect given all of the others. Yet it needs no fit of all terms, which is poor or absent when
+positives are few. For a target and a trial value μ:
 
 1. Hold the target at μ, and refit a small working model (`working_model.py`).
 2. Take the efficient score U there, with its variance and skewness (`efficient_score.py`).

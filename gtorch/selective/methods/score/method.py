@@ -129,7 +129,7 @@ def _truncation_set_or_whole_line(result: MethodResult) -> Floats:
 
 METHOD = Method(
     compute=score,
-    account=(
+    description=(
         "Score intervals are selective intervals for a term's effect given all the other covariates, selected or not. "
         "They hold the values that a test of the efficient score does not reject, conditional on the event that the "
         "term was selected, through any choice of λ by AIC or BIC. The estimate is the value at which the observed "

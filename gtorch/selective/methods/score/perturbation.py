@@ -23,7 +23,7 @@ REACH_MARGIN = 6
 
 def robust_sd_ratio(grid: ScoreGrid, covariance: Covariance) -> float:
     """Return U's standard deviation by a robust covariance's meat, over that by the model. For any other it is 1."""
-    if not covariance.is_robust:
+    if not covariance.meat_is_score_variance:
         return 1.0
     if covariance.name not in grid.robust_sd_ratios:
         meat = grid.submodel.score_covariance(_on_all_parameters(grid, grid.theta)[None], covariance)[0]
@@ -47,11 +47,15 @@ def tilts_and_drifts(
 ) -> tuple[Floats, Floats | None]:
     """Return the change in ℓ for one standard deviation of each U, as the `tilt` and `drift` of `Lines`.
 
-    Single tests' results are moved themselves, so that each λ's fit, and the choice among them, respond as they really
-    would. With retests the data are nearly the statuses, for which a move is a plain tilt.
+    Raising U while holding all that is uncorrelated with it moves any statistic T by Cov(T, U) / sd(U).
+
+    - With single binary tests, T is each result. So every λ's fit, and the choice among them, respond as they would.
+    - Otherwise T is the score. U = aᵀ score with I a = Var(U) c for the target cᵀθ, so the tilt is c · sd(U) at every
+      λ, and there is no drift. That is exact if the statuses are seen, and with retests they nearly are.
+    - With a sandwich, T is the score too, and its covariance is the meat.
     """
     submodel = replay.submodel
-    if covariance.is_robust:
+    if covariance.meat_is_score_variance:
         return _robust_tilts(submodel, grids, covariance), None
     if submodel.likelihood.has_single_binary_tests:
         return _moving_results(submodel, grids, context.path.theta[replay.rows])
@@ -70,20 +74,26 @@ def _robust_tilts(submodel: Submodel, grids: list[ScoreGrid], covariance: Covari
 def _moving_results(submodel: Submodel, grids: list[ScoreGrid], theta: Floats) -> tuple[Floats, Floats]:
     """Return the tilts `(target, lam, parameter)` and drifts `(target, lam)` from moving single tests' results.
 
-    Moving a result, whose probability is p, by δ adds δ · logit p to ℓ. That is expanded about each λ's fit `theta`.
+    Moving a result, whose probability is p, by δ adds δ · logit p to ℓ. Expanding that about each λ's fit `theta` gives
+
+        tilt = Σ δ s / (1 − p),        drift = Σ δ logit p − tiltᵀθ,
+
+    summed over the blocks, since ∇ logit p = s / (1 − p) for the block's score s.
     """
     shifts = np.array([_result_shifts(grid) for grid in grids])
     batch_size = max(1, MAX_BATCH_NUMBERS // (submodel.likelihood.design.n_rows * len(submodel.used)))
-    gradients = []
-    gains = []
+    tilts = []
+    added_loglik = []
     for start in range(0, len(theta), batch_size):
         points = submodel.tensor(theta[start : start + batch_size])
         block_loglik, block_scores = map(to_array, scores_by_block(submodel.likelihood, points))
-        _, opposite = binary_probabilities(block_loglik)
-        gradients.append(np.moveaxis(block_scores / opposite[:, None] @ shifts.T, -1, 0))
-        gains.append(shifts @ (block_loglik - np.log(opposite)).T)
-    tilt = np.concatenate(gradients, 1)
-    return tilt, np.concatenate(gains, 1) - (tilt * theta[:, submodel.used]).sum(-1)
+        _, one_minus_p = binary_probabilities(block_loglik)
+        logit_p = block_loglik - np.log(one_minus_p)
+        logit_gradients = block_scores / one_minus_p[:, None]
+        tilts.append(np.moveaxis(logit_gradients @ shifts.T, -1, 0))
+        added_loglik.append(shifts @ logit_p.T)
+    tilt = np.concatenate(tilts, 1)
+    return tilt, np.concatenate(added_loglik, 1) - (tilt * theta[:, submodel.used]).sum(-1)
 
 
 def _result_shifts(grid: ScoreGrid) -> Floats:

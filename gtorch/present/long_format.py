@@ -11,7 +11,7 @@ from gtorch.present.statuses import SUCCESSFUL
 INTERVAL_KEYS = ("infection", "se", "sp", "method", "lam", "term")
 
 
-def tidy(result: xr.Dataset) -> pd.DataFrame:
+def as_long_table(result: xr.Dataset) -> pd.DataFrame:
     """Return any result with a row for each cell, and a column for each coordinate and variable."""
     is_simulation_study = "lam_chosen" in result
     if is_simulation_study:

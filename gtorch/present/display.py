@@ -1,4 +1,4 @@
-"""`Table` and `Summary`, from which a terminal, a notebook, the report and the files are all written."""
+"""`DisplayTable` and `Summary`, from which a terminal, a notebook, the report and the files are all written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,14 +9,14 @@ import xarray as xr
 
 from gtorch.errors import printable
 from gtorch.present import html, text
-from gtorch.present.tidy import tidy
+from gtorch.present.long_format import as_long_table
 
 # Room for the longest label of a fact, and a gap.
 FACT_LABEL_WIDTH = 12
 
 
 @dataclass(frozen=True)
-class Table:
+class DisplayTable:
     """A table as rounded text for a reader, together with the numbers that it was made from.
 
     Attributes
@@ -41,7 +41,7 @@ class Table:
 
     def records(self) -> pd.DataFrame:
         """Return the unrounded numbers, as a tidy data frame."""
-        return tidy(self.source) if self.frame is None else self.frame
+        return as_long_table(self.source) if self.frame is None else self.frame
 
     def label_columns(self) -> list[bool]:
         """Return whether each column holds labels."""
@@ -62,7 +62,7 @@ class Summary:
     """
 
     facts: dict[str, str]
-    tables: list[Table]
+    tables: list[DisplayTable]
     warnings: list[str] = field(default_factory=list)
     lead: str = ""
 
@@ -87,4 +87,4 @@ def rows_of(*columns: list[str]) -> list[list[str]]:
 
 
 # The contract of an output format: write this table to this file.
-Writer = Callable[[Table, Path], None]
+Writer = Callable[[DisplayTable, Path], None]

@@ -1,4 +1,4 @@
-"""The model of the tests: a protocol bound to one data set, with its estimated parameters as one vector."""
+"""The assay model: a protocol bound to one data set, with its estimated parameters as one vector."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -36,7 +36,7 @@ class AccuracyTensors(NamedTuple):
 
 @dataclass(frozen=True)
 class TestTensors:
-    """What is fixed about some tests, on the device. `TestModel.tests` adds the current estimates, to make `Tests`.
+    """What is fixed about some tests, on the device. `AssayModel.tests` adds the current estimates, to make `Tests`.
 
     `accuracies` holds Se and then Sp, each None if it was not given. `means` and `members` are the values of the
     columns that the protocol reads: by test, and by member of each block.
@@ -76,8 +76,8 @@ def unvalidated() -> Iterator[None]:
         Distribution.set_default_validate_args(was_validating)
 
 
-class TestModel(torch.nn.Module):
-    """P(results | statuses) for one data set, as a function of the parameters `ParameterLayout.test_model`.
+class AssayModel(torch.nn.Module):
+    """P(results | statuses) for one data set, as a function of the parameters `ParameterLayout.assay_model`.
 
     It holds its own copy of the protocol. The estimated parameters are its `nn.Parameter`s: the logits of Se and Sp,
     two infections' log odds ratio, and the protocol's own, in that order. `at` evaluates anything at other values.
@@ -96,8 +96,6 @@ class TestModel(torch.nn.Module):
         Tests are of one kind if the protocol cannot tell them apart. These are each test's kind, and a test of each.
     """
 
-    __test__ = False  # not a class for pytest to collect
-
     def __init__(
         self,
         protocol: Protocol,
@@ -113,7 +111,7 @@ class TestModel(torch.nn.Module):
         self.device = device
         self.size = records.size
         self.protocol_columns = protocol_columns
-        self.means = protocol_columns.means(records.link_test, records.link_individual)
+        self.means = protocol_columns.means(records.membership_test, records.membership_individual)
 
         self.se = protocol.se if se is None else se
         self.sp = protocol.sp if sp is None else sp
@@ -290,7 +288,7 @@ class CountTable:
     and `owner` is a test of that kind.
     """
 
-    def __init__(self, model: TestModel, tests: Integers, most: int | None = None) -> None:
+    def __init__(self, model: AssayModel, tests: Integers, most: int | None = None) -> None:
         kinds, kind_of_test = np.unique(model.kind[tests], return_inverse=True)
         examples = model.examples[kinds]
         largest_count = model.size[examples] if most is None else np.minimum(model.size[examples], most)
@@ -340,7 +338,7 @@ class CountTable:
             return np.ones(len(self.owner), bool)
 
 
-def any_positive_tests(model: TestModel) -> Flags:
+def any_positive_tests(model: AssayModel) -> Flags:
     """Return which tests depend only on whether any member is positive, and not on how many are.
 
     This is read off the protocol's own numbers, so no subclass can claim it falsely. Estimated parameters are moved
