@@ -65,6 +65,17 @@ class GtorchWarning(UserWarning):
 
     @property
     def diagnostic(self) -> Diagnostic:
+        """The warning's code, message and remedy.
+
+        Returns
+        -------
+        Diagnostic
+
+        Examples
+        --------
+        >>> gtorch.GtorchWarning("Few pools are positive.").diagnostic.message
+        'Few pools are positive.'
+        """
         return vars(self).get("diagnostic") or Diagnostic(UNCODED, str(self))
 
 

@@ -53,7 +53,7 @@ def test_a_new_install_runs_the_demo_and_finds_the_protocols(source, run, tmp_pa
     run(sys.executable, "-m", "venv", "new")
     run("new/bin/pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", package)
 
-    assert "Adjusted (score)" in run("new/bin/gtorch", "demo", "--report", "report.html")
+    assert "Selective (score)" in run("new/bin/gtorch", "demo", "--report", "report.html")
     assert "dorfman:size=4" in run("new/bin/gtorch", "protocols")
     imported_from = run("new/bin/python", "-c", "import gtorch; print(gtorch.__file__)")
     assert imported_from.startswith(str(tmp_path.resolve()))
