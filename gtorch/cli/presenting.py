@@ -85,9 +85,7 @@ def present(
     if stores.is_side_by_side and (accuracy_grid or analysis.audit):
         raise GtorchError("--audit, --vary-se and --vary-sp take one infection at a time. Pick one with --only.")
 
-    outputs = stores.map(
-        partial(_regression_output, analysis=analysis, request=request, accuracy_grid=accuracy_grid)
-    )
+    outputs = stores.map(partial(_regression_output, analysis=analysis, request=request, accuracy_grid=accuracy_grid))
     findings = merge_findings(outputs.map(lambda output: output.findings))
     findings = _with_warnings(findings, [str(diagnostic) for diagnostic in diagnostics])
     with then_print(*remarks, findings.summary()):
@@ -160,9 +158,7 @@ def _regression_output(
         findings = _with_warnings(findings, only_in_file)
     if analysis.vary_out:
         leads_with_score = not request.methods and findings.intervals[0]["method"].values[0] == "score"
-        files["vary_out"] = (
-            views[0].vary_accuracy(for_terms, accuracy_grid) if leads_with_score else findings.varied
-        )
+        files["vary_out"] = views[0].vary_accuracy(for_terms, accuracy_grid) if leads_with_score else findings.varied
     return RegressionOutput(views, findings, files)
 
 

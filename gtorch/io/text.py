@@ -21,7 +21,7 @@ ERROR = r"#(?:[A-Z][A-Z/0_]+[!?]|GETTING_DATA|##+)|Err:[0-9]{3}"
 
 
 def clean_cell(cell: object) -> str | None:
-    """Return one cell as `tidy` would, with None for a blank or for anything but text."""
+    """Return one cell as `clean_cells` would, with None for a blank or for anything but text."""
     if not isinstance(cell, str):
         return None
     text = re.sub(r"[ \t\n\f\r]+", " ", cell.strip())

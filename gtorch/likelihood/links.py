@@ -19,6 +19,8 @@ from gtorch.likelihood.numerics import backward
 
 HERMITE_NODES = 41
 FISHER_SCORING_STEPS = 25
+# The step in η of a central difference. Its truncation and rounding errors are then both near 1e-10.
+DIFFERENCE_STEP = 1e-5
 # The largest η whose exponential is finite.
 MAX_LOG_ODDS = 700.0
 # Past this cloglog η, log(1 − risk) would pass for log 0, and a certain infection for an impossible result.
@@ -87,9 +89,12 @@ class Link:
         for _ in range(FISHER_SCORING_STEPS):
             fitted_eta = coefficients @ x
             risk = self.risk(fitted_eta)
-            risk_slope = (self.risk(fitted_eta + 1e-5) - self.risk(fitted_eta - 1e-5)) / 2e-5
-            weight = risk_slope / (risk * (1 - risk)).clip(min=1e-100)
-            coefficients += np.linalg.solve(x * weight * risk_slope @ x.T, x @ (weight * (mean_risk - risk)))
+            rise = self.risk(fitted_eta + DIFFERENCE_STEP) - self.risk(fitted_eta - DIFFERENCE_STEP)
+            risk_slope = rise / (2 * DIFFERENCE_STEP)
+            variance = (risk * (1 - risk)).clip(min=1e-100)  # it is divided by
+            score = x @ (risk_slope / variance * (mean_risk - risk))
+            information = (x * risk_slope**2 / variance) @ x.T
+            coefficients += np.linalg.solve(information, score)
         return float(coefficients[1])
 
 

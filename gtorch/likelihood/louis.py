@@ -14,9 +14,12 @@ for the E-step (`BatchDerivatives.e_step`), and twice for Louis' information (`B
 The second derivative is the difference of Louis' two terms, so neither has to be formed by itself.
 
 The chain is θ → η → each individual's log(1 − risk) → each unit's sum of those, u → each block's ℓ. The first and
-third steps are linear. Autograd does the link and the block algorithm, unless they supply closed forms, which are
-tested to be equal. Blocks are independent, so one backward pass gives every block's gradient, and each further pass
-gives one row of every block's Hessian.
+third steps are linear. Blocks are independent, so one backward pass gives every block's gradient, and each further
+pass gives one row of every block's Hessian.
+
+There are two implementations, which are tested to be equal. `ByAutograd` serves every protocol. `InClosedForm` is a
+faster one for nested pools (master pools, Dorfman's and other hierarchies) whose tests ask only whether any member is
+positive, when no accuracy or protocol parameter is estimated.
 
 Louis, T. A. (1982). Finding the observed information matrix when using the EM algorithm. JRSS B 44, 226-233.
 """
@@ -54,16 +57,22 @@ class BatchDerivatives(ABC):
         eta = batch.eta(theta[:, : self.n_columns])
         self.log_negative, link_slope, self.link_curvature = link.expansion(eta, second_order)
         self.unit_slope = batch.times_count(link_slope)  # ∂u/∂η, by row
-        self.units = batch.unit_log_negative(self.log_negative)
+        self.unit_log_negative = batch.unit_log_negative(self.log_negative)
 
     def e_step(self) -> Tensor:
         """The E-step: E[status | results], `(point, row)`.
 
-        For any link, Fisher's identity says that ∂ℓ/∂log(1 − risk) = 1 − E[status | results] / risk. That holds
-        for a block of weight 1. One of weight 0 gets its prior risks, and then counts for nothing in the M-step.
+        For any link, Fisher's identity gives
+
+            E[status | results] = risk · (1 − ∂ℓ/∂u),
+
+        where u is the sum of log(1 − risk) over the individual's unit. That holds for a block of weight 1. One of
+        weight 0 gets its prior risks, and then counts for nothing in the M-step.
         """
-        minus_risk = self.log_negative.expm1()
-        return self.plan.scaled(minus_risk, self.unit_score - 1).clamp_(0, 1)
+        risk = -self.log_negative.expm1()
+        posterior_over_prior = 1 - self.unit_score
+        # `scaled` multiplies each row's value by that of its unit.
+        return self.plan.scaled(risk, posterior_over_prior).clamp_(0, 1)
 
     def residuals(self) -> Tensor:
         """∂ℓ/∂η, `(point, row)`. With the logit link it is E[status | results] − risk."""
@@ -99,16 +108,18 @@ class ByAutograd(BatchDerivatives):
 
     def __init__(self, batch: BlockBatch, link: Link, theta: Tensor, second_order: bool) -> None:
         super().__init__(batch, link, theta, second_order)
-        self.has_test_parameters = theta.shape[1] > self.n_columns
-        test_parameters = theta[:, self.n_columns :].clone().requires_grad_(self.has_test_parameters)
-        self.inputs = [self.units.requires_grad_()]
-        if self.has_test_parameters:
-            self.inputs.append(test_parameters)
+        self.has_assay_parameters = theta.shape[1] > self.n_columns
+        assay_parameters = theta[:, self.n_columns :].clone().requires_grad_(self.has_assay_parameters)
+        self.inputs = [self.unit_log_negative.requires_grad_()]
+        if self.has_assay_parameters:
+            self.inputs.append(assay_parameters)
 
-        log_marginal = self.plan.algorithm.log_marginal_to_order(self.units, test_parameters, 2 if second_order else 1)
+        log_marginal = self.plan.algorithm.log_marginal_to_order(
+            self.unit_log_negative, assay_parameters, 2 if second_order else 1
+        )
 
         self.block_weights = batch.weight
-        if second_order and self.has_test_parameters:
+        if second_order and self.has_assay_parameters:
             # The gradient's derivative in a block's weight is that block's own score, which `block_scores` needs.
             weights = log_marginal.new_ones(()) if batch.weight is None else batch.weight
             self.block_weights = weights.expand_as(log_marginal).clone().requires_grad_()
@@ -117,13 +128,13 @@ class ByAutograd(BatchDerivatives):
         self.log_marginal = log_marginal.detach() if batch.weight is None else log_marginal.detach() * batch.weight
 
     def score(self) -> Tensor:
-        if not self.has_test_parameters:
+        if not self.has_assay_parameters:
             return super().score()
         return torch.cat([super().score(), self.gradients[1].detach()], -1)
 
     def block_scores(self) -> Tensor:
         scores = [super().block_scores()]
-        if self.has_test_parameters:
+        if self.has_assay_parameters:
             assert self.block_weights is not None
             for total_score in self.gradients[1].unbind(-1):
                 (by_block,) = backward(total_score, [self.block_weights])
@@ -133,15 +144,15 @@ class ByAutograd(BatchDerivatives):
     def hessian(self) -> Tensor:
         link_part = self.curvature_from_link()
         n_slots = self.plan.shape[0]
-        if n_slots == 1 and self.plan.is_plain and not self.has_test_parameters:
+        if n_slots == 1 and self.plan.is_plain and not self.has_assay_parameters:
             # Each block is one row, so the whole Hessian in η is diagonal.
-            (unit_curvature,) = backward(self.gradients[0], [self.units])
+            (unit_curvature,) = backward(self.gradients[0], [self.unit_log_negative])
             return self.batch.gram(link_part + unit_curvature[:, 0] * self.unit_slope.square())
 
         jacobian = self.unit_jacobian()
         flat_jacobian = jacobian.flatten(-2)
         hessian = self.batch.gram(link_part) + self._times_unit_hessian(jacobian).flatten(-2) @ flat_jacobian.mT
-        if not self.has_test_parameters:
+        if not self.has_assay_parameters:
             return hessian
 
         second_derivatives = [backward(score, self.inputs) for score in self.gradients[1].unbind(-1)]
@@ -156,8 +167,12 @@ class ByAutograd(BatchDerivatives):
         unit_gradient = self.gradients[0]
         n_slots = self.plan.shape[0]
         if n_slots > self.n_columns:
-            return torch.stack([backward(unit_gradient, [self.units], column)[0] for column in jacobian.unbind(1)], 1)
-        hessian_rows = [backward(unit_gradient[:, slot], [self.units])[0][:, None] for slot in range(n_slots)]
+            return torch.stack(
+                [backward(unit_gradient, [self.unit_log_negative], column)[0] for column in jacobian.unbind(1)], 1
+            )
+        hessian_rows = [
+            backward(unit_gradient[:, slot], [self.unit_log_negative])[0][:, None] for slot in range(n_slots)
+        ]
         product = hessian_rows[0] * jacobian[:, :, :1]
         for slot in range(1, n_slots):
             product.addcmul_(hessian_rows[slot], jacobian[:, :, slot : slot + 1])
@@ -169,8 +184,10 @@ class InClosedForm(BatchDerivatives):
 
     def __init__(self, batch: BlockBatch, link: Link, theta: Tensor, second_order: bool) -> None:
         super().__init__(batch, link, theta, second_order)
-        test_parameters = theta[:, self.n_columns :]
-        self.in_units = self.plan.algorithm.closed_form(self.units, test_parameters, batch.weight, batch.results)
+        assay_parameters = theta[:, self.n_columns :]
+        self.in_units = self.plan.algorithm.closed_form(
+            self.unit_log_negative, assay_parameters, batch.weight, batch.results
+        )
         self.log_marginal = self.in_units.log_marginal
         self.unit_score = self.in_units.slope
 

@@ -27,10 +27,14 @@ from gtorch.protocol import overrides
 # On a CPU it then stays in the cache. A GPU needs larger ones to be kept busy.
 CPU_CHUNK_NUMBERS = 2**20
 GPU_CHUNK_NUMBERS = 2**25
+# About so many numbers for each row are alive at once while a score is computed.
+TEMPORARIES_PER_ROW = 8
+# An algorithm's `footprint` counts all of its tensors' numbers for one point, so it may fill several chunks' budgets.
+FOOTPRINT_IN_CHUNKS = 4
 # From this many numbers in the design, the information is worth sharing among cores.
 MIN_NUMBERS_FOR_THREADS = 2**21
-# A test parameter has no column to say how far it moves anyone's linear predictor, so it gets a cautious guess.
-TEST_PARAMETER_ETA_PER_STEP = 8.0
+# An assay parameter has no column to say how far it moves anyone's linear predictor, so it gets a cautious guess.
+ASSAY_PARAMETER_ETA_PER_STEP = 8.0
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ class MarginalLikelihood(Likelihood):
         n_associations = 1 if self.model.records.multiplex else 0
         n_protocol = len(self.start) - n_accuracies - n_associations
         self.layout = ParameterLayout(design.n_columns, n_accuracies, n_associations, n_protocol)
-        self.eta_per_step = pad(design.largest_value, (0, len(self.start)), value=TEST_PARAMETER_ETA_PER_STEP)
+        self.eta_per_step = pad(design.largest_value, (0, len(self.start)), value=ASSAY_PARAMETER_ETA_PER_STEP)
 
     def with_design(self, design: BlockedDesign) -> Self:
         other = copy.copy(self)
@@ -124,7 +128,7 @@ class MarginalLikelihood(Likelihood):
         self._add_outside_blocks(theta, evaluation)
         return evaluation
 
-    def block_loglik(self, theta: Tensor) -> Tensor:
+    def loglik_of_all_blocks(self, theta: Tensor) -> Tensor:
         total = self.zeros(len(theta))
         for chunk in self._chunks(len(theta), matrices=False):
             batch = chunk.batch.for_points(chunk.points)
@@ -160,8 +164,10 @@ class MarginalLikelihood(Likelihood):
         (score,) = backward(loglik, [theta], again=True)
         evaluation.loglik.add_(loglik.detach())
         evaluation.score.add_(score.detach())
-        last_column = self.layout.n_coefficients - 1  # no earlier one has a ridge
-        for parameter in range(last_column, evaluation.information.shape[-1]):
+        first_with_curvature = self.layout.n_coefficients
+        if self.design.ridge is not None and self.design.ridge.any():
+            first_with_curvature = int(self.design.ridge.nonzero()[:, -1].min())
+        for parameter in range(first_with_curvature, evaluation.information.shape[-1]):
             evaluation.information[:, parameter] -= backward(score[:, parameter], [theta])[0]
 
     # What EM needs.
@@ -190,7 +196,7 @@ class MarginalLikelihood(Likelihood):
         for chunk in self._chunks(len(theta), matrices=True, runs_algorithm=False):
             weights = louis.complete_data_weights(chunk.batch, self.link, theta[chunk.points, coefficients])
             information[chunk.points, coefficients, coefficients] += chunk.batch.gram(weights)
-        information.diagonal(dim1=1, dim2=2)[:, self.layout.ancillary] = 1.0
+        information.diagonal(dim1=1, dim2=2)[:, self.layout.nuisance] = 1.0
         return information
 
     # The blocks' scores. `scores.py` has more.
@@ -242,7 +248,7 @@ class MarginalLikelihood(Likelihood):
         return totals
 
     def _suits_threads(self) -> bool:
-        # Estimated test parameters are swapped into the protocol for each call, so threads cannot share it.
+        # Estimated assay parameters are swapped into the protocol for each call, so threads cannot share it.
         if self.device.type != "cpu" or self.layout.n_assay_model:
             return False
         return self.design.n_rows * self.design.n_columns >= MIN_NUMBERS_FOR_THREADS
@@ -254,9 +260,9 @@ class MarginalLikelihood(Likelihood):
         budget = CPU_CHUNK_NUMBERS if self.device.type == "cpu" else GPU_CHUNK_NUMBERS
         chunks = []
         for batch in self.design.batches:
-            numbers_per_point = batch.x.numel() if matrices else 8 * batch.n_rows
+            numbers_per_point = batch.x.numel() if matrices else TEMPORARIES_PER_ROW * batch.n_rows
             if runs_algorithm:
-                numbers_per_point = max(numbers_per_point, batch.plan.algorithm.footprint // 4)
+                numbers_per_point = max(numbers_per_point, batch.plan.algorithm.footprint // FOOTPRINT_IN_CHUNKS)
             step = max(1, budget // numbers_per_point)
             chunks += [Chunk(batch, slice(first, first + step)) for first in range(0, n_points, step)]
         return chunks

@@ -98,7 +98,7 @@ class Likelihood(Objective):
     model: AssayModel
     link: Link
     design: BlockedDesign
-    # The values from which the parameters `layout.ancillary` start.
+    # The values from which the parameters `layout.nuisance` start.
     start: Tensor
     # The groupings that have random intercepts.
     groupings: tuple[Grouping, ...] = ()
@@ -110,7 +110,7 @@ class Likelihood(Objective):
         """Return the same likelihood with other columns, offsets or block weights."""
 
     @abstractmethod
-    def block_loglik(self, theta: Tensor) -> Tensor:
+    def loglik_of_all_blocks(self, theta: Tensor) -> Tensor:
         """Return the blocks' part of ℓ, `(point)`: it leaves out validation studies and any penalty."""
 
     @abstractmethod
@@ -138,10 +138,10 @@ class Likelihood(Objective):
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def restricted(self, parameters: Tensor) -> Self:
-        """Return the likelihood of these parameters alone. They are in order, and include every ancillary one."""
+        """Return the likelihood of these parameters alone. They are in order, and include every nuisance one."""
         if len(parameters) == self.layout.size:
             return self
-        columns = parameters[: len(parameters) - self.layout.n_ancillary]
+        columns = parameters[: len(parameters) - self.layout.n_nuisance]
         return self.with_design(self.design.select_columns(columns))
 
     def with_contrast(self, pivot: int, weights: Tensor) -> Self:
@@ -149,7 +149,7 @@ class Likelihood(Objective):
         return self.with_design(self.design.with_contrast(pivot, weights[self.layout.coefficients]))
 
     def in_basis(self, basis: Tensor) -> Self:
-        """Return the likelihood of φ, where θ = `basis` @ φ. The basis leaves ancillary parameters as they are."""
+        """Return the likelihood of φ, where θ = `basis` @ φ. The basis leaves nuisance parameters as they are."""
         coefficients = self.layout.coefficients
         return self.with_design(self.design.in_basis(basis[coefficients, coefficients]))
 
@@ -175,7 +175,7 @@ class Likelihood(Objective):
 
     def known_information(self, theta: Tensor) -> Tensor | None:
         # Where the cost lies in the block algorithms, the complete-data information avoids it.
-        if self.design.footprint and not self.layout.n_ancillary:
+        if self.design.footprint and not self.layout.n_nuisance:
             return self.complete_information(theta)
         return None
 
@@ -205,8 +205,8 @@ class LikelihoodWrapper(Likelihood, Generic[Inner]):
         other.wrap(self.inner.with_design(design))
         return other
 
-    def block_loglik(self, theta: Tensor) -> Tensor:
-        return self.inner.block_loglik(theta)
+    def loglik_of_all_blocks(self, theta: Tensor) -> Tensor:
+        return self.inner.loglik_of_all_blocks(theta)
 
     def posterior_mean(self, theta: Tensor) -> Tensor:
         return self.inner.posterior_mean(theta)

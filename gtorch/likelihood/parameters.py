@@ -28,12 +28,12 @@ class ParameterLayout:
         return self.n_accuracies + self.n_associations + self.n_protocol
 
     @cached_property
-    def n_ancillary(self) -> int:
+    def n_nuisance(self) -> int:
         return self.n_assay_model + self.n_random_sds
 
     @cached_property
     def size(self) -> int:
-        return self.n_coefficients + self.n_ancillary
+        return self.n_coefficients + self.n_nuisance
 
     @property
     def coefficients(self) -> slice:
@@ -61,7 +61,7 @@ class ParameterLayout:
         return slice(self.n_coefficients, self.n_coefficients + self.n_assay_model)
 
     @property
-    def ancillary(self) -> slice:
+    def nuisance(self) -> slice:
         """Everything but the coefficients."""
         return slice(self.n_coefficients, self.size)
 

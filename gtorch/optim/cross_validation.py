@@ -31,7 +31,7 @@ def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int, among
     deviance = np.zeros(len(lam))
     for fold, path in enumerate(run_in_batches(training_fits, batch_size(likelihood))):
         theta = to_tensor(np.nan_to_num(path.theta), likelihood.device)
-        held_out_loglik = to_array(likelihood.on_blocks(fold_of_block == fold).block_loglik(theta))
+        held_out_loglik = to_array(likelihood.on_blocks(fold_of_block == fold).loglik_of_all_blocks(theta))
         deviance += np.where(path.usable, -2 * held_out_loglik, np.inf)
     return deviance
 

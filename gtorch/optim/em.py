@@ -19,6 +19,8 @@ from gtorch.optim.solution import DIVERGING_STEP, Solution, Status, kkt_toleranc
 # Q need only be raised, not maximised, and it changes with the next E-step.
 ADAM_STEPS_PER_M_STEP = 5
 WARM_UP_ADAM_STEPS = 3
+# Steps are divided by the curvature, which is 0 for a parameter on which the data are silent.
+LEAST_CURVATURE = 1e-8
 # Convergence is judged from the information, which costs many E-steps. So it is judged only between rounds.
 EM_STEPS_PER_ROUND = 25
 MAX_ROUNDS = 200
@@ -76,9 +78,10 @@ def em_step(
     # identity is the observed score.
     e_step_theta = theta[:1] if points_are_equal else theta
     posterior_means = marginal.e_step(e_step_theta)
-    assay_model_slope = theta[:, layout.assay_model]  # empty, unless some are estimated
     if layout.n_assay_model:
         assay_model_slope = marginal.evaluate(e_step_theta).score[:, layout.assay_model]
+    else:
+        assay_model_slope = theta.new_empty(len(theta), 0)
 
     # The M-step.
     before = theta
@@ -96,4 +99,4 @@ def _curvature_bound(likelihood: Likelihood, solution: Solution) -> Tensor:
     if likelihood.layout.n_assay_model:
         assay_model = likelihood.layout.assay_model
         bound[:, assay_model] = solution.information[:, assay_model].abs().sum(-1)
-    return bound + 1e-8
+    return bound + LEAST_CURVATURE

@@ -157,15 +157,15 @@ def unidentified_protocol_parameters(likelihood: Likelihood, theta: Floats) -> l
 
 
 def _parameters_in_use(likelihood: Likelihood, theta: Floats) -> Integers:
-    """Return the intercept, the ancillary parameters, and the slopes that are not 0 at some point."""
+    """Return the intercept, the nuisance parameters, and the slopes that are not 0 at some point."""
     used = (theta != 0).any(0)
     used[0] = True
-    used[likelihood.layout.ancillary] = True
+    used[likelihood.layout.nuisance] = True
     return np.flatnonzero(used)
 
 
 def _metric(gram: Floats, n_parameters: int) -> Floats:
-    """Return the matrix that measures a move by how far it takes the linear predictors and the ancillary parameters."""
+    """Return the matrix that measures a move by how far it takes the linear predictors and the nuisance parameters."""
     metric = np.eye(n_parameters)
     metric[: len(gram), : len(gram)] = gram
     return metric

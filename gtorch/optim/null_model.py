@@ -56,7 +56,7 @@ def common_risk_points(likelihood: Likelihood, risks: Floats) -> Tensor:
     """Return θ with everyone at about each of these risks, `(risk, parameter)`."""
     theta = likelihood.zeros(len(risks), likelihood.layout.size)
     theta[:, 0] = to_tensor(likelihood.link.eta_of_risk(risks), likelihood.device) - likelihood.design.mean_offset
-    theta[:, likelihood.layout.ancillary] = likelihood.start
+    theta[:, likelihood.layout.nuisance] = likelihood.start
     return theta
 
 
@@ -78,7 +78,7 @@ def fit_null(problem: Problem, maximise: bool = True) -> NullFit:
     if likelihood.is_costly or likelihood.n_passes > 1:
         trial_loglik = _loglik_near_peak(null_likelihood, trials)
     else:
-        trial_loglik = null_likelihood.block_loglik(trials)
+        trial_loglik = null_likelihood.loglik_of_all_blocks(trials)
 
     nearly_best = (trial_loglik >= trial_loglik.max() - NEARLY_BEST).nonzero()[:, 0]
     null_theta = trials[nearly_best[-1]]
@@ -105,7 +105,7 @@ def _loglik_near_peak(likelihood: Likelihood, trials: Tensor) -> Tensor:
     middle = len(trials) // 2
     for outward in (range(middle, len(trials)), range(middle - 1, -1, -1)):
         for trial in outward:
-            loglik[trial] = likelihood.block_loglik(trials[trial, None])[0]
+            loglik[trial] = likelihood.loglik_of_all_blocks(trials[trial, None])[0]
             if loglik[trial] < loglik.max() - NEARLY_BEST:
                 break
     return loglik
@@ -120,7 +120,7 @@ def default_grid(problem: Problem, null: NullFit) -> Floats:
     layout = problem.likelihood.layout
     l1 = to_array(problem.l1)
     penalised = l1 > 0
-    score_sd = torch.nn.functional.pad(problem.likelihood.score_sd(null.theta), (0, layout.n_ancillary))
+    score_sd = torch.nn.functional.pad(problem.likelihood.score_sd(null.theta), (0, layout.n_nuisance))
     noise_size = to_array(problem.sizes(score_sd))[penalised]
     root_group_size = to_array(problem.sizes(torch.ones_like(score_sd)))[penalised]
     # The λ at which each null covariate would enter if its score were one standard deviation.

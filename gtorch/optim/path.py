@@ -140,7 +140,7 @@ def solve_without_selection(problem: Problem) -> Path:
         theta=to_array(solution.theta),
         score=to_array(solution.score),
         active=np.ones((1, likelihood.layout.size), bool),
-        loglik=to_array(likelihood.block_loglik(solution.theta)),
+        loglik=to_array(likelihood.loglik_of_all_blocks(solution.theta)),
         kkt=to_array(penalty.kkt_residual(solution.theta, solution.score)),
         status=to_array(solution.status).astype(np.int64),
         multiple_optima=np.zeros(1, bool),
@@ -243,8 +243,8 @@ def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callabl
     suits_em = penalty.is_lasso and not likelihood.layout.n_random_sds
 
     last_sound = null.solution
-    # The EM step needs the information only for ancillary parameters, but a later wave may start here too.
-    needs_information = likelihood.layout.n_ancillary > 0 or wave_size < len(penalty)
+    # The EM step needs the information only for nuisance parameters, but a later wave may start here too.
+    needs_information = likelihood.layout.n_nuisance > 0 or wave_size < len(penalty)
     if needs_information and not is_screened and not last_sound.information.numel():
         last_sound = Solution.at(likelihood, penalty[:1], last_sound.theta)
 

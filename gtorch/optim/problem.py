@@ -16,7 +16,7 @@ class Problem:
     Attributes
     ----------
     likelihood
-        ℓ, of the standardised coefficients and any ancillary parameters.
+        ℓ, of the standardised coefficients and any nuisance parameters.
     penalty_at_lam_1
         The penalty at λ = 1. It has one point.
     penalty_scale

@@ -87,7 +87,7 @@ class Profile:
         The profile is at least ℓ on the straight line, so wherever that is high enough is inside the interval.
         """
         line = to_tensor(self.theta + np.arange(STRAIGHT_STRIDES)[:, None] * self.stride, self.likelihood.device)
-        is_inside = to_array(self.likelihood.block_loglik(line)) > self.max_loglik - _allowed_drop(level)
+        is_inside = to_array(self.likelihood.loglik_of_all_blocks(line)) > self.max_loglik - _allowed_drop(level)
         first_outside = int(np.argmin(np.append(is_inside, False)))
         return self.search(1, max(0, first_outside - 1), level)
 

@@ -94,8 +94,8 @@ def find_separation(
         if eigenvalues[n_flat] < LEAST_INFORMATION:
             return None
         flat_directions = eigenvectors[:, :n_flat]
-        moves_ancillary = np.abs(flat_directions[n_columns:]).max(initial=0) >= 1e-3
-        if moves_ancillary:
+        moves_nuisance = np.abs(flat_directions[n_columns:]).max(initial=0) >= 1e-3
+        if moves_nuisance:
             continue
         among_columns = _exact_directions(likelihood, theta, columns, flat_directions[:n_columns])
         if among_columns is None:
@@ -109,7 +109,7 @@ def find_separation(
 def _is_at_its_limit(likelihood: Likelihood, theta: Floats, separation: Separation) -> bool:
     """Whether going all the way out loses nothing but rounding, and gains next to nothing."""
     points = to_tensor(np.stack([theta, separation.limit(theta)]), likelihood.device)
-    here, at_limit = likelihood.block_loglik(points).tolist()
+    here, at_limit = likelihood.loglik_of_all_blocks(points).tolist()
     return -1e-6 * (1 + abs(here)) < at_limit - here < 1e-2
 
 

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from gtorch.arraytypes import Flags, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.records import Records, rank_within
 from gtorch.planning.plates import Plate
 from gtorch.planning.trees import Tree
@@ -65,9 +65,8 @@ def find_period(records: Records) -> int | None:
     offset = records.membership_individual - first_member[records.membership_test]
 
     # An individual's signature hashes the sizes of their pools, and how far they are from each one's first member.
-    # Any irregular function serves. The terms are whole numbers, so that their sum does not depend on their order.
-    link_hash = np.sin(offset + 0.37 * records.size[records.membership_test]) * 2**20 // 1
-    signature = np.bincount(records.membership_individual, weights=link_hash)
+    hashes = _membership_hash(offset, records.size[records.membership_test])
+    signature = np.bincount(records.membership_individual, weights=hashes)
     signature = signature[: len(signature) // 2]  # the last pools may be partly filled
 
     joins_earlier_member = records.membership_individual[offset > 0]
@@ -75,6 +74,15 @@ def find_period(records: Records) -> int | None:
         if np.array_equal(signature[period:], signature[:-period]):
             return int(period)
     return None
+
+
+def _membership_hash(offset: Integers, pool_size: Integers) -> Floats:
+    """Return a number that tells apart different pairs of a position in a pool and that pool's size.
+
+    Any irregular function serves. The values are whole numbers, so that their sum does not depend on their order.
+    """
+    irregular = np.sin(offset + 0.37 * pool_size)
+    return np.floor(irregular * 2**20)
 
 
 def is_retest(records: Records) -> Flags:

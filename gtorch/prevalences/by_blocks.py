@@ -1,6 +1,7 @@
 """The prevalence likelihood under any protocol, from the exact block algorithms, where no block mixes groups.
 
 A group's log-likelihood is the sum of its blocks' log marginal likelihoods. Derivatives are by autograd.
+The *hazard* of a prevalence p is −log(1 − p), so that a pool of m is negative with probability exp(−m · hazard).
 """
 
 from dataclasses import dataclass
@@ -82,8 +83,8 @@ class BlockLikelihood(SeparableLikelihood):
         specimens = grouped.specimens_by_row
         self._batches = []
         for plan in plans:
-            group = plan.algorithm.put(group_of_block[plan.blocks])
-            unit_size = plan.total(plan.algorithm.put(specimens[plan.rows]))
+            group = plan.algorithm.to_device(group_of_block[plan.blocks])
+            unit_size = plan.total(plan.algorithm.to_device(specimens[plan.rows]))
             self._batches.append(GroupedBatch(plan, group, unit_size))
 
     def curves(self, groups: Integers) -> BlockCurves:

@@ -41,7 +41,7 @@ def check_clusters(regression: FittedRegression) -> None:
 
 def _check_quadrature(likelihood: Quadrature, theta: Tensor) -> None:
     """Compare the log-likelihood with that from a finer rule."""
-    error = abs(float(likelihood.refined().block_loglik(theta) - likelihood.block_loglik(theta)))
+    error = abs(float(likelihood.refined().loglik_of_all_blocks(theta) - likelihood.loglik_of_all_blocks(theta)))
     if error > MAX_QUADRATURE_ERROR:
         warn(
             "quadrature_error",

@@ -31,7 +31,7 @@ class Feature(Enum):
     # Requests for intervals.
     CROSS_VALIDATION = "a λ from cross-validation"
     SANDWICH = "a sandwich covariance"
-    SANDWICH_SHEN = "the covariance 'sandwich-shen'"
+    SANDWICH_SHEN = "the covariance 'sandwich-shen'"  # the one that ignores pooling
     METHOD_SHEN = "the method 'shen'"
     METHOD_BY_SCORE = "the method 'score'"
     METHOD_BY_SIGNS = "a method that conditions on signs ('shen', 'polyhedral')"

@@ -91,7 +91,7 @@ def _linked_clusters(sample: Sample, settings: Settings) -> Integers | None:
 def _require_estimable(likelihood: Likelihood, unpenalised: Integers, terms: list[str]) -> None:
     """Refuse unpenalised parameters that are too many for the data, or collinear."""
     n_tests = len(likelihood.model.records)
-    if len(unpenalised) > min(MAX_WORKING_SET, n_tests + likelihood.layout.n_ancillary):
+    if len(unpenalised) > min(MAX_WORKING_SET, n_tests + likelihood.layout.n_nuisance):
         raise GtorchError(
             f"An unpenalised fit of {len(unpenalised):,} terms needs at least as many tests (there are "
             f"{n_tests:,}), and the limit is {MAX_WORKING_SET:,} terms. Use a λ above 0."

@@ -116,7 +116,7 @@ class BlockAlgorithm(ABC):
         """A key that is equal among algorithms that can take each other's `results`."""
         raise NotImplementedError
 
-    def put(self, values: Any) -> Tensor:
+    def to_device(self, values: Any) -> Tensor:
         """Return an array as a tensor on the model's device."""
         return to_tensor(values, self.model.device)
 

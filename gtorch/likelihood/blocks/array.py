@@ -61,7 +61,7 @@ class ArraySweep(BlockAlgorithm):
         self.footprint = self.n_blocks * _numbers_per_block(self.n_rows, self.n_columns)
 
         self.halves = Halves(self.n_rows, model.device)
-        self.unions = [self.put(_union_indicators(size)) for size in self.halves.sizes]
+        self.unions = [self.to_device(_union_indicators(size)) for size in self.halves.sizes]
         top_sets, bottom_sets = self.halves.states
         self.is_empty_set = top_sets.sum(-1)[:, None] + bottom_sets.sum(-1) == 0
 
@@ -69,7 +69,7 @@ class ArraySweep(BlockAlgorithm):
         units = subset.units
         well_cell = np.full((self.n_columns, self.n_blocks, self.n_rows), subset.n_cells)  # past the end: empty
         well_cell[grid.unit_column[units], subset.block_of_unit(units), grid.unit_row[units]] = subset.cell(units)
-        self.well_cell = self.put(well_cell.ravel())
+        self.well_cell = self.to_device(well_cell.ravel())
 
         # The nodes are the units, the rows, the columns and the master pools.
         self.node_counts = [subset.n_cells, self.n_blocks * self.n_rows, self.n_columns * self.n_blocks, self.n_blocks]

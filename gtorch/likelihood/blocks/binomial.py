@@ -30,9 +30,9 @@ class BinomialSum(BlockAlgorithm):
         pool_size = model.size[subset.tests]
         n_positive = np.arange(pool_size.max() + 1)[:, None]
         self.table = CountTable(model, subset.tests)
-        self.entries = self.put(self.table.start + np.minimum(n_positive, pool_size))  # (count, block)
-        self.pool_size = self.put(pool_size).double()  # (block)
-        self.n_positive = self.put(n_positive).double()  # (count, 1)
+        self.entries = self.to_device(self.table.start + np.minimum(n_positive, pool_size))  # (count, block)
+        self.pool_size = self.to_device(pool_size).double()  # (block)
+        self.n_positive = self.to_device(n_positive).double()  # (count, 1)
         self.n_negative = (self.pool_size - self.n_positive).relu()  # (count, block)
         self.footprint = 8 * n_positive.size * pool_size.size
 

@@ -98,12 +98,12 @@ class VariableElimination(BlockAlgorithm):
         self.footprint = self.n_blocks * (2**self.n_pools + len(masks) ** 2) // 8
 
         # Where each unit lies in the flattened `(slot, block)`, and in the flattened `(block, mask)`.
-        self.unit_cell = self.put(subset.cell(subset.units))
-        self.unit_block_mask = self.put(subset.block_of_unit(subset.units) * len(masks) + mask_of_unit)
-        self.single_masks = self.put(masks)
-        self.mask_pairs = self.put(_pairwise_unions(masks))
+        self.unit_cell = self.to_device(subset.cell(subset.units))
+        self.unit_block_mask = self.to_device(subset.block_of_unit(subset.units) * len(masks) + mask_of_unit)
+        self.single_masks = self.to_device(masks)
+        self.mask_pairs = self.to_device(_pairwise_unions(masks))
         self.halves = Halves(self.n_pools, model.device)
-        self.half_unions = [self.put(_pairwise_unions(np.arange(2**size))) for size in self.halves.sizes]
+        self.half_unions = [self.to_device(_pairwise_unions(np.arange(2**size))) for size in self.halves.sizes]
 
         # The nodes are the units, and then the pools as `(block, bit)`.
         pool = subset.pools.pool[subset.tests]

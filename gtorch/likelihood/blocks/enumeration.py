@@ -123,11 +123,11 @@ class Enumeration(BlockAlgorithm):
         _, distinct, table_of_block = np.unique(np.hstack(signature), axis=0, return_index=True, return_inverse=True)
         self.table_of_block: Tensor | None = None
         if 2 * len(distinct) <= subset.n_blocks:
-            self.table_of_block = self.put(table_of_block)
+            self.table_of_block = self.to_device(table_of_block)
             tests = tests[distinct]
             membership = membership[distinct]
             members = members[distinct]
-        self.tensors = model.test_tensors(tests, self.put(membership).double(), members)
+        self.tensors = model.test_tensors(tests, self.to_device(membership).double(), members)
 
         n_remade = self.tensors.size.numel() * 2**self.n_units if len(model.start) else 0
         self.footprint = 4 * (subset.n_blocks * 2 ** self.halves.sizes[1] + n_remade)

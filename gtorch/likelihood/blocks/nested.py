@@ -113,7 +113,13 @@ class NestedPools(BlockAlgorithm):
 
     def _add_level(self, block: Integers, cells: Integers, cell_parent: Integers, pool_parent: Integers) -> None:
         is_master_pool = len(cells) == self.n_cells and np.array_equal(block, np.arange(self.n_blocks))
-        level = Level(is_master_pool, self.put(block), self.put(cells), self.put(cell_parent), self.put(pool_parent))
+        level = Level(
+            is_master_pool,
+            self.to_device(block),
+            self.to_device(cells),
+            self.to_device(cell_parent),
+            self.to_device(pool_parent),
+        )
         self.levels.append(level)
         self.node_counts.append(len(block))
         self._tree_indices += [block, cells, cell_parent, pool_parent]

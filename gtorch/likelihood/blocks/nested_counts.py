@@ -79,7 +79,7 @@ class NestedCounts(BlockAlgorithm):
         cells_in_order = np.empty(subset.n_cells, np.int64)
         ordered_cell = order.unit_position[subset.units] * self.n_blocks + subset.block_of_unit(subset.units)
         cells_in_order[ordered_cell] = subset.cell(subset.units)
-        self.cells_in_order = self.put(cells_in_order)
+        self.cells_in_order = self.to_device(cells_in_order)
 
         # The runs are sorted by length, so that a pool comes after its children.
         test_pool = subset.pools.pool[subset.tests]
@@ -100,8 +100,8 @@ class NestedCounts(BlockAlgorithm):
         test = np.repeat(np.arange(len(test_pool)), n_counts)
         count = np.arange(len(test)) - np.repeat(np.cumsum(n_counts) - n_counts, n_counts)
         self.table = CountTable(model, subset.tests)
-        self.sources = self.put(self.table.start[test] + count)
-        self.targets = self.put((first_row[test] + count) * self.n_blocks + subset.block_of_pool(test_pool[test]))
+        self.sources = self.to_device(self.table.start[test] + count)
+        self.targets = self.to_device((first_row[test] + count) * self.n_blocks + subset.block_of_pool(test_pool[test]))
 
     @classmethod
     def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:

@@ -37,7 +37,7 @@ class ProtocolShortcut(BlockAlgorithm):
     def __init__(self, model: AssayModel, subset: BlockSubset) -> None:
         super().__init__(model)
         self.tests, membership = subset.layout()
-        self.membership = self.put(membership).double()
+        self.membership = self.to_device(membership).double()
         self.members = subset.members()
         self.tensors = model.test_tensors(self.tests, self.membership, self.members)
 
@@ -73,7 +73,7 @@ class ProtocolShortcut(BlockAlgorithm):
     def covers_its_blocks(self) -> bool:
         """Return whether the protocol's formula takes these blocks. Raise if it takes them and is shown to be wrong."""
         n_blocks, _, n_members = self.membership.shape
-        trial_risks = self.put(np.random.default_rng(0).uniform(0.02, 0.6, (2, n_members, n_blocks)))
+        trial_risks = self.to_device(np.random.default_rng(0).uniform(0.02, 0.6, (2, n_members, n_blocks)))
         log_negative = (-trial_risks).log1p().requires_grad_()
         if self._ask_protocol(log_negative) is None:
             return False

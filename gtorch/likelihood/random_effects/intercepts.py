@@ -89,7 +89,7 @@ class RandomIntercepts(LikelihoodWrapper[MarginalLikelihood]):
                 evaluation.information[:, fixed, fixed] += outside.information
         return evaluation
 
-    def block_loglik(self, theta: Tensor) -> Tensor:
+    def loglik_of_all_blocks(self, theta: Tensor) -> Tensor:
         return self._integrate_in_chunks(theta, information=False).loglik
 
     def _integrate_in_chunks(self, theta: Tensor, information: bool) -> Evaluation:

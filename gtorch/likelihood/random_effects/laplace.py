@@ -87,7 +87,7 @@ class Laplace(RandomIntercepts):
 
     def numbers_per_point(self) -> int:
         numbers = self.n_clusters**2 + self.block_mates.numel() * self.layout.n_coefficients + self.design.footprint
-        return (1 + self.layout.n_ancillary) * numbers
+        return (1 + self.layout.n_nuisance) * numbers
 
     def integrate(self, theta: Tensor, information: bool) -> Evaluation:
         mode = self._mode(theta)
@@ -97,7 +97,7 @@ class Laplace(RandomIntercepts):
 
         # Among the coefficients: f's information, less what the intercepts take up.
         coefficients = self.layout.coefficients
-        ancillary = self.layout.ancillary
+        nuisance = self.layout.nuisance
         x = torch.cat([batch.x for batch in self.design.batches], 1)
         weighted_x = -(approximation.conditional_hessian[:, None] * x[:, self.block_mates]).sum(2)
         cross = self._sum_by_cluster(weighted_x) * self._sd_by_cluster(theta)[:, None]
@@ -105,12 +105,12 @@ class Laplace(RandomIntercepts):
         matrix[:, coefficients, coefficients] = weighted_x @ x.T - cross @ approximation.inverse_curvature @ cross.mT
 
         # The other rows, by forward differences of the score.
-        steps = DIFFERENCE_STEP * torch.eye(self.layout.size, dtype=theta.dtype, device=self.device)[ancillary]
+        steps = DIFFERENCE_STEP * torch.eye(self.layout.size, dtype=theta.dtype, device=self.device)[nuisance]
         neighbours = (theta[:, None] + steps).flatten(0, 1)
         neighbours_mode = self._mode(neighbours, start=mode.repeat_interleave(len(steps), 0))
         neighbours_score = self._approximate(neighbours, neighbours_mode).score.view(len(theta), len(steps), -1)
-        matrix[:, ancillary] = (approximation.score[:, None] - neighbours_score) / DIFFERENCE_STEP
-        matrix[:, coefficients, ancillary] = matrix[:, ancillary, coefficients].mT
+        matrix[:, nuisance] = (approximation.score[:, None] - neighbours_score) / DIFFERENCE_STEP
+        matrix[:, coefficients, nuisance] = matrix[:, nuisance, coefficients].mT
         return Evaluation(approximation.loglik, approximation.score, (matrix + matrix.mT) / 2)
 
     def effects(self, theta: Tensor) -> Effects:

@@ -115,7 +115,7 @@ class Quadrature(RandomIntercepts):
     def numbers_per_point(self) -> int:
         return self.n_passes * self.n_innermost * self.layout.size
 
-    def block_loglik(self, theta: Tensor) -> Tensor:
+    def loglik_of_all_blocks(self, theta: Tensor) -> Tensor:
         chunks = theta.split(max(1, CHUNK_NUMBERS // self.design.n_rows))
         return torch.cat([self._posterior(*self._fixed_and_sds(chunk)).loglik for chunk in chunks])
 

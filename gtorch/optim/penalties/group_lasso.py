@@ -79,7 +79,9 @@ def group_lasso(
         excess = (gradient_norm / weight.clamp(min=TINY) - 1) * (weight > 0)
         working = ((multipliers > 0) | (excess > 0)).to(linear_term.dtype)
 
-        # Newton's equations for the multipliers of the working groups.
+        # At the solution a working group's gradient v has the norm of its weight w. Newton's method is applied to
+        # 1/‖v‖ = 1/w, which is nearly linear in the multipliers. Times ‖v‖³, its equations are
+        #     jacobian · step = ‖v‖² (‖v‖/w − 1).
         gradient_by_group = gradient[..., None] * membership * working[:, None]
         jacobian = gradient_by_group.mT @ sensitivity @ gradient_by_group
         right_side = gradient_norm.square() * excess * working

@@ -40,11 +40,16 @@ class Quadratic(Rows):
 
 @dataclass(frozen=True)
 class Penalty(Rows, ABC):
-    """A penalty of the form Σ l1 · size(θ) + Σ l2 · θ²/2, at one λ for each point.
+    """A penalty of the form Σ_g l1_g · size(θ_g) + Σ_j l2_j · θ_j²/2, at one λ for each point.
 
-    A subclass says what a coordinate's size is, and how to maximise a quadratic less the penalty. That is enough for
+    g runs over groups of coordinates. For the lasso each is one coordinate, and its size is |θ_j|. For the group lasso
+    the size is ‖θ_g‖, and every member carries its group's `l1` and size, which count once in the sum.
+
+    A subclass says what a group's size is, and how to maximise a quadratic less the penalty. That is enough for
     proximal Newton steps, paths, cross-validation and selective inference, if the penalty is convex. A non-convex one,
     such as SCAD, would also need its own selection event, since a line through the data could jump between optima.
+    `selected` follows the sizes, so a penalty that zeroes coordinates within a group overrides it. Such a penalty must
+    also be built without the orthonormal basis that `regression/problem.py` gives to each of the group lasso's groups.
 
     Any further field must be a tensor `(point, parameter)`. If it is a weight that grows with λ, override `times`. If
     the norm of a score is not measured as that of θ is, as in the sparse group lasso, override `entry_ratio`.
@@ -69,7 +74,7 @@ class Penalty(Rows, ABC):
 
     @abstractmethod
     def sizes(self, values: Tensor) -> Tensor:
-        """Return, for each coordinate, the size that its `l1` multiplies."""
+        """Return, for each coordinate, the size of its group."""
 
     @abstractmethod
     def value(self, theta: Tensor) -> Tensor:

@@ -48,7 +48,11 @@ def lasso_truncation_sets(expansions: SweptExpansions, lines: Lines, cost: float
 
 
 def _follow_rays(expansions: SweptExpansions, lines: Lines, n_lam: int, at_every_lambda: bool) -> Segments:
-    """Run the homotopy on each ray at each of its `n_lam` values of λ. A segment's `line` is ray · n_lam + lam."""
+    """Run the homotopy on each ray at each of its `n_lam` values of λ.
+
+    Each line gives two rays, forward and back. The homotopy sees every pair of a ray and a λ as a line by itself, so a
+    returned segment's `line` is ray · n_lam + the index of λ.
+    """
     n_lines = len(lines.tilt)
     line = np.repeat(np.tile(np.arange(n_lines), 2), n_lam)
     sign = np.repeat([1.0, -1.0], n_lines * n_lam)
@@ -62,7 +66,11 @@ def _follow_rays(expansions: SweptExpansions, lines: Lines, n_lam: int, at_every
     )
     segments = follow(expansions, rays)
     if lines.drift is not None:
-        segments.loglik[:, 1] += (lines.drift[line, row] * sign)[segments.line]  # the coefficient of t
+        # A segment's log-likelihood is a quadratic in t, the distance along its ray. The drift is linear in t.
+        ray_lam_index = segments.line
+        drift_along_ray = lines.drift[line, row] * sign
+        linear_coefficient = segments.loglik[:, 1]  # a view
+        linear_coefficient += drift_along_ray[ray_lam_index]
     return segments
 
 

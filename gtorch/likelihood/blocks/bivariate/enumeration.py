@@ -50,7 +50,7 @@ class BivariateEnumeration(BivariateAlgorithm):
             its_tests = tests[is_for_infection].reshape(self.n_blocks, -1)
             its_membership = membership[is_for_infection].reshape(self.n_blocks, -1, self.n_members)
             self.tensors_by_infection.append(
-                model.test_tensors(its_tests, self.put(its_membership).double(), subset.members())
+                model.test_tensors(its_tests, self.to_device(its_membership).double(), subset.members())
             )
 
         numbers_per_state = 1 if _has_fixed_tables(model) else tests.shape[1]

@@ -3,12 +3,13 @@
 A **node** is an individual or a pool. Its four states' weights, relative to that of "neither", are kept as three
 numbers. The **hazard** h of an infection is log(1 + the weight of having only that one). The **association** x makes
 the four weights sum to exp(h_A + h_B + x), and is 0 under independence. A pool's three numbers are the sums of its
-children's. Its tests, with the likelihoods a and b for each infection if it is absent and if present, then give
+children's. Its tests, with the likelihoods L₀ and L₁ for each infection if it is absent and if present, then give
 
-    t = a e⁻ʰ + b (1 − e⁻ʰ),    h′ = log[1 + (b / a)(eʰ − 1)]      for each infection, just as if it were alone,
-    x′ = log[1 + (eˣ − 1)(b_A / t_A)(b_B / t_B)].
+    t = L₀ e⁻ʰ + L₁ (1 − e⁻ʰ),    h′ = log[1 + (L₁ / L₀)(eʰ − 1)]      for each infection, just as if it were alone,
+    x′ = log[1 + (eˣ − 1)(L₁ / t)_A (L₁ / t)_B].
 
-The pool hands h′ and x′ to its parent, and adds log t_A + log t_B + x′ − x to log L_b. The cost is O(nodes).
+The pool hands h′ and x′ to its parent, and adds log t_A + log t_B + x′ − x to the block's ℓ.
+The cost is O(nodes).
 """
 
 import torch
@@ -22,7 +23,7 @@ from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.blocks.pools import Nesting
 from gtorch.likelihood.blocks.structure import BlockSubset
 
-# A floor for log(a / b) and log(b / a), so that a perfect test's likelihoods can be divided by.
+# A floor for log(L₀ / L₁) and log(L₁ / L₀), so that a perfect test's likelihoods can be divided by.
 MIN_LOG_LIKELIHOOD_RATIO = -100.0
 
 
@@ -38,7 +39,7 @@ class BivariateNestedPools(BivariateAlgorithm, NestedPools):
         self.footprint = 8 * self.n_cells
 
     def tables(self) -> Tensor:  # type: ignore[override]
-        """Return `(3, infection, node)`: a and b, each divided by the larger of the two, and the log of that."""
+        """Return `(3, infection, node)`: L₀ and L₁, each divided by the larger of the two, and the log of that."""
         log_factors = self.factors.values().unflatten(-1, (2, -1))
         log_scale = log_factors.detach().amax(0, keepdim=True)
         return torch.cat([(log_factors - log_scale).clamp(min=MIN_LOG_LIKELIHOOD_RATIO).exp(), log_scale])

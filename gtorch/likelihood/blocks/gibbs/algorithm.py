@@ -73,13 +73,13 @@ class GibbsSampling(BlockAlgorithm):
         super().__init__(model)
         tests, membership = subset.layout()
         self.first_test = tests[:, 0]  # by block, to name it in an error
-        self.membership = self.put(membership).double()
+        self.membership = self.to_device(membership).double()
         self.table = CountTable(model, subset.tests) if by_counts else None
         self.tensors = None if by_counts else model.test_tensors(tests, self.membership, subset.members())
         if self.table is not None:
             table_start = np.full(tests.shape, len(self.table.count))  # padding tests read a zero past the table's end
             table_start[subset.test_positions()] = self.table.start
-            self.table_start = self.put(table_start)
+            self.table_start = self.to_device(table_start)
 
     @classmethod
     def claim(cls, structure: BlockStructure, unclaimed: Flags) -> Claims:
@@ -166,8 +166,8 @@ class GibbsSampling(BlockAlgorithm):
         kept_rows[block[distinct_rows], position] = distinct_rows
         counts = np.bincount(block_and_group * n_draws + position[distinct_of_row], minlength=GROUPS * kept_rows.size)
 
-        self.counts = self.put(counts).double().view(n_blocks, GROUPS, -1)
-        self.draws = rows[self.put(kept_rows)]
+        self.counts = self.to_device(counts).double().view(n_blocks, GROUPS, -1)
+        self.draws = rows[self.to_device(kept_rows)]
         self.sparse_draws = SparseIndicators(self.draws)
         self.footprint = 4 * kept_rows.size
 

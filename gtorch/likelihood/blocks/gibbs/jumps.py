@@ -67,6 +67,8 @@ class JumpChains:
 
     def jump(self) -> tuple[Tensor, Tensor]:
         """Flip one unit in each chain. Return which, and the wait before it in sweeps, each `(block, chain)`."""
+        # A flip's log odds are the prior's plus the change in the log-likelihood of the unit's tests. A flip to
+        # negative takes the prior log odds with the opposite sign, which is what `beta=-1` does.
         to_positive = torch.baddbmm(self.log_odds, self.gain_if_added[self.entries], self.membership)
         to_negative = torch.baddbmm(self.log_odds, self.gain_if_removed[self.entries], self.membership, beta=-1)
         flip_log_odds = torch.where(self.statuses, to_negative, to_positive).clamp_(min=MIN_FLIP_LOG_ODDS)
@@ -77,7 +79,9 @@ class JumpChains:
 
         was_positive = self.statuses.gather(-1, unit)
         self.statuses.scatter_(-1, unit, ~was_positive)
-        self.entries.addcmul_(self.tests_of_unit[unit[..., 0] + self.block_offset], 1 - 2 * was_positive.long())
+        tests_of_flipped = self.tests_of_unit[unit[..., 0] + self.block_offset]
+        change_in_positives = 1 - 2 * was_positive.long()
+        self.entries.addcmul_(tests_of_flipped, change_in_positives)
         return unit[..., 0], total_rate[..., 0].double().reciprocal()
 
     def run(self, min_jumps: int, min_sweeps: float) -> tuple[Tensor, Tensor]:

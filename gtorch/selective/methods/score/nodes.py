@@ -17,6 +17,8 @@ CENTRE = len(_OFFSETS)
 LAST = len(NODES) - 1
 # So many nodes on each side of the centre are always computed. The others wait until they are needed.
 N_INNER_NODES = 3
+# A cubic passes through four neighbouring nodes, its stencil.
+STENCIL_SIZE = 4
 
 
 @dataclass(frozen=True)
@@ -76,12 +78,14 @@ def interpolate(at_nodes: ScoreValues, segment: Integers, offset: Floats) -> Sco
     """
     table = at_nodes.table
     case = np.arange(len(table))
-    lowest_start = np.minimum(segment, CENTRE - N_INNER_NODES)
-    highest_start = np.maximum(segment + 1, CENTRE + N_INNER_NODES) - 3
-    stencil = np.clip(segment - 1, lowest_start, highest_start)[:, None] + np.arange(4)
+    # The stencil of segment k is the nodes k − 1 to k + 2, shifted if need be to lie among those that are known.
+    first_known = np.minimum(segment, CENTRE - N_INNER_NODES)
+    last_known = np.maximum(segment + 1, CENTRE + N_INNER_NODES)
+    stencil_start = np.clip(segment - 1, first_known, last_known - STENCIL_SIZE + 1)
+    stencil = stencil_start[:, None] + np.arange(STENCIL_SIZE)
 
     nodes = NODES[stencil]
-    is_other_node = ~np.eye(4, dtype=bool)
+    is_other_node = ~np.eye(STENCIL_SIZE, dtype=bool)
     numerators = np.where(is_other_node, (offset[:, None] - nodes)[:, None], 1.0).prod(-1)
     denominators = np.where(is_other_node, nodes[..., None] - nodes[:, None], 1.0).prod(-1)
     cubic = ((numerators / denominators)[..., None] * table[case[:, None], stencil]).sum(1)
