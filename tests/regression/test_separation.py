@@ -137,7 +137,7 @@ def test_firth_works_with_contrasts_tests_individual_rows_and_saving(tmp_path):
         (lambda: fit(firth=True, se=gtorch.Estimate(9, 10)), "with an estimated Se"),
         (lambda: gtorch.fit(pooled(people()), firth=True, **ACCURACY), "with retests"),
         (lambda: fit(firth=True).infer("split"), "'split' does not apply"),
-        (lambda: fit(firth=True).infer(covariance="sandwich"), "with the covariance 'sandwich'"),
+        (lambda: fit(firth=True).infer(covariance="sandwich"), "with a sandwich covariance"),
     ],
 )
 def test_what_firth_does_not_cover_is_refused_by_name(call, message):

@@ -1,6 +1,6 @@
 """A program written against release 3d76997 sees today what it saw then. More may have been added.
 
-Run one case with `pytest tests/release -k prevalence_by_group`. Declare a deliberate change in `corrected.py`.
+Run one case with `pytest tests/release -k prevalence_by_group`. Declare a deliberate change in `corrected/`.
 """
 
 import gzip
@@ -14,7 +14,8 @@ import gtorch
 from release.cases import CASES
 from release.cases.registry import RECORD_FILE
 from release.comparison import covers, differences, new_requirements
-from release.corrected import CORRECTED_RESULTS, SPELT_OUT
+from release.corrected import CORRECTED_RESULTS
+from release.corrected.signatures import SPELT_OUT
 from release.flattening import flatten
 
 RECORD = json.loads(gzip.decompress(RECORD_FILE.read_bytes()))
