@@ -101,6 +101,7 @@ def test_characteristics_agree_with_a_simulation_of_the_schedule(protocol, sched
 
 
 @pytest.mark.parametrize("protocol", [Dorfman(6), Hierarchical([8, 4, 1]), Array(3), template_protocol()], ids=str)
+@pytest.mark.slow
 def test_the_information_is_that_of_a_large_survey(protocol):
     data = gtorch.simulate(protocol, [np.log(0.06 / 0.94)], 144_000, **ACCURACY)
     interval = gtorch.prevalence(data, protocol=protocol, **ACCURACY)

@@ -31,6 +31,7 @@ BASIC_CHECKS = {
 
 
 @pytest.mark.parametrize("protocol", [*gtorch.list_protocols(), *VARIANTS], ids=str)
+@pytest.mark.slow
 def test_every_built_in_passes_the_checks(protocol):
     if isinstance(protocol, str):
         protocol = gtorch.get_protocol(protocol, **REQUIRED_OPTIONS.get(protocol, {}))
@@ -219,6 +220,7 @@ for line in (
 """
 
 
+@pytest.mark.slow
 def test_the_installed_template_goes_through_every_method_beside_a_broken_plug_in(tmp_path):
     site = tmp_path / "site"
     template = ROOT / "protocols/template"

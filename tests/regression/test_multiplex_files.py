@@ -88,6 +88,7 @@ def test_a_multiplex_fit_is_saved_whole_and_reported(joint, tmp_path):
 
 
 @pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.slow
 def test_the_command_line_fits_saves_and_predicts(joint, capsys, tmp_path):
     inputs = [*INPUTS, "--joint"] if joint else INPUTS
     table = tmp_path / "out.csv"

@@ -182,6 +182,7 @@ def test_several_infections_share_one_table(joint):
 
 
 @pytest.mark.parametrize("command", sorted(EXAMPLES.keys() - {"paper"}))
+@pytest.mark.slow
 def test_each_commands_help_starts_with_examples_that_run(command, folder, capsys):
     _, output, _ = run(capsys, command, "--help")
     help_text = on_one_line(output)

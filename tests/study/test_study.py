@@ -28,6 +28,7 @@ def serial_study():
     return run(SMALL, 60, seed=3, workers=1)
 
 
+@pytest.mark.slow
 def test_after_bic_hybrid_covers_null_covariates_where_naive_does_not():
     scenario = Scenario(
         protocol=Individual(),
@@ -73,6 +74,7 @@ def test_measures_are_those_counted_by_hand():
     close(measures["selection"], [1, 2 / 3, 1 / 3], 1e-12)
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_seed_and_not_on_the_workers(serial_study):
     assert run(SMALL, 60, seed=3, workers=2).identical(serial_study)
     widths = run(SMALL, 10, seed=3, workers=1)["width"]
@@ -101,6 +103,7 @@ def test_an_interrupted_study_resumes_without_repeating_work(serial_study, tmp_p
         run(replace(SMALL, se=0.9), 60, seed=3, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_result(serial_study, tmp_path):
     from distributed import Client, LocalCluster
 

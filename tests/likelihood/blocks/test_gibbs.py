@@ -45,7 +45,8 @@ def test_a_block_too_large_to_enumerate_is_sampled_by_its_seed_alone():
     assert first.test()["status"].values.ravel().tolist() == ["ok", "monte_carlo_error"]
 
 
-@pytest.mark.parametrize("protocol", [Standard(), pytest.param(ByBlock(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("protocol", [Standard(), ByBlock()], ids=str)
+@pytest.mark.slow
 def test_a_sampled_prevalence_and_sensitivity_are_the_exact_ones_within_their_error(protocol, monkeypatch):
     data = gtorch.simulate(Hypercube(3, 3), [-3.2], 540, se=0.9, sp=0.97)
 
@@ -65,6 +66,7 @@ def test_a_sampled_prevalence_and_sensitivity_are_the_exact_ones_within_their_er
     close(sampled_sensitivity["estimate"], exact_sensitivity["estimate"], 0.1 * exact_sensitivity["sd"].item())
 
 
+@pytest.mark.slow
 def test_the_samplers_stated_error_is_its_real_error(monkeypatch):
     data = gtorch.simulate(Hypercube(), [-4.2, 1], 810, **ACCURACY)
     exact = gtorch.fit(data, lam=0, **ACCURACY).path["coef"]
