@@ -26,17 +26,37 @@ CLUSTER_LEVEL_SHARE = 0.5
 
 @dataclass(frozen=True)
 class ReferenceDistribution:
-    """That of a standardised estimate: `scale` times Student's t on its `degrees_of_freedom`, or else normal."""
+    """That of a standardised estimate: `scale` times Student's t on its `degrees_of_freedom`, or else normal.
+
+    A contrast that rests on one cluster has no robust standard error, and so no such distribution. Its degrees of
+    freedom are NaN, and so is every level and p-value.
+    """
 
     degrees_of_freedom: float = np.inf
     scale: float = 1.0
 
+    @classmethod
+    def of(cls, covariance: Covariance, effective_degrees_of_freedom: float) -> "ReferenceDistribution":
+        """Return the distribution that a covariance estimator uses for a contrast with these degrees of freedom."""
+        return cls(float(degrees_of_freedom_used(covariance, np.array(effective_degrees_of_freedom))))
+
+    @property
+    def is_estimable(self) -> bool:
+        """Whether the contrast has a standard error. One that rests on one cluster has no robust one."""
+        return not np.isnan(self.degrees_of_freedom)
+
+    def critical_value(self, level: float) -> float:
+        """Return the half-width of a Wald interval, in standard errors."""
+        return float(-self.scale * special.stdtrit(self.degrees_of_freedom, (1 - level) / 2))
+
     def normal_level(self, level: float) -> float:
-        """Return the level at which a normal interval is as wide as this distribution's is at `level`."""
+        """Return the level at which a normal interval is as wide as this distribution's is at `level`.
+
+        It stops at `HIGHEST_LEVEL`, which is 7.7 standard errors. So a Wald interval should use `critical_value`.
+        """
         if np.isinf(self.degrees_of_freedom):
             return level
-        lower_quantile = self.scale * special.stdtrit(self.degrees_of_freedom, (1 - level) / 2)
-        return min(HIGHEST_LEVEL, float(1 - 2 * special.ndtr(lower_quantile)))
+        return float(np.minimum(HIGHEST_LEVEL, 1 - 2 * special.ndtr(-self.critical_value(level))))
 
     def normalised(self, z: Floats) -> Floats:
         """Return the standard normal value that has the tail probability that `z` has under this distribution."""
@@ -61,6 +81,26 @@ class ReferenceDistribution:
         return float(
             special.fdtrc(n_terms, denominator_df, t_squared * denominator_df / (n_terms * self.degrees_of_freedom))
         )
+
+
+def degrees_of_freedom_used(covariance: Covariance, effective: Floats) -> Floats:
+    """Return those of the reference distribution: infinite if the estimator uses the normal, and NaN in place of 0."""
+    used = effective if np.isfinite(covariance.degrees_of_freedom()) else np.inf
+    return np.where(effective > 0, used, np.nan)
+
+
+def contrast_reference_distribution(
+    likelihood: Likelihood, covariance: Covariance, theta: Floats, model: Flags, gradient: Floats
+) -> ReferenceDistribution:
+    """Return the reference distribution of the contrast `gradient @ θ`, at a fit `theta` of the parameters `model`.
+
+    All three are `(parameter)`. A `gradient` `(contrast, parameter)` gives that of the contrasts' joint test.
+    """
+    contrasts = np.atleast_2d(gradient)
+    if likelihood.groupings:
+        return joint_reference_distribution(likelihood, covariance, np.asarray(contrasts.any(0)))
+    (effective,) = covariance.effective_degrees_of_freedom(likelihood, theta, model, [contrasts])
+    return ReferenceDistribution.of(covariance, effective)
 
 
 def _between_cluster_share(likelihood: Likelihood, cluster_of_row: Integers) -> Floats:
@@ -110,7 +150,11 @@ def reference_distributions(
 def joint_reference_distribution(
     likelihood: Likelihood, covariance: Covariance, tested: Flags
 ) -> ReferenceDistribution:
-    """Return the reference distribution for a joint test of these parameters, in the full model."""
+    """Return the reference distribution for a joint test of these parameters, in the full model.
+
+    With robust errors it counts all of the clusters, which suits a parameter that they all share. For coefficients,
+    use `contrast_reference_distribution`.
+    """
     target = Targets(weights=tested[None].astype(float), needs=tested[None])
     full_model = np.ones_like(tested)[None]
     ((_, distribution),) = reference_distributions(likelihood, covariance, target, full_model, uses_half=False)

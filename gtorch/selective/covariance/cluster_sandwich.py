@@ -1,12 +1,12 @@
 """The cluster-robust sandwich covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from gtorch.arraytypes import Floats, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.cluster_structure import parents
 from gtorch.likelihood.blocks.algorithm import sum_into
 from gtorch.likelihood.louis import complete_data_weights
@@ -15,11 +15,12 @@ from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.scores import scores_by_row
 from gtorch.selective.covariance.covariance import Covariance
+from gtorch.selective.covariance.leverages import MAX_LEVERAGE, ClusterLeverages
 
 # The jackknife changes a cluster's score by about its leverage, so one with less than this is left as it is.
 NEGLIGIBLE_LEVERAGE = 1e-3
-# A cluster that alone determines a direction has a leverage of 1 there, and its score would be divided by 0.
-MAX_LEVERAGE = 0.99
+# Separation takes some weights to 0. This share of the mean weight keeps their directions above rounding error.
+LEAST_WEIGHT = 1e-7
 CHUNK_NUMBERS = 2**22
 
 
@@ -28,7 +29,7 @@ class ClusterSandwich(Covariance):
     """I⁻¹ (c Σ s sᵀ) I⁻¹, over the scores s of G clusters.
 
     With the `jackknife`, each score is that at the fit without its cluster, c = (G − 1)/G, and estimates follow
-    Student's t. Without it, c = G/(G − 1).
+    Student's t on Bell and McCaffrey's degrees of freedom. Without it, c = G/(G − 1).
 
     Two individuals are dependent if they share a cluster or a block. So where pools mix clusters, the meat is the sum
     over clusters, plus that over blocks, less that over their intersections (Cameron, Gelbach and Miller, 2011).
@@ -50,6 +51,23 @@ class ClusterSandwich(Covariance):
         n_clusters = int(self.cluster.max()) + 1
         return max(1, int(n_clusters * share_of_data) - 1)
 
+    def effective_degrees_of_freedom(
+        self, likelihood: Likelihood, theta: Floats, model: Flags, hypotheses: Sequence[Floats]
+    ) -> Floats:
+        """Return Bell and McCaffrey's. A hypothesis that involves no coefficient has one fewer than the clusters."""
+        design = likelihood.design
+        coefficients = to_tensor(theta[None, likelihood.layout.coefficients], likelihood.device)
+        columns = np.flatnonzero(model[likelihood.layout.coefficients])
+        index = to_tensor(columns, likelihood.device)
+        x = to_array(design.in_data_order([batch.x[index] for batch in design.batches]))
+        weights_by_batch = [complete_data_weights(batch, likelihood.link, coefficients) for batch in design.batches]
+        weights = to_array(design.in_data_order(weights_by_batch))[0]
+        individuals = _individuals_by_row(likelihood)
+        weights = np.maximum(weights, LEAST_WEIGHT * individuals * weights.sum() / individuals.sum())
+
+        leverages = ClusterLeverages.of(x.T, weights, self.cluster)
+        return np.array([leverages.degrees_of_freedom(contrasts[:, columns]) for contrasts in hypotheses])
+
     def meat(self, likelihood: Likelihood, theta: Tensor) -> Floats:
         return np.stack([self._meat_at(likelihood, point) for point in theta])
 
@@ -58,11 +76,10 @@ class ClusterSandwich(Covariance):
         cluster_scores = _sum_by(row_scores, self.cluster)
 
         # Away from the maximum the scores do not add to zero, so each cluster gives up its share of their total.
-        in_use = self._clusters_in_use(likelihood)
-        sizes = np.bincount(self.cluster)[in_use]
-        cluster_scores[:, in_use] -= cluster_scores.sum(1, keepdims=True) * sizes / sizes.sum()
+        sizes = np.bincount(self.cluster, _individuals_by_row(likelihood))
+        cluster_scores -= cluster_scores.sum(1, keepdims=True) * sizes / sizes.sum()
 
-        n_clusters = len(in_use)
+        n_clusters = np.count_nonzero(sizes)  # in a split, only half are in use
         if self.jackknife:
             self._leave_each_out(likelihood, theta, cluster_scores)
             correction = (n_clusters - 1) / n_clusters
@@ -80,12 +97,6 @@ class ClusterSandwich(Covariance):
             meat = eigenvectors * eigenvalues.clip(min=0) @ eigenvectors.T  # a difference need not be positive
         validation_information = marginal_of(likelihood).outside_blocks(theta[None]).information[0]
         return meat + to_array(validation_information)
-
-    def _clusters_in_use(self, likelihood: Likelihood) -> Integers:
-        """Return the clusters that have some block with a weight. In a split, only half do."""
-        design = likelihood.design
-        weights = design.in_data_order([batch.times_weight(torch.ones_like(batch.x[:1])) for batch in design.batches])
-        return np.flatnonzero(np.bincount(self.cluster, to_array(weights[0])))
 
     def _leave_each_out(self, likelihood: Likelihood, theta: Tensor, cluster_scores: Floats) -> None:
         """Raise each cluster's score, in place, to what it would be at the fit without that cluster, to first order.
@@ -118,6 +129,13 @@ class ClusterSandwich(Covariance):
             along_axes = (whitened_scores.T[clusters, None] @ axes)[:, 0] / (1 - leverage.clip(max=MAX_LEVERAGE))
             whitened_scores[:, clusters] = (axes @ along_axes[..., None])[..., 0].T
         cluster_scores[columns] = eigenvectors * root @ whitened_scores
+
+
+def _individuals_by_row(likelihood: Likelihood) -> Floats:
+    """Return how many individuals each row stands for, times its block's weight."""
+    design = likelihood.design
+    by_batch = [batch.times_weight(batch.times_count(batch.x.new_ones(1, batch.n_rows))) for batch in design.batches]
+    return np.asarray(to_array(design.in_data_order(by_batch))[0])
 
 
 def _sum_by(row_scores: Tensor, group: Integers) -> Floats:

@@ -1,12 +1,13 @@
 """The contract of a covariance estimator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
-from gtorch.arraytypes import Floats
+from gtorch.arraytypes import Flags, Floats
 from gtorch.data.sample import Sample
 from gtorch.likelihood.objective import Likelihood
 
@@ -42,5 +43,17 @@ class Covariance(ABC):
         """Return M, an estimate of the score's covariance; or None where that is B, so that the covariance is B⁻¹."""
 
     def degrees_of_freedom(self, share_of_data: float = 1.0) -> float:
-        """Return those of the Student's t that a standardised estimate follows, when this share of the data is used."""
+        """Return the most that a standardised estimate's t distribution has, when this share of the data is used.
+
+        If they are infinite, every estimate is referred to the normal distribution.
+        """
         return np.inf
+
+    def effective_degrees_of_freedom(
+        self, likelihood: Likelihood, theta: Floats, model: Flags, hypotheses: Sequence[Floats]
+    ) -> Floats:
+        """Return the degrees of freedom of each hypothesis' estimated covariance. They are 0 if it has no estimate.
+
+        `theta` and `model` are `(parameter)`. A hypothesis is one contrast or several, `(contrast, parameter)`.
+        """
+        return np.full(len(hypotheses), self.degrees_of_freedom())
