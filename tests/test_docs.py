@@ -50,6 +50,8 @@ def test_every_code_block_runs(page, tmp_path, monkeypatch, capsys):
     for language, code in CODE_BLOCK.findall(page.read_text("utf-8")):
         if language == "pycon" and page.name == "api.md":
             continue  # a docstring's example, which test_docstrings.py runs
+        if language == "text":
+            continue  # a diagram, or printed output
         assert language in ("python", "sh")
         if language == "python":
             exec(code, namespace)

@@ -1,5 +1,6 @@
 """gtorch as users install it, in a new environment outside the checkout."""
 
+import os
 import re
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from cases import OUTSIDE, ROOT
 pytestmark = pytest.mark.slow
 
 MAIN_TESTS = ("release", "io", "data", "results", "cli", "test_datasets.py")
-TEST_TOOLS = ("pytest", "hypothesis", "openpyxl", "xlwt", "markdown")
+TEST_TOOLS = ("pytest", "hypothesis", "openpyxl", "xlwt", "markdown", "polars")
 REAL_FILE_FLAGS = {
     "chlamydia.csv": "--result chlam --se 0.97 --sp 0.99",
     "hivsurv.csv": "--pool gnum --result groupres --covariates AGE,EDUC. --se 0.9 --sp 0.9",
@@ -22,9 +23,10 @@ REAL_FILE_FLAGS = {
 @pytest.fixture
 def run(tmp_path):
     """A function that runs a command in a scratch folder, checks that it succeeds, and returns its output."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 
     def run(*command):
-        process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert process.returncode == 0, process.stdout[-8000:] + process.stderr[-8000:]
         return process.stdout
 
