@@ -30,6 +30,9 @@ class Estimation:
     cluster_correction: Annotated[
         Text, option("Estimates", "jackknife (the default), or plain for G/(G − 1).", "NAME")
     ] = None
+    correlation: Annotated[
+        float | None, option("Estimates", "With --cluster, assume this intracluster correlation.", "RHO")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -80,16 +83,16 @@ def prevalence(
         arguments |= parsing.assay(assay)
         arguments["data"] = loading.load(file, source)
         estimates = _estimate(arguments, differences, index, joint)
-        if plot:
-            save_plot(gtorch.plot_prevalence, estimates, plot)
         with then_print(prevalence_table(estimates)):
+            if out:  # first, so that a plot that fails does not lose it
+                gtorch.write_table(estimates, out)
+            if plot:
+                save_plot(gtorch.plot_prevalence, estimates, plot)
             if report:
                 from gtorch.present.report import write_prevalence_report
 
                 warnings = [str(diagnostic) for diagnostic in diagnostics]
                 write_prevalence_report(estimates, report, [f"From {file.name}."], warnings, command_line())
-            if out:
-                gtorch.write_table(estimates, out)
 
 
 def _is_requested(group: Differences | VectorIndex) -> bool:
@@ -107,8 +110,6 @@ def _check_combination(estimation: Estimation, differences: Differences, index: 
         return
     if joint:
         raise GtorchError("--joint does not work with differences or the vector index.")
-    if estimation.cluster or estimation.cluster_correction:
-        raise GtorchError("--cluster does not work with differences or the vector index. Use `gtorch fit --cluster`.")
 
 
 def _estimate(arguments: dict[str, Any], differences: Differences, index: VectorIndex, joint: bool) -> Any:

@@ -34,6 +34,9 @@ INTERVAL_NAMES = {"profile": "profile-likelihood", "score": "score", "skew": "sk
 CAUTIONS = {
     "no_negatives": Caution("*", "Only the lower limit means anything."),
     "unclustered": Caution("†", "This interval does not allow for clustering."),
+    "saturated_clusters": Caution("‡", "Many clusters had only positive pools, so this rests on the beta's tail."),
+    "pooled_within_clusters": Caution("§", "This assumes one common risk, and may be too low."),
+    "informative_size": Caution("¶", "The share of all specimens differs from this mean over clusters."),
 }
 COUNT_HEADINGS = {"n_clusters": "Clusters", "n_pools": "Pools", "n_positive_pools": "Positive", "n_people": "Specimens"}
 
@@ -63,6 +66,8 @@ def prevalence_table(result: xr.Dataset) -> DisplayTable:
     unit = unit_of(stacked)
     labels = _label_columns(stacked)
     counts = _count_columns(stacked)
+    if "correlation" in stacked and stacked["correlation"].ndim == 1 and stacked["correlation"].notnull().any():
+        counts["Correlation"] = [MISSING if np.isnan(rho) else f"{rho:.2g}" for rho in stacked["correlation"].values]
     estimates = interval_column(stacked, scale=unit.scale)
 
     settings = stacked.attrs

@@ -9,4 +9,7 @@ prevalence. There are three ways to evaluate it, and `evaluation` chooses among 
 
 `estimators`, `intervals` and `clusters` see only the contract. `groups` puts the first two together for the public
 functions, which are in `prevalence`, `differences` and `vector_index`. `bivariate` estimates two infections jointly.
+
+`clusters` chooses how to allow for clusters: by the beta mixture (`beta_integral`, then `mixture`), or by the
+`design_effect`. `cluster_cautions` has its warnings.
 """

@@ -17,8 +17,14 @@ from gtorch.data import multiplex
 from gtorch.data.grouping import By, group_by, names_in
 from gtorch.data.pooled import PooledData
 from gtorch.data.sample import Sample
+from gtorch.diagnostics import collect_diagnostics, warn
 from gtorch.errors import GtorchError
+from gtorch.likelihood.accuracy import of_infection
 from gtorch.likelihood.numerics import differentiable
+from gtorch.prevalences.clusters import MOST, share_pooled_within_clusters
+from gtorch.prevalences.design_effect import warn_of_ignored_clusters
+from gtorch.prevalences.grouped_sample import GroupedSample
+from gtorch.prevalences.groups import estimate_groups
 from gtorch.prevalences.options import PrevalenceOptions
 from gtorch.regression.bivariate import association_dataset, fitted_states, state_names
 from gtorch.regression.fit import build_regression
@@ -39,6 +45,8 @@ def joint_prevalence(sample: Sample, by: By, options: PrevalenceOptions, cluster
         raise GtorchError(
             "joint=True (--joint) takes no estimator= or interval=. It gives maximum likelihood estimates."
         )
+    if options.correlation is not None:
+        raise GtorchError("joint=True (--joint) takes no correlation= (--correlation). Estimate each infection alone.")
     sample = multiplex.paired(sample)
     groups = group_by(sample.individuals, by)
     group_of_block = np.empty(sample.n_blocks, np.int64)
@@ -72,7 +80,41 @@ def joint_prevalence(sample: Sample, by: By, options: PrevalenceOptions, cluster
     }
     if cluster:
         attributes["clusters"] = f"They allow for clusters of {':'.join(cluster_columns)}."
+        attributes["mean"] = "specimens"
+        _warn_of_pools_within_clusters(sample, cluster_columns)
+    else:
+        _warn_of_ignored_clusters(sample, by, options)
     return result.assign_coords(coordinates).assign_attrs(attributes)
+
+
+def _warn_of_pools_within_clusters(sample: Sample, cluster_columns: list[str]) -> None:
+    """Warn if most pools lie in one cluster, since the joint estimate assumes one common risk."""
+    everyone = GroupedSample(sample, np.zeros(len(sample.block), np.int64))
+    if share_pooled_within_clusters(everyone, group_by(sample.individuals, cluster_columns).code)[0] > MOST:
+        warn(
+            "pooled_within_clusters",
+            "Pools were made within clusters, and joint prevalences assume one common risk. If the clusters differ, "
+            "the prevalences may be too low and the odds ratio too high.",
+            "Without joint=True (--joint), each infection's prevalence allows for that.",
+        )
+
+
+def _warn_of_ignored_clusters(sample: Sample, by: By, options: PrevalenceOptions) -> None:
+    """Give the warning of ignored clusters that each infection would get alone."""
+
+    def check(infection: str) -> None:
+        alone = multiplex.only(sample, infection)
+        se = of_infection(options.se, infection, sample.infections)
+        sp = of_infection(options.sp, infection, sample.infections)
+        try:
+            with collect_diagnostics():  # the others concern estimates that are not shown
+                groups = group_by(alone.individuals, by)
+                estimates = estimate_groups(alone, groups, replace(options, se=se, sp=sp))
+        except GtorchError:  # a protocol for two infections may have no form for one
+            return
+        warn_of_ignored_clusters(estimates, [alone.individuals.find(name) or name for name in groups.texts])
+
+    for_each(sample.infections, check)
 
 
 @differentiable

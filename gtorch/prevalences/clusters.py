@@ -1,185 +1,272 @@
-"""Prevalences from clustered specimens: each group's interval is widened by its design effect.
+"""Prevalences from clustered specimens.
 
-The design effect is the ratio of the cluster-robust variance to the model's. It multiplies the cut-off of the
-likelihood ratio, or the variance of the score. For a group with G clusters it is
-
-    (c Σ S_cluster² + Σ S_block² − Σ S_cell²) / I,
-
-where each S is a sum of specimens' scores, a cell is the part of a block in one cluster, and I is the information.
-The last two sums cancel unless pools mix clusters. The plain correction has c = G/(G − 1). The jackknife has
-c = (G − 1)/G, and divides each cluster's score by one less the cluster's share of the information.
+A pool's chance of being positive is concave in the prevalence. So where pools are made within clusters that differ, the
+estimate that assumes one common risk is too low, and such a group gets the beta mixture of `mixture`. Where pools mix
+the clusters, the common-risk estimate stays, and its interval is widened by the design effect.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gtorch.arraytypes import Floats, Integers
-from gtorch.data.checks.dependence import ignored_clusters
-from gtorch.diagnostics import warn
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.data.cluster_structure import Grouping
+from gtorch.data.clusters import CORRECTIONS, robust_grouping
+from gtorch.data.grouping import By, names_in
+from gtorch.data.sample import Sample
+from gtorch.diagnostics import collect_diagnostics
 from gtorch.errors import GtorchError
+from gtorch.prevalences.design_effect import Cells, design_effects, robust_widening
+from gtorch.prevalences.evaluation import build_likelihood
+from gtorch.prevalences.grouped_sample import GroupedSample
 from gtorch.prevalences.groups import GroupEstimates
-from gtorch.prevalences.intervals import Limits, confidence_limits, critical_value
-from gtorch.prevalences.likelihood import RowContributions, SeparableLikelihood
+from gtorch.prevalences.intervals import confidence_limits, critical_value, zero_count_drop
 from gtorch.prevalences.options import PrevalenceOptions
 
-# An estimate this near 0 or 1 is on the boundary, where the scores say nothing of how clusters differ.
-BOUNDARY = 1e-9
-# The relative step of the central difference that gives the observed information. It trades truncation for rounding.
-RELATIVE_STEP = 1e-5
+if TYPE_CHECKING:
+    from gtorch.prevalences.mixture import FittedClusters
+
+MOST = 0.5
+# "Many" clusters have only positive pools from this share of all, or where most of those with a positive do.
+MANY_SATURATED = 0.1
+# The share of all specimens is pointed out if it differs from the mean by this factor, and by this many standard
+# deviations of what chance would give. Lower values would point out more, and raise more false alarms.
+MATERIAL_RATIO = 1.2
+MIN_Z_OF_SIZE = 3.0
+# A common-risk estimate is said to be low from this design effect. A lower one would warn of smaller biases.
+MATERIAL_DESIGN_EFFECT = 2.0
 
 
 @dataclass(frozen=True)
-class ClusteredIntervals:
-    """By group. Where the design effect is NaN, it could not be estimated, and the limits are not widened."""
+class ClusteredEstimates:
+    """Each group's prevalence as a proportion, allowing for clusters. What a group's method does not give is NaN."""
 
-    limits: Limits
+    estimate: Floats
+    mle: Floats
+    lower: Floats
+    upper: Floats
+    correlation: Floats
     design_effect: Floats
     n_clusters: Integers
+    caution: np.ndarray  # a code, or ""
+    is_mixture: Flags
+    is_robust: Flags  # whether the common-risk estimate stays, with a widened interval
+    specimen_share: Floats  # the mean weighted by the clusters' sizes, where that differs materially
+
+    def attributes(self, cluster_name: str, options: PrevalenceOptions) -> dict[str, str]:
+        """Return the attributes that say what was done. They replace those of the options."""
+        correction = CORRECTIONS[options.cluster_correction]
+        if not self.is_mixture.any():
+            if not self.is_robust.any():
+                return {"mean": "specimens", "clusters": f"They could not allow for clusters of {cluster_name}."}
+            description = (
+                f"They allow for clusters of {cluster_name}, with {correction}. Pools mix the clusters, or each "
+                "cluster had one test, so a prevalence assumes one common risk for all specimens."
+            )
+            return {"mean": "specimens", "clusters": description}
+
+        if options.correlation is not None:
+            basis = f"an assumed correlation of {options.correlation:g}"
+        elif options.cluster_correction == "jackknife":
+            basis = "Student's t"
+        else:
+            basis = "the normal distribution"
+        subject = "An interval is for" if options.estimator == "mir" else "A prevalence is"
+        description = (
+            f"{subject} the mean over clusters of {cluster_name}, each counting equally, from a beta mixture with "
+            f"{basis}."
+        )
+        if self.is_robust.any():
+            description += (
+                " Where pools mix the clusters, or each cluster had one test, it assumes one common risk, and the "
+                f"interval is widened with {correction}."
+            )
+        estimator = "mir" if options.estimator == "mir" else "mle"
+        return {"mean": "clusters", "clusters": description, "estimator": estimator, "interval": "profile"}
 
 
-@dataclass(frozen=True)
-class RowScores:
-    """By row: the score in its group's hazard at the estimate, and its share of the group's information.
+def clusters_of(sample: Sample, cluster: By, options: PrevalenceOptions) -> Grouping | None:
+    """Return the clusters that the user named, if any."""
+    columns = names_in(cluster)
+    if not columns:
+        if options.correlation is not None:
+            raise GtorchError("correlation= (--correlation) needs cluster= (--cluster), to say what is correlated.")
+        return None
+    if options.correlation is None:
+        return robust_grouping(sample.individuals, columns, options.cluster_correction)
+    with collect_diagnostics():  # few clusters do no harm, since their spread is not estimated
+        return robust_grouping(sample.individuals, columns, options.cluster_correction)
 
-    Both are 0 in a group whose estimate is on the boundary.
+
+def clustered_estimates(
+    estimates: GroupEstimates, cluster_of_row: Integers, options: PrevalenceOptions
+) -> ClusteredEstimates:
+    """Return each group's prevalence, allowing for its clusters. `cluster_cautions` gives the warnings.
+
+    If any group gets the beta mixture, all get maximum likelihood and profile intervals, so that a table has one
+    method. A minimum infection rate is a count, and stays as it is.
     """
-
-    score: Floats
-    information: Floats
-
-
-@dataclass(frozen=True)
-class Cells:
-    """A division of each group's rows into cells, such as its clusters."""
-
-    cell_of_row: Integers
-    group_of_cell: Integers
-
-    @classmethod
-    def of(cls, group_of_row: Integers, *factors: Integers) -> "Cells":
-        """Make a cell for each combination of the group and the factors, which are codes by row."""
-        cell = group_of_row
-        for factor in factors:
-            _, first_row, cell = np.unique(cell * (factor.max() + 1) + factor, return_index=True, return_inverse=True)
-        return cls(cell, group_of_row[first_row])
-
-    def totals(self, by_row: Floats) -> Floats:
-        return np.bincount(self.cell_of_row, by_row).astype(np.float64)
-
-    def sum_of_squares(self, by_cell: Floats) -> Floats:
-        """Return Σ value² over each group's cells."""
-        return np.bincount(self.group_of_cell, by_cell**2).astype(np.float64)
-
-
-def clustered_intervals(
-    estimates: GroupEstimates, cluster_of_row: Integers, options: PrevalenceOptions, jackknife: bool
-) -> ClusteredIntervals:
-    """Return each group's interval, widened by its design effect. The jackknife also takes Student's t for z."""
-    from scipy import special
-
     likelihood = estimates.likelihood.separable
     if likelihood is None:
         raise GtorchError(
             "cluster= (--cluster) does not work where pools mix groups or are sampled, or with an estimated Se or Sp. "
-            "Use gtorch.fit with cluster=, and the prevalence of its choice."
+            "Use gtorch.fit with a random intercept or cluster=, and the prevalence of its choice."
         )
-    if estimates.likelihood.source_row is not None:
-        cluster_of_row = cluster_of_row[estimates.likelihood.source_row]
-    design_effect, n_clusters = design_effects(likelihood, estimates.mle, cluster_of_row, jackknife)
-
-    widening = np.sqrt(design_effect)
-    if jackknife:
-        t_over_z = special.stdtrit(n_clusters - 1, (1 + options.level) / 2) / critical_value(options.level)
-        # A few clusters can agree by chance, which is no reason to narrow an interval.
-        widening = np.maximum(1, widening * t_over_z)
-    widening = np.nan_to_num(widening, nan=1.0)
-    limits = confidence_limits(likelihood, options.interval, options.level, estimates.zero_counts, widening)
-    return ClusteredIntervals(limits, design_effect, n_clusters)
-
-
-def design_effects(
-    likelihood: SeparableLikelihood, mle: Floats, cluster_of_row: Integers, jackknife: bool
-) -> tuple[Floats, Integers]:
-    """Return each group's design effect and number of clusters. With one cluster, or on the boundary, it is NaN."""
-    group_of_row = likelihood.grouped.group_of_row
-    block_of_row = likelihood.grouped.sample.block
-    rows = row_scores(likelihood, mle)
-    information = np.bincount(group_of_row, rows.information)
-
-    blocks = Cells.of(group_of_row, block_of_row)
-    cells = Cells.of(group_of_row, cluster_of_row, block_of_row)
-    across_clusters = blocks.sum_of_squares(blocks.totals(rows.score)) - cells.sum_of_squares(cells.totals(rows.score))
-
-    clusters = Cells.of(group_of_row, cluster_of_row)
-    n_clusters = np.bincount(clusters.group_of_cell)
-    cluster_score = clusters.totals(rows.score)
-    with np.errstate(all="ignore"):  # the groups that divide by zero are set to NaN below
-        if jackknife:
-            leverage = clusters.totals(rows.information) / information[clusters.group_of_cell]
-            cluster_score = cluster_score / (1 - leverage)
-            correction = (n_clusters - 1) / n_clusters
-        else:
-            correction = n_clusters / (n_clusters - 1)
-        meat = correction * clusters.sum_of_squares(cluster_score) + across_clusters
-        design_effect = meat.clip(min=0) / information
-    return np.where((n_clusters > 1) & (information > 0), design_effect, np.nan), n_clusters
-
-
-def row_scores(likelihood: SeparableLikelihood, mle: Floats) -> RowScores:
-    """Return each row's score and information.
-
-    Which information is used depends on the data alone. It is the expected one where each block is a single binary
-    test, since only there is it known, and otherwise the observed one.
-    """
-    is_interior = (mle > BOUNDARY) & (mle < 1 - BOUNDARY)
-    hazard = -np.log1p(-np.where(is_interior, mle, 0.5))  # any interior value serves for the groups to be zeroed
-    contributions = likelihood.contributions(hazard)
-    if likelihood.grouped.is_single_stage:
-        information = _expected_information(likelihood, contributions)
-    else:
-        information = _observed_information(likelihood, hazard)
-    in_use = is_interior[likelihood.grouped.group_of_row]
-    return RowScores(contributions.score * in_use, information * in_use)
-
-
-def _expected_information(likelihood: SeparableLikelihood, contributions: RowContributions) -> Floats:
-    """Return each binary test's expected information, shared equally among its rows.
-
-    A result with the probability P and the score S gives t′² / (t (1 − t)) = S² P / (1 − P), whichever result it is.
-    """
-    block = likelihood.grouped.sample.block
-    block_score = np.bincount(block, contributions.score)[block]
-    # Where P rounds to 1, the information is negligible, and must not become 0/0.
-    odds_against = np.expm1(-contributions.block_loglik).clip(min=np.finfo(np.float64).eps)
-    return block_score**2 / odds_against / np.bincount(block)[block]
-
-
-def _observed_information(likelihood: SeparableLikelihood, hazard: Floats) -> Floats:
-    """Return each group's observed information, shared equally among its specimens.
-
-    A single block's can be negative, so the blocks' separate values would make poor leverages.
-    """
-    grouped = likelihood.grouped
-    curves = likelihood.all_curves()
-    step = RELATIVE_STEP * hazard
-    information = (curves.score(hazard - step) - curves.score(hazard + step)) / (2 * step)
-    return (information / grouped.n_specimens)[grouped.group_of_row] * grouped.specimens_by_row
-
-
-def warn_of_ignored_clusters(estimates: GroupEstimates, grouping_columns: Collection[str]) -> None:
-    """Warn if the scores are alike within the values of some other column, which looks like a site."""
-    likelihood = estimates.likelihood.separable
-    if likelihood is None:
-        return
-
-    def residuals() -> Floats:
-        score = row_scores(likelihood, estimates.mle).score
-        source_row = estimates.likelihood.source_row
-        return score if source_row is None else np.bincount(source_row, score).astype(np.float64)
-
     grouped = estimates.grouped
-    notice = ignored_clusters(grouped.sample, grouping_columns, residuals, grouped.group_of_row)
-    if notice:
-        warn("ignored_clusters", f"{notice}.")
+    source_row = estimates.likelihood.source_row
+    jackknife = options.cluster_correction == "jackknife"
+    cluster_of_evaluated_row = cluster_of_row if source_row is None else cluster_of_row[source_row]
+    design_effect, n_clusters = design_effects(likelihood, estimates.mle, cluster_of_evaluated_row, jackknife)
+
+    share_within = share_pooled_within_clusters(grouped, cluster_of_row)
+    mixes_clusters = share_within < 1
+    if options.correlation is not None:
+        if mixes_clusters.any():
+            raise GtorchError("correlation= (--correlation) needs each pool to lie in one cluster. Leave it out.")
+        wants_mixture = np.ones(grouped.n_groups, bool)
+    else:
+        # One test of each cluster cannot tell a few risky clusters from a common low risk.
+        has_replicates = grouped.count_tests(np.ones(len(grouped.sample.records), bool)) > n_clusters
+        wants_mixture = ~mixes_clusters & has_replicates & (n_clusters > 1) & ~estimates.zero_counts.no_positives
+
+    widening = robust_widening(design_effect, n_clusters, options.level, jackknife)
+    limits = confidence_limits(likelihood, options.interval, options.level, estimates.zero_counts, widening)
+    is_robust = ~wants_mixture & ~np.isnan(design_effect)
+    may_be_low = np.where(
+        mixes_clusters, (share_within > MOST) & (design_effect > MATERIAL_DESIGN_EFFECT), share_within == 1
+    )
+    caution = np.select([~is_robust, may_be_low], ["unclustered", "pooled_within_clusters"], "").astype(object)
+    unknown = np.full(grouped.n_groups, np.nan)
+    common_risk = ClusteredEstimates(
+        estimate=estimates.estimate,
+        mle=estimates.mle,
+        lower=limits.lower,
+        upper=limits.upper,
+        correlation=unknown,
+        design_effect=design_effect,
+        n_clusters=n_clusters,
+        caution=caution,
+        is_mixture=np.zeros(grouped.n_groups, bool),
+        is_robust=is_robust,
+        specimen_share=unknown,
+    )
+    if not wants_mixture.any():
+        return common_risk
+    if options.interval != "profile":
+        limits = confidence_limits(likelihood, "profile", options.level, estimates.zero_counts, widening)
+    by_profile = replace(common_risk, lower=limits.lower, upper=limits.upper)
+    clustered = _with_mixture(by_profile, estimates, cluster_of_row, wants_mixture, options)
+    return clustered if clustered.is_mixture.any() else common_risk
+
+
+def share_pooled_within_clusters(grouped: GroupedSample, cluster_of_row: Integers) -> Floats:
+    """Return the share of each group's blocks of several specimens that lie in one cluster. With none, it is NaN."""
+    block = grouped.sample.block
+    clusters_in_block = np.bincount(Cells.of(block, cluster_of_row).group_of_cell)
+    is_pooled = np.bincount(block, grouped.specimens_by_row) > 1
+    group_of_block = grouped.group_of_block()
+    with np.errstate(invalid="ignore"):
+        return np.bincount(group_of_block, is_pooled & (clusters_in_block == 1)) / np.bincount(
+            group_of_block, is_pooled
+        )
+
+
+def _with_mixture(
+    common_risk: ClusteredEstimates,
+    estimates: GroupEstimates,
+    cluster_of_row: Integers,
+    wants_mixture: Flags,
+    options: PrevalenceOptions,
+) -> ClusteredEstimates:
+    """Replace the common-risk results by the beta mixture's, in the groups that want it."""
+    from gtorch.prevalences.mixture import MixtureProblem, fit_mixture
+
+    group_of_row = estimates.grouped.group_of_row
+    # Each other group stays whole, so that no pool is divided.
+    clusters = Cells.of(group_of_row, cluster_of_row * wants_mixture[group_of_row])
+    by_cluster = GroupedSample(estimates.grouped.sample, clusters.cell_of_row)
+    with collect_diagnostics():  # they were given already, for the groups
+        likelihood = build_likelihood(by_cluster, options).separable
+    assert likelihood is not None
+
+    # Specimens tested alone would give the information n p (1 − p). A binary test gives at most its chance of being
+    # positive.
+    information = by_cluster.n_specimens / 4
+    n_positive = by_cluster.n_specimens
+    if estimates.likelihood.positive_tests is not None:
+        n_positive = by_cluster.count_tests(estimates.likelihood.positive_tests).astype(np.float64)
+    if by_cluster.has_binary_results:
+        information = np.minimum(information, n_positive)
+
+    lower_drop, upper_drop = _drops(estimates, common_risk.n_clusters, options)
+    problem = MixtureProblem(
+        likelihood=likelihood,
+        group_of_cluster=clusters.group_of_cell,
+        information=information,
+        common_risk=estimates.mle,
+        lower_drop=lower_drop,
+        upper_drop=upper_drop,
+        assumed_correlation=options.correlation,
+    )
+    fit, fitted_clusters = fit_mixture(problem, np.flatnonzero(wants_mixture))
+    is_mixture = wants_mixture
+    if options.correlation is None:  # a mean of 0 or 1 says nothing of the correlation
+        is_mixture = wants_mixture & (fit.mean > 0) & (fit.mean < 1)
+
+    specimen_share = _specimen_share(fitted_clusters, clusters.group_of_cell, by_cluster.n_specimens)
+    is_pooled = by_cluster.n_specimens > by_cluster.count_tests(np.ones(len(by_cluster.sample.records), bool))
+    n_saturated = np.bincount(clusters.group_of_cell, fitted_clusters.is_saturated & is_pooled)
+    n_with_positives = np.bincount(clusters.group_of_cell, n_positive > 0)
+    rests_on_tail = (n_saturated >= MANY_SATURATED * common_risk.n_clusters) | (n_saturated > MOST * n_with_positives)
+    caution = np.select([rests_on_tail, ~np.isnan(specimen_share)], ["saturated_clusters", "informative_size"], "")
+
+    mle = np.where(is_mixture, fit.mean, estimates.mle)
+    return replace(
+        common_risk,
+        estimate=estimates.estimate if options.estimator == "mir" else mle,
+        mle=mle,
+        lower=np.where(is_mixture, fit.lower, common_risk.lower),
+        upper=np.where(is_mixture, fit.upper, common_risk.upper),
+        correlation=np.where(is_mixture, fit.correlation, np.nan),
+        caution=np.where(is_mixture, caution.astype(object), common_risk.caution),
+        is_mixture=is_mixture,
+        specimen_share=np.where(is_mixture, specimen_share, np.nan),
+    )
+
+
+def _drops(estimates: GroupEstimates, n_clusters: Integers, options: PrevalenceOptions) -> tuple[Floats, Floats]:
+    """Return how far the profile log-likelihood falls at the lower limit and at the upper: t²/2, or z²/2.
+
+    With no positives, the upper limit is at least the mean at which that has the probability α/2.
+    """
+    from scipy import special
+
+    quantile = np.full(len(n_clusters), critical_value(options.level))
+    if options.correlation is None and options.cluster_correction == "jackknife":
+        quantile = special.stdtrit(n_clusters - 1, (1 + options.level) / 2)
+    drop = quantile**2 / 2
+    assert estimates.likelihood.separable is not None
+    exact_drop = zero_count_drop(estimates.likelihood.separable, options.level, estimates.zero_counts.discrete)
+    return drop, np.where(estimates.zero_counts.no_positives, np.maximum(drop, exact_drop), drop)
+
+
+def _specimen_share(clusters: "FittedClusters", group_of_cluster: Integers, size: Floats) -> Floats:
+    """Return each group's share of positive specimens, if its clusters' risks go with their sizes, and otherwise NaN.
+
+    The test is of the correlation between the two, by its t statistic.
+    """
+
+    def average(by_cluster: Floats) -> Floats:
+        return np.bincount(group_of_cluster, by_cluster) / np.bincount(group_of_cluster)
+
+    mean = average(clusters.prevalence)
+    share = average(size * clusters.prevalence) / average(size)
+    excess_risk = clusters.prevalence - mean[group_of_cluster]
+    excess_size = size - average(size)[group_of_cluster]
+    with np.errstate(all="ignore"):  # equal sizes or risks give NaN, which passes no test
+        correlation = average(excess_risk * excess_size) / np.sqrt(average(excess_risk**2) * average(excess_size**2))
+        degrees_of_freedom = np.bincount(group_of_cluster) - 2
+        statistic = np.abs(correlation) * np.sqrt(degrees_of_freedom / (1 - correlation**2))
+        is_material = np.abs(np.log(share / mean)) > np.log(MATERIAL_RATIO)
+    return np.where(is_material & (statistic > MIN_Z_OF_SIZE), share, np.nan)

@@ -15,7 +15,10 @@ from gtorch.errors import GtorchError, unknown
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.names import match
 from gtorch.prevalences.closed_form import PoolCounts
-from gtorch.prevalences.groups import estimate_groups
+from gtorch.prevalences.cluster_cautions import warn_of_clusters, warn_of_unused_options
+from gtorch.prevalences.clusters import ClusteredEstimates, clustered_estimates, clusters_of
+from gtorch.prevalences.design_effect import row_scores, warn_of_ignored_clusters
+from gtorch.prevalences.groups import GroupEstimates, estimate_groups
 from gtorch.prevalences.intervals import LOWER, UPPER, Limits, critical_value, standardised_score
 from gtorch.prevalences.likelihood import Curves, SeparableLikelihood
 from gtorch.prevalences.options import Estimator, Interval, PrevalenceOptions
@@ -38,6 +41,8 @@ MIN_INFORMATION = 1e-90
 # Larger steps would be fewer, but could pass over the nearest root.
 FIRST_STEP_IN_SPECIMENS = 0.5
 STEP_GROWTH = 3
+# Clusters' scores this small are the error of the search for the estimate, as where a group has one cluster.
+NEGLIGIBLE_SCORE = 1e-3
 
 
 def prevalence_difference(
@@ -54,6 +59,9 @@ def prevalence_difference(
     estimator: Estimator = "mle",
     interval: Interval = "profile",
     per: float = 1,
+    cluster: By = None,
+    cluster_correction: str = "jackknife",
+    correlation: float | None = None,
 ) -> xr.Dataset:
     """Estimate the differences between groups' prevalences, with their intervals.
 
@@ -85,12 +93,19 @@ def prevalence_difference(
         The test that is inverted, as in `prevalence`.
     per : float, default 1
         The scale of the results: 1000 gives differences per 1,000.
+    cluster : str or list of str, optional
+        The columns that name clusters. Each prevalence is then estimated as in `prevalence`, and the interval combines
+        the two groups' distances to their limits, allowing for any clusters that occur in both.
+    cluster_correction : {"jackknife", "plain"}, default "jackknife"
+        The correction for having few clusters, as in `prevalence`.
+    correlation : float, optional
+        An intracluster correlation to assume in every group, in place of estimating it. It needs `cluster`.
 
     Returns
     -------
     xarray.Dataset
-        `estimate`, `lower` and `upper` by `comparison`, for the group `first` less the group `second`. The attributes
-        `warnings` and `diagnostics` keep the warnings that were given.
+        `estimate`, `lower` and `upper` by `comparison`, for the group `first` less the group `second`. Clusters add
+        `caution`. The attributes `warnings` and `diagnostics` keep the warnings that were given.
 
     Examples
     --------
@@ -100,14 +115,25 @@ def prevalence_difference(
     ('east - west', 10.9)
     """
     options = PrevalenceOptions(
-        se=se, sp=sp, protocol=protocol, device=device, estimator=estimator, interval=interval, level=level, per=per
+        se=se,
+        sp=sp,
+        protocol=protocol,
+        device=device,
+        estimator=estimator,
+        interval=interval,
+        level=level,
+        per=per,
+        cluster_correction=cluster_correction,
+        correlation=correlation,
     )
     with record_diagnostics() as diagnostics:
-        result = _differences(sample_for(data, protocol), by, reference, within, options)
+        result = _differences(sample_for(data, protocol), by, reference, within, cluster, options)
     return result.assign_attrs(as_attributes(diagnostics))
 
 
-def _differences(sample: Sample, by: By, reference: str | None, within: By, options: PrevalenceOptions) -> xr.Dataset:
+def _differences(
+    sample: Sample, by: By, reference: str | None, within: By, cluster: By, options: PrevalenceOptions
+) -> xr.Dataset:
     """Estimate a prevalence for each category of `by` in each stratum, and compare those that share a stratum."""
     categories = group_by(sample.individuals, by)
     strata = group_by(sample.individuals, within)
@@ -118,6 +144,7 @@ def _differences(sample: Sample, by: By, reference: str | None, within: By, opti
     stratum_of_group[groups.code] = strata.code
     first, second = _pairs(categories, category_of_group, stratum_of_group, reference)
 
+    clusters = clusters_of(sample, cluster, options)
     estimates = estimate_groups(sample, groups, options)
     likelihood = estimates.likelihood.separable
     if likelihood is None:
@@ -125,9 +152,24 @@ def _differences(sample: Sample, by: By, reference: str | None, within: By, opti
             "A difference needs groups that share no pool, and a known Se and Sp. Otherwise compare them in a "
             "regression: gtorch.fit with lam=0."
         )
-    limits = difference_limits(likelihood, estimates.mle, first, second, options)
+    attributes = options.attributes()
+    cautions = {}
+    if clusters is None:
+        warn_of_ignored_clusters(estimates, [sample.individuals.find(name) or name for name in groups.texts])
+        estimate = estimates.estimate
+        limits = difference_limits(likelihood, estimates.mle, first, second, options)
+    else:
+        clustered = clustered_estimates(estimates, clusters.code, options)
+        warn_of_clusters(clustered, groups.labels)
+        warn_of_unused_options(clustered, options)
+        estimate = clustered.estimate
+        limits = clustered_difference_limits(estimates, clustered, clusters.code, first, second)
+        attributes |= clustered.attributes(clusters.name, options)
+        attributes["clusters"] += " A difference's interval combines the two groups' intervals."
+        caution = np.where(clustered.caution[first] == "", clustered.caution[second], clustered.caution[first])
+        cautions["caution"] = ("comparison", caution)
     variables = {
-        "estimate": ("comparison", options.per * (estimates.estimate[first] - estimates.estimate[second])),
+        "estimate": ("comparison", options.per * (estimate[first] - estimate[second])),
         "lower": ("comparison", options.per * limits.lower),
         "upper": ("comparison", options.per * limits.upper),
     }
@@ -141,7 +183,7 @@ def _differences(sample: Sample, by: By, reference: str | None, within: By, opti
         names["within"] = strata.labels[stratum_of_group[first]]
         labels = names["within"] + ": " + labels
     coordinates = {"comparison": labels, **{name: ("comparison", values) for name, values in names.items()}}
-    return xr.Dataset(variables, coordinates, options.attributes())
+    return xr.Dataset(variables | cautions, coordinates, attributes)
 
 
 def _pairs(
@@ -259,3 +301,50 @@ def difference_limits(
         step = STEP_GROWTH * step
     lower, upper = np.split(side * find_increasing_root(excess, inner, outer), 2)
     return Limits(lower, upper)
+
+
+def clustered_difference_limits(
+    estimates: GroupEstimates,
+    clustered: ClusteredEstimates,
+    cluster_of_row: Integers,
+    first: Integers,
+    second: Integers,
+) -> Limits:
+    """Return the limits of differences, from each group's own (the method of variance estimates recovery).
+
+    If the two estimates are u and v from the limits that move the difference one way, its limit is √(u² + v² − 2ruv)
+    away, where r is the correlation between the estimates. Clusters that occur in both groups can make r positive,
+    but never make the interval narrower than it is for independent specimens.
+    """
+    correlation = _correlation_of_estimates(estimates, cluster_of_row, first, second)
+    centre = clustered.mle
+
+    def distance(first_limit: Floats, second_limit: Floats, first_plain: Floats, second_plain: Floats) -> Floats:
+        u = np.abs(first_limit - centre)[first]
+        v = np.abs(second_limit - centre)[second]
+        independent = np.hypot((first_plain - estimates.mle)[first], (second_plain - estimates.mle)[second])
+        paired = np.sqrt((u**2 + v**2 - 2 * correlation * u * v).clip(min=0))
+        return np.maximum(paired, np.minimum(independent, np.hypot(u, v)))
+
+    difference = centre[first] - centre[second]
+    below = distance(clustered.lower, clustered.upper, estimates.lower, estimates.upper)
+    above = distance(clustered.upper, clustered.lower, estimates.upper, estimates.lower)
+    return Limits((difference - below).clip(min=-1), (difference + above).clip(max=1))
+
+
+def _correlation_of_estimates(
+    estimates: GroupEstimates, cluster_of_row: Integers, first: Integers, second: Integers
+) -> Floats:
+    """Return the correlation between two groups' scores over the clusters. It is 0 if they share none."""
+    from scipy.sparse import coo_array
+
+    likelihood = estimates.likelihood.separable
+    assert likelihood is not None
+    if estimates.likelihood.source_row is not None:
+        cluster_of_row = cluster_of_row[estimates.likelihood.source_row]
+    row_score = row_scores(likelihood, estimates.mle).score
+    scores = coo_array((row_score, (likelihood.grouped.group_of_row, cluster_of_row))).tocsr()  # (group, cluster)
+    length = np.sqrt(scores.multiply(scores).sum(1))
+    is_scored = length > NEGLIGIBLE_SCORE
+    scale = np.where(is_scored[first] & is_scored[second], length[first] * length[second], np.inf)
+    return scores[first].multiply(scores[second]).sum(1) / scale

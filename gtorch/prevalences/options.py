@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
+from gtorch.data.clusters import CORRECTIONS
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, require_count, require_level, require_one_of
 from gtorch.likelihood.accuracy import Accuracy, describe_accuracy
@@ -31,6 +32,8 @@ class PrevalenceOptions:
     level: float = 0.95
     per: float = 1
     seed: int = 0
+    cluster_correction: str = "jackknife"
+    correlation: float | None = None
 
     def __post_init__(self) -> None:
         require_one_of("estimator", self.estimator, get_args(Estimator))
@@ -40,6 +43,13 @@ class PrevalenceOptions:
         is_number = isinstance(self.per, int | float | np.number) and not isinstance(self.per, bool)
         if not is_number or not 0 < self.per < np.inf:
             raise GtorchError(f"per must be a number above 0, such as 1000; got {self.per!r}.")
+        require_one_of("cluster_correction", self.cluster_correction, CORRECTIONS)
+        if self.correlation is not None:
+            is_number = isinstance(self.correlation, int | float | np.number) and not isinstance(self.correlation, bool)
+            if not is_number or not 0 <= self.correlation < 1:
+                raise GtorchError(
+                    f"correlation must be at least 0 and below 1, such as 0.02; got {self.correlation!r}."
+                )
 
     def closed_form_requests(self) -> list[str]:
         """Return the choices, as the user would write them, that need more than the log-likelihood itself."""

@@ -8,14 +8,14 @@ import xarray as xr
 
 from gtorch.by_infection import along_infections, for_each
 from gtorch.data import multiplex
-from gtorch.data.clusters import CORRECTIONS, robust_grouping
-from gtorch.data.grouping import By, Groups, group_by, names_in
+from gtorch.data.grouping import By, Groups, group_by
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.sample import Sample
-from gtorch.diagnostics import as_attributes, record_diagnostics, warn
-from gtorch.errors import listed, require_one_of
+from gtorch.diagnostics import as_attributes, record_diagnostics
 from gtorch.likelihood.accuracy import Accuracy, of_infection
-from gtorch.prevalences.clusters import ClusteredIntervals, clustered_intervals, warn_of_ignored_clusters
+from gtorch.prevalences.cluster_cautions import warn_of_clusters, warn_of_unused_options
+from gtorch.prevalences.clusters import ClusteredEstimates, clustered_estimates, clusters_of
+from gtorch.prevalences.design_effect import warn_of_ignored_clusters
 from gtorch.prevalences.groups import GroupEstimates, estimate_groups
 from gtorch.prevalences.options import Estimator, Interval, PrevalenceOptions
 
@@ -41,6 +41,7 @@ def prevalence(
     cluster_correction: str = "jackknife",
     seed: int = 0,
     joint: bool = False,
+    correlation: float | None = None,
 ) -> xr.Dataset:
     """Estimate the share of specimens (people, mosquitoes, seeds) that are positive, from pooled and imperfect tests.
 
@@ -73,21 +74,28 @@ def prevalence(
     per : float, default 1
         The scale of the results: 1000 gives positives per 1,000.
     cluster : str or list of str, optional
-        The columns that name clusters, such as villages. Each interval is widened by its group's design effect: the
-        ratio of the cluster-robust variance to the model's.
+        The columns that name clusters, such as villages. Where each pool lies in one cluster, the clusters'
+        prevalences are taken to follow a beta distribution. The estimate is then its mean, which counts each cluster
+        equally, by maximum likelihood and with a profile interval. Where pools mix clusters, the estimate assumes one
+        common risk, and its interval is widened by the design effect.
     cluster_correction : {"jackknife", "plain"}, default "jackknife"
-        The correction for having few clusters, as in `fit`.
+        The correction for having few clusters, as in `fit`. For the beta mixture, "jackknife" takes the cut-off from
+        Student's t on one less than the number of clusters, and "plain" from the normal distribution.
     seed : int, default 0
         The sampler's seed, for blocks that no exact algorithm covers.
     joint : bool, default False
         Whether to estimate two infections together, with Wald intervals.
+    correlation : float, optional
+        An intracluster correlation to assume in every group, in place of estimating it. It needs `cluster`.
 
     Returns
     -------
     xarray.Dataset
         By `group`, with a coordinate for each `by`. It has `estimate`, `lower`, `upper`, `n_people`, `n_pools`,
-        `n_positive_pools`, `n_tests` (which counts retests too) and `caution`. Clusters add `design_effect` and
-        `n_clusters`, and sampling adds the estimate's `mc_error`. The attributes `warnings` and `diagnostics` keep
+        `n_positive_pools`, `n_tests` (which counts retests too) and `caution`. Clusters add `n_clusters`, the
+        intracluster `correlation`, the `design_effect` (the cluster-robust variance of the common-risk estimate over
+        the model's), and the attribute `mean`, which says which mean is shown. Sampling adds the estimate's
+        `mc_error`. The attributes `warnings` and `diagnostics` keep
         the warnings that were given.
 
         Several infections each get their estimates, along the dimension `infection`. `joint` adds the four `joint`
@@ -113,47 +121,48 @@ def prevalence(
         level=level,
         per=per,
         seed=seed,
+        cluster_correction=cluster_correction,
+        correlation=correlation,
     )
     with record_diagnostics() as diagnostics:
         sample = sample_for(data, protocol, several=True)
-        require_one_of("cluster_correction", cluster_correction, CORRECTIONS)
         if joint:
             from gtorch.prevalences.bivariate import joint_prevalence
 
             result = joint_prevalence(sample, by, options, cluster, cluster_correction)
         elif sample.infections:
-            result = _of_each_infection(sample, by, options, cluster, cluster_correction)
+            result = _of_each_infection(sample, by, options, cluster)
         else:
-            result = _of_one_infection(sample, by, options, cluster, cluster_correction)
+            result = _of_one_infection(sample, by, options, cluster)
     return result.assign_attrs(as_attributes(diagnostics))
 
 
-def _of_each_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By, correction: str) -> xr.Dataset:
+def _of_each_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By) -> xr.Dataset:
     """Estimate the infections of a multiplex sample side by side."""
 
     def estimate_alone(infection: str) -> xr.Dataset:
         se = of_infection(options.se, infection, sample.infections)
         sp = of_infection(options.sp, infection, sample.infections)
         alone = multiplex.only(sample, infection)
-        return _of_one_infection(alone, by, replace(options, se=se, sp=sp), cluster, correction)
+        return _of_one_infection(alone, by, replace(options, se=se, sp=sp), cluster)
 
     multiplex.warn_of_shared_retests(sample)
     return along_infections(for_each(sample.infections, estimate_alone))
 
 
-def _of_one_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By, correction: str) -> xr.Dataset:
+def _of_one_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By) -> xr.Dataset:
     groups = group_by(sample.individuals, by)
-    cluster_columns = names_in(cluster)
-    clusters = robust_grouping(sample.individuals, cluster_columns, correction) if cluster_columns else None
+    clusters = clusters_of(sample, cluster, options)
     estimates = estimate_groups(sample, groups, options)
     result = _as_dataset(estimates, groups, options)
     if clusters is None:
         warn_of_ignored_clusters(estimates, [sample.individuals.find(name) or name for name in groups.texts])
         return result
 
-    intervals = clustered_intervals(estimates, clusters.code, options, jackknife=correction == "jackknife")
-    result = _with_clustered_intervals(result, intervals, groups, options.per)
-    return result.assign_attrs(clusters=f"They allow for clusters of {clusters.name}, with {CORRECTIONS[correction]}.")
+    clustered = clustered_estimates(estimates, clusters.code, options)
+    warn_of_clusters(clustered, groups.labels)
+    warn_of_unused_options(clustered, options)
+    return _with_clusters(result, clustered, options.per).assign_attrs(clustered.attributes(clusters.name, options))
 
 
 def _as_dataset(estimates: GroupEstimates, groups: Groups, options: PrevalenceOptions) -> xr.Dataset:
@@ -186,22 +195,17 @@ def _as_dataset(estimates: GroupEstimates, groups: Groups, options: PrevalenceOp
     return result.assign_coords(groups.coords(list(variables)))
 
 
-def _with_clustered_intervals(
-    result: xr.Dataset, intervals: ClusteredIntervals, groups: Groups, per: float
-) -> xr.Dataset:
-    """Put the widened intervals into the result, with a caution for each group that has no design effect."""
-    unclustered = np.isnan(intervals.design_effect)
-    if unclustered.any():
-        warn(
-            "unclustered",
-            f"In {listed(groups.labels[unclustered])}, there is one cluster only, or an estimate of 0 or 1. The "
-            "interval there cannot allow for how clusters differ.",
-        )
+def _with_clusters(result: xr.Dataset, clustered: ClusteredEstimates, per: float) -> xr.Dataset:
+    """Put the estimates that allow for clusters into the result."""
     caution = result["caution"].values
+    # A caution about the common-risk estimate lapses where the mixture has moved that estimate off the boundary.
+    has_lapsed = (clustered.correlation > 0) & (clustered.estimate > 0) & (clustered.estimate < 1)
     return result.assign(
-        lower=("group", per * intervals.limits.lower),
-        upper=("group", per * intervals.limits.upper),
-        design_effect=("group", intervals.design_effect),
-        n_clusters=("group", intervals.n_clusters),
-        caution=("group", np.where(unclustered & (caution == ""), "unclustered", caution)),
+        estimate=("group", per * clustered.estimate),
+        lower=("group", per * clustered.lower),
+        upper=("group", per * clustered.upper),
+        correlation=("group", clustered.correlation),
+        design_effect=("group", clustered.design_effect),
+        n_clusters=("group", clustered.n_clusters),
+        caution=("group", np.where((caution == "") | has_lapsed, clustered.caution, caution)),
     )

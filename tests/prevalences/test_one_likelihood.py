@@ -15,7 +15,7 @@ from gtorch.data.pooled import sample_for
 from gtorch.diagnostics import from_attributes
 from gtorch.prevalences.by_blocks import BlockLikelihood
 from gtorch.prevalences.closed_form import ClosedFormLikelihood
-from gtorch.prevalences.clusters import design_effects
+from gtorch.prevalences.design_effect import design_effects
 from gtorch.prevalences.estimators import maximum_likelihood
 from gtorch.prevalences.evaluation import build_likelihood
 from gtorch.prevalences.grouped_sample import GroupedSample
