@@ -19,6 +19,8 @@ def adjusted_prevalence_table(adjusted: xr.Dataset) -> DisplayTable:
     risk_ratios[0] = "reference"
     risk_differences[0] = "reference"
     meaning = "As if everyone had that value, and their other covariates as they are."
+    if "n_incomplete" in adjusted.attrs:
+        meaning += f" The {adjusted.attrs['n_incomplete']:,} individuals who lack a covariate are left out of the mean."
     return DisplayTable(
         title=f"Adjusted prevalences, with {level_text(adjusted)} intervals",
         headings=[adjusted.attrs["column"], "Prevalence in percent", "Risk ratio", "Difference in points"],

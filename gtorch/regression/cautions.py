@@ -1,6 +1,7 @@
 """Recognising the data on which simulation shows intervals to be less reliable. `diagnostics.py` has the wording."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.path import Path
 from gtorch.optim.solution import Status
+from gtorch.regression.saturation import is_saturated
 from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import Method, Targets
 from gtorch.selective.methods.score.grid import projects_on_all_terms
@@ -61,6 +63,10 @@ class Cautions:
     def n_terms(self) -> int:
         return 1 + len(self.columns)
 
+    @cached_property
+    def has_saturated_pools(self) -> bool:
+        return bool(is_saturated(self.likelihood).any())
+
     def flags(self, rows: Integers, method: Method, intervals: Intervals, targets: Targets) -> CautionFlags:
         """Return the cautions on one method's intervals at these rows of the path."""
         estimate = intervals.numbers["estimate"]
@@ -85,6 +91,7 @@ class Cautions:
         by_row = {
             "multiple_optima": self.path.multiple_optima[rows] & has_numbers & (not method.splits_data),
             "few_positives": (positives < positives_needed) & has_numbers,
+            "saturated_pools": has_numbers & self.has_saturated_pools,
             **{code: np.asarray(applies.any(-1)) for code, applies in by_target.items()},
             "weak_effects": all_slopes_borderline & fits_full_model & self.is_pooled,
             "many_terms": has_numbers & method.inverts_score_test & (not projects_on_all_terms(self.likelihood)),

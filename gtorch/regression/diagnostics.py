@@ -67,6 +67,11 @@ CAUTION_EXPLANATIONS = {
         "and may cover less often than they should",
         "Check them with an audit (--audit).",
     ),
+    "saturated_pools": Explanation(
+        "nearly all pools are positive, so the results say little of how high the risk is. Estimates may be far off, "
+        "and intervals may cover less often than they should",
+        "Use smaller pools, or retest the members of positive ones.",
+    ),
     "rare_term": Explanation(
         "the estimate for {terms} rests on few positives, since it is rare or very skewed. Such a term is selected "
         "by chance more often than a selective interval allows for, above all by BIC",
@@ -101,8 +106,8 @@ CAUTION_EXPLANATIONS = {
         "For finite estimates, use firth=True (--firth).",
     ),
     "boundary": Explanation(
-        "an estimated Se or Sp is at 1, where the intervals cannot allow for its uncertainty",
-        "Fix it, and vary it in a sensitivity analysis.",
+        "an estimated Se or Sp is at 1, and these intervals take that as known, so they may be too narrow",
+        "Fix it, and vary it over the interval that protocol_parameters gives, in a sensitivity analysis.",
     ),
 }
 

@@ -1,39 +1,33 @@
 """Predictive margins: the mean fitted risk of the individuals, averaged over any random intercepts too.
 
-All of them come from the selected model's refit, with limits by the delta method.
+All of them come from the selected model's refit, with limits by the delta method or by profile likelihood.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from gtorch.arraytypes import Flags, Floats
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.grouping import By, group_by
 from gtorch.errors import GtorchError, listed, unknown
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.names import match
-from gtorch.regression.compatibility import Feature, refuse_conflicts
+from gtorch.regression.cluster_bias import warn_of_common_risk_bias
+from gtorch.regression.cluster_prevalences import conditional_log_odds
+from gtorch.regression.compatibility import Feature
+from gtorch.regression.delta_method import DeltaMethod
+from gtorch.regression.diagnostics import explain
+from gtorch.regression.margin_groups import complete_rows, conditioning_groupings
 from gtorch.regression.model import FittedRegression
-from gtorch.regression.refits import refit_at
-from gtorch.selective.reference_distribution import joint_reference_distribution
+from gtorch.regression.saturation import is_saturated
 
-# The step of the forward differences, in standardised units. It trades truncation error against rounding error.
-DIFFERENCE_STEP = 1e-5
 # Each value that is compared needs a design matrix of its own.
 MAX_VALUES = 100
-
-
-@dataclass(frozen=True)
-class WaldInterval:
-    """Estimates and their limits, all of one shape."""
-
-    estimate: Floats
-    lower: Floats
-    upper: Floats
 
 
 @dataclass(frozen=True)
@@ -44,45 +38,29 @@ class CounterfactualDesign:
     offset: Floats | float
 
 
-class DeltaMethod:
-    """Wald intervals for smooth functions of θ, at the selected model's maximum likelihood fit.
-
-    `purpose` is what the user asked for, by which a fit that cannot give it is refused.
-    """
-
-    def __init__(self, regression: FittedRegression, row: int, purpose: Feature) -> None:
-        refuse_conflicts(regression.features | {purpose})
-        self.refit = refit_at(regression, row)
-        if self.refit.separation:
-            raise GtorchError("This needs finite maximum likelihood estimates, and the model has an infinite term.")
-        is_intercept = np.arange(len(self.refit.theta)) == 0
-        self.reference = joint_reference_distribution(regression.likelihood, self.refit.estimator, is_intercept)
-
-    def interval(self, function: Callable[[Floats], Floats], level: float) -> WaldInterval:
-        """Return f(θ) ± z √(g′ V g), where g is the gradient of f and V is the covariance of θ."""
-        theta = self.refit.theta
-        estimate = function(theta)
-        steps = DIFFERENCE_STEP * np.eye(len(theta))[self.refit.kept]
-        gradient = np.stack([function(theta + step) - estimate for step in steps], -1) / DIFFERENCE_STEP
-        sd = np.sqrt((gradient @ self.refit.covariance * gradient).sum(-1))
-        half_width = special.ndtri((1 + self.reference.normal_level(level)) / 2) * sd
-        return WaldInterval(estimate, estimate - half_width, estimate + half_width)
-
-
 def fitted_prevalence_dataset(regression: FittedRegression, row: int, by: By, level: float) -> xr.Dataset:
-    """Return each group's prevalence, as the mean of its fitted risks. The limits are symmetric in the log odds."""
-    delta_method = DeltaMethod(regression, row, Feature.FITTED_PREVALENCE)
-    likelihood = regression.likelihood
+    """Return each group's prevalence, as the mean of its fitted risks. Wald limits are symmetric in the log odds.
+
+    A group that lies within one cluster of a mixed model, and is named by it, takes that cluster's own intercept.
+    """
     groups = group_by(regression.sample.individuals, by)
+    delta_method = DeltaMethod(regression, row, Feature.FITTED_PREVALENCE)
+    is_conditioned = conditioning_groupings(regression, _selected_terms(regression, row), groups)
     count = _individuals_by_row(regression)
     group_sizes = np.bincount(groups.code, count)
 
-    def log_odds(theta: Floats) -> Floats:
-        eta = to_array(likelihood.design.eta(to_tensor(theta[None], likelihood.device)))[0]
-        expected_positives = np.bincount(groups.code, count * _marginal_risks(regression, theta, eta))
-        return special.logit(expected_positives / group_sizes)
+    saturated = is_saturated(regression.likelihood, groups.code)
+    if saturated.any():
+        explain("saturated_pools", f"For {listed(groups.labels[saturated])}" if groups.texts else "In these data")
+    if is_conditioned.any():
+        interval = conditional_log_odds(delta_method, is_conditioned, groups.code, count, level)
+        if delta_method.refit.at_boundary:
+            explain("boundary", "For the clusters' prevalences")
+    else:
+        log_odds = partial(_log_odds_by_group, regression, groups.code)
+        interval = delta_method.interval(log_odds, level, groups.labels.tolist(), saturated)
+    _warn_if_clusters_bias(delta_method)
 
-    interval = delta_method.interval(log_odds, level)
     variables = {
         "estimate": ("group", special.expit(interval.estimate)),
         "lower": ("group", special.expit(interval.lower)),
@@ -98,39 +76,54 @@ def adjusted_dataset(
 ) -> xr.Dataset:
     """Return covariate-adjusted prevalences: the mean risk if everyone had each value of one column.
 
-    The risk ratios and risk differences compare each value with the first.
+    The risk ratios and risk differences compare each value with the first. Individuals who lack a covariate have a
+    risk that depends on none, so they are left out of the mean.
     """
     delta_method = DeltaMethod(regression, row, Feature.ADJUSTED_PREVALENCE)
     columns_in_model = regression.design.recipe.levels
     matches = match(name, columns_in_model)
+    if not matches and any(match(name, grouping.columns) for grouping in regression.settings.random):
+        raise GtorchError(
+            f"{name!r} has random intercepts, and an adjusted prevalence needs a covariate. Use prevalence({name!r}) "
+            f"or cluster_effects() (--cluster-effects), or fit C({name}) in their place."
+        )
     if len(matches) != 1:
         raise unknown("column", name, columns_in_model, " in the model")
     column = matches[0]
     values = _values_to_compare(regression, column, requested_values)
-    is_selected = regression.path.active[row, : len(regression.terms)]
+    is_selected = _selected_terms(regression, row)
     designs = _counterfactual_designs(regression, column, values, is_selected)
-    count = _individuals_by_row(regression)
+    count = _individuals_by_row(regression)[complete_rows(regression)]
 
     def linked_measures(theta: Floats) -> Floats:
-        """`(measure, value)`: the log odds, the log risk ratio and the risk difference."""
+        """Return every value's log odds, then their log risk ratios, and then their risk differences."""
         coefficients = regression.scaling.coefficients(theta)[is_selected]
         etas = (design.matrix @ coefficients + design.offset for design in designs)
         prevalence = np.array([(count * _marginal_risks(regression, theta, eta)).sum() for eta in etas]) / count.sum()
-        return np.array([special.logit(prevalence), np.log(prevalence / prevalence[0]), prevalence - prevalence[0]])
+        return np.concatenate([special.logit(prevalence), np.log(prevalence / prevalence[0]), prevalence - prevalence[0]])
 
-    interval = delta_method.interval(linked_measures, level)
     inverse_links: dict[str, Callable[[Floats], Floats]] = {
         "prevalence": special.expit,
         "risk_ratio": np.exp,
         "risk_difference": np.asarray,
     }
+    value_labels = np.array([str(value).removesuffix(".0") for value in values], object)
+    names = [f"{measure.replace('_', ' ')} at {label}" for measure in inverse_links for label in value_labels]
+    saturated = is_saturated(regression.likelihood).item()
+    if saturated:
+        explain("saturated_pools", "In these data")
+    interval = delta_method.interval(linked_measures, level, names, saturated)
+    _warn_if_clusters_bias(delta_method)
+
     variables = {}
     for position, (measure, inverse_link) in enumerate(inverse_links.items()):
-        variables[measure] = ("value", inverse_link(interval.estimate[position]))
-        variables[f"{measure}_lower"] = ("value", inverse_link(interval.lower[position]))
-        variables[f"{measure}_upper"] = ("value", inverse_link(interval.upper[position]))
-    value_labels = np.array([str(value).removesuffix(".0") for value in values], object)
+        of_measure = slice(position * len(values), (position + 1) * len(values))
+        variables[measure] = ("value", inverse_link(interval.estimate[of_measure]))
+        variables[f"{measure}_lower"] = ("value", inverse_link(interval.lower[of_measure]))
+        variables[f"{measure}_upper"] = ("value", inverse_link(interval.upper[of_measure]))
     attributes = {"level": level, "column": column, "selection": _selection_note(regression, row)}
+    if regression.design.incomplete is not None:
+        attributes["n_incomplete"] = regression.sample.people_in(regression.design.incomplete)
     return xr.Dataset(variables, {"value": value_labels}, attributes)
 
 
@@ -138,7 +131,11 @@ def refit_dataset(regression: FittedRegression, row: int) -> xr.Dataset:
     """Return the selected terms' coefficients and covariance, from which even a saved fit gives intervals for risks."""
     delta_method = DeltaMethod(regression, row, Feature.REFIT_PREDICTION)
     refit = delta_method.refit
-    is_selected = regression.path.active[row, : len(regression.terms)]
+    if refit.at_boundary:
+        explain("boundary", "For predicted risks")
+    if is_saturated(regression.likelihood).any():
+        explain("saturated_pools", "In these data")
+    is_selected = _selected_terms(regression, row)
     terms, targets = regression.targets(None)
     weights = targets.weights[is_selected]
     weights_in_model = weights[:, refit.kept]
@@ -148,6 +145,30 @@ def refit_dataset(regression: FittedRegression, row: int) -> xr.Dataset:
     }
     attributes = {"freedom": delta_method.reference.degrees_of_freedom, "selection": _selection_note(regression, row)}
     return xr.Dataset(variables, {"term": np.array(terms, object)[is_selected]}, attributes)
+
+
+def _selected_terms(regression: FittedRegression, row: int) -> Flags:
+    return regression.path.active[row, : len(regression.terms)]
+
+
+def _log_odds_by_group(regression: FittedRegression, group_of_row: Integers, theta: Floats) -> Floats:
+    """Return the log odds of each group's mean risk."""
+    likelihood = regression.likelihood
+    count = _individuals_by_row(regression)
+    eta = to_array(likelihood.design.eta(to_tensor(theta[None], likelihood.device)))[0]
+    expected_positives = np.bincount(group_of_row, count * _marginal_risks(regression, theta, eta))
+    return special.logit(expected_positives / np.bincount(group_of_row, count))
+
+
+def _warn_if_clusters_bias(delta_method: DeltaMethod) -> None:
+    """With `cluster=`, warn if the overall prevalence is too low by enough to matter beside its standard error."""
+    regression = delta_method.regression
+    if regression.settings.cluster is None:
+        return
+    log_odds = partial(_log_odds_by_group, regression, np.zeros(len(regression.sample.individuals), np.int64))
+    sd = np.sqrt(delta_method.variance(delta_method.gradient(log_odds)))
+    relative_error = sd * special.expit(-log_odds(delta_method.refit.theta))
+    warn_of_common_risk_bias(regression, delta_method.refit, relative_error.item())
 
 
 def _selection_note(regression: FittedRegression, row: int) -> str:
@@ -187,7 +208,7 @@ def _counterfactual_designs(
     regression: FittedRegression, column: str, values: list[Any], is_selected: Flags
 ) -> list[CounterfactualDesign]:
     """Return a design for each value. Refuse any value that the selected model cannot tell from the first."""
-    table = regression.sample.individuals
+    table = regression.sample.individuals.take(complete_rows(regression))
     designs = []
     for value in values:
         matrix, offset = regression.design.recipe.apply(table.frame.assign(**{table.name(column): value}))

@@ -1,4 +1,4 @@
-"""Estimated Se, Sp and parameters of the protocol, with Wald intervals."""
+"""Estimated Se, Sp and parameters of the protocol, with Wald or profile-likelihood intervals."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,10 +10,12 @@ from scipy import special
 from torch import Tensor
 
 from gtorch.arraytypes import Floats, Integers
+from gtorch.likelihood.assay_model import LOGIT_WALL
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
-from gtorch.optim.identifiability import accuracy_sd
+from gtorch.regression.delta_method import warn_of_failed_profile
 from gtorch.regression.model import FittedRegression
+from gtorch.regression.profile_limits import LikelihoodRegion, is_accuracy_near_boundary
 from gtorch.regression.refits import summarise_refits
 from gtorch.selective.refit import LocalFit
 
@@ -48,7 +50,8 @@ def protocol_parameters_dataset(regression: FittedRegression, rows: Integers, le
 def estimate_parameters(likelihood: Likelihood, refit: LocalFit, level: float) -> ParameterEstimates:
     """Return the estimates at an unpenalised fit, with standard errors by the delta method.
 
-    A probability's limits are symmetric in its logit, unless it is on the boundary.
+    A probability's limits are symmetric in its logit, but an Se or Sp at or near 1 gets profile-likelihood limits.
+    One that is at 1 has no standard error.
     """
     model = likelihood.model
     indices = np.arange(likelihood.layout.size)[likelihood.layout.assay_model]
@@ -69,17 +72,19 @@ def estimate_parameters(likelihood: Likelihood, refit: LocalFit, level: float) -
     logit_sd = sd[is_probability] / (probability * (1 - probability))
     limits[:, is_probability] = special.expit(special.logit(probability) + z * logit_sd)
 
-    accuracies = estimate[: likelihood.layout.n_accuracies]
-    on_boundary = np.flatnonzero(np.abs(accuracies - 0.5) > 0.5 - BOUNDARY_MARGIN)
-    if len(on_boundary):  # the interval is then one-sided
-        sd[on_boundary] = _accuracy_sd_from_scores(refit)[on_boundary]
-        limits[:, on_boundary] = (estimate[on_boundary] + z * sd[on_boundary]).clip(0, 1)
+    for position in np.flatnonzero(is_accuracy_near_boundary(refit)):
+        limits[:, position] = _profile_limits(refit, indices[position], level)
+        if np.isnan(limits[:, position]).any():
+            warn_of_failed_profile([model.reported_names()[position]])
+        if abs(estimate[position] - 0.5) > 0.5 - BOUNDARY_MARGIN:
+            sd[position] = np.nan
     return ParameterEstimates(estimate, sd, lower=limits[0], upper=limits[1])
 
 
-def _accuracy_sd_from_scores(refit: LocalFit) -> Floats:
-    """Return the standard error of each estimated Se and Sp, from the outer products of the blocks' scores."""
-    likelihood = refit.model_likelihood()
-    theta = refit.theta[refit.kept]
-    score_products = to_array(likelihood.score_products(to_tensor(theta[None], likelihood.device)))[0]
-    return accuracy_sd(likelihood, theta, score_products, np.ones(len(theta), bool))
+def _profile_limits(refit: LocalFit, index: int, level: float) -> Floats:
+    """Return the limits of the Se or Sp whose logit is θ[index]. With n of n right, the lower is near exp(−χ²₁/2n)."""
+    region = LikelihoodRegion(refit)
+    drop = special.chdtri(1, 1 - level) / 2
+    limits = np.array([region.extreme(lambda theta: special.expit(theta[index]), side, drop) for side in (-1, 1)])
+    is_at_edge = np.abs(limits - 0.5) > special.expit(LOGIT_WALL - 1) - 0.5
+    return np.where(is_at_edge, limits.round(), limits)

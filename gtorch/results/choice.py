@@ -219,7 +219,8 @@ class Choice(ChoiceDisplay):
         """Return covariate-adjusted prevalences: the mean risk if everyone studied had each value of one covariate.
 
         Their other covariates stay as they are. The results are from the selected model's refit, and do not allow for
-        the selection. The summary and the report then show them.
+        the selection. The summary and the report then show them. With `missing="own-risk"`, the mean is over those who
+        have every covariate.
 
         Parameters
         ----------
@@ -252,15 +253,18 @@ class Choice(ChoiceDisplay):
         Parameters
         ----------
         by : str or sequence of str, optional
-            Columns that define groups. By default, everyone is in one.
+            Columns that define groups. By default, everyone is in one. Each must be in the selected model, or be a
+            random intercept's grouping, whose clusters then get their own prevalences. For any other column, use
+            `gtorch.prevalence(data, by=...)`.
         level : float, default 0.95
             The confidence level.
 
         Returns
         -------
         xarray.Dataset
-            `estimate`, `lower` and `upper` by `group`, from the selected model's refit. This Wald interval does not
-            allow for the selection.
+            `estimate`, `lower` and `upper` by `group`, from the selected model's refit. The interval does not allow for
+            the selection. It is Wald's, or by profile likelihood where an estimated Se or Sp is at or near 1, or nearly
+            all pools are positive. With `cluster=`, a group that rests on one cluster has none.
 
         Examples
         --------
