@@ -13,11 +13,7 @@ from gtorch.regression.compatibility import Feature, refuse_conflicts
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.profile_limits import LikelihoodRegion, is_accuracy_near_boundary
 from gtorch.regression.refits import refit_at
-from gtorch.selective.reference_distribution import (
-    ReferenceDistribution,
-    contrast_reference_distribution,
-    joint_reference_distribution,
-)
+from gtorch.selective.reference_distribution import degrees_of_freedom_used, joint_reference_distribution
 
 # The step of the forward differences, in standardised units. It trades truncation error against rounding error.
 DIFFERENCE_STEP = 1e-5
@@ -68,22 +64,21 @@ class DeltaMethod:
         """Return g′ V g for each row g of the gradient, where V is the covariance of θ."""
         return np.asarray((gradient @ self.refit.covariance * gradient).sum(-1).clip(min=0))
 
-    def reference_of(self, gradient: Floats) -> ReferenceDistribution:
-        """Return the distribution of one standardised estimate. With `cluster=`, it is Bell and McCaffrey's t."""
-        if self.regression.settings.cluster is None or not gradient.any():
-            return self.reference
+    def degrees_of_freedom(self, gradient: Floats) -> Floats:
+        """Return each estimate's. With `cluster=` they are Bell and McCaffrey's, and NaN if it rests on one cluster."""
+        if self.regression.settings.cluster is None:
+            return np.full(len(gradient), self.reference.degrees_of_freedom)
         theta = self.refit.theta
+        estimator = self.refit.estimator
         in_model = np.isin(np.arange(len(theta)), self.refit.kept)
-        in_all_parameters = np.zeros_like(theta)
-        in_all_parameters[in_model] = gradient
-        likelihood = self.regression.likelihood
-        return contrast_reference_distribution(likelihood, self.refit.estimator, theta, in_model, in_all_parameters)
+        contrasts = np.zeros((len(gradient), 1, len(theta)))
+        contrasts[:, 0, in_model] = gradient
+        effective = estimator.effective_degrees_of_freedom(self.regression.likelihood, theta, in_model, list(contrasts))
+        return degrees_of_freedom_used(estimator, np.asarray(effective))
 
     def quantiles(self, gradient: Floats, level: float) -> Floats:
         """Return how many standard errors each limit is from its estimate: NaN if that rests on one cluster."""
-        references = [self.reference_of(row) for row in gradient]
-        levels = [reference.normal_level(level) if reference.is_estimable else np.nan for reference in references]
-        return np.asarray(special.ndtri((1 + np.array(levels)) / 2))
+        return np.asarray(self.reference.scale * special.stdtrit(self.degrees_of_freedom(gradient), (1 + level) / 2))
 
     def interval(self, function: Estimator, level: float, names: list[str], is_saturated: Flags | bool) -> Limits:
         """Return f(θ) ± z √(g′ V g), or profile-likelihood limits where the log-likelihood is far from quadratic.

@@ -40,14 +40,13 @@ def conditioning_groupings(regression: FittedRegression, is_selected: Flags, gro
         level_of_row = pd.factorize(texts)[0][groups.code]
         if any(match(variable, grouping.columns) for grouping in candidates):
             names_clusters = True
-        elif _is_spanned(regression, is_selected, level_of_row):
             continue
-        elif _has_trend(regression, is_selected, variable, n_levels=len(set(texts))):
+        has_own_terms = _is_spanned(regression, is_selected, level_of_row)
+        if has_own_terms or _has_trend(regression, is_selected, variable, n_levels=len(set(texts))):
             continue
-        elif any(parents(grouping.code, level_of_row) is not None for grouping in candidates):
-            names_clusters = True
-        else:
+        if all(parents(grouping.code, level_of_row) is None for grouping in candidates):
             raise _refusal(regression, variable, list(groups.texts))
+        names_clusters = True  # each cluster has one value of the variable
     return holds_whole_groups & names_clusters
 
 

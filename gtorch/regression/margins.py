@@ -100,7 +100,9 @@ def adjusted_dataset(
         coefficients = regression.scaling.coefficients(theta)[is_selected]
         etas = (design.matrix @ coefficients + design.offset for design in designs)
         prevalence = np.array([(count * _marginal_risks(regression, theta, eta)).sum() for eta in etas]) / count.sum()
-        return np.concatenate([special.logit(prevalence), np.log(prevalence / prevalence[0]), prevalence - prevalence[0]])
+        return np.concatenate(
+            [special.logit(prevalence), np.log(prevalence / prevalence[0]), prevalence - prevalence[0]]
+        )
 
     inverse_links: dict[str, Callable[[Floats], Floats]] = {
         "prevalence": special.expit,
@@ -143,8 +145,19 @@ def refit_dataset(regression: FittedRegression, row: int) -> xr.Dataset:
         "estimate": ("term", weights @ refit.theta),
         "covariance": (("other", "term"), weights_in_model @ refit.covariance @ weights_in_model.T),
     }
+    if regression.settings.cluster is not None:
+        variables["term_freedom"] = ("term", delta_method.degrees_of_freedom(weights_in_model))
     attributes = {"freedom": delta_method.reference.degrees_of_freedom, "selection": _selection_note(regression, row)}
     return xr.Dataset(variables, {"term": np.array(terms, object)[is_selected]}, attributes)
+
+
+def prediction_degrees_of_freedom(regression: FittedRegression, row: int, matrix: Floats) -> Floats:
+    """Return those of each x′β, for the selected terms' columns `(individual, term)`. NaN means one cluster."""
+    delta_method = DeltaMethod(regression, row, Feature.REFIT_PREDICTION)
+    _, targets = regression.targets(None)
+    weights = targets.weights[_selected_terms(regression, row)][:, delta_method.refit.kept]
+    patterns, pattern_of_individual = np.unique(matrix, axis=0, return_inverse=True)
+    return delta_method.degrees_of_freedom(patterns @ weights)[pattern_of_individual.ravel()]
 
 
 def _selected_terms(regression: FittedRegression, row: int) -> Flags:

@@ -8,10 +8,13 @@ import xarray as xr
 from scipy import special
 
 from gtorch.arraytypes import Floats
+from gtorch.diagnostics import as_attributes, from_attributes, record_diagnostics, warn
 from gtorch.errors import GtorchError, require_level, require_one_of
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.numerics import differentiable
 from gtorch.regression.bivariate import fitted_states, posterior_states, state_names
+from gtorch.regression.delta_method import warn_of_one_cluster
+from gtorch.regression.margins import prediction_degrees_of_freedom
 from gtorch.regression.random_effects import random_intercepts_for
 from gtorch.regression.request import IntervalOptions
 from gtorch.results.view import PathView
@@ -76,8 +79,13 @@ def predict_interval(view: PathView, people: pd.DataFrame, method: str, level: f
         lower = intervals["lower"].values
         upper = intervals["upper"].values
         selection_note = "The intervals allow for the selection of terms."
+        diagnostics = from_attributes(intervals.attrs)
     else:
-        quantile = special.stdtrit(min(refit.attrs["freedom"], MAX_DEGREES_OF_FREEDOM), (1 + level) / 2)
+        with record_diagnostics() as of_clusters:
+            freedom = _degrees_of_freedom(view, refit, matrix)
+            warn_of_one_cluster([f"person {name}" for name in pd.DataFrame(people).index[np.isnan(freedom)]])
+        diagnostics = [*from_attributes(refit.attrs), *of_clusters]
+        quantile = special.stdtrit(np.minimum(freedom, MAX_DEGREES_OF_FREEDOM), (1 + level) / 2)
         standard_error = np.sqrt((matrix @ refit["covariance"].values * matrix).sum(-1))
         lower = eta - quantile * standard_error
         upper = eta + quantile * standard_error
@@ -91,9 +99,22 @@ def predict_interval(view: PathView, people: pd.DataFrame, method: str, level: f
         "upper": lasso.copy(data=link.risk(upper + offset)),
         "lasso": lasso,
     }
-    source = intervals if method == "hybrid" else refit
-    diagnostics = {name: source.attrs[name] for name in ("warnings", "diagnostics")}
-    return xr.Dataset(variables, attrs={"level": level, "selection": selection_note, **diagnostics})
+    return xr.Dataset(variables, attrs={"level": level, "selection": selection_note, **as_attributes(diagnostics)})
+
+
+@differentiable
+def _degrees_of_freedom(view: PathView, refit: xr.Dataset, matrix: Floats) -> Floats:
+    """Return those of each row's x'β. With `cluster=` they differ, and are NaN for one that rests on one cluster."""
+    if "term_freedom" not in refit:
+        return np.full(len(matrix), refit.attrs["freedom"])
+    if view.store.regression_if_any is not None:
+        return prediction_degrees_of_freedom(view.store.regression, view.row, matrix)
+    warn(
+        "approximate_degrees_of_freedom",
+        "A loaded fit has no clusters, so each risk takes the fewest degrees of freedom among its terms.",
+        "For its own, which usually give a narrower interval, fit again.",
+    )
+    return np.asarray(np.where(matrix != 0, refit["term_freedom"].values, np.inf).min(-1))
 
 
 def _hybrid_intervals(view: PathView, terms: list[str], matrix: Floats, level: float) -> xr.Dataset:

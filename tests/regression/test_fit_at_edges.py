@@ -27,7 +27,11 @@ def profile_drop(prevalence, positives, correct, of):
     sp = np.linspace(0.7, 1, 60001)
     chance = 0.95 - (sp - 0.05) * (1 - prevalence) ** 20
     loglik = stats.binom.logpmf(positives, 300, chance) + stats.binom.logpmf(correct, of, sp)
-    return stats.binom.logpmf(positives, 300, positives / 300) + stats.binom.logpmf(correct, of, correct / of) - loglik.max()
+    return (
+        stats.binom.logpmf(positives, 300, positives / 300)
+        + stats.binom.logpmf(correct, of, correct / of)
+        - loglik.max()
+    )
 
 
 @pytest.mark.parametrize("level", [0.9, 0.95])

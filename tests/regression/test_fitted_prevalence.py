@@ -107,7 +107,9 @@ def test_each_robust_interval_has_its_own_degrees_of_freedom():
     narrower = chosen.prevalence("zone", level=0.8)
     widths = [(logit(result["upper"]) - logit(result["lower"])).values[1:] for result in (by_zone, narrower)]
     freedom = np.array([2, 7, 11])
-    np.testing.assert_allclose(widths[0] / widths[1], stats.t.ppf(0.975, freedom) / stats.t.ppf(0.9, freedom), rtol=1e-3)
+    np.testing.assert_allclose(
+        widths[0] / widths[1], stats.t.ppf(0.975, freedom) / stats.t.ppf(0.9, freedom), rtol=1e-3
+    )
 
     assert np.isnan(chosen.adjusted("zone")["risk_ratio_upper"][1:]).all()
     assert np.isfinite(chosen.adjusted("zone", ["b", "c"])["risk_ratio_upper"]).all()
@@ -118,7 +120,8 @@ def test_a_loaded_fit_gives_no_narrower_risk_intervals(tmp_path):
     people = pd.DataFrame({"zone": list("bcd")})
     chosen.fit.save(tmp_path / "fit.nc")
     loaded = gtorch.load(tmp_path / "fit.nc").at(0).predict_interval(people)
-    np.testing.assert_allclose(loaded["upper"], chosen.predict_interval(people)["upper"])
+    assert (loaded["upper"] >= chosen.predict_interval(people)["upper"] - 1e-9).all()
+    assert "approximate_degrees_of_freedom" in codes(loaded)
 
 
 @pytest.mark.parametrize(("site_sd", "size", "is_biased"), [(1.2, 25, True), (0, 25, False), (1.2, 1, False)])
