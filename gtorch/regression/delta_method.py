@@ -96,7 +96,7 @@ class DeltaMethod:
         warn_of_one_cluster([names[index] for index in np.flatnonzero(np.isnan(quantile))])
 
         needs_profile = (is_saturated | self.is_near_boundary) & (variance > 0) & ~np.isnan(quantile)
-        for index in np.flatnonzero(needs_profile):
+        for index in np.flatnonzero(needs_profile).tolist():
             model_variance = gradient[index] @ self.refit.inverse_information @ gradient[index]
             drop = max(1.0, variance[index] / model_variance) * quantile[index] ** 2 / 2
             lower[index] = self._profile_limit(function, index, side=-1, drop=drop)

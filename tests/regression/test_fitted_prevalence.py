@@ -115,6 +115,7 @@ def test_each_robust_interval_has_its_own_degrees_of_freedom():
     assert np.isfinite(chosen.adjusted("zone", ["b", "c"])["risk_ratio_upper"]).all()
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_gives_no_narrower_risk_intervals(tmp_path):
     chosen = fitted(POOLS[POOLS["zone"] != "a"], "zone", cluster="site")
     people = pd.DataFrame({"zone": list("bcd")})
