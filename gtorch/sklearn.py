@@ -1,5 +1,8 @@
 """A scikit-learn estimator for group testing data. It needs the extra `sklearn`."""
 
+import math
+import re
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -7,16 +10,19 @@ import pandas as pd
 import torch
 
 from gtorch.arraytypes import Floats
+from gtorch.data.parsing import results
 from gtorch.data.pooled import PooledData
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, listed
+from gtorch.io.table import as_pandas, is_table
+from gtorch.io.text import ERROR, clean_cell
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.torch_module import PooledLikelihood
 from gtorch.results.fitting import fit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise GtorchError("The estimator needs scikit-learn. In gtorch's folder, run: pip install '.[sklearn]'") from error
 
@@ -54,6 +60,8 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
 
     Attributes
     ----------
+    classes_ : ndarray
+        The negative class and the positive one: 0 and 1, unless `y` had two labels of its own.
     coef_ : ndarray
         The penalised slopes `(1, feature)`.
     intercept_ : ndarray
@@ -93,6 +101,14 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         self.l1_ratio = l1_ratio
         self.standardize = standardize
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")  # a fit that failed has already set `n_features_in_`
+
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the lasso path, and keep one λ.
 
@@ -102,7 +118,8 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
             The covariates `(individual, feature)`.
         y : array-like
             The columns `result`, `pool` and, if there were retests, `retest`: in that order, if they have no names.
-            One column is the results of individuals tested alone.
+            One column is the results of individuals tested alone. If it has two labels that are not results, such
+            as 1 and 2, the greater is positive, as elsewhere in scikit-learn, and a warning says so.
 
         Returns
         -------
@@ -118,7 +135,8 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         """
         covariates = validate_data(self, X, dtype=np.float64)
         outcomes = _outcome_table(y, len(covariates))
-        data = self._pooled_data(covariates, outcomes)
+        classes = _classes(outcomes)
+        data = self._pooled_data(covariates, _with_classes_coded(outcomes, classes))
         self._pools = _pool_checksums(covariates, outcomes)
 
         options = self.get_params(deep=False)
@@ -130,10 +148,12 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         chosen = fitted.path.sel(lam=self.choice_.lam)
         coefficients = chosen.get("coef_stand_in", chosen["coef"]).to_series()
         if coefficients.isna().any():
+            if outcomes["result"].nunique() == 1:
+                raise GtorchError("The results are all of one class, so the coefficients have no finite estimate.")
             raise GtorchError(f"The fit failed ({chosen['status'].item()}). See its warnings.")
         slopes = coefficients.iloc[1:].reindex(self._feature_names(), fill_value=0.0)  # a constant column has none
         self.lam_ = self.choice_.lam
-        self.classes_ = np.array([0, 1])
+        self.classes_ = classes
         self.intercept_ = coefficients.to_numpy()[:1]
         self.coef_ = slopes.to_numpy()[None]
         return self
@@ -196,7 +216,7 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         Returns
         -------
         ndarray
-            1 for positive and 0 for negative.
+            One of `classes_`: as a rule, 1 for positive and 0 for negative.
 
         Examples
         --------
@@ -205,7 +225,8 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         >>> classifier.predict([[0], [1]])
         array([0, 1])
         """
-        return self.classes_[self.predict_proba(X).argmax(1)]
+        likelier = self.predict_proba(X).argmax(1)
+        return self.classes_[likelier]
 
     def score(self, X: Any, y: Any, sample_weight: None = None) -> float:
         """Return the log-likelihood of these results per individual. Accuracy would need the true statuses.
@@ -236,7 +257,7 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         eta = self.decision_function(X)
         covariates = validate_data(self, X, dtype=np.float64, reset=False)
         outcomes = _outcome_table(y, len(covariates))
-        data = self._pooled_data(covariates, outcomes)
+        data = self._pooled_data(covariates, _with_classes_coded(outcomes, self.classes_))
         _warn_of_split_pools(self._pools, _pool_checksums(covariates, outcomes))
         likelihood = PooledLikelihood(data, se=self.se, sp=self.sp, protocol=self.protocol, link=self.link)
         if len(likelihood.tests.start):
@@ -260,6 +281,14 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
 
 def _outcome_table(y: Any, n_rows: int) -> pd.DataFrame:
     """Return `y` as a table whose columns are named by `ROLES`."""
+    if y is None:
+        raise GtorchError("PooledClassifier requires y to be passed, but the target y is None.")
+    if is_table(y):
+        y = as_pandas(y, "y")
+    elif not isinstance(y, pd.Series | dict | list | tuple):
+        y = np.asarray(y)
+        if y.shape[1:] == (1,):
+            y = column_or_1d(y, warn=True)
     outcomes = pd.DataFrame(y).reset_index(drop=True)
     n_columns = outcomes.shape[1]
     if len(outcomes) != n_rows or not 1 <= n_columns <= len(ROLES):
@@ -269,6 +298,54 @@ def _outcome_table(y: Any, n_rows: int) -> pd.DataFrame:
     if n_columns > 1 and any(isinstance(name, str) for name in outcomes):
         raise GtorchError(f"y's columns must be named result, pool and perhaps retest, not {list(outcomes)}.")
     return outcomes.set_axis(ROLES[:n_columns], axis="columns")
+
+
+def _classes(outcomes: pd.DataFrame) -> np.ndarray:
+    """Return the negative class and the positive one: 0 and 1, unless a lone column has two labels of its own."""
+    column = outcomes["result"]
+    are_results = (results.guess(column) != results.NOT_A_RESULT).all()
+    if are_results or outcomes.shape[1] > 1 or not all(map(_is_plain_label, column.unique())):
+        return np.array([0, 1])
+    labels = np.array(sorted(column.unique().tolist(), key=lambda label: (isinstance(label, str), label)))
+    if len(labels) == 1:
+        raise GtorchError(f"y has one class, {listed(labels)}, which is not a result. Use 0 and 1.")
+    if len(labels) > 2:
+        raise GtorchError(
+            f"Only binary classification is supported. y has the values {listed(labels)}: give each test's result, "
+            "and not a count or a continuous reading."
+        )
+    warn(
+        "positive_class_assumed",
+        f"Of y's labels {listed(labels)}, the second was taken as positive.",
+        "If that is wrong, code the results as 0 and 1.",
+    )
+    return labels
+
+
+def _is_plain_label(label: Any) -> bool:
+    """Tell whether a value is a number, or is text that means nothing to gtorch, as "pos" and "pending" do."""
+    if not isinstance(label, str):
+        return isinstance(label, Real) and math.isfinite(label)
+    text = clean_cell(label)
+    if text is None or re.fullmatch(ERROR, text):
+        return False
+    word = results.word_of(text)
+    meanings = (results.POSITIVE, results.NEGATIVE, results.NOT_DETECTED, results.UNTESTED)
+    return not any(pattern.fullmatch(word) for pattern in meanings) and not results.UNDECIDED.search(word)
+
+
+def _with_classes_coded(outcomes: pd.DataFrame, classes: np.ndarray) -> pd.DataFrame:
+    """Return the outcomes with labels of their own replaced by 0 and 1."""
+    negative, positive = classes.tolist()
+    if negative == 0 and positive == 1:
+        return outcomes
+    coded = outcomes.copy()
+    for role in outcomes.columns.intersection(["result", "retest"]):
+        coded[role] = outcomes[role].astype(object).map({negative: 0, positive: 1})
+        others = outcomes[role][coded[role].isna()].dropna()
+        if len(others):
+            raise GtorchError(f"y has {listed(others.unique())}, but the classes in the fit are {listed(classes)}.")
+    return coded
 
 
 def _pool_checksums(covariates: Floats, outcomes: pd.DataFrame) -> pd.Series | None:

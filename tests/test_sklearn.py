@@ -4,12 +4,15 @@ import copy
 import pickle
 
 import numpy as np
+import polars as pl
 import pytest
 from sklearn.compose import make_column_transformer
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gtorch
 from cases import ACCURACY, close, people
@@ -53,3 +56,43 @@ def test_a_split_that_cuts_pools_draws_a_warning():
     folds_by_row = KFold(2, shuffle=True, random_state=0)
     with pytest.warns(gtorch.GtorchWarning, match="GroupKFold"):
         cross_val_score(PooledClassifier(lam=2, **ACCURACY), X, unnamed_outcomes, cv=folds_by_row)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([PooledClassifier(se=0.95, sp=0.98, lam=1)])
+def test_it_passes_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("method", ["predict", "predict_proba", "decision_function"])
+def test_it_is_not_fitted_before_a_fit_or_after_one_that_failed(method):
+    classifier = PooledClassifier(lam=2, **ACCURACY)
+    with pytest.raises(NotFittedError):
+        getattr(classifier, method)(X)
+    with pytest.raises(gtorch.GtorchError, match="Only binary"):
+        classifier.fit(X, np.arange(N) % 3)
+    with pytest.raises(NotFittedError):
+        getattr(classifier, method)(X)
+
+
+def test_of_two_other_labels_the_greater_is_positive():
+    plain = PooledClassifier(lam=2, **ACCURACY).fit(X, Y["result"])
+    with pytest.warns(gtorch.GtorchWarning, match="'1', '2', the second was taken as positive"):
+        labelled = PooledClassifier(lam=2, **ACCURACY).fit(X, Y["result"] + 1)
+    assert (labelled.predict(X) == plain.predict(X) + 1).all()
+    close(labelled.score(X, Y["result"] + 1), plain.score(X, Y["result"]), 1e-12)
+    with pytest.raises(gtorch.GtorchError, match="the classes in the fit are"):
+        labelled.score(X, Y["result"])
+
+
+def test_words_for_results_keep_their_meaning_whatever_their_order():
+    plain = PooledClassifier(lam=2, **ACCURACY).fit(X, Y["result"])
+    in_words = PooledClassifier(lam=2, **ACCURACY).fit(X, np.where(Y["result"], "detected", "not detected"))
+    close(in_words.coef_, plain.coef_, 1e-12)
+    with pytest.raises(gtorch.GtorchError, match="neither positive nor negative"):
+        in_words.fit(X, np.where(Y["result"], "detected", "invalid"))
+
+
+def test_the_columns_of_a_polars_y_are_taken_by_name():
+    from_pandas = PooledClassifier(lam=2, **ACCURACY).fit(X, Y)
+    close(PooledClassifier(lam=2, **ACCURACY).fit(X, pl.from_pandas(Y)).coef_, from_pandas.coef_, 1e-12)

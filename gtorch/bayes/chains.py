@@ -110,13 +110,19 @@ def _deterministic_values(model: PyroModel, latent_values: dict[str, Tensor]) ->
 def to_inference_data(
     posterior: dict[str, Tensor], diverged: Flags, dims: dict[str, str], coords: dict[str, Any]
 ) -> Any:
-    """Return the draws as ArviZ's `InferenceData`, and warn if its diagnostics say that they cannot be trusted."""
-    inference_data = arviz.from_dict(
-        posterior={name: draws.numpy() for name, draws in posterior.items()},
-        sample_stats={"diverging": diverged},
-        dims={name: [dim] for name, dim in dims.items()},
-        coords=coords,
-    )
+    """Return the draws in ArviZ's container, and warn if its diagnostics say that they cannot be trusted.
+
+    The container is `arviz.InferenceData` before ArviZ 1.0, and `xarray.DataTree` from then on.
+    """
+    groups: dict[str, Any] = {
+        "posterior": {name: draws.numpy() for name, draws in posterior.items()},
+        "sample_stats": {"diverging": diverged},
+    }
+    labels: dict[str, Any] = {"dims": {name: [dim] for name, dim in dims.items()}, "coords": coords}
+    if arviz.__version__.startswith("0."):
+        inference_data = arviz.from_dict(**groups, **labels)
+    else:
+        inference_data = arviz.from_dict(groups, **labels)
     unmixed = _unmixed_variables(inference_data, list(posterior), n_chains=len(diverged))
     if unmixed:
         warn(
@@ -136,7 +142,8 @@ def to_inference_data(
 
 def _unmixed_variables(inference_data: Any, names: list[str], n_chains: int) -> list[str]:
     """Return the variables with too few effective draws or, if there are several chains, too high an R-hat."""
-    is_unmixed = arviz.ess(inference_data) < MIN_EFFECTIVE_DRAWS
+    posterior = arviz.convert_to_dataset(inference_data)
+    is_unmixed = arviz.ess(posterior) < MIN_EFFECTIVE_DRAWS
     if n_chains > 1:
-        is_unmixed = is_unmixed | (arviz.rhat(inference_data) > MAX_R_HAT)
+        is_unmixed = is_unmixed | (arviz.rhat(posterior) > MAX_R_HAT)
     return [name for name in names if is_unmixed[name].any()]

@@ -72,7 +72,7 @@ def prevalence(
 
     Returns
     -------
-    arviz.InferenceData
+    arviz.InferenceData, or xarray.DataTree from ArviZ 1.0 on
         Its posterior has `prevalence` by group, and each estimated test parameter.
 
     Examples
@@ -153,7 +153,7 @@ def fit(
 
     Returns
     -------
-    arviz.InferenceData
+    arviz.InferenceData, or xarray.DataTree from ArviZ 1.0 on
         Its posterior has `coef` by term, `sd` by grouping, `effect` by cluster, and each estimated test parameter.
 
     Examples

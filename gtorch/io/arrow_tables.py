@@ -25,7 +25,7 @@ def to_pandas(table: Any) -> pd.DataFrame:
     for name, column in zip(arrow_table.column_names, arrow_table.columns, strict=True):
         if not name.startswith(PANDAS_INDEX_PREFIX):
             names.append(name)
-            columns.append(_to_series(column))
+            columns.append(to_series(column))
     # Columns are keyed by position, so that a repeated name survives to be reported.
     frame = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(arrow_table.num_rows), copy=False)
     return frame.set_axis(names, axis="columns")
@@ -57,7 +57,7 @@ def _to_arrow(table: Any) -> pa.Table:
     return frame.to_arrow()
 
 
-def _to_series(column: pa.ChunkedArray) -> pd.Series:
+def to_series(column: pa.ChunkedArray) -> pd.Series:
     """Convert one column. Left to itself, Arrow turns integers with nulls into floats, which rounds long ids."""
     if pa.types.is_dictionary(column.type):
         # Older Arrow cannot hand pandas the unsigned codes that Polars writes.

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from gtorch.arraytypes import Floats
 from gtorch.diagnostics import warn
 from gtorch.errors import listed
-from gtorch.io.text import BLANKS
+from gtorch.io.text import ABRIDGED_NUMBER, BLANKS
 
 # For each decimal mark, the mark that may then separate thousands.
 THOUSANDS_MARK = {".": ",", ",": "."}
@@ -24,6 +24,8 @@ MAX_DECIMAL_ID_LENGTH = 10
 SAMPLE_CELLS = 200
 # From here on, a float cannot tell neighbouring whole numbers apart.
 MAX_EXACT_INTEGER = 2**53
+# From here on, Excel writes a number to CSV with only six digits, as in 2.02406E+11.
+MIN_ABRIDGED_NUMBER = 1e11
 BLANK_SPELLINGS = pa.array([*BLANKS, *(blank.upper() for blank in BLANKS), "NaN"])
 
 
@@ -156,6 +158,9 @@ def _lossless_numbers(column: pa.ChunkedArray) -> np.ndarray | None:
         return None
     all_whole = _all_whole(numbers[:SAMPLE_CELLS]) and _all_whole(numbers)
     if all_whole and (np.abs(numbers) >= MAX_EXACT_INTEGER).any():
+        return None
+    may_be_abridged = all_whole and (numbers >= MIN_ABRIDGED_NUMBER).any()
+    if may_be_abridged and _any(pc.match_substring_regex(column, f"^{ABRIDGED_NUMBER}$")):
         return None
     may_be_ids = not (numbers < 0).any() and (all_whole or _longest_cell(column) <= MAX_DECIMAL_ID_LENGTH)
     if may_be_ids and _spelling_matters(column, numbers):

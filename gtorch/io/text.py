@@ -14,6 +14,8 @@ FULL_WIDTH_TO_ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 # A spreadsheet writes the id 12 as 12.0.
 WHOLE_NUMBER_WITH_ZEROS = r"^(-?[0-9]+)\.0+$"
+# A whole number that has lost its last digits: as Excel abridges one of 12 digits or more, or as a float of 17 prints.
+ABRIDGED_NUMBER = r"-?[0-9](?:(?:\.[0-9]{1,5})?E\+1[1-4]|(?:\.[0-9]+)?(?:E\+15|[eE]\+(?:1[6-9]|[2-9][0-9])))"
 # What gtorch puts in a cell whose formula was saved without its value.
 UNCALCULATED = "#UNCALCULATED!"
 # Excel's and LibreOffice's errors. "#N/A" is not among them: users write it on purpose, for a missing value.

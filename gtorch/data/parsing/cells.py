@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_bool_dtype, is_numeric_dtype
+from pandas.api.types import is_bool_dtype, is_float_dtype, is_numeric_dtype
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.diagnostics import warn
 from gtorch.errors import listed
 from gtorch.io.table import Table
-from gtorch.io.text import ERROR, FEW, NUMBER, clean_cell, clean_cells
+from gtorch.io.text import ABRIDGED_NUMBER, ERROR, FEW, NUMBER, UNCALCULATED, clean_cell, clean_cells
 
 MAX_EXACT_INTEGER = 2**53  # beyond it, a float64 no longer holds every whole number
 
@@ -50,11 +50,42 @@ def column_of(table: Table, name: Hashable) -> pd.Series:
     if is_error.any():
         errors = pd.Series(values[is_error])
         has_error = column.isin(errors).to_numpy()
+        if errors.iloc[0] == UNCALCULATED:
+            raise table.error(
+                int(np.argmax(has_error)),
+                name,
+                f"{UNCALCULATED!r} stands for a formula that was saved without its value ({has_error.sum():,} such "
+                "cells). Open the file in a spreadsheet, recalculate it and save it, or write values in place of "
+                "the formulas.",
+            )
         raise table.error(
             int(np.argmax(has_error)),
             name,
             f"{errors.iloc[0]!r} is a spreadsheet's error, not a value ({has_error.sum():,} such cells). Mend or "
             "recalculate the formula, or clear the cell.",
+        )
+    return column
+
+
+def id_column(table: Table, name: Hashable) -> pd.Series:
+    """Return a column whose values are about to be told apart, and so may hold no number that has lost digits."""
+    column = column_of(table, name)
+    if is_float_dtype(column):
+        n_bits = np.finfo(getattr(column.dtype, "numpy_dtype", None) or column.to_numpy().dtype).nmant + 1
+        sizes = np.abs(column.to_numpy(np.float64, na_value=np.nan))
+        is_rounded = np.isfinite(sizes) & (sizes >= 2.0**n_bits)
+    elif column.dtype.kind == "O":
+        values = column.dropna().unique()
+        is_rounded = column.isin(values[matching(pd.Series(values).astype("str"), ABRIDGED_NUMBER)]).to_numpy()
+    else:
+        return column
+    if is_rounded.any():
+        row = int(np.argmax(is_rounded))
+        raise table.error(
+            row,
+            name,
+            f"{column.iloc[row]} is too long a number to have been stored exactly, so different ids may have become "
+            "one. Export them again from their source as text (in pandas, read them with dtype='str' or 'Int64').",
         )
     return column
 
@@ -95,7 +126,7 @@ def _merge_many_spellings(texts: pd.Series, counts: Integers) -> tuple[Integers,
 
 def ids(table: Table, name: Hashable, *, ignore_case: bool = True, blanks: bool = False) -> tuple[Integers, pd.Index]:
     """Return each row's code, and the distinct ids in order of first appearance. With `blanks`, a blank gets -1."""
-    column = column_of(table, name)
+    column = id_column(table, name)
     if is_numeric_dtype(column) and not is_bool_dtype(column):
         codes, distinct_ids = pd.factorize(column)
         is_exact = np.abs(distinct_ids.to_numpy()).max(initial=0) < MAX_EXACT_INTEGER

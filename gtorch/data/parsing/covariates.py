@@ -25,7 +25,7 @@ DECORATED_NUMBER = r"[<>$€£]? ?-?[0-9][0-9,.' ]* ?[%€]?"  # such as <5, 1,2
 
 def factor(table: Table, name: str, levels: Sequence[str] | None = None, limit: int = MAX_LEVELS) -> pd.Categorical:
     """Return a column as a factor, whose first level is the reference. If `levels` are given, no other may occur."""
-    column = cells.column_of(table, name)
+    column = cells.id_column(table, name)
     codes, observed = cells.labels(column)
     if levels is None:
         if len(observed) > limit:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -31,6 +30,9 @@ IN_WORDS = re.compile(  # Sun, 30 Jun 2024; June 30, 2024; 2024-Jun-30
     rf"((?:[A-Za-z]{{3,9}},? )?(?:{DAY}[-/. ]*{MONTH}[-/., ]*\d{{2,4}}|{MONTH}[-/. ]*{DAY}[-/., ]+\d{{2,4}})"
     rf"|\d{{4}}[-/. ]*{MONTH}[-/. ]*{DAY})(?::\d\d.*|{TIME})"
 )
+MONTHS = ["january", "february", "march", "april", "may", "june"]
+MONTHS += ["july", "august", "september", "october", "november", "december"]
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 ORDERS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
 
 # Whether a column holds dates is judged from its first cells, so that a long table costs no more than a short one.
@@ -78,18 +80,17 @@ def part_of(days: Floats, part: str) -> Floats:
     return np.array([*parts, np.nan], float)[codes]
 
 
-def parse(text: str, order: str = "ymd") -> date | None:
-    """Return the day that is written, whatever the time or time zone. `order` is for figures that leave it open."""
+def parse(text: str, order: str | None = None) -> date | None:
+    """Return the day that is written, whatever the time or time zone. `order` is for a date that leaves it open.
+
+    Without an order, figures begin with the year, and a date such as 15-Jun-24 begins with the day.
+    """
     in_figures = IN_FIGURES.fullmatch(text) or COMPACT.fullmatch(text)
     if in_figures:
-        return _from_figures(in_figures.groups(), order)
+        return _from_figures(in_figures.groups(), order or "ymd")
     in_words = IN_WORDS.fullmatch(text)
     if in_words:
-        from dateutil import parser
-
-        spaced = re.sub(r"(?<=\d)(?=[A-Z])|(?<=[A-Za-z])(?=\d)", " ", in_words[1])  # 30JUN2024, as SAS writes it
-        with suppress(ValueError, OverflowError):
-            return parser.parse(spaced, dayfirst=True).date()
+        return _from_words(in_words[1], order)
     if re.fullmatch(EXCEL_SERIAL, text) and FIRST_EXCEL_DAY < float(text) < LAST_EXCEL_DAY:
         return EXCEL_EPOCH + timedelta(days=int(float(text)))
     return None
@@ -106,8 +107,54 @@ def _from_figures(figures: tuple[str, ...], order: str) -> date | None:
         return None
 
 
-def _order_of_figures(table: Table, name: str, texts: list[str]) -> str:
-    """Return the order that the user gave, or else the only one in which the column can be read."""
+def _from_words(text: str, order: str | None) -> date | None:
+    """Return the date that a month's name and two figures make, if any. A weekday must be that date's.
+
+    The order matters only in a date such as 24-Mar-05, where nothing else shows which figure is the year.
+    """
+    first, second = re.findall(r"\d+", text)
+    without_ordinals, n_ordinals = re.subn(r"(?<=\d)(?:st|nd|rd|th)", "", text)
+    *weekday_words, month_word = re.findall("[a-z]+", without_ordinals.lower())
+    months = [number for number, name in enumerate(MONTHS, 1) if name.startswith(month_word)]
+    if not months:
+        return None
+    month_is_between = re.search(r"\d\D*[A-Za-z]\D*\d", without_ordinals)
+    is_open = month_is_between and not n_ordinals and len(second) <= 2
+    day = _from_figures((first, str(months[0]), second), "ymd" if is_open and order == "ymd" else "dmy")
+    if day is None or not all(WEEKDAYS[day.weekday()].startswith(word) for word in weekday_words):
+        return None
+    return day
+
+
+def _warn_if_year_could_be_first(name: str, texts: list[str]) -> None:
+    """Warn if the dates with a month's name, which are read with the day first, all make sense with the year first."""
+    in_words = [text for text in texts if IN_WORDS.fullmatch(text)]
+    if not all(parse(text, "ymd") and parse(text, "dmy") for text in in_words):
+        return
+    ambiguous = [text for text in in_words if parse(text, "ymd") != parse(text, "dmy")]
+    if ambiguous:
+        _warn_of_assumed_order(name, ambiguous[0], "dmy")
+
+
+def _warn_of_assumed_order(name: str, example: str, order: str) -> None:
+    warn(
+        "date_order_assumed",
+        f"The dates in column {name!r}, such as {example!r}, were read as {ORDERS[order]}.",
+        "If that is wrong, give read_table's dates= (--dates).",
+    )
+
+
+def _expected_form(text: str, order: str | None) -> str:
+    """Return the end of the sentence which says that a text is not a date."""
+    if IN_FIGURES.fullmatch(text):
+        return f" in the order {ORDERS[order or 'ymd']}."
+    if order is None and parse(text, "ymd"):
+        return " with the day first. If the year is first, give read_table's dates='ymd' (--dates)."
+    return ", such as 2024-06-30."
+
+
+def _order_of_figures(table: Table, name: str, texts: list[str]) -> str | None:
+    """Return the order that the user gave, or else the only one in which the column can be read, if it needs one."""
     stated_order = table.frame.attrs.get(DATE_ORDER)
     if stated_order:
         return stated_order
@@ -117,7 +164,8 @@ def _order_of_figures(table: Table, name: str, texts: list[str]) -> str:
         if match and len(match[1]) < 4:
             ambiguous[text] = match.groups()
     if not ambiguous:
-        return "ymd"
+        _warn_if_year_could_be_first(name, texts)
+        return None
 
     day_first = [_from_figures(figures, "dmy") for figures in ambiguous.values()]
     month_first = [_from_figures(figures, "mdy") for figures in ambiguous.values()]
@@ -133,11 +181,7 @@ def _order_of_figures(table: Table, name: str, texts: list[str]) -> str:
                 )
     order = "dmy" if day_first.count(None) <= month_first.count(None) else "mdy"
     if all(len(figures[2]) < 4 for figures in ambiguous.values()):  # a two-digit year might also come first
-        warn(
-            "date_order_assumed",
-            f"The dates in column {name!r}, such as {next(iter(ambiguous))!r}, were read as {ORDERS[order]}.",
-            "If that is wrong, give read_table's dates= (--dates).",
-        )
+        _warn_of_assumed_order(name, next(iter(ambiguous)), order)
     return order
 
 
@@ -154,8 +198,8 @@ def read(table: Table, name: str) -> Floats:
     for code, text in written.items():
         day = parse(text, order)
         if day is None:
-            expected = f" in the order {ORDERS[order]}" if IN_FIGURES.fullmatch(text) else ", such as 2024-06-30"
-            raise table.error(int(np.argmax(codes == code)), name, f"{text!r} is not a date{expected}.")
+            problem = f"{text!r} is not a date{_expected_form(text, order)}"
+            raise table.error(int(np.argmax(codes == code)), name, problem)
         days[code] = (day - EPOCH).days
     if written.str.fullmatch(EXCEL_SERIAL).any():
         warn(

@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError
 from gtorch.io import grid
+from gtorch.io.charsets import guess_encoding
 from gtorch.io.grid import Grid
 from gtorch.io.source import Format, Source
 
@@ -34,8 +34,6 @@ SEPARATOR_HINT = re.compile(rb'"?sep=([\t;|, ])"?(?=[\r\n])')
 SAMPLE_BYTES = 2**22
 # How many bytes are examined for the zeros that show UTF-16.
 UTF16_SAMPLE_BYTES = 2000
-# How garbled the text may look in Windows' Western encoding (from 0 to 1) before other encodings are tried.
-MAX_WESTERN_MESS = 0.5
 
 
 def recognises(source: Source) -> bool:
@@ -80,13 +78,7 @@ def _as_utf8(raw: bytes, title: str, encoding: str | None) -> bytes:
     except UnicodeDecodeError as error:
         if encoding:
             raise GtorchError(f"{title} is not valid {encoding}: see byte {error.start:,}.") from error
-    encoding = _guess_encoding(raw)
-    warn(
-        "encoding_guessed",
-        f"{title} is not UTF-8, and was read as {encoding}.",
-        "If its letters look wrong, give encoding= (--encoding).",
-    )
-    return raw.decode(encoding).encode()
+    return raw.decode(guess_encoding(raw, title)).encode()
 
 
 def _evident_encoding(raw: bytes) -> str | None:
@@ -100,15 +92,6 @@ def _evident_encoding(raw: bytes) -> str | None:
     if abs(n_even_zeros - n_odd_zeros) > len(sample) / 4:
         return "utf-16-be" if n_even_zeros > n_odd_zeros else "utf-16-le"
     return None
-
-
-def _guess_encoding(raw: bytes) -> str:
-    """Return Windows' Western encoding if it is plausible, or else the likeliest. Any bytes are valid Latin-1."""
-    import charset_normalizer
-
-    western = charset_normalizer.from_bytes(raw, cp_isolation=["cp1252"], threshold=MAX_WESTERN_MESS).best()
-    guess = western or charset_normalizer.from_bytes(raw).best()
-    return guess.encoding if guess else "latin-1"
 
 
 def _find_separator(sample: str) -> str:

@@ -4,11 +4,13 @@ import io
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed, unknown
 from gtorch.io import grid
+from gtorch.io.numerals import MAX_EXACT_INTEGER
 from gtorch.io.outlines.outline import Cell, Outline, address
 from gtorch.io.outlines.workbooks import Outlines, open_outlines
 from gtorch.io.source import Format, Source
@@ -22,6 +24,8 @@ MAX_SPARSE_CELLS = 2**22
 MIN_FILLED_SHARE = 0.01
 # Text of up to this many characters may be a level of a factor. Longer text is taken for a sentence.
 MAX_LEVEL_LENGTH = 15
+# Excel keeps 15 digits of a number.
+MIN_ROUNDED_BY_EXCEL = 1e15
 
 
 def recognises(source: Source) -> bool:
@@ -99,13 +103,29 @@ def _read_rows(book: Any, sheet: str, outline: Outline, title: str) -> list[list
     """Return a sheet's cells as text, with its errors spelled out and its merged cells filled in."""
     _require_compact(outline, sheet, title)
     cells = book.get_sheet_by_name(sheet)
-    rows = [
-        [repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in row]
-        for row in cells.to_python(skip_empty_area=False)
-    ]
+    values = cells.to_python(skip_empty_area=False)
+    rows = [[repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in row] for row in values]
+    _show_lost_digits(rows, values)
     _restore_errors(rows, outline.errors, title)
     _fill_merged_cells(rows, [*(cells.merged_cell_ranges or ()), *outline.merged])
     return rows
+
+
+def _show_lost_digits(rows: list[list[str]], values: list[list[Any]]) -> None:
+    """Write a column's long numbers with an exponent if they have been rounded, so that none passes for an id.
+
+    Excel turns each digit after the 15th into 0. A library may store a 16th, which holds if a float can hold it.
+    """
+    for column, column_values in enumerate(zip(*values, strict=True)):
+        long_numbers = {
+            row: value
+            for row, value in enumerate(column_values)
+            if isinstance(value, int | float) and abs(value) >= MIN_ROUNDED_BY_EXCEL
+        }
+        all_end_in_zero = all(number % 10 == 0 for number in long_numbers.values())
+        for row, number in long_numbers.items():
+            if all_end_in_zero or abs(number) >= MAX_EXACT_INTEGER:
+                rows[row][column] = np.format_float_scientific(float(number), trim="-").upper()
 
 
 def _restore_errors(rows: list[list[str]], errors: dict[Cell, str], title: str) -> None:

@@ -5,6 +5,7 @@ from typing import IO
 from xml.etree import ElementTree
 
 from gtorch.io.outlines.outline import UNKNOWN_ERROR, Outline
+from gtorch.io.text import UNCALCULATED
 
 # An error that is repeated over more cells than this is not listed cell by cell, which bounds the memory used.
 MAX_REPEATED_ERRORS = 2**20
@@ -35,16 +36,27 @@ def _add_rows(outline: Outline, row_element: ElementTree.Element, row: int, n_ro
         attributes = _attributes(cell)
         n_columns = int(attributes.get("number-columns-repeated", 1))
         n_cells = n_rows * n_columns
-        if "value-type" in attributes:
+        error = _error_in(cell, attributes)
+        if "value-type" in attributes or error:
             outline.add(row + n_rows - 1, column + n_columns - 1, count=n_cells)
-            if "error" in cell.attrib.values() and n_cells <= MAX_REPEATED_ERRORS:
-                error = "".join(cell.itertext()).strip() or UNKNOWN_ERROR
+            if error and n_cells <= MAX_REPEATED_ERRORS:
                 cells = itertools.product(range(row, row + n_rows), range(column, column + n_columns))
                 outline.errors |= dict.fromkeys(cells, error)
         n_rows_spanned = int(attributes.get("number-rows-spanned", 1))
         if n_rows_spanned > 1:
             outline.merged.append(((row, column), (row + n_rows_spanned - 1, column)))
         column += n_columns
+
+
+def _error_in(cell: ElementTree.Element, attributes: dict[str, str]) -> str | None:
+    """Return a cell's error, if any. A formula whose result is empty text has no value, but does have a paragraph."""
+    if "value-type" in attributes and "error" in cell.attrib.values():
+        return "".join(cell.itertext()).strip() or UNKNOWN_ERROR
+    if "formula" not in attributes or any(name.endswith("value") for name in attributes):
+        return None
+    has_paragraph = cell.find("{*}p") is not None
+    is_text = attributes.get("value-type", "string") == "string"
+    return None if has_paragraph and is_text else UNCALCULATED
 
 
 def _without_namespace(name: str) -> str:

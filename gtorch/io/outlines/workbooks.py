@@ -3,6 +3,8 @@
 import io
 import posixpath
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from typing import IO
 from xml.etree import ElementTree
 
@@ -59,7 +61,10 @@ class _ExcelArchiveOutlines(Outlines):
         sheet_links = xlsb.sheet_links if is_binary else xlsx.sheet_links
         links = ElementTree.parse(archive.open(f"xl/_rels/{workbook_part}.rels"))
         self._archive = archive
-        self._scan_sheet = xlsb.scan_sheet if is_binary else xlsx.scan_sheet
+        self._scan_sheet: Callable[[IO[bytes]], Outline] = xlsb.scan_sheet
+        if not is_binary:
+            awaits_calculation = xlsx.awaits_calculation(archive.open(f"xl/{workbook_part}"))
+            self._scan_sheet = partial(xlsx.scan_sheet, may_hold_placeholders=awaits_calculation)
         self._target_of_link = {link.get("Id"): link.get("Target", "") for link in links.iter()}
         self._link_of_sheet = sheet_links(archive.open(f"xl/{workbook_part}"))
 

@@ -3,6 +3,10 @@
 import io
 
 from gtorch.io.outlines.outline import Outline, binary_error
+from gtorch.io.text import UNCALCULATED
+
+# The author that xlwt records. It stores empty text for each formula's value, and no other cell of its holds that.
+XLWT_AUTHOR = "None"
 
 
 def scan_workbook(raw: bytes) -> dict[str, Outline]:
@@ -11,6 +15,7 @@ def scan_workbook(raw: bytes) -> dict[str, Outline]:
 
     # With ragged rows, xlrd does not pad the sheet to a rectangle.
     book = xlrd.open_workbook(file_contents=raw, ragged_rows=True, logfile=io.StringIO())
+    is_from_xlwt = book.user_name.strip() == XLWT_AUTHOR
     outlines = {}
     for sheet in book.sheets():
         outline = Outline()
@@ -18,6 +23,8 @@ def scan_workbook(raw: bytes) -> dict[str, Outline]:
             for column, cell_type in enumerate(sheet.row_types(row)):
                 if cell_type == xlrd.XL_CELL_ERROR:
                     outline.add(row, column, error=binary_error(sheet.cell_value(row, column)))
+                elif is_from_xlwt and cell_type == xlrd.XL_CELL_TEXT and not sheet.cell_value(row, column):
+                    outline.add(row, column, error=UNCALCULATED)
                 elif cell_type != xlrd.XL_CELL_EMPTY:
                     outline.add(row, column)
         outlines[sheet.name] = outline
