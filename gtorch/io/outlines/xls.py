@@ -5,8 +5,8 @@ import io
 from gtorch.io.outlines.outline import Outline, binary_error
 from gtorch.io.text import UNCALCULATED
 
-# The author that xlwt records. It stores empty text for each formula's value, and no other cell of its holds that.
-XLWT_AUTHOR = "None"
+# The record in which xlwt names a file's author. It stores empty text for each formula's value, and in no other cell.
+XLWT_AUTHOR_RECORD = b"\x5c\x00\x70\x00None "
 
 
 def scan_workbook(raw: bytes) -> dict[str, Outline]:
@@ -15,7 +15,7 @@ def scan_workbook(raw: bytes) -> dict[str, Outline]:
 
     # With ragged rows, xlrd does not pad the sheet to a rectangle.
     book = xlrd.open_workbook(file_contents=raw, ragged_rows=True, logfile=io.StringIO())
-    is_from_xlwt = book.user_name.strip() == XLWT_AUTHOR
+    is_from_xlwt = XLWT_AUTHOR_RECORD in raw
     outlines = {}
     for sheet in book.sheets():
         outline = Outline()
