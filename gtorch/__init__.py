@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from gtorch.diagnostics import Diagnostic, GtorchWarning
 from gtorch.errors import GtorchError
+from gtorch.present.spelling import spell_out_on_standard_streams
 from gtorch.version import VERSION
 
 if TYPE_CHECKING:
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from gtorch.results.fitting import fit
     from gtorch.results.multiplex import PanelChoice, PanelFit, load
     from gtorch.study.simulation import SimulatedData, simulate
+
+# Warnings, errors and datasets' attributes hold symbols such as λ, which a redirect on Windows could not print.
+spell_out_on_standard_streams()
 
 __version__ = VERSION
 __all__ = [

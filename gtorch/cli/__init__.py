@@ -16,6 +16,7 @@ from gtorch.cli import analyse, catalogue, plan, prevalence, simulation
 from gtorch.cli.examples import help_with_examples
 from gtorch.cli.option_groups import expand_option_groups
 from gtorch.errors import GtorchError, printable
+from gtorch.present.spelling import spell_out_on_standard_streams
 
 # In the order in which `gtorch --help` lists them.
 COMMANDS = (
@@ -60,9 +61,7 @@ def _program(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. A user's mistake gives one message and the exit code 2, with no traceback."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # not every terminal can show a λ
+    spell_out_on_standard_streams(otherwise="backslashreplace")
     try:
         app(arguments, prog_name="gtorch")
     except (GtorchError, MemoryError) as error:

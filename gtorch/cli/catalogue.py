@@ -1,6 +1,7 @@
 """`gtorch protocols`: the catalogue of installed testing protocols."""
 
 import inspect
+import re
 import textwrap
 from typing import TYPE_CHECKING, Annotated
 
@@ -41,11 +42,23 @@ def protocols(
 def _describe(name: str, protocol_class: "type[Protocol]", in_full: bool) -> None:
     """Print a protocol as `--protocol` takes it, and below that its docstring or the docstring's first line."""
     description = inspect.cleandoc(protocol_class.__doc__ or "")
-    if not in_full:
-        description = description.partition("\n")[0]
+    description = _without_markup(description) if in_full else description.partition("\n")[0].replace("`", "")
     options = _options_with_defaults(protocol_class)
     print(f"{name}:{','.join(options)}" if options else name)
     print(textwrap.indent(description, "    "))
+
+
+def _without_markup(docstring: str) -> str:
+    """Return a numpydoc docstring as plain text. Its examples are in Python, so they are left out."""
+    introduction, *sections = re.split(r"^(\w[\w ]*)\n-{3,}\n", docstring, flags=re.MULTILINE)
+    paragraphs = [introduction.strip()]
+    for heading, body in zip(sections[::2], sections[1::2], strict=True):
+        if heading == "Examples":
+            continue
+        plain_body = re.sub(r"^(\S.*?) : (.*)$", r"\1 (\2)", body.rstrip(), flags=re.MULTILINE)
+        title = "Options" if heading == "Parameters" else heading
+        paragraphs.append(f"{title}:\n{textwrap.indent(plain_body, '  ')}")
+    return "\n\n".join(paragraphs).replace("`", "")
 
 
 def _options_with_defaults(protocol_class: "type[Protocol]") -> list[str]:

@@ -221,7 +221,15 @@ class Analysis(Inference):
     audit_schedule: Annotated[
         Text, option("Audit", "The protocol that was followed, if it is not recognised: halving:size=8.", "NAME")
     ] = None
-    out: Out = None
+    out: Annotated[
+        Path | None,
+        option(
+            "Output",
+            "Write the numbers as .csv, .xlsx, .json or .nc. Without --method they are hybrid's, while the summary "
+            "and --table show score's.",
+            "FILE",
+        ),
+    ] = None
     report: Report = None
     table: Annotated[Path | None, option("Output", "Write a table for a paper: .xlsx, .tex, .md or .csv.", "FILE")] = (
         None

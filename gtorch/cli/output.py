@@ -4,16 +4,21 @@ import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from gtorch.diagnostics import Diagnostic, collect_diagnostics
-from gtorch.errors import GtorchError, printable
+from gtorch.errors import GtorchError, first_line, printable
 from gtorch.files import atomic, check_target
+from gtorch.present.spelling import shows_symbols, spelt_out
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 # Trades a PNG's sharpness against its size.
 PICTURE_DPI = 150
+
+# Why some of the running command's outputs could not be written.
+_FAILURES: ContextVar[list[Exception]] = ContextVar("failures")
 
 
 def check_outputs(
@@ -47,10 +52,32 @@ def check_outputs(
 
 @contextmanager
 def diagnostics_last() -> Iterator[list[Diagnostic]]:
-    """Print diagnostics as plain lines, once the command has succeeded. A command removes those that it has shown."""
-    with collect_diagnostics() as diagnostics:
-        yield diagnostics
+    """Print diagnostics as plain lines, once the command's work is done, and then fail if any of its outputs did.
+
+    A command removes the diagnostics that it has shown.
+    """
+    failures: list[Exception] = []
+    token = _FAILURES.set(failures)
+    try:
+        with collect_diagnostics() as diagnostics:
+            yield diagnostics
+    finally:
+        _FAILURES.reset(token)
     _print_warnings(diagnostics)
+    for failure in failures:
+        if not isinstance(failure, GtorchError):
+            raise failure
+    if failures:
+        raise GtorchError(" ".join(dict.fromkeys(str(failure) for failure in failures))) from failures[0]
+
+
+@contextmanager
+def one_output() -> Iterator[None]:
+    """Write one output, inside `diagnostics_last`. If that fails, the command writes the others before it says so."""
+    try:
+        yield
+    except Exception as failure:
+        _FAILURES.get().append(failure)
 
 
 def _print_warnings(warnings: Iterable[Diagnostic]) -> None:
@@ -64,14 +91,32 @@ def then_print(*paragraphs: object) -> Iterator[None]:
     try:
         yield
     finally:
-        print(*paragraphs, sep="\n\n")
+        print(*map(_for_terminal, paragraphs), sep="\n\n")
+
+
+def _for_terminal(paragraph: object) -> str:
+    """Return text with symbols such as λ if standard output can show them."""
+    from gtorch.present.display import DisplayTable, Summary
+
+    spell = str if shows_symbols(sys.stdout) else spelt_out
+    return paragraph.as_text(spell) if isinstance(paragraph, DisplayTable | Summary) else str(paragraph)
 
 
 def save_plot(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
-    """Save the figure of the axes that `plot(result)` returns, without opening a window."""
+    """Save the figure of the axes that `plot(result)` returns. If that fails, the other outputs are still written."""
+    with one_output():
+        try:
+            _draw(plot, result, path)
+        except GtorchError:
+            raise
+        except Exception as error:  # matplotlib and its backends raise many kinds
+            raise GtorchError(f"Cannot draw {path}: {first_line(error).rstrip('.')}.") from error
+
+
+def _draw(plot: Callable[[Any], Any], result: Any, path: Path) -> None:
     import matplotlib
 
-    matplotlib.use("Agg")
+    matplotlib.use("Agg")  # so that no window opens
     from matplotlib import pyplot
 
     figure = plot(result).figure

@@ -9,9 +9,9 @@ import xarray as xr
 import gtorch
 from gtorch.cli import parsing
 from gtorch.cli.options import Analysis, Picking
-from gtorch.cli.output import command_line, then_print
+from gtorch.cli.output import command_line, one_output, then_print
 from gtorch.diagnostics import Diagnostic, collect_diagnostics
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, printable
 from gtorch.present.findings import Findings
 from gtorch.regression.request import AccuracyGrid, IntervalOptions
 from gtorch.results.background import report_background
@@ -88,19 +88,33 @@ def present(
     outputs = stores.map(partial(_regression_output, analysis=analysis, request=request, accuracy_grid=accuracy_grid))
     findings = merge_findings(outputs.map(lambda output: output.findings))
     findings = _with_warnings(findings, [str(diagnostic) for diagnostic in diagnostics])
-    with then_print(*remarks, findings.summary()):
+    with then_print(*remarks, findings.summary(), *_notes_on_files(analysis, request, findings)):
         for option in outputs.first.files:
             if getattr(analysis, option):
-                _write_file(outputs, option, analysis)
+                with one_output():
+                    _write_file(outputs, option, analysis)
         if analysis.report:
             from gtorch.present import report
 
-            background = report_background(outputs.map(lambda output: output.views[0]), request, findings)
-            background.settings["Command"] = command_line()
-            report.write(analysis.report, findings, background, remarks)
+            with one_output():
+                background = report_background(outputs.map(lambda output: output.views[0]), request, findings)
+                background.settings["Command"] = command_line()
+                report.write(analysis.report, findings, background, remarks)
         if analysis.save:
-            fit.save(analysis.save)
+            with one_output():
+                fit.save(analysis.save)
     diagnostics.clear()
+
+
+def _notes_on_files(analysis: Analysis, request: IntervalOptions, findings: Findings) -> list[str]:
+    """Return a line for each file whose method is not the one that was printed."""
+    if request.methods or findings.intervals[0]["method"].values[0] != "score":
+        return []
+    return [
+        f"Note: {printable(path.name)} holds hybrid's intervals, not score's as above. For score's, add --method score."
+        for path in (analysis.out, analysis.vary_out)
+        if path
+    ]
 
 
 def _interval_options(analysis: Analysis) -> IntervalOptions:

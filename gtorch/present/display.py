@@ -10,9 +10,13 @@ import xarray as xr
 from gtorch.errors import printable
 from gtorch.present import html, text
 from gtorch.present.long_format import as_long_table
+from gtorch.present.spelling import spelt_out
 
 # Room for the longest label of a fact, and a gap.
 FACT_LABEL_WIDTH = 12
+
+# What to do with symbols such as λ: `str` keeps them, and `spelt_out` puts them in ASCII.
+Spelling = Callable[[str], str]
 
 
 @dataclass(frozen=True)
@@ -47,11 +51,16 @@ class DisplayTable:
         """Return whether each column holds labels."""
         return [column < self.labels for column in range(len(self.headings))]
 
-    def __str__(self) -> str:
-        lines = [printable(self.title)]
+    def as_text(self, spell: Spelling) -> str:
+        """Return the table for a terminal. Its text passes through `spell` before the columns are aligned."""
+        lines = [printable(spell(self.title))]
         if self.rows:
-            lines += text.aligned_lines(self.headings, self.rows, self.labels)
-        return "\n".join(lines + text.wrapped_lines(self.footnote))
+            headings, *rows = [[spell(cell) for cell in row] for row in (self.headings, *self.rows)]
+            lines += text.aligned_lines(headings, rows, self.labels, dash=spell("─"))
+        return "\n".join(lines + text.wrapped_lines(spell(self.footnote)))
+
+    def __str__(self) -> str:
+        return self.as_text(spelt_out)
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,11 +75,19 @@ class Summary:
     warnings: list[str] = field(default_factory=list)
     lead: str = ""
 
-    def __repr__(self) -> str:
-        facts = [text.paragraph(fact, label.ljust(FACT_LABEL_WIDTH)) for label, fact in self.facts.items()]
-        warnings = [text.paragraph(str(warning), "Warning: ") for warning in self.warnings]
-        sections = [text.paragraph(self.lead), "\n".join(facts), *map(str, self.tables), "\n".join(warnings)]
+    def as_text(self, spell: Spelling) -> str:
+        """Return the summary for a terminal. Its text passes through `spell` before it is laid out."""
+        facts = [
+            text.paragraph(spell(fact), spell(label).ljust(FACT_LABEL_WIDTH)) for label, fact in self.facts.items()
+        ]
+        tables = [table.as_text(spell) for table in self.tables]
+        warnings = [text.paragraph(spell(str(warning)), "Warning: ") for warning in self.warnings]
+        sections = [text.paragraph(spell(self.lead)), "\n".join(facts), *tables, "\n".join(warnings)]
         return "\n\n".join(section for section in sections if section)
+
+    def __repr__(self) -> str:
+        # The text may be printed to any file, whose encoding cannot be known here.
+        return self.as_text(spelt_out)
 
     def _repr_html_(self) -> str:
         return as_html(self)

@@ -39,6 +39,7 @@ def write_table(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike
     -----
     A JSON file has the result's ``attributes`` and its ``rows``, with null for NaN and "Infinity" for an infinite
     limit. The attribute ``diagnostics`` is a list of objects, each with a ``code``, a ``message`` and a ``remedy``.
+    A workbook has the result's ``note`` and its warnings, if there are any, in a second sheet.
 
     Examples
     --------
@@ -50,8 +51,13 @@ def write_table(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike
     """
     write = writer_for(path)
     table = _as_table(result)
-    with atomic(path) as temporary_path:
-        write(table, temporary_path)
+    try:
+        with atomic(path) as temporary_path:
+            write(table, temporary_path)
+    except GtorchError as error:
+        if isinstance(error.__cause__, PermissionError):  # which is how Windows refuses a file that is open
+            raise GtorchError(f"{error} If it is open in Excel or another program, close it and try again.") from error
+        raise
 
 
 def _as_table(result: xr.Dataset | xr.DataArray | pd.DataFrame) -> DisplayTable:

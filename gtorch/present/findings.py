@@ -8,6 +8,7 @@ import xarray as xr
 
 from gtorch.present import tables
 from gtorch.present.display import DisplayTable, Summary
+from gtorch.present.glossary import Glossary
 from gtorch.present.interval_table import interval_table
 from gtorch.present.risks import adjusted_prevalence_table
 
@@ -45,6 +46,8 @@ class Findings:
         Covariate-adjusted prevalences.
     parts
         Each infection's findings, where infections were fitted separately.
+    glossary
+        What the terms and the methods mean.
     """
 
     about: Mapping[str, Any]
@@ -59,13 +62,16 @@ class Findings:
     associations: list[xr.Dataset] = field(default_factory=list)
     adjusted: list[xr.Dataset] = field(default_factory=list)
     parts: Mapping[str, "Findings"] = field(default_factory=dict)
+    glossary: Glossary = field(default_factory=Glossary)
 
     def tables_by_kind(self) -> dict[str, list[DisplayTable]]:
         """Return the tables under the name of the field that they show, in the order of a summary."""
         term_groups = self.about.get("groups", {})
         several_lams = len(self.parameters) > 1
         return {
-            "intervals": [interval_table(intervals, self.path, term_groups) for intervals in self.intervals],
+            "intervals": [
+                interval_table(intervals, self.path, term_groups, self.glossary) for intervals in self.intervals
+            ],
             "associations": [tables.association_table(association) for association in self.associations],
             "adjusted": [adjusted_prevalence_table(prevalences) for prevalences in self.adjusted],
             "components": [tables.variance_component_table(components) for components in self.components],
@@ -97,6 +103,8 @@ class Background:
         The clusters' predicted random intercepts.
     prevalences
         The overall prevalence: by infection where infections were fitted separately, and otherwise under "".
+    warnings
+        The text of the diagnostics of the prevalences and the random intercepts.
     """
 
     across: xr.Dataset | None
@@ -104,6 +112,7 @@ class Background:
     settings: dict[str, str]
     effects: xr.Dataset | None
     prevalences: Mapping[str, xr.Dataset | None]
+    warnings: list[str]
 
 
 def path_summary(about: Mapping[str, Any], path: xr.Dataset) -> Summary:

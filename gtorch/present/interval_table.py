@@ -6,12 +6,15 @@ import numpy as np
 import xarray as xr
 
 from gtorch.present.display import DisplayTable, rows_of
+from gtorch.present.glossary import Glossary, TermKind
 from gtorch.present.numbers import interval_column, level_text, p_value_text
 from gtorch.present.statuses import any_succeeded
 from gtorch.present.tables import effect_scale, list_terms, slopes
 
 
-def interval_table(intervals: xr.Dataset, path: xr.Dataset, term_groups: Mapping[str, list[str]]) -> DisplayTable:
+def interval_table(
+    intervals: xr.Dataset, path: xr.Dataset, term_groups: Mapping[str, list[str]], glossary: Glossary
+) -> DisplayTable:
     """Return a row for each covariate that any method has in its model, and two columns for each method.
 
     `intervals` is by (method, term). `term_groups` lists the terms of each group, if the penalty is a group lasso.
@@ -34,7 +37,7 @@ def interval_table(intervals: xr.Dataset, path: xr.Dataset, term_groups: Mapping
         title=f"{scale.plural} with {level_text(intervals)} intervals at {_describe_lam(intervals, path)}",
         headings=headings,
         rows=_with_group_rows(rows, intervals, term_groups),
-        footnote=_footnote(intervals, not_selected, has_rows=bool(rows)),
+        footnote=_footnote(intervals, glossary, columns[0], not_selected),
         source=intervals,
     )
 
@@ -89,27 +92,22 @@ def _group_row(group: str, p_values: np.ndarray) -> list[str]:
     return row
 
 
-def _footnote(intervals: xr.Dataset, not_selected: list[str], *, has_rows: bool) -> str:
+def _footnote(intervals: xr.Dataset, glossary: Glossary, shown_terms: list[str], not_selected: list[str]) -> str:
     """Return how to read the table, and what it leaves out."""
     methods = intervals["method"].values.tolist()
     succeeded = any_succeeded(intervals)
     notes = []
     if not succeeded:
         notes.append("No intervals can be given: see the warnings.")
-    elif not has_rows:
+    elif not shown_terms:
         notes.append("No covariate is in the model.")
     else:
-        notes.append("Each is for one unit of the term, or against a factor's first level.")
+        notes += _notes_on_terms(intervals, glossary, shown_terms, not_selected)
 
-    if has_rows and not intervals.attrs["unselected"]:
-        if methods != ["naive"]:
-            notes.append("Selective intervals allow for the data having picked the terms.")
-        if methods == ["naive"]:
-            notes.append("Naive intervals do not allow for the data having picked the terms, and can mislead.")
-        elif "naive" in methods:
-            notes.append("Naive ones do not, and can mislead.")
-        if "score" in methods:
-            notes.append("Score ones are for the effect given all covariates, selected or not.")
+    if shown_terms and not intervals.attrs["unselected"]:
+        notes += _notes_on_selection(intervals, glossary)
+    if succeeded and intervals.attrs["covariance"].startswith("sandwich"):
+        notes.append(f"The covariance is {intervals.attrs['covariance']!r}.")
     if "split" in methods:
         notes.append("Split selects on half of the blocks, so its terms and λ may differ.")
 
@@ -119,3 +117,48 @@ def _footnote(intervals: xr.Dataset, not_selected: list[str], *, has_rows: bool)
     if succeeded and not_selected:
         notes.append(f"Not selected: {list_terms(not_selected)}.")
     return " ".join(notes)
+
+
+def _notes_on_terms(
+    intervals: xr.Dataset, glossary: Glossary, shown_terms: list[str], not_selected: list[str]
+) -> list[str]:
+    """Return what each row compares."""
+    if not glossary.kinds:
+        return ["Each is for a contrast of the coefficients."]
+    notes = ["Each is for one unit of the term."]
+    if glossary.reference_levels:
+        levels = list_terms([f"{level} for {factor}" for factor, level in glossary.reference_levels.items()])
+        notes = [f"Each is for one unit of the term, or against a factor's reference level: {levels}."]
+        of_selected_model = [name for name in intervals["method"].values if name not in glossary.full_model_methods]
+        if of_selected_model and any("[T." in term for term in not_selected):
+            notes.append(f"For {' and '.join(of_selected_model)}, a level that was not selected joins the reference.")
+    partial_terms = [term for term in shown_terms if glossary.kinds.get(term) is TermKind.PARTIAL]
+    if partial_terms:
+        notes.append(
+            "These are only part of a covariate's effect, as in an interaction, a curve or a coding by contrasts, and "
+            f"cannot be read alone: {list_terms(partial_terms)}."
+        )
+    return notes
+
+
+def _notes_on_selection(intervals: xr.Dataset, glossary: Glossary) -> list[str]:
+    """Return what each method allows for."""
+    methods = intervals["method"].values.tolist()
+    if methods == ["naive"]:
+        return ["Naive intervals do not allow for the data having picked the terms, and can mislead."]
+    notes = ["Selective intervals allow for the data having picked the terms."]
+    if "naive" in methods:
+        notes.append("Naive ones do not, and can mislead.")
+    take_lam_as_fixed = [name for name in methods if name != "naive" and name in glossary.fixed_lam_methods]
+    if take_lam_as_fixed and intervals.attrs["lam_choice"] != "fixed":
+        notes.append(f"Those of {' and '.join(take_lam_as_fixed)} do not allow for the choice of λ.")
+    if "score" in methods:
+        notes.append(
+            "Score ones are for the effect given all covariates, selected or not. Their estimate is corrected for the "
+            "selection, and is not the refit's."
+        )
+    if "variable" in methods:
+        notes.append("Variable ones are for the effect given all covariates, selected or not.")
+    if glossary.note:
+        notes.append(glossary.note)
+    return notes

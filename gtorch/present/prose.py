@@ -1,20 +1,18 @@
 """A report's opening paragraphs, which give the findings, and its closing one, which describes the methods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from gtorch.diagnostics import from_attributes
 from gtorch.present import tables
+from gtorch.present.effects import MAX_NAMED, effect_sentences, listed
 from gtorch.present.findings import Findings
 from gtorch.present.groups import row_dimension, stack_infections
 from gtorch.present.numbers import ESTIMATE, ODDS_RATIO, interval_column, level_text, number
 from gtorch.present.prevalence import ESTIMATOR_NAMES, INTERVAL_NAMES, has_caution, unit_of
-from gtorch.present.statuses import any_succeeded
 from gtorch.version import VERSION
-
-# A sentence names at most this many terms or groups. The tables have the rest.
-MAX_NAMED = 8
 
 CRITERION_NAMES = {
     "aic": "Akaike's information criterion",
@@ -22,13 +20,19 @@ CRITERION_NAMES = {
     "cv": "cross-validation",
 }
 INDEPENDENCE = "Specimens were taken to be independent."
+COVARIANCE_SENTENCES = {
+    "sandwich": "Standard errors are from a sandwich estimator over the blocks of specimens that tests link.",
+    "sandwich-shen": "Standard errors are from a sandwich estimator that ignores dependence within pools.",
+}
+# The codes of the diagnostics that say what became of individuals who lack a covariate.
+MISSING_COVARIATE_CODES = ("blocks_dropped", "missing_covariates")
 
 
 def regression_opening(findings: Findings, prevalences: Mapping[str, xr.Dataset | None]) -> list[str]:
     """Return the paragraphs that open a regression's report: the sample, the prevalence and the effects."""
     about = findings.about
-    sample = f"{about['n_people']:,} specimens were screened in {about['n_tests']:,} tests."
-    paragraphs = [f"{sample} {_prevalence_sentence(prevalences)}".strip(), *_effect_sentences(findings.intervals[0])]
+    sample = f"The analysis is of {about['n_people']:,} specimens, screened in {about['n_tests']:,} tests."
+    paragraphs = [f"{sample} {_prevalence_sentence(prevalences)}".strip(), *effect_sentences(findings)]
     if findings.associations:
         (odds_ratio,) = interval_column(findings.associations[0], ODDS_RATIO)
         paragraphs.append(f"The infections' odds ratio is {odds_ratio}.")
@@ -52,39 +56,7 @@ def _prevalence_sentence(prevalences: Mapping[str, xr.Dataset | None]) -> str:
         estimate, lower, upper = (number(100 * result[name].item()) for name in ESTIMATE)
         clause = f"{estimate}% ({level_text(result)} interval {lower}% to {upper}%)"
         clauses.append(f"{clause} for {infection}" if infection else clause)
-    return f"Allowing for pooling and test error, the prevalence is {_listed(clauses)}."
-
-
-def _effect_sentences(intervals: xr.Dataset) -> list[str]:
-    """Return sentences that sort the covariates by what the first method's intervals show."""
-    covariates = intervals.isel(method=0, term=tables.slopes(intervals))
-    if not any_succeeded(covariates):
-        return ["No intervals can be given for the covariates: the warnings say why."]
-    scale = tables.effect_scale(intervals)
-    terms = covariates["term"].values
-    lower = covariates["lower"].values
-    upper = covariates["upper"].values
-    in_model = covariates["in_model"].values
-    effects = interval_column(covariates, scale.variables)
-    explanation = f"{scale.label.lower()} and {level_text(intervals)} interval"
-
-    sentences = []
-    for direction, excludes_zero in (("higher", lower > 0), ("lower", upper < 0)):
-        clauses = [f"{terms[index]}, {effects[index]}" for index in np.flatnonzero(excludes_zero)]
-        if clauses:
-            more = " and more" if len(clauses) > MAX_NAMED else ""
-            sentences.append(f"The risk is {direction} with: {'; '.join(clauses[:MAX_NAMED])}{more} ({explanation}).")
-    inconclusive = terms[(lower <= 0) & (upper >= 0)].tolist()
-    if inconclusive:
-        sentences.append(f"The data do not show which way the risk goes with {_listed(inconclusive)}.")
-    not_selected = terms[~in_model].tolist()
-    if not_selected:
-        sentences.append(
-            f"The lasso did not select {_listed(not_selected)}, which does not show that there is no effect."
-        )
-    if covariates["method"].item() == "naive" and not intervals.attrs["unselected"] and in_model.any():
-        sentences.append("These intervals do not allow for the selection of terms, and can mislead.")
-    return sentences
+    return f"Allowing for pooling and test error, the prevalence is {listed(clauses)}."
 
 
 def regression_methods(findings: Findings) -> str:
@@ -96,39 +68,93 @@ def regression_methods(findings: Findings) -> str:
     if "Protocol" in facts:
         assumptions.append(f"protocol {facts['Protocol']}")
 
+    offset = f"; offset: {about['offset']}" if about.get("offset") else ""
+    if findings.components:
+        computation += " for given random intercepts"
+
     sentences = [
         f"We analysed {about['n_tests']:,} tests of {about['n_people']:,} specimens with gtorch {about['version']}.",
+        *_exclusion_sentences(findings),
         f"Each specimen's unobserved status was modelled by binary regression with the {about['link']} link "
-        f"(covariates: {facts['Covariates']}).",
+        f"(covariates: {facts['Covariates']}{offset}).",
         f"The marginal likelihood of the results was computed {computation}, allowing for pooling and for test error "
         f"({'; '.join(assumptions)}).",
     ]
+    estimated = [name for part in findings.parts.values() or [findings] for name in part.about["estimated"]]
+    if estimated:
+        names = listed(list(dict.fromkeys(estimated)))
+        sentences.append(f"These test parameters were estimated together with the coefficients: {names}.")
     if about.get("infections"):
         sentences.append(f"The infections were {about['infections']}.")
     sentences.append(f"We allowed for clusters ({about['clusters']})." if about.get("clusters") else INDEPENDENCE)
-    return " ".join(sentences + _inference_sentences(findings))
+    sentences += _inference_sentences(findings)
+    sentences.append(COVARIANCE_SENTENCES.get(findings.intervals[0].attrs["covariance"], ""))
+    return " ".join(sentences).strip()
+
+
+def _exclusion_sentences(findings: Findings) -> list[str]:
+    """Return what in the data was not used, and what became of individuals who lack a covariate."""
+    sentences = _left_out_sentences(findings.about.get("left_out"))
+    by_infection = findings.parts or {"": findings}
+    messages = {
+        infection: diagnostic.message
+        for infection, part in by_infection.items()
+        for diagnostic in from_attributes(part.path.attrs)
+        if diagnostic.code in MISSING_COVARIATE_CODES
+    }
+    if len(messages) == len(by_infection) and len(set(messages.values())) == 1:
+        return [*sentences, f"Some covariates were missing: {next(iter(messages.values()))}"]
+    return sentences + [f"Some covariates were missing for {name}: {message}" for name, message in messages.items()]
+
+
+def _left_out_sentences(left_out: str | None) -> list[str]:
+    return [f"We left out {left_out}."] if left_out else []
 
 
 def _inference_sentences(findings: Findings) -> list[str]:
-    """Return how the terms were selected, if they were, and how the intervals were made."""
+    """Return how the terms were selected, if they were, and how the first method's intervals were made."""
     intervals = findings.intervals[0]
     level = level_text(intervals)
+    method = intervals["method"].values[0]
     if intervals.attrs["unselected"]:
         if intervals.attrs.get("firth"):
             return [f"Estimates are Firth’s, with profile-likelihood {level} intervals."]
-        return [f"Estimates are by maximum likelihood, with Wald {level} intervals."]
+        blocks = " on a random half of the blocks" if method == "split" else ""
+        return [f"Estimates are by maximum likelihood{blocks}, with Wald {level} intervals."]
 
-    criterion = intervals.attrs["lam_choice"]
+    sentences = _selection_sentences(findings)
+    selective = f"The {level} selective intervals (method “{method}”)"
+    if method == "naive":
+        sentences.append(f"The {level} intervals (method “naive”) do not allow for that selection.")
+    elif method == "split":
+        sentences.append(
+            f"The terms were selected on a random half of the blocks, and the estimates and {level} intervals (method "
+            "“split”) are from the other half."
+        )
+    elif method in findings.glossary.fixed_lam_methods and intervals.attrs["lam_choice"] != "fixed":
+        sentences.append(f"{selective} take the penalty as fixed: they allow for the lasso, but not for that choice.")
+    else:
+        sentences.append(f"{selective} allow for that selection.")
+    if method == "score":
+        sentences.append("The estimates are corrected for the selection, and are not the selected model’s refit.")
+    return sentences
+
+
+def _selection_sentences(findings: Findings) -> list[str]:
+    """Return the penalty, how its size was arrived at, and the terms that it treats apart."""
+    criterion = findings.intervals[0].attrs["lam_choice"]
     if criterion in CRITERION_NAMES:
         lam_choice = f"chosen by {CRITERION_NAMES[criterion]} among {findings.path.sizes['lam']} values"
     else:
         lam_choice = "fixed beforehand"
     penalty = tables.describe_penalty(findings.about, findings.path)
-    selection = f"Terms were selected by the {penalty}, with the penalty {lam_choice}."
-    method = intervals["method"].values[0]
-    if method == "naive":
-        return [selection, f"The {level} intervals (method “naive”) do not allow for that selection."]
-    return [selection, f"The {level} selective intervals (method “{method}”) allow for that selection."]
+    sentences = [f"Terms were selected by the {penalty}, with the penalty {lam_choice}."]
+    facts = tables.facts(findings.about, findings.path)
+    if "Always in" in facts:
+        sentences.append(f"These terms were always in the model: {facts['Always in']}.")
+    if "Weights" in facts:
+        sentences.append(f"We put {facts['Weights']}.")
+    return sentences
 
 
 def prevalence_opening(result: xr.Dataset) -> list[str]:
@@ -163,17 +189,10 @@ def prevalence_methods(result: xr.Dataset) -> str:
     accuracy = f" ({settings['accuracy']})" if settings.get("accuracy") else ""
     estimator = ESTIMATOR_NAMES[settings["estimator"]]
     interval = INTERVAL_NAMES[settings["interval"]]
-    return (
+    left_out = _left_out_sentences(settings.get("left_out"))
+    methods = (
         f"We estimated prevalence from the pooled results with gtorch {VERSION}, allowing for the pools' sizes and for "
         f"test error{accuracy}. {estimator} are given, with {level_text(result)} {interval} intervals. "
         f"{settings.get('clusters', INDEPENDENCE)}"
     )
-
-
-def _listed(names: Sequence[str]) -> str:
-    """Return "a, b and c". A long list ends with the number left out."""
-    shown = list(names[:MAX_NAMED])
-    if len(names) > MAX_NAMED:
-        shown.append(f"{len(names) - MAX_NAMED:,} more")
-    *others, last = shown
-    return f"{', '.join(others)} and {last}" if others else last
+    return " ".join([methods, *left_out])

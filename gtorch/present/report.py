@@ -14,8 +14,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gtorch.diagnostics import from_attributes
-from gtorch.errors import GtorchError
+from gtorch.diagnostics import from_attributes, warn
+from gtorch.errors import GtorchError, first_line
 from gtorch.files import PathLike, atomic, check_target
 from gtorch.present import html, plots, prose, tables
 from gtorch.present.display import DisplayTable
@@ -62,7 +62,7 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
         title=title,
         notes=remarks,
         opening=prose.regression_opening(findings, background.prevalences),
-        warnings=findings.warnings,
+        warnings=list(dict.fromkeys([*findings.warnings, *background.warnings])),
         facts=tables.facts(findings.about, findings.path),
         sections=_regression_sections(findings, background),
         methods=[prose.regression_methods(findings), " ".join(background.accounts)],
@@ -96,14 +96,14 @@ def _regression_sections(findings: Findings, background: Background) -> dict[str
     return sections
 
 
-def _forest_pictures(intervals: xr.Dataset) -> list[Picture]:
+def _forest_pictures(intervals: xr.Dataset) -> Section:
     if not plots.forest_terms(intervals).any():
         return []
     caption = "The table's intervals. An arrow marks one that extends beyond the axis."
     return [_picture(partial(plots.forest, intervals), caption, plots.forest_height(intervals))]
 
 
-def _accuracy_pictures(varied: xr.Dataset | None, terms: list[str]) -> list[Picture]:
+def _accuracy_pictures(varied: xr.Dataset | None, terms: list[str]) -> Section:
     if varied is None:
         return []
     return [
@@ -113,10 +113,10 @@ def _accuracy_pictures(varied: xr.Dataset | None, terms: list[str]) -> list[Pict
     ]
 
 
-def _cluster_pictures(effects: xr.Dataset | None) -> list[Picture]:
+def _cluster_pictures(effects: xr.Dataset | None) -> Section:
     if effects is None:
         return []
-    pictures = []
+    pictures: Section = []
     for grouping in dict.fromkeys(effects["within"].values):
         caption = f"The random intercept of each {grouping}, shrunk toward the others where its results say little."
         pictures.append(_picture(partial(plots.clusters, effects, grouping), caption))
@@ -200,7 +200,19 @@ def write_prevalence_report(
     )
 
 
-def _picture(draw: Callable[[Axes], Axes], caption: str, height: float = PICTURE_HEIGHT) -> Picture:
+def _picture(draw: Callable[[Axes], Axes], caption: str, height: float = PICTURE_HEIGHT) -> Picture | DisplayTable:
+    """Return a plot or, if it cannot be drawn, a note in its place, so that the rest of the report is not lost."""
+    try:
+        return _drawn(draw, caption, height)
+    except GtorchError as refusal:  # as of too many groups
+        return DisplayTable(title="No plot", footnote=str(refusal))
+    except Exception as error:  # matplotlib raises many kinds
+        message = f"A plot in the report could not be drawn: {first_line(error).rstrip('.')}."
+        warn("plot_failed", message)
+        return DisplayTable(title="No plot", footnote=message)
+
+
+def _drawn(draw: Callable[[Axes], Axes], caption: str, height: float) -> Picture:
     """Draw on a figure that pyplot does not manage, so that no window opens and a notebook shows nothing."""
     figure = Figure(figsize=(PICTURE_WIDTH, height), layout="constrained")
     svg = io.BytesIO()

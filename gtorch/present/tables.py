@@ -64,6 +64,9 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
     blocks = "blocks" if about.get("clusters") else "independent blocks"
     accuracy = [f"{label} {about[key]}" for label, key in (("Se", "se"), ("Sp", "sp")) if about[key]]
     unpenalised = [term for term, weight in about["penalty_weights"].items() if weight == 0]
+    weights = [
+        f"{weight:g} times the penalty on {term}" for term, weight in about["penalty_weights"].items() if weight != 0
+    ]
     lines = {
         "Specimens": f"{about['n_people']:,}, in {about['n_blocks']:,} {blocks}",
         "Infections": about.get("infections", ""),
@@ -73,7 +76,9 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
         "Accuracy": "; ".join(accuracy),
         "Protocol": "" if about["protocol"] == "Standard" else about["protocol"],
         "Covariates": _describe_covariates(path),
+        "Offset": about.get("offset", ""),
         "Always in": list_terms(unpenalised),
+        "Weights": list_terms(weights),
         "Model": f"{about['link']} link; {describe_penalty(about, path)}",
     }
     return {label: line for label, line in lines.items() if line}
@@ -189,7 +194,7 @@ def variance_component_table(components: xr.Dataset) -> DisplayTable:
         rows=rows_of(list(components["grouping"].values), standard_deviations),
         footnote=(
             "Of the clusters' intercepts, on the link's scale. "
-            "The effects above compare individuals in the same cluster."
+            "The effects above compare individuals whose clusters have the same intercept."
         ),
         source=components,
     )

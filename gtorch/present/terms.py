@@ -1,25 +1,29 @@
 """Intervals as a data frame with a row for each term, and such a frame as a table for a paper."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from gtorch.diagnostics import from_attributes
 from gtorch.names import are_intercepts
 from gtorch.present.display import DisplayTable
+from gtorch.present.glossary import references
 from gtorch.present.long_format import as_long_table
 from gtorch.present.numbers import ESTIMATE, ODDS_RATIO, number, p_value_text, with_interval
 
 LABEL_HEADINGS = {"infection": "Infection", "lam": "λ", "method": "Method", "term": "Term", "reference": "Against"}
 LEADING_COLUMNS = (*LABEL_HEADINGS, *ESTIMATE, "p_value")
-KEPT_ATTRIBUTES = ("level", "link", "lam_choice", "warnings", "diagnostics")
-
-# The levels of each column of the formula. A numeric column has None.
-Levels = Mapping[str, Sequence[str] | None]
+KEPT_ATTRIBUTES = ("level", "link", "lam_choice", "warnings", "diagnostics", "covariance", "interval", "note")
 
 
-def term_frame(intervals: xr.Dataset, levels: Levels, full_model: Mapping[str, bool]) -> pd.DataFrame:
+def term_frame(
+    intervals: xr.Dataset, levels: Mapping[str, Sequence[str]], full_model: Mapping[str, bool]
+) -> pd.DataFrame:
     """Return tidy intervals with the column `reference`, which says what a factor's level is compared with.
+
+    `levels` are by factor.
 
     `full_model` says, by method, whether the targets are coefficients of the model with every term. If they are those
     of the selected model, a level that was not selected joins the reference level.
@@ -31,35 +35,13 @@ def term_frame(intervals: xr.Dataset, levels: Levels, full_model: Mapping[str, b
     for (method, *_), rows in frame.groupby(model_keys):
         terms = rows["term"].tolist()
         model_terms = all_terms if full_model[method] else terms
-        frame.loc[rows.index, "reference"] = [_reference(term, model_terms, levels) for term in terms]
+        against = references(model_terms, all_terms, levels)
+        frame.loc[rows.index, "reference"] = [against[term] for term in terms]
 
     leading = [name for name in LEADING_COLUMNS if name in frame]
     frame = frame[leading + [name for name in frame if name not in leading]]
     frame.attrs = {name: intervals.attrs[name] for name in KEPT_ATTRIBUTES if name in intervals.attrs}
     return frame
-
-
-def _reference(term: str, model_terms: Sequence[str], levels: Levels) -> str:
-    """Return, for each factor in a term, the levels that appear in no term of the model."""
-    references = []
-    for column, column_levels in levels.items():
-        if column_levels and any(_involves_level(term, column, level) for level in column_levels):
-            references.append(" or ".join(_absent_levels(column, column_levels, model_terms)))
-    description = ", ".join(references)
-    if not description and "[T." in term:
-        return "the first level"
-    return description
-
-
-def _absent_levels(column: str, levels: Sequence[str], model_terms: Sequence[str]) -> list[str]:
-    return [level for level in levels if not any(_involves_level(term, column, level) for term in model_terms)]
-
-
-def _involves_level(term: str, column: str, level: str) -> bool:
-    """Return whether a term such as `C(site)[T.b]:C(sex)[T.m]` has the indicator of this level of this column."""
-    before_level, indicator, _ = term.partition(f"[T.{level}]")
-    factor = before_level.rpartition("]:")[2]
-    return bool(indicator) and column in factor
 
 
 def for_publication(table: DisplayTable) -> DisplayTable:
@@ -68,13 +50,12 @@ def for_publication(table: DisplayTable) -> DisplayTable:
         return table
     frame = table.records()
     if {"term", *ESTIMATE, "p_value"} <= set(frame):
-        level = (frame.attrs or table.source.attrs).get("level")
-        return _term_table(frame, level)
+        return _term_table(frame, frame.attrs or table.source.attrs)
     rows = [[_cell(value) for value in record] for record in frame.itertuples(index=False)]
     return DisplayTable(headings=[str(name) for name in frame.columns], rows=rows)
 
 
-def _term_table(frame: pd.DataFrame, level: float | None) -> DisplayTable:
+def _term_table(frame: pd.DataFrame, attributes: Mapping[Any, Any]) -> DisplayTable:
     """Return each term's labels, its effect with an interval, and its p-value."""
     as_odds_ratios = set(ODDS_RATIO) <= set(frame)
     shown = frame
@@ -90,11 +71,12 @@ def _term_table(frame: pd.DataFrame, level: float | None) -> DisplayTable:
         rows.append([*labels, effect, p_value_text(record["p_value"])])
 
     effect_name = "Odds ratio" if as_odds_ratios else "Coefficient"
+    level = attributes.get("level")
     interval_name = f"{100 * level:g}% interval" if level else "interval"
     return DisplayTable(
         headings=[*(LABEL_HEADINGS[name] for name in label_columns), f"{effect_name} ({interval_name})", "p"],
         rows=rows,
-        footnote=_selection_note(frame),
+        footnote=f"{_selection_note(frame, attributes)} {attributes.get('note', '')}".strip(),
         labels=len(label_columns),
     )
 
@@ -110,7 +92,7 @@ def _is_informative(frame: pd.DataFrame, column: str) -> bool:
     return frame[column].nunique() > 1
 
 
-def _selection_note(frame: pd.DataFrame) -> str:
+def _selection_note(frame: pd.DataFrame, attributes: Mapping[Any, Any]) -> str:
     """Return which of the methods allow for selection, if there was any."""
     is_penalised = "lam" in frame and (frame["lam"] > 0).any()
     if not is_penalised:
@@ -122,6 +104,11 @@ def _selection_note(frame: pd.DataFrame) -> str:
         notes.append(
             f"Selective intervals and p-values ({selective_methods}) allow for the lasso's selection of terms."
         )
+    for diagnostic in from_attributes(attributes):
+        if diagnostic.code == "ignores_choice_of_lambda":
+            notes.append(diagnostic.message)
+    if "score" in methods:
+        notes.append("Score estimates are corrected for the selection, and are not the refit's.")
     if "naive" in methods:
         notes.append("Naive intervals do not allow for the selection.")
     return " ".join(notes)

@@ -10,15 +10,15 @@ LINE_WIDTH = 100
 COLUMN_GAP = "  "
 
 
-def aligned_lines(headings: list[str], rows: list[list[str]], n_label_columns: int) -> list[str]:
+def aligned_lines(headings: list[str], rows: list[list[str]], n_label_columns: int, dash: str) -> list[str]:
     """Return the lines of a table: its headings, a rule and its rows. Labels are aligned left, and numbers right.
 
-    The layout is done here because rich's tables take seconds for a few thousand rows.
+    The rule is drawn with `dash`. The layout is done here because rich's tables take seconds for thousands of rows.
     """
     printable_rows = [[printable(cell) for cell in row] for row in (headings, *rows)]
     widths = [max(map(cell_len, column)) for column in zip(*printable_rows, strict=True)]
     heading_line, *row_lines = [_aligned_line(row, widths, n_label_columns) for row in printable_rows]
-    rule = "─" * (sum(widths) + len(COLUMN_GAP) * (len(widths) - 1))
+    rule = dash * (sum(widths) + len(COLUMN_GAP) * (len(widths) - 1))
     return [heading_line, rule, *row_lines]
 
 

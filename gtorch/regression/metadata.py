@@ -9,7 +9,9 @@ from gtorch.likelihood.accuracy import describe_accuracy
 from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
 from gtorch.names import are_intercepts
 from gtorch.protocol import Protocol
+from gtorch.regression.call import fit_arguments
 from gtorch.regression.model import FittedRegression
+from gtorch.regression.options import FitOptions
 from gtorch.version import VERSION
 
 # A protocol's description leaves out PyTorch's own flag, and the accuracy, which is described apart from it.
@@ -37,6 +39,10 @@ class FitMetadata(TypedDict):
         The text of the diagnostics of the data and of the fit.
     left_out
         What in the files was not used, in words.
+    arguments
+        Those of `gtorch.fit` after the data, as Python source.
+    infection
+        Which one this is, of several that were fitted side by side.
     """
 
     version: str
@@ -69,10 +75,14 @@ class FitMetadata(TypedDict):
     infections: NotRequired[str]
     # This is absent from versions 1 and 2, whose penalty is a group lasso if there are groups, and else the lasso.
     penalty: NotRequired[str]
+    # These are absent from earlier files of version 3 too.
+    offset: NotRequired[str]
+    arguments: NotRequired[str]
+    infection: NotRequired[str]
 
 
-def describe(regression: FittedRegression, notes: list[str], default_grid: bool) -> FitMetadata:
-    """Return the description of a fit. `default_grid` says that the user gave no λ."""
+def describe(regression: FittedRegression, notes: list[str], options: FitOptions, infection: str) -> FitMetadata:
+    """Return the description of a fit. `infection` is empty unless several are fitted side by side."""
     settings = regression.settings
     sample = regression.sample
     model = regression.likelihood.model
@@ -90,7 +100,7 @@ def describe(regression: FittedRegression, notes: list[str], default_grid: bool)
         sp=describe_accuracy(model.sp, sample.records.specificity) if "sp" in model.accuracies_read else "",
         estimated=model.reported_names(),
         routes=_blocks_by_algorithm(regression),
-        default_grid=default_grid,
+        default_grid=settings.lam is None,
         penalty_weights=_unusual_penalty_weights(regression),
         standardize=settings.standardize,
         link=settings.link,
@@ -103,6 +113,9 @@ def describe(regression: FittedRegression, notes: list[str], default_grid: bool)
         infections=f"{' and '.join(sample.infections)}, jointly" if sample.infections else "",
         firth=settings.firth,
         penalty=regression.problem.penalty_at_lam_1.name,
+        offset=regression.design.recipe.offset or "",
+        arguments=fit_arguments(options, regression.design.recipe),
+        infection=infection,
         left_out=sample.left_out,
         clusters=_describe_clusters(regression),
         groups={name: [covariate_terms[index] for index in indices] for name, indices in settings.groups.items()},

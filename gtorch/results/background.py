@@ -1,12 +1,15 @@
 """Gathering what a report shows beyond the summary."""
 
 from contextlib import suppress
+from dataclasses import asdict
 
 import xarray as xr
 
-from gtorch.diagnostics import collect_diagnostics
+from gtorch.by_infection import attributed
+from gtorch.diagnostics import collect_diagnostics, from_attributes
 from gtorch.errors import GtorchError
 from gtorch.present.findings import Background, Findings, strongest_terms
+from gtorch.regression.call import as_source
 from gtorch.regression.request import IntervalOptions
 from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
@@ -37,13 +40,28 @@ def report_background(views: PerRegression[PathView], request: IntervalOptions, 
                 effects = view.cluster_effects(request.level)
         prevalences = {"": overall_prevalence(view, request.level)}
 
+    warnings = attributed({infection: _warnings_of(result) for infection, result in prevalences.items()})
     return Background(
         across=across_path,
-        accounts=[firth.DESCRIPTION] if store.about.get("firth") else [METHODS[name].description for name in methods],
-        settings=_settings(view, request),
+        accounts=_accounts(view, methods),
+        settings=_settings(view, request) | {"Command": _command(views, request, findings)},
         effects=effects,
         prevalences=prevalences,
+        warnings=[*warnings, *_warnings_of(effects)],
     )
+
+
+def _warnings_of(result: xr.Dataset | None) -> list[str]:
+    return [] if result is None else [str(diagnostic) for diagnostic in from_attributes(result.attrs)]
+
+
+def _accounts(view: PathView, methods: list[str]) -> list[str]:
+    """Describe the methods that were really used. With nothing selected, all but "split" come to "naive"."""
+    if view.store.about.get("firth"):
+        return [firth.DESCRIPTION]
+    if view.is_unselected:
+        methods = [name if METHODS[name].splits_data else "naive" for name in methods]
+    return [METHODS[name].description for name in dict.fromkeys(methods)]
 
 
 def overall_prevalence(view: PathView, level: float) -> xr.Dataset | None:
@@ -67,8 +85,6 @@ def _settings(view: PathView, request: IntervalOptions) -> dict[str, str]:
     """Return what is needed to repeat the analysis, by label."""
     about = view.store.about
     rule = view.position.rule
-    arguments = _fit_arguments(view.store)
-    choice_call = f"choose({rule.name!r})" if rule else f"at({view.lam:.6g})"
     grid = ", ".join(f"{lam:.6g}" for lam in view.store.path["lam"].values)
     choice_of_lam = view.rule_name
     if rule and rule.name == "cv":
@@ -76,22 +92,51 @@ def _settings(view: PathView, request: IntervalOptions) -> dict[str, str]:
     settings = {
         "Software": f"gtorch {about['version']}",
         "Files": ", ".join(about["sources"]),
-        "Fit": arguments,
+        "Fit": _fit_arguments(view.store),
         "λ": f"The default grid: {grid}" if about["default_grid"] else grid,
         "Clusters": about.get("clusters", ""),
         "Choice of λ": choice_of_lam,
-        "Intervals": f"level={request.level}, covariance={request.covariance!r}, seed={request.seed}",
-        "Command": f"gtorch.fit(data, {arguments}, ...).{choice_call}.report(...)",
+        "Intervals": f"level={request.level}, covariance={view.covariance_used(request)!r}, seed={request.seed}",
     }
     return {label: text for label, text in settings.items() if text}
 
 
+def _command(views: PerRegression[PathView], request: IntervalOptions, findings: Findings) -> str:
+    """Return the Python that writes this report again, from the same `data`."""
+    view = views.first
+    command = f"gtorch.fit(data, {_fit_arguments(view.store)})"
+    infection = view.store.about.get("infection")
+    if infection and not views.is_side_by_side:
+        command += f"[{infection!r}]"
+
+    rule = view.position.rule
+    if rule is None:
+        command += f".at({view.lam!r})"
+    elif rule.name == "cv":
+        command += f".choose('cv', folds={rule.folds}, seed={rule.seed})"
+    else:
+        command += f".choose({rule.name!r})"
+
+    defaults = asdict(IntervalOptions())
+    options = {name: value for name, value in asdict(request).items() if value != defaults[name]}
+    if "methods" in options:
+        options = {"method": options.pop("methods"), **options}
+    if findings.varied is not None:
+        options |= {name: findings.varied[name].values for name in ("se", "sp") if name in findings.varied.dims}
+    arguments = ["'report.html'", *(f"{name}={as_source(value)}" for name, value in options.items())]
+    return f"{command}.report({', '.join(arguments)})"
+
+
 def _fit_arguments(store: ResultStore) -> str:
-    """Return the arguments of `gtorch.fit` that describe the model, as they would be typed."""
+    """Return the arguments of `gtorch.fit` after the data. An earlier saved fit holds only some, and gets "..."."""
     about = store.about
+    if "arguments" in about:
+        return about["arguments"]
     recipe = store.recipe
+    random_terms = [f"(1 | {grouping})" for grouping in recipe.random]
+    formula = recipe.formula and " + ".join([recipe.formula, *random_terms])
     arguments = {
-        "covariates": recipe.formula or list(recipe.levels),
+        "covariates": formula or [*recipe.levels, *random_terms],
         "offset": recipe.offset,
         "groups": "terms" if about.get("groups") else None,
         "joint": bool(recipe.infections) or None,
@@ -100,4 +145,4 @@ def _fit_arguments(store: ResultStore) -> str:
         "unpenalized": [term for term, weight in about["penalty_weights"].items() if weight == 0] or None,
         **{name: about.get(name) for name in ("standardize", "link", "l1_ratio", "missing", "solver", "seed")},
     }
-    return ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)
+    return ", ".join([*(f"{name}={value!r}" for name, value in arguments.items() if value is not None), "..."])

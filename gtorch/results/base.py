@@ -26,8 +26,12 @@ class RegressionResults:
     ) -> xr.Dataset:
         """Return confidence intervals that allow for the lasso's selection (selective inference).
 
+        With no `method`, these are the numbers of "hybrid", whereas `table`, the summary and the report show those of
+        "score". Ask for "score" to match them. Its estimate is corrected for the selection, and is not the refit's.
+
         On a `Fit`, each λ counts as fixed beforehand. On a `Choice` by a criterion, "shen", "polyhedral" and "naive"
-        ignore that choice, and warn. At λ = 0 the intervals are Wald's.
+        ignore that choice, and warn. At λ = 0 the intervals are Wald's, and with Firth's penalty they are by profile
+        likelihood, whichever method is named.
 
         Parameters
         ----------
@@ -38,6 +42,7 @@ class RegressionResults:
             The confidence level.
         covariance : {"louis", "sandwich", "sandwich-shen"}, default "louis"
             The inverse of Louis' observed information, a sandwich, or the paper's sandwich, which is too small.
+            A fit with `cluster` always uses its cluster-robust one.
         contrasts : mapping, optional
             Weights on the terms, as in ``{"x1 - x2": {"x1": 1, "x2": -1}}``. Their names then stand in for the terms.
         seed : int, default 0
@@ -50,6 +55,7 @@ class RegressionResults:
             link `odds_ratio`, `odds_ratio_lower` and `odds_ratio_upper`. All are NaN where a term is not selected.
             `selected` is the lasso's model, and `in_model` each method's, which differs for "split". `status` and
             `caution` are by (method, lam). With `groups`, "score" gives each term its group's `group_p_value`.
+            The attribute `covariance` names the one that was used, and a `note` says if summaries show another method.
 
         Notes
         -----

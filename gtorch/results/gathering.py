@@ -18,9 +18,10 @@ from gtorch.present.findings import Findings, path_summary
 from gtorch.present.multiplex import together
 from gtorch.present.terms import term_frame
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
+from gtorch.results.glossary import glossary_of, levels_by_factor, merged
 from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
-from gtorch.results.view import PathView
+from gtorch.results.view import HYBRID_NOTE, PathView
 from gtorch.selective.methods.registry import METHODS
 
 
@@ -52,10 +53,12 @@ class Extras:
 
 
 NO_EXTRAS = Extras()
+SCORE_NOTE = "With no method named, infer() and --out give hybrid's numbers, not these."
 
 
 def shown_intervals(view: PathView, request: IntervalOptions, for_file: bool = False) -> ShownIntervals:
     """Return the intervals to display at one λ, or to write to a file. No diagnostic is issued."""
+    differs_from_summary = for_file and view.summary_differs_from_infer(request)
     if view.is_unselected and not request.methods:
         request = request.using("naive")
     request = view.request_for_file(request) if for_file else view.request_for_display(request)
@@ -71,6 +74,8 @@ def shown_intervals(view: PathView, request: IntervalOptions, for_file: bool = F
             )
 
     intervals = intervals.assign_attrs(unselected=int(view.is_unselected))
+    if differs_from_summary:
+        intervals.attrs["note"] = HYBRID_NOTE
     if view.store.about.get("firth"):
         intervals.attrs["firth"] = 1
     # A column that is labelled "naive" needs no warning to say that it is.
@@ -147,6 +152,9 @@ def gather(views: Sequence[PathView], request: IntervalOptions, extras: Extras =
         if audit is not None:
             audits.append(audit)
             diagnostics += from_attributes(audit.attrs)
+    for prevalences in adjusted:
+        diagnostics += from_attributes(prevalences.attrs)
+    note = SCORE_NOTE if first_view.summary_differs_from_infer(request) else ""
 
     return Findings(
         about=store.about,
@@ -160,6 +168,7 @@ def gather(views: Sequence[PathView], request: IntervalOptions, extras: Extras =
         components=components,
         associations=associations,
         adjusted=adjusted,
+        glossary=glossary_of(store.recipe, shown[0].intervals, of_contrasts=bool(request.contrasts), note=note),
     )
 
 
@@ -169,7 +178,8 @@ def merge_findings(findings: PerRegression[Findings]) -> Findings:
         return findings.first
     by_infection = findings.by_infection()
     warnings = attributed({infection: part.warnings for infection, part in by_infection.items()})
-    return together(by_infection, warnings)
+    glossary = merged({infection: part.glossary for infection, part in by_infection.items()})
+    return replace(together(by_infection, warnings), glossary=glossary)
 
 
 def intervals_for_table(view: PathView, request: IntervalOptions) -> xr.Dataset:
@@ -182,7 +192,7 @@ def intervals_for_table(view: PathView, request: IntervalOptions) -> xr.Dataset:
 def as_frame(intervals: xr.Dataset, store: ResultStore) -> pd.DataFrame:
     """Return intervals as a data frame, with the reference level of each factor's term."""
     targets_full_model = {name: method.full_model for name, method in METHODS.items()}
-    return term_frame(intervals, store.recipe.levels, targets_full_model)
+    return term_frame(intervals, levels_by_factor(store.recipe), targets_full_model)
 
 
 def fit_summary(store: ResultStore) -> Summary:

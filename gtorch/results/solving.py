@@ -25,10 +25,15 @@ from gtorch.results.store import ResultStore
 
 @dataclass(frozen=True)
 class _Unsolved:
-    """A regression that is ready to solve, and the diagnostics of reading its data and of building it."""
+    """A regression that is ready to solve, and the diagnostics of reading its data and of building it.
+
+    `options` are the user's. `infection` is empty unless several are fitted side by side.
+    """
 
     regression: Regression
     diagnostics: list[Diagnostic]
+    options: FitOptions
+    infection: str = ""
 
 
 def solve_regressions(data: PooledData, options: FitOptions) -> PerRegression[ResultStore]:
@@ -39,7 +44,7 @@ def solve_regressions(data: PooledData, options: FitOptions) -> PerRegression[Re
     else:
         with collect_diagnostics() as diagnostics:
             regression = build_regression(data, options)
-        stores = one_regression(_solve(_Unsolved(regression, [*sample.diagnostics, *diagnostics])))
+        stores = one_regression(_solve(_Unsolved(regression, [*sample.diagnostics, *diagnostics], options)))
 
     def issue_new_diagnostics(store: ResultStore) -> None:
         issue(diagnostic for diagnostic in store.diagnostics if diagnostic not in sample.diagnostics)
@@ -51,16 +56,17 @@ def solve_regressions(data: PooledData, options: FitOptions) -> PerRegression[Re
 def _solve(unsolved: _Unsolved, shared_grid: Floats | None = None) -> ResultStore:
     """Solve the path. Its diagnostics are kept on it, and are not yet issued."""
     regression = unsolved.regression
-    has_default_grid = regression.settings.lam is None
     if shared_grid is not None:
         regression = replace(regression, settings=replace(regression.settings, lam=lam_grid(shared_grid)))
     with collect_diagnostics() as of_solving:
         fitted = regression.solve()
+        if shared_grid is not None:  # it is still a default grid, which is meant to begin with nothing selected
+            fitted = replace(fitted, settings=replace(fitted.settings, lam=None))
         path = path_dataset(fitted)
         check_clusters(fitted)
     diagnostics = list(dict.fromkeys([*unsolved.diagnostics, *of_solving]))
     path.attrs.update(as_attributes(diagnostics))
-    about = describe(fitted, [str(diagnostic) for diagnostic in diagnostics], has_default_grid)
+    about = describe(fitted, [str(diagnostic) for diagnostic in diagnostics], unsolved.options, unsolved.infection)
     return ResultStore(path, about, fitted.design.recipe, fitted)
 
 
@@ -91,4 +97,4 @@ def _build_for_infection(sample: Sample, options: FitOptions, infection: str) ->
         se = of_infection(options.se, infection, sample.infections)
         sp = of_infection(options.sp, infection, sample.infections)
         regression = build_regression(data, replace(options, se=se, sp=sp))
-    return _Unsolved(regression, [*sample.diagnostics, *diagnostics])
+    return _Unsolved(regression, [*sample.diagnostics, *diagnostics], options, infection)

@@ -7,6 +7,7 @@ are a SHA-256 of the rest, which netCDF readers ignore. It finds damage, but any
 the contents too.
 
 Each version only adds to the one before. Version 3 gives every group the attribute `diagnostics`, with their codes.
+A result for the whole path may also have `diagnostics_by_row`, with those of each λ alone.
 """
 
 import hashlib
@@ -23,6 +24,7 @@ from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, check_target
 from gtorch.results.default_results import store_default_results
 from gtorch.results.per_regression import PerRegression
+from gtorch.results.row_diagnostics import results_to_save
 from gtorch.results.store import ResultStore
 
 FORMAT_VERSION = 3
@@ -61,7 +63,7 @@ def _as_groups(stores: PerRegression[ResultStore]) -> dict[str, xr.Dataset]:
             recipe=json.dumps(asdict(store.recipe)),
             **owner,
         )
-        for key, result in store.stored.items():
+        for key, result in results_to_save(store).items():
             groups[f"result{next(result_numbers)}"] = result.assign_attrs(key=key, **owner)
     return groups
 

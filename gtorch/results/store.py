@@ -12,6 +12,7 @@ from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
 from gtorch.likelihood.numerics import differentiable
 from gtorch.regression.choice import row_at, row_minimising
+from gtorch.regression.diagnostics import EXPLANATIONS
 from gtorch.regression.metadata import FitMetadata
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.path import cross_validation_dataset
@@ -21,6 +22,8 @@ from gtorch.selective.method import LambdaRule
 # What was asked. Its first entry names the kind of result. As JSON it is part of the saved format, order and all.
 Key = dict[str, Any]
 Computation = Callable[[FittedRegression], xr.Dataset]
+# The attribute in which a saved result for the whole path keeps, as JSON, the diagnostics of each λ alone.
+ROW_DIAGNOSTICS = "diagnostics_by_row"
 
 
 @dataclass(frozen=True)
@@ -85,13 +88,16 @@ class ResultStore:
         """Return the stored result, computed if need be, and give its diagnostics again. Do not change it.
 
         `row` is for results with the dimension `lam`, when only one row is wanted. A loaded fit can take that row from
-        a result for the whole path, but without its diagnostics, which may be about other λ.
+        a result for the whole path.
         """
         key_text = _key_text(key, row)
         if key_text not in self.stored:
             whole_path = self.stored.get(_key_text(key))
             if self.regression_if_any is None and whole_path is not None:
-                return whole_path.isel(lam=[row]).assign_attrs(as_attributes([]))
+                assert row is not None  # or the key would have been among those stored
+                of_row = _diagnostics_of_row(whole_path, row)
+                issue(of_row)
+                return whole_path.isel(lam=[row]).assign_attrs(as_attributes(of_row))
             with collect_diagnostics() as diagnostics:
                 computed = compute(self.regression)
             computed.attrs.update(as_attributes(diagnostics))
@@ -101,7 +107,9 @@ class ResultStore:
 
     def copy_of(self, key: Key, compute: Computation, row: int | None = None) -> xr.Dataset:
         """As `result`, but return a copy that the user may change."""
-        return self.result(key, compute, row).copy(deep=True)
+        copy = self.result(key, compute, row).copy(deep=True)
+        copy.attrs.pop(ROW_DIAGNOSTICS, None)
+        return copy
 
     def results_of_kind(self, kind: str) -> Iterator[tuple[Key, xr.Dataset]]:
         """Yield the stored results whose keys have this entry, with their keys."""
@@ -109,6 +117,21 @@ class ResultStore:
             key = json.loads(key_text)
             if kind in key:
                 yield key, result
+
+
+def _diagnostics_of_row(whole_path: xr.Dataset, row: int) -> list[Diagnostic]:
+    """Return the diagnostics of one row of a saved result.
+
+    An earlier file has only the whole path's, which name their λ. Statuses and cautions of other rows are left out.
+    """
+    if ROW_DIAGNOSTICS in whole_path.attrs:
+        return [Diagnostic(**fields) for fields in json.loads(whole_path.attrs[ROW_DIAGNOSTICS])[row]]
+    diagnostics = from_attributes(whole_path.attrs)
+    if "status" not in whole_path or "caution" not in whole_path:
+        return diagnostics
+    codes_of_row = {whole_path["status"].values[row], *whole_path["caution"].values[row].split()}
+    codes_of_other_rows = EXPLANATIONS.keys() - codes_of_row
+    return [diagnostic for diagnostic in diagnostics if diagnostic.code not in codes_of_other_rows]
 
 
 def _key_text(key: Key, row: int | None = None) -> str:

@@ -14,7 +14,7 @@ from gtorch.formula.design import Recipe
 from gtorch.likelihood.links import get_link
 from gtorch.regression.metadata import FitMetadata
 from gtorch.results.per_regression import PerRegression, one_regression, side_by_side
-from gtorch.results.store import ResultStore
+from gtorch.results.store import ROW_DIAGNOSTICS, ResultStore
 
 Parsed = TypeVar("Parsed")
 # The variables that a dataset must have, by their last dimension.
@@ -106,6 +106,7 @@ def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
     recipe = _parse(path.attrs.pop("recipe"), Recipe)
     del path.attrs["format_version"]
     _check_path(path, about, recipe)
+    about["offset"] = recipe.offset or ""  # which earlier files hold only in the recipe
 
     diagnostics = _coded_diagnostics(path)
     if diagnostics is None:
@@ -117,6 +118,9 @@ def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
     for key, result in stored.items():
         kind = next(iter(json.loads(key)))
         _check_result(result, RESULT_SCHEMAS[kind], recipe)
+        if ROW_DIAGNOSTICS in result.attrs:
+            by_row = _parse(result.attrs[ROW_DIAGNOSTICS], list[list[Diagnostic]])
+            _require(len(by_row) == path.sizes["lam"], "its diagnostics by λ are misshapen")
         diagnostics = _coded_diagnostics(result)
         result.attrs.update(as_attributes(from_attributes(result.attrs) if diagnostics is None else diagnostics))
     return ResultStore(path, about, recipe, regression_if_any=None, stored=stored)

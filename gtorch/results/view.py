@@ -38,6 +38,9 @@ from gtorch.selective.covariance.registry import COVARIANCES
 from gtorch.selective.method import LambdaRule
 
 ONE_METHOD_HINT = "Pick one method with .sel({'method': name}), not .sel(method=name)"
+# A dataset's repr cuts an attribute short, so each of these begins with what matters most.
+HYBRID_NOTE = "These are hybrid's intervals; summaries show score's. For those, use method='score' (--method score)."
+FIRTH_NOTE = "Firth's profile-likelihood intervals, whichever method is named: such a fit selects nothing."
 WHOLE_PATH = PathPosition()
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -114,6 +117,27 @@ class PathView:
             return request.using("score", "naive")
         return self.request_for_file(request)
 
+    def summary_differs_from_infer(self, request: IntervalOptions) -> bool:
+        """Return whether, with no method named, a summary shows "score" while `infer` gives "hybrid"."""
+        return not (request.methods or self.is_unselected) and self.request_for_display(request).methods[0] == "score"
+
+    # What a result records of how it was made.
+
+    def covariance_used(self, request: IntervalOptions) -> str:
+        """Return the covariance's name. Robust errors and Firth's penalty each replace the one that was asked for."""
+        if self.store.about.get("firth"):
+            return "expected-information"
+        has_robust_errors = self.store.about.get("clusters") and not self.store.recipe.random
+        return "cluster" if has_robust_errors else request.covariance
+
+    def _notes_on_method(self, request: IntervalOptions) -> dict[str, str]:
+        """Return the attributes that say what the intervals are, where a method's name alone could mislead."""
+        if self.store.about.get("firth"):
+            return {"interval": "profile", "note": FIRTH_NOTE}
+        if self.is_unselected:
+            return {"interval": "wald"}
+        return {"note": HYBRID_NOTE} if self.summary_differs_from_infer(request) else {}
+
     # Results at one λ or at every λ.
 
     def infer(self, request: IntervalOptions) -> xr.Dataset:
@@ -134,8 +158,9 @@ class PathView:
         attributes = {
             **self.store.path.attrs,
             "level": request.level,
-            "covariance": request.covariance,
+            "covariance": self.covariance_used(request),
             "lam_choice": self.rule_name,
+            **self._notes_on_method(request),
             **as_attributes(diagnostics),
         }
         if len(methods) > 1:
@@ -162,6 +187,7 @@ class PathView:
 
     def vary_accuracy(self, request: IntervalOptions, grid: AccuracyGrid) -> xr.Dataset:
         self._require_compatible(Feature.VARY_ACCURACY)
+        recorded = {"covariance": self.covariance_used(request), **self._notes_on_method(request)}
         request = request.using(*self.methods_to_infer(request))
         rule = self.position.rule
 
@@ -175,7 +201,8 @@ class PathView:
             "rule": self._rule_fields(),
             "options": (request.methods, request.level, request.covariance, request.seed),
         }
-        return self.store.copy_of(key, lambda regression: sensitivity_dataset(regression, grid, intervals_of))
+        varied = self.store.copy_of(key, lambda regression: sensitivity_dataset(regression, grid, intervals_of))
+        return varied.assign_attrs(recorded)
 
     # Results that are the same wherever the view is.
 

@@ -135,7 +135,7 @@ def test_failed_replicates_are_counted_and_shown():
     n_failed = study["failed"].item()
     assert 0 < n_failed < 20
     assert n_failed == study["statuses"].sel(status="error").item()
-    assert f"{n_failed} × Covariates are missing" in str(summary(study))
+    assert f"{n_failed} x Covariates are missing" in str(summary(study))
 
     shown = [warning.message.diagnostic for warning in warned if warning.category is gtorch.GtorchWarning]
     assert from_attributes(study.attrs) == shown

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gtorch.diagnostics import from_attributes
 from gtorch.errors import GtorchError
 from gtorch.present.display import DisplayTable
 
@@ -17,23 +18,44 @@ MAX_COLUMNS = 2**14
 
 
 def write(table: DisplayTable, path: Path) -> None:
-    """Write a table's records to one sheet, under a frozen row of headings."""
+    """Write a table's records to one sheet, and its note and warnings, if it has any, to another."""
     import xlsxwriter
+    from xlsxwriter.exceptions import FileCreateError, FileSizeError
 
     frame = table.records()
     n_rows, n_columns = frame.shape
-    if n_rows > MAX_ROWS or n_columns > MAX_COLUMNS:
+    if n_rows > MAX_ROWS:
         raise GtorchError(f"A sheet holds {MAX_ROWS:,} rows, and this result has {n_rows:,}. Write a .csv file.")
-    with xlsxwriter.Workbook(path) as workbook:
-        sheet = workbook.add_worksheet("Results")
-        heading_format = workbook.add_format({"bold": True})
-        date_format = workbook.add_format({"num_format": "yyyy-mm-dd"})
-        for column, (heading, cells) in enumerate(frame.items()):
-            sheet.write_string(0, column, str(heading), heading_format)
-            for row, cell in enumerate(cells, start=1):
-                _write_cell(sheet, row, column, cell, date_format)
-        sheet.freeze_panes(1, 0)
-        sheet.autofit()
+    if n_columns > MAX_COLUMNS:
+        raise GtorchError(
+            f"A sheet holds {MAX_COLUMNS:,} columns, and this result has {n_columns:,}. Write a .csv file."
+        )
+    attributes = table.source.attrs or frame.attrs
+    notes = [str(note) for note in (attributes.get("note"), *from_attributes(attributes)) if note]
+    try:
+        with xlsxwriter.Workbook(path) as workbook:
+            _write_sheet(workbook, "Results", frame)
+            if notes:
+                _write_sheet(workbook, "Notes", pd.DataFrame({"Notes": notes}))
+    except FileCreateError as error:
+        # XlsxWriter wraps the system's error. The caller words that one, since it knows the file's real name.
+        cause = error.args[0] if error.args else None
+        raise (cause if isinstance(cause, OSError) else PermissionError(str(error))) from None
+    except FileSizeError as error:
+        raise GtorchError("This result is too large for a workbook. Write a .csv file.") from error
+
+
+def _write_sheet(workbook: Any, name: str, frame: pd.DataFrame) -> None:
+    """Write a frame under a frozen row of headings."""
+    sheet = workbook.add_worksheet(name)
+    heading_format = workbook.add_format({"bold": True})
+    date_format = workbook.add_format({"num_format": "yyyy-mm-dd"})
+    for column, (heading, cells) in enumerate(frame.items()):
+        sheet.write_string(0, column, str(heading), heading_format)
+        for row, cell in enumerate(cells, start=1):
+            _write_cell(sheet, row, column, cell, date_format)
+    sheet.freeze_panes(1, 0)
+    sheet.autofit()
 
 
 def _write_cell(sheet: Any, row: int, column: int, cell: Any, date_format: Any) -> None:
