@@ -61,7 +61,7 @@ def spell_out_on_standard_streams(otherwise: str | None = None) -> None:
 def _replacement(error: UnicodeError, fallback: str) -> tuple[str | bytes, int]:
     """Return what stands for the first character that could not be encoded, and where to resume."""
     if not isinstance(error, UnicodeEncodeError):
-        return codecs.lookup_error(fallback)(error)
+        raise error
     character = error.object[error.start]
     end = error.start + 1
     if character in SPELLINGS:

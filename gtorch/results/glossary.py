@@ -40,8 +40,8 @@ def glossary_of(recipe: Recipe, intervals: xr.Dataset, *, of_contrasts: bool, no
 
 def merged(glossaries: Mapping[str, Glossary]) -> Glossary:
     """Return one glossary for infections that are side by side, with an infection's name before each term."""
-    kinds = {}
-    against = {}
+    kinds: dict[str, TermKind] = {}
+    against: dict[str, str] = {}
     for infection, glossary in glossaries.items():
         kinds |= {for_infection(infection, term): kind for term, kind in glossary.kinds.items()}
         against |= {for_infection(infection, term): levels for term, levels in glossary.references.items()}
@@ -57,7 +57,7 @@ def levels_by_factor(recipe: Recipe) -> dict[str, list[str]]:
 def term_kinds(recipe: Recipe) -> dict[str, TermKind]:
     """Return what the sign of each term's coefficient says."""
     levels = levels_by_factor(recipe)
-    kinds = {}
+    kinds: dict[str, TermKind] = {}
     for factor, kind in _factors_that_stand_alone(recipe).items():
         if factor in levels:
             kinds |= {f"{factor}[T.{level}]": TermKind.LEVEL for level in levels[factor]}
@@ -87,7 +87,7 @@ def _factors_that_stand_alone(recipe: Recipe) -> dict[str, TermKind]:
         if len(factors) == 1:
             main_effects += factors
 
-    kinds = {}
+    kinds: dict[str, TermKind] = {}
     for factor in main_effects:
         if all(n_uses[column] == 1 for column in columns_of_factor[factor]):
             rises_with_column = parsed.factors[factor] is None or RISING_FUNCTION.fullmatch(factor)
