@@ -3,6 +3,7 @@
 import pandas as pd
 import xarray as xr
 
+from gtorch.present.spelling import spelt_out
 from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, Values
 from gtorch.results.gathering import as_frame, intervals_for_table
 from gtorch.results.predictions import posterior
@@ -14,6 +15,9 @@ class RegressionResults:
 
     def __init__(self, view: PathView) -> None:
         self._view = view
+
+    def __str__(self) -> str:
+        return spelt_out(repr(self))  # it may be printed to a file whose encoding has no λ
 
     def infer(
         self,

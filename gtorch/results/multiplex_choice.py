@@ -8,6 +8,7 @@ from gtorch.files import PathLike
 from gtorch.present import tables
 from gtorch.present.display import Summary
 from gtorch.present.findings import Findings
+from gtorch.present.spelling import spelt_out
 from gtorch.regression.request import Contrasts, IntervalOptions, Methods
 from gtorch.results.background import report_background
 from gtorch.results.choice import Choice
@@ -189,6 +190,9 @@ class PanelChoice(MultiplexResults):
 
     def _findings(self, request: IntervalOptions) -> Findings:
         return merge_findings(self._views.map(lambda view: gather([view], request)))
+
+    def __str__(self) -> str:
+        return spelt_out(repr(self))  # it may be printed to a file whose encoding has no λ
 
     def __repr__(self) -> str:
         return f"<PanelChoice: λ = {self.lam}; selected {self.selected}>"
