@@ -9,6 +9,8 @@ from gtorch.present.statuses import SUCCESSFUL
 
 # The columns that identify an interval, in the order in which they lead a table.
 INTERVAL_KEYS = ("infection", "se", "sp", "method", "lam", "term")
+# What stands for the species in the row that holds a group's vector index.
+ALL_SPECIES = "(all)"
 
 
 def as_long_table(result: xr.Dataset) -> pd.DataFrame:
@@ -18,12 +20,31 @@ def as_long_table(result: xr.Dataset) -> pd.DataFrame:
         return _tidy_study(result)
     if "joint" in result:
         return stack_infections(result).drop_vars("sd").to_dataframe().reset_index()
+    if {"per_night", "prevalence", "estimate"} <= set(result.data_vars) and {"group", "species"} == set(result.dims):
+        return _tidy_vector_index(result)
     if not result.dims:
         return result.expand_dims("row").to_dataframe().reset_index(drop=True)
     main_dims = max((variable.dims for variable in result.data_vars.values()), key=len)
     other_dims = [dim for dim in result.dims if dim not in main_dims]
     frame = result.to_dataframe([*main_dims, *other_dims]).reset_index()
     return _terms_in_model(frame) if "in_model" in frame else frame
+
+
+def _tidy_vector_index(index: xr.Dataset) -> pd.DataFrame:
+    """Return a row for each group's index, followed by a row for each species' part in it.
+
+    Each number appears once, so that a column may be summed.
+    """
+    by_species = index[[name for name, values in index.data_vars.items() if "species" in values.dims]]
+    infected = (index["per_night"] * index["prevalence"]).where(index["per_night"] > 0, 0.0)
+    parts = by_species.assign(infected_per_night=infected).to_dataframe(["group", "species"]).reset_index()
+    totals = index.drop_dims("species").to_dataframe().reset_index()
+    totals.insert(1, "species", ALL_SPECIES)
+    group_number = np.arange(len(totals))
+    parts.index = np.repeat(group_number, index.sizes["species"])
+    frame = pd.concat([totals, parts]).sort_index(kind="stable").reset_index(drop=True)
+    usual_columns = index.isel(group=[0]).to_dataframe(["group", "species"]).reset_index().columns
+    return frame[[*usual_columns, "infected_per_night"]]
 
 
 def _terms_in_model(intervals: pd.DataFrame) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 A pool's chance of being positive is concave in the prevalence. So where pools are made within clusters that differ, the
 estimate that assumes one common risk is too low, and such a group gets the beta mixture of `mixture`. Where pools mix
-the clusters, the common-risk estimate stays, and its interval is widened by the design effect.
+the clusters, or nothing was pooled, the common-risk estimate stays, and its interval is widened by the design effect.
 """
 
 from dataclasses import dataclass, replace
@@ -61,8 +61,8 @@ class ClusteredEstimates:
             if not self.is_robust.any():
                 return {"mean": "specimens", "clusters": f"They could not allow for clusters of {cluster_name}."}
             description = (
-                f"They allow for clusters of {cluster_name}, with {correction}. Pools mix the clusters, or each "
-                "cluster had one test, so a prevalence assumes one common risk for all specimens."
+                f"They allow for clusters of {cluster_name}, with {correction}. A prevalence is the share of all "
+                "specimens, estimated with one common risk."
             )
             return {"mean": "specimens", "clusters": description}
 
@@ -79,8 +79,8 @@ class ClusteredEstimates:
         )
         if self.is_robust.any():
             description += (
-                " Where pools mix the clusters, or each cluster had one test, it assumes one common risk, and the "
-                f"interval is widened with {correction}."
+                " Where pools mix the clusters, or are too few to estimate a correlation, it is the share of all "
+                f"specimens, estimated with one common risk and {correction}."
             )
         estimator = "mir" if options.estimator == "mir" else "mle"
         return {"mean": "clusters", "clusters": description, "estimator": estimator, "interval": "profile"}
@@ -121,6 +121,7 @@ def clustered_estimates(
 
     share_within = share_pooled_within_clusters(grouped, cluster_of_row)
     mixes_clusters = share_within < 1
+    is_pooled_within = share_within == 1
     if options.correlation is not None:
         if mixes_clusters.any():
             raise GtorchError("correlation= (--correlation) needs each pool to lie in one cluster. Leave it out.")
@@ -128,13 +129,13 @@ def clustered_estimates(
     else:
         # One test of each cluster cannot tell a few risky clusters from a common low risk.
         has_replicates = grouped.count_tests(np.ones(len(grouped.sample.records), bool)) > n_clusters
-        wants_mixture = ~mixes_clusters & has_replicates & (n_clusters > 1) & ~estimates.zero_counts.no_positives
+        wants_mixture = is_pooled_within & has_replicates & (n_clusters > 1) & ~estimates.zero_counts.no_positives
 
     widening = robust_widening(design_effect, n_clusters, options.level, jackknife)
     limits = confidence_limits(likelihood, options.interval, options.level, estimates.zero_counts, widening)
     is_robust = ~wants_mixture & ~np.isnan(design_effect)
     may_be_low = np.where(
-        mixes_clusters, (share_within > MOST) & (design_effect > MATERIAL_DESIGN_EFFECT), share_within == 1
+        mixes_clusters, (share_within > MOST) & (design_effect > MATERIAL_DESIGN_EFFECT), is_pooled_within
     )
     caution = np.select([~is_robust, may_be_low], ["unclustered", "pooled_within_clusters"], "").astype(object)
     unknown = np.full(grouped.n_groups, np.nan)

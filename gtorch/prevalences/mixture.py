@@ -20,7 +20,7 @@ from gtorch.roots import find_increasing_root
 MAX_DISPERSION = 99.0
 # The spread is scanned at this many nodes. Parabolas then refine it, through points these shares of a step apart.
 N_SPREAD_NODES = 8
-PARABOLA_WIDTHS = (1 / 3, 1 / 15, 1 / 120)
+PARABOLA_WIDTHS = (1 / 3, 1 / 10, 1 / 40, 1 / 200)
 # The mean is scanned at these distances from the common-risk estimate, and at both ends of its range.
 SCAN_OFFSETS = np.array([-2.0, -0.6, 0.0, 0.6, 2.0])
 # The range ends this far into the grid's tails, where the mean stands for 0 or 1.
