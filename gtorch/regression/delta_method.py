@@ -83,8 +83,8 @@ class DeltaMethod:
     def interval(self, function: Estimator, level: float, names: list[str], is_saturated: Flags | bool) -> Limits:
         """Return f(θ) ± z √(g′ V g), or profile-likelihood limits where the log-likelihood is far from quadratic.
 
-        That is so where an estimated Se or Sp is at or near 1, and for an estimate whose pools are saturated. A robust
-        covariance raises the profile's cut-off z²/2 by the design effect. `names` are the estimates', for warnings.
+        That is so where an estimated Se or Sp is at or near 1, and for an estimate whose pools are saturated. With a
+        robust covariance the log-likelihood is divided by the design effect. `names` are the estimates', for warnings.
         """
         estimate = function(self.refit.theta)
         gradient = self.gradient(function)
@@ -98,18 +98,21 @@ class DeltaMethod:
         needs_profile = (is_saturated | self.is_near_boundary) & (variance > 0) & ~np.isnan(quantile)
         for index in np.flatnonzero(needs_profile).tolist():
             model_variance = gradient[index] @ self.refit.inverse_information @ gradient[index]
-            drop = max(1.0, variance[index] / model_variance) * quantile[index] ** 2 / 2
-            lower[index] = self._profile_limit(function, index, side=-1, drop=drop)
-            upper[index] = self._profile_limit(function, index, side=1, drop=drop)
+            region = LikelihoodRegion(self.refit, design_effect=max(1.0, variance[index] / model_variance))
+            lower[index] = self._profile_limit(region, function, index, -quantile[index])
+            upper[index] = self._profile_limit(region, function, index, quantile[index])
         has_failed = needs_profile & (np.isnan(lower) | np.isnan(upper))
         warn_of_failed_profile([names[index] for index in np.flatnonzero(has_failed)])
         return Limits(estimate, sd, lower, upper)
 
-    def _profile_limit(self, function: Estimator, index: int, side: int, drop: float) -> float:
+    def _profile_limit(self, region: LikelihoodRegion, function: Estimator, index: int, z: float) -> float:
+        """Return the value of one estimate at which the signed root of the likelihood-ratio statistic is z."""
+        side = 1 if z > 0 else -1
+
         def bounded(theta: Floats) -> float:
             return float(special.expit(function(theta)[index]))
 
-        limit = float(special.logit(LikelihoodRegion(self.refit).extreme(bounded, side, drop)))
+        limit = float(special.logit(region.extreme(bounded, side, drop=z**2 / 2)))
         return side * np.inf if abs(limit - function(self.refit.theta)[index]) > INFINITELY_FAR else limit
 
 

@@ -38,17 +38,22 @@ class LikelihoodRegion:
 
     The least and the greatest value of a function over this region are its profile-likelihood limits. The search is
     in coordinates in which ℓ is nearly round. Each Se and Sp is a probability there, since ℓ is flat in its logit at 1.
+
+    A `design_effect` divides the test results' part of ℓ. Validation studies are not clustered, so theirs stays whole.
     """
 
-    def __init__(self, refit: LocalFit) -> None:
+    def __init__(self, refit: LocalFit, design_effect: float = 1.0) -> None:
         self._refit = refit
         self._likelihood = refit.model_likelihood()
+        self._weight = 1 / design_effect
+        # `(accuracy, 2)`: the validation specimens read rightly and wrongly, times the weight that must be restored.
+        self._validation = (1 - self._weight) * to_array(self._likelihood.model.validation).reshape(-1, 2)
         self._maximum = refit.theta[refit.kept]
         self._is_accuracy = np.zeros(len(refit.kept), bool)
         self._is_accuracy[self._likelihood.layout.accuracies] = True
         self._accuracies = special.expit(self._maximum[self._is_accuracy].clip(-LOGIT_WALL, LOGIT_WALL))
         is_other = ~self._is_accuracy
-        self._root = np.linalg.cholesky(np.linalg.inv(refit.information[np.ix_(is_other, is_other)]))
+        self._root = np.linalg.cholesky(np.linalg.inv(self._weight * refit.information[np.ix_(is_other, is_other)]))
 
         lowest = np.full(len(refit.kept), -np.inf)
         highest = np.full(len(refit.kept), np.inf)
@@ -95,13 +100,18 @@ class LikelihoodRegion:
         return parameters
 
     def _loglik(self, point: Floats) -> float:
-        parameters = to_tensor(self._parameters(point)[None], self._likelihood.device)
-        return float(self._likelihood.evaluate(parameters).loglik[0])
+        parameters = self._parameters(point)
+        loglik = float(self._likelihood.evaluate(to_tensor(parameters[None], self._likelihood.device)).loglik[0])
+        log_right_and_wrong = special.log_expit(np.outer(parameters[self._is_accuracy], [1, -1]))
+        return self._weight * loglik + float((self._validation * log_right_and_wrong).sum())
 
     def _score(self, point: Floats) -> Floats:
         parameters = self._parameters(point)
         score = to_array(self._likelihood.evaluate(to_tensor(parameters[None], self._likelihood.device)).score)[0]
         accuracies = special.expit(parameters[self._is_accuracy])
+        right, wrong = self._validation.T
+        score = self._weight * score
+        score[self._is_accuracy] += right * (1 - accuracies) - wrong * accuracies
         in_coordinates = np.empty_like(score)
         in_coordinates[~self._is_accuracy] = score[~self._is_accuracy] @ self._root
         in_coordinates[self._is_accuracy] = score[self._is_accuracy] * ACCURACY_UNIT / (accuracies * (1 - accuracies))

@@ -131,3 +131,14 @@ def test_a_common_risk_is_too_low_only_for_pools_within_clusters_that_differ(sit
     prevalence = fitted(pools, [], cluster="site").prevalence()
     assert ("common_risk_bias" in codes(prevalence)) == is_biased
     assert not is_biased or prevalence["estimate"].item() < 0.85 * risks.mean()
+
+
+def test_clustering_does_not_weaken_a_validation_study():
+    data = gtorch.PooledData.from_pools(POOLS)
+
+    def lower_limit(sp):
+        return gtorch.fit(data, [], lam=0, cluster="site", se=1, sp=sp).at(0).prevalence()["lower"].item()
+
+    # It is between those for an Sp that is known to be 1, and known to be at its own lower limit.
+    least_sp = np.exp(-(stats.t.ppf(0.975, 23) ** 2) / 2 / 20)
+    assert lower_limit(least_sp) < lower_limit(gtorch.Estimate(20, of=20)) < lower_limit(1)
