@@ -57,6 +57,7 @@ class PlanOptions:
     risk_shape: Annotated[
         Number, option(SEARCH, "Risks vary as a beta distribution with this first shape parameter.", "X")
     ] = None
+    rank_by: Annotated[Text, option(SEARCH, "tests_per_positive (the default), or tests_per_person.", "NAME")] = None
     cost_person: Annotated[Number, option(SURVEY, "The cost of collecting one specimen.", "X")] = None
     cost_test: Annotated[Number, option(SURVEY, "The cost of one test.", "X")] = None
     cost_cluster: Annotated[Number, option(SURVEY, "The cost of visiting one cluster.", "X")] = None
@@ -72,6 +73,9 @@ class PlanOptions:
     n: Annotated[Count, option(SAMPLE_SIZE, "Give the power of so many specimens instead.", "N", "--n")] = None
     alpha: Annotated[Number, option(SAMPLE_SIZE, "By default 0.05.", "X")] = None
     sides: Annotated[Count, option(SAMPLE_SIZE, "1 or 2.", "N")] = None
+    method: Annotated[Text, option(SAMPLE_SIZE, "normal gives PoolPoweR's approximation for a prevalence.", "NAME")] = (
+        None
+    )
     coef: Annotated[Text, option(COEFFICIENT, "The intercept and slopes: -3,0.5 or Intercept=-3,age=0.1.", "X,Y")] = (
         None
     )

@@ -3,8 +3,9 @@
 - `operating.py` gives a design's operating characteristics (`measures.py`). `probing.py` finds what its schedule does,
   and `responses.py` what its tests read. `trees.py` and `plates.py` are then exact, and `simulating.py` does the rest.
 - `choosing.py` searches the designs of `candidates.py` for the best.
-- `sizing.py` gives power and sample sizes: by `prevalence_power.py` and `surveys.py` for a prevalence, and by
-  `coefficients.py` for a regression coefficient.
+- `sizing.py` gives power and sample sizes: by `prevalence_power.py` for a prevalence, and by `coefficients.py` for a
+  regression coefficient. A survey's variance is in `survey_units.py` and `surveys.py`. Its test against a threshold is
+  one of `thresholds.py`, `count_test.py` (exact) and `mixture_test.py` (with clusters).
 """
 
 from gtorch.planning.choosing import Recommendation, best

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from functools import cache
+from itertools import accumulate, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +21,8 @@ MAX_ARRAY_SIDE = 60
 MAX_SEARCHED_SIZE = 150
 # With four stages or more, a pool is split into one of these numbers of parts. Every combination is tried.
 EVEN_SPLITS = range(2, 6)
+# The most rounds in the search for the split with the fewest tests for each positive found. Two or three settle it.
+MAX_RATIO_ROUNDS = 10
 # Tanh-sinh quadrature over a uniform order statistic. More steps would be more exact, and slower.
 ORDER_STATISTIC_STEPS = np.linspace(-3.2, 3.2, 257)
 
@@ -51,6 +54,8 @@ class Search:
     max_stages: int
     # For informative testing: one array `(batch, member)` for each size of batch to try, with each row rising.
     sorted_risks: list[Floats]
+    # Whether pools are split for the fewest tests for each positive found, rather than for each individual.
+    per_positive: bool
 
     @property
     def largest_pool(self) -> int:
@@ -71,6 +76,14 @@ class Search:
         if risk is None:
             risk = np.full((1, n_members), self.prevalence)
         return tree.expectations(risk, np.broadcast_to(response, (len(risk), *response.shape)))
+
+
+@dataclass(frozen=True)
+class PartYield:
+    """The expected numbers of tests and of positives found, in one part of a pool or a batch."""
+
+    tests: float
+    detected: float
 
 
 @dataclass
@@ -127,7 +140,7 @@ def dorfman_designs(search: Search) -> Iterator[Candidate]:
 
 
 def three_stage_designs(search: Search) -> Iterator[Candidate]:
-    """Yield three-stage testing with each size of master pool, split in the way that takes the fewest tests."""
+    """Yield three-stage testing with each size of master pool, split in the best way."""
     for size in range(3, search.largest_pool + 1):
         parts = _best_second_stage(search, size)
         if parts[0] == 1:  # that is Dorfman testing
@@ -154,15 +167,31 @@ def _best_second_stage(search: Search, size: int) -> list[int]:
 
     # A part is tested if the master pool is positive, and its members are if both are.
     expected_tests = {1: master_positive}
+    sensitivity = {1: _pool_sensitivity(master_response, size, search.prevalence) * _retest_sensitivity(search, 1)}
     for part_size in range(2, size):
         inside = capped_binomial_distribution(part_size, search.prevalence, cap)
         rest = capped_binomial_distribution(size - part_size, search.prevalence, cap)
         master_given_part = mean_given_part(rest[None], master_response, cap)[0]
-        both_positive = float(inside * search.responses.of_pool(part_size, stage=1) @ master_given_part)
-        expected_tests[part_size] = master_positive + part_size * both_positive
+        both_positive = search.responses.of_pool(part_size, stage=1) * master_given_part  # by the part's count
+        expected_tests[part_size] = master_positive + part_size * float(inside @ both_positive)
+        reaches_retest = _pool_sensitivity(both_positive, part_size, search.prevalence)
+        sensitivity[part_size] = reaches_retest * _retest_sensitivity(search, 2)
 
-    parts = _cheapest_partition(size, lambda start, part_size: expected_tests[part_size], max_part=size - 1)
-    return sorted(parts, reverse=True)
+    def part_yield(start: int, part_size: int) -> PartYield:
+        # Each part bears its share of the master pool's test.
+        tests = expected_tests[part_size] + part_size / size
+        return PartYield(tests, detected=part_size * search.prevalence * sensitivity[part_size])
+
+    return sorted(_best_partition(search, size, part_yield, max_part=size - 1), reverse=True)
+
+
+def _pool_sensitivity(response: Floats, size: int, risk: Floats | float) -> Floats:
+    """Return the chance that a pool reads positive if a given member is, when the others have this risk."""
+    return positive_probability(np.append(response[1:], response[-1]), size - 1, risk)
+
+
+def _retest_sensitivity(search: Search, stage: int) -> float:
+    return search.responses.of_pool_or_retest(1, stage)[1]
 
 
 def many_stage_designs(search: Search) -> Iterator[Candidate]:
@@ -231,7 +260,7 @@ def _array_expectations(search: Search, side: int, has_master: bool) -> BlockExp
 
 
 def informative_designs(search: Search) -> Iterator[Candidate]:
-    """Yield Dorfman testing of batches that are sorted by risk, and cut in the way that takes the fewest tests."""
+    """Yield Dorfman testing of batches that are sorted by risk, and cut in the best way."""
     for risks in search.sorted_risks:
         batch_size = risks.shape[1]
         sizes = _best_informative_pools(search, risks)
@@ -255,15 +284,19 @@ def _best_informative_pools(search: Search, risks: Floats) -> list[int]:
     """Return the sizes of the pools into which batches with these sorted `(batch, member)` risks are best cut."""
     log_all_negative_before = np.pad(np.log1p(-risks).cumsum(1), ((0, 0), (1, 0)))
 
-    def expected_tests(start: int, size: int) -> float:
+    def part_yield(start: int, size: int) -> PartYield:
+        positives = risks[:, start : start + size].sum(1)
         if size == 1:
-            return 1.0
+            return PartYield(1.0, detected=positives.mean() * _retest_sensitivity(search, 0))
         # The common risk with the same chance that all are negative. That is exact unless the test dilutes.
         log_all_negative = log_all_negative_before[:, start + size] - log_all_negative_before[:, start]
         common_risk = -np.expm1(log_all_negative / size)
-        return 1 + size * float(positive_probability(search.responses.of_pool(size), size, common_risk).mean())
+        response = search.responses.of_pool(size)
+        tests = 1 + size * float(positive_probability(response, size, common_risk).mean())
+        sensitivity = _pool_sensitivity(response, size, common_risk) * _retest_sensitivity(search, 1)
+        return PartYield(tests, detected=float(np.mean(positives * sensitivity)))
 
-    return _cheapest_partition(risks.shape[1], expected_tests, max_part=search.max_size)
+    return _best_partition(search, risks.shape[1], part_yield, max_part=search.max_size)
 
 
 def expected_beta_order_statistics(mean: float, shape: float, n: int) -> Floats:
@@ -276,6 +309,33 @@ def expected_beta_order_statistics(mean: float, shape: float, n: int) -> Floats:
     log_density = rank * special.log_expit(log_odds) + (n + 1 - rank) * special.log_expit(-log_odds)
     weights = special.softmax(log_density + np.log(np.cosh(ORDER_STATISTIC_STEPS)), axis=1)
     return weights @ special.betaincinv(shape, shape * (1 - mean) / mean, special.expit(log_odds))
+
+
+def _best_partition(search: Search, n: int, part_yield: Callable[[int, int], PartYield], max_part: int) -> list[int]:
+    """Cut n individuals into the consecutive parts with the fewest tests, or the fewest for each positive found.
+
+    A ratio is not a sum over parts. So each round minimises tests − price × positives found, where the price is the
+    last round's ratio. The ratio then falls until it is least.
+    """
+    yield_of = cache(part_yield)
+    price = 0.0
+
+    def net_cost(start: int, size: int) -> float:
+        part = yield_of(start, size)
+        return part.tests - price * part.detected
+
+    sizes = _cheapest_partition(n, net_cost, max_part)
+    for _ in range(MAX_RATIO_ROUNDS if search.per_positive else 0):
+        parts = [yield_of(end - size, size) for end, size in zip(accumulate(sizes), sizes, strict=True)]
+        detected = sum(part.detected for part in parts)
+        if not detected:
+            break
+        ratio = sum(part.tests for part in parts) / detected
+        if np.isclose(ratio, price, rtol=1e-12):
+            break
+        price = ratio
+        sizes = _cheapest_partition(n, net_cost, max_part)
+    return sizes
 
 
 def _cheapest_partition(n: int, cost: Callable[[int, int], float], max_part: int) -> list[int]:

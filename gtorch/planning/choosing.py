@@ -1,4 +1,4 @@
-"""`best`: the design with the fewest tests, or the cheapest for a given precision."""
+"""`best`: the design with the fewest tests for each positive found, or the cheapest for a given precision."""
 
 import copy
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from gtorch.arraytypes import Floats
 from gtorch.diagnostics import warn
@@ -19,9 +18,10 @@ from gtorch.planning.options import (
     require_prevalence_or_risks,
     require_probabilities,
     require_probability,
+    warn_of_unused,
 )
 from gtorch.planning.responses import PoolResponses
-from gtorch.planning.surveys import variance_table
+from gtorch.planning.surveys import units_for_half_width, variance_table
 from gtorch.present.display import as_html
 from gtorch.present.planning import summary
 from gtorch.protocol import Protocol, as_protocol, get_protocol
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 MAX_POOL_SIZE = 1000
 # A survey design with this variance or more has no information in effect, and is not listed.
 MAX_VARIANCE = 1e100
+
+RANKINGS = ("tests_per_positive", "tests_per_person")
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,12 +135,14 @@ def best(
     max_pools: int = 20,
     half_width: float | None = None,
     level: float = 0.95,
+    rank_by: str = "tests_per_positive",
 ) -> Recommendation:
     """Search for the best way to pool, for screening or for a survey. Every figure is exact.
 
-    In screening everyone must get a result, and the search minimises the expected number of tests for each
-    individual. In a survey only the prevalence is wanted and pools are tested once. For k pools of m specimens from
-    each cluster, the search then minimises
+    In screening everyone must get a result, and the search minimises the expected number of tests for each positive
+    found: tests per individual / (prevalence × sensitivity). So a design gains nothing from the retests that it saves
+    by missing positives. In a survey only the prevalence is wanted and pools are tested once. For k pools of m
+    specimens from each cluster, the search then minimises
 
         (cost_cluster + k · (cost_test + m · cost_person)) × (the estimate's variance from one cluster).
 
@@ -184,6 +188,9 @@ def best(
         clusters that this takes, and their `total_cost`.
     level : float
         The confidence level of that interval.
+    rank_by : {"tests_per_positive", "tests_per_person"}
+        What to minimise in screening. "tests_per_person" is binGroup2's criterion, which counts a missed positive as a
+        saving.
 
     Returns
     -------
@@ -201,7 +208,20 @@ def best(
     51
     """
     require_one_of("goal", goal, ("tests", "precision"))
+    require_one_of("rank_by", rank_by, RANKINGS)
     require_prevalence_or_risks(prevalence, risks)
+    _warn_of_unused(
+        {"designs": designs, "max_stages": max_stages, "batch": batch, "risk_shape": risk_shape},
+        is_used=goal == "tests",
+        reason="It is for screening, with goal='tests'.",
+    )
+    if goal == "tests":
+        _warn_of_unused({"batch": batch}, is_used=risks is not None, reason="It is for sorting by risks=.")
+        _warn_of_unused({"risk_shape": risk_shape}, is_used=risks is None, reason="It stands in for risks=.")
+    _warn_of_unused(
+        {"form": form, "max_pools": max_pools}, is_used=goal == "precision", reason="It is for goal='precision'."
+    )
+    _warn_of_unused({"level": level}, is_used=half_width is not None, reason="It is for a half_width.")
     if risks is None:
         prevalence = require_probability("The prevalence", prevalence)
     else:
@@ -220,14 +240,17 @@ def best(
         prevalence=prevalence,
         max_size=max_size,
         max_stages=require_count("max_stages", max_stages),
+        per_positive=rank_by == "tests_per_positive",
     )
     if goal == "tests":
         if correlation or cost_cluster or half_width:
             raise GtorchError(
                 "correlation, cost_cluster and half_width are for a survey. Add goal='precision' (--goal)."
             )
-        rows = _rank(_screening_rows(search, families, costs), "tests_per_person", min_sensitivity)
+        rows = _rank(_screening_rows(search, families, costs), rank_by, min_sensitivity)
     else:
+        if not search.per_positive:
+            raise GtorchError("rank_by= is for screening, not for goal='precision'.")
         if cost_cluster and not correlation:
             raise GtorchError(
                 "With no correlation within clusters, one cluster would do. Give correlation= (--correlation)."
@@ -237,8 +260,10 @@ def best(
         rows = _rank(_survey_rows(search, costs, correlation, form, max_pools), "cost_times_variance", min_sensitivity)
 
     table = _as_dataset(rows).assign_attrs(prevalence=prevalence, goal=goal, level=require_level(level))
+    if goal == "tests":
+        table.attrs["rank_by"] = rank_by
     if half_width is not None:
-        table = _with_units_needed(table, half_width)
+        table = _with_units_needed(table, half_width, clustered=correlation > 0)
     at_edge = bool(rows[0].columns["at_edge"])
     if at_edge:
         warn(
@@ -247,6 +272,14 @@ def best(
             "With larger limits (--max-size), another may beat it.",
         )
     return Recommendation(_make_protocol(rows[0], search.responses.assayer.protocol), table, at_edge)
+
+
+def _warn_of_unused(options: dict[str, Any], is_used: bool, reason: str) -> None:
+    """Warn of each of these options of `best` that was given, unless they are used."""
+    defaults = best.__kwdefaults__ or {}
+    for name, value in options.items():
+        if not is_used and not np.array_equal(value, defaults[name]):
+            warn_of_unused(name, reason)
 
 
 def _require_families(designs: str | Sequence[str] | None) -> list[str]:
@@ -291,6 +324,7 @@ def _screening_rows(search: Search, families: Sequence[str], costs: Costs) -> li
             continue
         for candidate in FAMILIES[family].designs(search):
             measures = {name: measure.value for name, measure in exact_measures(candidate.expectations).items()}
+            detected = search.prevalence * measures["sensitivity"]
             columns = {
                 "design": candidate.description,
                 "family": family,
@@ -298,6 +332,7 @@ def _screening_rows(search: Search, families: Sequence[str], costs: Costs) -> li
                 "stages": candidate.n_stages,
                 "at_edge": candidate.at_edge,
                 **measures,
+                "tests_per_positive": measures["tests_per_person"] / detected if detected else np.inf,
                 "cost": costs.specimen + costs.test * measures["tests_per_person"],
             }
             rows.append(DesignRow(columns, candidate.protocol_name, candidate.protocol_options))
@@ -355,10 +390,12 @@ def _as_dataset(rows: list[DesignRow]) -> xr.Dataset:
     return xr.Dataset(variables, coords={"rank": np.arange(1, len(rows) + 1)})
 
 
-def _with_units_needed(table: xr.Dataset, half_width: float) -> xr.Dataset:
-    """Add the pools or clusters that give a Wald interval this half-width: ⌈variance · (z / half_width)²⌉."""
-    z = special.ndtri((1 + table.attrs["level"]) / 2)
-    units = np.ceil(table["variance"] * (z / require_probability("half_width", half_width)) ** 2)
+def _with_units_needed(table: xr.Dataset, half_width: float, clustered: bool) -> xr.Dataset:
+    """Add the pools or clusters that give an interval this half-width, and their cost."""
+    half_width = require_probability("half_width", half_width)
+    tail_probability = (1 - table.attrs["level"]) / 2
+    variance = table["variance"]
+    units = variance.copy(data=units_for_half_width(variance.values, half_width, tail_probability, clustered))
     return table.assign(units=units, total_cost=units * table["cost"]).assign_attrs(half_width=half_width)
 
 

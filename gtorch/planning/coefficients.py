@@ -1,5 +1,6 @@
 """The power to detect one regression coefficient, from the information in large simulated data sets."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -110,7 +111,7 @@ class CoefficientPower:
             "power": power.value,
             "power_mc_error": power.mc_error,
             "sd": sd,
-            "half_width": -special.ndtri(self.tail_probability) * sd,
+            "half_width": stats.t.isf(self.tail_probability, self._degrees_of_freedom(n)) * sd,
         }
         attrs = {"term": pilot.term, "effect": pilot.effect, "alpha": self.alpha, "sides": self.n_sides}
         if self.choose:
@@ -209,7 +210,7 @@ class CoefficientPower:
             raise GtorchError("These blocks have no exact likelihood. For their power, use gtorch.study.")
 
         # θ is on the scale of the standardised covariates, and ends with any random intercepts' standard deviation.
-        intercept = self.coef["Intercept"] if isinstance(self.coef, dict) else self.coef[0]
+        intercept = self.coef["Intercept"] if isinstance(self.coef, Mapping) else self.coef[0]
         slopes = np.array([true_slopes[name] for name in regression.terms[1:]])
         theta = np.r_[intercept + slopes @ scaling.centre[1:], slopes * scaling.scale[1:], to_array(likelihood.start)]
         if self.clustered:
@@ -229,14 +230,15 @@ class CoefficientPower:
             between_clusters=self.clustered and covariate_by_unit.mean(1).var() > covariate_by_unit.var() / 2,
         )
 
-    def _wald_power(self, n: float, variance: float) -> float:
-        """Return the Wald test's power, from a noncentral t with the shift |effect| · √(n / variance).
+    def _degrees_of_freedom(self, n: float) -> float:
+        """Return those of the fit's t. A term that varies between G clusters has G − 2."""
+        if not self.pilot.between_clusters:
+            return NORMAL_DEGREES_OF_FREEDOM
+        return max(1, n / self.unit_size - 2)
 
-        A term that varies between G clusters has G − 2 degrees of freedom, as in a fit.
-        """
-        degrees_of_freedom = NORMAL_DEGREES_OF_FREEDOM
-        if self.pilot.between_clusters:
-            degrees_of_freedom = max(1, n / self.unit_size - 2)
+    def _wald_power(self, n: float, variance: float) -> float:
+        """Return the Wald test's power, from a noncentral t with the shift |effect| · √(n / variance)."""
+        degrees_of_freedom = self._degrees_of_freedom(n)
         critical_value = stats.t.isf(self.tail_probability, degrees_of_freedom)
         shift = min(abs(self.pilot.effect) * np.sqrt(n / variance), MAX_NONCENTRALITY)
         shift_by_tail = np.array([shift, -shift])[: self.n_sides]

@@ -12,6 +12,7 @@ import xarray as xr
 from gtorch.arraytypes import Floats
 from gtorch.diagnostics import collect_diagnostics
 from gtorch.errors import GtorchError, require_count
+from gtorch.io.table import as_pandas
 from gtorch.planning.measures import Measure, Measures, exact_measures
 from gtorch.planning.options import population, require_prevalence_or_risks, require_probabilities, require_probability
 from gtorch.planning.probing import BlockPattern, find_period, recognise_patterns, run_all_positive
@@ -107,8 +108,9 @@ def characteristics(
     protocol : Protocol or str
         The design, or with `schedule` just the model of a test.
     prevalence : float, sequence of float or mapping, optional
-        One prevalence or several. For a multiplex assay, a mapping from each infection to its prevalence; the figures
-        are then simulated, and leave out the information. Give either this or `risks`.
+        One prevalence or several. For a multiplex assay, a mapping from each infection to its prevalence, or to a list
+        with one for each `setting`; the figures are then simulated, and leave out the information. Give either this or
+        `risks`.
     se, sp : float, mapping or list, optional
         The sensitivity and specificity: a number, a mapping from assay, or a list with one number for each stage.
     risks : array_like, optional
@@ -127,7 +129,7 @@ def characteristics(
     Returns
     -------
     xarray.Dataset
-        By `prevalence` or `infection`, if there are several:
+        By `prevalence`, or `setting` and `infection`, if there are several:
 
         - `tests_per_person`: the expected number of tests for each individual.
         - `sensitivity`, `specificity`: the shares of positive and of negative individuals who are called rightly.
@@ -146,16 +148,14 @@ def characteristics(
     'exact'
     """
     require_prevalence_or_risks(prevalence, risks)
+    if people is not None:
+        people = as_pandas(people, "the table of people")
     design = Design.from_arguments(protocol, schedule, se, sp, people)
     specimens = require_count("specimens", specimens)
     seed = require_count("seed", seed, 0)
 
     if isinstance(prevalence, Mapping):
-        evaluations = _evaluate_multiplex(design, prevalence, odds_ratio, specimens, seed)
-        return _as_dataset(evaluations, "infection", design).assign_coords(
-            infection=np.array(list(prevalence), object),
-            prevalence=("infection", list(prevalence.values())),
-        )
+        return _multiplex_characteristics(design, prevalence, odds_ratio, specimens, seed)
     if odds_ratio != 1:
         raise GtorchError("odds_ratio needs two infections, as in prevalence={'ct': 0.08, 'ng': 0.02}.")
 
@@ -205,6 +205,26 @@ def _evaluate_prevalences(design: Design, prevalences: Floats, specimens: int, s
         evaluate(design, np.full(n_individuals, prevalence), periodic=bool(period), specimens=specimens, seed=seed)
         for prevalence in prevalences
     ]
+
+
+def _multiplex_characteristics(
+    design: Design, prevalences: Mapping[str, Any], odds_ratio: float, specimens: int, seed: int
+) -> xr.Dataset:
+    """Return the characteristics by infection, and by setting too if any infection has several prevalences."""
+    by_infection = [require_probabilities("Each prevalence", values) for values in prevalences.values()]
+    if len({len(values) for values in by_infection if values.ndim}) > 1:
+        raise GtorchError("Give each infection one prevalence, or lists of the same length.")
+    settings = np.column_stack(np.broadcast_arrays(*by_infection))
+
+    datasets = []
+    for setting in settings:
+        marginals = dict(zip(prevalences, setting, strict=True))
+        dataset = _as_dataset(_evaluate_multiplex(design, marginals, odds_ratio, specimens, seed), "infection", design)
+        infections = np.array(list(prevalences), object)
+        datasets.append(dataset.assign_coords(infection=infections, prevalence=("infection", setting)))
+    if not any(values.ndim for values in by_infection):
+        return datasets[0]
+    return xr.concat(datasets, "setting", coords=["prevalence"])
 
 
 def _evaluate_multiplex(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Floats
+from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 
@@ -47,6 +48,11 @@ def require_prevalence_or_risks(prevalence: object, risks: object) -> None:
     """Require exactly one of the two."""
     if (prevalence is None) == (risks is None):
         raise GtorchError("Give either a prevalence (--prevalence) or each individual's risk (--risks).")
+
+
+def warn_of_unused(name: str, reason: str) -> None:
+    """Say that an option which was given has no effect. `reason` is a sentence that says what it is for."""
+    warn("option_ignored", f"{name}= has no effect here.", reason)
 
 
 def population(risks: Floats, people: pd.DataFrame | None = None) -> Table:

@@ -4,16 +4,20 @@ from typing import Any
 
 import xarray as xr
 
-from gtorch.errors import GtorchError, require_count
+from gtorch.errors import GtorchError, require_count, require_one_of
 from gtorch.planning.coefficients import CoefficientPower
 from gtorch.planning.operating import Design
-from gtorch.planning.options import require_probability
-from gtorch.planning.prevalence_power import MAX_SPECIMENS, PrevalencePower, Survey
+from gtorch.planning.options import require_probability, warn_of_unused
+from gtorch.planning.prevalence_power import METHODS, PrevalencePower
+from gtorch.planning.survey_units import MAX_SPECIMENS, Survey
 from gtorch.protocol import Protocol
+from gtorch.study.simulation import as_coefficients, as_covariates
 
 # The options of `power` that make sense only for a prevalence, and only for a coefficient.
-PREVALENCE_OPTIONS = ("prevalence", "threshold", "half_width", "pools", "correlation", "form")
+PREVALENCE_OPTIONS = ("prevalence", "threshold", "half_width", "pools", "correlation", "form", "method")
 COEFFICIENT_OPTIONS = ("term", "covariates", "cluster_size", "cluster_sd", "choose", "replicates")
+
+DEFAULT_POWER = 0.8
 
 
 def power(
@@ -40,12 +44,16 @@ def power(
     cluster_sd: float = 0.0,
     choose: str | None = None,
     replicates: int = 400,
+    method: str = "auto",
 ) -> xr.Dataset:
     """Work out what `n` specimens can show about a prevalence or a regression coefficient.
 
-    For a **prevalence**, give the one that you expect. Its test against a threshold is a z-test on the logit scale,
-    with the one-sided power Φ((|δ| − z σ₀) / σ₁). Here δ is the difference of the two log odds, and σ₀ and σ₁ are the
-    estimate's standard deviations at the threshold and at the prevalence.
+    For a **prevalence**, give the one that you expect. The power against a threshold is that of the analysis:
+
+    - For pools that are tested once, the exact binomial test on the number of positive pools.
+    - For other designs, whether the profile interval of `gtorch.prevalence` leaves out the threshold. The one-sided
+      power is about Φ(∫ √I(p) dp − z), over the prevalences from the threshold, where I is the sample's information.
+    - With a `correlation`, whether the interval of `gtorch.prevalence(cluster=)` does, in 4,000 simulated surveys.
 
     For a **coefficient**, give the truth as in `gtorch.simulate`. The power is that of a Wald test, from the
     information in large simulated data sets.
@@ -71,21 +79,21 @@ def power(
     threshold : float, optional
         The value that the prevalence is to be shown to be beyond.
     half_width : float, optional
-        The half-width of the confidence interval wanted. It is a target for `sample_size`, and has no effect here.
+        The half-width of the confidence interval wanted. It is a target for `sample_size`, and gets a warning here.
     pools : int
         The number of pools from each cluster of a prevalence survey.
     correlation : float
         The intracluster correlation between two specimens' statuses, as in `best`.
     form : {"logit-normal", "beta"}
         The distribution of the clusters' prevalences.
-    coef : sequence or mapping, optional
+    coef : sequence, mapping or Series, optional
         The true coefficients, with the intercept first or named "Intercept".
     term : str, optional
         The coefficient to test. By default, the first slope.
     covariates : DataFrame or callable, optional
         The covariates, as in `gtorch.simulate`. A table is resampled.
     link : str
-        The link function.
+        The link function of a regression.
     cluster_size : int, optional
         In a regression, runs of so many individuals share a random intercept, which the fit allows for.
     cluster_sd : float
@@ -95,20 +103,27 @@ def power(
         selective interval excludes zero, in a simulation study.
     replicates : int
         The number of data sets in that study.
+    method : {"auto", "normal"}
+        For a prevalence, "normal" gives PoolPoweR's figures: those of a z-test on the logit scale, with no allowance
+        for few clusters. No analysis in gtorch runs that test, and its real α can be well above the stated one.
 
     Returns
     -------
     xarray.Dataset
         `n`, the expected number of `tests`, and the estimate's `sd` and `half_width`. With a `threshold` it has the
-        `power`, and the `critical` estimate beyond which the test succeeds. For a coefficient it has the `power` and
-        its `power_mc_error`.
+        `power`, and the `critical` estimate beyond which the test succeeds. That estimate is only typical, unless
+        the test is exact. For a coefficient it has the `power` and its `power_mc_error`.
+
+        The exact and the simulated test add `real_alpha`, the chance of rejecting at the threshold. The exact test
+        succeeds if, of `n_pools`, at most `critical_pools` are positive; or at least, to show that the prevalence is
+        above. `profile_alpha` and `profile_power` are those of going by `gtorch.prevalence`'s default interval instead.
 
     Examples
     --------
     >>> from gtorch_protocols import MasterPool
     >>> plan = gtorch.planning.power(MasterPool(25), 3300, prevalence=0.005, threshold=0.01, se=0.95, sp=0.98)
-    >>> round(plan["power"].item(), 2)
-    0.9
+    >>> round(plan["power"].item(), 2), plan["critical_pools"].item()
+    (0.87, 22)
     """
     n = require_count("n", n)
     options = {
@@ -132,12 +147,15 @@ def power(
         "cluster_sd": cluster_sd,
         "choose": choose,
         "replicates": replicates,
+        "method": method,
     }
     _check_options(options)
+    if half_width is not None:
+        warn_of_unused("half_width", "It is a target for sample_size. This result has the half-width that n gives.")
     return _power_analysis(protocol, options).with_sample_size(n)
 
 
-def sample_size(protocol: Protocol | str, *, power: float = 0.8, **options: Any) -> xr.Dataset:
+def sample_size(protocol: Protocol | str, *, power: float = DEFAULT_POWER, **options: Any) -> xr.Dataset:
     """Find the fewest specimens, in whole pools or clusters, that give a power or an interval's half-width.
 
     Parameters
@@ -152,7 +170,8 @@ def sample_size(protocol: Protocol | str, *, power: float = 0.8, **options: Any)
     Returns
     -------
     xarray.Dataset
-        What `gtorch.planning.power` gives at that sample size, `n`.
+        What `gtorch.planning.power` gives at that sample size, `n`. An exact test's power is a saw-tooth in the
+        number of pools, so a slightly larger sample may have less. From `n_stable` up, none falls short.
 
     Examples
     --------
@@ -173,6 +192,8 @@ def sample_size(protocol: Protocol | str, *, power: float = 0.8, **options: Any)
     _check_options(options)
     if require_probability("power", power) <= options["alpha"]:
         raise GtorchError("The power must be above alpha.")
+    if power != DEFAULT_POWER and options["threshold"] is None and options["coef"] is None:
+        warn_of_unused("power", "It is for a threshold or a coefficient.")
 
     analysis = _power_analysis(protocol, options)
     if isinstance(analysis, CoefficientPower):
@@ -238,7 +259,7 @@ def _default_options() -> dict[str, Any]:
 
 
 def _check_options(options: dict[str, Any]) -> None:
-    """Refuse an option that is for the other kind of question, and a bad `alpha` or `sides`."""
+    """Refuse an option that is for the other kind of question, and a bad value. Warn of one that does nothing."""
     if options["coef"] is None:
         misplaced = COEFFICIENT_OPTIONS
         purpose = "a coefficient, and needs coef="
@@ -253,6 +274,14 @@ def _check_options(options: dict[str, Any]) -> None:
     require_probability("alpha", options["alpha"])
     if options["sides"] not in (None, 1, 2):
         raise GtorchError(f"sides must be 1 or 2, not {options['sides']!r}.")
+    require_one_of("method", options["method"], METHODS)
+
+    if options["coef"] is None and options["link"] != defaults["link"]:
+        warn_of_unused("link", "It is for a coefficient, and needs coef=.")
+    if not options["choose"] and options["replicates"] != defaults["replicates"]:
+        warn_of_unused("replicates", "It is for the power after selection, and needs choose=.")
+    if options["cluster_size"] is not None and not options["cluster_sd"]:
+        warn_of_unused("cluster_size", "Clusters matter only if they differ. Give cluster_sd= (--cluster-sd).")
 
 
 def _is_default(value: Any, default: Any) -> bool:
@@ -263,6 +292,10 @@ def _is_default(value: Any, default: Any) -> bool:
 def _power_analysis(protocol: Protocol | str, options: dict[str, Any]) -> PrevalencePower | CoefficientPower:
     """Return the analysis that all of `power`'s options ask for."""
     if options["coef"] is not None:
+        options = options | {
+            "coef": as_coefficients(options["coef"]),
+            "covariates": as_covariates(options["covariates"]),
+        }
         return CoefficientPower(protocol, **{name: options[name] for name in options if name not in PREVALENCE_OPTIONS})
     design = Design.from_arguments(protocol, options["schedule"], options["se"], options["sp"])
     return PrevalencePower(
@@ -272,4 +305,5 @@ def _power_analysis(protocol: Protocol | str, options: dict[str, Any]) -> Preval
         half_width=options["half_width"],
         alpha=options["alpha"],
         sides=options["sides"],
+        method=options["method"],
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from gtorch.arraytypes import Floats, Integers
 from gtorch.errors import GtorchError, require_one_of
@@ -97,6 +97,23 @@ def logit_normal(mean: float, correlation: float) -> tuple[float, float]:
         raise GtorchError(f"A correlation of {correlation:g} is too strong for the logit-normal form. Use form='beta'.")
     logit_sd = optimize.brentq(variance_error, 0, MAX_LOGIT_SD, xtol=1e-12)
     return logit_mean_for(logit_sd), logit_sd
+
+
+def units_for_half_width(variance: Floats, half_width: float, tail_probability: float, clustered: bool) -> Floats:
+    """Return the fewest units n with q √(variance / n) ≤ half_width, where `variance` is that from one unit.
+
+    The quantile q is normal, or for clusters Student's t on n − 1 degrees of freedom.
+    """
+    units = np.ceil(variance * (special.ndtri(tail_probability) / half_width) ** 2).clip(min=1)
+    if not clustered:
+        return units
+    units = units.clip(min=2)
+    while True:  # t adds only a few clusters
+        too_wide = stats.t.isf(tail_probability, units - 1) * np.sqrt(variance / units) > half_width
+        too_wide &= units + 1 > units  # beyond a float's whole numbers, t is normal
+        if not too_wide.any():
+            return units
+        units = units + too_wide
 
 
 def variance_table(

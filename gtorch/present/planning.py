@@ -1,6 +1,7 @@
 """The result of planning a study, in one sentence and a table."""
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,7 @@ DESIGN_COLUMNS = {
     "pools": "Pools",
     "stages": "Stages",
     "tests_per_person": "Tests per specimen",
+    "tests_per_positive": "Per positive found",
     **ACCURACY_COLUMNS,
     "information_per_test": "Information per test",
     "cost_times_variance": "Cost × variance",
@@ -29,10 +31,11 @@ SAMPLE_COLUMNS = {
     "clusters": "Clusters",
     "tests": "Tests",
     "power": "Power",
+    "real_alpha": "Real α",
     "sd": "Standard error",
 }
 WHOLE_NUMBERS = ("size", "pools", "stages", "units", "n", "clusters", "tests", "total_cost")
-PROBABILITIES = (*ACCURACY_COLUMNS, "power")
+PROBABILITIES = (*ACCURACY_COLUMNS, "power", "real_alpha")
 
 PREDICTIVE_VALUE_NOTE = "PPV and NPV are the shares of positive and of negative calls that are right."
 
@@ -66,16 +69,23 @@ def summary(result: xr.Dataset) -> Summary:
 
 def _characteristics_summary(result: xr.Dataset) -> Summary:
     """Summarise a protocol's operating characteristics. The sentence is about the first prevalence or infection."""
-    prevalences = [_percent(prevalence) for prevalence in result["prevalence"].values.ravel()]
+    rows = result["sensitivity"]
+    result = result.transpose(*rows.dims)
+    prevalences = [_percent(prevalence) for prevalence in _for_each_row(result["prevalence"], rows)]
     labels = {"Prevalence": prevalences}
     setting = f"At a prevalence of {prevalences[0]}"
-    if "infection" in result.dims:
-        infections = result["infection"].values.tolist()
+    if "infection" in result.coords:
+        infections = _for_each_row(result["infection"], rows)
         labels = {"Infection": infections, **labels}
         setting += f" for {infections[0]}"
     lead = f"{setting}, {result.attrs['protocol']} {_screening_performance(result)}."
     title = f"Operating characteristics ({result.attrs['method']})"
     return Summary({}, [_table(title, result, labels, DESIGN_COLUMNS, PREDICTIVE_VALUE_NOTE)], lead=lead)
+
+
+def _for_each_row(coordinate: xr.DataArray, rows: xr.DataArray) -> list[Any]:
+    """Return a coordinate's value for each entry of `rows`, which may have more dimensions than it has."""
+    return coordinate.variable.set_dims(dict(rows.sizes)).values.ravel().tolist()
 
 
 def _screening_performance(result: xr.Dataset) -> str:
@@ -90,7 +100,11 @@ def _design_summary(designs: xr.Dataset) -> Summary:
     is_clustered = bool(best.get("pools", 1) > 1)
     if designs.attrs["goal"] == "tests":
         benefit = _screening_performance(best)
-        footnote = PREDICTIVE_VALUE_NOTE
+        footnote = f"Sensitivity is the share of positives found, over all stages. {PREDICTIVE_VALUE_NOTE}"
+        if designs.attrs.get("rank_by") == "tests_per_positive":
+            footnote = f"The best takes the fewest tests for each positive found. {footnote}"
+        else:
+            footnote = f"The best takes the fewest tests, which it may do by missing positives. {footnote}"
     else:
         benefit = "gives the most precision for the money"
         footnote = "Sensitivity is that of a pool with one positive."
@@ -124,13 +138,55 @@ def _sample_size_summary(result: xr.Dataset) -> Summary:
             f"a power of {_percent(float(result['power']))} to show that a prevalence of "
             f"{_percent(plan['prevalence'])} is {side} {_percent(plan['threshold'])}"
         )
-        footnote = f"The test succeeds if the estimate is {side} {_percent(float(result['critical']))}. {footnote}"
+        footnote = f"{_decision_rule(result, side)} {footnote}"
+        if "profile_alpha" in result:
+            footnote += f" {_profile_reading(result, side)}"
+        if float(result.get("n_stable", 0)) > float(result["n"]):
+            footnote += (
+                " The power is a saw-tooth in the number of pools: some larger samples fall short, "
+                f"but none from {int(result['n_stable']):,} specimens up."
+            )
     else:
         half_width = 100 * float(result["half_width"])
         outcome = f"a prevalence of {_percent(plan['prevalence'])} to within ±{half_width:.3g} points"
 
     lead = f"{sample}, in about {float(result['tests']):,.0f} tests, give {outcome}."
     return Summary({}, [_table("The sample", result, {}, SAMPLE_COLUMNS, footnote)], lead=lead)
+
+
+def _decision_rule(result: xr.Dataset, side: str) -> str:
+    """Say how to run the test of a threshold for which the plan was made."""
+    method = result.attrs.get("method", "normal")
+    if method == "normal":
+        return (
+            f"The test succeeds if the estimate is {side} {_percent(float(result['critical']))}. This is a normal "
+            "approximation, whose real α and power may be far from those stated."
+        )
+    if method != "exact":
+        return f"The test succeeds if {_limit_in_words(result, side)} is {side} {_percent(result.attrs['threshold'])}."
+    n_pools = int(result["n_pools"])
+    critical_pools = int(result["critical_pools"])
+    if not 0 <= critical_pools <= n_pools:
+        return f"With {n_pools:,} pools, no result can show that by the exact test."
+    bound = "at most" if side == "below" else "at least"
+    return f"The exact test succeeds if {bound} {critical_pools:,} of {n_pools:,} pools are positive."
+
+
+def _limit_in_words(result: xr.Dataset, side: str) -> str:
+    level = 1 - 2 * result.attrs["alpha"] / result.attrs["sides"]
+    cluster = "cluster=..., " if "clusters" in result else ""
+    return f"the {'upper' if side == 'below' else 'lower'} limit of gtorch.prevalence(data, {cluster}level={level:g})"
+
+
+def _profile_reading(result: xr.Dataset, side: str) -> str:
+    """Say what comes of going by the default interval, rather than by the count of positive pools."""
+    limit = _limit_in_words(result, side)
+    profile_alpha = float(result["profile_alpha"])
+    if math.isclose(profile_alpha, float(result["real_alpha"])):
+        return f"Going by {limit} gives the same verdict."
+    if profile_alpha > result.attrs["alpha"]:
+        return f"Go by that count: {limit} is more liberal, with a real α of {_percent(profile_alpha)}."
+    return f"Going by {limit} instead has a power of {_percent(float(result['profile_power']))}."
 
 
 def _table(

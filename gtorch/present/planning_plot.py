@@ -17,6 +17,11 @@ CHARACTERISTICS = {
     "sensitivity": "Sensitivity",
     "ppv": "Positive predictive value",
 }
+COSTS = {
+    "tests_per_positive": "Tests per positive found",
+    "tests_per_person": "Tests per specimen",
+    "cost_times_variance": "Cost × variance",
+}
 
 # Designs that cost more than this multiple of the best one's cost are cut off, so that the minimum stays visible.
 MAX_COST_RATIO = 4
@@ -50,6 +55,10 @@ def plot(result: xr.Dataset, ax: "Axes | None" = None) -> "Axes":
         return _plot_characteristics(result, ax)
     if "rank" in result.dims:
         return _plot_designs(result, ax)
+    if "setting" in result.dims:
+        if "infection" in result.dims:
+            raise GtorchError("Plot one infection at a time. Pick it with .sel(infection=...).")
+        return _plot_characteristics(result, ax)
     raise GtorchError("There is nothing to draw along. Give several prevalences, or search for the best design.")
 
 
@@ -71,7 +80,7 @@ def _plot_designs(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     from gtorch.present.style import add_legend, log_axis, prepare_axes, style_of
 
     ax = prepare_axes(ax)
-    cost = "tests_per_person" if result.attrs["goal"] == "tests" else "cost_times_variance"
+    cost = result.attrs.get("rank_by", "tests_per_person") if result.attrs["goal"] == "tests" else "cost_times_variance"
     designs = result[[cost, "family", "size"]].to_dataframe()
     handles = []
     labels = []
@@ -83,7 +92,7 @@ def _plot_designs(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     handles += ax.plot(best["size"], best[cost], "o", markersize=12, fillstyle="none", color="black")
     labels.append("the best")
 
-    ax.set(xlabel="Specimens in the largest pool", ylabel=CHARACTERISTICS.get(cost, "Cost × variance"))
+    ax.set(xlabel="Specimens in the largest pool", ylabel=COSTS[cost])
     ax.set_ylim(0, min(1.05 * designs[cost].max(), MAX_COST_RATIO * best[cost]))
     if designs["size"].max() > MAX_LINEAR_POOL_SIZE:
         log_axis(ax.xaxis)

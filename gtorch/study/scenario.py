@@ -24,7 +24,7 @@ from gtorch.regression.replicates import Plan
 from gtorch.regression.request import IntervalOptions
 from gtorch.selective.method import LambdaRule
 from gtorch.study.assaying import true_accuracy
-from gtorch.study.simulation import Covariates, SimulatedData, simulate
+from gtorch.study.simulation import Covariates, SimulatedData, as_coefficients, as_covariates, simulate
 from gtorch.study.truth import (
     ClusterSds,
     Coefficients,
@@ -47,7 +47,7 @@ class Scenario:
     ----------
     protocol : Protocol or str
         The true model of a test and, unless `schedule` is given, who is tested.
-    coef : sequence or mapping
+    coef : sequence, mapping or Series
         The true intercept and slopes of one infection, as in `gtorch.simulate`.
     n : int, optional
         The number of individuals in each data set.
@@ -106,6 +106,8 @@ class Scenario:
     def __post_init__(self) -> None:
         for name in ("method", "choose", "at"):
             object.__setattr__(self, name, _as_distinct_tuple(getattr(self, name)))
+        object.__setattr__(self, "coef", as_coefficients(self.coef))
+        object.__setattr__(self, "covariates", as_covariates(self.covariates))
         # Building these checks them, before any replicate is run.
         IntervalOptions.of(self.method or None, level=self.level, covariance=self.covariance)
         if coefficients_by_infection(self.coef):
@@ -193,8 +195,8 @@ def _fit_options(scenario: Scenario, data: SimulatedData, rng: np.random.Generat
     true_se, true_sp = true_accuracy(true_protocol, schedule, scenario.se, scenario.sp)
     for name, true_value in (("se", true_se), ("sp", true_sp)):
         assumed = options.get(name)
-        if not assumed and "protocol" in scenario.fit:
+        if assumed is None and "protocol" in scenario.fit:
             assumed = getattr(as_protocol(options["protocol"]), name)
-        options[name] = validated(assumed or true_value, true_value, rng)
+        options[name] = validated(true_value if assumed is None else assumed, true_value, rng)
     options.setdefault("seed", int(rng.integers(2**62)))
     return options

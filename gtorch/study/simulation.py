@@ -12,9 +12,10 @@ from gtorch.data.pooled import PooledData
 from gtorch.data.records import side_by_side
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, require_count
-from gtorch.io.table import Table
+from gtorch.io.table import Table, as_pandas
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.links import get_link
+from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.study.multiplex import draw_statuses, tested
 from gtorch.study.truth import (
@@ -79,13 +80,14 @@ def simulate(
     ----------
     protocol : Protocol or str
         The model of a test and, unless `schedule` is given, who is tested.
-    coef : sequence or mapping
+    coef : sequence, mapping or Series
         The intercept and the slopes; or a mapping to them from "Intercept", column names and levels such as
         "site[T.b]". For several infections, a mapping from each infection to its coefficients.
     n : int, optional
         The number of individuals. A table of covariates gives it.
     covariates : DataFrame or callable, optional
-        A table, or a function of a NumPy generator and `n`. By default, independent standard normals.
+        A pandas, Polars or Arrow table, or a function of a NumPy generator and `n`. By default, independent standard
+        normals.
     se, sp : float or mapping, optional
         The true sensitivity and specificity, perhaps by assay or by infection. By default, the protocol's.
     schedule : Protocol or str, optional
@@ -115,6 +117,8 @@ def simulate(
     (100, (100,))
     """
     rng = np.random.default_rng(require_count("seed", seed, 0))
+    coef = as_coefficients(coef)
+    covariates = as_covariates(covariates)
     by_infection = coefficients_by_infection(coef) or {ONLY_INFECTION: coef}
     coefficient_sets = list(by_infection.values())
     table = Table.of(_draw_covariates(coefficient_sets[0], n, covariates, rng), "the table of covariates")
@@ -143,6 +147,22 @@ def simulate(
     return data
 
 
+def as_coefficients(coef: Any) -> Coefficients:
+    """Return coefficients with no Series among them. One that labels its intercept is read by name, others in order."""
+    if isinstance(coef, pd.Series):
+        return coef.to_dict() if INTERCEPT in coef.index else coef.tolist()
+    if isinstance(coef, Mapping):
+        return {name: as_coefficients(value) for name, value in coef.items()}
+    return coef
+
+
+def as_covariates(covariates: Any) -> Covariates:
+    """Return covariates with any table, such as one of Polars or Arrow, as a pandas one."""
+    if covariates is None or callable(covariates):
+        return covariates
+    return as_pandas(covariates, "the table of covariates")
+
+
 def _draw_covariates(
     coef: Coefficients, n: int | None, covariates: Covariates, rng: np.random.Generator
 ) -> pd.DataFrame:
@@ -159,6 +179,11 @@ def _draw_covariates(
     drawn = rng.standard_normal((n, len(names))) if covariates is None else covariates(rng, n)
     if isinstance(drawn, pd.DataFrame | dict):
         return pd.DataFrame(drawn)
+    if not isinstance(drawn, np.ndarray):
+        from gtorch.io.arrow_tables import is_convertible  # Arrow is slow to load
+
+        if is_convertible(drawn):
+            return as_pandas(drawn, "the table of covariates")
     matrix = np.asarray(drawn)
     return pd.DataFrame(matrix, columns=names or numbered_names(matrix.shape[-1]))
 

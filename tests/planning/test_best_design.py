@@ -29,7 +29,9 @@ def test_the_best_configuration_matches_the_reference(case):
 
     def search(limit):
         max_size = limit**2 if family == "array-master" else limit  # the reference limits an array's side
-        return planning.best(**population, **accuracy_of(case), designs=family, max_size=max_size)
+        return planning.best(
+            **population, **accuracy_of(case), designs=family, max_size=max_size, rank_by="tests_per_person"
+        )
 
     best = search(case["searched"][1])
     assert getattr(best.protocol, attribute) == case["best"]
@@ -64,7 +66,7 @@ def test_each_familys_figures_are_those_of_its_protocol(test_model, n_families):
     accuracy = {"se": {"pool": 0.95, "retest": 0.99}, "sp": 0.98}
     best = planning.best(0.01, protocol=test_model, max_size=16, max_stages=4, **accuracy)
     designs = best.designs.to_dataframe()
-    assert designs["tests_per_person"].is_monotonic_increasing
+    assert designs["tests_per_positive"].is_monotonic_increasing
     assert designs["family"].nunique() == n_families
 
     for _, row in designs.groupby("family").first().iterrows():

@@ -39,7 +39,10 @@ def test_an_impossible_request_names_its_cause(line, cause, capsys):
         ),
         ("--prevalence 0.05,0.1 --protocol dorfman:size=4", "takes 0.443 tests per specimen"),
         ("--prevalence 0.01 --goal precision --cost-person 1 --cost-test 20 --max-size 200", "pools of 51"),
-        ("--prevalence 0.005 --threshold 0.01 --power 0.9 --protocol master-pool:size=25", "3,300 specimens"),
+        (
+            "--prevalence 0.005 --threshold 0.01 --power 0.9 --protocol master-pool:size=25 --method normal",
+            "3,300 specimens",
+        ),
     ],
 )
 def test_the_command_leads_with_a_sentence(line, sentence, capsys, tmp_path):

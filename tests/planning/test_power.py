@@ -38,7 +38,7 @@ def enumerated_power(case, critical_prevalence):
 @pytest.mark.parametrize("case", SURVEYS["sample_size"]["cases"], ids=lambda case: str(case["clusters"]))
 def test_sample_sizes_match_the_reference(case):
     protocol = MasterPool(case["size"])
-    options = {"prevalence": case["p1"], "threshold": case["p0"], **survey_options(case)}
+    options = {"prevalence": case["p1"], "threshold": case["p0"], "method": "normal", **survey_options(case)}
     plan = planning.sample_size(protocol, power=case["target_power"], **options)
     assert plan["n"] == case["clusters"] * case["pools"] * case["size"]
     close(plan["power"], case["power"], 1e-5)
@@ -57,7 +57,8 @@ def test_a_sample_for_a_precision_gives_it():
 
 @pytest.mark.slow
 def test_a_clustered_survey_of_the_size_returned_has_its_power():
-    plan = planning.sample_size(MasterPool(10), prevalence=0.02, threshold=0.01, pools=5, correlation=0.01, se=1, sp=1)
+    clusters = {"pools": 5, "correlation": 0.01, "method": "normal"}
+    plan = planning.sample_size(MasterPool(10), prevalence=0.02, threshold=0.01, **clusters, se=1, sp=1)
     logit_mean, logit_sd = logit_normal(0.02, 0.01)
     n_clusters = int(plan["clusters"])
     cluster = np.arange(n_clusters).repeat(5)  # by pool
