@@ -178,6 +178,8 @@ def _best_second_stage(search: Search, size: int) -> list[int]:
         sensitivity[part_size] = reaches_retest * _retest_sensitivity(search, 2)
 
     def part_yield(start: int, part_size: int) -> PartYield:
+        if search.per_positive and start == 0 and part_size == 1:
+            return PartYield(np.inf, detected=0.0)  # some part must be a pool, or this would be Dorfman testing
         # Each part bears its share of the master pool's test.
         tests = expected_tests[part_size] + part_size / size
         return PartYield(tests, detected=part_size * search.prevalence * sensitivity[part_size])

@@ -33,6 +33,9 @@ if TYPE_CHECKING:
 MAX_POOL_SIZE = 1000
 # A survey design with this variance or more has no information in effect, and is not listed.
 MAX_VARIANCE = 1e100
+# The best design gets a warning if it finds under this share of the positives that individual tests would. Three
+# stages with a sensitivity of 0.9 each stay above it.
+LOW_RELATIVE_SENSITIVITY = 0.75
 
 RANKINGS = ("tests_per_positive", "tests_per_person")
 
@@ -248,6 +251,8 @@ def best(
                 "correlation, cost_cluster and half_width are for a survey. Add goal='precision' (--goal)."
             )
         rows = _rank(_screening_rows(search, families, costs), rank_by, min_sensitivity)
+        if not min_sensitivity:
+            _warn_of_missed_positives(rows[0], search)
     else:
         if not search.per_positive:
             raise GtorchError("rank_by= is for screening, not for goal='precision'.")
@@ -280,6 +285,18 @@ def _warn_of_unused(options: dict[str, Any], is_used: bool, reason: str) -> None
     for name, value in options.items():
         if not is_used and not np.array_equal(value, defaults[name]):
             warn_of_unused(name, reason)
+
+
+def _warn_of_missed_positives(row: DesignRow, search: Search) -> None:
+    sensitivity = row.columns["sensitivity"]
+    individual_sensitivity = search.responses.of_pool(1)[1]
+    if sensitivity < LOW_RELATIVE_SENSITIVITY * individual_sensitivity:
+        warn(
+            "best_design_misses_positives",
+            f"The best design finds only {sensitivity:.0%} of positives, where individual tests find "
+            f"{individual_sensitivity:.0%}.",
+            "Say how many must be found, with min_sensitivity= (--min-sensitivity).",
+        )
 
 
 def _require_families(designs: str | Sequence[str] | None) -> list[str]:

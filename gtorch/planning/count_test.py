@@ -18,6 +18,8 @@ SEARCH_BATCH = 512
 TOOTH_REACH = 10
 # The profile interval's verdict is worked out for the counts within this many of the exact test's critical one.
 PROFILE_COUNTS = 25
+# With more pools, those outcomes together would hold more specimens than one data set may.
+MAX_PROFILE_POOLS = 1_000_000
 
 
 class CountTest(ThresholdTest):
@@ -64,7 +66,7 @@ class CountTest(ThresholdTest):
             "n_pools": n_pools,
             "critical_pools": self._contrary(most_contrary, total=n_pools),
         }
-        if n_pools and self.hypotheses.tail_probability < 0.5:
+        if 0 < n_pools <= MAX_PROFILE_POOLS and self.hypotheses.tail_probability < 0.5:
             variables |= self._profile_reading(n_pools, most_contrary)
         if power_wanted is not None:
             variables["n_stable"] = self._stable_units(int(n_units), power_wanted) * self.survey.specimens_per_unit

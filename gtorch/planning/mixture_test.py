@@ -171,7 +171,7 @@ class MixtureTest(ThresholdTest):
                 "liberal_test",
                 f"With such clusters, the test succeeds {real_alpha:.1%} of the time when the prevalence is at the "
                 f"threshold, though α is {alpha:g}.",
-                "Use smaller pools, or a smaller alpha.",
+                "The analysis takes the clusters' prevalences to be beta. Use smaller pools, or a smaller alpha.",
             )
 
 

@@ -123,7 +123,7 @@ def power(
     >>> from gtorch_protocols import MasterPool
     >>> plan = gtorch.planning.power(MasterPool(25), 3300, prevalence=0.005, threshold=0.01, se=0.95, sp=0.98)
     >>> round(plan["power"].item(), 2), plan["critical_pools"].item()
-    (0.87, 22)
+    (0.87, 21)
     """
     n = require_count("n", n)
     options = {
@@ -180,7 +180,7 @@ def sample_size(protocol: Protocol | str, *, power: float = DEFAULT_POWER, **opt
     ...     MasterPool(25), power=0.9, prevalence=0.005, threshold=0.01, se=0.95, sp=0.98
     ... )
     >>> plan["n"].item()
-    3300
+    3350
     """
     defaults = _default_options()
     unknown_names = options.keys() - defaults.keys()

@@ -16,6 +16,7 @@ import pandas as pd
 
 from gtorch.errors import GtorchError
 from gtorch.files import PathLike, atomic, make_folder
+from gtorch.io.table import is_table
 from gtorch.protocol import Protocol
 from gtorch.regression.metadata import describe_protocol
 from gtorch.regression.replicates import Record
@@ -45,7 +46,7 @@ def _describe_setting(value: Any) -> Any:
         return {str(name): _describe_setting(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [_describe_setting(entry) for entry in value]
-    if isinstance(value, pd.DataFrame):
+    if is_table(value):
         return "a table"
     if callable(value):
         return "a function"

@@ -12,7 +12,7 @@ from gtorch.data.pooled import PooledData
 from gtorch.data.records import side_by_side
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError, require_count
-from gtorch.io.table import Table, as_pandas
+from gtorch.io.table import Table, as_pandas, is_table
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.links import get_link
 from gtorch.names import INTERCEPT
@@ -177,13 +177,8 @@ def _draw_covariates(
     if covariates is None or isinstance(coef, Mapping):
         names = list(named_coefficients(coef))[1:]
     drawn = rng.standard_normal((n, len(names))) if covariates is None else covariates(rng, n)
-    if isinstance(drawn, pd.DataFrame | dict):
-        return pd.DataFrame(drawn)
-    if not isinstance(drawn, np.ndarray):
-        from gtorch.io.arrow_tables import is_convertible  # Arrow is slow to load
-
-        if is_convertible(drawn):
-            return as_pandas(drawn, "the table of covariates")
+    if isinstance(drawn, dict) or is_table(drawn):
+        return as_pandas(drawn, "the table of covariates")
     matrix = np.asarray(drawn)
     return pd.DataFrame(matrix, columns=names or numbered_names(matrix.shape[-1]))
 
