@@ -1,6 +1,9 @@
 """What a fit should say about its clusters: that it ignores some, or allows for them only approximately."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from gtorch.arraytypes import Floats, Integers
@@ -11,9 +14,12 @@ from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.random_effects.quadrature import Quadrature
 from gtorch.likelihood.scores import residuals
 from gtorch.regression.model import FittedRegression
+from gtorch.selective.covariance.covariance import Covariance
 
 # In the log-likelihood. This is small beside the 1 that AIC charges for a parameter.
 MAX_QUADRATURE_ERROR = 0.05
+# With this many degrees of freedom, a test at 5% by the normal distribution rejects a true null 7% of the time.
+FEW_FOR_NORMAL = 15
 
 
 def check_clusters(regression: FittedRegression) -> None:
@@ -39,6 +45,49 @@ def check_clusters(regression: FittedRegression) -> None:
         _check_for_ignored_clusters(regression, theta)
 
 
+def term_statuses(covariance: Covariance, degrees_of_freedom: Floats) -> NDArray[np.object_]:
+    """Return what each robust estimate's effective degrees of freedom say of it.
+
+    It is "one_cluster" if the estimate rests on one, "few_clusters" if they are too few for the normal distribution to
+    which it is referred, blank if there is no estimate, and otherwise "ok".
+    """
+    statuses = np.full(degrees_of_freedom.shape, "ok", object)
+    if np.isinf(covariance.degrees_of_freedom()):
+        statuses[degrees_of_freedom < FEW_FOR_NORMAL] = "few_clusters"
+    statuses[degrees_of_freedom == 0] = "one_cluster"
+    statuses[np.isnan(degrees_of_freedom)] = ""
+    return statuses
+
+
+def warn_of_few_clusters(
+    covariance: Covariance, degrees_of_freedom: Floats, names: Sequence[str], split_method: str = ""
+) -> None:
+    """Name the terms, contrasts or hypotheses that too few clusters carry, from `(row, name)`.
+
+    `split_method` names the method, if it estimates on half of the clusters.
+    """
+    statuses = term_statuses(covariance, degrees_of_freedom)
+    opening = f"In the half of the data on which {split_method} estimates, the" if split_method else "The"
+    rests_on_one = (statuses == "one_cluster").any(0)
+    if rests_on_one.any():
+        warn(
+            "term_in_one_cluster",
+            f"{opening} estimate for {listed(np.array(names)[rests_on_one])} rests on one cluster only, which cannot "
+            "show how clusters differ. So it has no robust interval or p-value.",
+            "Merge a level that lies in one cluster with another, or make another level the reference. Random "
+            "intercepts, as (1 | column), give an interval by assuming that all clusters vary alike.",
+        )
+    rests_on_few = (statuses == "few_clusters").any(0)
+    if rests_on_few.any():
+        fewest = degrees_of_freedom[statuses == "few_clusters"].min()
+        warn(
+            "term_in_few_clusters",
+            f"{opening} estimate for {listed(np.array(names)[rests_on_few])} rests on few clusters, with as few as "
+            f"{fewest:.1f} effective degrees of freedom. So its interval is too narrow, and its p-value too small.",
+            "The default correction, the jackknife, allows for that.",
+        )
+
+
 def _check_quadrature(likelihood: Quadrature, theta: Tensor) -> None:
     """Compare the log-likelihood with that from a finer rule."""
     error = abs(float(likelihood.refined().loglik_of_all_blocks(theta) - likelihood.loglik_of_all_blocks(theta)))
@@ -61,8 +110,8 @@ def _check_terms_vary_across_clusters(regression: FittedRegression, cluster: Int
     if confined_terms:
         warn(
             "term_in_one_cluster",
-            f"{listed(confined_terms)} varies in one cluster only, so its robust interval cannot allow for how "
-            "clusters differ, and may be far too narrow.",
+            f"{listed(confined_terms)} varies in one cluster only, so a robust error cannot allow for how "
+            "clusters differ in it.",
             "Read it as a description of that cluster alone.",
         )
 

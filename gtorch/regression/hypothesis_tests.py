@@ -7,16 +7,23 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from gtorch.arraytypes import Integers
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.diagnostics import warn
+from gtorch.errors import listed
 from gtorch.likelihood.numerics import to_array
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.null_model import best_common_risk_point
 from gtorch.optim.solution import Status
+from gtorch.regression.cluster_checks import warn_of_few_clusters
 from gtorch.regression.diagnostics import status_names, warn_of_statuses
 from gtorch.regression.model import FittedRegression
 from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.firth import Firth
-from gtorch.selective.reference_distribution import joint_reference_distribution
+from gtorch.selective.reference_distribution import (
+    ReferenceDistribution,
+    degrees_of_freedom_used,
+    joint_reference_distribution,
+)
 from gtorch.selective.refit import LocalFit, Refits
 
 TEST_NAMES = ("wald", "likelihood-ratio")
@@ -30,11 +37,15 @@ MAX_DENOMINATOR_DF = 1e12
 
 @dataclass(frozen=True)
 class Outcome:
-    """One test of one hypothesis. `status` is that of the fits that it needs."""
+    """One test of one hypothesis. `status` is that of the fits that it needs.
+
+    `degrees_of_freedom` are the effective ones of a cluster-robust covariance: 0 if the test rests on one cluster.
+    """
 
     status: int
     statistic: float = np.nan
     p_value: float = np.nan
+    degrees_of_freedom: float = np.nan
 
     @classmethod
     def chi_squared(cls, status: int, statistic: float, df: int) -> "Outcome":
@@ -50,7 +61,8 @@ def hypothesis_tests_dataset(
 ) -> xr.Dataset:
     """Return both tests by (test, hypothesis). A hypothesis lists its terms' positions after the intercept."""
     tested_sets = [np.array(positions) + 1 for positions in hypotheses.values()]
-    outcomes = _test_all(regression, tested_sets, regression.covariance(covariance))
+    estimator = regression.covariance(covariance)
+    outcomes = _test_all(regression, tested_sets, estimator)
 
     shape = (len(TEST_NAMES), len(hypotheses))
     statistic = np.empty(shape)
@@ -65,14 +77,35 @@ def hypothesis_tests_dataset(
     warn_of_statuses(distinct_statuses, lam=np.zeros(len(distinct_statuses)), subject="a test")
 
     dims = ("test", "hypothesis")
+    names = status_names(status)
     variables = {
         "statistic": (dims, statistic),
         "df": ("hypothesis", np.array([len(tested) for tested in tested_sets])),
         "p_value": (dims, p_value),
-        "status": (dims, status_names(status)),
+        "status": (dims, names),
     }
+    if not estimator.assumes_independent_blocks:
+        effective = np.array([wald.degrees_of_freedom for wald, _ in outcomes])
+        used = degrees_of_freedom_used(estimator, effective)
+        variables["degrees_of_freedom"] = ("hypothesis", used)
+        names[:, effective == 0] = "one_cluster"
+        warn_of_few_clusters(estimator, effective[None], list(hypotheses))
+        lacks_wald_test = _lacks_wald_test(used, tested_sets)
+        names[TEST_NAMES.index("wald"), lacks_wald_test] = "few_clusters"
+        if lacks_wald_test.any():
+            warn(
+                "too_few_clusters_to_test",
+                f"Too few clusters stand behind {listed(np.array(list(hypotheses))[lacks_wald_test])} for a Wald test "
+                "of so many terms at once.",
+                "Use the likelihood-ratio test, or test fewer terms.",
+            )
     coordinates = {"test": np.array(TEST_NAMES, object), "hypothesis": np.array(list(hypotheses), object)}
     return xr.Dataset(variables, coordinates)
+
+
+def _lacks_wald_test(degrees_of_freedom: Floats, tested_sets: list[Integers]) -> Flags:
+    """By hypothesis: whether Hotelling's T² has no degrees of freedom left in its denominator."""
+    return degrees_of_freedom <= np.array([len(tested) for tested in tested_sets]) - 1
 
 
 def _test_all(regression: FittedRegression, tested_sets: list[Integers], estimator: Covariance) -> list[Outcomes]:
@@ -155,18 +188,26 @@ def _allowing_for_clusters(
     """
     n_tested = len(tested)
     design_effects = np.ones(n_tested)
-    if not fit.estimator.assumes_independent_blocks:
+    is_tested = np.isin(np.arange(len(fit.theta)), tested)
+    effective = np.nan
+    if fit.estimator.assumes_independent_blocks:
+        reference = joint_reference_distribution(likelihood, fit.estimator, is_tested)
+    else:
+        in_model = np.isin(np.arange(len(fit.theta)), fit.kept)
+        contrasts = np.eye(len(fit.theta))[tested]
+        (effective,) = fit.estimator.effective_degrees_of_freedom(likelihood, fit.theta, in_model, [contrasts])
+        reference = ReferenceDistribution.of(fit.estimator, effective)
+        if not reference.is_estimable:
+            return Outcome(wald.status, degrees_of_freedom=0.0), Outcome(likelihood_ratio.status)
         positions = np.searchsorted(fit.kept, tested)
         block = np.ix_(positions, positions)
         design_effects = np.linalg.eigvals(np.linalg.solve(fit.inverse_information[block], fit.covariance[block])).real
     numerator_df = design_effects.sum() ** 2 / (design_effects**2).sum()
     f_statistic = likelihood_ratio.statistic / design_effects.sum()
 
-    is_tested = np.isin(np.arange(len(fit.theta)), tested)
-    reference = joint_reference_distribution(likelihood, fit.estimator, is_tested)
     denominator_df = min(reference.degrees_of_freedom * numerator_df, MAX_DENOMINATOR_DF)
     ratio_p_value = float(special.fdtrc(numerator_df, denominator_df, f_statistic / reference.scale**2))
     return (
-        replace(wald, p_value=reference.joint_p_value(wald.p_value, n_tested)),
+        replace(wald, p_value=reference.joint_p_value(wald.p_value, n_tested), degrees_of_freedom=effective),
         replace(likelihood_ratio, statistic=f_statistic * n_tested, p_value=ratio_p_value),
     )

@@ -1,5 +1,6 @@
 """One method's intervals as a labelled dataset, with their statuses and cautions."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gtorch.diagnostics import warn
 from gtorch.errors import listed
 from gtorch.labelled import labelled, labels
 from gtorch.regression.cautions import CautionFlags
+from gtorch.regression.cluster_checks import term_statuses, warn_of_few_clusters
 from gtorch.regression.diagnostics import caution_names, status_names, warn_of_cautions, warn_of_statuses
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import IntervalOptions
@@ -18,6 +20,7 @@ from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import InferenceRequest, LambdaRule, Method, Targets
 from gtorch.selective.methods.registry import METHODS
 from gtorch.selective.methods.score.group_test import group_p_values
+from gtorch.selective.reference_distribution import degrees_of_freedom_used
 
 
 def intervals_dataset(
@@ -42,8 +45,18 @@ def intervals_dataset(
         by_term["group_p_value"] = _group_p_values(regression, request, method)
     by_term["selected"] = _is_in_model(targets, path.active[rows] & path.usable[rows, None])
     by_term["in_model"] = _is_in_model(targets, intervals.model)
+    if not covariance.assumes_independent_blocks:
+        effective = intervals.degrees_of_freedom
+        by_term["degrees_of_freedom"] = degrees_of_freedom_used(covariance, effective)
+        by_term["term_status"] = term_statuses(covariance, effective)
+        warn_of_few_clusters(covariance, effective, target_names, repr(method_name) if method.splits_data else "")
+    elif regression.likelihood.groupings:
+        by_term["degrees_of_freedom"] = intervals.degrees_of_freedom
 
-    cautions = regression.cautions.flags(rows, method, intervals, targets)
+    # The cautions take a missing standard error for a sign of aliasing. One cluster is another cause.
+    sd_for_cautions = np.where(intervals.degrees_of_freedom == 0, 0.0, intervals.numbers["sd"])
+    for_cautions = replace(intervals, numbers=intervals.numbers | {"sd": sd_for_cautions})
+    cautions = regression.cautions.flags(rows, method, for_cautions, targets)
     _warn_of_statuses(regression, rows, method_name, intervals)
     _warn_of_cautions(regression, rows, method_name, intervals, cautions, target_names)
     if rule and len(path.lam) > 1 and method.ignores:

@@ -10,7 +10,7 @@ distribution function is a *pivot*, and inverting the pivot gives an interval.
 - `polyhedron.py`: the truncation set given the terms and their signs, by the polyhedral lemma.
 - `events/` and `truncation.py`: the truncation set for any signs, and through the choice of λ.
 - `truncated_normal.py`: the pivot, and its inversion.
-- `intervals.py`: `infer`, which runs a method and turns its results into intervals.
+- `intervals.py`: `infer`, which runs a method. `pivots.py` turns its results into intervals.
 - `firth.py` and `one_sided.py`: profile-likelihood intervals, for data with separation.
 - `reference_distribution.py`: Student's t, for few clusters.
 """

@@ -164,6 +164,10 @@ class MethodResult:
         The fit, if it has separation. The targets that are infinite there are not among `targets`.
     limits
         From a method that inverts a test itself. Otherwise `infer` finds them from the (truncated) normal.
+    degrees_of_freedom
+        `(target)`: the effective ones of each cluster-robust standard error.
+    one_cluster_estimates
+        By target, the estimates that rest on one cluster. They have no standard error, and are not among `targets`.
     """
 
     status: int
@@ -177,6 +181,8 @@ class MethodResult:
     at_boundary: bool = False
     separated_fit: LocalFit | None = None
     limits: Limits | None = None
+    degrees_of_freedom: Floats | None = None
+    one_cluster_estimates: dict[int, float] = field(default_factory=dict)
 
     @property
     def usable(self) -> bool:

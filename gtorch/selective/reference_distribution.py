@@ -1,8 +1,9 @@
 """Student's t instead of the normal distribution, where a standard error rests on few clusters.
 
-Every method works with a normal distribution. It is given the level at which the normal has Student's quantile, and its
-p-values are mapped back in the same way. For a Wald interval this is exactly the t interval. Truncation puts more
-weight on the tails, so with random intercepts for few clusters `score` truncates Student's t itself.
+Every method works with a normal distribution, so it is made as wide as Student's at the level in use, and its p-values
+are mapped back in the same way. For a Wald interval this is exactly the t interval. A truncated normal is widened by
+its standard error, and `score` by its level. Truncation puts more weight on the tails, so with random intercepts for
+few clusters, or with very few degrees of freedom, `score` truncates Student's t itself.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from gtorch.likelihood.blocks.algorithm import sum_into
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
 from gtorch.selective.covariance.covariance import Covariance
-from gtorch.selective.method import Targets
+from gtorch.selective.method import MethodResult, Targets
 
 # These keep a normal quantile finite.
 LEAST_TAIL = 1e-300
@@ -87,6 +88,27 @@ def degrees_of_freedom_used(covariance: Covariance, effective: Floats) -> Floats
     """Return those of the reference distribution: infinite if the estimator uses the normal, and NaN in place of 0."""
     used = effective if np.isfinite(covariance.degrees_of_freedom()) else np.inf
     return np.where(effective > 0, used, np.nan)
+
+
+def degrees_of_freedom_of(results: list[MethodResult], covariance: Covariance) -> Floats:
+    """Return those of the reference distribution of every target of these results, in turn."""
+    effective = [
+        np.full(len(result.targets), np.inf) if result.degrees_of_freedom is None else result.degrees_of_freedom
+        for result in results
+    ]
+    return degrees_of_freedom_used(covariance, np.concatenate(effective))
+
+
+def widening(degrees_of_freedom: Floats, level: float) -> Floats:
+    """Return how many times wider Student's interval is than the normal one."""
+    tail = (1 - level) / 2
+    return np.where(np.isinf(degrees_of_freedom), 1.0, special.stdtrit(degrees_of_freedom, tail) / special.ndtri(tail))
+
+
+def widened_p_value(normal_p_value: Floats, degrees_of_freedom: Floats, level: float) -> Floats:
+    """Return Student's p-value, from the normal one of a statistic whose standard error had that `widening`."""
+    z = special.ndtri((normal_p_value / 2).clip(min=LEAST_TAIL)) * widening(degrees_of_freedom, level)
+    return np.where(np.isinf(degrees_of_freedom), normal_p_value, 2 * special.stdtr(degrees_of_freedom, z))
 
 
 def contrast_reference_distribution(

@@ -1,6 +1,6 @@
 """Unpenalised refits of selected models, and the covariance at any fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -61,6 +61,17 @@ class LocalFit:
     at_boundary: bool
     separation: Separation | None
     submodel: "Submodel"
+    _degrees_of_freedom: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
+
+    def degrees_of_freedom(self, weights: Floats) -> Floats:
+        """Return the effective ones of each contrast `weights @ theta`. One that rests on one cluster has 0."""
+        key = weights[:, self.kept].tobytes()  # many λ share one refit
+        if key not in self._degrees_of_freedom:
+            used = self.submodel.used
+            self._degrees_of_freedom[key] = self.estimator.effective_degrees_of_freedom(
+                self.submodel.likelihood, self.theta[used], np.isin(used, self.kept), list(weights[:, None, used])
+            )
+        return self._degrees_of_freedom[key]
 
     def mc_error(self, weights: Floats) -> Floats:
         """Return the Monte Carlo error of the contrasts `weights @ theta[kept]`."""

@@ -18,6 +18,14 @@ def wald(fit: LocalFit, lasso_status: int, model: Flags, targets: Targets) -> Me
     estimable = targets.within(model)
     if fit.separation:
         estimable = estimable[fit.separation.signs(targets.weights[estimable]) == 0]
+    degrees_of_freedom = None
+    one_cluster_estimates = {}
+    if not fit.estimator.assumes_independent_blocks:
+        degrees_of_freedom = fit.degrees_of_freedom(targets.weights[estimable])
+        for target in estimable[degrees_of_freedom == 0].tolist():
+            one_cluster_estimates[target] = float(targets.weights[target, fit.kept] @ fit.theta[fit.kept])
+        estimable = estimable[degrees_of_freedom > 0]
+        degrees_of_freedom = degrees_of_freedom[degrees_of_freedom > 0]
     weights = targets.weights[estimable[:, None], fit.kept]
     sd = np.sqrt(((weights @ fit.covariance) * weights).sum(-1))
     mc_error = fit.mc_error(weights)
@@ -32,6 +40,8 @@ def wald(fit: LocalFit, lasso_status: int, model: Flags, targets: Targets) -> Me
         mc_error=mc_error,
         at_boundary=fit.at_boundary,
         separated_fit=fit if fit.separation else None,
+        degrees_of_freedom=degrees_of_freedom,
+        one_cluster_estimates=one_cluster_estimates,
     )
 
 

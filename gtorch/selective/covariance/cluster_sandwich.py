@@ -79,7 +79,7 @@ class ClusterSandwich(Covariance):
         sizes = np.bincount(self.cluster, _individuals_by_row(likelihood))
         cluster_scores -= cluster_scores.sum(1, keepdims=True) * sizes / sizes.sum()
 
-        n_clusters = np.count_nonzero(sizes)  # in a split, only half are in use
+        n_clusters = int(np.count_nonzero(sizes))  # in a split, only half are in use
         if self.jackknife:
             self._leave_each_out(likelihood, theta, cluster_scores)
             correction = (n_clusters - 1) / n_clusters

@@ -16,6 +16,7 @@ from gtorch.arraytypes import Floats
 from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
+from gtorch.selective.reference_distribution import degrees_of_freedom_of, widening
 from gtorch.selective.refit import LocalFit, Submodel
 from gtorch.selective.truncated_normal import cap_width
 from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_target, truncate
@@ -38,7 +39,8 @@ def hybrid(context: SelectionContext, request: InferenceRequest) -> list[MethodR
     # The interval looks two caps to each side. The p-value looks as far past zero as the estimate is before it.
     z = np.concatenate([np.abs(result.estimate / result.sd) for result in to_truncate]).clip(max=FAR_Z)
     cap = cap_width(1 - request.level, np.array(n_slopes + 1.0))
-    reach = np.full(len(z), 2 * cap)
+    cap = cap * widening(degrees_of_freedom_of(to_truncate, request.covariance), request.level)
+    reach = 2 * cap
     if request.p_values:
         reach = np.maximum(reach, 2 * z + cap)
 

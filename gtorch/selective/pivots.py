@@ -1,0 +1,189 @@
+"""Inverting the pivots that an interval method gives.
+
+A method's result is a normal approximation, perhaps with a truncation set. Without a set the interval is Wald's. With
+one it inverts the truncated normal pivot. A target that separation makes infinite gets a one-sided interval.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.optim.separation import Separation
+from gtorch.selective import truncated_normal
+from gtorch.selective.method import InferenceRequest, Limits, MethodResult
+from gtorch.selective.one_sided import one_sided_intervals
+from gtorch.selective.reference_distribution import (
+    HIGHEST_LEVEL,
+    ReferenceDistribution,
+    degrees_of_freedom_of,
+    widened_p_value,
+    widening,
+)
+from gtorch.selective.refit import LocalFit
+
+NUMBERS = ("estimate", "sd", "lower", "upper", "p_value", "mc_error")
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """One method's intervals at some rows of the path.
+
+    Attributes
+    ----------
+    numbers
+        Each of `NUMBERS`, as `(row, target)`. It is NaN where there is none.
+    status
+        `(row)`: a `Status`.
+    model
+        `(row, parameter)`: the model that the method took as selected.
+    at_boundary
+        `(row)`: whether an estimated Se or Sp is at 1.
+    separations
+        Each row's directions of separation, if it has any.
+    degrees_of_freedom
+        `(row, target)`: the effective ones, whether or not the covariance uses Student's t. They are 0 for a target
+        that rests on one cluster, which has only an estimate; infinite without clusters; and NaN without an estimate.
+    """
+
+    numbers: dict[str, Floats]
+    status: Integers
+    model: Flags
+    at_boundary: Flags
+    separations: list[Separation | None]
+    degrees_of_freedom: Floats
+
+
+def blank_numbers(request: InferenceRequest) -> dict[str, Floats]:
+    return {name: np.full((len(request.rows), len(request.targets.weights)), np.nan) for name in NUMBERS}
+
+
+def intervals_from(results: list[MethodResult], request: InferenceRequest) -> Intervals:
+    """Return the intervals of each row's result: by Student's t if it has degrees of freedom, or else by the normal."""
+    numbers = blank_numbers(request)
+    degrees_of_freedom = np.full_like(numbers["estimate"], np.nan)
+    with_targets = [index for index, result in enumerate(results) if len(result.targets)]
+    untruncated = [index for index in with_targets if results[index].truncation_set is None]
+    truncated = [index for index in with_targets if results[index].truncation_set is not None]
+    for indices in (untruncated, truncated):
+        if indices:
+            batch = [results[index] for index in indices]
+            rows = np.repeat(indices, [len(result.targets) for result in batch])
+            columns = np.concatenate([result.targets for result in batch])
+            for name, values in _invert_pivots(batch, request).items():
+                numbers[name][rows, columns] = values
+    for row, result in enumerate(results):
+        effective = result.degrees_of_freedom
+        degrees_of_freedom[row, result.targets] = np.inf if effective is None else effective
+        for target, estimate in result.one_cluster_estimates.items():
+            numbers["estimate"][row, target] = estimate
+            degrees_of_freedom[row, target] = 0.0
+    _fill_infinite_targets(numbers, degrees_of_freedom, results, request)
+    withhold_one_cluster_intervals(numbers, degrees_of_freedom)
+    return Intervals(
+        numbers=numbers,
+        status=np.array([result.status for result in results]),
+        model=np.array([result.model for result in results]),
+        at_boundary=np.array([result.at_boundary for result in results]),
+        separations=[result.separated_fit.separation if result.separated_fit else None for result in results],
+        degrees_of_freedom=degrees_of_freedom,
+    )
+
+
+def withhold_one_cluster_intervals(numbers: dict[str, Floats], degrees_of_freedom: Floats) -> None:
+    for name in ("sd", "lower", "upper", "p_value"):
+        numbers[name][degrees_of_freedom == 0] = np.nan
+
+
+def _invert_pivots(results: list[MethodResult], request: InferenceRequest) -> dict[str, Floats]:
+    """Return `NUMBERS` for every target of these results, in turn. They are of one kind, so one search serves."""
+    estimate = np.concatenate([result.estimate for result in results])
+    sd = np.concatenate([result.sd for result in results])
+    mc_error = np.concatenate([result.mc_error for result in results])
+
+    degrees_of_freedom = degrees_of_freedom_of(results, request.covariance)
+    factor = widening(degrees_of_freedom, request.level)
+
+    known_limits = [result.limits for result in results if result.limits is not None]
+    if known_limits:
+        limits = Limits(
+            lower=np.concatenate([part.lower for part in known_limits]),
+            upper=np.concatenate([part.upper for part in known_limits]),
+            p_value=np.concatenate([part.p_value for part in known_limits]),
+        )
+    elif results[0].truncation_set is None:
+        half_width = special.ndtri((1 + request.level) / 2) * sd * factor
+        z = -np.abs(estimate / sd)
+        tail = np.where(np.isinf(degrees_of_freedom), special.ndtr(z), special.stdtr(degrees_of_freedom, z))
+        limits = Limits(estimate - half_width, estimate + half_width, 2 * tail)
+    else:
+        limits = _truncated_normal_limits(results, estimate, sd, factor, request)
+        limits = replace(limits, p_value=widened_p_value(limits.p_value, degrees_of_freedom, request.level))
+    return {"estimate": estimate, "sd": sd, **vars(limits), "mc_error": mc_error}
+
+
+def _truncated_normal_limits(
+    results: list[MethodResult], estimate: Floats, sd: Floats, factor: Floats, request: InferenceRequest
+) -> Limits:
+    """Invert the truncated normal pivots, with each standard error multiplied by its `factor`."""
+    truncation_set = np.concatenate([result.truncation_set for result in results if result.truncation_set is not None])
+    truncation_set = truncation_set / factor[:, None, None]
+    sd = sd * factor
+    caps = [result.cap_degrees_of_freedom for result in results if result.cap_degrees_of_freedom is not None]
+    cap_degrees_of_freedom = np.concatenate(caps) if caps else None
+    lower, upper = truncated_normal.interval(truncation_set, request.level, cap_degrees_of_freedom)
+
+    null_mean = -estimate / sd  # the value 0, in standard errors from the estimate
+    if cap_degrees_of_freedom is None:
+        p_value = truncated_normal.p_value(truncation_set, null_mean)
+    elif request.p_values:
+        p_value = truncated_normal.capped_p_value(truncation_set, null_mean, cap_degrees_of_freedom, request.level)
+    else:
+        p_value = np.full(len(estimate), np.nan)
+    return Limits(estimate + sd * lower, estimate + sd * upper, p_value)
+
+
+def _fill_infinite_targets(
+    numbers: dict[str, Floats], degrees_of_freedom: Floats, results: list[MethodResult], request: InferenceRequest
+) -> None:
+    """Write in the one-sided intervals of the targets that separation makes infinite, and their degrees of freedom."""
+    solved: dict[tuple[int, bytes], tuple[Floats, Limits]] = {}  # many λ share one refit
+    for row, result in enumerate(results):
+        fit = result.separated_fit
+        if fit is None:
+            continue
+        finite = [*result.targets, *result.one_cluster_estimates]
+        infinite = np.setdiff1d(request.targets.within(result.model), finite)
+        if not len(infinite):
+            continue
+        effective = np.full(len(infinite), np.inf)
+        if not fit.estimator.assumes_independent_blocks:
+            effective = fit.degrees_of_freedom(request.targets.weights[infinite])
+        degrees_of_freedom[row, infinite] = effective
+
+        for shared in np.unique(effective):
+            targets = infinite[effective == shared]
+            key = (id(fit), targets.tobytes())
+            if key not in solved:
+                solved[key] = _one_sided(fit, request.targets.weights[targets], shared, request)
+            estimate, limits = solved[key]
+            numbers["estimate"][row, targets] = estimate
+            numbers["lower"][row, targets] = limits.lower
+            numbers["upper"][row, targets] = limits.upper
+            numbers["p_value"][row, targets] = limits.p_value
+
+
+def _one_sided(
+    fit: LocalFit, weights: Floats, degrees_of_freedom: float, request: InferenceRequest
+) -> tuple[Floats, Limits]:
+    """Return the estimates and limits of infinite targets that have these effective degrees of freedom."""
+    reference = ReferenceDistribution()
+    if 0 < degrees_of_freedom < np.inf:
+        reference = ReferenceDistribution.of(fit.estimator, degrees_of_freedom)
+    level = reference.normal_level(request.level)
+    estimate, limits = one_sided_intervals(fit, weights, level, request.p_values)
+    if level == HIGHEST_LEVEL:  # the limit lies farther out than a level can say, and an open interval claims nothing
+        unbounded = np.full(len(weights), np.inf)
+        return estimate, Limits(-unbounded, unbounded, np.full(len(weights), np.nan))
+    return estimate, replace(limits, p_value=reference.p_value(limits.p_value))
