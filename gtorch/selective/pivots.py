@@ -15,13 +15,10 @@ from gtorch.selective import truncated_normal
 from gtorch.selective.method import InferenceRequest, Limits, MethodResult
 from gtorch.selective.one_sided import one_sided_intervals
 from gtorch.selective.reference_distribution import (
-    HIGHEST_LEVEL,
-    ReferenceDistribution,
     degrees_of_freedom_of,
     widened_p_value,
     widening,
 )
-from gtorch.selective.refit import LocalFit
 
 NUMBERS = ("estimate", "sd", "lower", "upper", "p_value", "mc_error")
 
@@ -157,33 +154,14 @@ def _fill_infinite_targets(
         infinite = np.setdiff1d(request.targets.within(result.model), finite)
         if not len(infinite):
             continue
-        effective = np.full(len(infinite), np.inf)
-        if not fit.estimator.assumes_independent_blocks:
-            effective = fit.degrees_of_freedom(request.targets.weights[infinite])
-        degrees_of_freedom[row, infinite] = effective
-
-        for shared in np.unique(effective):
-            targets = infinite[effective == shared]
-            key = (id(fit), targets.tobytes())
-            if key not in solved:
-                solved[key] = _one_sided(fit, request.targets.weights[targets], shared, request)
-            estimate, limits = solved[key]
-            numbers["estimate"][row, targets] = estimate
-            numbers["lower"][row, targets] = limits.lower
-            numbers["upper"][row, targets] = limits.upper
-            numbers["p_value"][row, targets] = limits.p_value
-
-
-def _one_sided(
-    fit: LocalFit, weights: Floats, degrees_of_freedom: float, request: InferenceRequest
-) -> tuple[Floats, Limits]:
-    """Return the estimates and limits of infinite targets that have these effective degrees of freedom."""
-    reference = ReferenceDistribution()
-    if 0 < degrees_of_freedom < np.inf:
-        reference = ReferenceDistribution.of(fit.estimator, degrees_of_freedom)
-    level = reference.normal_level(request.level)
-    estimate, limits = one_sided_intervals(fit, weights, level, request.p_values)
-    if level == HIGHEST_LEVEL:  # the limit lies farther out than a level can say, and an open interval claims nothing
-        unbounded = np.full(len(weights), np.inf)
-        return estimate, Limits(-unbounded, unbounded, np.full(len(weights), np.nan))
-    return estimate, replace(limits, p_value=reference.p_value(limits.p_value))
+        weights = request.targets.weights[infinite]
+        is_robust = not fit.estimator.assumes_independent_blocks
+        degrees_of_freedom[row, infinite] = fit.degrees_of_freedom(weights) if is_robust else np.inf
+        key = (id(fit), infinite.tobytes())
+        if key not in solved:
+            solved[key] = one_sided_intervals(fit, weights, request.level, request.p_values)
+        estimate, limits = solved[key]
+        numbers["estimate"][row, infinite] = estimate
+        numbers["lower"][row, infinite] = limits.lower
+        numbers["upper"][row, infinite] = limits.upper
+        numbers["p_value"][row, infinite] = limits.p_value

@@ -162,13 +162,13 @@ def test_a_covariate_within_clusters_keeps_its_interval_beside_their_fixed_effec
 
 
 @pytest.mark.parametrize(("n_exposed", "status"), [(1, "one_cluster"), (8, "ok")])
-def test_an_infinite_term_has_a_limit_only_with_several_clusters(n_exposed, status):
+def test_an_infinite_term_claims_no_limit(n_exposed, status):
     is_exposed = n_exposed > SITE
     data = site_counts(np.where(is_exposed, 0, 5 + SITE % 7), exposed=1 * is_exposed)
     exposure = robust_fit(data, "exposed").at(0).infer("naive").sel(term="exposed").squeeze()
     assert exposure["estimate"] == -np.inf
     assert exposure["term_status"] == status
-    assert np.isfinite(exposure["upper"]) == (status == "ok")
+    assert not np.isfinite(exposure["upper"])
 
 
 def test_thousands_of_clusters_need_no_matrix_of_their_pairs():
@@ -176,3 +176,20 @@ def test_thousands_of_clusters_need_no_matrix_of_their_pairs():
     x = np.c_[np.ones(100_000), cluster % 2]
     leverages = ClusterLeverages.of(x, np.ones(100_000), cluster)
     close(leverages.degrees_of_freedom(np.array([[0.0, 1.0]])), 50_000 - 2, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("n_sites_in_a", "has_p_value"), [(1, False), (8, True)])
+def test_a_selected_group_has_a_p_value_unless_a_level_lies_in_one_cluster(n_sites_in_a, has_p_value):
+    zone = np.repeat([0, 1, 2], [n_sites_in_a, 15 - n_sites_in_a, 15])
+    data = site_counts(4 + SITE % 5 + 6 * zone, zone=np.array(list("abc"))[zone])
+    intervals = robust_fit(data, "zone", lam=1, groups="terms").at(1).infer("score")
+    assert np.isfinite(intervals["group_p_value"].values[0, 1]) == has_p_value
+
+
+def test_a_saved_fit_keeps_the_degrees_of_freedom_and_the_statuses(tmp_path):
+    fit = robust_fit(site_counts(zone=ZONE), "C(zone, Treatment('b'))")
+    intervals = fit.infer("naive")
+    fit.save(tmp_path / "fit.nc")
+    loaded = gtorch.load(tmp_path / "fit.nc").infer("naive")
+    assert loaded["term_status"].values.ravel().tolist() == ["ok", "one_cluster", "ok"]
+    close(loaded["degrees_of_freedom"], intervals["degrees_of_freedom"], equal_nan=True)

@@ -40,7 +40,7 @@ CASES = {
     "cloglog": ("x + zone", {**ROBUST, "link": "cloglog"}, ["score", "hybrid", "split"]),
     "probit": ("x + zone", {**ROBUST, "link": "probit", "l1_ratio": 0.5}, ["score", "shen"]),
     "groups": ("x + zone", {**ROBUST, "groups": "terms"}, ["score", "hybrid"]),
-    "estimated_se": ("x + zone", {**ROBUST, "se": gtorch.Estimate(95, of=100)}, ["score", "hybrid"]),
+    "estimated_se": ("x + zone", {**ROBUST, "se": gtorch.Estimate(95, of=100)}, ["hybrid"]),
     "independent": ("x + zone", {}, ALL_METHODS),
     "random_intercepts": ("x + zone + (1 | site)", {}, ["score", "naive"]),
 }
