@@ -13,7 +13,7 @@ from gtorch.data.parsing.covariates import Column
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed, require_one_of
-from gtorch.formula.coded import PLAIN_USE, CodedTerms, ColumnUses
+from gtorch.formula.coded import PLAIN_USE, CodedTerms, ColumnUses, Product
 from gtorch.formula.coding import code_terms, columns_of_formula
 from gtorch.formula.missing import (
     MISSING_OPTIONS,
@@ -42,6 +42,7 @@ class Design:
     columns: list[Floats]  # one for each of the recipe's terms, of shape (row,)
     offset: Floats | None  # (row,)
     incomplete: Flags | None  # (row,): those who lack a covariate, and so share a separate risk
+    products: tuple[Product, ...] = ()  # the formula's terms, if there is a formula
 
 
 def build(
@@ -101,7 +102,7 @@ def build(
         sources=coded.sources,
         origins=origins,
     )
-    design = Design(recipe, list(term_columns.values()), offset_values, incomplete=None)
+    design = Design(recipe, list(term_columns.values()), offset_values, incomplete=None, products=coded.products)
     if incomplete.any():
         design = _with_incomplete_rows(design, incomplete, data.count)
     return data, design

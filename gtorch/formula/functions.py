@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -21,6 +21,9 @@ from gtorch.names import match
 NUMPY_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
 # The splines and polynomials, which give several columns.
 BASES = ("bs", "cr", "cc", "poly")
+# The splines whose columns sum to 1, and so repeat the intercept, unless they are constrained. formulaic sees to that
+# itself only for `bs`.
+CUBIC_SPLINES = ("cr", "cc")
 # The functions that learn something from the data, such as knots or a mean, and must reuse it for new individuals.
 STATEFUL_FUNCTIONS = (*BASES, "center", "scale", "standardize")
 CONTRASTS: dict[str, Any] = {
@@ -115,11 +118,35 @@ class Call:
         if self.name in BASES:
             n_rows = context.n_rows if row_of_individual is None else len(row_of_individual)
             self._require_small_basis(state, n_rows)
+        # A saved state holds its own constraints, or says that there were none.
+        call = self._centred() if not state and self._repeats_intercept() else self
         if row_of_individual is not None:
             # Means and knots are those of the individuals, however few rows stand for them.
-            by_individual = np.asarray(self.arguments[0])[row_of_individual]
-            function(by_individual, *self.arguments[1:], **self.keywords, _state=state)
-        return function(*self.arguments, **self.keywords, _state=state)
+            by_individual = np.asarray(call.arguments[0])[row_of_individual]
+            function(by_individual, *call.arguments[1:], **call.keywords, _state=state)
+        return function(*call.arguments, **call.keywords, _state=state)
+
+    def _arguments_by_name(self) -> dict[str, Any]:
+        return dict(inspect.signature(FUNCTIONS[self.name]).bind(*self.arguments, **self.keywords).arguments)
+
+    def _repeats_intercept(self) -> bool:
+        """Whether this is a cubic spline whose columns sum to 1 in every row."""
+        if self.name not in CUBIC_SPLINES:
+            return False
+        arguments = self._arguments_by_name()
+        if arguments.get("constraints") is not None:
+            return False
+        if arguments.get("extrapolation") != "zero":
+            return True
+        # Rows beyond the bounds are set to 0, and if there are any the sum is not constant.
+        basis = FUNCTIONS[self.name](*self.arguments, **self.keywords, _state={})
+        return bool(np.allclose(sum(basis.values()), 1))
+
+    def _centred(self) -> "Call":
+        """Return this cubic spline with the constraint that its mean over the individuals is 0."""
+        keywords = self._arguments_by_name() | {"constraints": "center"}
+        covariate = keywords.pop("x")
+        return replace(self, arguments=[covariate], keywords=keywords)
 
     def _part_of_date(self, context: DataContext) -> pd.Series:
         days = self.arguments[0] if len(self.arguments) == 1 and not self.keywords else None
@@ -130,7 +157,7 @@ class Call:
 
     def _require_small_basis(self, state: dict[str, Any], n_rows: int) -> None:
         """Refuse a spline or a polynomial that is over the limits, before it is computed."""
-        arguments = inspect.signature(FUNCTIONS[self.name]).bind(*self.arguments, **self.keywords).arguments
+        arguments = self._arguments_by_name()
         degree = _number_or_zero(arguments.get("degree"))
         df = _number_or_zero(arguments.get("df"))
         n_saved_knots = np.size(state.get("knots", ())) - 2 * degree - BOUNDARY_KNOT_ALLOWANCE

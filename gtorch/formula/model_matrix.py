@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor
 
 from gtorch.data import limits
 from gtorch.errors import GtorchError, first_line
-from gtorch.formula.coded import CodedTerms
+from gtorch.formula.coded import CodedTerms, Product
 from gtorch.formula.expressions import MAX_QUOTED_LENGTH, CallStates
 from gtorch.formula.functions import DataContext
 from gtorch.formula.terms import ParsedFormula, parse_formula
@@ -48,6 +48,7 @@ def evaluate_formula(formula: str, frame: pd.DataFrame, context: DataContext, st
         columns={str(term): without_intercept[term].to_numpy(dtype=np.float64) for term in without_intercept.columns},
         sources=_sources(parsed, matrix),
         state={"transforms": _to_json(call_states.by_call), "levels": levels},
+        products=_products(matrix, frozenset(levels)),
     )
 
 
@@ -92,6 +93,17 @@ def _sources(parsed: ParsedFormula, matrix: Any) -> dict[str, list[str]]:
                 sources[column] = list(dict.fromkeys(sources.get(column, []) + term_names))
     del sources["1"]
     return sources
+
+
+def _products(matrix: Any, categorical: frozenset[str]) -> tuple[Product, ...]:
+    """Return the formula's terms but the intercept, each with its columns of the matrix."""
+    names = [str(name) for name in matrix.columns]
+    products = []
+    for term, positions in matrix.model_spec.term_indices.items():
+        factors = frozenset(factor.expr for factor in term.factors if factor.eval_method is Factor.EvalMethod.LOOKUP)
+        if factors:
+            products.append(Product(factors, factors & categorical, [names[position] for position in positions]))
+    return tuple(products)
 
 
 def _count_columns(parsed: ParsedFormula, factor_values: dict[str, Any], saved_levels: dict[str, list[Any]]) -> int:

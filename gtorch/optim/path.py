@@ -20,7 +20,7 @@ from gtorch.optim.local_optima import OptimumSearch, Starts
 from gtorch.optim.null_model import NullFit, best_common_risk_point, common_risk_points, default_grid, fit_null
 from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.penalties.penalty import Penalty
-from gtorch.optim.problem import Problem
+from gtorch.optim.problem import Problem, with_lower_order_terms
 from gtorch.optim.screening import MAX_UNSCREENED, Solver, needs_screening, solve_screened, with_zeros_elsewhere
 from gtorch.optim.separation import Separation
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status
@@ -96,7 +96,7 @@ class Path:
         """Return −2ℓ + cost × the number of parameters in the model, as in AIC and BIC. A failed fit's is infinite."""
         return np.where(self.usable, -2 * self.loglik + cost * self.active.sum(-1), np.inf)
 
-    def out_of_basis(self, basis: Floats) -> "Path":
+    def out_of_basis(self, basis: Floats, hierarchy: Flags | None = None) -> "Path":
         """From a path in φ to the one in θ = `basis` @ φ."""
         inverse = np.linalg.inv(basis)
         separations = {
@@ -107,6 +107,7 @@ class Path:
             self,
             theta=self.theta @ basis.T,
             score=self.score @ inverse,
+            active=with_lower_order_terms(self.active, hierarchy),
             information=None if self.information is None else inverse.T @ self.information @ inverse,
             separations=separations,
         )
@@ -115,7 +116,7 @@ class Path:
 def solve_path(problem: Problem, lam: Floats | None) -> Path:
     """Fit at these λ, which are in falling order, or else on the default grid."""
     if problem.basis is not None:
-        return solve_path(problem.in_basis(), lam).out_of_basis(to_array(problem.basis))
+        return solve_path(problem.in_basis(), lam).out_of_basis(to_array(problem.basis), problem.hierarchy)
 
     if lam is not None:
         return _solve_grid(problem, fit_null(problem, maximise=bool(lam.any())), lam)

@@ -4,9 +4,14 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from gtorch.arraytypes import Integers
+from gtorch.arraytypes import Flags, Integers
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.penalties.penalty import Penalty
+
+
+def with_lower_order_terms(selected: Flags, hierarchy: Flags | None) -> Flags:
+    """From the selected entries of φ, `(point, parameter)`, to the model in θ. `hierarchy` is as in `Problem`."""
+    return selected if hierarchy is None else selected | (selected @ hierarchy)
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,9 @@ class Problem:
     basis
         If the penalty is on other parameters φ, the matrix for which θ = `basis` @ φ. In the group lasso's basis
         each group's columns are orthonormal, so that what it selects does not depend on how a factor is coded.
+    hierarchy
+        `(parameter, parameter)`, with a basis: the entries of θ that each entry of φ brings into the model besides its
+        own. An interaction's φ moves the coefficients of its lower-order terms.
     linked_cluster
         Where there are clusters, a number for each block that is equal among those that are not independent. Folds and
         splits keep them together.
@@ -39,6 +47,7 @@ class Problem:
     solver: str
     adaptive: bool = False
     basis: Tensor | None = None
+    hierarchy: Flags | None = None
     linked_cluster: Integers | None = None
 
     @property
@@ -63,7 +72,7 @@ class Problem:
         """Return the problem in the parameters φ that the penalty is on."""
         if self.basis is None:
             return self
-        return replace(self, likelihood=self.likelihood.in_basis(self.basis), basis=None)
+        return replace(self, likelihood=self.likelihood.in_basis(self.basis), basis=None, hierarchy=None)
 
     def restricted(self, parameters: Tensor) -> "Problem":
         """Return the problem in these parameters alone."""

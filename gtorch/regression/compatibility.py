@@ -87,7 +87,7 @@ CONFLICTS = (
     Conflict(Feature.CLUSTER, (Feature.SANDWICH_SHEN,), "That takes individuals to be independent."),
     Conflict(Feature.SAMPLED_BLOCKS, (Feature.RANDOM_INTERCEPTS,), "Use cluster= (--cluster).", "do not work with"),
     Conflict(Feature.RANDOM_INTERCEPTS, (Feature.ADAM, Feature.METHOD_SHEN, *_SANDWICHES), "", "do not work with"),
-    Conflict(Feature.SANDWICH_SHEN, (Feature.ESTIMATED_TEST_PARAMETERS,), "Use 'louis' or 'sandwich'."),
+    Conflict(Feature.SANDWICH_SHEN, (Feature.JOINT, Feature.ESTIMATED_TEST_PARAMETERS), "Use 'louis' or 'sandwich'."),
     Conflict(Feature.METHOD_BY_SCORE, (Feature.SANDWICH_SHEN,), "Use the covariance 'louis' or 'sandwich'."),
     Conflict(Feature.METHOD_BY_SIGNS, (Feature.OTHER_PENALTY,), "Use 'score'."),
     Conflict(

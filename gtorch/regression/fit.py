@@ -18,8 +18,16 @@ from gtorch.likelihood.setup import laid_out_for
 from gtorch.optim.path import SOLVERS
 from gtorch.protocol import as_protocol
 from gtorch.regression.compatibility import Feature, refuse_conflicts
+from gtorch.regression.interactions import interactions_of, without_aliased_interactions
 from gtorch.regression.model import Regression
-from gtorch.regression.options import FitOptions, Settings, lam_grid, penalised_groups, penalty_factors
+from gtorch.regression.options import (
+    FitOptions,
+    Settings,
+    lam_grid,
+    penalised_groups,
+    penalty_factors,
+    require_few_grouped_terms,
+)
 
 
 def build_regression(data: PooledData, options: FitOptions) -> Regression:
@@ -37,6 +45,11 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
     layout_checks.check_for_repeated_pools(sample)
     cluster_columns = names_in(options.cluster)
     sample, design = build_design(sample, covariates, options.offset, options.missing, cluster_columns)
+    interactions = []
+    if options.groups and any(len(product.factors) > 1 for product in design.products):
+        require_few_grouped_terms(design.recipe)
+        design = without_aliased_interactions(design)
+        interactions = interactions_of(design, list(sample.infections))
     recipe = design.recipe
     if random_terms:
         recipe = replace(recipe, random=random_terms)
@@ -56,6 +69,7 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
         link=options.link,
         penalty_factors=factors,
         groups=penalised_groups(recipe, options.groups, factors),
+        interactions=interactions,
         adaptive=options.adaptive,
         l1_ratio=float(options.l1_ratio),
         missing=options.missing,

@@ -47,7 +47,7 @@ def data_features(likelihood: Likelihood) -> set[Feature]:
             Feature.JOINT: likelihood.layout.n_associations,
             Feature.RETESTS: len(records.membership_individual) > likelihood.design.n_rows,
             Feature.READINGS: not ((records.result == 0) | (records.result == 1)).all(),
-            Feature.ESTIMATED_TEST_PARAMETERS: likelihood.layout.n_assay_model,
+            Feature.ESTIMATED_TEST_PARAMETERS: likelihood.layout.n_accuracies + likelihood.layout.n_protocol,
             Feature.SAMPLED_BLOCKS: likelihood.design.sampled_batches,
         }
     )

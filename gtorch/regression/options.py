@@ -11,6 +11,7 @@ from gtorch.arraytypes import Floats
 from gtorch.data.cluster_structure import Grouping
 from gtorch.errors import GtorchError, require_one_of
 from gtorch.formula.design import Recipe
+from gtorch.formula.hierarchy import Interaction
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.protocol import Protocol
 from gtorch.regression.compatibility import Feature, features_where
@@ -81,6 +82,8 @@ class Settings:
         By term after the intercept: the multiple of its penalty, which is 0 for an unpenalised term.
     groups
         The penalised groups of several terms, each with its terms' positions after the intercept.
+    interactions
+        With `groups="terms"`, the interactions and their lower-order terms. Otherwise it is empty.
     cluster
         The clusters for robust errors.
     random
@@ -95,6 +98,7 @@ class Settings:
     link: str
     penalty_factors: Floats
     groups: dict[str, list[int]]
+    interactions: list[Interaction]
     adaptive: bool
     l1_ratio: float
     missing: str
@@ -150,6 +154,14 @@ def penalty_factors(recipe: Recipe, options: FitOptions) -> Floats:
     return factors
 
 
+def require_few_grouped_terms(recipe: Recipe) -> None:
+    """Refuse more terms than the group lasso takes."""
+    if len(recipe.terms) > MAX_GROUPED_TERMS:
+        raise GtorchError(
+            f"groups='terms' (--groups) takes up to {MAX_GROUPED_TERMS} terms; there are {len(recipe.terms):,}."
+        )
+
+
 def penalised_groups(recipe: Recipe, groups: str | None, factors: Floats) -> dict[str, list[int]]:
     """Return each penalised factor, spline or interaction of several terms, with those terms' positions."""
     if groups is None:
@@ -174,8 +186,6 @@ def penalised_groups(recipe: Recipe, groups: str | None, factors: Floats) -> dic
     for name, positions in several_terms.items():
         if np.ptp(factors[positions]):
             raise GtorchError(f"With groups='terms' (--groups), the terms of {name!r} must share one penalty weight.")
-    if several_terms and len(recipe.terms) > MAX_GROUPED_TERMS:
-        raise GtorchError(
-            f"groups='terms' (--groups) takes up to {MAX_GROUPED_TERMS} terms; there are {len(recipe.terms):,}."
-        )
+    if several_terms:
+        require_few_grouped_terms(recipe)
     return {name: positions for name, positions in several_terms.items() if factors[positions[0]] > 0}

@@ -17,6 +17,7 @@ from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
+from gtorch.names import normalise_name
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.refits import refit_at, summarise_refits
 from gtorch.regression.variance_components import NEGLIGIBLE_SD, VarianceComponents, estimate_variance_components
@@ -113,7 +114,10 @@ def _fitted_cluster(table: Table, columns: list[str], fitted_labels: NDArray[Any
         if all(table.find(column) for column in columns):
             raise
         return np.full(len(table), -1)
-    return pd.Index(fitted_labels).get_indexer(groups.labels)[groups.code]
+    # As with a factor's levels, letter case and spacing do not count.
+    position_of_label = {normalise_name(label): position for position, label in enumerate(fitted_labels)}
+    positions = np.array([position_of_label.get(normalise_name(label), -1) for label in groups.labels], np.int64)
+    return positions[groups.code]
 
 
 def _expected_positives(

@@ -143,7 +143,7 @@ def fit(
         and the intervals are by profile likelihood. Each individual must be in just one test.
     groups : "terms", optional
         Make each factor, spline or interaction enter or leave whole, by the group lasso. What is selected then does
-        not depend on a factor's reference level.
+        not depend on a factor's reference level or coding. An interaction brings its lower-order terms in with it.
     cluster : str or sequence of str, optional
         The column, or columns, that say which clinic, trap or village each individual is from. Every interval and test
         is then robust to dependence within those clusters, and folds and splits keep them whole.

@@ -88,8 +88,8 @@ def check_protocol(
     protocol = as_protocol(protocol)
     schedule = _schedule_for(protocol, schedule)
     se, sp = true_accuracy(protocol, schedule, se, sp)
-    se = se or DEFAULT_SE
-    sp = sp or DEFAULT_SP
+    se = DEFAULT_SE if se is None else se
+    sp = DEFAULT_SP if sp is None else sp
     rng = np.random.default_rng(require_count("seed", seed, 0))
     (columns_rng,) = rng.spawn(1)
 

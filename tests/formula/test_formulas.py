@@ -70,7 +70,8 @@ def test_names_that_differ_only_in_punctuation_keep_separate_means():
         "(x2 + x1 + x3 + x)^5 - x1:x",
         "site/x + x1 %in% site",
         "site:C(symptoms) + 2:x",
-        "~ cr(x, df=4):site + cc(x1, df=3) + poly(x2, 2) + scale(x3) + {x1 * x2}",
+        "~ cr(x, df=4, constraints='center'):site + cc(x1, df=3, constraints='center')",
+        "poly(x2, 2) + scale(x3) + {x1 * x2}",
         "C(site, contr.helmert) * np.log(`dose-1`) + standardize(x) + bs(x1, knots=[0, 0.5], degree=2)",
     ],
 )

@@ -15,6 +15,7 @@ import numpy as np
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.problem import with_lower_order_terms
 from gtorch.selective.events.homotopy import CURVATURE_FLOOR, positive_definite
 from gtorch.selective.events.lines import Lines, in_selection_event, stack_truncation_sets
 
@@ -42,6 +43,7 @@ class PenalisedExpansions:
     loglik: Floats
     penalty: Penalty
     basis: Floats
+    hierarchy: Flags | None = None  # as in `Problem`
 
     @classmethod
     def about(
@@ -53,6 +55,7 @@ class PenalisedExpansions:
         information: Floats,
         penalty: Penalty,
         basis: Floats | None = None,
+        hierarchy: Flags | None = None,
     ) -> "PenalisedExpansions":
         """Return the expansions from the derivatives in θ, with each information made positive definite."""
         if basis is None:
@@ -61,7 +64,7 @@ class PenalisedExpansions:
         scale = np.sqrt(np.abs(np.diagonal(information, axis1=1, axis2=2)).clip(min=1e-12))
         scales = scale[:, None] * scale[..., None]
         repaired = np.stack([positive_definite(matrix, CURVATURE_FLOOR) for matrix in information / scales]) * scales
-        return cls(repaired, theta @ np.linalg.inv(basis).T, score @ basis, loglik, penalty, basis)
+        return cls(repaired, theta @ np.linalg.inv(basis).T, score @ basis, loglik, penalty, basis, hierarchy)
 
     def select(self, row: Integers, tilt: Floats) -> tuple[Flags, Floats]:
         """Add tiltᵀφ to each expansion `row`, and solve. Return the selected models, and the tilted ℓ at their fits."""
@@ -80,7 +83,8 @@ class PenalisedExpansions:
         phi = to_array(solution)
         step = phi - start
         gain = ((score - (information @ step[..., None])[..., 0] / 2) * step + tilt * phi).sum(-1)
-        return to_array(penalty.selected(solution)).astype(bool), self.loglik[row] + gain
+        selected = to_array(penalty.selected(solution)).astype(bool)
+        return with_lower_order_terms(selected, self.hierarchy), self.loglik[row] + gain
 
     def truncation_sets(self, lines: Lines, cost: float | None) -> Floats:
         """Return `(line, interval, 2)`. Given a criterion's `cost` for each parameter, λ is chosen afresh at each t."""

@@ -104,6 +104,7 @@ def _expand(context: SelectionContext, rows: Integers) -> Replay:
         information=information,
         penalty=problem.penalty(to_tensor(path.lam[rows], problem.likelihood.device)),
         basis=None if problem.basis is None else to_array(problem.basis),
+        hierarchy=problem.hierarchy,
     )
     return Replay(rows, submodel, expansions)
 

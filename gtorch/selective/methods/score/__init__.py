@@ -9,6 +9,6 @@ positives are few. For a target and a trial value μ:
    selection to see where the target stays selected.
 4. Keep μ if U is not surprising under the normal distribution truncated to that set (`inversion.py`).
 
-U is computed at a grid of μ (`grid.py`) and interpolated (`nodes.py`). `method.py` joins the steps, and `group_test.py`
-tests a whole group of terms.
+U is computed at a grid of μ (`grid.py`) and interpolated (`nodes.py`), except where that fails (`irregular.py`).
+`method.py` joins the steps, and `group_test.py` tests a whole group of terms.
 """

@@ -243,13 +243,13 @@ def compute_nodes(wanted: list[tuple[ScoreGrid, int]]) -> None:
             batches.setdefault(grid.submodel if is_single_slope else grid, []).append((grid, node))
 
     for batch in batches.values():
-        values = _score_at_offsets([grid for grid, _ in batch], NODES[[node for _, node in batch]])
+        values = score_at_offsets([grid for grid, _ in batch], NODES[[node for _, node in batch]])
         for (grid, node), row in zip(batch, values.table, strict=True):
             grid.values.table[node] = row
             grid.is_computed[node] = True
 
 
-def _score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
+def score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
     """Refit each grid's working model with the target held at its offset, and return the efficient score there."""
     submodel = grids[0].submodel
     weights = np.array([grid.weights for grid in grids])

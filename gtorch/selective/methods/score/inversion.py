@@ -4,6 +4,8 @@ At a trial value μ the efficient score is corrected for skewness, and referred 
 its truncation set. The pivot is the conditional probability of a score above the one observed. The confidence limits
 are the μ at which it is α/2 and 1 − α/2, and the estimate is the μ at which it is ½.
 
+`irregular.py` sees to the cases in which the nodes alone would give an interval at odds with its p-value.
+
 A *case* is one target at one λ. Offsets, nodes and segments are as in `nodes.py`.
 """
 
@@ -18,7 +20,8 @@ from gtorch.roots import find_increasing_root
 from gtorch.selective import truncated_normal
 from gtorch.selective.method import InferenceRequest, Limits
 from gtorch.selective.methods.score.grid import ScoreGrid, compute_nodes
-from gtorch.selective.methods.score.nodes import CENTRE, LAST, NODES, ScoreValues, interpolate
+from gtorch.selective.methods.score.irregular import IrregularTest, cubic_overshoots
+from gtorch.selective.methods.score.nodes import CENTRE, LAST, NODES, ScoreValues, interpolate, segment_of
 
 # Stands for an infinite end of a truncation set, which the correction for skewness cannot take.
 INFINITE_Z = 1e6
@@ -104,15 +107,27 @@ def invert_score_test(
     centre = np.array([grid.centre for grid in grids])
     sd = np.array([grid.sd for grid in grids])
     null_offset = (-centre / sd).clip(NODES[0], NODES[-1])
-    null_segment = (np.searchsorted(NODES, null_offset) - 1).clip(0, LAST - 1)
-    if request.p_values:
-        _compute_out_to(grids, null_segment)
+    null_segment = segment_of(null_offset)
+    _compute_out_to(grids, null_segment)
 
     # The log odds at the lower limit, the estimate and the upper limit. The grids grow until they bracket all three.
     goals = special.logit([(1 - request.level) / 2, 0.5, (1 + request.level) / 2])
+
+    def irregular_test(case: int) -> IrregularTest:
+        cases = np.array([case])
+        return IrregularTest(
+            grids[case], tabulation.values[cases], pivot[cases].log_odds, goals[-1], needs_refits[case]
+        )
+
     while True:
         tabulation = _tabulate(grids, pivot)
+        at_null = _log_odds_at_null(tabulation, pivot, null_segment, null_offset)
+        needs_refits = cubic_overshoots(tabulation.values, null_segment, null_offset)
+        for case in np.flatnonzero(needs_refits):
+            (at_null[case],) = irregular_test(case).log_odds(null_offset[[case]])
+        accepts_null = np.abs(at_null) <= goals[-1]
         segments = _bracket(tabulation.log_odds, goals)
+        segments = np.where(accepts_null, _widened(segments, tabulation.log_odds, goals, null_segment), segments)
         further_nodes = _further_nodes(grids, segments)
         if not further_nodes:
             break
@@ -122,12 +137,18 @@ def invert_score_test(
     # A limit beside a node at which the fit failed is not known, and an open interval claims nothing.
     lower = np.where(np.isnan(lower), -np.inf, lower)
     upper = np.where(np.isnan(upper), np.inf, upper)
+    lower, upper = _never_empty(lower, upper, tabulation.log_odds)
+
+    holds_null = (lower <= null_offset) & (null_offset <= upper)
+    for case in np.flatnonzero(~np.isnan(at_null) & (needs_refits | (holds_null != accepts_null))):
+        test = irregular_test(case)
+        lower[case], upper[case] = test.limits(
+            lower[case], estimate[case], upper[case], null=null_offset[case], at_null=at_null[case]
+        )
     is_infinite = ~tabulation.has_peak & (np.abs(estimate) > REMOTE_OFFSET)
     estimate = np.where(is_infinite, np.copysign(np.inf, estimate), estimate).clip(lower, upper)
 
-    p_value = np.full(len(grids), np.nan)
-    if request.p_values:
-        p_value = _p_values(tabulation, pivot, null_segment, null_offset)
+    p_value = truncated_normal.two_sided(at_null) if request.p_values else np.full(len(grids), np.nan)
     return centre + sd * estimate, Limits(centre + sd * lower, centre + sd * upper, p_value)
 
 
@@ -220,6 +241,20 @@ def _bracket(log_odds: Floats, goals: Floats) -> Integers:
     return np.stack([lower, estimate, upper])
 
 
+def _widened(segments: Integers, log_odds: Floats, goals: Floats, null_segment: Integers) -> Integers:
+    """Return `_bracket`'s segments, with each limit at least as far out as the first crossing beyond 0."""
+    lower, estimate, upper = segments
+    lower = np.minimum(lower, _crossing_below(log_odds, goals[0], null_segment))
+    upper = np.maximum(upper, _crossing_above(log_odds, goals[-1], null_segment + 1))
+    return np.stack([lower, estimate, upper])
+
+
+def _never_empty(lower: Floats, upper: Floats, log_odds: Floats) -> tuple[Floats, Floats]:
+    """Where every value is rejected from one side, both limits are infinite. Move one to the node least rejected."""
+    least_rejected = NODES[np.nan_to_num(np.abs(log_odds), nan=np.inf).argmin(-1)]
+    return np.where(lower == np.inf, least_rejected, lower), np.where(upper == -np.inf, least_rejected, upper)
+
+
 def _further_nodes(grids: list[ScoreGrid], segments: Integers) -> list[tuple[ScoreGrid, int]]:
     """Return the next two nodes on each side that lacks a crossing, unless the fit has failed there or U has faded."""
     wanted = []
@@ -249,9 +284,9 @@ def _solve(values: ScoreValues, pivot: _Pivot, segments: Integers, goals: Floats
     return offsets
 
 
-def _p_values(tabulation: _Tabulation, pivot: _Pivot, null_segment: Integers, null_offset: Floats) -> Floats:
-    """Return the two-sided p-values for 0. If the fits failed before they got there, the nearest node stands in."""
+def _log_odds_at_null(tabulation: _Tabulation, pivot: _Pivot, null_segment: Integers, null_offset: Floats) -> Floats:
+    """Return the pivot's log odds at 0. If the fits failed before they got there, the nearest node stands in."""
     at_null = pivot.log_odds(interpolate(tabulation.values, null_segment, null_offset))
     distance = np.where(np.isnan(tabulation.log_odds), np.inf, np.abs(NODES - null_offset[:, None]))
     at_nearest_node = tabulation.log_odds[np.arange(len(distance)), distance.argmin(-1)]
-    return truncated_normal.two_sided(np.where(np.isnan(at_null), at_nearest_node, at_null))
+    return np.where(np.isnan(at_null), at_nearest_node, at_null)

@@ -70,6 +70,11 @@ class ScoreValues:
         return self.z * self.sd_ratio
 
 
+def segment_of(offset: Floats) -> Integers:
+    """Return the segment in which each offset lies."""
+    return np.asarray((np.searchsorted(NODES, offset) - 1).clip(0, LAST - 1))
+
+
 def interpolate(at_nodes: ScoreValues, segment: Integers, offset: Floats) -> ScoreValues:
     """Interpolate values `(case, node)` at each case's `offset`, which lies in its `segment`.
 

@@ -1,0 +1,105 @@
+"""The limit on the side of 0, for a score test whose nodes alone give a wrong picture of what it accepts.
+
+With few positives two things go wrong. The score can change so sharply between nodes that a cubic misses it, and then
+the working model is refitted at each trial value. And the pivot need not rise steadily, so the values that the test
+accepts need not form an interval. The test of 0 then decides whether the interval holds 0, so that the interval and the
+p-value always agree.
+
+Trial values are offsets, as in `nodes.py`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.selective.methods.score.grid import ScoreGrid, score_at_offsets
+from gtorch.selective.methods.score.nodes import NODES, ScoreValues, interpolate, segment_of
+
+# A cubic is not trusted where it takes z this far outside the range of its segment's ends. A smaller value would cost
+# more fits, and mend smaller errors.
+MAX_OVERSHOOT = 0.1
+# Beyond this z, a value is rejected at any usual level, whatever the cubic's error.
+DECISIVE_Z = 6.0
+# A search looks at so many points in one batch, and then again between the two that straddle the boundary. More of
+# either costs more fits, and places the limit more closely.
+N_POINTS = 16
+N_ROUNDS = 3
+
+
+def cubic_overshoots(values: ScoreValues, segment: Integers, offset: Floats) -> Flags:
+    """Return the cases whose cubic, through values `(case, node)`, cannot be trusted at this offset."""
+    case = np.arange(len(segment))
+    ends = np.stack([values.z[case, segment], values.z[case, segment + 1]])
+    z = interpolate(values, segment, offset).z
+    overshoot = np.maximum(ends.min(0) - z, z - ends.max(0))
+    least_z = np.minimum(np.abs(z), np.abs(ends).min(0))
+    return np.asarray((overshoot > MAX_OVERSHOOT) & (least_z < DECISIVE_Z))
+
+
+@dataclass(frozen=True)
+class IrregularTest:
+    """One case's test at any trial value. It rejects where the pivot's log odds are beyond ± `critical`.
+
+    `values` `(1, node)` are the score's at the nodes, and `pivot` gives the log odds from such values. With `refits`,
+    the score is computed on the `grid`, and interpolated only where that fails.
+    """
+
+    grid: ScoreGrid
+    values: ScoreValues
+    pivot: Callable[[ScoreValues], Floats]
+    critical: float
+    refits: bool
+
+    def log_odds(self, offsets: Floats) -> Floats:
+        """Return the pivot's log odds at these trial values."""
+        values = interpolate(self.values[np.zeros(len(offsets), np.int64)], segment_of(offsets), offsets)
+        if self.refits:
+            computed = score_at_offsets([self.grid] * len(offsets), offsets).with_signed_root(values.signed_root)
+            values = ScoreValues(np.where(np.isnan(computed.table), values.table, computed.table))
+        return self.pivot(values)
+
+    def limits(
+        self, lower: float, estimate: float, upper: float, *, null: float, at_null: float
+    ) -> tuple[float, float]:
+        """Move the limits so that they hold `null`, where the log odds are `at_null`, exactly when it is accepted."""
+        holds_null = lower <= null <= upper
+        if abs(at_null) <= self.critical:
+            if null < lower:
+                lower = self._end_of_accepted(null, NODES[null > NODES][::-1])
+            elif null > upper:
+                upper = self._end_of_accepted(null, NODES[null < NODES])
+        elif null < lower or (holds_null and null < estimate):
+            lower = self._end_of_rejected(null, at_null, estimate if holds_null else lower)
+        else:
+            upper = self._end_of_rejected(null, at_null, estimate if holds_null else upper)
+        return lower, upper
+
+    def _end_of_accepted(self, null: float, nodes_outward: Floats) -> float:
+        """Return the first value that is rejected, going outward from `null`. It is infinite if there is none."""
+
+        def is_rejected(log_odds: Floats) -> Flags:
+            return np.abs(log_odds) > self.critical
+
+        rejected_nodes = nodes_outward[is_rejected(self.log_odds(nodes_outward))] if len(nodes_outward) else []
+        if not len(rejected_nodes):
+            return float(np.copysign(np.inf, nodes_outward[0] - null if len(nodes_outward) else null))
+        return self._first_where(is_rejected, null, rejected_nodes[0])
+
+    def _end_of_rejected(self, null: float, at_null: float, end: float) -> float:
+        """Return the first value from `null` to `end` that is not rejected on the same side, or is not known to be."""
+
+        def is_not_rejected(log_odds: Floats) -> Flags:
+            return ~(np.sign(at_null) * log_odds > self.critical)
+
+        return self._first_where(is_not_rejected, null, float(np.clip(end, NODES[0], NODES[-1])))
+
+    def _first_where(self, holds: Callable[[Floats], Flags], start: float, end: float) -> float:
+        """Return the first value after `start` at whose log odds a condition holds, or else `end`."""
+        for _ in range(N_ROUNDS):
+            points = np.linspace(start, end, N_POINTS + 1)
+            first = int(np.argmax(np.append(holds(self.log_odds(points[1:-1])), True)))
+            start = float(points[first])
+            end = float(points[first + 1])
+        return end
