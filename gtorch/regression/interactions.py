@@ -39,7 +39,7 @@ def without_aliased_interactions(design: Design) -> Design:
     for interaction in interactions_among(design.products, design.recipe.terms):
         names = [*interaction.lower_order, *interaction.terms]
         with np.errstate(all="ignore"):  # an overflow is reported later, by name
-            correlation = np.corrcoef([columns[name] for name in names])
+            correlation = np.asarray(np.corrcoef([columns[name] for name in names]))
         aliased += [names[position] for position in _redundant(correlation) if names[position] in interaction.terms]
     if not aliased:
         return design

@@ -123,7 +123,7 @@ def invert_score_test(
         tabulation = _tabulate(grids, pivot)
         at_null = _log_odds_at_null(tabulation, pivot, null_segment, null_offset)
         needs_refits = cubic_overshoots(tabulation.values, null_segment, null_offset)
-        for case in np.flatnonzero(needs_refits):
+        for case in np.flatnonzero(needs_refits).tolist():
             (at_null[case],) = irregular_test(case).log_odds(null_offset[[case]])
         accepts_null = np.abs(at_null) <= goals[-1]
         segments = _bracket(tabulation.log_odds, goals)
@@ -140,7 +140,7 @@ def invert_score_test(
     lower, upper = _never_empty(lower, upper, tabulation.log_odds)
 
     holds_null = (lower <= null_offset) & (null_offset <= upper)
-    for case in np.flatnonzero(~np.isnan(at_null) & (needs_refits | (holds_null != accepts_null))):
+    for case in np.flatnonzero(~np.isnan(at_null) & (needs_refits | (holds_null != accepts_null))).tolist():
         test = irregular_test(case)
         lower[case], upper[case] = test.limits(
             lower[case], estimate[case], upper[case], null=null_offset[case], at_null=at_null[case]

@@ -22,10 +22,11 @@ from gtorch.selective.methods.score.nodes import NODES, ScoreValues, interpolate
 MAX_OVERSHOOT = 0.1
 # Beyond this z, a value is rejected at any usual level, whatever the cubic's error.
 DECISIVE_Z = 6.0
-# A search looks at so many points in one batch, and then again between the two that straddle the boundary. More of
-# either costs more fits, and places the limit more closely.
-N_POINTS = 16
-N_ROUNDS = 3
+# A search looks at so many points in one batch, and then again between the two that straddle the boundary. More points
+# cost more fits, and are less likely to step over a narrow run of accepted values.
+N_POINTS = 12
+# It stops when they are this close, in standard errors, which is well within the cubics' own error.
+TOLERANCE = 1e-3
 
 
 def cubic_overshoots(values: ScoreValues, segment: Integers, offset: Floats) -> Flags:
@@ -82,9 +83,11 @@ class IrregularTest:
         def is_rejected(log_odds: Floats) -> Flags:
             return np.abs(log_odds) > self.critical
 
-        rejected_nodes = nodes_outward[is_rejected(self.log_odds(nodes_outward))] if len(nodes_outward) else []
+        if not len(nodes_outward):
+            return float(np.copysign(np.inf, null))
+        rejected_nodes = nodes_outward[is_rejected(self.log_odds(nodes_outward))]
         if not len(rejected_nodes):
-            return float(np.copysign(np.inf, nodes_outward[0] - null if len(nodes_outward) else null))
+            return float(np.copysign(np.inf, nodes_outward[0] - null))
         return self._first_where(is_rejected, null, rejected_nodes[0])
 
     def _end_of_rejected(self, null: float, at_null: float, end: float) -> float:
@@ -93,11 +96,16 @@ class IrregularTest:
         def is_not_rejected(log_odds: Floats) -> Flags:
             return ~(np.sign(at_null) * log_odds > self.critical)
 
-        return self._first_where(is_not_rejected, null, float(np.clip(end, NODES[0], NODES[-1])))
+        # The search goes no further than the first accepted node, so that its steps are short.
+        end = float(np.clip(end, NODES[0], NODES[-1]))
+        nodes_between = NODES[(NODES - null) * (end - NODES) > 0]
+        stops = np.append(nodes_between if null < end else nodes_between[::-1], end)
+        first_stop = stops[np.argmax(is_not_rejected(self.log_odds(stops)) | (stops == end))]
+        return self._first_where(is_not_rejected, null, first_stop)
 
     def _first_where(self, holds: Callable[[Floats], Flags], start: float, end: float) -> float:
         """Return the first value after `start` at whose log odds a condition holds, or else `end`."""
-        for _ in range(N_ROUNDS):
+        while abs(end - start) > TOLERANCE:
             points = np.linspace(start, end, N_POINTS + 1)
             first = int(np.argmax(np.append(holds(self.log_odds(points[1:-1])), True)))
             start = float(points[first])
