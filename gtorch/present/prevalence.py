@@ -36,6 +36,7 @@ CAUTIONS = {
     "unclustered": Caution("†", "This interval does not allow for clustering."),
     "impossible_accuracy": Caution("!", "The results contradict the stated sensitivity or specificity."),
     "saturated_clusters": Caution("‡", "Many clusters had only positive pools, so this rests on the beta's tail."),
+    "uncertain_correlation": Caution("#", "Too few clusters had positives to bound the correlation."),
     "pooled_within_clusters": Caution("§", "This assumes one common risk, and may be too low."),
     "informative_size": Caution("¶", "The share of all specimens differs from this mean over clusters."),
 }

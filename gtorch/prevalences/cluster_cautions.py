@@ -26,6 +26,14 @@ def warn_of_clusters(clustered: ClusteredEstimates, labels: np.ndarray) -> None:
             "prevalences, so the mean and its upper limit rest on the tail of the assumed beta distribution.",
             "Smaller pools, or more from each cluster, would measure them.",
         )
+    is_uncertain = clustered.caution == "uncertain_correlation"
+    if is_uncertain.any():
+        warn(
+            "uncertain_correlation",
+            f"In {listed(labels[is_uncertain])}, too few clusters had positives to bound the correlation. The upper "
+            "limit is high because it allows for unsampled clusters in which nearly every specimen is positive.",
+            "If that cannot be, give an assumed correlation= (--correlation), or use larger groups.",
+        )
     may_be_low = clustered.caution == "pooled_within_clusters"
     if may_be_low.any():
         warn(

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from gtorch.prevalences.mixture import FittedClusters
 
 MOST = 0.5
+# An upper limit gets a caution if it needs a correlation above this, at which most clusters are near 0 or near 1.
+EXTREME_CORRELATION = 0.5
 # "Many" clusters have only positive pools from this share of all, or where most of those with a positive do.
 MANY_SATURATED = 0.1
 # The share of all specimens is pointed out if it differs from the mean by this factor, and by this many standard
@@ -220,7 +222,13 @@ def _with_mixture(
     n_saturated = np.bincount(clusters.group_of_cell, fitted_clusters.is_saturated & is_pooled)
     n_with_positives = np.bincount(clusters.group_of_cell, n_positive > 0)
     rests_on_tail = (n_saturated >= MANY_SATURATED * common_risk.n_clusters) | (n_saturated > MOST * n_with_positives)
-    caution = np.select([rests_on_tail, ~np.isnan(specimen_share)], ["saturated_clusters", "informative_size"], "")
+    cautions = {
+        "saturated_clusters": rests_on_tail,
+        "informative_size": ~np.isnan(specimen_share),
+        "uncertain_correlation": (fit.correlation_at_upper > EXTREME_CORRELATION)
+        & (fit.correlation < EXTREME_CORRELATION),
+    }
+    caution = np.select(list(cautions.values()), list(cautions), "")
 
     mle = np.where(is_mixture, fit.mean, estimates.mle)
     return replace(

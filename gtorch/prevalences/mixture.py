@@ -55,7 +55,7 @@ class MixtureFit:
     lower: Floats
     upper: Floats
     correlation: Floats
-    loglik: Floats
+    correlation_at_upper: Floats  # the one that fits best at the upper limit
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ def _fit_batch(profile: Profile, problem: MixtureProblem, groups: Integers) -> t
         dispersion = np.where(has_common_risk, 0.0, dispersion)
 
     def limit(side: int, drop: Floats) -> Floats:
-        """Return the outermost mean at which the profile is `drop` below its peak. The search is on side × position."""
+        """Return the outermost position where the profile is `drop` below its peak. The search runs outward."""
         outward = side * nodes
         inner = np.maximum(outward.max(0, where=scanned >= max_loglik - drop, initial=-np.inf), side * peak)
         outer = np.minimum(outward.min(0, where=outward > inner, initial=np.inf), outward.max(0))
@@ -182,13 +182,15 @@ def _fit_batch(profile: Profile, problem: MixtureProblem, groups: Integers) -> t
         def excess(position: Floats) -> Floats:
             return np.sqrt((max_loglik - profile.loglik(side * position)).clip(min=0)) - np.sqrt(drop)
 
-        return mean_at(side * find_increasing_root(excess, inner, outer, TOLERANCE))
+        return side * find_increasing_root(excess, inner, outer, TOLERANCE)
 
+    upper_position = limit(1, problem.upper_drop[groups])
+    dispersion_at_upper = profile.best_dispersion(upper_position)
     fit = MixtureFit(
         mean=mean,
-        lower=limit(-1, problem.lower_drop[groups]),
-        upper=limit(1, problem.upper_drop[groups]),
+        lower=mean_at(limit(-1, problem.lower_drop[groups])),
+        upper=mean_at(upper_position),
         correlation=dispersion / (1 + dispersion),
-        loglik=max_loglik,
+        correlation_at_upper=dispersion_at_upper / (1 + dispersion_at_upper),
     )
     return fit, profile.integral.cluster_means(peak[:, None], dispersion[:, None])

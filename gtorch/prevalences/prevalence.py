@@ -199,7 +199,7 @@ def _with_clusters(result: xr.Dataset, clustered: ClusteredEstimates, per: float
     """Put the estimates that allow for clusters into the result."""
     caution = result["caution"].values
     # A caution about the common-risk estimate lapses where the mixture has moved that estimate off the boundary.
-    has_lapsed = (clustered.correlation > 0) & (clustered.estimate > 0) & (clustered.estimate < 1)
+    has_lapsed = (caution == "no_negatives") & (clustered.estimate > 0) & (clustered.estimate < 1)
     return result.assign(
         estimate=("group", per * clustered.estimate),
         lower=("group", per * clustered.lower),

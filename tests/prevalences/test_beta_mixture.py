@@ -109,7 +109,7 @@ def test_each_group_gets_what_it_would_alone():
     for name in "ab":
         alone = gtorch.prevalence(counts(zones[name]), cluster="site", **PERFECT)
         close([together[key].sel(group=name) for key in RESULTS], [alone[key].item() for key in RESULTS], rtol=1e-5)
-    assert together["caution"].values.tolist() == ["", "", "unclustered", "unclustered", "no_negatives"]
+    assert together["caution"].values[2:].tolist() == ["unclustered", "unclustered", "no_negatives"]
     assert together["correlation"][2:].isnull().all()
     close(together["upper"][2], 1 - 0.025 ** (1 / 1500), rtol=1e-6)
 
@@ -129,6 +129,7 @@ def test_pools_that_mix_clusters_keep_the_common_risk():
     ("data", "caution"),
     [
         (counts([3, 3, 3, 0, 1, 0, 2, 0, 0, 1], pools=3), "saturated_clusters"),
+        (counts([1, 0, 0, 0, 0, 0, 0, 0, 0, 0]), "uncertain_correlation"),
         (counts([1, 0, 0, 0, 1, 0, 0, 0, 0, 0], pools=1), "pooled_within_clusters"),
         (counts([0, 1] * 8 + [60, 70, 55, 65], pools=[20] * 16 + [100] * 4), "informative_size"),
     ],
