@@ -1,7 +1,7 @@
 """Each kind of result that can be asked of a regression: its key in the store, and how it is computed."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -268,9 +268,13 @@ class PathView:
             "rule": self._rule_fields(),
             "options": (request.methods, request.level, request.covariance, request.seed, protocol_text),
         }
-        return self.store.copy_of(
-            key, lambda regression: audit_dataset(regression, self.position, request, replicates, protocol)
-        )
+
+        def audit_of(regression: FittedRegression) -> xr.Dataset:
+            if self.store.about.get("infection"):  # its grid spans the other infections', which are not simulated
+                regression = replace(regression, settings=replace(regression.settings, lam=regression.path.lam))
+            return audit_dataset(regression, self.position, request, replicates, protocol)
+
+        return self.store.copy_of(key, audit_of)
 
     def largest_stored_audit(self) -> xr.Dataset | None:
         """Return the audit at this position with the most replicates, and of those the latest."""
