@@ -182,7 +182,7 @@ def _best_second_stage(search: Search, size: int) -> list[int]:
             return PartYield(np.inf, detected=0.0)  # some part must be a pool, or this would be Dorfman testing
         # Each part bears its share of the master pool's test.
         tests = expected_tests[part_size] + part_size / size
-        return PartYield(tests, detected=part_size * search.prevalence * sensitivity[part_size])
+        return PartYield(tests, detected=part_size * search.prevalence * float(sensitivity[part_size]))
 
     return sorted(_best_partition(search, size, part_yield, max_part=size - 1), reverse=True)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from gtorch.arraytypes import Floats
+from gtorch.arraytypes import Floats, Integers
 from gtorch.data.pooled import PooledData
 from gtorch.diagnostics import collect_diagnostics
 from gtorch.planning.responses import positive_probability
@@ -79,13 +79,13 @@ class CountTest(ThresholdTest):
         """Turn a count or a share of positive pools into that of contrary ones, or back."""
         return positive if self.hypotheses.direction < 0 else total - positive
 
-    def _most_contrary(self, n_pools: Floats | int, share: float) -> Floats:
+    def _most_contrary(self, n_pools: Integers | int, share: float) -> Floats:
         """Return the largest count whose lower tail is within the test's tail probability, or −1 if none is."""
         tail = self.hypotheses.tail_probability
         count = stats.binom.ppf(tail, n_pools, share)
         return count - (stats.binom.cdf(count, n_pools, share) > tail)
 
-    def _rejection(self, n_pools: Floats | int, share: float) -> Floats:
+    def _rejection(self, n_pools: Integers | int, share: float) -> Floats:
         """Return the probability of rejecting, which for a two-sided test counts the far tail too."""
         probability = stats.binom.cdf(self._most_contrary(n_pools, self.null_share), n_pools, share)
         if self.hypotheses.sides == 2:

@@ -261,7 +261,7 @@ def _default_options() -> dict[str, Any]:
 def _check_options(options: dict[str, Any]) -> None:
     """Refuse an option that is for the other kind of question, and a bad value. Warn of one that does nothing."""
     if options["coef"] is None:
-        misplaced = COEFFICIENT_OPTIONS
+        misplaced: tuple[str, ...] = COEFFICIENT_OPTIONS
         purpose = "a coefficient, and needs coef="
     else:
         misplaced = PREVALENCE_OPTIONS
