@@ -27,7 +27,10 @@ def only(sample: Sample, infection: str) -> Sample:
         issue(diagnostics)
     is_tested = np.bincount(records.membership_individual, minlength=len(sample.individuals)) > 0
     pools = None if sample.pools is None else sample.pools[is_tested]
-    return replace(sample.with_rows_of(subset), pools=pools, catches=None)
+    catches = sample.catches
+    if catches is not None:
+        catches = replace(catches, source_row=catches.source_row[is_tested])
+    return replace(sample.with_rows_of(subset), pools=pools, catches=catches)
 
 
 def paired(sample: Sample) -> Sample:
@@ -77,7 +80,7 @@ def _with_shared_specimens(sample: Sample) -> Sample:
         records, membership_test=membership_test, membership_individual=membership_individual, membership_count=None
     )
     expanded = Sample.of(specimens, records, pd.RangeIndex(len(specimens)))
-    return replace(expanded, left_out=sample.left_out, diagnostics=sample.diagnostics)
+    return replace(sample.with_rows_of(expanded), pools=None, catches=None)
 
 
 def warn_of_shared_retests(sample: Sample) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.data.conditions import Condition
 from gtorch.data.records import Records
 from gtorch.diagnostics import Diagnostic, warn
 from gtorch.errors import GtorchError, listed
@@ -14,10 +15,29 @@ from gtorch.io.table import SOURCE_PATH, Table
 
 @dataclass(frozen=True)
 class Catches:
-    """Every row of a table of pools, tested or not, and how many specimens each row stands for."""
+    """Every row of a table of pools, tested or not, and whether or not it meets the user's conditions.
+
+    Attributes
+    ----------
+    specimens
+        `(row,)`: how many specimens each row stands for.
+    conditions, is_selected
+        The conditions, and `(row,)`: whether a row meets them all.
+    source_row
+        For each row of the sample, the row of `table` that it came from.
+    result_columns, size_columns, pool, infection
+        The names of the columns that have these roles.
+    """
 
     table: Table
     specimens: Floats
+    conditions: tuple[Condition, ...]
+    is_selected: Flags
+    source_row: Integers
+    result_columns: tuple[str, ...]
+    size_columns: tuple[str, ...]
+    pool: str | None = None
+    infection: str | None = None
 
 
 @dataclass(frozen=True)

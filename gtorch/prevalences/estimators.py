@@ -6,6 +6,7 @@ from gtorch.arraytypes import Floats
 from gtorch.prevalences.closed_form import ClosedFormLikelihood
 from gtorch.prevalences.likelihood import PrevalenceLikelihood
 from gtorch.prevalences.options import Estimator
+from gtorch.prevalences.score_equations import root_below_estimate
 
 # A log-likelihood that varies by less than this between prevalences of 0 and 1 says nothing about the prevalence.
 FLAT_RANGE = 1e-6
@@ -31,7 +32,7 @@ def firth(likelihood: ClosedFormLikelihood) -> Floats:
 
     It solves S = Σ Iᵢ (mᵢ − 1) / (2 Σ Iᵢ), for the score S in the hazard and pools of size mᵢ with information Iᵢ.
     """
-    return likelihood.solve(lambda moments: moments.score - moments.firth_adjustment)
+    return root_below_estimate(likelihood, lambda moments: moments.score - moments.firth_adjustment)
 
 
 def minimum_infection_rate(likelihood: ClosedFormLikelihood) -> Floats:

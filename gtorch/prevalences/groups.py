@@ -1,8 +1,9 @@
 """From a sample and its groups to an estimate and an interval for each: the step that all public functions share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.checks import layout as layout_checks
@@ -10,6 +11,7 @@ from gtorch.data.grouping import Groups
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed
+from gtorch.prevalences.accuracy_check import contradicts_accuracy
 from gtorch.prevalences.closed_form import ClosedFormLikelihood
 from gtorch.prevalences.estimators import maximum_likelihood, point_estimate
 from gtorch.prevalences.evaluation import SampleLikelihood, build_likelihood
@@ -36,6 +38,13 @@ class GroupEstimates:
     upper: Floats
     mc_error: Floats
     status: str
+    contradicts_accuracy: Flags  # whether the results rule out the stated Se or Sp
+
+    @property
+    def caution(self) -> NDArray[np.object_]:
+        """Each group's caution, or a blank."""
+        applies = [self.mle == 1, self.contradicts_accuracy]
+        return np.select(applies, ["no_negatives", "impossible_accuracy"], "").astype(object)
 
 
 def estimate_groups(sample: Sample, groups: Groups, options: PrevalenceOptions) -> GroupEstimates:
@@ -51,6 +60,7 @@ def estimate_groups(sample: Sample, groups: Groups, options: PrevalenceOptions) 
         )
 
     estimates = _estimate_parts(grouped, likelihood, options)
+    estimates = replace(estimates, contradicts_accuracy=contradicts_accuracy(grouped, likelihood, groups, options))
     if likelihood.is_sampled:
         warn(
             "sampled_blocks",
@@ -99,6 +109,7 @@ def _estimate_parts(grouped: GroupedSample, likelihood: SampleLikelihood, option
         upper=upper,
         mc_error=mc_error,
         status=status,
+        contradicts_accuracy=np.zeros(grouped.n_groups, bool),
     )
 
 

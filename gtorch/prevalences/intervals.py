@@ -5,6 +5,9 @@ quantile. The score interval holds those at which the standardised score is with
 
 With no positive result, z²/2 gives too low an upper limit. So that limit is raised, if need be, to the prevalence at
 which having no positives has the probability α/2. `zero_count_drop` is that rule, for every likelihood.
+
+As the positives fall short of what false positives alone would give, the score interval shrinks to nothing. So with an
+imperfect test and an estimate of 0 or 1, it is made at least as wide as the profile interval.
 """
 
 from dataclasses import dataclass
@@ -16,6 +19,7 @@ from gtorch.arraytypes import Flags, Floats
 from gtorch.prevalences.closed_form import ClosedFormLikelihood, ScoreMoments
 from gtorch.prevalences.likelihood import LikelihoodScan, PrevalenceLikelihood
 from gtorch.prevalences.options import Interval
+from gtorch.prevalences.score_equations import root_above_estimate, root_below_estimate
 from gtorch.roots import find_increasing_root
 
 # The directions, in the hazard, of the two limits from the estimate.
@@ -61,7 +65,17 @@ def confidence_limits(
     use_profile = np.isnan(score.lower)
     if interval == "skew":  # with no positives, the corrected equation has roots that mean nothing
         use_profile |= zero_counts.no_positives
-    return Limits(np.where(use_profile, profile.lower, score.lower), np.where(use_profile, profile.upper, score.upper))
+    lower = np.where(use_profile, profile.lower, score.lower)
+    upper = np.where(use_profile, profile.upper, score.upper)
+
+    counts = likelihood.counts
+    mle = likelihood.scan.prevalence(likelihood.scan.best_log_hazard)
+    too_few_positives = (mle == 0) & (counts.sum_by_group(1 - counts.sp) > 0)
+    too_few_negatives = (mle == 1) & (counts.sum_by_group(1 - counts.se) > 0)
+    return Limits(
+        lower=np.where(too_few_negatives, np.minimum(lower, profile.lower), lower),
+        upper=np.where(too_few_positives, np.maximum(upper, profile.upper), upper),
+    )
 
 
 def profile_limits(
@@ -130,7 +144,7 @@ def _bracket(scan: LikelihoodScan, side: int, drop: Floats) -> Floats:
 def score_limits(likelihood: ClosedFormLikelihood, level: float, skew: bool, widening: Floats | float = 1.0) -> Limits:
     """Return the score interval, corrected for skewness if `skew`.
 
-    It is NaN where no prevalence passes the test, as when far fewer pools are positive than 1 − Sp would give.
+    It is NaN where no prevalence near the estimate passes, as when far fewer pools are positive than 1 − Sp gives.
     """
     z = critical_value(level)
 
@@ -138,10 +152,8 @@ def score_limits(likelihood: ClosedFormLikelihood, level: float, skew: bool, wid
         third_moment = moments.third_moment if skew else None
         return standardised_score(moments.score, moments.information, third_moment, z) / widening
 
-    upper = likelihood.solve(lambda moments: statistic(moments) + z)
-    lower = likelihood.solve(lambda moments: statistic(moments) - z)
-    rejects_zero = statistic(likelihood.moments_at_nodes[0]) > z
-    lower = np.where(rejects_zero, lower, 0.0)
+    upper = root_above_estimate(likelihood, lambda moments: statistic(moments) + z)
+    lower = root_below_estimate(likelihood, lambda moments: statistic(moments) - z)
     exists = lower < upper
     return Limits(np.where(exists, lower, np.nan), np.where(exists, upper, np.nan))
 

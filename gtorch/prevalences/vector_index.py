@@ -3,20 +3,19 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from gtorch.arraytypes import Floats, Integers
-from gtorch.data.grouping import By, Groups, group_by, names_in
-from gtorch.data.parsing import cells
+from gtorch.data.grouping import By, Groups
 from gtorch.data.pooled import PooledData, sample_for
 from gtorch.data.records import distinct_rows
-from gtorch.data.sample import Catches, Sample
-from gtorch.diagnostics import as_attributes, collect_diagnostics, record_diagnostics, warn
+from gtorch.data.sample import Sample
+from gtorch.diagnostics import as_attributes, record_diagnostics, warn
 from gtorch.errors import GtorchError, listed
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.prevalences.groups import estimate_groups
 from gtorch.prevalences.options import Estimator, Interval, PrevalenceOptions
+from gtorch.prevalences.trapping import CatchTable
 
 if TYPE_CHECKING:
     import torch
@@ -43,6 +42,9 @@ def vector_index(
 
     It is Σ (specimens per night × prevalence) over the species. Empty catches and untested pools count towards the
     catch. The interval adds the species' distances to their limits in quadrature, and takes the catch as known.
+
+    The data's `where` leaves out trap nights only if it is about the collections, as with a year or a type of trap. A
+    condition on the species, or on any other column that varies within a collection, keeps every night.
 
     Parameters
     ----------
@@ -93,9 +95,9 @@ def vector_index(
             raise GtorchError(
                 "A vector index needs a row for each pool, or counts of pools: from_pools or from_counts."
             )
-        table = CatchTable(sample.catches, by, species)
-        per_night = table.specimens_per_night(nights, collection)
-        prevalence, lower, upper = table.prevalences(sample, options)
+        table = CatchTable(sample.catches, by, species, nights, collection)
+        per_night = table.per_night
+        prevalence, lower, upper = _prevalences(sample, table, sample.catches.source_row, options)
         was_caught = per_night > 0
         untested = (was_caught & np.isnan(prevalence)).any(1)
         if untested.any():
@@ -119,68 +121,19 @@ def vector_index(
     return xr.Dataset(variables, coordinates, options.attributes() | as_attributes(diagnostics))
 
 
-class CatchTable:
-    """Every catch, tested or not, classified by group and species. Its methods return arrays `(group, species)`."""
+def _prevalences(sample: Sample, table: CatchTable, source_row: Integers, options: PrevalenceOptions) -> Floats:
+    """Return the estimates, the lower limits and the upper limits, each `(group, species)` and NaN if untested."""
+    group_of_row = table.groups.code[source_row]
+    species_of_row = table.species.code[source_row]
+    first_row, cell_of_row = distinct_rows([group_of_row, species_of_row])
+    group = group_of_row[first_row]
+    species = species_of_row[first_row]
+    labels = table.species.labels[species]
+    if table.groups.texts:
+        labels = table.groups.labels[group] + ", " + labels
+    cells = Groups(code=cell_of_row, labels=labels, texts={}, values={})
+    estimates = estimate_groups(sample, cells, options)
 
-    def __init__(self, catches: Catches, by: By, species_column: str) -> None:
-        self._catches = catches
-        self._by = by
-        self._species_column = species_column
-        self.groups = group_by(catches.table, by)
-        self.species = group_by(catches.table, species_column)
-        self._shape = (len(self.groups), len(self.species))
-
-    def specimens_per_night(self, nights: str | None, collection: By) -> Floats:
-        caught = self._cross_tabulate(self._catches.specimens)
-        trap_nights = self._trap_nights(nights, collection)
-        return np.divide(caught, trap_nights, out=np.zeros(self._shape), where=caught > 0)
-
-    def prevalences(self, sample: Sample, options: PrevalenceOptions) -> Floats:
-        """Return the estimates, the lower limits and the upper limits, which are NaN where nothing was tested."""
-        with collect_diagnostics():  # they were given already, for the whole table
-            tested_cells = group_by(sample.individuals, [*names_in(self._by), self._species_column])
-            tested_groups = group_by(sample.individuals, self._by)
-            tested_species = group_by(sample.individuals, self._species_column)
-        estimates = estimate_groups(sample, tested_cells, options)
-
-        row_of_cell = np.empty(len(tested_cells), np.int64)
-        row_of_cell[tested_cells.code] = np.arange(len(tested_cells.code))
-        group = _recode(tested_groups, self.groups)[row_of_cell]
-        species = _recode(tested_species, self.species)[row_of_cell]
-        tables = np.full((3, *self._shape), np.nan)
-        tables[:, group, species] = [estimates.estimate, estimates.lower, estimates.upper]
-        return tables
-
-    def _cross_tabulate(self, by_row: Floats) -> Floats:
-        cell = self.groups.code * len(self.species) + self.species.code
-        return np.bincount(cell, by_row, np.prod(self._shape)).astype(np.float64).reshape(self._shape)
-
-    def _trap_nights(self, nights: str | None, collection: By) -> Floats:
-        """Return the trapping effort. With `collection` it is the same for all species, and is `(group, 1)`."""
-        table = self._catches.table
-        nights_by_row = np.ones(len(table)) if nights is None else cells.numbers(table, nights)
-        is_valid = nights_by_row > 0
-        if not is_valid.all():
-            raise table.error(int(np.argmin(is_valid)), nights, "the number of nights must be above 0.")
-        if not collection:
-            warn(
-                "no_collection",
-                "Each row counts as a trap set for one species, so a catch that was split into several pools counts "
-                "more than once.",
-                "Name the columns that identify a catch with collection= (--collection).",
-            )
-            return self._cross_tabulate(nights_by_row)
-
-        first_row, collection_of_row = distinct_rows([self.groups.code, group_by(table, collection).code])
-        nights_by_collection = nights_by_row[first_row]
-        disagrees = nights_by_row != nights_by_collection[collection_of_row]
-        if disagrees.any():
-            raise table.error(int(np.argmax(disagrees)), nights, "the rows of one collection disagree on its nights.")
-        return np.bincount(self.groups.code[first_row], nights_by_collection).astype(np.float64)[:, None]
-
-
-def _recode(part: Groups, whole: Groups) -> Integers:
-    """Return the code in `whole` of each row of `part`. The two may spell a label in different cases."""
-    whole_labels = pd.Index(whole.labels).str.casefold()
-    part_labels = pd.Index(part.labels).str.casefold()
-    return whole_labels.get_indexer(part_labels)[part.code]
+    tables = np.full((3, *table.per_night.shape), np.nan)
+    tables[:, group, species] = [estimates.estimate, estimates.lower, estimates.upper]
+    return tables

@@ -37,6 +37,11 @@ def read_pools(
     table = intake.table(frame)
     result_by_infection = infections.columns_named(result)
     if result_by_infection:
+        if infection is not None:
+            raise GtorchError(
+                "Give a column of results for each infection with result= (--result), or one column of results with "
+                "infection= (--infection), not both."
+            )
         table = _with_row_per_infection(table, result_by_infection)
         result = "result"
         infection = INFECTION_COLUMN
@@ -73,7 +78,31 @@ def _read_pool_rows(
     covariates = table.without(result, size_column, pool)
     sample = Sample.of(covariates.take(is_used), records.keep(has_result, person_codes=np.cumsum(has_result) - 1))
     pool_ids = None if pool is None else table[pool][is_used]
-    return replace(sample, pools=pool_ids, catches=Catches(covariates, np.nan_to_num(sizes)))
+    catches = Catches(
+        table=unfiltered,
+        specimens=_with_unwanted_rows(sizes, is_wanted, _sizes_unchecked(unfiltered, size, size_column)),
+        conditions=tuple(intake.conditions),
+        is_selected=is_wanted,
+        source_row=np.flatnonzero(is_wanted)[is_used],
+        result_columns=(table.name(result),),
+        size_columns=() if size_column is None else (table.name(size_column),),
+        pool=None if pool is None else table.name(pool),
+    )
+    return replace(sample, pools=pool_ids, catches=catches)
+
+
+def _sizes_unchecked(table: Table, size: Hashable, size_column: Hashable | None) -> Floats:
+    """Return each row's size, or NaN if it is no number: a row that the conditions leave out may hold anything."""
+    if size_column is None:
+        return np.full(len(table), float(str(size)))
+    return cells.as_numbers(table[size_column])[0]
+
+
+def _with_unwanted_rows(wanted_specimens: Floats, is_wanted: Flags, unchecked_specimens: Floats) -> Floats:
+    """Return every row's number of specimens, with 0 for a blank."""
+    specimens = unchecked_specimens.copy()
+    specimens[is_wanted] = wanted_specimens
+    return np.where(specimens > 0, specimens, 0.0)
 
 
 def _with_row_per_infection(table: Table, result_by_infection: Mapping[str, Hashable]) -> Table:
@@ -95,17 +124,22 @@ def _as_multiplex(sample: Sample, infection: Hashable) -> Sample:
         run, _ = pd.factorize(table[run_column])
     elif sample.pools is not None:
         run, _ = pd.factorize(sample.pools)
+        run = np.where(run < 0, run.max() + np.cumsum(run < 0), run)  # a row without an id is a test by itself
     else:
         run, _ = pd.factorize(table.frame.index)
     records = replace(sample.records, multiplex=MultiplexStructure(names, codes, run) if len(names) > 1 else None)
-    return replace(sample, individuals=table.without(infection, run_column), records=records)
+    assert sample.catches
+    catches = replace(sample.catches, infection=table.name(infection), pool=run_column or sample.catches.pool)
+    return replace(sample, individuals=table.without(infection, run_column), records=records, catches=catches)
 
 
 def read_counts(
     frame: Any, intake: Intake, *, size: Hashable, total: Hashable | None, pools: Hashable, positives: Hashable
 ) -> Sample:
     """Read a table whose rows each count some pools, and the positive ones among them."""
-    table = intake.filtered(intake.table(frame))
+    unfiltered = intake.table(frame)
+    is_wanted = intake.wanted_rows(unfiltered)
+    table = unfiltered if is_wanted.all() else unfiltered.take(is_wanted)
     if table.name(pools) == table.name(positives):
         raise GtorchError(f"Column {table.name(pools)!r} is named for two different roles.")
     n_pools = _whole_numbers(table, pools, "a number of pools")
@@ -148,7 +182,19 @@ def read_counts(
     records = replace(records, membership_count=sizes[row_of_pool])
     covariates = table.without(size_column, pools, positives)
     sample = Sample.of(covariates.take(row_of_pool), records, pd.RangeIndex(len(pool)))
-    return replace(sample, catches=Catches(covariates, np.nan_to_num(n_specimens)))
+    unchecked_specimens = _sizes_unchecked(unfiltered, size, size_column)
+    if total is None:
+        unchecked_specimens = unchecked_specimens * cells.as_numbers(unfiltered[pools])[0]
+    catches = Catches(
+        table=unfiltered,
+        specimens=_with_unwanted_rows(n_specimens, is_wanted, unchecked_specimens),
+        conditions=tuple(intake.conditions),
+        is_selected=is_wanted,
+        source_row=np.flatnonzero(is_wanted)[row_of_pool],
+        result_columns=(table.name(positives),),
+        size_columns=tuple(table.name(column) for column in (pools, size_column) if column is not None),
+    )
+    return replace(sample, catches=catches)
 
 
 def _refuse_rows(table: Table, is_wrong: Flags, column: Hashable, problem: str) -> None:
