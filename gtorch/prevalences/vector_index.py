@@ -1,5 +1,6 @@
 """`gtorch.vector_index`: the infected mosquitoes caught in a night of trapping."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,9 @@ from gtorch.data.sample import Sample
 from gtorch.diagnostics import as_attributes, record_diagnostics, warn
 from gtorch.errors import GtorchError, listed
 from gtorch.likelihood.accuracy import Accuracy
+from gtorch.prevalences.cluster_cautions import warn_of_clusters, warn_of_unused_options
+from gtorch.prevalences.clusters import clustered_estimates, clusters_of
+from gtorch.prevalences.design_effect import warn_of_ignored_clusters
 from gtorch.prevalences.groups import estimate_groups
 from gtorch.prevalences.options import Estimator, Interval, PrevalenceOptions
 from gtorch.prevalences.trapping import CatchTable
@@ -37,6 +41,9 @@ def vector_index(
     device: "str | torch.device" = "cpu",
     estimator: Estimator = "firth",
     interval: Interval = "skew",
+    cluster: By = None,
+    cluster_correction: str = "jackknife",
+    correlation: float | None = None,
 ) -> xr.Dataset:
     """Estimate the vector index: the number of infected specimens per trap night.
 
@@ -71,12 +78,20 @@ def vector_index(
         The estimator of each species' prevalence, as in `prevalence`.
     interval : {"profile", "score", "skew"}, default "skew"
         The interval for each species' prevalence, as in `prevalence`.
+    cluster : str or list of str, optional
+        The columns that name clusters, such as traps. Each species' prevalence then allows for them, as in
+        `prevalence`. The catch is still taken as known.
+    cluster_correction : {"jackknife", "plain"}, default "jackknife"
+        The correction for having few clusters, as in `prevalence`.
+    correlation : float, optional
+        An intracluster correlation to assume, as in `prevalence`.
 
     Returns
     -------
     xarray.Dataset
-        `estimate`, `lower` and `upper` by `group`, and `per_night` and `prevalence` by (group, species). The attributes
-        `warnings` and `diagnostics` keep the warnings that were given.
+        `estimate`, `lower` and `upper` by `group`, and `per_night` and `prevalence` by (group, species). Clusters add
+        `correlation` and `n_clusters` by (group, species). The attributes `warnings` and `diagnostics` keep the
+        warnings that were given.
 
     Examples
     --------
@@ -87,7 +102,15 @@ def vector_index(
     (50.0, 0.5)
     """
     options = PrevalenceOptions(
-        se=se, sp=sp, protocol=protocol, device=device, estimator=estimator, interval=interval, level=level
+        se=se,
+        sp=sp,
+        protocol=protocol,
+        device=device,
+        estimator=estimator,
+        interval=interval,
+        level=level,
+        cluster_correction=cluster_correction,
+        correlation=correlation,
     )
     with record_diagnostics() as diagnostics:
         sample = sample_for(data, protocol)
@@ -97,7 +120,8 @@ def vector_index(
             )
         table = CatchTable(sample.catches, by, species, nights, collection)
         per_night = table.per_night
-        prevalence, lower, upper = _prevalences(sample, table, sample.catches.source_row, options)
+        cells = _prevalences(sample, table, sample.catches.source_row, cluster, options)
+        prevalence = cells.estimate
         was_caught = per_night > 0
         untested = (was_caught & np.isnan(prevalence)).any(1)
         if untested.any():
@@ -108,7 +132,7 @@ def vector_index(
             )
 
     # A species that was not caught has no prevalence, and adds nothing.
-    infected, fewest, most = np.where(was_caught, per_night * np.array([prevalence, lower, upper]), 0.0)
+    infected, fewest, most = np.where(was_caught, per_night * np.array([prevalence, cells.lower, cells.upper]), 0.0)
     index = infected.sum(1)
     variables = {
         "estimate": ("group", index),
@@ -117,12 +141,26 @@ def vector_index(
         "per_night": (("group", "species"), per_night),
         "prevalence": (("group", "species"), prevalence),
     }
+    variables |= {name: (("group", "species"), values) for name, values in cells.of_clusters.items()}
     coordinates = table.groups.coords([*variables, "species"]) | {"species": table.species.labels}
-    return xr.Dataset(variables, coordinates, options.attributes() | as_attributes(diagnostics))
+    return xr.Dataset(variables, coordinates, options.attributes() | cells.attributes | as_attributes(diagnostics))
 
 
-def _prevalences(sample: Sample, table: CatchTable, source_row: Integers, options: PrevalenceOptions) -> Floats:
-    """Return the estimates, the lower limits and the upper limits, each `(group, species)` and NaN if untested."""
+@dataclass(frozen=True)
+class _Prevalences:
+    """Arrays `(group, species)`, which are NaN where nothing was tested, and what clusters add to the result."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    of_clusters: dict[str, Floats]
+    attributes: dict[str, str]
+
+
+def _prevalences(
+    sample: Sample, table: CatchTable, source_row: Integers, cluster: By, options: PrevalenceOptions
+) -> _Prevalences:
+    """Estimate the prevalence of each species in each group. `source_row` is each pool's row of the catch table."""
     group_of_row = table.groups.code[source_row]
     species_of_row = table.species.code[source_row]
     first_row, cell_of_row = distinct_rows([group_of_row, species_of_row])
@@ -132,8 +170,32 @@ def _prevalences(sample: Sample, table: CatchTable, source_row: Integers, option
     if table.groups.texts:
         labels = table.groups.labels[group] + ", " + labels
     cells = Groups(code=cell_of_row, labels=labels, texts={}, values={})
+    clusters = clusters_of(sample, cluster, options)
     estimates = estimate_groups(sample, cells, options)
 
-    tables = np.full((3, *table.per_night.shape), np.nan)
-    tables[:, group, species] = [estimates.estimate, estimates.lower, estimates.upper]
-    return tables
+    def tabulated(by_cell: Floats | Integers, untested: float = np.nan) -> Floats:
+        values = np.full(table.per_night.shape, untested)
+        values[group, species] = by_cell
+        return values
+
+    if clusters is None:
+        warn_of_ignored_clusters(estimates, [*table.groups.texts, *table.species.texts])
+        return _Prevalences(
+            estimate=tabulated(estimates.estimate),
+            lower=tabulated(estimates.lower),
+            upper=tabulated(estimates.upper),
+            of_clusters={},
+            attributes={},
+        )
+
+    clustered = clustered_estimates(estimates, clusters.code, options)
+    warn_of_clusters(clustered, labels)
+    if (options.estimator, options.interval) != ("firth", "skew"):  # the defaults are no request of the user's
+        warn_of_unused_options(clustered, options)
+    return _Prevalences(
+        estimate=tabulated(clustered.estimate),
+        lower=tabulated(clustered.lower),
+        upper=tabulated(clustered.upper),
+        of_clusters={"correlation": tabulated(clustered.correlation), "n_clusters": tabulated(clustered.n_clusters, 0)},
+        attributes=clustered.attributes(clusters.name, options),
+    )
