@@ -25,7 +25,7 @@ def root_below_estimate(likelihood: ClosedFormLikelihood, equation: Equation) ->
     is_above = _is_above_zero(likelihood, equation)
     falls = is_above[:-1] & ~is_above[1:] & (scan.log_hazard[:-1] < scan.best_log_hazard)
     last_fall = len(falls) - 1 - falls[::-1].argmax(0)
-    has_root = falls.any(0)
+    has_root = np.asarray(falls.any(0))
     return np.where(has_root, _root_after(likelihood, equation, last_fall, has_root), is_above[0])
 
 
@@ -37,7 +37,7 @@ def root_above_estimate(likelihood: ClosedFormLikelihood, equation: Equation) ->
     scan = likelihood.scan
     is_above = _is_above_zero(likelihood, equation)
     falls = is_above[:-1] & ~is_above[1:] & (scan.log_hazard[1:] > scan.best_log_hazard)
-    has_root = falls.any(0)
+    has_root = np.asarray(falls.any(0))
     root = np.where(has_root, _root_after(likelihood, equation, falls.argmax(0), has_root), is_above[-1])
     is_estimate_zero = scan.prevalence(scan.best_log_hazard) == 0
     return np.where(is_estimate_zero & ~is_above[0], 0.0, root)
