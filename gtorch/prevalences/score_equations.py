@@ -25,8 +25,11 @@ def root_below_estimate(likelihood: ClosedFormLikelihood, equation: Equation) ->
     is_above = _is_above_zero(likelihood, equation)
     falls = is_above[:-1] & ~is_above[1:] & (scan.log_hazard[:-1] < scan.best_log_hazard)
     last_fall = len(falls) - 1 - falls[::-1].argmax(0)
+    # An estimate of 1 is near no root. The later ones then come from the smallest pools alone, so the first is taken.
+    is_estimate_one = scan.prevalence(scan.best_log_hazard) == 1
+    fall = np.where(is_estimate_one, falls.argmax(0), last_fall)
     has_root = np.asarray(falls.any(0))
-    return np.where(has_root, _root_after(likelihood, equation, last_fall, has_root), is_above[0])
+    return np.where(has_root, _root_after(likelihood, equation, fall, has_root), is_above[0])
 
 
 def root_above_estimate(likelihood: ClosedFormLikelihood, equation: Equation) -> Floats:
