@@ -46,7 +46,8 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
     cluster_columns = names_in(options.cluster)
     sample, design = build_design(sample, covariates, options.offset, options.missing, cluster_columns)
     interactions = []
-    if options.groups and any(len(product.factors) > 1 for product in design.products):
+    factor_interacts = any(len(product.factors) > 1 and product.categorical for product in design.products)
+    if options.groups and factor_interacts:
         require_few_grouped_terms(design.recipe)
         design = without_aliased_interactions(design)
         interactions = interactions_of(design, list(sample.infections))

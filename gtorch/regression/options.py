@@ -83,7 +83,7 @@ class Settings:
     groups
         The penalised groups of several terms, each with its terms' positions after the intercept.
     interactions
-        With `groups="terms"`, the interactions and their lower-order terms. Otherwise it is empty.
+        With `groups="terms"` and a factor in an interaction, the interactions and their lower-order terms.
     cluster
         The clusters for robust errors.
     random

@@ -112,3 +112,9 @@ def test_the_same_slope_gets_the_same_selective_interval_under_two_codings(oppos
     for name in ("lower", "upper"):
         close(first[name].item(), second[name].item(), 0.01)
     assert first["lower"].item() < 1 < first["upper"].item()
+
+
+def test_without_a_factor_or_a_spline_groups_leave_the_plain_lasso(opposite_slopes):
+    data = pooled(opposite_slopes.assign(z=opposite_slopes["f"].map({"a": -1, "b": 0, "c": 1})))
+    grouped, plain = (gtorch.fit(data, "x * z", groups=groups, lam=20, se=1, sp=1) for groups in ("terms", None))
+    close(grouped.infer("shen")["lower"], plain.infer("shen")["lower"], equal_nan=True)
