@@ -34,4 +34,5 @@ nav:
       - docs/command-line.md
       - docs/api.md
       - docs/from-r.md
+      - docs/upgrading.md
       - docs/contributing.md

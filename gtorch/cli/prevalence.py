@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import gtorch
 from gtorch.cli import loading, parsing
 from gtorch.cli.options import Assay, File, Joint, Level, Out, Plot, Report, Source, Text, option, options_given
-from gtorch.cli.output import check_outputs, command_line, diagnostics_last, save_plot, then_print
+from gtorch.cli.output import check_outputs, command_line, diagnostics_last, one_output, save_plot, then_print
 from gtorch.cli.suggesting import suggesting
 from gtorch.errors import GtorchError
 
@@ -84,8 +84,9 @@ def prevalence(
         arguments["data"] = loading.load(file, source)
         estimates = _estimate(arguments, differences, index, joint)
         with then_print(prevalence_table(estimates)):
-            if out:  # first, so that a plot that fails does not lose it
-                gtorch.write_table(estimates, out)
+            if out:
+                with one_output():
+                    gtorch.write_table(estimates, out)
             if plot:
                 save_plot(gtorch.plot_prevalence, estimates, plot)
             if report:

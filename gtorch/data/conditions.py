@@ -13,7 +13,7 @@ from gtorch.arraytypes import Flags, Floats
 from gtorch.data.parsing import cells, dates
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed, unknown
-from gtorch.io.table import Table
+from gtorch.io.table import DATE_ORDER, Table
 from gtorch.io.text import NUMBER, clean_cells
 from gtorch.names import normalise_name
 
@@ -65,7 +65,8 @@ class Condition:
         if part:
             return self._compare(dates.part_of(dates.read(table, name), part), self._as_numbers())
         if dates.holds_dates(table[name]):
-            return self._compare(dates.read(table, name), [self._as_day(value) for value in self.values])
+            order = table.frame.attrs.get(DATE_ORDER)
+            return self._compare(dates.read(table, name), [self._as_day(value, order) for value in self.values])
         if self.sign in ORDERINGS:
             return self._compare(cells.numbers(table, name), self._as_numbers())
         is_listed = self._has_listed_label(table, name)
@@ -73,7 +74,7 @@ class Condition:
 
     def _has_listed_label(self, table: Table, name: str) -> Flags:
         """Flag the rows that hold one of the values. A value that no row holds is probably misspelt."""
-        codes, texts = cells.distinct(table[name])
+        codes, texts = cells.distinct(cells.id_column(table, name))
         keys = [_comparison_key(text) for text in texts]
         is_listed = np.zeros(len(texts), bool)
         for value, tidied in zip(self.values, clean_cells(pd.Series(self.values)), strict=True):
@@ -101,11 +102,11 @@ class Condition:
                 raise GtorchError(f"{self.subject} can be compared with a number, not with {text!r}.")
         return [float(text) if text else np.nan for text in self.values]
 
-    def _as_day(self, text: str) -> float:
+    def _as_day(self, text: str, order: str | None) -> float:
         """Return a date as days since 1970, or NaN for a blank."""
         if not text:
             return np.nan
-        day = dates.parse(text) if UNAMBIGUOUS_DATE.match(text) else None
+        day = dates.parse(text, order) if UNAMBIGUOUS_DATE.match(text) else None
         if day is None:
             raise GtorchError(
                 f"{self.subject} can be compared with a date such as 2024-06-30, not with {text!r}. For a year, use "

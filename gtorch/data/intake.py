@@ -54,8 +54,9 @@ class Intake:
 
     def wanted_rows(self, table: Table, only: list[Condition] | None = None) -> Flags:
         """Flag the rows that meet the user's conditions, or `only` some of those conditions."""
-        is_wanted = conditions.rows_where(table, self.conditions if only is None else only)
-        self.leave_out((~is_wanted).sum(), "row", "outside the conditions given")
+        applied = self.conditions if only is None else only
+        is_wanted = conditions.rows_where(table, applied)
+        self.leave_out((~is_wanted).sum(), "row", f"outside the conditions given ({'; '.join(map(str, applied))})")
         return is_wanted
 
     def filtered(self, table: Table, whole: Hashable | None = None, only: list[Condition] | None = None) -> Table:

@@ -128,7 +128,7 @@ def prevalence_difference(
     )
     with record_diagnostics() as diagnostics:
         result = _differences(sample_for(data, protocol), by, reference, within, cluster, options)
-    return result.assign_attrs(as_attributes(diagnostics))
+    return result.assign_attrs(as_attributes([*data.diagnostics, *diagnostics]))
 
 
 def _differences(

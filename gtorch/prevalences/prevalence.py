@@ -134,7 +134,7 @@ def prevalence(
             result = _of_each_infection(sample, by, options, cluster)
         else:
             result = _of_one_infection(sample, by, options, cluster)
-    return result.assign_attrs(as_attributes(diagnostics))
+    return result.assign_attrs(as_attributes([*data.diagnostics, *diagnostics]))
 
 
 def _of_each_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By) -> xr.Dataset:
@@ -182,7 +182,7 @@ def _as_dataset(estimates: GroupEstimates, groups: Groups, options: PrevalenceOp
         "n_pools": grouped.count_tests(is_pool),
         "n_positive_pools": n_positive_pools,
         "n_tests": grouped.count_tests(np.ones_like(is_pool)),
-        "caution": np.where(estimates.mle == 1, "no_negatives", "").astype(object),
+        "caution": estimates.caution,
     }
     if estimates.likelihood.is_sampled:
         variables["mc_error"] = options.per * estimates.mc_error

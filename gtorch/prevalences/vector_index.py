@@ -143,7 +143,8 @@ def vector_index(
     }
     variables |= {name: (("group", "species"), values) for name, values in cells.of_clusters.items()}
     coordinates = table.groups.coords([*variables, "species"]) | {"species": table.species.labels}
-    return xr.Dataset(variables, coordinates, options.attributes() | cells.attributes | as_attributes(diagnostics))
+    attributes = options.attributes() | cells.attributes | as_attributes([*data.diagnostics, *diagnostics])
+    return xr.Dataset(variables, coordinates, attributes)
 
 
 @dataclass(frozen=True)

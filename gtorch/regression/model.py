@@ -14,6 +14,7 @@ from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.scores import expected_positives
+from gtorch.likelihood.stated_accuracy import check_stated_accuracy
 from gtorch.optim.adaptive import with_adaptive_weights
 from gtorch.optim.path import Path, solve_path, solve_sampled_path, solve_without_selection
 from gtorch.optim.problem import Problem
@@ -84,6 +85,7 @@ class Regression:
         if (model.se, model.sp) != (None, None) and not model.accuracies_read:
             protocol_name = type(self.settings.protocol).__name__
             warn("accuracy_ignored", f"{protocol_name} has its own model of accuracy. It ignores the se and sp given.")
+        check_stated_accuracy(model)
         selection = SelectionContext(
             unweighted_problem=self.problem,
             problem=weighted_problem,

@@ -138,7 +138,7 @@ def _fit_arguments(store: ResultStore) -> str:
     arguments = {
         "covariates": formula or [*recipe.levels, *random_terms],
         "offset": recipe.offset,
-        "groups": "terms" if about.get("groups") else None,
+        "groups": "terms" if about.get("groups") or about.get("penalty") == "group lasso" else None,
         "joint": bool(recipe.infections) or None,
         "firth": about.get("firth") or None,
         "penalty_weights": "adaptive" if about["adaptive"] else about["penalty_weights"] or None,

@@ -59,6 +59,8 @@ class RegressionResults:
             link `odds_ratio`, `odds_ratio_lower` and `odds_ratio_upper`. All are NaN where a term is not selected.
             `selected` is the lasso's model, and `in_model` each method's, which differs for "split". `status` and
             `caution` are by (method, lam). With `groups`, "score" gives each term its group's `group_p_value`.
+            With clusters, each term has its `degrees_of_freedom`. With `cluster=` it also has a `term_status`, which
+            is "one_cluster" if it rests on one cluster, and so has no robust interval.
             The attribute `covariance` names the one that was used, and a `note` says if summaries show another method.
 
         Notes

@@ -22,7 +22,7 @@ Schema = dict[str, tuple[str, ...]]
 
 # Every variable that is in neither set holds numbers.
 TEXT_VARIABLES = {
-    *("status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"),
+    *("status", "term_status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"),
     *("grouping", "cluster", "within", "label", "group", "value", "infection"),
 }
 BOOLEAN_VARIABLES = {"selected", "in_model", "converged", "multiple_optima"}

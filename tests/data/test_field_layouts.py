@@ -205,7 +205,7 @@ def test_control_wells_are_noticed_until_they_are_left_out():
         PooledData.from_pools(frame)
     with collect_diagnostics() as diagnostics:
         PooledData.from_pools(frame, where="site!=Pos. control")
-    assert list(map(str, diagnostics)) == ["Left out 4 rows outside the conditions given."]
+    assert list(map(str, diagnostics)) == ["Left out 4 rows outside the conditions given (site!=Pos. control)."]
 
 
 @pytest.mark.parametrize(

@@ -117,3 +117,12 @@ def test_the_methods_paragraph_omits_nothing_that_changes_the_fit():
     assert fit.summary().facts["Offset"] == "logdays"
     assert "shen do not allow for the choice of λ" in choice.summary("shen").tables[0].footnote
     assert "choice of λ" not in fit.at(2).summary("shen").tables[0].footnote
+
+
+def test_a_prevalences_report_has_the_datas_diagnostics_and_names_the_filter(tmp_path):
+    data = gtorch.PooledData.from_pools(POOLS, where="f!=c")
+    gtorch.report_prevalence(gtorch.prevalence(data, **PERFECT), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    left_out = f"{(POOLS['f'] == 'c').sum():,} rows outside the conditions given (f!=c)."
+    assert f"Warning:</strong> Left out {left_out}" in page
+    assert f"We left out {left_out}" in page

@@ -108,3 +108,10 @@ def test_a_perfect_validation_sample_leaves_the_accuracy_uncertain(estimated, po
     upper = limit(1 - 1e-9) if positives else 1 - 0.025 ** (1 / 1000)
     actual = [result[name].item() for name in ("estimate", "lower", "upper")]
     close(actual, [mle, limit(1e-12), upper], rtol=1e-3, atol=1e-7)
+
+
+def test_a_fit_warns_too_and_a_prevalence_carries_the_caution():
+    with pytest.warns(GtorchWarning, match="Only 1 of 300 first-stage"):
+        gtorch.fit(retested_pools(), "x", lam=0, se=0.95, sp=0.95)
+    result = gtorch.prevalence(counts(50, 2000, [300, 5]), "number", **ACCURACY)
+    assert result["caution"].values.tolist() == ["", "impossible_accuracy"]

@@ -18,7 +18,7 @@ from gtorch.selective.methods.score.grid import ScoreGrid, ScoreGrids
 from gtorch.selective.methods.score.inversion import skew_corrected
 from gtorch.selective.methods.score.nodes import CENTRE
 from gtorch.selective.methods.score.perturbation import REACH_MARGIN, robust_sd_ratio, tilts_and_drifts
-from gtorch.selective.reference_distribution import joint_reference_distribution
+from gtorch.selective.reference_distribution import contrast_reference_distribution, joint_reference_distribution
 from gtorch.selective.truncation import FAR_Z, involves_selection
 
 # Stands for an infinite length, which the correction for skewness cannot take.
@@ -69,5 +69,12 @@ def _p_value(context: SelectionContext, request: InferenceRequest, grid: ScoreGr
 
     n_terms = int(group.sum())
     p_value = truncated_chi(float(as_length(at_null.z)), as_length(at_null.z + truncation_set), n_terms)
-    reference = joint_reference_distribution(context.problem.likelihood, request.covariance, group)
+    if request.covariance.assumes_independent_blocks:
+        reference = joint_reference_distribution(context.problem.likelihood, request.covariance, group)
+    else:
+        in_group = group[grid.submodel.used]
+        contrasts = np.eye(len(in_group))[in_group]
+        reference = contrast_reference_distribution(
+            grid.submodel.likelihood, request.covariance, grid.theta, np.ones_like(in_group), contrasts
+        )
     return reference.joint_p_value(p_value, n_terms)
