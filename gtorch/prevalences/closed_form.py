@@ -8,7 +8,6 @@ so x positives among n such pools add x log t + (n − x) log(1 − t) to the lo
 results is known too, which gives the moments that Firth's estimator and the score intervals need.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,8 +16,7 @@ import numpy as np
 from gtorch.arraytypes import Floats, Integers
 from gtorch.data.records import distinct_rows
 from gtorch.prevalences.grouped_sample import GroupedSample
-from gtorch.prevalences.likelihood import RowContributions, SeparableLikelihood, node_at
-from gtorch.roots import find_increasing_root
+from gtorch.prevalences.likelihood import RowContributions, SeparableLikelihood
 
 # Bounds on mh, which keep t and 1 − t above 0 with a perfect test.
 MIN_POOL_HAZARD = 1e-200
@@ -160,21 +158,3 @@ class ClosedFormLikelihood(SeparableLikelihood):
     def moments_at_nodes(self) -> list[ScoreMoments]:
         """The score's moments at each node of the scan."""
         return [self.counts.moments(np.exp(node)) for node in self.scan.log_hazard]
-
-    def solve(self, equation: Callable[[ScoreMoments], Floats]) -> Floats:
-        """Return the least prevalence at which an estimating equation falls through zero, for each group.
-
-        With imperfect tests or a skewness correction there can be several roots, so the nodes are scanned first. The
-        answer is 0 if the equation is never above zero, and 1 if it never comes down.
-        """
-        is_above = np.array([equation(moments) > 0 for moments in self.moments_at_nodes])
-        falls = is_above[:-1] & ~is_above[1:]
-        has_root = falls.any(0)
-        first_fall = falls.argmax(0)
-
-        def rising(log_hazard: Floats) -> Floats:
-            return -np.arcsinh(equation(self.counts.moments(np.exp(log_hazard))))
-
-        nodes = self.scan.log_hazard
-        root = find_increasing_root(rising, node_at(nodes, first_fall), node_at(nodes, first_fall + has_root))
-        return np.where(has_root, self.scan.prevalence(root), is_above.any(0))

@@ -101,8 +101,8 @@ CAUTION_EXPLANATIONS = {
         "Prefer the method 'score'.",
     ),
     "infinite_term": Explanation(
-        "the estimate is infinite for {terms}. Such a term gets its one finite limit, by profile likelihood and with "
-        "no allowance for selection; the other terms are sound",
+        "the estimate is infinite for {terms}. Such a term gets at most one finite limit, by profile likelihood and "
+        "with no allowance for selection; the other terms are sound",
         "For finite estimates, use firth=True (--firth).",
     ),
     "boundary": Explanation(

@@ -31,8 +31,6 @@ TEST_NAMES = ("wald", "likelihood-ratio")
 RANK_TOLERANCE = 1e-10
 # A smaller model that fits better than the full one by more than this shows that a fit did not converge.
 LOGLIK_TOLERANCE = 1e-6
-# Stands in for infinite degrees of freedom in the F distribution.
-MAX_DENOMINATOR_DF = 1e12
 
 
 @dataclass(frozen=True)
@@ -205,8 +203,12 @@ def _allowing_for_clusters(
     numerator_df = design_effects.sum() ** 2 / (design_effects**2).sum()
     f_statistic = likelihood_ratio.statistic / design_effects.sum()
 
-    denominator_df = min(reference.degrees_of_freedom * numerator_df, MAX_DENOMINATOR_DF)
-    ratio_p_value = float(special.fdtrc(numerator_df, denominator_df, f_statistic / reference.scale**2))
+    denominator_df = reference.degrees_of_freedom * numerator_df
+    scaled_f = f_statistic / reference.scale**2
+    if np.isinf(denominator_df):  # F is then a χ² over its degrees of freedom
+        ratio_p_value = float(special.chdtrc(numerator_df, numerator_df * scaled_f))
+    else:
+        ratio_p_value = float(special.fdtrc(numerator_df, denominator_df, scaled_f))
     return (
         replace(wald, p_value=reference.joint_p_value(wald.p_value, n_tested), degrees_of_freedom=effective),
         replace(likelihood_ratio, statistic=f_statistic * n_tested, p_value=ratio_p_value),
