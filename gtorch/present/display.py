@@ -12,7 +12,7 @@ from gtorch.present import html, text
 from gtorch.present.long_format import as_long_table
 from gtorch.present.spelling import spelt_out
 
-# Room for the longest label of a fact, and a gap.
+# The least room for a fact's label and the gap after it, so that most summaries line up alike.
 FACT_LABEL_WIDTH = 12
 
 # What to do with symbols such as λ: `str` keeps them, and `spelt_out` puts them in ASCII.
@@ -77,8 +77,11 @@ class Summary:
 
     def as_text(self, spell: Spelling) -> str:
         """Return the summary for a terminal. Its text passes through `spell` before it is laid out."""
+        labels = [spell(label) + text.COLUMN_GAP for label in self.facts]
+        label_width = max([FACT_LABEL_WIDTH, *map(len, labels)])
         facts = [
-            text.paragraph(spell(fact), spell(label).ljust(FACT_LABEL_WIDTH)) for label, fact in self.facts.items()
+            text.paragraph(spell(fact), label.ljust(label_width))
+            for label, fact in zip(labels, self.facts.values(), strict=True)
         ]
         tables = [table.as_text(spell) for table in self.tables]
         warnings = [text.paragraph(spell(str(warning)), "Warning: ") for warning in self.warnings]

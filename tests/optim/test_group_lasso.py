@@ -93,6 +93,7 @@ def test_with_no_selection_and_even_odds_the_groups_p_value_is_pearsons():
 @pytest.mark.parametrize(
     "options", [{"link": "probit"}, {"l1_ratio": 0.5}, {"se": gtorch.Estimate(95, of=100)}, {"unpenalized": "kind"}]
 )
+@pytest.mark.slow
 def test_groups_work_with_other_options_and_methods(options, tmp_path):
     fit = gtorch.fit(simulated(Dorfman(4)), groups="terms", lam=LAM, **ACCURACY | options)
     intervals = fit.choose("aic").infer(["score", "hybrid", "variable", "naive"]).sel(term="site[T.c]")

@@ -39,6 +39,7 @@ def test_diluted_pools_are_ranked_by_tests_for_each_positive_found():
     assert "Sensitivity" in str(recommendation)
 
 
+@pytest.mark.slow
 def test_a_master_pool_is_split_by_the_same_criterion():
     def tests_per_positive(parts):
         schedule = Hierarchical([8, parts, 1])

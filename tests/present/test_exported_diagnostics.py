@@ -28,5 +28,6 @@ def test_a_table_does_not_show_the_raw_diagnostics(suffix, tmp_path):
 
 def test_a_workbook_does_not_show_the_raw_diagnostics(tmp_path):
     gtorch.write_table(RESULT, tmp_path / "result.xlsx")
-    (sheet,) = pd.read_excel(tmp_path / "result.xlsx", sheet_name=None).values()
+    sheet, notes = pd.read_excel(tmp_path / "result.xlsx", sheet_name=None).values()
+    assert notes["Notes"].tolist() == ["There are few clusters. Sample more."]
     assert sheet.to_dict("list") == {"group": [0, 1], "estimate": [0.1, 0.2]}

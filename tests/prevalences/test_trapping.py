@@ -58,7 +58,8 @@ def test_only_a_condition_on_the_collections_leaves_out_nights(where, expected, 
         data = PooledData.from_counts(counts, positives="result", where=where)
     result = index_of(data)
     close(pipiens_per_night(result), [expected])
-    assert {diagnostic.code for diagnostic in from_attributes(result.attrs)} <= {"no_negatives"}
+    of_the_index = set(from_attributes(result.attrs)) - set(data.diagnostics)
+    assert {diagnostic.code for diagnostic in of_the_index} <= {"no_negatives"}
 
 
 def test_picking_a_species_gives_its_part_of_the_index_and_keeps_a_group_without_it():

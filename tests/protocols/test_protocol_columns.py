@@ -89,6 +89,7 @@ def test_the_likelihood_is_brute_forces(protocol, schedule):
 
 
 @pytest.mark.parametrize("protocol", [ByMean(), ByMember(), Bare()], ids=lambda protocol: type(protocol).__name__)
+@pytest.mark.slow
 def test_they_pass_the_whole_check(protocol):
     assert "fits, intervals, summaries, saving and prevalences work" in check_protocol(protocol)
 

@@ -88,6 +88,7 @@ class OnePool(built_in.MasterPool):
         return torch.where(tests.result[:, 0] == 1, positive, 1 - positive).log()
 
 
+@pytest.mark.slow
 def test_dependent_results_and_a_right_shortcut_pass():
     assert set(check_protocol(SharedFailure(3, 3))) >= BASIC_CHECKS
     assert "the shortcut equals enumeration" in check_protocol(OnePool())

@@ -161,7 +161,7 @@ def test_the_command_line_reports_clusters(capsys, tmp_path):
 
     code, output, _ = run(capsys, "prevalence", *inputs, "--cluster", "clinic")
     assert code == 0
-    assert "jackknife" in output
+    assert "beta mixture with Student's t" in " ".join(output.split())
 
 
 def test_a_clustered_prevalence_has_the_design_effect_of_a_survey():

@@ -70,6 +70,7 @@ def test_three_infections_stand_side_by_side_in_groups_that_differ():
 
 
 @pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.slow
 def test_a_multiplex_fit_is_saved_whole_and_reported(joint, tmp_path):
     fit = gtorch.fit(simulated(), joint=joint, **SE_SP)
     fit.save(tmp_path / "fit.nc")

@@ -17,13 +17,14 @@ RECORD = json.loads(gzip.decompress((RELEASE_FOLDER / "record.json.gz").read_byt
 # A fit stops at a KKT residual of 1e-7, and an interval's far end magnifies that.
 TOLERANCE = {"rel_tol": 1e-5, "abs_tol": 1e-6}
 ADDED_CAUTIONS = ("outside_interval",)
-# The release's report printed its own version, 0.1.0, which the record took for a number.
-PRINTED_VERSION = {"/report": {"0.1"}}
+# The record took two things in the release's report for results: its version, 0.1.0, and the default l1_ratio=1.0 in
+# its call. A report's call now names only the options that differ from their defaults.
+NOT_RESULTS = {"/report": {"0.1", "1.0"}}
 
 
 def differences(recorded, current, key=""):
     if isinstance(recorded, dict) and "printed" in recorded:
-        for number in set(recorded["printed"]) - set(current["printed"]) - PRINTED_VERSION.get(key, set()):
+        for number in set(recorded["printed"]) - set(current["printed"]) - NOT_RESULTS.get(key, set()):
             yield f"{key}: {number} is not printed"
     elif isinstance(recorded, dict):
         for name, value in recorded.items():
