@@ -1,6 +1,7 @@
 """The error by which gtorch refuses bad input, and helpers that word it. `diagnostics.py` has the warnings."""
 
 import difflib
+import shlex
 from collections.abc import Iterable
 from numbers import Integral, Real
 
@@ -23,6 +24,11 @@ def listed(values: Iterable[object], most: int = 8) -> str:
     quoted = [repr(str(value)) for value in values]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def as_flag(flag: str, value: object) -> str:
+    """Return a flag and its value as they are typed in a shell, so that a message's advice can be pasted."""
+    return f"{flag} {shlex.quote(str(value))}"
 
 
 def printable(text: object) -> str:
