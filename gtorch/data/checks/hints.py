@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from gtorch.arraytypes import Floats
+from gtorch.arraytypes import Floats, Integers
 from gtorch.data.parsing import cells
+from gtorch.errors import as_flag
 from gtorch.io.table import Table
 
 # Patterns for a column's name, once `is_named` has reduced it to lower-case letters.
@@ -25,6 +26,8 @@ POOL_ID = r"id|.*(pool|vial|tube|sample|specimen|accession|barcode|lab)(id|no|nr
 TARGET = r".*(pathogen|target|virus|analyte|infection|disease|organism|agent)(name|acronym|tested|code)?"
 READING = r"c[tqp].*|.*(ct|cq)(value)?|.*(cycle|reading|copies|load|density).*"
 RETEST = r".*(retest|individual|confirm|repeat|deconvol|followup).*"
+TIME = r".*(year|month|week|date|day|season|visit|round|time).*"
+AGE = r"age(in)?(years?|yrs?|months?)?"
 LABEL = (
     r".*(code|zip|fips)|(.*(site|trap|clinic|village|region|district|county|farm|herd|hospital|school|cent(re|er)"
     r"|station|plot|lab|plate|batch|cluster|zone|species)(id|no|nr|num|number))|site|trap|clinic|village|region"
@@ -55,6 +58,17 @@ def named(table: Table, pattern: str) -> list[str]:
     return [name for name in table.dtypes if is_named(name, pattern)]
 
 
+def spread_rows(n_rows: int, limit: int) -> Integers:
+    """Return all rows' positions, or about `limit` of them from all over the table, in order.
+
+    Steps of the golden ratio cover the table evenly, and unlike a fixed stride they fall in step with no cycle of rows.
+    """
+    if n_rows <= limit:
+        return np.arange(n_rows)
+    golden_ratio = (1 + 5**0.5) / 2
+    return np.unique((np.arange(limit) * golden_ratio % 1 * n_rows).astype(np.int64))
+
+
 def whole_numbers(table: Table, name: Hashable) -> Floats | None:
     """Return the column, if it holds nothing but blanks and whole numbers from 0 up."""
     values, is_word = cells.as_numbers(table[name])
@@ -83,8 +97,13 @@ def pools_column(table: Table, result: Hashable, *others: Hashable | None) -> st
 
 
 def advice_for_counts(table: Table, result: Hashable, pools: str | None) -> str:
-    flags = f"--pools {pools or 'COLUMN'} --positives {table.name(result)}"
-    return f"If a row stands for several pools, use from_counts ({flags}, with --size or --total)."
+    """Return how to read a table whose `result` counts positive pools. `pools` is None if that column is unknown."""
+    positives_flag = as_flag("--positives", table.name(result))
+    if pools is None:
+        flags = f"{positives_flag}, with --pools for the number tested, and --size or --total"
+    else:
+        flags = f"{as_flag('--pools', pools)} {positives_flag}, with --size or --total"
+    return f"If a row stands for several pools, use from_counts ({flags})."
 
 
 def heaped_value(readings: Floats) -> float | None:
