@@ -2,8 +2,8 @@
 
 Each command imports the numerical code only when it runs, so that `--help` answers at once.
 
-The commands are in `analyse.py`, `prevalence.py`, `plan.py`, `simulation.py` and `catalogue.py`. `options.py` declares
-the flags that they share, `loading.py` reads the data, and `output.py` prints and writes.
+The commands are in `analyse.py`, `prevalence.py`, `inspecting.py`, `plan.py`, `simulation.py` and `catalogue.py`.
+`options.py` declares the flags that they share, `loading.py` reads the data, and `output.py` prints and writes.
 """
 
 import sys
@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 import gtorch
-from gtorch.cli import analyse, catalogue, plan, prevalence, simulation
+from gtorch.cli import analyse, catalogue, inspecting, plan, prevalence, simulation
 from gtorch.cli.examples import help_with_examples
 from gtorch.cli.option_groups import expand_option_groups
 from gtorch.errors import GtorchError, printable
@@ -23,6 +23,7 @@ COMMANDS = (
     analyse.fit,
     analyse.demo,
     prevalence.prevalence,
+    inspecting.inspect,
     plan.plan,
     analyse.summary,
     analyse.predict,

@@ -1,6 +1,6 @@
 """The examples with which each command's help starts."""
 
-COMMANDS_THAT_NAME_COLUMNS = ("fit", "prevalence")
+COMMANDS_THAT_NAME_COLUMNS = ("fit", "prevalence", "inspect")
 QUOTING_ADVICE = (
     "Quote a name with spaces: --result 'Test result'. In a formula, add backticks: --formula '`Age group` + sex'."
 )
@@ -13,6 +13,7 @@ EXAMPLES = {
         "traps.csv --size mosquitoes --se 1 --sp 1 --per 1000",
         "traps.csv --size mosquitoes --by 'week(collected)' --se 1 --sp 1 --plot weekly.png",
     ],
+    "inspect": ["traps.csv", "traps.csv --size mosquitoes --result wnv"],
     "plan": [
         "--prevalence 0.02 --se 0.95 --sp 0.99",
         "--protocol master-pool:size=10 --prevalence 0.02 --half-width 0.005 --se 1 --sp 1",

@@ -13,6 +13,7 @@ from gtorch.cli.output import command_line, one_output, then_print
 from gtorch.diagnostics import Diagnostic, collect_diagnostics
 from gtorch.errors import GtorchError, printable
 from gtorch.present.findings import Findings
+from gtorch.present.prose import reading_lines
 from gtorch.regression.request import AccuracyGrid, IntervalOptions
 from gtorch.results.background import report_background
 from gtorch.results.fit import Fit
@@ -69,7 +70,7 @@ def stack_by_lam(results: list[Labelled]) -> Labelled:
 def present(
     fit: Fit | PanelFit, analysis: Analysis, diagnostics: list[Diagnostic], remarks: tuple[str, ...] = ()
 ) -> None:
-    """Write the files that were asked for, and print the `remarks` and the summary.
+    """Write the files that were asked for, and print the `remarks`, what was read, and the summary.
 
     `diagnostics` is the list in which the command collects them. They are printed in the summary, and it is emptied.
     """
@@ -88,7 +89,9 @@ def present(
     outputs = stores.map(partial(_regression_output, analysis=analysis, request=request, accuracy_grid=accuracy_grid))
     findings = merge_findings(outputs.map(lambda output: output.findings))
     findings = _with_warnings(findings, [str(diagnostic) for diagnostic in diagnostics])
-    with then_print(*remarks, findings.summary(), *_notes_on_files(analysis, request, findings)):
+    with then_print(
+        *remarks, *reading_lines(findings), findings.summary(), *_notes_on_files(analysis, request, findings)
+    ):
         for option in outputs.first.files:
             if getattr(analysis, option):
                 with one_output():

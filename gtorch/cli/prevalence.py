@@ -83,7 +83,7 @@ def prevalence(
         arguments |= parsing.assay(assay)
         arguments["data"] = loading.load(file, source)
         estimates = _estimate(arguments, differences, index, joint)
-        with then_print(prevalence_table(estimates)):
+        with then_print(estimates.attrs["reading"], prevalence_table(estimates)):
             if out:
                 with one_output():
                     gtorch.write_table(estimates, out)

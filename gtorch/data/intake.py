@@ -15,6 +15,7 @@ from gtorch.data.layouts.row_groups import RowGroups, shared_value
 from gtorch.data.parsing import cells
 from gtorch.data.parsing.results import BLANK, GAP_REASONS, Coding, Gap
 from gtorch.data.parsing.summary_rows import without_summary_rows
+from gtorch.data.provenance import Provenance, ResultColumn, TableShape
 from gtorch.data.records import Records
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
@@ -29,10 +30,15 @@ class Intake:
         self.coding = coding
         self.conditions = conditions.parse_all(where)
         self._left_out = Counter[tuple[str, str]]()  # by unit and reason
+        self._tables: list[TableShape] = []
+        self._results: list[ResultColumn] = []
 
     def table(self, frame: Any, title: str = "the table") -> Table:
         """Return a user's frame as a table, without any rows of units or totals."""
-        return without_summary_rows(Table.of(frame, title))
+        whole = Table.of(frame, title)
+        table = without_summary_rows(whole)
+        self._tables.append(TableShape(title, table.title, len(whole), tuple(table.frame.columns.tolist())))
+        return table
 
     def leave_out(self, count: int, unit: str, reason: str) -> None:
         """Count some of a `unit`, "row" or "test", as left out."""
@@ -50,7 +56,15 @@ class Intake:
             warn("left_out", f"Left out {self._left_out.total():,} in all: {account}.")
         elif counts:
             warn("left_out", f"Left out {account}.")
-        return replace(sample, left_out=account, detections=self.coding.readings and bool(self.coding.codes))
+        provenance = Provenance(
+            tables=tuple(self._tables),
+            results=tuple(self._results),
+            coding=self.coding,
+            conditions=tuple(self.conditions),
+            infections=sample.infections,
+        )
+        detections = self.coding.readings and bool(self.coding.codes)
+        return replace(sample, left_out=account, detections=detections, provenance=provenance)
 
     def wanted_rows(self, table: Table, only: list[Condition] | None = None) -> Flags:
         """Flag the rows that meet the user's conditions, or `only` some of those conditions."""
@@ -90,6 +104,17 @@ class Intake:
         for reason, words in GAP_REASONS.items():
             if not (optional and reason == Gap.BLANK):
                 self.leave_out((np.isnan(result) & (gap == reason)).sum(), "test", words)
+        self._results.append(
+            ResultColumn(
+                name=table.name(column),
+                cells=table[column],
+                test_of_row=groups.codes,
+                row_result=row_results,
+                row_gap=row_gaps,
+                result=result,
+                optional=optional,
+            )
+        )
         return Records.of_assay(groups.codes, np.arange(len(table)), result, assay, groups.describe)
 
     def tests(self, table: Table, column: Hashable, groups: RowGroups, assay: str, optional: bool = False) -> Records:

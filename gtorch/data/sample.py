@@ -1,12 +1,15 @@
 """Individuals, their tests and their blocks: what is inside `PooledData`, and what the other layers work on."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.conditions import Condition
+from gtorch.data.headline import headline_of
+from gtorch.data.provenance import Provenance
 from gtorch.data.records import Records
 from gtorch.diagnostics import Diagnostic, warn
 from gtorch.errors import GtorchError, listed
@@ -64,6 +67,10 @@ class Sample:
         Whether the results are readings that may also be taken as positive or negative.
     diagnostics
         Those that were given while the table was read.
+    provenance
+        The tables and options that it came from, unless it came from none.
+    headline_as_read
+        The headline from before any blocks were dropped, if some were.
     """
 
     individuals: Table
@@ -76,6 +83,8 @@ class Sample:
     catches: Catches | None = None
     detections: bool = False
     diagnostics: tuple[Diagnostic, ...] = ()
+    provenance: Provenance | None = None
+    headline_as_read: str = ""
 
     @classmethod
     def of(
@@ -103,6 +112,11 @@ class Sample:
             block=records.blocks(len(people)),
             sources=tuple(path for path in paths if path),
         )
+
+    @cached_property
+    def headline(self) -> str:
+        """A line or two on the pools that were read, their sizes, and how many are positive."""
+        return self.headline_as_read or headline_of(self.records)
 
     @property
     def count(self) -> Floats | None:
@@ -178,7 +192,7 @@ class Sample:
         kept_tests = np.bincount(self.records.membership_test, kept_rows[self.records.membership_individual]) > 0
         records = self.records.keep(kept_tests, person_codes=np.cumsum(kept_rows) - 1)
         subset = Sample.of(self.individuals.take(kept_rows), records, self.ids[kept_rows])
-        return replace(self.with_rows_of(subset), pools=None)
+        return replace(self.with_rows_of(subset), pools=None, headline_as_read=self.headline)
 
     def with_rows_of(self, subset: "Sample") -> "Sample":
         """Return another sample's individuals and tests, with this one's account of how they were read."""

@@ -28,6 +28,15 @@ COVARIANCE_SENTENCES = {
 MISSING_COVARIATE_CODES = ("blocks_dropped", "missing_covariates")
 
 
+def reading_lines(findings: Findings) -> list[str]:
+    """Return what was read, for each infection that was fitted by itself. An older saved fit does not say."""
+    lines = []
+    for infection, part in (findings.parts or {"": findings}).items():
+        if "reading" in part.about:
+            lines.append(f"For {infection!r}: {part.about['reading']}" if infection else part.about["reading"])
+    return lines
+
+
 def regression_opening(findings: Findings, prevalences: Mapping[str, xr.Dataset | None]) -> list[str]:
     """Return the paragraphs that open a regression's report: the sample, the prevalence and the effects."""
     about = findings.about

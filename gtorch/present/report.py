@@ -60,7 +60,7 @@ def write(path: PathLike, findings: Findings, background: Background, remarks: S
     _write_page(
         path,
         title=title,
-        notes=remarks,
+        notes=[*prose.reading_lines(findings), *remarks],
         opening=prose.regression_opening(findings, background.prevalences),
         warnings=list(dict.fromkeys([*findings.warnings, *background.warnings])),
         facts=tables.facts(findings.about, findings.path),
@@ -186,11 +186,12 @@ def write_prevalence_report(
     results.append(table)
 
     facts = {"Accuracy": result.attrs.get("accuracy"), "Left out": result.attrs.get("left_out")}
+    reading = [result.attrs["reading"]] if "reading" in result.attrs else []
     all_warnings = [str(warning) for warning in (*other_warnings, *from_attributes(result.attrs))]
     _write_page(
         path,
         title="Prevalence from pooled tests",
-        notes=notes,
+        notes=[*reading, *notes],
         opening=prose.prevalence_opening(result),
         warnings=list(dict.fromkeys(all_warnings)),
         facts={label: fact for label, fact in facts.items() if fact},

@@ -127,8 +127,9 @@ def prevalence_difference(
         correlation=correlation,
     )
     with record_diagnostics() as diagnostics:
-        result = _differences(sample_for(data, protocol), by, reference, within, cluster, options)
-    return result.assign_attrs(as_attributes([*data.diagnostics, *diagnostics]))
+        sample = sample_for(data, protocol)
+        result = _differences(sample, by, reference, within, cluster, options)
+    return result.assign_attrs(as_attributes([*data.diagnostics, *diagnostics]), reading=sample.headline)
 
 
 def _differences(

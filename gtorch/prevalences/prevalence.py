@@ -96,7 +96,7 @@ def prevalence(
         intracluster `correlation`, the `design_effect` (the cluster-robust variance of the common-risk estimate over
         the model's), and the attribute `mean`, which says which mean is shown. Sampling adds the estimate's
         `mc_error`. The attributes `warnings` and `diagnostics` keep
-        the warnings that were given.
+        the warnings that were given, and `reading` says what was read.
 
         Several infections each get their estimates, along the dimension `infection`. `joint` adds the four `joint`
         prevalences by `state` (with `joint_sd`, `joint_lower` and `joint_upper`), and their `odds_ratio` with its
@@ -134,7 +134,7 @@ def prevalence(
             result = _of_each_infection(sample, by, options, cluster)
         else:
             result = _of_one_infection(sample, by, options, cluster)
-    return result.assign_attrs(as_attributes([*data.diagnostics, *diagnostics]))
+    return result.assign_attrs(as_attributes([*data.diagnostics, *diagnostics]), reading=sample.headline)
 
 
 def _of_each_infection(sample: Sample, by: By, options: PrevalenceOptions, cluster: By) -> xr.Dataset:

@@ -144,7 +144,7 @@ def vector_index(
     variables |= {name: (("group", "species"), values) for name, values in cells.of_clusters.items()}
     coordinates = table.groups.coords([*variables, "species"]) | {"species": table.species.labels}
     attributes = options.attributes() | cells.attributes | as_attributes([*data.diagnostics, *diagnostics])
-    return xr.Dataset(variables, coordinates, attributes)
+    return xr.Dataset(variables, coordinates, attributes | {"reading": sample.headline})
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,8 @@ class FitMetadata(TypedDict):
         The text of the diagnostics of the data and of the fit.
     left_out
         What in the files was not used, in words.
+    reading
+        How many pools were read, their sizes, and how many are positive, in words.
     arguments
         Those of `gtorch.fit` after the data, as Python source.
     infection
@@ -79,6 +81,7 @@ class FitMetadata(TypedDict):
     offset: NotRequired[str]
     arguments: NotRequired[str]
     infection: NotRequired[str]
+    reading: NotRequired[str]
 
 
 def describe(regression: FittedRegression, notes: list[str], options: FitOptions, infection: str) -> FitMetadata:
@@ -116,6 +119,7 @@ def describe(regression: FittedRegression, notes: list[str], options: FitOptions
         offset=regression.design.recipe.offset or "",
         arguments=fit_arguments(options, regression.design.recipe),
         infection=infection,
+        reading=sample.headline,
         left_out=sample.left_out,
         clusters=_describe_clusters(regression),
         groups={name: [covariate_terms[index] for index in indices] for name, indices in settings.groups.items()},
