@@ -11,7 +11,7 @@ from gtorch.arraytypes import Flags, Integers
 from gtorch.data.cluster_structure import parents
 from gtorch.data.grouping import Groups
 from gtorch.data.parsing import dates
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, as_flag
 from gtorch.formula.coding import columns_of_formula
 from gtorch.names import match
 from gtorch.regression.model import FittedRegression
@@ -96,12 +96,14 @@ def _refusal(regression: FittedRegression, variable: str, variables: list[str]) 
         remedy = f"name all of {nested_in[0]}"
     elif match(column, recipe.levels):
         cause = f"The selected model lacks terms that would tell the values of {variable!r} apart"
-        remedy = f"keep its main effect in the model with unpenalized={variable!r} (--unpenalized)"
+        flag = as_flag("--unpenalized", variable)
+        remedy = f"keep its main effect in the model with unpenalized={variable!r} ({flag})"
     else:
         cause = f"{variable!r} is not in the model"
         remedy = "add it to the model, unpenalized"
     by = variables[0] if len(variables) == 1 else variables
+    by_flag = as_flag("--by", ",".join(variables))
     return GtorchError(
         f"{cause}, so the fit cannot give each group's own prevalence. "
-        f"Use gtorch.prevalence(data, by={by!r}) (gtorch prevalence --by), or {remedy}."
+        f"Use gtorch.prevalence(data, by={by!r}) (gtorch prevalence {by_flag}), or {remedy}."
     )

@@ -14,7 +14,7 @@ from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.grouping import By, group_by
-from gtorch.errors import GtorchError, listed, unknown
+from gtorch.errors import GtorchError, as_flag, listed, unknown
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.names import match
 from gtorch.regression.cluster_bias import warn_of_common_risk_bias
@@ -208,9 +208,8 @@ def _values_to_compare(regression: FittedRegression, column: str, requested: Seq
     if candidates is None:
         candidates = np.unique(regression.sample.individuals[column].dropna()).tolist()
         if len(candidates) != 2:
-            raise GtorchError(
-                f"Say which values of {column!r} to compare, as in at=[20, 30] (--adjusted {column}=20,30)."
-            )
+            flag = as_flag("--adjusted", f"{column}=20,30")
+            raise GtorchError(f"Say which values of {column!r} to compare, as in at=[20, 30] ({flag}).")
     values = list(dict.fromkeys(np.atleast_1d(np.array(candidates, object))))
     if not 2 <= len(values) <= MAX_VALUES:
         raise GtorchError(f"Adjusted prevalences compare 2 to {MAX_VALUES} values; {column!r} has {len(values):,}.")
@@ -234,6 +233,7 @@ def _counterfactual_designs(
     if like_the_first:
         raise GtorchError(
             f"The selected model does not tell {column} {listed(like_the_first)} from {listed(values[:1])}, which is "
-            f"no evidence that they are alike. Keep it in the model with unpenalized={column!r} (--unpenalized)."
+            f"no evidence that they are alike. Keep it in the model with unpenalized={column!r} "
+            f"({as_flag('--unpenalized', column)})."
         )
     return designs

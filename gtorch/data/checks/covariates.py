@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype, is_timedelta64_dtype
 
 from gtorch.arraytypes import Floats, Integers
-from gtorch.data.checks import hints
+from gtorch.data.checks import hints, own_results
 from gtorch.data.checks.layout import in_positive_test
 from gtorch.data.checks.retests import unused_retests
 from gtorch.data.parsing import cells, dates
@@ -25,6 +25,7 @@ ID_NAMES = re.compile(
 )
 DATE_WORDS = frozenset(["date", "dob", "datetime", "timestamp", "birthdate"])
 FREE_TEXT_WORDS = frozenset(["note", "notes", "comment", "comments", "remarks"])
+OWN_RESULTS = "members' own results"  # a reason to leave a column out, which has a warning to itself
 FIRST_COMPACT_DATE = 19000101
 LAST_COMPACT_DATE = 21001231
 
@@ -159,6 +160,7 @@ def usable(sample: Sample, offset: str | None) -> list[str]:
     table = sample.individuals.without(offset)
     outcome = Outcome(sample)
     retests = unused_retests(table, sample.records)
+    pools = own_results.Pools.of(sample.records, outcome.is_positive)
     individuals_per_row = sample.n_people / len(table)
 
     def reason_against(name: str) -> str | None:
@@ -170,10 +172,15 @@ def usable(sample: Sample, offset: str | None) -> list[str]:
         column = table.frame[name]
         if outcome.is_restated_by(column):
             return "it restates the result"
+        if pools and pools.follow(column):
+            return OWN_RESULTS
         return _reason_to_leave_out(name, column, individuals_per_row)
 
     reasons = {name: reason_against(name) for name in table.dtypes}
-    left_out = [f"{name!r} ({reason})" for name, reason in reasons.items() if reason]
+    left_out = [f"{name!r} ({reason})" for name, reason in reasons.items() if reason not in (None, OWN_RESULTS)]
+    for name, reason in reasons.items():
+        if reason == OWN_RESULTS:
+            own_results.warn_of_left_out(name)
     if left_out:
         warn(
             "unused_columns",
@@ -186,6 +193,7 @@ def usable(sample: Sample, offset: str | None) -> list[str]:
 def warn_of(sample: Sample, read: dict[str, Column], automatic: bool) -> None:
     """Warn of covariates that restate the result or are labels; and, if they were `automatic`, of nested factors."""
     outcome = Outcome(sample)
+    pools = None if automatic else own_results.Pools.of(sample.records, outcome.is_positive)
     factors: dict[str, Integers] = {}
     for name, column in read.items():
         if outcome.is_separated_by(column):
@@ -194,16 +202,19 @@ def warn_of(sample: Sample, read: dict[str, Column], automatic: bool) -> None:
                 f"{name!r} alone tells the positive tests from the negative ones.",
                 "If it restates the result, as a Ct does, leave it out of the covariates (--covariates).",
             )
+        elif pools and pools.follow(column):
+            own_results.warn_of_covariate(name)
         if isinstance(column, pd.Categorical):
             factors[name] = column.codes.astype(np.int64)
         elif hints.is_named(name, hints.LABEL) and (column == np.round(column)).all():
             codes, levels = pd.factorize(column)
             if 2 < len(levels) <= len(column) / 2:
                 factors[name] = codes
+                term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
                 warn(
                     "label_as_number",
                     f"{name!r} is being used as a number, but looks like a label.",
-                    f"For an effect of each of its values, write C({name}) in a formula (--formula).",
+                    f"For an effect of each of its values, write {term} in a formula (--formula).",
                 )
     nestings = _describe_nestings(factors) if automatic else []
     if nestings:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gtorch.arraytypes import Floats, Integers
 from gtorch.data.sample import Sample
+from gtorch.errors import as_flag
 
 SITE = re.compile(
     r"site|clinic|village|trap|cluster|hospital|school|farm|herd|flock|house|ward|cent(er|re)|facility|location|"
@@ -103,5 +104,5 @@ def ignored_clusters(
     worst = max(ratios, key=lambda name: (_has_site_name(name), ratios[name]))
     return (
         f"Results are more alike within each {worst!r} than chance allows, and the intervals ignore that: some may be "
-        f"{np.sqrt(ratios[worst]):.1f} times too narrow. Use cluster={worst!r} (--cluster)"
+        f"{np.sqrt(ratios[worst]):.1f} times too narrow. Use cluster={worst!r} ({as_flag('--cluster', worst)})"
     )

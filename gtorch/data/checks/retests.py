@@ -11,6 +11,7 @@ from gtorch.data.checks.layout import MIN_ROWS_FOR_PATTERN, in_positive_test
 from gtorch.data.parsing import cells, results
 from gtorch.data.records import Records
 from gtorch.diagnostics import warn
+from gtorch.errors import as_flag
 from gtorch.io.table import Table
 
 # A column of retests is filled in for most members of positive pools, and for few others. These allow for slips.
@@ -29,7 +30,7 @@ def warn_of_filled_retests(table: Table, retest: Hashable, is_negative: Flags, i
             "filled_retests",
             f"Everyone in the negative pools has a {table.name(retest)!r} of {filler}, which counts as "
             f"{is_cleared.sum():,} tests.",
-            f"If they were not retested, give not_retested={filler!r} (--not-retested {filler}).",
+            f"If they were not retested, give not_retested={filler!r} ({as_flag('--not-retested', filler)}).",
         )
 
 
@@ -72,5 +73,5 @@ def warn_of_unused_retests(people: Table, records: Records) -> None:
         warn(
             "unused_retests",
             f"{name!r} looks like retests, and is not being used as such.",
-            f"If it is, give retest={name!r} (--retest {name}).",
+            f"If it is, give retest={name!r} ({as_flag('--retest', name)}).",
         )

@@ -9,42 +9,46 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.data.checks import hints
+from gtorch.data.checks import calls, hints, wells
 from gtorch.data.parsing import cells
+from gtorch.data.parsing.words import (
+    NEGATIVE,
+    NOT_A_RESULT,
+    NOT_DETECTED,
+    POSITIVE,
+    UNDECIDED,
+    UNTESTED,
+    guess,
+    plain_meaning,
+    word_of,
+)
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError, require_one_of
+from gtorch.errors import GtorchError, as_flag, require_one_of
 from gtorch.io.table import Table
 from gtorch.io.text import NUMBER, clean_cells
 from gtorch.names import normalise_name
 
-# These are matched against a cell's `word_of`.
-POSITIVE = re.compile(
-    r"1|\+|\+ve|p|y|t|pos|positi(ve|v|f|vo|va|ef)|yes|true|reactive|detected|confirmed(positive)?|present|infected"
-)
-NEGATIVE = re.compile(
-    r"0|-|-ve|n|f|neg|n[eé]gati(ve|v|f|vo|va|ef)|no|false|(non|not)reactive|(not|un|non|none)detected"
-    r"|confirmednegative|absent|(un|not)infected"
-)
-NOT_DETECTED = re.compile(r"undet(ermined)?|nd|noc[tq]|noamp(lification)?|belowlod|<lod")
-UNTESTED = re.compile(r"(results?)?pending(results?)?|(un|not|notyet)tested|nt|not(done|run)|awaiting.*|inprogress|tbd")
-UNDECIDED = re.compile(
-    "inconclusive|invalid|indeterminate|equivocal|insufficient|pending|error|fail|unknown|borderline|inhibit"
-    "|presumptive|suspect|doubtful|noresult"
-)
+__all__ = [
+    "BLANK",
+    "GAP_REASONS",
+    "NEGATIVE",
+    "NOT_A_RESULT",
+    "NOT_DETECTED",
+    "POSITIVE",
+    "UNDECIDED",
+    "UNTESTED",
+    "Coding",
+    "Gap",
+    "guess",
+    "word_of",
+]
+
 BLANK = "blank"  # as a value of `not_detected`
-NOT_A_RESULT = -1  # from `guess`
 
 # A reading equals a "not detected" code to this relative precision, which is about that of a 32-bit float.
 CODE_TOLERANCE = 1e-7
-
-# What it takes for a column to count as the laboratory's calls. Looser limits would suggest unrelated columns.
-CALLS_PROBE_ROWS = 20  # these must all be plain results or blank
-CALLS_MIN_ROWS = 5  # of undetected rows, and of detected ones that are called positive
-CALLS_MIN_SHARE_OF_DETECTED = 0.25
-CALLS_MAX_SHARE_OF_UNDETECTED = 0.01
 
 
 class Gap(IntEnum):
@@ -64,14 +68,6 @@ GAP_REASONS = {
 
 class _UnreadableCell(Exception):
     """Says what is wrong with a cell's text. The caller knows its row."""
-
-
-def word_of(text: str) -> str:
-    """Return a result without its letter case, spaces, brackets and full stop."""
-    word = normalise_name(text).replace("−", "-").replace("–", "-")
-    if re.search("[a-z]", word) and word != "-ve":
-        return re.sub(r"[ _.()-]", "", word)
-    return word.strip("()")
 
 
 @dataclass(frozen=True)
@@ -109,6 +105,12 @@ class Coding:
 
     def read(self, table: Table, name: Hashable) -> tuple[Floats, Integers]:
         """Return each row's result (1, 0 or a reading), and where that is NaN the `Gap` that says why."""
+        values, gaps = self._read_cells(table, name)
+        is_positive = np.isfinite(values) if self.readings else values == 1
+        wells.warn_of_standards(table, name, is_positive)
+        return values, gaps
+
+    def _read_cells(self, table: Table, name: Hashable) -> tuple[Floats, Integers]:
         values, is_word = cells.as_numbers(cells.column_of(table, name))
         gaps = np.zeros(len(values), np.int64)
         is_binary = not is_word.any() and cells.is_binary_or_blank(values).all()
@@ -122,6 +124,9 @@ class Coding:
         if read_as_text.any():
             values = values.copy()
             values[read_as_text], gaps[read_as_text] = self._read_words(table.take(read_as_text), name, holds_readings)
+        if holds_readings and not self.readings:
+            is_negative_blank = np.isnan(values) & (gaps == Gap.BLANK) & (BLANK in self.codes)
+            calls.warn_of_differences(table, name, np.where(is_negative_blank, 0.0, values))
         return values, gaps
 
     def _is_undetected(self, values: Floats) -> Flags:
@@ -154,17 +159,6 @@ class Coding:
             warn("heaped_readings", message, remedy)
         if self.readings:
             return np.where(is_undetected, self.negative, values)
-
-        calls = _column_of_calls(table, name, values, is_undetected)
-        if calls:
-            n_different = ((guess(table[calls]) == 1) == is_undetected)[~is_blank].sum()
-            if n_different:
-                warn(
-                    "calls_differ_from_readings",
-                    f"{calls!r} looks like the laboratory's own calls, and differs from {table.name(name)!r} on "
-                    f"{n_different:,} rows. It may have a cut-off.",
-                    f"To use its calls, give result={calls!r} (--result {calls}).",
-                )
         return np.where(is_blank, np.nan, ~is_undetected)
 
     def _read_words(self, table: Table, name: Hashable, among_readings: bool) -> tuple[Floats, Integers]:
@@ -213,13 +207,14 @@ class _WordReader:
             return {"positive": 1.0, "negative": coding.negative, "drop": np.nan}[coding.undecided], Gap.UNDECIDED
         if coding.readings or (self.among_readings and not POSITIVE.fullmatch(word)):
             raise _UnreadableCell(
-                f"is not a reading. If it stands for 'not detected', give not_detected={text!r} (--not-detected)."
+                f"is not a reading. If it stands for 'not detected', give not_detected={text!r} "
+                f"({as_flag('--not-detected', text)})."
             )
         return self._read_binary(word), Gap.BLANK
 
     def _read_binary(self, word: str) -> float:
         if self.positive_word is None:
-            meaning = _plain_meaning(word)
+            meaning = plain_meaning(word)
             if meaning == NOT_A_RESULT:
                 raise _UnreadableCell(f"is not a binary result. {_advice(self.table, self.name)}")
             return meaning
@@ -239,44 +234,9 @@ def _says_not_detected(word: str) -> bool:
     return bool(NOT_DETECTED.fullmatch(word) or (len(word) > 1 and NEGATIVE.fullmatch(word)))
 
 
-def _plain_meaning(word: str) -> float:
-    if POSITIVE.fullmatch(word):
-        return 1.0
-    return 0.0 if NEGATIVE.fullmatch(word) else NOT_A_RESULT
-
-
-def _column_of_calls(table: Table, name: Hashable, readings: Floats, is_undetected: Flags) -> str | None:
-    """Return another column, of positives and negatives, whose positives are nearly all among the detections."""
-    is_detected = ~is_undetected & ~np.isnan(readings)
-    if not is_detected.any() or is_undetected.sum() < CALLS_MIN_ROWS:
-        return None
-    min_positives = max(CALLS_MIN_ROWS, CALLS_MIN_SHARE_OF_DETECTED * is_detected.sum())
-    for other_name, column in table.without(name).frame.items():
-        if (guess(column.iloc[:CALLS_PROBE_ROWS]) == NOT_A_RESULT).any():
-            continue
-        is_positive = guess(column) == 1
-        spares_undetected = is_positive[is_undetected].mean() < CALLS_MAX_SHARE_OF_UNDETECTED
-        if is_positive[is_detected].sum() >= min_positives and spares_undetected:
-            return other_name
-    return None
-
-
 def _advice(table: Table, name: Hashable) -> str:
     """Return what to do about a column of results that is not binary."""
-    values, _ = cells.as_numbers(table[name])
-    heap = hints.heaped_value(values[~np.isnan(values)])
-    calls = None if heap is None else _column_of_calls(table, name, values, values == heap)
-    if calls:
-        return f"These look like readings, and {calls!r} like the calls. Give result={calls!r} (--result {calls})."
+    lab_calls = calls.calls_beside(table, name)
+    if lab_calls:
+        return f"These look like readings, and {lab_calls.column!r} like the calls. Give {lab_calls.options}."
     return hints.advice_for_odd_results(table, name)
-
-
-def guess(column: pd.Series) -> Floats:
-    """Return 1 or 0 where a cell is plainly one of them, NaN where it is blank, and -1 elsewhere. It never fails."""
-    if is_numeric_dtype(column):
-        values, _ = cells.as_numbers(column)
-        return np.where(cells.is_binary_or_blank(values), values, NOT_A_RESULT)
-    codes, texts = cells.distinct(column)
-    words = ["" if pd.isna(text) else word_of(text) for text in texts]
-    meanings = [_plain_meaning(word) if word else np.nan for word in words]
-    return np.array(meanings, float)[codes]
