@@ -25,6 +25,7 @@ from gtorch.formula.missing import (
     refuse_missing,
 )
 from gtorch.formula.recipe import MAX_ORIGIN_DAYS, Recipe
+from gtorch.io import headings
 from gtorch.io.table import Table
 from gtorch.names import INTERCEPT
 
@@ -119,7 +120,9 @@ def _resolve_covariates(
         names = [names]
     if names is None:
         cluster_columns = [name for name in clusters if table.find(name)]
-        names = covariate_checks.usable(replace(data, individuals=table.without(*cluster_columns)), offset)
+        candidates = table.without(*cluster_columns)
+        headings.refuse_any_repeated(list(candidates.dtypes), table.title)
+        names = covariate_checks.usable(replace(data, individuals=candidates), offset)
 
     # Each name is a column, or a part of a column of dates such as week(collected).
     calls = [dates.split_call(table, name) for name in names]

@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 from gtorch.arraytypes import Flags, Integers
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError
-from gtorch.io import numerals
+from gtorch.io import headings, numerals
+from gtorch.io.table import TWO_WAY_CELLS
 from gtorch.io.text import NUMBER
 
 # The largest table that is read. Both limits are checked before the memory is asked for.
@@ -72,10 +73,10 @@ def clean_name(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
-def to_frame(grid: Grid, title: str, decimal: str | None, comma_likely: bool = False) -> pd.DataFrame:
+def to_frame(grid: Grid, title: str, decimal: str | None, separator: str | None = None) -> pd.DataFrame:
     """Return the table in a grid, with its numbers converted, indexed by each row's number in the file.
 
-    `decimal` is the decimal mark if the user gave one, and `comma_likely` says that the file hints at a comma.
+    `decimal` is the decimal mark if the user gave one, and `separator` is what parts the cells of a text file.
     """
     columns = grid.columns
     for position, column in enumerate(columns):
@@ -95,10 +96,17 @@ def to_frame(grid: Grid, title: str, decimal: str | None, comma_likely: bool = F
         bodies = (columns[position][rows[0] : rows[-1] + 1] for position in positions)  # a slice copies nothing
     else:
         bodies = (columns[position].filter(layout.is_data_row) for position in positions)
-    values = numerals.convert_columns(bodies, names, title, decimal, comma_likely)
-    # Columns are keyed by position, so that a repeated name survives to be reported.
+    values, two_way_cells = numerals.convert_columns(bodies, names, title, decimal, separator)
+    # Columns are keyed by position, so that a repeated name survives to be compared.
     frame = pd.DataFrame(dict(enumerate(values)), copy=False)
-    return frame.set_axis(rows + 1).set_axis(names, axis="columns")
+    frame = frame.set_axis(rows + 1).set_axis(names, axis="columns")
+    frame = headings.with_distinct_names(frame, [position + 1 for position in positions])
+    notes = {}
+    for index, note in two_way_cells.items():
+        name = headings.copy_name(names[index], positions[index] + 1)
+        notes[name if name in frame.columns else names[index]] = note
+    frame.attrs[TWO_WAY_CELLS] = notes
+    return frame
 
 
 def _find_layout(grid: Grid, title: str) -> _Layout:

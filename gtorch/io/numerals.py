@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from gtorch.arraytypes import Floats
 from gtorch.diagnostics import warn
 from gtorch.errors import listed
+from gtorch.io import thousands
 from gtorch.io.text import ABRIDGED_NUMBER, BLANKS
 
 # For each decimal mark, the mark that may then separate thousands.
@@ -30,12 +31,12 @@ BLANK_SPELLINGS = pa.array([*BLANKS, *(blank.upper() for blank in BLANKS), "NaN"
 
 
 def convert_columns(
-    columns: Iterable[pa.ChunkedArray], names: list[str], title: str, decimal: str | None, comma_likely: bool
-) -> list[Any]:
-    """Return each column as numbers if it can be, and otherwise as text.
+    columns: Iterable[pa.ChunkedArray], names: list[str], title: str, decimal: str | None, separator: str | None
+) -> tuple[list[Any], dict[int, thousands.TwoWayCells]]:
+    """Return each column as numbers if it can be, and otherwise as text; and by position, cells that may be thousands.
 
     Unless the user gave `decimal`, a column's cells decide its decimal mark, and failing that the rest of the file
-    does. If nothing does, 1,234 stays text, and is refused if it is used as a number.
+    does. If nothing does, 1,234 stays text, and is refused if it is used as a measurement.
     """
     converted: list[Any] = []
     ambiguous_columns = {}
@@ -53,17 +54,44 @@ def convert_columns(
         else:
             converted.append(_convert(column, mark))
 
+    file_mark = _sole_mark(marks_in_file)
+    two_way_cells = {}
     for position, column in ambiguous_columns.items():
-        mark, is_doubtful = _guess_mark(column, _sole_mark(marks_in_file), comma_likely)
+        mark, is_doubtful = _guess_mark(column, file_mark, comma_likely=separator == ";")
         converted[position] = _convert(column, mark)
+        note = _two_way_cells(column, separator)
+        if note and file_mark:
+            if thousands.mark_of(note["spellings"]) != file_mark:  # they have been read as thousands
+                is_doubtful = is_doubtful and not note["settled_by"]
+                note = None
+            elif separator and pc.all(pc.match_substring(column, file_mark)).as_py():  # decimals of a fixed length
+                note = None if thousands.are_whole_as_decimals(note) else note
+            if note:
+                note["settled_by"] = ""
+        if note:
+            two_way_cells[position] = note
         if is_doubtful:
+            are_thousands_as_counts = note and note["settled_by"] and not thousands.are_whole_as_decimals(note)
+            exception = (
+                ", unless they are used as counts: then it separates thousands" if are_thousands_as_counts else ""
+            )
             warn(
                 "ambiguous_decimal_mark",
                 f"In {title}, the numbers in column {listed([names[position]])} could have either decimal mark, and "
-                f"were read with {mark!r}.",
-                "Say which with decimal= (--decimal).",
+                f"were read with {mark!r}{exception}.",
+                "Say which with decimal= (--decimal , or --decimal .).",
             )
-    return converted
+    return converted, two_way_cells
+
+
+def _two_way_cells(column: pa.ChunkedArray, separator: str | None) -> thousands.TwoWayCells | None:
+    """Return a column's cells that may be thousands. Its first cells show most columns of measurements for such."""
+    if pc.count_distinct(column[: 2 * thousands.MAX_SPELLINGS]).as_py() > thousands.MAX_SPELLINGS:
+        return None
+    spellings = pc.unique(column).drop_null()
+    if len(spellings) > thousands.MAX_SPELLINGS:
+        return None
+    return thousands.two_way_cells(spellings.to_pylist(), separator)
 
 
 def _any(flags: pa.ChunkedArray) -> bool:

@@ -9,7 +9,7 @@ from gtorch.errors import GtorchError, require_one_of
 from gtorch.files import PathLike, protect
 from gtorch.io.formats.registry import FORMATS
 from gtorch.io.source import Source
-from gtorch.io.table import DATE_ORDER, OTHER_SHEETS, SOURCE, SOURCE_PATH, Table
+from gtorch.io.table import DATE_ORDER, OTHER_SHEETS, SOURCE, SOURCE_PATH, TWO_WAY_CELLS, Table
 
 # A library's message may quote much of the file. Only this many characters of it are passed on.
 MAX_REASON_LENGTH = 200
@@ -73,12 +73,15 @@ def read_table(
     except BaseException as error:  # each library raises different errors, and a Rust panic is not an Exception
         raise GtorchError(f"Cannot read {title}: {_reason(error)}.") from error
     protect(file)
+    two_way_cells = frame.attrs.get(TWO_WAY_CELLS)
     frame.attrs = {
         SOURCE: title,
         SOURCE_PATH: str(file.resolve()),
         DATE_ORDER: dates,
         OTHER_SHEETS: source.other_sheets,
     }
+    if two_way_cells:
+        frame.attrs[TWO_WAY_CELLS] = two_way_cells
     return Table.of(frame).frame
 
 

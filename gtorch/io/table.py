@@ -10,6 +10,7 @@ import pandas as pd
 
 from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError, first_line, listed, unknown
+from gtorch.io import headings
 from gtorch.names import match
 
 # The keys of `DataFrame.attrs` under which `read_table` records what it knows of the file.
@@ -17,6 +18,7 @@ SOURCE = "gtorch_source"  # its name, as the user gave it
 SOURCE_PATH = "gtorch_source_path"  # its full path
 DATE_ORDER = "gtorch_date_order"  # the order of day, month and year, if the user gave one
 OTHER_SHEETS = "gtorch_other_sheets"  # the sheets that were not read
+TWO_WAY_CELLS = "gtorch_two_way_cells"  # by column, any cells such as 1.922 that may be thousands
 
 # With at most this many rows for each column of floats, one copy of them all is cheaper than fetching each.
 WIDE_TABLE_ROWS_PER_COLUMN = 100
@@ -77,11 +79,8 @@ class Table:
             raise GtorchError(f"There are no rows in {title}.")
         if frame.columns.inferred_type == "string" and frame.columns.is_unique:
             return cls(frame.copy(deep=False), title)
-        names = frame.columns.map(str)
-        if names.has_duplicates:
-            repeated_names = names[names.duplicated()].unique()
-            raise GtorchError(f"More than one column of {title} is named {listed(repeated_names)}.")
-        return cls(frame.set_axis(names, axis="columns"), title)
+        frame = frame.set_axis(frame.columns.map(str), axis="columns")
+        return cls(headings.with_distinct_names(frame, range(1, frame.shape[1] + 1)), title)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -120,13 +119,19 @@ class Table:
         return self._float_columns[name]
 
     def find(self, name: Hashable) -> str | None:
-        """Return the table's spelling of a column's name, or None if it has no such column."""
+        """Return the table's spelling of a column's name, or None if it has no such column.
+
+        A heading that the table repeats, over different values, is refused.
+        """
         if str(name) in self.dtypes:
             return str(name)
         matches = match(str(name), self.frame.columns)
         if len(matches) > 1:
             raise GtorchError(f"In {self.title}, {name!r} could be any of the columns {listed(matches)}.")
-        return matches[0] if matches else None
+        if matches:
+            return matches[0]
+        headings.refuse_repeated(str(name), self.dtypes, self.title)
+        return None
 
     def name(self, name: Hashable) -> str:
         """Return the table's spelling of the name of a column that must be there."""

@@ -95,6 +95,11 @@ def clusters_of(sample: Sample, cluster: By, options: PrevalenceOptions) -> Grou
         if options.correlation is not None:
             raise GtorchError("correlation= (--correlation) needs cluster= (--cluster), to say what is correlated.")
         return None
+    if options.interval == "exact":
+        raise GtorchError(
+            "interval='exact' (--interval exact) cannot be used with cluster= (--cluster): it needs pools that are "
+            "independent. interval='profile' (--interval profile) allows for clusters."
+        )
     if options.correlation is None:
         return robust_grouping(sample.individuals, columns, options.cluster_correction)
     with collect_diagnostics():  # few clusters do no harm, since their spread is not estimated

@@ -69,7 +69,7 @@ def estimate_groups(sample: Sample, groups: Groups, options: PrevalenceOptions) 
     is_unknown = np.isnan(estimates.estimate)
     if estimates.status == "ok" and is_unknown.any():
         warn("flat_likelihood", f"The results say nothing about the prevalence in {listed(groups.labels[is_unknown])}.")
-    _warn_of_no_negatives(estimates, groups, options.level)
+    _warn_of_no_negatives(estimates, groups, options)
     if options.estimator == "mir":
         _warn_of_low_minimum_infection_rate(estimates, groups)
     return estimates
@@ -113,13 +113,13 @@ def _estimate_parts(grouped: GroupedSample, likelihood: SampleLikelihood, option
     )
 
 
-def _warn_of_no_negatives(estimates: GroupEstimates, groups: Groups, level: float) -> None:
+def _warn_of_no_negatives(estimates: GroupEstimates, groups: Groups, options: PrevalenceOptions) -> None:
     saturated = np.flatnonzero(estimates.mle == 1)
     if not len(saturated):
         return
     remedy = "Only the lower limit means anything there: smaller pools are needed for an estimate."
-    exact_limits = _exact_lower_limits(estimates, saturated, level)
-    if exact_limits is not None:
+    exact_limits = _exact_lower_limits(estimates, saturated, options.level)
+    if exact_limits is not None and options.interval != "exact":
         percentages = ", ".join(f"{100 * limit:.3g}%" for limit in exact_limits)
         remedy += f" The exact lower limit, which is more cautious, is {percentages}."
     warn(

@@ -8,6 +8,9 @@ which having no positives has the probability α/2. `zero_count_drop` is that ru
 
 As the positives fall short of what false positives alone would give, the score interval shrinks to nothing. So with an
 imperfect test and an estimate of 0 or 1, it is made at least as wide as the profile interval.
+
+The exact interval is in `exact`. It too shrinks to nothing. It is left as it is while it has any width, since it keeps
+its level, and gives way to the profile interval once no prevalence passes.
 """
 
 from dataclasses import dataclass
@@ -16,7 +19,9 @@ from statistics import NormalDist
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats
+from gtorch.diagnostics import warn
 from gtorch.prevalences.closed_form import ClosedFormLikelihood, ScoreMoments
+from gtorch.prevalences.exact import exact_limits
 from gtorch.prevalences.likelihood import LikelihoodScan, PrevalenceLikelihood
 from gtorch.prevalences.options import Interval
 from gtorch.prevalences.score_equations import root_above_estimate, root_below_estimate
@@ -56,6 +61,9 @@ def confidence_limits(
     widening: Floats | float = 1.0,
 ) -> Limits:
     """Return each group's interval. All but "profile" need the closed form. `widening` multiplies each group's z."""
+    if interval == "exact":
+        assert isinstance(likelihood, ClosedFormLikelihood)
+        return _exact_or_profile_limits(likelihood, level, zero_counts)
     profile = profile_limits(likelihood, level, zero_counts, widening)
     if interval == "profile":
         return profile
@@ -76,6 +84,22 @@ def confidence_limits(
         lower=np.where(too_few_negatives, np.minimum(lower, profile.lower), lower),
         upper=np.where(too_few_positives, np.maximum(upper, profile.upper), upper),
     )
+
+
+def _exact_or_profile_limits(likelihood: ClosedFormLikelihood, level: float, zero_counts: ZeroCounts) -> Limits:
+    """Return the exact interval, or the profile one where it is empty: an upper limit of 0 would claim certainty."""
+    lower, upper = exact_limits(likelihood.counts, level)
+    is_empty = lower >= upper
+    if not is_empty.any():
+        return Limits(lower, upper)
+    warn(
+        "no_exact_interval",
+        f"In {is_empty.sum():,} of {len(is_empty):,} groups, no prevalence passes the exact test: too few pools are "
+        "positive for the specificity, or too many for the sensitivity. The profile interval is shown there.",
+        "Check se= and sp=.",
+    )
+    profile = profile_limits(likelihood, level, zero_counts)
+    return Limits(np.where(is_empty, profile.lower, lower), np.where(is_empty, profile.upper, upper))
 
 
 def profile_limits(

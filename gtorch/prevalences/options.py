@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from gtorch.protocol import Protocol
 
 Estimator = Literal["mle", "firth", "mir"]
-Interval = Literal["profile", "score", "skew"]
+Interval = Literal["profile", "score", "skew", "exact"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,10 +34,16 @@ class PrevalenceOptions:
     seed: int = 0
     cluster_correction: str = "jackknife"
     correlation: float | None = None
+    offers_exact: bool = False  # no argument of the user's: whether the analysis has an exact interval
 
     def __post_init__(self) -> None:
         require_one_of("estimator", self.estimator, get_args(Estimator))
         require_one_of("interval", self.interval, get_args(Interval))
+        if self.interval == "exact" and not self.offers_exact:
+            raise GtorchError(
+                "interval='exact' (--interval exact) is not available for this analysis. A difference and a vector "
+                "index have no exact interval. Use interval='skew' (--interval skew), 'score' or 'profile'."
+            )
         require_level(self.level)
         require_count("seed", self.seed, 0)
         is_number = isinstance(self.per, int | float | np.number) and not isinstance(self.per, bool)

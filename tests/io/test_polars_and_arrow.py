@@ -115,9 +115,8 @@ def test_a_recipe_codes_new_individuals_from_any_kind_of_table(convert, covariat
         ("pools.csv", "not str. gtorch.read_table"),
         (pl.LazyFrame({"age": [1]}).select("height"), "Cannot read the table: .*height"),
         (pl.DataFrame({"age": []}), "no rows"),
-        (pa.table([[1], [2]], names=["age", "age"]), "More than one column of the table is named 'age'"),
     ],
-    ids=["series", "file-name", "failing-query", "empty", "repeated-name"],
+    ids=["series", "file-name", "failing-query", "empty"],
 )
 def test_what_is_no_usable_table_is_refused(table, message):
     with pytest.raises(GtorchError, match=message):

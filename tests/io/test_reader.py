@@ -240,7 +240,6 @@ def test_text_beside_blanks_is_kept_whole(read):
     [
         ("", "no rows"),
         ("a,b\n", "no rows"),
-        ("a,a\n1,2\n", "More than one column .* 'a'"),
         ("a,b\n1,2\n1,2,5\n3,4\n", "row 3 has more cells"),
         ('a,b\n1,"x\n2,y\n3,"z"w\n', "a quote in row 2 is not closed"),
         ("a,b\n" + "1,x\n" * 150 + '1,"x\n2,y\n', "a quote in row 152 is not closed"),

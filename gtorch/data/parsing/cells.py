@@ -15,8 +15,9 @@ from pandas.api.types import is_bool_dtype, is_float_dtype, is_numeric_dtype
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.diagnostics import warn
-from gtorch.errors import listed
-from gtorch.io.table import Table
+from gtorch.errors import GtorchError, as_flag, listed
+from gtorch.io import thousands
+from gtorch.io.table import SOURCE, TWO_WAY_CELLS, Table
 from gtorch.io.text import ABRIDGED_NUMBER, ERROR, FEW, NUMBER, UNCALCULATED, clean_cell, clean_cells
 
 MAX_EXACT_INTEGER = 2**53  # beyond it, a float64 no longer holds every whole number
@@ -96,9 +97,9 @@ def labels(column: pd.Series) -> tuple[Integers, list[str]]:
     Letter case does not count. A level has its commonest spelling, or the first in sorted order if there is a tie.
     """
     codes, texts = distinct(column)
-    counts = np.bincount(codes, minlength=len(texts))
+    n_uses = np.bincount(codes, minlength=len(texts))
     merge_spellings = _merge_few_spellings if len(texts) <= FEW else _merge_many_spellings
-    level_of_text, levels = merge_spellings(texts, counts)
+    level_of_text, levels = merge_spellings(texts, n_uses)
     return level_of_text[codes], levels
 
 
@@ -188,6 +189,9 @@ def as_numbers(column: pd.Series) -> tuple[Floats, Flags]:
 
 def numbers(table: Table, name: Hashable) -> Floats:
     """Return a column that must hold numbers or blanks."""
+    note = _file_note(table, name)
+    if note and note["settled_by"] == "cells" and is_numeric_dtype(table[name]):
+        _warn_of_possible_thousands(table, name, note["spellings"].split()[0])
     plain = table.plain_numbers(name)
     if plain is not None:
         return plain
@@ -196,6 +200,100 @@ def numbers(table: Table, name: Hashable) -> Floats:
         row = int(np.argmax(is_word))
         raise table.error(row, name, f"{str(table[name].iloc[row])!r} is not a number.")
     return values
+
+
+def counts(table: Table, name: Hashable) -> Floats:
+    """Return a column of counts or sizes as numbers, in which 1,922 and 1.922 are 1922 if the file settles that.
+
+    If it does not, they are refused. A cell such as 2.000 that could be a count either way gets a warning.
+    """
+    column = column_of(table, name)
+    values, is_word, two_way_cell = _read_counts(table, name)
+    is_two_way = two_way_cell != ""
+    if is_two_way.any():
+        is_no_count = is_two_way & (values != np.round(values))
+        if is_no_count.any():
+            row = int(np.argmax(is_no_count))
+            raise _unsettled_thousands(table, name, row, two_way_cell[row])
+        _warn_of_possible_thousands(table, name, two_way_cell[np.argmax(is_two_way)])
+    if is_word.any():
+        row = int(np.argmax(is_word))
+        raise table.error(row, name, f"{str(column.iloc[row])!r} is not a number.")
+    return values
+
+
+def as_counts(table: Table, name: Hashable) -> tuple[Floats, Flags]:
+    """Return the cells as `counts` reads them, and which hold words instead, with no error or warning."""
+    values, is_word, _ = _read_counts(table, name)
+    return values, is_word
+
+
+def _file_note(table: Table, name: Hashable) -> thousands.TwoWayCells | None:
+    return table.frame.attrs.get(TWO_WAY_CELLS, {}).get(table.name(name))
+
+
+def _read_counts(table: Table, name: Hashable) -> tuple[Floats, Flags, np.ndarray]:
+    """Return, by row: the number, whether it is a word, and its spelling if it may yet be thousands (or else "")."""
+    column = table[name]
+    values, is_word = as_numbers(column)
+    note = _file_note(table, name)
+    is_text = not is_numeric_dtype(column)
+    if not is_text and note is None:
+        return values, is_word, np.zeros(len(column), "U1")
+
+    codes, distinct_values = pd.factorize(column)
+    if is_text:
+        spellings = [cell.strip() if isinstance(cell, str) else _whole_or_blank(cell) for cell in distinct_values]
+        note = note or thousands.two_way_cells(spellings)
+    else:
+        assert note
+        spelling_of = {thousands.as_decimal(cell): cell for cell in note["spellings"].split()}
+        spellings = [spelling_of.get(number, "") for number in distinct_values.tolist()]
+    is_settled = bool(note and note["settled_by"])
+    if note and is_settled and thousands.are_whole_as_decimals(note) and not is_word.any():
+        is_settled = False  # they are sound counts as they stand, and only a warning may question those
+    if note and not is_text and note["has_lookalikes"]:
+        is_settled = False
+
+    # The last entry of each stands for a missing cell.
+    as_thousands = np.full(len(spellings) + 1, np.nan)
+    unsettled = np.zeros(len(spellings) + 1, "U7")
+    for code, cell in enumerate(spellings):
+        is_two_way = bool(thousands.TWO_WAY_NUMBER.fullmatch(cell))
+        if thousands.SURE_THOUSANDS.fullmatch(cell) or (is_two_way and is_settled):
+            as_thousands[code] = thousands.as_thousands(cell)
+        elif is_two_way:
+            unsettled[code] = cell
+    is_thousands = ~np.isnan(as_thousands[codes])
+    return np.where(is_thousands, as_thousands[codes], values), is_word & ~is_thousands, unsettled[codes]
+
+
+def _whole_or_blank(cell: object) -> str:
+    """Spell a number among text, if it is whole. A float such as 1.922 was never written with a separator."""
+    return str(cell) if isinstance(cell, int | np.integer) else ""
+
+
+def _advice_for_thousands(table: Table, cell: str) -> str:
+    mark = thousands.mark_of(cell)
+    lead = f"If it means {thousands.as_thousands(cell):.0f}"
+    if SOURCE not in table.frame.attrs:
+        return f"{lead}, take the {mark!r} out of the column, or give pandas.read_csv thousands={mark!r}."
+    decimal = "." if mark == "," else ","
+    return f"{lead}, give read_table decimal={decimal!r} ({as_flag('--decimal', decimal)})."
+
+
+def _unsettled_thousands(table: Table, name: Hashable, row: int, cell: str) -> GtorchError:
+    problem = f"{cell!r} is no count if its {thousands.mark_of(cell)!r} is a decimal mark, and the table does not show"
+    return table.error(row, name, f"{problem} that it separates thousands. {_advice_for_thousands(table, cell)}")
+
+
+def _warn_of_possible_thousands(table: Table, name: Hashable, cell: str) -> None:
+    warn(
+        "ambiguous_thousands",
+        f"In {table.title}, column {table.name(name)!r}, {cell!r} was read as {thousands.as_decimal(cell):g}, but its "
+        f"{thousands.mark_of(cell)!r} may separate thousands.",
+        _advice_for_thousands(table, cell),
+    )
 
 
 def is_binary_or_blank(values: Floats) -> Flags:

@@ -44,7 +44,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> pd.DataFrame:
     """Read the table. Semicolons between the cells hint at decimal commas."""
     cells, separator = _split_into_cells(source.release(), source.title, source.encoding)
-    return grid.to_frame(cells, source.title, source.decimal, comma_likely=separator == ";")
+    return grid.to_frame(cells, source.title, source.decimal, separator)
 
 
 def _split_into_cells(raw: bytes, title: str, encoding: str | None) -> tuple[Grid, str]:
