@@ -214,8 +214,8 @@ def counts(table: Table, name: Hashable) -> Floats:
         is_no_count = is_two_way & (values != np.round(values))
         if is_no_count.any():
             row = int(np.argmax(is_no_count))
-            raise _unsettled_thousands(table, name, row, two_way_cell[row])
-        _warn_of_possible_thousands(table, name, two_way_cell[np.argmax(is_two_way)])
+            raise _unsettled_thousands(table, name, row, str(two_way_cell[row]))
+        _warn_of_possible_thousands(table, name, str(two_way_cell[np.argmax(is_two_way)]))
     if is_word.any():
         row = int(np.argmax(is_word))
         raise table.error(row, name, f"{str(column.iloc[row])!r} is not a number.")
