@@ -11,7 +11,7 @@ import gtorch
 from gtorch.cli import parsing
 from gtorch.cli.options import Reading, Source, flag_of, options_given
 from gtorch.diagnostics import collect_diagnostics, issue, warn
-from gtorch.errors import GtorchError, require_one_of
+from gtorch.errors import GtorchError, as_flag, require_one_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 # Every layout, with the options that imply it when there is no --layout. The first to match is taken.
 IMPLYING_OPTIONS = {
-    "tests": ("tests",),
-    "counts": ("pools", "positives", "total"),
-    "pools": ("size",),
+    "tests": ("tests", "members"),
+    "counts": ("pools", "positives", "percent_positive", "total"),
+    "pools": ("size", "found", "detections"),
     "halving": ("half_result", "half"),
     "arrays": ("array", "row", "column", "row_result", "column_result", "master_result"),
     "people": (),
@@ -77,22 +77,38 @@ def load(path: Path, source: Source) -> "PooledData":
     """Read the file at `path`, and the `--tests` file if there is one, as pooled data."""
     options = {name: value for name, value in options_given(source).items() if value is not False}
     layout = _choose_layout(source, options)
+    if layout == "tests" and source.size is not None and source.members is None:
+        raise GtorchError(
+            f"--size does not apply to the layout 'tests'. If {path} has a row for each pool, and {source.tests} lists "
+            f"only the positive ones, give {as_flag('--detections', source.tests)} in place of --tests."
+        )
     arguments = _layout_arguments(layout, options)
+    frame = table(path, source, _needed_columns(layout, arguments))
 
-    needed_columns = []
-    if layout in RESULT_OPTION:
-        result_option = RESULT_OPTION[layout]
-        needed_columns.append(arguments.get(result_option, result_option))
-    frame = table(path, source, needed_columns)
-
+    second_reading = Reading(
+        sheet=source.tests_sheet, encoding=source.encoding, decimal=source.decimal, dates=source.dates
+    )
+    if source.detections is not None:
+        if source.tests_sheet is None and source.detections.resolve() == path.resolve():
+            raise GtorchError("--detections is the register's own file. Name the detections' sheet with --tests-sheet.")
+        arguments["detections"] = table(source.detections, second_reading)
     if source.tests is None:
         data = _from_one_table(layout, frame, arguments, source)
     else:
-        reading = Reading(
-            sheet=source.tests_sheet, encoding=source.encoding, decimal=source.decimal, dates=source.dates
-        )
-        data = _from_two_tables(layout, frame, table(source.tests, reading), arguments, source)
+        data = _from_two_tables(layout, frame, table(source.tests, second_reading), arguments, source)
     return data if source.only is None else data.only(source.only)
+
+
+def _needed_columns(layout: str, arguments: dict[str, Any]) -> list[str]:
+    """Return the columns by which a workbook's sheet is recognised."""
+    if "detections" in arguments:
+        return [arguments["pool"]] if "pool" in arguments else []
+    for name in ("found", "percent_positive"):
+        if name in arguments:
+            return [arguments[name]]
+    if layout not in RESULT_OPTION:
+        return []
+    return [arguments.get(RESULT_OPTION[layout], RESULT_OPTION[layout])]
 
 
 def _choose_layout(source: Source, options: dict[str, Any]) -> str:
@@ -157,11 +173,11 @@ def _from_two_tables(
 
 
 def _split_column_lists(arguments: dict[str, Any], frame: "pd.DataFrame") -> dict[str, Any]:
-    """Read `--result ct,ng` and `--retest` as a column for each infection, unless one column has that whole name."""
+    """Read `--result ct,ng`, `--retest` and `--members` as lists of columns, unless one column has that whole name."""
     from gtorch.io.table import Table
 
     arguments = dict(arguments)
-    for option in ("result", "retest"):
+    for option in ("result", "retest", "members"):
         text = arguments.get(option, "")
         if "," in text and not Table.of(frame).find(text):
             arguments[option] = parsing.names(text)

@@ -63,6 +63,12 @@ class Source(Reading):
     retest: Annotated[Text, option("Data", "The individual's own result, blank if not retested.", "COL")] = None
     person: Annotated[Text, option("Data", "The individual's id.", "COL")] = None
     tests: Annotated[Path | None, option("Data", "A table with a row for each member of each test.", "FILE")] = None
+    members: Annotated[
+        Text, option("Data", "If --tests has a row per test: the columns, or column, of its members' ids.", "A,B,C")
+    ] = None
+    detections: Annotated[
+        Path | None, option("Data", "A list of the positive pools, by their --pool ids. The rest are negative.", "FILE")
+    ] = None
     positive: Annotated[Text, option("Data", "The value that means positive, as in a 1/2 coding.", "VALUE")] = None
     readings: Annotated[bool, option("Data", "Results are continuous, such as Ct.", name="--readings")] = False
     size: Annotated[Text, option("Data", "For a row per pool: how many it holds. A column, or one number.", "COL")] = (
@@ -91,10 +97,12 @@ class Source(Reading):
         Text, option("Counts", "For a row of several pools: how many. Give --size or --total too.", "COL")
     ] = None
     positives: Annotated[Text, option("Counts", "How many of them were positive.", "COL")] = None
+    percent_positive: Annotated[Text, option("Counts", "Or what percentage of them were.", "COL")] = None
     total: Annotated[Text, option("Counts", "How many specimens they held in all.", "COL")] = None
     infection: Annotated[
         Text, option("Infections", "Says which infection a row is for. Or list a column for each in --result.", "COL")
     ] = None
+    found: Annotated[Text, option("Infections", "Lists what was found in each pool. Blank is nothing.", "COL")] = None
     only: Annotated[Text, option("Infections", "Analyse this infection alone.", "NAME")] = None
     layout: Annotated[
         Text,
@@ -105,7 +113,7 @@ class Source(Reading):
         ),
     ] = None
     test: Annotated[Text, option("Other layouts", "tests: the test's id.", "COL")] = None
-    tests_sheet: Annotated[Text, option("Other layouts", "The sheet of the --tests workbook.", "NAME")] = None
+    tests_sheet: Annotated[Text, option("Other layouts", "The sheet of --tests or --detections.", "NAME")] = None
     half_result: Annotated[Text, option("Other layouts", "halving: the result of the individual's half.", "COL")] = None
     half: Annotated[Text, option("Other layouts", "halving: which half the individual is in.", "COL")] = None
     array: Annotated[Text, option("Other layouts", "arrays: the plate's id.", "COL")] = None

@@ -13,7 +13,8 @@ from gtorch.data import frames, multiplex
 from gtorch.data.conditions import Where
 from gtorch.data.intake import Intake
 from gtorch.data.layouts import individuals, long, matrices
-from gtorch.data.layouts.pools import read_counts, read_pools
+from gtorch.data.layouts.pool_tables import read_pool_table
+from gtorch.data.layouts.pools import read_counts
 from gtorch.data.parsing.results import Coding
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import Diagnostic, collect_diagnostics, issue
@@ -282,6 +283,7 @@ class PooledData:
         *,
         person: Hashable = "person",
         test: Hashable = "test",
+        members: Any = None,
         result: Any = "result",
         infection: Hashable | None = None,
         positive: Any = None,
@@ -303,6 +305,9 @@ class PooledData:
             The column of individuals' ids, in both tables.
         test : str, default "test"
             The column of test ids.
+        members : str or list of str, optional
+            If `tests` has one row for each test: the columns that hold its members' ids, blank where a pool is
+            smaller, or the one column whose cells list them. The tests then need no ids.
         result : str, list or dict, default "result"
             The column of results. Several, for several infections.
         infection : str, optional
@@ -324,7 +329,7 @@ class PooledData:
         ('pool', 'retest')
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        columns = long.LongColumns(test=test, person=person, result=result, infection=infection)
+        columns = long.LongColumns(test=test, person=person, result=result, infection=infection, members=members)
         return cls(intake.finish(long.read_long(people, tests, intake, columns)))
 
     @classmethod
@@ -337,6 +342,8 @@ class PooledData:
         *,
         pool: Hashable | None = None,
         infection: Hashable | None = None,
+        found: Hashable | None = None,
+        detections: Any = None,
         positive: Any = None,
         readings: bool = False,
         not_detected: Any = None,
@@ -357,7 +364,15 @@ class PooledData:
             The column of pool ids. A pool may have a row for each pathogen, but two of its rows in one group of a
             prevalence, or in one fit, are an error.
         infection : str, optional
-            The column that says which infection a row's result is for.
+            The column that says which infection a row's result is for. With `detections`, it is a column of that
+            table, and by default the only one beside the ids.
+        found : str, optional
+            The column that lists what was found in each pool, such as "WNV, EEE". A blank or "neg" is nothing. Every
+            pool is taken to have been tested for every infection named, unless a column `result` says that it has no
+            result.
+        detections : DataFrame or list, optional
+            A row for each detection, with its pool's id; or just the positive pools' ids. Any other pool was negative,
+            unless a column `result` says that it has no result.
         positive, readings, not_detected, undecided : optional
             How results are written, as in `from_people`.
         where : str or list of str, optional
@@ -373,7 +388,16 @@ class PooledData:
         35
         """
         intake = Intake(Coding(positive, readings, not_detected, undecided), where)
-        sample = read_pools(frame, intake, result=result, size=size, pool=pool, infection=infection)
+        sample = read_pool_table(
+            frame,
+            intake,
+            result=result,
+            size=size,
+            pool=pool,
+            infection=infection,
+            findings_column=found,
+            detections=detections,
+        )
         return cls(intake.finish(sample))
 
     @classmethod
@@ -386,6 +410,8 @@ class PooledData:
         positives: Hashable = "positives",
         *,
         total: Hashable | None = None,
+        percent_positive: Hashable | None = None,
+        infection: Hashable | None = None,
         where: Where = None,
     ) -> "PooledData":
         """Read a table whose rows each count several pools of one size, and the positive ones among them.
@@ -401,6 +427,11 @@ class PooledData:
         total : str, optional
             Instead of `size`, the column of the number of specimens in all of a row's pools. Each pool is then taken
             to be of the average size.
+        percent_positive : str, optional
+            Instead of `positives`, the column of the percentage of a row's pools that were positive. Some whole number
+            of pools must round to it. A spreadsheet's percent cells, which hold proportions, are recognised.
+        infection : str, optional
+            The column that says which infection a row's counts are for.
         where : str or list of str, optional
             Conditions that a row must meet, as in `from_people`.
 
@@ -419,7 +450,16 @@ class PooledData:
         if size is None:
             size = "size"
         intake = Intake(Coding(), where)
-        sample = read_counts(frame, intake, size=size, total=total, pools=pools, positives=positives)
+        sample = read_counts(
+            frame,
+            intake,
+            size=size,
+            total=total,
+            pools=pools,
+            positives=positives,
+            percent_positive=percent_positive,
+            infection=infection,
+        )
         return cls(intake.finish(sample))
 
     @classmethod

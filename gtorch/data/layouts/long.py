@@ -9,14 +9,16 @@ import pandas as pd
 
 from gtorch.arraytypes import Integers
 from gtorch.data.intake import Intake, require_unsplit
-from gtorch.data.layouts import infections
+from gtorch.data.layouts import infections, members
 from gtorch.data.layouts.individuals import individual_ids
+from gtorch.data.layouts.name_lists import with_lists_joined
 from gtorch.data.layouts.retests import assays_by_size
 from gtorch.data.layouts.row_groups import RowGroups, shared_value
 from gtorch.data.parsing import cells
 from gtorch.data.records import Records
 from gtorch.data.sample import Sample
-from gtorch.errors import GtorchError
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError, as_flag
 from gtorch.io.table import SOURCE_PATH, Table
 
 # If more than this share of the rows repeat a member, they may be one row for each infection. Two would give a half.
@@ -31,16 +33,62 @@ class LongColumns:
     person: Hashable
     result: Any
     infection: Hashable | None
+    members: Any = None
 
 
 def read_long(people_frame: Any, tests_frame: Any, intake: Intake, columns: LongColumns) -> Sample:
     """Read the two tables."""
     people = intake.table(people_frame, "the table of people")
+    if columns.members is not None:
+        names = list(columns.members) if pd.api.types.is_list_like(columns.members) else [columns.members]
+        columns = replace(columns, members=names)
+        tests_frame = with_lists_joined(tests_frame, names, "the table of tests")
     tests = intake.table(tests_frame, "the table of tests")
+    if columns.members is not None:
+        tests = _with_row_per_member(people, tests, columns)
+    elif people.find(columns.person) and not tests.find(columns.person):
+        _refuse_listed_members(people, tests, columns)
     people, tests = _filter_both(people, tests, columns, intake)
     ids = individual_ids(people, columns.person)
     records = _read_infections(tests, ids, columns, intake)
     return Sample.of(people.without(columns.person), records, ids, sources=(tests.frame.attrs.get(SOURCE_PATH),))
+
+
+def _with_row_per_member(people: Table, tests: Table, columns: LongColumns) -> Table:
+    """From a row for each test, which lists its members and need have no id, to a row for each member."""
+    if columns.test == "test" and not tests.find("test"):
+        tests = Table(tests.frame.assign(test=np.arange(1, len(tests) + 1)), tests.title)
+    codes, test_ids = cells.ids(tests, columns.test)
+    infection = 0 if columns.infection is None else cells.labels(tests[columns.infection])[0]
+    is_repeat = pd.DataFrame({"test": codes, "infection": infection}).duplicated().to_numpy()
+    if is_repeat.any():
+        row = int(np.argmax(is_repeat))
+        raise tests.error(
+            row,
+            columns.test,
+            f"test {str(test_ids[codes[row]])!r} has more than one row. Give each test an id of its own, or if each "
+            "row is for one infection, name that column with infection= (--infection).",
+        )
+    ids = individual_ids(people, columns.person)
+    by_member = members.with_row_per_member(
+        tests, columns.members, ids, tests.find(columns.person) or str(columns.person)
+    )
+    is_empty = ~tests[columns.test].isin(by_member[columns.test]).to_numpy()
+    if is_empty.any():
+        first_row = tests.row(int(np.argmax(is_empty)))
+        warn("tests_without_members", f"Left out {is_empty.sum():,} tests that list no member (first in {first_row}).")
+    return by_member
+
+
+def _refuse_listed_members(people: Table, tests: Table, columns: LongColumns) -> None:
+    """Say how to read a table of tests that has no column of ids because each row lists a test's members."""
+    roles = [tests.find(name) for name in (columns.test, str(columns.result), "assay", "se", "sp")]
+    names = members.likely_member_columns(tests.without(*roles), individual_ids(people, columns.person))
+    if names:
+        raise GtorchError(
+            f"There is no column {str(columns.person)!r} in {tests.title}, whose rows seem to list each test's "
+            f"members. If so, give members={names!r} ({as_flag('--members', ','.join(names))})."
+        )
 
 
 def _filter_both(people: Table, tests: Table, columns: LongColumns, intake: Intake) -> tuple[Table, Table]:

@@ -12,7 +12,7 @@ from gtorch.arraytypes import Flags, Floats
 from gtorch.data.checks import layout as layout_checks
 from gtorch.data.descriptions import ByRow, Renumbered
 from gtorch.data.intake import Intake
-from gtorch.data.layouts import infections
+from gtorch.data.layouts import infections, name_lists, percentages
 from gtorch.data.layouts.row_groups import RowGroups
 from gtorch.data.parsing import cells
 from gtorch.data.records import MultiplexStructure, Records
@@ -45,13 +45,32 @@ def read_pools(
         table = _with_row_per_infection(table, result_by_infection)
         result = "result"
         infection = INFECTION_COLUMN
-    sample = _read_pool_rows(table, intake, result=result, size=size, pool=pool)
-    return sample if infection is None else _as_multiplex(sample, infection)
+    sample = read_pool_rows(table, intake, result=result, size=size, pool=pool)
+    if not result_by_infection:
+        _check_for_findings(sample, table, intake, result=result, infection=infection)
+    return sample if infection is None else as_multiplex(sample, infection)
 
 
-def _read_pool_rows(
+def _check_for_findings(
+    sample: Sample, table: Table, intake: Intake, *, result: Hashable, infection: Hashable | None
+) -> None:
+    """Stop or warn if the column of infections, or one in a condition, lists what was found in the positive pools."""
+    if infection is not None and name_lists.lists_findings(table, infection, result):
+        advice = name_lists.advice_for_findings(table.name(infection), "infection= (--infection)")
+        if (cells.labels(sample.individuals[infection])[0] < 0).any():
+            raise GtorchError(advice)
+        warn("column_of_findings", advice)
+    for name in cells.text_columns(table) if intake.conditions else []:
+        column = Table(table.frame[[name]], table.title)
+        is_in_condition = any(condition.is_about(column) for condition in intake.conditions)
+        if is_in_condition and name != table.name(result) and name_lists.lists_findings(table, name, result):
+            warn("column_of_findings", name_lists.advice_for_findings(name, "a condition on it"))
+
+
+def read_pool_rows(
     unfiltered: Table, intake: Intake, *, result: Hashable, size: Hashable, pool: Hashable | None
 ) -> Sample:
+    """Read a table in which each row is one test of one pool."""
     is_wanted = intake.wanted_rows(unfiltered)
     table = unfiltered if is_wanted.all() else unfiltered.take(is_wanted)
     table.name(result)  # a missing column of results is the first thing to report
@@ -115,7 +134,7 @@ def _with_row_per_infection(table: Table, result_by_infection: Mapping[str, Hash
     return Table(pd.concat(parts), table.title)
 
 
-def _as_multiplex(sample: Sample, infection: Hashable) -> Sample:
+def as_multiplex(sample: Sample, infection: Hashable) -> Sample:
     """Mark each row's infection. Rows that came from one row, or that share a pool id, are one physical test."""
     table = sample.individuals
     codes, names = infections.read_labels(table, infection)
@@ -134,16 +153,31 @@ def _as_multiplex(sample: Sample, infection: Hashable) -> Sample:
 
 
 def read_counts(
-    frame: Any, intake: Intake, *, size: Hashable, total: Hashable | None, pools: Hashable, positives: Hashable
+    frame: Any,
+    intake: Intake,
+    *,
+    size: Hashable,
+    total: Hashable | None,
+    pools: Hashable,
+    positives: Hashable,
+    percent_positive: Hashable | None = None,
+    infection: Hashable | None = None,
 ) -> Sample:
     """Read a table whose rows each count some pools, and the positive ones among them."""
     unfiltered = intake.table(frame)
     is_wanted = intake.wanted_rows(unfiltered)
     table = unfiltered if is_wanted.all() else unfiltered.take(is_wanted)
+    if percent_positive is not None:
+        if positives != "positives":
+            raise GtorchError("Give positives= (--positives) or percent_positive= (--percent-positive), not both.")
+        positives = percent_positive
     if table.name(pools) == table.name(positives):
         raise GtorchError(f"Column {table.name(pools)!r} is named for two different roles.")
     n_pools = _whole_numbers(table, pools, "a number of pools")
-    n_positive = _whole_numbers(table, positives, "a number of positive pools")
+    if percent_positive is None:
+        n_positive = _positive_counts(table, positives, n_pools)
+    else:
+        n_positive = percentages.positives_from_percentages(table, percent_positive, n_pools)
     if total is None:
         sizes, size_column = _pool_sizes(table, size)
         n_specimens = sizes * n_pools
@@ -151,7 +185,6 @@ def read_counts(
         size_column = total
         n_specimens = _whole_numbers(table, total, "a number of specimens")
         sizes = n_specimens / np.where(n_pools > 0, n_pools, np.nan)
-    _refuse_rows(table, n_positive > n_pools, positives, "there are more positive pools than pools.")
     _refuse_rows(table, (n_specimens > 0) & (sizes < 1), size_column, "there are fewer specimens than pools.")
     _require_few_specimens(n_specimens, table)
 
@@ -194,7 +227,35 @@ def read_counts(
         result_columns=(table.name(positives),),
         size_columns=tuple(table.name(column) for column in (pools, size_column) if column is not None),
     )
-    return replace(sample, catches=catches)
+    sample = replace(sample, catches=catches)
+    if infection is None:
+        return sample
+    # Counts do not say which pools were positive for two infections, so each pool's test stands by itself.
+    codes, names = infections.read_labels(sample.individuals, infection)
+    multiplex = MultiplexStructure(names, codes, pool) if len(names) > 1 else None
+    return replace(
+        sample,
+        individuals=sample.individuals.without(infection),
+        records=replace(sample.records, multiplex=multiplex),
+        catches=replace(catches, infection=table.name(infection)),
+    )
+
+
+def _positive_counts(table: Table, column: Hashable, n_pools: Floats) -> Floats:
+    """Return each row's number of positive pools, and point out a column that seems to hold percentages instead."""
+    try:
+        n_positive = _whole_numbers(table, column, "a number of positive pools")
+        _refuse_rows(table, n_positive > n_pools, column, "there are more positive pools than pools.")
+    except GtorchError as error:
+        advice = percentages.advice_for_percentages(table, column, n_pools)
+        raise GtorchError(f"{error} {advice}".strip()) from None
+    if percentages.PERCENT_NAME.search(table.name(column)):
+        warn(
+            "possible_percentages",
+            f"Column {table.name(column)!r} is being read as counts of positive pools.",
+            percentages.advice_for_percentages(table, column, n_pools),
+        )
+    return n_positive
 
 
 def _refuse_rows(table: Table, is_wrong: Flags, column: Hashable, problem: str) -> None:
