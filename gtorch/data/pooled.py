@@ -16,6 +16,7 @@ from gtorch.data.layouts import individuals, long, matrices
 from gtorch.data.layouts.pool_tables import read_pool_table
 from gtorch.data.layouts.pools import read_counts
 from gtorch.data.parsing.results import Coding
+from gtorch.data.reading import Reading, describe
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import Diagnostic, collect_diagnostics, issue
 from gtorch.errors import GtorchError, listed
@@ -700,6 +701,22 @@ class PooledData:
         'Left out 1 test pending or untested.'
         """
         return self._sample.diagnostics
+
+    def describe(self) -> Reading:
+        """Say how the table was read: what a row is, the pools' sizes, what each result meant, and what was left out.
+
+        Returns
+        -------
+        Reading
+            It prints as plain sentences, and ends with the unused columns that could change the answer.
+
+        Examples
+        --------
+        >>> data = gtorch.PooledData.from_pools({"size": [10, 25], "result": ["neg", "pos"]})
+        >>> data.describe().headline
+        'Read 2 pools of 10 to 25 specimens (35 in all); 1 is positive.'
+        """
+        return describe(self._sample)
 
     def only(self, infection: str) -> "PooledData":
         """Return the data for one of several infections.

@@ -51,7 +51,7 @@ def command(capsys, tmp_path, monkeypatch):
 )
 def test_a_file_gives_its_right_prevalence_without_a_warning(command, name, flags):
     table, messages = command(f"prevalence {name} {flags}")
-    right = EXPECTED[name]["right"]
+    right = EXPECTED[name]
     estimates = [right["estimate"]] if "estimate" in right else [right[key]["estimate"] for key in sorted(right)]
     assert table["estimate"].tolist() == pytest.approx(estimates, rel=1e-4)
     assert "arning" not in messages
