@@ -46,9 +46,11 @@ def inspect(file: File, source: Source, assay: Assay) -> None:
 
 def _print_columns(file: Path, source: Source) -> None:
     """Print what each column holds, unless the file cannot be read as a table at all."""
+    from gtorch.data.headline import counted
+
     with suppress(GtorchError), collect_diagnostics():
         frame = loading.table(file, source, [source.result or "result"])
-        lines = [f"The columns of {file.name} ({len(frame):,} rows):"]
+        lines = [f"The columns of {file.name} ({counted(len(frame), 'row')}):"]
         for name, column in frame.iloc[:, :MAX_COLUMNS_SHOWN].items():
             lines.append(f"  {name!r}: {_contents(column)}")
         if frame.shape[1] > MAX_COLUMNS_SHOWN:

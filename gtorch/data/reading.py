@@ -115,7 +115,7 @@ def _row_sentences(sample: Sample) -> list[str]:
     if sample.catches is not None and not sample.catches.size_columns:
         sentences.append("The pools' size was given as one number.")
     used = [name for name in provenance.tables[0].columns if name not in sample.individuals.dtypes]
-    if used and provenance.tables[0].role != "the matrix":
+    if used and len(provenance.tables) == 1 and provenance.tables[0].role not in ROW_BY_ROLE:
         sentences.append(f"Columns used: {listed(used, MAX_COLUMNS_LISTED)}.")
     return sentences
 

@@ -59,3 +59,10 @@ def test_a_fit_and_the_reports_start_with_what_was_read(capsys, traps, tmp_path)
     data = gtorch.PooledData.from_pools(gtorch.read_table(traps), "wnv", "n")
     gtorch.report_prevalence(gtorch.prevalence(data, se=1, sp=1), report)
     assert HEADLINE in report.read_text("utf-8")
+
+
+def test_each_infection_of_a_fit_says_what_was_read(capsys, traps):
+    pd.read_csv(traps).assign(slev=[1] * 4 + [0] * 36).to_csv(traps, index=False)
+    _, output, _ = run(capsys, "fit", traps, "--size", "n", "--result", "wnv,slev", *PERFECT, "--lam", 0)
+    assert output.startswith(f"For 'wnv': {HEADLINE}")
+    assert "For 'slev': Read 40 pools of 5 to 10 specimens (300 in all); 4 are positive." in output
