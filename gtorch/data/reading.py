@@ -7,6 +7,7 @@ import numpy as np
 from gtorch.data import multiplex
 from gtorch.data.checks.layout import check_for_repeated_pools
 from gtorch.data.headline import counted, pool_sizes, size_text
+from gtorch.data.layouts.findings import OUTCOME_COLUMN
 from gtorch.data.provenance import Provenance, ResultColumn, TableShape
 from gtorch.data.result_meanings import meanings_of
 from gtorch.data.sample import Catches, Sample
@@ -19,7 +20,7 @@ MAX_SIZES_LISTED = 6
 # A wide table's further columns are only counted.
 MAX_COLUMNS_LISTED = 20
 # The diagnostics that tell of rows that were not used. That coded "left_out" only repeats `Sample.left_out`.
-LEFT_OUT_CODES = ("untested_individuals", "units_row", "total_rows", "note_below_table")
+LEFT_OUT_CODES = ("untested_individuals", "tests_without_members", "units_row", "total_rows", "note_below_table")
 # What a row is in the tables that come beside a table of individuals, by their role.
 ROW_BY_ROLE = {"the table of tests": "names a test and who was in it", "the matrix": "says who was in one test"}
 
@@ -45,9 +46,8 @@ class Reading:
 
     Examples
     --------
-    >>> from gtorch.data.pooled import sample_of
     >>> data = gtorch.PooledData.from_pools({"size": [10, 25], "result": ["neg", "pos"]})
-    >>> describe(sample_of(data)).headline
+    >>> data.describe().headline
     'Read 2 pools of 10 to 25 specimens (35 in all); 1 is positive.'
     """
 
@@ -114,6 +114,8 @@ def _row_sentences(sample: Sample) -> list[str]:
         sentences.append(f"Each row of {table.title} ({counted(table.n_rows, 'row')}) {row}.")
     if sample.catches is not None and not sample.catches.size_columns:
         sentences.append("The pools' size was given as one number.")
+    if sample.infections and sample.catches is not None and not provenance.results:
+        sentences.append("Counts do not say which pools were shared, so a pool counts once for each infection.")
     used = [name for name in provenance.tables[0].columns if name not in sample.individuals.dtypes]
     if used and len(provenance.tables) == 1 and provenance.tables[0].role not in ROW_BY_ROLE:
         sentences.append(f"Columns used: {listed(used, MAX_COLUMNS_LISTED)}.")
@@ -139,8 +141,12 @@ def _meaning_of_pool_row(catches: Catches, provenance: Provenance, table: TableS
         if catches.size_columns:
             row += f", whose size is in {listed(catches.size_columns)}"
     else:
-        row = f"counts several pools, with the positive ones in {listed(catches.result_columns)}"
-    if catches.infection in table.columns:
+        row = f"counts several pools (the positive ones from {listed(catches.result_columns)})"
+    if OUTCOME_COLUMN in catches.result_columns and catches.infection in table.columns:
+        row += f". It is positive for what {catches.infection!r} lists, and negative for the rest"
+    elif OUTCOME_COLUMN in catches.result_columns:
+        row += ". It is positive for what the detections list, and negative for the rest"
+    elif catches.infection in table.columns:
         row += f", and is for the infection in {catches.infection!r}"
     return row
 
@@ -173,6 +179,8 @@ def _result_sentences(sample: Sample) -> list[str]:
     sentences = []
     for name, parts in parts_by_name.items():
         subject = f"Results in {name!r}" if name in user_columns else "Results"
+        if provenance.infections and len(parts_by_name) == 1:
+            subject += ", over all infections"
         sentences.append(f"{subject}: {meanings_of(parts, provenance.coding)}.")
     if sentences and provenance.infections and not sample.infections:
         sentences.append(f"Those counts cover {listed(provenance.infections)}, of which only one is kept.")

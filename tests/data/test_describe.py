@@ -9,13 +9,12 @@ import pytest
 import gtorch
 from gtorch import PooledData
 from gtorch.data.pooled import sample_of
-from gtorch.data.reading import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::gtorch.GtorchWarning")
 
 
 def reading_of(data):
-    return describe(sample_of(data))
+    return data.describe()
 
 
 def test_a_table_of_pools():
@@ -100,3 +99,10 @@ def test_the_headline_is_of_what_was_read_even_after_blocks_are_dropped():
     sample = sample_of(PooledData.from_people({"result": [1, 0, 0]}))
     kept = sample.keep_blocks(np.array([True, True, False]))
     assert kept.headline == "Read 3 pools of one specimen each; 1 is positive."
+
+
+def test_a_cell_that_lists_what_was_found():
+    data = PooledData.from_pools({"size": [5, 5, 5], "virus": ["wnv, slev", None, "wnv"]}, found="virus")
+    reading = reading_of(data)
+    assert reading.headline.startswith("Read 3 pools of 5 specimens each (15 in all); ")
+    assert "positive for what 'virus' lists" in reading.layout[0]
