@@ -34,6 +34,8 @@ LABEL = (
     r"|district|county|farm|herd|hospital|school|cent(re|er)|station|plot|cluster|zone|species"
 )
 
+LAST_WEEK = 53
+
 # What makes the commonest reading a heap. Looser limits would take ties among rounded readings for a code.
 HEAP_MIN_COUNT = 5
 HEAP_MIN_SHARE = 0.1

@@ -1,7 +1,7 @@
 """Signs that a table is not laid out as the user said. Each would give a wrong number that looks sound."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.checks import hints
+from gtorch.data.checks.sizes import MAX_COLUMNS, SizeCandidate, size_candidates
+from gtorch.data.checks.targets import target_column
 from gtorch.data.parsing import cells, results
 from gtorch.data.records import Records
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError, listed
+from gtorch.errors import GtorchError, as_flag, listed
 from gtorch.io.table import Table
 
 POOL_NAME = re.compile("pool|group|batch|^g(rp|num)", re.IGNORECASE)
@@ -29,6 +31,18 @@ MAX_CONTROL_SHARE = 0.15
 SAME_SIZE_SHARE = 0.9
 # A target that was tested in fewer pools may have been tested only in positive ones by chance.
 MIN_CONFIRMATIONS = 3
+# With no more rows than this for each id, the ids are those of a table of pools, and a few rows were entered twice.
+MAX_ROWS_PER_SINGLE_POOL = 1.25
+# A size that is mostly more than this many times a pool's number of rows shows that the rows are not its members.
+MIN_SIZE_TO_ROWS = 1.5
+# Sizes are looked for in only so many pools and infections, which keeps a large table quick to read.
+MAX_POOLS_FOR_SIZES = 10_000
+MAX_INFECTIONS_FOR_SIZES = 3
+# A column tells apart the rows of a count's sample if it leaves no more than this share of their repeats.
+MAX_UNEXPLAINED_REPEATS = 0.2
+
+# The name under which the sizes are put back among the covariates, to look for pathogens.
+SIZE_COLUMN = "size (of the row)"
 
 
 @dataclass(frozen=True)
@@ -56,20 +70,62 @@ def warn_of_unused_pools(table: Table, result: Floats) -> None:
                 "unused_pools",
                 f"Everyone with the same {name!r} has the same result, but the results are being taken as "
                 "each person's own.",
-                f"If they are the pools', give pool={name!r} (--pool).",
+                f"If they are the pools', give pool={name!r} ({as_flag('--pool', name)}).",
             )
 
 
-def warn_of_unused_sizes(table: Table) -> None:
-    """Warn of a column of pool sizes, in a table whose rows are each taken as one specimen tested alone."""
-    for name in hints.named(table, hints.SIZE):
-        sizes = hints.whole_numbers(table, name)
-        if sizes is not None and (sizes > 1).any():
-            warn(
-                "unused_sizes",
-                f"Each row is being taken as one specimen, but {name!r} looks like a pool's size.",
-                f"If a row is a pool, use from_pools with size={name!r} (--size {name}).",
-            )
+def warn_of_unused_sizes(
+    table: Table, pool_codes: Integers, pool_results: Sequence[Floats], pool: str | None = None
+) -> None:
+    """Warn of a column of pool sizes, in a table whose rows are each taken as one specimen.
+
+    `table` has only the unused columns, and `pool_codes` is `(row,)`. `pool_results` has a `(pool,)` for each
+    infection. `pool` names the column of pool ids, if the user gave one.
+    """
+    n_pools = len(pool_results[0])
+    pools = hints.spread_rows(n_pools, MAX_POOLS_FOR_SIZES)
+    first_row = np.empty(n_pools, np.int64)
+    first_row[pool_codes[::-1]] = np.arange(len(table))[::-1]
+    by_pool = table if len(pools) == len(table) else table.take(first_row[pools])
+    has_single_rows = len(table) <= MAX_ROWS_PER_SINGLE_POOL * n_pools
+    if not has_single_rows:
+        by_pool = Table(by_pool.frame[_possible_sizes_of_whole_pools(table, pool_codes, first_row)], table.title)
+
+    likely: list[SizeCandidate] = []
+    for result in pool_results[:MAX_INFECTIONS_FOR_SIZES]:
+        likely += [size for size in size_candidates(by_pool, _as_positive(result[pools])) if size.is_likely]
+    if not likely:
+        return
+    name = max(likely, key=lambda size: (size.is_named, size.log_likelihood_ratio)).column
+    remedy = f"If a row is a pool, use from_pools with size={name!r} ({as_flag('--size', name)})"
+    if pool is not None and n_pools < len(table):
+        remedy += f", and leave out pool={pool!r}, since some of its ids are on several rows"
+    warn(
+        "unused_sizes", f"Each row is being taken as one specimen, but {name!r} looks like a pool's size.", f"{remedy}."
+    )
+
+
+def _as_positive(result: Floats) -> Floats:
+    """Return 1, 0 or NaN for each result. A reading is positive if anything was detected."""
+    return result if cells.is_binary_or_blank(result).all() else np.where(np.isnan(result), np.nan, np.isfinite(result))
+
+
+def _possible_sizes_of_whole_pools(table: Table, pool_codes: Integers, first_row: Integers) -> list[str]:
+    """Return the columns that have one number for each pool, which does not just count the pool's rows.
+
+    Such a number that is mostly near the count of rows is the size of pools whose members are listed, or most of them.
+    """
+    rows = hints.spread_rows(len(table), MAX_POOLS_FOR_SIZES)
+    rows_in_pool = np.bincount(pool_codes)[pool_codes[rows]]
+    whole_number_columns = [name for name, dtype in table.dtypes.items() if dtype.kind in "iu"][:MAX_COLUMNS]
+    names = []
+    for name in dict.fromkeys([*hints.named(table, hints.SIZE), *whole_number_columns]):
+        values = cells.as_numbers(table[name].iloc[rows])[0]
+        first_values = cells.as_numbers(table[name].iloc[first_row[pool_codes[rows]]])[0]
+        is_constant = (values == first_values).mean() > SAME_SIZE_SHARE
+        if is_constant and (values > MIN_SIZE_TO_ROWS * rows_in_pool).mean() > 0.5:
+            names.append(name)
+    return names
 
 
 def check_for_counts(table: Table, result: Hashable, *used: Hashable | None) -> None:
@@ -112,7 +168,7 @@ def warn_of_controls(table: Table) -> None:
                 "control_wells",
                 f"Column {name!r} has {listed(controls, 3)}.",
                 "If those rows are control wells, leave them out with where= "
-                f"(--where '{name}!={','.join(controls[:4])}').",
+                f"({as_flag('--where', name + '!=' + ','.join(controls[:4]))}).",
             )
             return
 
@@ -158,11 +214,11 @@ def warn_of_confirmations(
         if ids is None:
             return
         pool_codes = ids.codes
-    target_column = _distinguishing_column(other_columns, pool_codes) if _is_repeat(pool_codes).any() else None
-    if not target_column:
+    target_name = _distinguishing_column(other_columns, pool_codes) if _is_repeat(pool_codes).any() else None
+    if not target_name:
         return
 
-    target, target_names = cells.labels(table[target_column])
+    target, target_names = cells.labels(table[target_name])
     meaning = results.guess(table[result])
     is_complete = (target >= 0) & (pool_codes >= 0) & (meaning >= 0)
     tested = np.zeros((len(target_names), pool_codes.max() + 1))  # (target, pool)
@@ -188,20 +244,26 @@ def check_for_repeated_pools(sample: Sample, group: Integers | None = None) -> N
 
     A repeat is an error if the user named the pools' ids, and a warning if they were guessed.
     """
-    if sample.count is None and group is None:
-        return
     table = sample.individuals
     is_fit = group is None
     if group is None:
         group = np.zeros(len(table), np.int64)
-    ids = None
+    if sample.count is None:
+        named_targets = [] if is_fit else hints.named(table, hints.TARGET)  # in a fit, one may well be a covariate
+        _warn_of_mixed_targets(table, group, is_fit, [*named_targets, target_column(table)])
+        return
+    if _was_expanded_from_counts(sample):
+        _check_rows_of_counts(table, sample.count, group, is_fit)
+        return
+
     if sample.pools is not None:
-        ids = _PoolIds(sample.pools, cells.labels(sample.pools)[0])
-    elif sample.count is not None:
+        ids: _PoolIds | None = _PoolIds(sample.pools, cells.labels(sample.pools)[0])
+    else:
         ids = _likely_pool_ids(table, sample.count)
     is_repeat = np.zeros(len(table), bool) if ids is None else _is_repeat(ids.codes, group)
     if ids is None or not is_repeat.any():
-        _warn_of_mixed_targets(table, group, is_fit)
+        in_step = target_column(_with_sizes(table, sample.count)) if ids is None else None
+        _warn_of_mixed_targets(table, group, is_fit, [*hints.named(table, hints.TARGET), in_step])
         return
 
     row = int(np.argmax(is_repeat))
@@ -211,31 +273,87 @@ def check_for_repeated_pools(sample: Sample, group: Integers | None = None) -> N
     )
     name = _distinguishing_column(table, ids.codes, group)
     if name:
-        remedy = f"Its rows differ in {name!r}: {_ways_to_separate(name, is_fit)}."
+        remedy = f"Its rows differ in {name!r}: {_ways_to_separate(table, name, is_fit)}."
+    elif _are_members(ids.codes, sample.count):
+        remedy = "If the rows are a pool's members, leave out size= (--size). Otherwise keep one row for each pool."
+    elif sample.pools is not None:
+        remedy = "Keep one row for each pool. If they are different pools with one id, leave out pool= (--pool)."
     else:
-        remedy = "Keep one row for each pool. If the rows are a pool's members, leave out size= (--size)."
+        remedy = "Keep one row for each pool."
     if sample.pools is not None:
         raise GtorchError(f"{message} {remedy}")
     warn("repeated_pools", message, remedy)
 
 
-def _ways_to_separate(name: str, is_fit: bool) -> str:
-    keep_one = f"keep one kind with where= (--where {name}=...)"
-    return keep_one if is_fit else f"group by it with by= (--by {name}), or {keep_one}"
+def _with_sizes(table: Table, sizes: Floats) -> Table:
+    frame = table.frame.copy(deep=False)
+    frame.insert(0, SIZE_COLUMN, sizes, allow_duplicates=True)
+    return Table(frame, table.title)
 
 
-def _warn_of_mixed_targets(table: Table, group: Integers, is_fit: bool) -> None:
-    """Warn if one group holds tests for different pathogens."""
-    for name in hints.named(table, hints.TARGET):
+def _are_members(pool_codes: Integers, sizes: Floats) -> bool:
+    """Return whether most rows' sizes just count the rows that have their id."""
+    has_id = pool_codes >= 0
+    rows_in_pool = np.bincount(pool_codes[has_id])[pool_codes[has_id]]
+    return bool(((rows_in_pool > 1) & (sizes[has_id] <= MIN_SIZE_TO_ROWS * rows_in_pool)).mean() > 0.5)
+
+
+def _was_expanded_from_counts(sample: Sample) -> bool:
+    """Return whether some row of the user's table counted several pools, and so is several rows of the sample."""
+    return sample.catches is not None and bool((np.diff(sample.catches.source_row) == 0).any())
+
+
+def _check_rows_of_counts(table: Table, sizes: Floats, group: Integers, is_fit: bool) -> None:
+    """Warn if one group holds counts for different pathogens. An id is a sample's here, and may well be repeated."""
+    row_labels = table.frame.index.to_numpy()
+    first_pools = np.flatnonzero(np.r_[True, row_labels[1:] != row_labels[:-1]])
+    rows = table.take(first_pools)
+    n_specimens = np.rint(np.add.reduceat(sizes, first_pools))
+    row_group = group[first_pools]
+    in_step = _target_within_samples(rows, n_specimens) or target_column(_with_sizes(rows, n_specimens))
+    _warn_of_mixed_targets(rows, row_group, is_fit, [*hints.named(rows, hints.TARGET), in_step])
+
+
+def _target_within_samples(rows: Table, n_specimens: Floats) -> str | None:
+    """Return a column of labels that tells apart those rows of counts that share an id and a number of specimens."""
+    for id_name in hints.named(rows, hints.POOL_ID):
+        id_codes, _ = pd.factorize(rows[id_name])
+        size_codes, distinct_sizes = pd.factorize(n_specimens)
+        n_repeats = _is_repeat(id_codes, size_codes).sum()
+        keeps_size = n_repeats > SAME_SIZE_SHARE * _is_repeat(id_codes).sum()
+        if n_repeats < MIN_ROWS_FOR_PATTERN or len(distinct_sizes) < MIN_ROWS_FOR_PATTERN or not keeps_size:
+            continue
+        for name in cells.text_columns(rows)[:MAX_COLUMNS]:
+            codes, levels = pd.factorize(rows[name])
+            n_left = _is_repeat(id_codes, size_codes * (len(levels) + 1) + codes + 1).sum()
+            if len(levels) <= id_codes.max() // 2 and n_left <= MAX_UNEXPLAINED_REPEATS * n_repeats:
+                return name
+    return None
+
+
+def _ways_to_separate(table: Table, name: str, is_fit: bool) -> str:
+    """Return the flags that part the levels of a column. The one that keeps a level names the first as an example."""
+    _, levels = cells.labels(table[name])
+    subject = f"`{name}`" if re.search("[=<>!]", name) else name
+    level = '"{}"'.format(levels[0].replace('"', '""')) if re.search('[,"]', levels[0]) else levels[0]
+    keep_one = f"keep one kind with where= (such as {as_flag('--where', f'{subject}={level}')})"
+    return keep_one if is_fit else f"group by it with by= ({as_flag('--by', name)}), or {keep_one}"
+
+
+def _warn_of_mixed_targets(table: Table, group: Integers, is_fit: bool, names: Sequence[str | None]) -> None:
+    """Warn if one group holds several levels of any of these columns, which seem to name pathogens."""
+    for name in dict.fromkeys(names):
+        if name is None or table.dtypes[name].kind != "O":
+            continue
         target, levels = cells.labels(table[name])
         has_target = target >= 0
         n_groups = len(np.unique(group[has_target]))
         n_pairs = len(np.unique((group * len(levels) + target)[has_target]))
-        if n_pairs == n_groups or table.dtypes[name].kind != "O":
+        if n_pairs == n_groups:
             continue
         if (results.guess(pd.Series(levels)) == results.NOT_A_RESULT).all():  # "disease" may hold yes and no
             warn(
                 "mixed_targets",
                 f"One figure covers the tests for several of {name!r}: {listed(levels, 4)}.",
-                f"To part them, {_ways_to_separate(name, is_fit)}.",
+                f"To part them, {_ways_to_separate(table, name, is_fit)}.",
             )

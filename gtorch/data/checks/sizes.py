@@ -30,10 +30,11 @@ MIN_SERIAL_NUMBERS = 8  # so many consecutive numbers, in order or equally commo
 
 # Limits on the log likelihood ratio. An irrelevant column exceeds c with a probability of at most about Φ(−√(2c)).
 RULED_OUT_BELOW = -3.0
-LIKELY_ABOVE = 3.0
-LIKELY_ABOVE_WITH_ONE_SIGN = 1.5  # the name is a bare "n" or "number", or most pools are full
-LIKELY_ABOVE_WITH_BOTH_SIGNS = -2.0
+LIKELY_ABOVE = 2.0  # plus the log of the number of whole-number columns, since any of them might pass by chance
+LIKELY_ABOVE_WITH_SIGN = 1.5  # the name is a bare "n" or "number", or the values are heaped at their limit
 LIKELY_ABOVE_WITH_DOUBT = 8.0  # the column has zeros, or the table gives each row's sex
+# For values that are plainly sizes. If the small pools are of a species with more infection, the results go against it.
+PLAIN_SIZE_RULED_OUT_BELOW = -10.0
 
 SLOPES = np.arange(-4, 17) / 4  # those at which the likelihood is profiled; they include 0 and 1
 # Real pools differ in more than size, and assays dilute, so a large table rejects a slope of exactly 1.
@@ -46,12 +47,13 @@ FULL_POOL_MIN_SIZE = 5
 FULL_POOL_MIN_SHARE = 0.3
 FULL_POOL_MIN_RATIO = 2  # to the count of the next commonest size
 FULL_POOL_MAX_EXCESS = 1.2  # of the largest size over the commonest
+ROUND_SIZE_STEP = 5
 USUAL_POOL_LIMITS = (25, 30, 40, 50, 100)
 
 ADULT_AGES = (12, 110)
 MIN_DISTINCT_AGES = 12
-LAST_WEEK = 53
 SEXES = ({"f", "m"}, {"female", "male"})
+OTHER_NUMBERS = f"{hints.AGE}|{hints.TIME}|{hints.LABEL}|{hints.POOL_ID}"
 
 
 @dataclass(frozen=True)
@@ -119,14 +121,14 @@ def _weigh(name: str, columns: dict[str, Floats], is_positive: Floats, table: Ta
     sizes = values[values > 0]
     profile = _profile_log_likelihood(sizes, outcomes[values > 0])
     ratio = float(profile[SLOPES == 1][0] - profile[SLOPES == 0][0])
-    if is_named:
-        return SizeCandidate(name, is_named=True, log_likelihood_ratio=ratio, is_likely=True)
+    if is_named or (ratio > PLAIN_SIZE_RULED_OUT_BELOW and _are_plainly_sizes(name, columns, table)):
+        return SizeCandidate(name, is_named=is_named, log_likelihood_ratio=ratio, is_likely=True)
 
     is_size_slope = (SIZE_SLOPES[0] <= SLOPES) & (SIZE_SLOPES[1] >= SLOPES)
     has_size_shape = profile.max() - profile[is_size_slope].max() <= MAX_SLOPE_SHORTFALL
     if ratio < RULED_OUT_BELOW and not has_size_shape:
         return None
-    is_likely = has_size_shape and ratio > LIKELY_ABOVE_WITH_BOTH_SIGNS and ratio > _ratio_needed(name, columns, table)
+    is_likely = has_size_shape and ratio > LIKELY_ABOVE_WITH_SIGN and ratio > _ratio_needed(name, columns, table)
     return SizeCandidate(name, is_named=False, log_likelihood_ratio=ratio, is_likely=bool(is_likely))
 
 
@@ -166,26 +168,33 @@ def _profile_log_likelihood(sizes: Floats, outcomes: Floats) -> Floats:
     return np.log(chance) @ n_positive - hazard @ n_negative
 
 
+def _are_plainly_sizes(name: str, columns: dict[str, Floats], table: Table) -> bool:
+    """Return whether a column is a size on two signs, without the support of the results."""
+    sizes = columns[name][columns[name] > 0]
+    if hints.is_named(name, hints.HOW_MANY):
+        return bool(np.ptp(sizes) == 0) or _has_full_pools(sizes)
+    if hints.is_named(name, OTHER_NUMBERS) or not _has_full_pools(sizes):
+        return False
+    has_round_limit = np.median(sizes) % ROUND_SIZE_STEP == 0 and sizes.min() <= np.median(sizes) / 2
+    return bool(has_round_limit) and not _gives_ages(table, columns, name) and not _gives_sex(table)
+
+
 def _ratio_needed(name: str, columns: dict[str, Floats], table: Table) -> float:
     """Return the log likelihood ratio above which a column is likely to be a size, from all but the results."""
     values = columns[name]
     sizes = values[values > 0]
-    if hints.is_named(name, f"{hints.AGE}|{hints.TIME}|{hints.LABEL}|{hints.POOL_ID}") or _are_serial(sizes):
+    if hints.is_named(name, OTHER_NUMBERS) or _are_serial(sizes):
         return np.inf
-    is_bare_count = hints.is_named(name, hints.HOW_MANY)
-    has_full_pools = _has_full_pools(sizes)
-    if is_bare_count and (has_full_pools or np.ptp(sizes) == 0):
-        return LIKELY_ABOVE_WITH_BOTH_SIGNS
-    if is_bare_count or has_full_pools:
-        return LIKELY_ABOVE_WITH_ONE_SIGN
-
-    others = {other: columns[other] for other in columns if other != name}
-    if _gives_ages(table, others):
+    if hints.is_named(name, hints.HOW_MANY) or _has_full_pools(sizes):
+        return LIKELY_ABOVE_WITH_SIGN
+    if _gives_ages(table, columns, name):
         return np.inf  # the rows are individuals, and this is a risk factor such as parity
     gives_sex = _gives_sex(table)
     if _could_be_ages(sizes) and (gives_sex or sizes.max() not in USUAL_POOL_LIMITS):
         return np.inf
-    return LIKELY_ABOVE_WITH_DOUBT if gives_sex or (values == 0).any() else LIKELY_ABOVE
+    if gives_sex or (values == 0).any():
+        return LIKELY_ABOVE_WITH_DOUBT
+    return LIKELY_ABOVE + float(np.log(len(columns)))
 
 
 def _are_serial(values: Floats) -> bool:
@@ -211,11 +220,12 @@ def _could_be_ages(values: Floats) -> bool:
     return len(distinct) >= MIN_DISTINCT_AGES and ADULT_AGES[0] <= distinct[0] and distinct[-1] <= ADULT_AGES[1]
 
 
-def _gives_ages(table: Table, columns: dict[str, Floats]) -> bool:
-    """Return whether a column is named as ages, or one of `columns` holds adults' ages that cannot be weeks."""
+def _gives_ages(table: Table, columns: dict[str, Floats], candidate: str) -> bool:
+    """Return whether a column other than the candidate is named as ages, or holds adults' ages that cannot be weeks."""
     if any(table.dtypes[name].kind in "iuf" for name in hints.named(table, hints.AGE)):
         return True
-    return any(_could_be_ages(values) and np.nanmax(values) > LAST_WEEK for values in columns.values())
+    others = [values for name, values in columns.items() if name != candidate]
+    return any(_could_be_ages(values) and np.nanmax(values) > hints.LAST_WEEK for values in others)
 
 
 def _gives_sex(table: Table) -> bool:

@@ -30,7 +30,6 @@ MAX_IMBALANCE = 0.15
 MIN_POOLS = 10
 MIN_POOLS_WITHOUT_SIZES = 20
 MIN_IRREGULAR_SIZES = 8
-LAST_WEEK = 53
 READING_MIN_HEAP_SHARE = 0.5  # most tests detect nothing, so a column of readings is mostly one value
 
 DATE = r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}.*|\d{4}-?W?\d\d"
@@ -178,4 +177,4 @@ def _could_be_design_factor(column: _Column) -> bool:
     """Return whether a column could hold the weeks, dates or sites of a survey, rather than the ids of pools."""
     if column.cells.dtype.kind == "M" or hints.is_named(column.name, f"{hints.TIME}|{hints.LABEL}"):
         return True
-    return column.n_levels <= LAST_WEEK or bool(cells.matching(column.cells.iloc[:1].astype("str"), DATE).all())
+    return column.n_levels <= hints.LAST_WEEK or bool(cells.matching(column.cells.iloc[:1].astype("str"), DATE).all())

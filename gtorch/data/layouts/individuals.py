@@ -42,13 +42,14 @@ def read_people(
         table = with_pools_filled(table, pool, result_columns[0], blank_pool)
     table = intake.filtered(table, whole=pool)
     pools = RowGroups.rows(table) if pool is None else pools_or_alone(table, pool)
-    if len(pools) == len(table):  # perhaps a row is no individual, but a pool or several
-        if not intake.coding.numeric:
-            layout_checks.check_for_counts(table, result_columns[0], pool, person)
-        layout_checks.warn_of_unused_sizes(table)
+    if len(pools) == len(table) and not intake.coding.numeric:  # perhaps a row is no individual, but several pools
+        layout_checks.check_for_counts(table, result_columns[0], pool, person)
+    layout_checks.warn_of_controls(table)
+    pool_results = []
 
     def read_infection(result_column: Hashable, retest_column: Hashable | None) -> Records:
         tests = intake.every_test(table, result_column, pools, "pool")
+        pool_results.append(tests.result)
         if pool is None:
             layout_checks.warn_of_unused_pools(table.without(result_column), tests.result)
         return with_retests(table, [tests.with_results()], retest_column, intake, not_retested)
@@ -57,7 +58,12 @@ def read_people(
         records = infections.from_columns(result_by_infection, retest, read_infection)
     else:
         records = read_infection(result, retest)
-    return _sample(table, records, person, used_columns=[*result_columns, *retest_columns, pool])
+    used_columns = [*result_columns, *retest_columns, pool]
+    sample = _sample(table, records, person, used_columns)
+    if retest is None or len(pools) == len(table):  # a table of pools has no retests of their members
+        pool_name = None if pool is None else table.name(pool)
+        layout_checks.warn_of_unused_sizes(table.without(person, *used_columns), pools.codes, pool_results, pool_name)
+    return sample
 
 
 def read_halving(
