@@ -9,8 +9,11 @@ import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.checks import hints
-from gtorch.data.checks.sizes import MAX_COLUMNS, SizeCandidate, size_candidates
+from gtorch.data.checks.sizes import MAX_COLUMNS
 from gtorch.data.checks.targets import target_column
+from gtorch.data.checks.unused_sizes import MIN_SIZE_TO_ROWS
+from gtorch.data.checks.wells import CONTROL as CONTROL
+from gtorch.data.checks.wells import warn_of_controls as warn_of_controls  # the layouts call it from here
 from gtorch.data.parsing import cells, results
 from gtorch.data.records import Records
 from gtorch.data.sample import Sample
@@ -19,25 +22,13 @@ from gtorch.errors import GtorchError, as_flag, listed
 from gtorch.io.table import Table
 
 POOL_NAME = re.compile("pool|group|batch|^g(rp|num)", re.IGNORECASE)
-CONTROL = r"(?i)\s*(?:(?:pos|neg|extraction|ext|no template)\w*\W*)?(?:control|ctrl)s?\W*\d*\s*|\s*(?:ntc|ptc)\W*\d*\s*"
 
 # In fewer rows than this, a pattern may well be chance.
 MIN_ROWS_FOR_PATTERN = 5
-# Control wells are looked for in only so many rows, which keeps a long table quick to read.
-MAX_ROWS_FOR_CONTROLS = 20_000
-# A label "control" that is commoner than this may as well be an arm of a trial.
-MAX_CONTROL_SHARE = 0.15
 # Repeats of an id are one pool's rows if more than this share of them keep its size.
 SAME_SIZE_SHARE = 0.9
 # A target that was tested in fewer pools may have been tested only in positive ones by chance.
 MIN_CONFIRMATIONS = 3
-# With no more rows than this for each id, the ids are those of a table of pools, and a few rows were entered twice.
-MAX_ROWS_PER_SINGLE_POOL = 1.25
-# A size that is mostly more than this many times a pool's number of rows shows that the rows are not its members.
-MIN_SIZE_TO_ROWS = 1.5
-# Sizes are looked for in only so many pools and infections, which keeps a large table quick to read.
-MAX_POOLS_FOR_SIZES = 10_000
-MAX_INFECTIONS_FOR_SIZES = 3
 # A column tells apart the rows of a count's sample if it leaves no more than this share of their repeats.
 MAX_UNEXPLAINED_REPEATS = 0.2
 
@@ -74,60 +65,6 @@ def warn_of_unused_pools(table: Table, result: Floats) -> None:
             )
 
 
-def warn_of_unused_sizes(
-    table: Table, pool_codes: Integers, pool_results: Sequence[Floats], pool: str | None = None
-) -> None:
-    """Warn of a column of pool sizes, in a table whose rows are each taken as one specimen.
-
-    `table` has only the unused columns, and `pool_codes` is `(row,)`. `pool_results` has a `(pool,)` for each
-    infection. `pool` names the column of pool ids, if the user gave one.
-    """
-    n_pools = len(pool_results[0])
-    pools = hints.spread_rows(n_pools, MAX_POOLS_FOR_SIZES)
-    first_row = np.empty(n_pools, np.int64)
-    first_row[pool_codes[::-1]] = np.arange(len(table))[::-1]
-    by_pool = table if len(pools) == len(table) else table.take(first_row[pools])
-    has_single_rows = len(table) <= MAX_ROWS_PER_SINGLE_POOL * n_pools
-    if not has_single_rows:
-        by_pool = Table(by_pool.frame[_possible_sizes_of_whole_pools(table, pool_codes, first_row)], table.title)
-
-    likely: list[SizeCandidate] = []
-    for result in pool_results[:MAX_INFECTIONS_FOR_SIZES]:
-        likely += [size for size in size_candidates(by_pool, _as_positive(result[pools])) if size.is_likely]
-    if not likely:
-        return
-    name = max(likely, key=lambda size: (size.is_named, size.log_likelihood_ratio)).column
-    remedy = f"If a row is a pool, use from_pools with size={name!r} ({as_flag('--size', name)})"
-    if pool is not None and n_pools < len(table):
-        remedy += f", and leave out pool={pool!r}, since some of its ids are on several rows"
-    warn(
-        "unused_sizes", f"Each row is being taken as one specimen, but {name!r} looks like a pool's size.", f"{remedy}."
-    )
-
-
-def _as_positive(result: Floats) -> Floats:
-    """Return 1, 0 or NaN for each result. A reading is positive if anything was detected."""
-    return result if cells.is_binary_or_blank(result).all() else np.where(np.isnan(result), np.nan, np.isfinite(result))
-
-
-def _possible_sizes_of_whole_pools(table: Table, pool_codes: Integers, first_row: Integers) -> list[str]:
-    """Return the columns that have one number for each pool, which does not just count the pool's rows.
-
-    Such a number that is mostly near the count of rows is the size of pools whose members are listed, or most of them.
-    """
-    rows = hints.spread_rows(len(table), MAX_POOLS_FOR_SIZES)
-    rows_in_pool = np.bincount(pool_codes)[pool_codes[rows]]
-    whole_number_columns = [name for name, dtype in table.dtypes.items() if dtype.kind in "iu"][:MAX_COLUMNS]
-    names = []
-    for name in dict.fromkeys([*hints.named(table, hints.SIZE), *whole_number_columns]):
-        values = cells.as_numbers(table[name].iloc[rows])[0]
-        first_values = cells.as_numbers(table[name].iloc[first_row[pool_codes[rows]]])[0]
-        is_constant = (values == first_values).mean() > SAME_SIZE_SHARE
-        if is_constant and (values > MIN_SIZE_TO_ROWS * rows_in_pool).mean() > 0.5:
-            names.append(name)
-    return names
-
-
 def check_for_counts(table: Table, result: Hashable, *used: Hashable | None) -> None:
     """Refuse a table whose results are surely counts of positive pools, and warn of one where they may be."""
     pools = hints.pools_column(table, result, *used)
@@ -155,22 +92,6 @@ def warn_of_empty_positives(table: Table, result: Hashable, size: Hashable | Non
             f"{len(positive_rows):,} positive results have a {size!r} of 0 or none (first in {first_row}).",
             "Check their sizes.",
         )
-
-
-def warn_of_controls(table: Table) -> None:
-    """Warn of control wells. They are tests of nobody, and positive controls would raise the prevalence."""
-    for name in cells.text_columns(table):
-        column = table.frame[name]
-        labels = pd.Series(column.iloc[:MAX_ROWS_FOR_CONTROLS].unique()).dropna().astype("str")
-        controls = labels[labels.str.fullmatch(CONTROL)]
-        if len(controls) and column.isin(controls).mean() < MAX_CONTROL_SHARE:
-            warn(
-                "control_wells",
-                f"Column {name!r} has {listed(controls, 3)}.",
-                "If those rows are control wells, leave them out with where= "
-                f"({as_flag('--where', name + '!=' + ','.join(controls[:4]))}).",
-            )
-            return
 
 
 def _is_repeat(codes: Integers, group: Integers | int = 0) -> Flags:

@@ -107,8 +107,12 @@ def _repeats_in_step(frame: pd.DataFrame, name: str) -> bool:
     sets_by_pool = np.rint(np.bincount(pool) / target.n_levels)
     is_full_design = np.ptp(sets_by_pool) == 0 and n_pools == np.prod([float(column.n_levels) for column in shared])
     differs_otherwise = not all(_may_differ_within_pool(column, target) for column in unshared)
-    sizes = [column for column in shared if _could_be_sizes(column)]
-    if sizes and not any(hints.is_named(column.name, hints.SIZE) for column in unshared):
+    identifying = [column for column in shared if column.n_levels == n_pools]
+    sizes = [column for column in shared if hints.is_named(column.name, hints.SIZE)]
+    has_named_size = any(hints.is_named(column_name, hints.SIZE) for column_name in columns)
+    if not has_named_size and not any(map(_holds_weeks, identifying)):  # a week's temperature is no size
+        sizes = [column for column in shared if _could_be_sizes(column)]
+    if sizes:
         are_irregular = not is_full_design or sizes[0].n_levels >= MIN_IRREGULAR_SIZES
         is_planned = differs_otherwise and not any(hints.is_named(column.name, hints.SIZE) for column in sizes)
         if (n_pools >= MIN_POOLS and are_irregular and not is_planned) or _has_same_irregular_order(pool, target):
@@ -116,7 +120,6 @@ def _repeats_in_step(frame: pd.DataFrame, name: str) -> bool:
 
     if differs_otherwise or n_pools < MIN_POOLS_WITHOUT_SIZES:
         return False
-    identifying = [column for column in shared if column.n_levels == n_pools]
     if any(hints.is_named(column.name, hints.POOL_ID) for column in identifying):
         return True
     if any(map(_could_be_design_factor, identifying)):
@@ -151,14 +154,22 @@ def _may_differ_within_pool(column: _Column, target: _Column) -> bool:
 
 def _could_be_sizes(column: _Column) -> bool:
     """Return whether a column holds whole numbers that do not just number the weeks or the sites."""
-    if hints.is_named(column.name, hints.SIZE):
-        return True
     if column.cells.dtype.kind not in "iuf" or hints.is_named(column.name, f"{hints.TIME}|{hints.LABEL}"):
         return False
     values = column.cells.dropna().to_numpy(np.float64)
     are_counts = ((values >= 1) & (values == np.round(values))).all()
     are_equally_common = np.ptp(np.bincount(column.codes)) == 0
     return bool(are_counts and not are_equally_common and not (np.diff(values) >= 0).all())
+
+
+def _holds_weeks(column: _Column) -> bool:
+    """Return whether a column numbers the weeks of a season, which unlike ids seldom start at 1."""
+    if column.cells.dtype.kind not in "iuf":
+        return False
+    is_season = column.cells.min() > 1 and column.cells.max() <= hints.LAST_WEEK
+    are_consecutive = column.cells.max() - column.cells.min() == column.n_levels - 1
+    is_balanced = np.ptp(np.bincount(column.codes)) == 0
+    return hints.is_named(column.name, hints.TIME) or bool(is_season and are_consecutive and is_balanced)
 
 
 def _has_same_irregular_order(pool: Integers, target: _Column) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gtorch.data.checks import layout as layout_checks
 from gtorch.data.checks.retests import warn_of_unused_retests
+from gtorch.data.checks.unused_sizes import warn_of_unused_sizes
 from gtorch.data.descriptions import by_half
 from gtorch.data.intake import Intake
 from gtorch.data.layouts import infections
@@ -62,7 +63,7 @@ def read_people(
     sample = _sample(table, records, person, used_columns)
     if retest is None or len(pools) == len(table):  # a table of pools has no retests of their members
         pool_name = None if pool is None else table.name(pool)
-        layout_checks.warn_of_unused_sizes(table.without(person, *used_columns), pools.codes, pool_results, pool_name)
+        warn_of_unused_sizes(table.without(person, *used_columns), pools.codes, pool_results, pool_name)
     return sample
 
 
