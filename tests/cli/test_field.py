@@ -270,4 +270,4 @@ def test_clustered_errors_are_the_sandwichs(command, line, key):
 
 def test_ignoring_villages_draws_a_notice(command):
     outcome = command("fit", "clustered.csv --size size --formula sprayed --lam 0")
-    assert "cluster='village' (--cluster)" in outcome.text
+    assert "cluster='village' (--cluster village)" in outcome.text

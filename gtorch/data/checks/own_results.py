@@ -27,6 +27,8 @@ MAX_VALUES = 4  # positive, negative, and a word or two for neither
 MIN_KAPPA = 0.7
 MIN_KAPPA_OF_RESULT_WORDS = 0.4  # where the cells themselves say "positive" or the like
 MIN_DEVIANCE = 20  # p is about 0.00001: many columns may be tried
+# Of the pools where a member has the value, so many have one without it. A site is shared by a pool's members.
+MIN_SHARE_MIXED = 0.4
 # Words for a positive that might as well answer any other question.
 ANSWERS = frozenset(["1", "y", "yes", "t", "true", "p", "present"])
 
@@ -78,10 +80,11 @@ class Pools:
         return any(self._follow_value(codes == code, str(value)) for code, value in enumerate(values))
 
     def _follow_value(self, has_value: Flags, value: str) -> bool:
-        """Return whether the pools are positive just where a member has a value, which differs within some."""
+        """Return whether the pools are positive just where a member has a value, which their other members often lack."""
         n_with_value = np.bincount(self.pool, has_value)
         has_member = n_with_value > 0
-        if not (has_member & (n_with_value < self.size)).any():
+        n_mixed = (has_member & (n_with_value < self.size)).sum()
+        if n_mixed < MIN_SHARE_MIXED * has_member.sum():
             return False
         word = words.word_of(value)
         says_positive = word not in ANSWERS and words.plain_meaning(word) == 1

@@ -1,7 +1,8 @@
 """Recognising controls and standards. They are tests of nobody, and those that amplify would raise the prevalence.
 
 A label such as "NTC" is enough. Otherwise the wells of a rare label must nearly all be positive, and show something
-that a site with much infection would not: the even steps of a dilution series, known quantities, or fixed positions.
+that a site with much infection would not: the even steps of a dilution series, known quantities, nearly equal
+readings, as many blanks, or fixed positions.
 """
 
 import re
@@ -48,6 +49,7 @@ MAX_STEP = 7.5
 STEP_TOLERANCE = 0.2  # relative to the mean step
 REPLICATE_GAP = 0.35  # readings closer than this share of the widest gap are replicates
 MIN_DILUTIONS = 5  # one fewer will do with replicates, or in a column of roles
+MAX_REPLICATE_SPREAD = 0.7  # the standard deviation of one control's Ct values; specimens' vary far more
 MIN_QUANTITIES = 3
 MIN_QUANTITY_RATIO = 4  # pool sizes may well double
 MAX_CT = 50
@@ -154,14 +156,14 @@ class _Kinds:
     codes: Integers
     stems: list[str]
     n_wells: Integers
-    n_positive: Floats
+    n_positive: Integers
 
     @classmethod
     def of(cls, column: pd.Series, is_positive: Flags) -> "_Kinds":
         label_codes, labels = pd.factorize(column, use_na_sentinel=False)
         kind_of_label, stems = pd.factorize(_stems(pd.Series(labels)).fillna(""))
         codes = kind_of_label[label_codes]
-        return cls(codes, stems.tolist(), np.bincount(codes), np.bincount(codes, is_positive))
+        return cls(codes, stems.tolist(), np.bincount(codes), np.bincount(codes[is_positive], minlength=len(stems)))
 
     @property
     def are_roles(self) -> bool:
@@ -184,7 +186,7 @@ def _standards(table: Table, result: Hashable, is_positive: Flags) -> ControlWel
         amplifies = is_rare & (kinds.n_positive >= MIN_SHARE_AMPLIFIED * kinds.n_wells)
         stems = [
             kinds.stems[kind]
-            for kind in np.flatnonzero(amplifies)
+            for kind in np.flatnonzero(amplifies).tolist()
             if _is_standard(subset, result, kinds, kind, are_roles=are_roles)
         ]
         if not stems:
@@ -222,10 +224,18 @@ def _is_standard(table: Table, result: Hashable, kinds: _Kinds, kind: int, *, ar
         return True
     if any(_holds_quantities(table.frame[name], is_kind) for name in list(table.dtypes)[:MAX_COLUMNS]):
         return True
-    # A remark that is made on some positives, such as "sequenced", is scattered. Controls have their wells on a plate.
-    gaps = np.unique(np.diff(np.flatnonzero(is_kind)))
-    has_fixed_positions = len(gaps[gaps > 1]) <= 1
-    return bool(are_roles and n_positive == n_wells and chance <= MAX_CHANCE_OF_POSITIONS and has_fixed_positions)
+    if not are_roles or n_positive < n_wells or chance > MAX_CHANCE_OF_POSITIONS:
+        return False
+    are_replicates = (readings > 1).all() and readings.std() <= MAX_REPLICATE_SPREAD
+    has_matching_blanks = ((kinds.n_wells == n_wells) & (kinds.n_positive == 0)).any()
+    return bool(are_replicates or has_matching_blanks or _recurs(np.flatnonzero(is_kind)))
+
+
+def _recurs(rows: Integers) -> bool:
+    """Return whether rows come at a fixed interval, as a well does on plate after plate, and a site's rows do not."""
+    gaps = np.diff(rows)
+    intervals = gaps[gaps > 1]
+    return len(intervals) > 1 and bool((intervals == intervals[0]).all())
 
 
 def _n_dilutions(readings: Floats) -> int:
