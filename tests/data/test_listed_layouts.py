@@ -153,6 +153,11 @@ def test_members_are_read_however_they_are_listed(columns):
     assert dict(zip(tests["person"], tests["result"], strict=True)) == {101: 1, 102: 1, 103: 1, 104: 0, 105: 0}
 
 
+def test_tests_without_any_member_are_refused():
+    with pytest.raises(GtorchError, match="has a member in 'who'"):
+        PooledData.from_tests(PEOPLE, {"who": [None, None], "result": [1, 0]}, members="who")
+
+
 def test_an_unknown_member_is_refused():
     with pytest.raises(GtorchError, match="row 1, column 'who': person '106'"):
         PooledData.from_tests(PEOPLE, {"who": ["101, 102", "103, 106"], "result": [1, 0]}, members="who")

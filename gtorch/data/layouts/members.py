@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gtorch.data.parsing import cells
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, listed
 from gtorch.io.table import Table
 
 # A text that is no id is split at each of these in turn, since an id may itself hold a space or a slash.
@@ -24,6 +24,8 @@ def with_row_per_member(tests: Table, members: list[Hashable], ids: pd.Index, pe
     if not names or len(set(names)) < len(names):
         raise GtorchError(f"members= (--members) names one or more different columns; got {members!r}.")
     links = pd.concat([_links(tests, name, ids) for name in names]).sort_index(kind="stable")
+    if links.empty:
+        raise GtorchError(f"No row of {tests.title} has a member in {listed(names)}.")
     unknown = links[links["member"] < 0]
     if len(unknown):
         text = unknown["text"].iloc[0]

@@ -13,6 +13,7 @@ from gtorch.arraytypes import Flags, Integers
 from gtorch.data.layouts.infections import MAX_INFECTIONS
 from gtorch.data.parsing import cells, results
 from gtorch.data.parsing.results import Coding, Gap
+from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, as_flag
 from gtorch.io.table import Table
@@ -224,9 +225,24 @@ def lists_findings(table: Table, column: Hashable, result: Hashable) -> bool:
     codes, texts = cells.distinct(probe[column])
     names_something = np.array([isinstance(text, str) and not says_nothing(text) for text in texts])[codes]
     is_name = names_something & (results.guess(probe[column]) == results.NOT_A_RESULT)
+    is_name &= cells.as_numbers(probe[column])[1]  # readings, too, are written only for positives
     if not (meaning == 1).any() or not (meaning == 0).any():
         return False
     return bool(is_name[meaning == 1].mean() > 0.5 and not names_something[meaning == 0].any())
+
+
+def warn_of_findings_as_groups(sample: Sample, group: Integers) -> None:
+    """Warn if pools are grouped by a column of findings, which makes each group wholly positive or wholly negative."""
+    catches = sample.catches
+    if catches is None or sample.provenance is None or not sample.provenance.results or group.max() == 0:
+        return
+    outcomes = pd.Series(sample.records.result).groupby(group[sample.records.membership_individual])
+    if (outcomes.min() != outcomes.max()).any():
+        return
+    for name in cells.text_columns(sample.individuals):
+        makes_groups = pd.Series(cells.labels(sample.individuals[name])[0]).groupby(group).nunique().max() == 1
+        if makes_groups and lists_findings(catches.table, name, catches.result_columns[0]):
+            warn("column_of_findings", advice_for_findings(name, "grouping by it"))
 
 
 def advice_for_findings(column: str, misuse: str) -> str:
