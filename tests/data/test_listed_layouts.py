@@ -121,6 +121,26 @@ def test_detections_of_one_infection(detections):
     assert results_of(PooledData.from_pools(REGISTER, size="n", pool="vial", detections=detections)) == [1, 1, 0, 0]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_file_of_numbers_without_a_heading(tmp_path):
+    (tmp_path / "ids.txt").write_text("2\n3\n")
+    detections = gtorch.read_table(tmp_path / "ids.txt")
+    assert results_of(PooledData.from_pools({"id": [1, 2, 3]}, size=1, pool="id", detections=detections)) == [0, 1, 1]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_row_that_is_left_out_counts_once_for_all_its_infections():
+    pools = {"n": [1, 1, 0, 9], "virus": ["a, b", None, None, "a"]}
+    data = PooledData.from_pools(pools, size="n", found="virus", where="n<9")
+    assert "1 row outside the conditions given (n<9), 1 row with no specimens" in data.diagnostics[-1].message
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fragment_of_a_name_is_pointed_out():
+    data = PooledData.from_pools({"virus": ["Flu A/B", "Flu A", None]}, size=1, found="virus")
+    assert codes_of(data) == ["split_infection_name"]
+
+
 def test_no_detections():
     assert results_of(PooledData.from_pools(REGISTER, size="n", pool="vial", detections=[])) == [0, 0, 0, 0]
 

@@ -83,7 +83,9 @@ def _with_id_column(hits: Table, register: Table, pool: str) -> tuple[Table, str
     _, known = cells.ids(register, pool, ignore_case=False, blanks=True)
     names = list(hits.dtypes)
     heading_is_id = cells.look_up(pd.Index(names), known) >= 0
-    if heading_is_id.any():
+    # `read_table` numbers the columns of a file that holds only numbers, and has then lost no row to the headings.
+    are_numbered = names == [str(number + 1) for number in range(len(names))] and _is_numeric(hits[names[0]])
+    if heading_is_id.any() and not are_numbered:
         if len(names) > 1:
             raise GtorchError(f"The first row of {hits.title} is a detection. Put a row of headings above it.")
         column = pd.concat([pd.Series(names, index=[1]), hits[names[0]]]).astype(object)

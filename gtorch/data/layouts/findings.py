@@ -36,7 +36,7 @@ def read_found(
     table = intake.table(with_lists_joined(frame, [column]))
     column = table.name(column)
     others = table.without(column)
-    is_wanted = wanted_pools(others, intake)
+    is_wanted = conditions.rows_where(others, _about_pools(others, intake))
     findings = read_findings(table, column, intake.coding, is_wanted)
     if findings.names == ("1",):
         raise GtorchError(f"Column {column!r} holds results, not names. Give {as_flag('--result', column)} instead.")
@@ -55,9 +55,9 @@ def read_found(
     return sample_of_findings(others, findings, intake, infection=column, result=result, size=size, pool=pool)
 
 
-def wanted_pools(table: Table, intake: Intake) -> Flags:
-    """Flag the rows that meet those of the conditions that are about the pools. The others choose infections."""
-    return conditions.rows_where(table, [condition for condition in intake.conditions if condition.is_about(table)])
+def _about_pools(table: Table, intake: Intake) -> list[conditions.Condition]:
+    """Return the conditions that are about the pools. The others choose infections."""
+    return [condition for condition in intake.conditions if condition.is_about(table)]
 
 
 def sample_of_findings(
@@ -75,7 +75,7 @@ def sample_of_findings(
         raise GtorchError("A list of what was found has no readings, so readings=True (--readings) does not apply.")
     if isinstance(result, list | dict):
         raise GtorchError("With a list of what was found, result= (--result) is one column: each pool's own result.")
-    is_wanted = wanted_pools(table, intake)
+    is_wanted = intake.wanted_rows(table, only=_about_pools(table, intake))
     result_column = table.find(result) if result == "result" else table.name(result)
     outcome = np.select(
         [findings.gap == Gap.UNTESTED, findings.gap == Gap.UNDECIDED, findings.is_detected.any(axis=1)],
@@ -102,7 +102,12 @@ def sample_of_findings(
     }
     long_table = Table(table.take(row).frame.assign(**added), table.title)
     intake.coding = Coding(undecided="drop")
-    sample = pools.read_pool_rows(long_table, intake, result=OUTCOME_COLUMN, size=size, pool=pool)
+    wanted_copies = np.flatnonzero(conditions.rows_where(long_table, intake.conditions))
+    is_counted = np.zeros(len(long_table), bool)
+    is_counted[wanted_copies[np.unique(row[wanted_copies], return_index=True)[1]]] = True
+    sample = pools.read_pool_rows(
+        long_table, intake, result=OUTCOME_COLUMN, size=size, pool=pool, is_counted=is_counted
+    )
     sample = pools.as_multiplex(sample, infection)
     if result_column is None:
         return sample

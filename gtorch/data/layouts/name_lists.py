@@ -103,6 +103,7 @@ def read_findings(table: Table, column: Hashable, coding: Coding, is_wanted: Fla
         )
     names = tuple(spelling_of.values())
     _warn_of_nested_names(names, table.name(column))
+    _warn_of_split_names(names, texts, table.name(column))
     position_of = {key: position for position, key in enumerate(spelling_of)}
     is_listed = np.zeros((len(parsed), len(names)), bool)
     for code, cell in enumerate(parsed):
@@ -216,6 +217,22 @@ def _warn_of_nested_names(names: tuple[str, ...], column: str) -> None:
                 "If they are one, spell it one way. If a cell lists several, put commas between them.",
             )
             return
+
+
+def _warn_of_split_names(names: tuple[str, ...], texts: list[str], column: str) -> None:
+    """Warn of a cell such as "Flu A/B" or "HPV 16/18", of which a lone letter or number has become an infection."""
+    fragments = [name for name in names if len(name) == 1 or name.isdigit()]
+    if fragments and len(fragments) < len(names):
+        alone = {_key(text) for text in texts}
+        for fragment in fragments:
+            if _key(fragment) not in alone:
+                warn(
+                    "split_infection_name",
+                    f"In column {column!r}, {fragment!r} is only ever part of a list, and is being taken as an "
+                    "infection by itself.",
+                    "If it is part of a name, write each name in full, with commas between them.",
+                )
+                return
 
 
 def lists_findings(table: Table, column: Hashable, result: Hashable) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats
+from gtorch.data import conditions
 from gtorch.data.checks import layout as layout_checks
 from gtorch.data.descriptions import ByRow, Renumbered
 from gtorch.data.intake import Intake
@@ -68,10 +69,24 @@ def _check_for_findings(
 
 
 def read_pool_rows(
-    unfiltered: Table, intake: Intake, *, result: Hashable, size: Hashable, pool: Hashable | None
+    unfiltered: Table,
+    intake: Intake,
+    *,
+    result: Hashable,
+    size: Hashable,
+    pool: Hashable | None,
+    is_counted: Flags | None = None,
 ) -> Sample:
-    """Read a table in which each row is one test of one pool."""
-    is_wanted = intake.wanted_rows(unfiltered)
+    """Read a table in which each row is one test of one pool.
+
+    If the rows are copies of the user's, one for each infection, `is_counted` flags one copy of each. Only those count
+    as left out for their size, and the caller counts the rows that fail a condition.
+    """
+    if is_counted is None:
+        is_wanted = intake.wanted_rows(unfiltered)
+        is_counted = is_wanted
+    else:
+        is_wanted = conditions.rows_where(unfiltered, intake.conditions)
     table = unfiltered if is_wanted.all() else unfiltered.take(is_wanted)
     table.name(result)  # a missing column of results is the first thing to report
     sizes, size_column = _pool_sizes(table, size)
@@ -82,8 +97,8 @@ def read_pool_rows(
     layout_checks.warn_of_confirmations(unfiltered, is_wanted, result=result, size=size_column, pool=pool)
     layout_checks.warn_of_empty_positives(table, result, size_column, sizes)
 
-    intake.leave_out((sizes == 0).sum(), "row", "with no specimens")
-    intake.leave_out(np.isnan(sizes).sum(), "row", "with a blank size")
+    intake.leave_out((sizes == 0)[is_counted[is_wanted]].sum(), "row", "with no specimens")
+    intake.leave_out(np.isnan(sizes)[is_counted[is_wanted]].sum(), "row", "with a blank size")
     has_specimens = sizes > 0
     if not has_specimens.any():
         raise GtorchError(f"No pool in {table.title} holds a specimen.")
