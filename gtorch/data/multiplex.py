@@ -41,6 +41,10 @@ def paired(sample: Sample) -> Sample:
         else:
             advice = "one: see infection= (--infection)"
         raise GtorchError(f"joint=True (--joint) takes two infections, and the data have {advice}.")
+    if sample.catches is not None and sample.provenance is not None and not sample.provenance.results:
+        raise GtorchError(
+            "Counts do not say which pools were positive for both infections, so joint=True (--joint) does not apply."
+        )
     if sample.count is not None:
         sample = _with_shared_specimens(sample)
     records = sample.records

@@ -210,3 +210,5 @@ def test_counts_of_several_infections():
     counts = {"agent": ["a", "b", "a"], "pools": [2, 3, 1], "positives": [1, 0, 1]}
     data = PooledData.from_counts(counts, size=1, infection="agent")
     assert results_of(data) == {"a": [1, 0, 1], "b": [0, 0, 0]}
+    with pytest.raises(GtorchError, match="Counts do not say"):
+        gtorch.prevalence(data, joint=True, se=1, sp=1)
