@@ -80,7 +80,7 @@ class Pools:
         return any(self._follow_value(codes == code, str(value)) for code, value in enumerate(values))
 
     def _follow_value(self, has_value: Flags, value: str) -> bool:
-        """Return whether the pools are positive just where a member has a value, which their other members often lack."""
+        """Return whether the pools are positive just where a member has a value, which the others often lack."""
         n_with_value = np.bincount(self.pool, has_value)
         has_member = n_with_value > 0
         n_mixed = (has_member & (n_with_value < self.size)).sum()

@@ -138,7 +138,9 @@ def _guess_positives(column: pd.Series, is_result: bool) -> Flags | None:
         return meaning == 1
     readings, _ = cells.as_numbers(column)
     is_detected = np.isfinite(readings) & (readings > 0)
-    is_detected &= readings != hints.heaped_value(readings[is_detected])
+    heap = hints.heaped_value(readings[is_detected])
+    if heap is not None and heap.is_integer():  # a code such as 40, and not a site's latitude
+        is_detected &= readings != heap
     detections = readings[is_detected]
     are_cycles = (detections % 1 > 0).any() and detections.max() <= MAX_CT
     return is_detected if are_cycles or is_result else None
@@ -226,8 +228,11 @@ def _is_standard(table: Table, result: Hashable, kinds: _Kinds, kind: int, *, ar
         return True
     if not are_roles or n_positive < n_wells or chance > MAX_CHANCE_OF_POSITIONS:
         return False
-    are_replicates = (readings > 1).all() and readings.std() <= MAX_REPLICATE_SPREAD
-    has_matching_blanks = ((kinds.n_wells == n_wells) & (kinds.n_positive == 0)).any()
+    are_replicates = (
+        (readings >= hints.LOWEST_USUAL_CT).all() and np.ptp(readings) > 0 and readings.std() <= MAX_REPLICATE_SPREAD
+    )
+    # Among several kinds that are all negative, one may have as many wells by chance.
+    has_matching_blanks = kinds.n_wells[kinds.n_positive == 0].tolist() == [n_wells]
     return bool(are_replicates or has_matching_blanks or _recurs(np.flatnonzero(is_kind)))
 
 
