@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Annotated, Any, get_args
 
 import typer
@@ -15,6 +16,12 @@ COMMON_PARAMETERS = (
     *("prevalence", "result", "pool", "retest", "size", "se", "sp", "by", "per", "covariates", "formula"),
     *("report", "table", "plot", "out"),
 )
+_TYPED_OPTIONS: ContextVar[dict[str, Any]] = ContextVar("typed_options")
+
+
+def typed_options() -> dict[str, Any]:
+    """Return the options of the running command that differ from their defaults, by name."""
+    return _TYPED_OPTIONS.get({})
 
 
 def expand_option_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -31,11 +38,17 @@ def expand_option_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def expanded(**arguments: Any) -> None:
+        defaults = {parameter.name: parameter.default for parameter in parameters}
+        typed = {name: value for name, value in arguments.items() if value != defaults[name]}
         group_arguments = {}
         for name, group in groups.items():
             values = {field.name: arguments.pop(field.name) for field in dataclasses.fields(group)}
             group_arguments[name] = group(**values)
-        command(**arguments, **group_arguments)
+        token = _TYPED_OPTIONS.set(typed)
+        try:
+            command(**arguments, **group_arguments)
+        finally:
+            _TYPED_OPTIONS.reset(token)
 
     # Keyword-only parameters may come in any order, whether or not they have defaults.
     parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
