@@ -97,6 +97,8 @@ def _command_line(command: str, file: Path, interpretation: Interpretation, type
     options["where"] = [*typed.get("where", []), *interpretation.conditions]
     if "by" in typed and "by" in interpretation.options:
         options["by"] = f"{interpretation.options['by']},{typed['by']}"
+    if "size" in typed:
+        options.pop("total", None)
     if "formula" in typed:
         options.pop("covariates", None)
     accuracy = {name: options.pop(name) for name in ("se", "sp") if name in options}

@@ -9,7 +9,7 @@ from gtorch.data.parsing import cells
 from gtorch.errors import listed
 from gtorch.io.table import Table
 
-POSITIVES_NAME = r".*(pos|infected|detect).*"
+POSITIVES_NAME = r".*((?<!ex)pos(?!ition)|infected|detect).*"
 POOLS_NAME = rf"{hints.POOLS}|.*pools.*"
 TOTAL_NAME = r".*total.*"
 PERCENT_NAME = r".*(%|percent|pct|rate|prevalence).*"
@@ -49,29 +49,30 @@ def as_counts(table: Table, *, named_only: bool) -> Guess | None:
     all_positives = named_positives or ([] if named_only else smallest)
 
     interpretations = []
-    is_certain = len(named_positives) == 1
+    are_counts_named = len(named_positives) == 1
+    is_size_named = True
     for positives in all_positives:
         others = {name: values for name, values in counts.items() if name not in all_positives}
         large_enough = [name for name, values in others.items() if not (values < counts[positives]).any()]
         named_pools = [name for name in large_enough if hints.is_named(name, POOLS_NAME)]
         named_pools = [name for name in named_pools if np.nanmax(counts[name]) > 1]
-        is_certain &= len(named_pools) == 1
+        are_counts_named &= len(named_pools) == 1
         for pools in named_pools or ([] if named_only else large_enough):
             assumption = f"{positives!r} counts the positives among {pools!r}"
             counted = Interpretation({"pools": pools, "positives": positives}, assumption)
             sizes = _sizes(others, pools)
-            is_certain &= sizes.is_certain
+            is_size_named &= sizes.is_certain
             interpretations += [counted.joined(size) for size in sizes.interpretations]
     if not interpretations:
         return None
-    return Guess(interpretations[:MAX_OFFERED], [] if is_certain else [_question(list(counts))])
+    questions = [] if are_counts_named else [f"Which of {listed(counts)} count the pools, and which the positives?"]
+    if not is_size_named:
+        questions.append(_ask_for_size(interpretations[0].options["pools"]))
+    return Guess(interpretations[:MAX_OFFERED], questions)
 
 
-def _question(columns: list[str]) -> str:
-    return (
-        f"Which of {listed(columns)} count the pools and the positives, and how many specimens does a pool hold? "
-        "If no column says, give that number, as in --size 10."
-    )
+def _ask_for_size(pools: str) -> str:
+    return f"How many specimens are in each of {pools!r}? If no column says, give that number, as in --size 10."
 
 
 def _sizes(counts: dict[str, Floats], pools: str) -> Guess:
@@ -103,7 +104,6 @@ def _is_percent(name: str) -> bool:
 def _as_percentages(table: Table, counts: dict[str, Floats]) -> Guess | None:
     """Return the ways to read a column whose every value is, as rounded, a whole count's percentage of another."""
     interpretations = []
-    columns = []
     for name in table.dtypes:
         percent, is_word = cells.as_numbers(table[name].astype("str").str.rstrip("% "))
         is_in_range = np.isfinite(percent).any() and not ((percent < 0) | (percent > 100)).any()
@@ -117,10 +117,11 @@ def _as_percentages(table: Table, counts: dict[str, Floats]) -> Guess | None:
                 assumption = f"{name!r} is the percentage of {pools!r} that were positive"
                 counted = Interpretation({"pools": pools, "percent_positive": name}, assumption)
                 interpretations += [counted.joined(size) for size in _sizes(others, pools).interpretations]
-                columns += [name, *others]
     if not interpretations:
         return None
-    return Guess(interpretations[:MAX_OFFERED], [_question(list(dict.fromkeys(columns)))])
+    options = interpretations[0].options
+    questions = [f"Does {options['percent_positive']!r} hold percentages?", _ask_for_size(options["pools"])]
+    return Guess(interpretations[:MAX_OFFERED], questions)
 
 
 def _are_percentages_of(percent: Floats, n_pools: Floats) -> bool:

@@ -166,9 +166,8 @@ def of_findings(table: Table, name: str, is_positive: Flags | None) -> Outcome |
         has_list = any(len(parts) > 1 and set(parts) & set(findings) for parts in lists)
         is_plausible = has_list or (~has_finding).mean() > 0.5
     else:
-        is_plausible = (has_finding & is_positive).sum() >= MIN_OVERLAP_WITH_POSITIVES * (
-            has_finding | is_positive
-        ).sum()
+        overlap = (has_finding & is_positive).sum() / (has_finding | is_positive).sum()
+        is_plausible = overlap >= MIN_OVERLAP_WITH_POSITIVES
     if not is_plausible:
         return None
     interpretation = Interpretation({"found": name}, f"you want each pathogen that {name!r} lists")

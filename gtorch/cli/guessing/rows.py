@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from gtorch.arraytypes import Floats, Integers
+from gtorch.cli.guessing.counts import count_columns
 from gtorch.cli.guessing.interpretation import Guess, Interpretation
 from gtorch.cli.guessing.outcomes import Outcome, as_list
 from gtorch.data.checks import hints
@@ -23,6 +25,8 @@ MIN_SHARE_IN_POOLS = 0.2
 MIN_RETESTS_IN_POSITIVE_POOLS = 0.9
 # Each further size is one more command to read. The rest are named in the question.
 MAX_SIZES_OFFERED = 2
+# A column that fits badly as a size still gets a command if positives rise with it by so many standard errors.
+MIN_TREND = 2
 # Columns of members' ids have hardly a value twice among them. Fewer cells than this could be so by chance.
 MIN_DISTINCT_SHARE_OF_MEMBERS = 0.95
 MIN_MEMBER_CELLS = 40
@@ -123,10 +127,25 @@ def as_pools(table: Table, outcome: Outcome, exclude: Sequence[str]) -> Guess:
     named = [size for size in sizes if size.is_named]
     if len(named) == 1 and (named[0].is_likely or not any(size.is_likely for size in sizes)):
         return Guess([_of_size(named[0].column)])
-    if not sizes:
-        return Guess([SINGLE_SPECIMENS], [f"No column holds pools' sizes, so is each row one specimen? {ASK_FOR_SIZE}"])
-    question = f"How many specimens does a row stand for? {listed(names)} could hold pools' sizes. {ASK_FOR_SIZE}"
-    return Guess([*map(_of_size, names[:MAX_SIZES_OFFERED]), SINGLE_SPECIMENS], [question])
+    # Clustering can hide a true size from the test that rules columns out, so the rest are not passed over.
+    other_counts = count_columns(table.without(*names, *{*outcome.columns, *exclude}))
+    trends = {name: _trend(values, outcome.calls) for name, values in other_counts.items() if np.nanmax(values) > 1}
+    others = sorted(trends, key=trends.__getitem__, reverse=True)
+    offered = [*names, *(name for name in others if trends[name] > MIN_TREND)][:MAX_SIZES_OFFERED]
+    if names or others:
+        question = f"How many specimens does a row stand for? Are pools' sizes in {listed([*names, *others])}?"
+    else:
+        question = "No column holds pools' sizes, so is each row one specimen?"
+    return Guess([*map(_of_size, offered), SINGLE_SPECIMENS], [f"{question} {ASK_FOR_SIZE}"])
+
+
+def _trend(values: Floats, calls: Floats) -> float:
+    """Return the z statistic, √n times the rank correlation, for positives being commoner at higher values."""
+    is_known = ~np.isnan(values) & ~np.isnan(calls)
+    if len(np.unique(values[is_known])) < 2 or len(np.unique(calls[is_known])) < 2:
+        return 0.0
+    ranks = pd.Series(values[is_known]).rank()
+    return float(np.sqrt(is_known.sum()) * np.corrcoef(ranks, calls[is_known])[0, 1])
 
 
 def _sizes(table: Table, outcome: Outcome, exclude: Sequence[str]) -> list[SizeCandidate]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gtorch.arraytypes import Floats
-from gtorch.cli.guessing import counts, outcomes, rows
+from gtorch.cli.guessing import counts, outcomes, pathogens, rows
 from gtorch.cli.guessing.interpretation import Guess, Interpretation
 from gtorch.cli.guessing.outcomes import Outcome
 from gtorch.data.checks import hints
@@ -46,16 +46,21 @@ def guess_table(table: Table, request: Request) -> Guess:
     counted = None
     if not request.options.keys() & {"result", "pool", "retest", "positive", "not_detected"}:
         counted = counts.as_counts(table, named_only=True)
-        if counted is None and not any(outcomes.signs_of_results(table, name) for name in candidates):
-            counted = counts.as_counts(table, named_only=False)
-            if counted and plausible:
-                return _with_counts_too(_guess_rows(table, request, binary, plausible, questions), counted)
+    by_row = _guess_rows(table, request, binary, plausible, questions) if plausible else None
+    has_signs = any(outcomes.signs_of_results(table, name) for name in candidates)
+    is_settled = by_row is not None and (has_signs or by_row.is_certain or "result" in request.options)
+    if counted is None and not is_settled:
+        counted = counts.as_counts(table, named_only=False)
     if counted:
         options = counted.interpretations[0].options
-        used = [options[option] for option in ("positives", "percent_positive") if option in options]
-        return _for_each_target(table, request, counted, used)
-    if plausible:
-        return _guess_rows(table, request, binary, plausible, questions)
+        positives = options.get("positives") or options["percent_positive"]
+        are_plainly_counts = positives not in binary and hints.is_named(positives, counts.POSITIVES_NAME)
+        counted = _for_each_target(table, request, counted, [positives])
+        if by_row is None or (are_plainly_counts and not has_signs):
+            return counted
+        return _with_counts_too(by_row, counted, options["pools"])
+    if by_row:
+        return by_row
     question = (
         f"Which of {listed(table.dtypes)} holds the results? None plainly does. Name it with --result, and the value "
         "that means positive with --positive. If another file lists only the positives, give it with --detections."
@@ -63,11 +68,11 @@ def guess_table(table: Table, request: Request) -> Guess:
     return Guess([], [question])
 
 
-def _with_counts_too(by_row: Guess, counted: Guess) -> Guess:
-    """Add the likeliest reading as counts, for a table whose binary column may be a mere covariate."""
+def _with_counts_too(by_row: Guess, counted: Guess, pools: str) -> Guess:
+    """Add the likeliest reading as counts. A binary column may be a covariate, or a count that never exceeds 1."""
     if by_row.interpretations and "pool" in by_row.interpretations[0].options:
         return by_row
-    question = "Or does a row count several pools?"
+    question = f"Is a row one test, or does {pools!r} count several?"
     return Guess([*by_row.interpretations, counted.interpretations[0]], [*by_row.questions, question])
 
 
@@ -89,7 +94,7 @@ def _guess_outcomes(
         if calls and np.array_equal(calls.calls == 1, readings[0].calls == 1):
             return [calls], []
         if calls:
-            return [calls, *readings], [f"{listed(calls.columns)} disagree on some rows. Which is the result?"]
+            return [calls, *readings], [f"{calls.columns[0]!r} and {calls.columns[1]!r} disagree. Which is the result?"]
 
     retests = [name for name in candidates if hints.is_named(name, hints.RETEST) and np.isnan(binary[name]).any()]
     candidates = [name for name in candidates if name not in retests] or candidates
@@ -167,16 +172,28 @@ def _without_controls(table: Table, request: Request, guess: Guess) -> Guess:
 
 def _for_each_target(table: Table, request: Request, guess: Guess, used: list[str]) -> Guess:
     """Keep pathogens apart, if each has its own rows. A regression takes one at a time, so the user is asked which."""
-    target = target_column(table, used)
+    plain_target = target_column(table, used)
+    options = {**guess.interpretations[0].options, **request.options}
+    size = table.find(options.get("pools") or options.get("size", ""))
+    other_columns = table.without(*(name for name in used if name != size))
+    target = plain_target or pathogens.possible_target(other_columns, size)
     if target is None or request.mentions(target):
         return guess
-    if request.command == "prevalence":
-        return _assuming(guess, Interpretation({"by": outcomes.as_list([target])}, f"{target!r} names the pathogen"))
+
     codes, levels = cells.labels(table[target])
-    commonest = levels[np.bincount(codes[codes >= 0]).argmax()]
-    chosen = _assuming(guess, Interpretation({}, f"you want {commonest!r}", (f"{target}={commonest}",)))
-    question = f"{target!r} seems to name pathogens: {listed(levels)}. Which do you want in --where?"
-    return replace(chosen, questions=[*chosen.questions, question])
+    questions = []
+    if request.command == "prevalence":
+        apart = Interpretation({"by": outcomes.as_list([target])}, f"{target!r} names the pathogen")
+    else:
+        commonest = levels[np.bincount(codes[codes >= 0]).argmax()]
+        apart = Interpretation({}, f"you want {commonest!r}", (f"{target}={outcomes.as_list([commonest])}",))
+        questions = [f"{target!r} holds {listed(levels)}. Which do you want in --where?"]
+    interpretations = _assuming(guess, apart).interpretations
+    if not plain_target:
+        questions.insert(0, f"Does {target!r} say which pathogen a row is for?")
+        together = Interpretation({}, f"every row is for one pathogen, whatever its {target!r}")
+        interpretations.append(guess.interpretations[0].joined(together))
+    return Guess(interpretations, guess.questions + questions)
 
 
 def _assuming(guess: Guess, shared: Interpretation) -> Guess:
