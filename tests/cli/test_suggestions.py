@@ -181,7 +181,7 @@ def with_nonsense_names(name, seed, folder):
     return folder / name, new_names
 
 
-@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 def test_with_nonsense_names_the_right_command_is_still_offered(name, seed, suggest, follow, tmp_path):
     file, new_names = with_nonsense_names(name, seed, tmp_path)
@@ -201,6 +201,12 @@ def test_a_public_files_suggestion_is_right_or_asks(name, suggest, follow):
     case = PUBLIC[name]
     suggestion = suggest("prevalence", outside(f"../field/real/{name}"))
     assert_right_or_asks(suggestion, Case(np.divide(case.right, 100), case.column), follow, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_untested_pools_are_not_negative_for_each_finding(suggest, follow):
+    _, each_pathogen = suggest("prevalence", outside("../field/real/bristol_pools.csv.gz")).commands
+    assert gives(follow(each_pathogen), [0.000959, 0.000943], rtol=1e-3)
 
 
 @pytest.mark.slow

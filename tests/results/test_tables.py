@@ -208,7 +208,12 @@ def test_each_commands_help_starts_with_examples_that_run(command, folder, capsy
             "lab.csv",
             "--result 'Pool result' --pool 'Pool no.' --retest retest",
         ),
-        ("prevalence", {"result": "WnvPresent"}, "traps.csv", "--result WnvPresent --size mosquitoes"),
+        (
+            "prevalence",
+            {"result": "WnvPresent"},
+            "traps.csv",
+            "--result WnvPresent --size mosquitoes --where 'trap!=control'",
+        ),
     ],
 )
 def test_a_file_alone_draws_a_whole_command_that_runs(command, renamed, file, flags, folder, capsys):

@@ -116,6 +116,10 @@ def _guess_outcomes(
     for name in other_columns:
         findings = outcomes.of_findings(table, name, is_positive)
         if findings:
+            if is_positive is not None:
+                # The results say which pools were never tested, where a blank list alone would make them negative.
+                with_results = Interpretation(plausible[0].interpretation.options, "").joined(findings.interpretation)
+                findings = replace(findings, interpretation=with_results)
             question = f"{name!r} seems to list what was found. Was every pool tested for each of those?"
             return [*plausible, findings], [*questions, question]
     return plausible, questions
