@@ -19,7 +19,7 @@ class Estimation:
         Text, option("Estimates", "Columns that form groups, or parts of a date: 'site,week(date)'.", "A,B")
     ] = None
     estimator: Annotated[Text, option("Estimates", "mle (the default), firth or mir.", "NAME")] = None
-    interval: Annotated[Text, option("Estimates", "profile (the default), score or skew.", "NAME")] = None
+    interval: Annotated[Text, option("Estimates", "profile (the default), score, skew or exact.", "NAME")] = None
     per: Annotated[
         float | None, option("Estimates", "Such as 1000. By default, percent is printed, and proportions written.", "N")
     ] = None

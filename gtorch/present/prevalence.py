@@ -30,7 +30,13 @@ ESTIMATOR_NAMES = {
     "firth": "Firth's estimates",
     "mir": "Minimum infection rates",
 }
-INTERVAL_NAMES = {"profile": "profile-likelihood", "score": "score", "skew": "skew-corrected score", "wald": "Wald"}
+INTERVAL_NAMES = {
+    "profile": "profile-likelihood",
+    "score": "score",
+    "skew": "skew-corrected score",
+    "exact": "exact",
+    "wald": "Wald",
+}
 CAUTIONS = {
     "no_negatives": Caution("*", "Only the lower limit means anything."),
     "unclustered": Caution("†", "This interval does not allow for clustering."),

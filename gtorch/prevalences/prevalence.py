@@ -67,10 +67,11 @@ def prevalence(
     estimator : {"mle", "firth", "mir"}, default "mle"
         Maximum likelihood, Firth's less biased estimate, or the minimum infection rate. All but "mle" need pools that
         each lie in one group and were tested once, with a known Se and Sp and no dilution.
-    interval : {"profile", "score", "skew"}, default "profile"
+    interval : {"profile", "score", "skew", "exact"}, default "profile"
         The profile likelihood interval, the score interval, or that corrected for skewness. All but "profile" need the
         same simple pools. With no positive result, the upper limit of "profile" and "skew" is at least the prevalence
-        at which that has the probability (1 − level)/2.
+        at which that has the probability (1 − level)/2. "exact" inverts the two tails of the number of positive pools,
+        which for one size is Clopper and Pearson's interval. It takes neither `cluster` nor `joint`.
     per : float, default 1
         The scale of the results: 1000 gives positives per 1,000.
     cluster : str or list of str, optional
@@ -123,6 +124,7 @@ def prevalence(
         seed=seed,
         cluster_correction=cluster_correction,
         correlation=correlation,
+        offers_exact=True,
     )
     with record_diagnostics() as diagnostics:
         sample = sample_for(data, protocol, several=True)

@@ -129,7 +129,7 @@ def _sizes_unchecked(table: Table, size: Hashable, size_column: Hashable | None)
     """Return each row's size, or NaN if it is no number: a row that the conditions leave out may hold anything."""
     if size_column is None:
         return np.full(len(table), float(str(size)))
-    return cells.as_numbers(table[size_column])[0]
+    return cells.as_counts(table, size_column)[0]
 
 
 def _with_unwanted_rows(wanted_specimens: Floats, is_wanted: Flags, unchecked_specimens: Floats) -> Floats:
@@ -232,7 +232,7 @@ def read_counts(
     sample = Sample.of(covariates.take(row_of_pool), records, pd.RangeIndex(len(pool)))
     unchecked_specimens = _sizes_unchecked(unfiltered, size, size_column)
     if total is None:
-        unchecked_specimens = unchecked_specimens * cells.as_numbers(unfiltered[pools])[0]
+        unchecked_specimens = unchecked_specimens * cells.as_counts(unfiltered, pools)[0]
     catches = Catches(
         table=unfiltered,
         specimens=_with_unwanted_rows(n_specimens, is_wanted, unchecked_specimens),
@@ -280,7 +280,7 @@ def _refuse_rows(table: Table, is_wrong: Flags, column: Hashable, problem: str) 
 
 def _whole_numbers(table: Table, column: Hashable, meaning: str) -> Floats:
     """Return a column that must hold counts or blanks. `meaning` says what a cell is, for the error."""
-    values = cells.numbers(table, column)
+    values = cells.counts(table, column)
     is_count = (values >= 0) & (values == np.round(values)) & np.isfinite(values)
     is_wrong = ~is_count & ~np.isnan(values)
     if is_wrong.any():
