@@ -52,7 +52,7 @@ def fit(
 
     if terms.covariates is not None and terms.formula is not None:
         raise GtorchError("Give --covariates or --formula, not both.")
-    _check_output_names(analysis, file, source.tests)
+    _check_output_names(analysis, file, source.tests, source.detections)
     with diagnostics_last() as diagnostics, suggesting("fit", file, source, assay):
         # Parsed first, so that a slip in an option is reported before a large file is read.
         options = parsing.assay(assay) | parsing.penalty(penalty)

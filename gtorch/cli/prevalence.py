@@ -72,7 +72,7 @@ def prevalence(
     """Estimate the prevalence, overall or by group; or differences between groups; or the vector index."""
     from gtorch.present.prevalence import prevalence_table
 
-    check_outputs((file, source.tests), (out,), picture=plot, report=report)
+    check_outputs((file, source.tests, source.detections), (out,), picture=plot, report=report)
     _check_combination(estimation, differences, index, joint)
     arguments = options_given(estimation)
     arguments["by"] = parsing.names(estimation.by)

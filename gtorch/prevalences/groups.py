@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.checks import layout as layout_checks
 from gtorch.data.grouping import Groups
+from gtorch.data.layouts.name_lists import warn_of_findings_as_groups
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed
@@ -50,6 +51,7 @@ class GroupEstimates:
 def estimate_groups(sample: Sample, groups: Groups, options: PrevalenceOptions) -> GroupEstimates:
     """Estimate each group's prevalence, and warn of whatever makes an estimate unreliable."""
     layout_checks.check_for_repeated_pools(sample, groups.code)
+    warn_of_findings_as_groups(sample, groups.code)
     grouped = GroupedSample(sample, groups.code)
     likelihood = build_likelihood(grouped, options)
     requests = options.closed_form_requests()

@@ -74,6 +74,7 @@ def test_members_across_columns_are_the_melted_table():
     [
         ("prevalence findings_in_a_cell.csv --size pool_size --infection virus", "--found virus"),
         ("prevalence findings_in_a_cell.csv --size pool_size --where virus=alpha,", "--found virus"),
+        ("prevalence findings_in_a_cell.csv --size pool_size --by virus", "--found virus"),
         ("prevalence register.csv --tests register_hits.csv --size pool_size", "--detections register_hits.csv"),
         ("fit members_people.csv --tests members_across.csv", "--members member_1,member_2,member_3,member_4"),
         (
