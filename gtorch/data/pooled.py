@@ -19,7 +19,7 @@ from gtorch.data.parsing.results import Coding
 from gtorch.data.reading import Reading, describe
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import Diagnostic, collect_diagnostics, issue
-from gtorch.errors import GtorchError, listed
+from gtorch.errors import GtorchError, as_flag, listed
 from gtorch.io.table import Table
 
 Arguments = ParamSpec("Arguments")
@@ -785,7 +785,8 @@ def sample_for(data: Any, protocol: object, several: bool = False) -> Sample:
     sample = sample_of(data)
     if sample.infections and not several:
         name = sample.infections[0]
-        raise GtorchError(f"This takes one infection at a time. Pick one, as in data.only({name!r}) (--only {name}).")
+        flag = as_flag("--only", name)
+        raise GtorchError(f"This takes one infection at a time. Pick one, as in data.only({name!r}) ({flag}).")
     if sample.detections and protocol is None:
         return sample.as_detections()
     return sample
