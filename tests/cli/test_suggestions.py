@@ -171,6 +171,21 @@ def test_inspect_is_offered_no_accuracy(suggest, capsys):
     assert run(capsys, *shlex.split(command))[0] == 0
 
 
+def test_untested_pools_are_not_negative_for_each_finding(suggest, follow, tmp_path):
+    calls = ["pos"] * 3 + ["neg"] * 7 + [None] * 5
+    frame = pd.DataFrame({"size": 1, "call": calls, "agent": ["a", "a", "a, b"] + [None] * 12})
+    frame.to_csv(tmp_path / "pools.csv", index=False)
+    commands = suggest("prevalence", tmp_path / "pools.csv").commands
+    each_pathogen = next(command for command in commands if "--found agent" in command)
+    assert gives(follow(each_pathogen), [0.3, 0.1])
+
+
+def test_pools_and_retests_are_known_without_their_names(suggest, tmp_path):
+    frame = gtorch.datasets.simulate_screening().head(1000)
+    frame.rename(columns={"pool": "qz", "result": "xv", "retest": "jw"}).to_csv(tmp_path / "lab.csv", index=False)
+    assert "--result xv --pool qz --retest jw" in suggest("fit", tmp_path / "lab.csv").commands[0]
+
+
 def with_nonsense_names(name, seed, folder):
     """Write a case with its columns renamed and shuffled. Return the file, and the new name of each column."""
     generator = np.random.default_rng(seed)
@@ -201,12 +216,6 @@ def test_a_public_files_suggestion_is_right_or_asks(name, suggest, follow):
     case = PUBLIC[name]
     suggestion = suggest("prevalence", outside(f"../field/real/{name}"))
     assert_right_or_asks(suggestion, Case(np.divide(case.right, 100), case.column), follow, rtol=5e-3)
-
-
-@pytest.mark.slow
-def test_untested_pools_are_not_negative_for_each_finding(suggest, follow):
-    _, each_pathogen = suggest("prevalence", outside("../field/real/bristol_pools.csv.gz")).commands
-    assert gives(follow(each_pathogen), [0.000959, 0.000943], rtol=1e-3)
 
 
 @pytest.mark.slow
