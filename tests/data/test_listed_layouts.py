@@ -213,3 +213,12 @@ def test_counts_of_several_infections():
     assert results_of(data) == {"a": [1, 0, 1], "b": [0, 0, 0]}
     with pytest.raises(GtorchError, match="Counts do not say"):
         gtorch.prevalence(data, joint=True, se=1, sp=1)
+
+
+def test_a_stray_finding_in_a_negative_pool_gives_way_to_the_result():
+    results = ["pos"] * 100 + ["neg"] * 99 + ["neg", None]
+    frame = pd.DataFrame({"size": 1, "result": results, "virus": ["a"] * 100 + [None] * 99 + ["a", "a"]})
+    with pytest.warns(gtorch.GtorchWarning) as caught:
+        data = gtorch.PooledData.from_pools(frame, found="virus")
+    assert "stray_findings" in [warning.message.diagnostic.code for warning in caught]
+    assert gtorch.prevalence(data, se=1, sp=1)["estimate"].item() == pytest.approx(100 / 200)

@@ -27,6 +27,9 @@ NO_OUTCOME = -1
 
 # A column with more distinct values than this is not searched for words such as "pending", which keeps reading quick.
 MAX_STATUSES = 12
+# If up to this share of the pools with a finding are not called positive, the calls decide. More would suggest that
+# the two columns are about different things.
+MAX_STRAY_SHARE = 0.02
 
 
 def read_found(
@@ -121,6 +124,15 @@ def _reconciled(table: Table, column: str, coding: Coding, listed: Integers, say
     values, gaps = coding.read(table, column)
     is_blank = np.isnan(values) & (gaps == Gap.BLANK)
     is_called_negative = (values == 0) & (gaps == Gap.BLANK)
+    is_stray = (is_called_negative | is_blank) & (listed == DETECTED)
+    if 0 < is_stray.sum() <= MAX_STRAY_SHARE * (listed == DETECTED).sum():
+        warn(
+            "stray_findings",
+            f"{is_stray.sum():,} pools list a finding, but their {column!r} is negative or blank (first in "
+            f"{table.row(int(np.argmax(is_stray)))}). That column was followed.",
+            "Check those rows.",
+        )
+        listed = np.where(is_stray, NOT_DETECTED, listed)
     problems = {
         "the pool is positive, but nothing is listed as found in it": (values == 1) & (listed == NOT_DETECTED),
         "the pool is negative, but something is listed as found in it": is_called_negative & (listed == DETECTED),

@@ -1,6 +1,8 @@
 """Rows that are in a table and are not data: a row of units under the header, and rows of totals."""
 
 import re
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -89,10 +91,23 @@ def _has_label(table: Table, pattern: str) -> Flags:
     return has_label
 
 
-def _is_sum(row: Floats, others: Floats) -> Flags:
-    """Flag the columns in which a row holds the other rows' sum, and is more than a copy of the largest."""
-    largest = np.nan_to_num(others).max(axis=0, initial=0)
-    return np.isclose(row, np.nansum(others, axis=0)) & (row > largest)
+@dataclass(frozen=True)
+class _Section:
+    """Some rows' sum and largest value, by column."""
+
+    total: Floats
+    largest: Floats
+
+    @classmethod
+    def of(cls, rows: Floats) -> "_Section":
+        return cls(np.nansum(rows, axis=0), np.nan_to_num(rows).max(axis=0, initial=0))
+
+    def __add__(self, other: "_Section") -> "_Section":
+        return _Section(self.total + other.total, np.maximum(self.largest, other.largest))
+
+    def is_summed_in(self, row: Floats) -> Flags:
+        """Flag the columns in which a row holds the sum, and is more than a copy of the largest."""
+        return np.isclose(row, self.total) & (row > self.largest)
 
 
 def _total_rows(table: Table) -> Flags:
@@ -113,7 +128,7 @@ def _total_rows(table: Table) -> Flags:
     if _has_label(table.take([-1]), SURELY_TOTAL)[0] and is_labelled[~is_total].sum() == 1:
         is_total[-1] = True
     last_row = numbers[-1]
-    is_sum = _is_sum(last_row, numbers[:-1][~is_total[:-1]])
+    is_sum = _Section.of(numbers[:-1][~is_total[:-1]]).is_summed_in(last_row)
     fits_a_total = is_sum | np.isnan(last_row) | (last_row <= 1)  # a total may come with an overall proportion
     if n_rows >= MIN_ROWS_FOR_BARE_TOTAL and is_sum.sum() >= 2 and fits_a_total.all():
         is_total[-1] = True
@@ -123,19 +138,26 @@ def _total_rows(table: Table) -> Flags:
 def _labelled_rows_that_add_up(numbers: Floats, is_labelled: Flags) -> Flags:
     """Flag the labelled rows that are the sum of some section. `numbers` is `(row, column)`."""
     is_total = np.zeros(len(numbers), bool)
+    labelled_rows = np.flatnonzero(is_labelled)
+    all_data = _Section.of(numbers[~is_labelled])
+    no_rows = _Section.of(numbers[:0])
+    since_last_total = no_rows
+    all_above = no_rows
     section_start = 0
-    for row in np.flatnonzero(is_labelled):
-        next_label = row + 1 + np.argmax(np.append(is_labelled[row + 1 :], True))
-        sections = (
-            numbers[section_start:row],  # since the last total
-            numbers[:row][~is_total[:row]],  # all the data above
-            numbers[row + 1 : next_label],  # below, as far as the next label
-            numbers[~is_labelled],  # all the data
-        )
+    first_uncounted = 0
+    for row, next_label in pairwise([*labelled_rows.tolist(), len(numbers)]):
+        just_above = _Section.of(numbers[first_uncounted:row])
+        since_last_total += just_above
+        all_above += just_above
+        first_uncounted = row
+        below = _Section.of(numbers[row + 1 : next_label])
+        sections = (since_last_total, all_above, below, all_data)
         is_subtotal_of_one = row == section_start + 1 and np.isclose(numbers[row], numbers[section_start]).sum() >= 2
-        if is_subtotal_of_one or any(_is_sum(numbers[row], section).any() for section in sections):
+        if is_subtotal_of_one or any(section.is_summed_in(numbers[row]).any() for section in sections):
             is_total[row] = True
-            section_start = int(row) + 1
+            since_last_total = no_rows
+            section_start = row + 1
+            first_uncounted = row + 1
     return is_total
 
 
