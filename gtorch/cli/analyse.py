@@ -24,7 +24,7 @@ from gtorch.cli.options import (
     Text,
     option,
 )
-from gtorch.cli.output import check_outputs, diagnostics_last
+from gtorch.cli.output import check_outputs, diagnostics_last, for_terminal
 from gtorch.cli.suggesting import suggesting
 from gtorch.diagnostics import Diagnostic
 from gtorch.errors import GtorchError
@@ -120,7 +120,7 @@ def predict(
             gtorch.write_table(risks, out)
         else:
             as_table: Callable[..., object] = prediction_table if refit else risk_table
-            print(as_table(risks, "Person" if person else "Row"))
+            print(for_terminal(as_table(risks, "Person" if person else "Row")))
 
 
 def _lasso_risks(views: "PerRegression[list[PathView]]", people: "pd.DataFrame") -> "xr.DataArray":

@@ -91,10 +91,10 @@ def then_print(*paragraphs: object) -> Iterator[None]:
     try:
         yield
     finally:
-        print(*map(_for_terminal, paragraphs), sep="\n\n")
+        print(*map(for_terminal, paragraphs), sep="\n\n")
 
 
-def _for_terminal(paragraph: object) -> str:
+def for_terminal(paragraph: object) -> str:
     """Return text with symbols such as λ if standard output can show them."""
     from gtorch.present.display import DisplayTable, Summary
 

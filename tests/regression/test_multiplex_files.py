@@ -105,7 +105,9 @@ def test_the_command_line_fits_saves_and_predicts(joint, capsys, tmp_path):
     assert len(pd.read_csv(posterior).dropna()) == 3000 * (4 if joint else 2)
 
     _, summary, _ = run(capsys, "summary", saved)
-    assert summary.split("Warning")[0] == output.split("Warning")[0]
+    tables, note = output.split("\nNote: ")
+    assert "out.csv holds hybrid's intervals" in note
+    assert summary.split("Warning")[0] == tables.split("Warning")[0]
     _, predictions, _ = run(capsys, "predict", saved, DATA / "duplex_people.csv")
     assert "B, λ" in predictions
 
