@@ -39,6 +39,7 @@ for statement, extra in [
 """
 
 
+@pytest.mark.slow
 def test_without_the_extras_introspection_works_and_using_one_says_what_to_install():
     process = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert process.returncode == 0, process.stderr

@@ -19,7 +19,7 @@ from gtorch.data.provenance import Provenance, ResultColumn, TableShape
 from gtorch.data.records import Records
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, as_flag
 from gtorch.io.table import Table
 
 
@@ -132,7 +132,7 @@ class Intake:
         raise GtorchError(
             f"Column {name!r} of {table.title} has {is_blank.sum():,} blank results and no negative one. If a blank "
             "means negative, give not_detected='blank' (--not-detected blank). If it means untested, leave such "
-            f"rows out with where='{name}!=' (--where)."
+            f"rows out with where='{name}!=' ({as_flag('--where', name + '!=')})."
         )
 
 

@@ -292,10 +292,8 @@ def _is_default(value: Any, default: Any) -> bool:
 def _power_analysis(protocol: Protocol | str, options: dict[str, Any]) -> PrevalencePower | CoefficientPower:
     """Return the analysis that all of `power`'s options ask for."""
     if options["coef"] is not None:
-        options = options | {
-            "coef": as_coefficients(options["coef"]),
-            "covariates": as_covariates(options["covariates"]),
-        }
+        covariates = as_covariates(options["covariates"])
+        options = options | {"coef": as_coefficients(options["coef"], covariates), "covariates": covariates}
         return CoefficientPower(protocol, **{name: options[name] for name in options if name not in PREVALENCE_OPTIONS})
     design = Design.from_arguments(protocol, options["schedule"], options["se"], options["sp"])
     return PrevalencePower(

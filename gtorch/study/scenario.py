@@ -106,8 +106,8 @@ class Scenario:
     def __post_init__(self) -> None:
         for name in ("method", "choose", "at"):
             object.__setattr__(self, name, _as_distinct_tuple(getattr(self, name)))
-        object.__setattr__(self, "coef", as_coefficients(self.coef))
         object.__setattr__(self, "covariates", as_covariates(self.covariates))
+        object.__setattr__(self, "coef", as_coefficients(self.coef, self.covariates))
         # Building these checks them, before any replicate is run.
         IntervalOptions.of(self.method or None, level=self.level, covariance=self.covariance)
         if coefficients_by_infection(self.coef):

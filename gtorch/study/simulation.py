@@ -117,8 +117,8 @@ def simulate(
     (100, (100,))
     """
     rng = np.random.default_rng(require_count("seed", seed, 0))
-    coef = as_coefficients(coef)
     covariates = as_covariates(covariates)
+    coef = as_coefficients(coef, covariates)
     by_infection = coefficients_by_infection(coef) or {ONLY_INFECTION: coef}
     coefficient_sets = list(by_infection.values())
     table = Table.of(_draw_covariates(coefficient_sets[0], n, covariates, rng), "the table of covariates")
@@ -147,13 +147,23 @@ def simulate(
     return data
 
 
-def as_coefficients(coef: Any) -> Coefficients:
-    """Return coefficients with no Series among them. One that labels its intercept is read by name, others in order."""
+def as_coefficients(coef: Any, covariates: Covariates) -> Coefficients:
+    """Return coefficients with no Series among them."""
     if isinstance(coef, pd.Series):
-        return coef.to_dict() if INTERCEPT in coef.index else coef.tolist()
+        return coef.to_dict() if _is_read_by_name(coef, covariates) else coef.tolist()
     if isinstance(coef, Mapping):
-        return {name: as_coefficients(value) for name, value in coef.items()}
+        return {name: as_coefficients(value, covariates) for name, value in coef.items()}
     return coef
+
+
+def _is_read_by_name(coef: pd.Series, covariates: Covariates) -> bool:
+    """A Series is read in order, unless its intercept is not first or its labels name the covariates' columns."""
+    if INTERCEPT not in coef.index:
+        return False
+    if coef.index[0] != INTERCEPT:
+        return True
+    columns_named = {str(term).partition("[")[0] for term in coef.index[1:]}
+    return isinstance(covariates, pd.DataFrame) and columns_named <= set(covariates.columns)
 
 
 def as_covariates(covariates: Any) -> Covariates:

@@ -152,6 +152,7 @@ def test_tests_contrasts_and_probabilities_are_reachable(capsys):
     assert pd.read_csv("v.csv")["se"].unique().tolist() == [0.9, 1]
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_its_summary_and_risks(capsys):
     _, fit_output, _ = run(capsys, *FIT_DORFMAN, "--save", "fit.nc")
     assert run(capsys, "summary", "fit.nc", "--report", "report.html")[1] == fit_output

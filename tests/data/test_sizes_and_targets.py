@@ -108,6 +108,7 @@ def test_an_id_does_not_come_twice_because_its_row_counts_several_pools():
     assert not said_of(PooledData.from_counts, table_in("counts_with_sample_id.csv"), size=10)
 
 
+@pytest.mark.slow
 def test_counts_for_several_pathogens_are_named_until_they_are_parted():
     frame = table_in("neon_ticks.rda").iloc[:3000]
     options = {"size": 1, "pools": "n_tests", "positives": "n_positive_tests"}

@@ -27,6 +27,7 @@ PROTOCOL_OF_CASE = {
 
 
 @pytest.mark.parametrize("family", PROTOCOL_OF_CASE)
+@pytest.mark.slow
 def test_characteristics_match_the_reference(family):
     falling_risks = SCREENING["risks_for_informative_dorfman"][::-1]
     for case in SCREENING[family]:

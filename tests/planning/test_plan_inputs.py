@@ -86,3 +86,9 @@ def test_several_infections_at_several_prevalences_each_get_their_row():
     assert labels(result) == ["ct 8%", "ng 2%", "ct 4%", "ng 2%"]
     assert labels(result.transpose()) == ["ct 8%", "ct 4%", "ng 2%", "ng 2%"]
     assert labels(result.sel(infection="ct")) == ["ct 8%", "ct 4%"]
+
+
+def test_without_covariates_a_series_is_read_in_order():
+    data = gtorch.simulate("individual", pd.Series({"Intercept": -1, "age": 0.5}), 5, se=1, sp=1)
+    individuals, _ = data.to_frames()
+    close(data.risks, special.expit(-1 + 0.5 * individuals["x1"].to_numpy()), 1e-12)

@@ -99,6 +99,7 @@ def test_a_coefficients_sd_is_logistic_regressions_with_perfect_tests_of_one():
     close(plan["power"], stats.norm.sf(1.96 - 0.5 / sd), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_selection_costs_power():
     options = {"coef": [-2, 0.6, 0, 0], "replicates": 60, **ACCURACY}
     without_selection = planning.power(MasterPool(2), 600, **options)

@@ -149,6 +149,7 @@ def test_naming_the_default_protocol_leaves_a_clustered_interval_as_it_was(seed)
         close(named[name], unnamed[name], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_all_but_known_sensitivity_gives_the_known_ones_limits_with_no_positives():
     data = PooledData.from_counts(COUNTS)
     known = gtorch.prevalence(data, "group", se=SE, sp=SP)

@@ -5,7 +5,7 @@ import pytest
 
 import gtorch
 from cases import PERFECT, close
-from gtorch import GtorchError, GtorchWarning, PooledData
+from gtorch import GtorchWarning, PooledData
 from gtorch.data import multiplex
 from gtorch.data.pooled import sample_of
 from gtorch.diagnostics import from_attributes
@@ -119,5 +119,6 @@ def test_pairing_two_infections_keeps_the_account_of_how_they_were_read():
 
 
 def test_a_column_of_infections_does_not_go_with_a_column_for_each():
-    with pytest.raises(GtorchError, match=r"infection= \(--infection\), not both"):
-        PooledData.from_pools(TRAPS.assign(other="neg"), ["result", "other"], infection="species")
+    data = PooledData.from_pools(TRAPS.assign(other="neg"), ["result", "other"], infection="species")
+    assert data.infections == ("result", "other")
+    assert "option_ignored" in [diagnostic.code for diagnostic in data.diagnostics]

@@ -92,6 +92,7 @@ def test_a_validation_study_is_drawn_afresh_at_the_estimate():
     assert abs(np.mean(counts) - 900) < 15
 
 
+@pytest.mark.slow
 def test_an_audit_is_kept_shown_and_saved(tmp_path):
     fit = gtorch.fit(pooled(people()), lam=LAM, **ACCURACY)
     chosen = fit.choose("aic")

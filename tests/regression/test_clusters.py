@@ -25,6 +25,7 @@ def test_robust_errors_match_the_reference():
 
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 @pytest.mark.parametrize("case", ["pooltestr_clustered", "pooltestr_example"])
+@pytest.mark.slow
 def test_pooltestr_examples_match_the_reference(case, link):
     data = gtorch.PooledData.from_pools(pd.read_csv(outside(f"{case}.csv")), "Result", "NumInPool")
     reference = REFERENCE[case][link]

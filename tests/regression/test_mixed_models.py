@@ -130,6 +130,7 @@ def test_crossed_groupings_recover_the_standard_deviations_that_were_drawn():
     assert (components["upper"] > drawn).all()
 
 
+@pytest.mark.slow
 def test_a_fit_with_random_intercepts_is_saved_whole(mixed, tmp_path):
     mixed.save(tmp_path / "fit.nc")
     loaded = gtorch.load(tmp_path / "fit.nc")

@@ -85,6 +85,7 @@ def test_with_retests_and_an_estimated_sensitivity_too():
     close(separated.path["coef"][0], [*without_rare.path["coef"][0], -np.inf], 1e-5)
 
 
+@pytest.mark.slow
 def test_an_empty_reference_level_leaves_contrasts_predictions_tests_and_saving(tmp_path):
     against_c = fit(formula="C(species, Treatment('C')) + temp")
     against_a = fit()
@@ -116,6 +117,7 @@ def test_firths_fit_equals_the_reference(case):
         close(one(firth.infer())[name], case[name], 1e-5)
 
 
+@pytest.mark.slow
 def test_firth_works_with_contrasts_tests_individual_rows_and_saving(tmp_path):
     firth = fit(firth=True)
     contrast = one(firth.infer(contrasts={"gap": {INFINITE_TERM: 1, "species[T.B]": -1}}))

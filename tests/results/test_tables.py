@@ -149,6 +149,7 @@ def test_hybrid_predictions_allow_for_the_selection(chosen):
     close(hybrid["upper"], naive["upper"], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_refit_and_adjusted_measures(chosen, tmp_path, capsys):
     adjusted = chosen.adjusted("symptoms")
     chosen.fit.save(tmp_path / "fit.nc")

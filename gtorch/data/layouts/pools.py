@@ -39,9 +39,10 @@ def read_pools(
     result_by_infection = infections.columns_named(result)
     if result_by_infection:
         if infection is not None:
-            raise GtorchError(
-                "Give a column of results for each infection with result= (--result), or one column of results with "
-                "infection= (--infection), not both."
+            warn(
+                "option_ignored",
+                "infection= (--infection) is ignored, since result= (--result) names a column for each infection.",
+                "Give one or the other.",
             )
         table = _with_row_per_infection(table, result_by_infection)
         result = "result"

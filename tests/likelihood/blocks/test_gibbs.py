@@ -10,6 +10,7 @@ from gtorch_protocols import Hypercube, Overlapping, Standard
 
 
 @pytest.mark.parametrize("protocol", [Standard(), ByBlock()], ids=["outcome", "log_likelihood"])
+@pytest.mark.slow
 def test_sampled_intervals_are_the_exact_ones_within_their_stated_error(protocol, monkeypatch):
     data = gtorch.simulate(Overlapping(), [-2.2, 1, 0], 350, **ACCURACY)
 
