@@ -13,7 +13,7 @@ EXAMPLES = {
         "traps.csv --size mosquitoes --se 1 --sp 1 --per 1000",
         "traps.csv --size mosquitoes --by 'week(collected)' --se 1 --sp 1 --plot weekly.png",
     ],
-    "inspect": ["lab.csv --pool pool --retest retest", "traps.csv --size mosquitoes --result wnv"],
+    "inspect": ["traps.csv", "traps.csv --size mosquitoes"],
     "plan": [
         "--prevalence 0.02 --se 0.95 --sp 0.99",
         "--protocol master-pool:size=10 --prevalence 0.02 --half-width 0.005 --se 1 --sp 1",
