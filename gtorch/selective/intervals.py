@@ -155,6 +155,11 @@ def _joined(parts: list[_Part], request: InferenceRequest) -> Intervals:
         for name, values in part.intervals.numbers.items():
             numbers[name][:, part.indices] = values
 
+    results: list[list[MethodResult]] = [[] for _ in request.rows]
+    for part in parts:
+        for of_row, (result,) in zip(results, part.intervals.results, strict=True):
+            of_row.append(replace(result, targets=part.indices[result.targets]))
+
     status = np.max([part.intervals.status for part in parts], 0)
     for values in numbers.values():
         values[status > Status.NOTHING_SELECTED] = np.nan
@@ -167,6 +172,7 @@ def _joined(parts: list[_Part], request: InferenceRequest) -> Intervals:
         status=status,
         at_boundary=at_boundary,
         degrees_of_freedom=degrees_of_freedom,
+        results=results,
     )
 
 

@@ -140,6 +140,20 @@ class Limits:
 
 
 @dataclass(frozen=True)
+class Constraints:
+    """A selection event written as the polyhedron A x ≤ b, and the observed `estimate` x that lies in it.
+
+    x is on the `parameters` of θ that the selected model holds, and `covariance` is its covariance.
+    """
+
+    A: Floats
+    b: Floats
+    estimate: Floats
+    covariance: Floats
+    parameters: Integers
+
+
+@dataclass(frozen=True)
 class MethodResult:
     """One method's normal approximation at one λ, for some of the targets.
 
@@ -156,6 +170,8 @@ class MethodResult:
     truncation_set
         `(target, interval, 2)`: the values that each estimate could have had under the selection event, in standard
         errors from its observed value. None is the whole line.
+    polyhedron
+        The constraints that gave the truncation set, if it came from the polyhedral lemma.
     cap_degrees_of_freedom
         `(target)`: those of Scheffé's bound, for a hybrid interval.
     at_boundary
@@ -177,6 +193,7 @@ class MethodResult:
     sd: Floats = field(default_factory=partial(np.empty, 0))
     mc_error: Floats = field(default_factory=partial(np.empty, 0))
     truncation_set: Floats | None = None
+    polyhedron: Constraints | None = None
     cap_degrees_of_freedom: Floats | None = None
     at_boundary: bool = False
     separated_fit: LocalFit | None = None

@@ -42,6 +42,9 @@ class Intervals:
     degrees_of_freedom
         `(row, target)`: the effective ones, whether or not the covariance uses Student's t. They are 0 for a target
         that rests on one cluster, which has only an estimate; infinite without clusters; and NaN without an estimate.
+    results
+        The method's result at each row, with its truncation sets. A method that ran separately for targets with
+        different degrees of freedom has several at a row.
     """
 
     numbers: dict[str, Floats]
@@ -50,6 +53,7 @@ class Intervals:
     at_boundary: Flags
     separations: list[Separation | None]
     degrees_of_freedom: Floats
+    results: list[list[MethodResult]]
 
 
 def blank_numbers(request: InferenceRequest) -> dict[str, Floats]:
@@ -61,9 +65,11 @@ def intervals_from(results: list[MethodResult], request: InferenceRequest) -> In
     numbers = blank_numbers(request)
     degrees_of_freedom = np.full_like(numbers["estimate"], np.nan)
     with_targets = [index for index, result in enumerate(results) if len(result.targets)]
-    untruncated = [index for index in with_targets if results[index].truncation_set is None]
-    truncated = [index for index in with_targets if results[index].truncation_set is not None]
-    for indices in (untruncated, truncated):
+    inverted = [index for index in with_targets if results[index].limits is not None]
+    to_invert = [index for index in with_targets if results[index].limits is None]
+    untruncated = [index for index in to_invert if results[index].truncation_set is None]
+    truncated = [index for index in to_invert if results[index].truncation_set is not None]
+    for indices in (inverted, untruncated, truncated):
         if indices:
             batch = [results[index] for index in indices]
             rows = np.repeat(indices, [len(result.targets) for result in batch])
@@ -85,6 +91,7 @@ def intervals_from(results: list[MethodResult], request: InferenceRequest) -> In
         at_boundary=np.array([result.at_boundary for result in results]),
         separations=[result.separated_fit.separation if result.separated_fit else None for result in results],
         degrees_of_freedom=degrees_of_freedom,
+        results=[[result] for result in results],
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gtorch.likelihood.numerics import to_array
 from gtorch.optim.solution import Status
-from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
+from gtorch.selective.method import Constraints, InferenceRequest, Method, MethodResult, SelectionContext
 from gtorch.selective.polyhedron import polyhedral_limits, sign_polyhedron
 from gtorch.selective.wald import wald_at_refits
 
@@ -40,7 +40,8 @@ def polyhedral(context: SelectionContext, request: InferenceRequest) -> list[Met
         polyhedron = sign_polyhedron(path.theta[row, kept], estimate, jacobian, is_penalised=l1[kept] > 0)
         contrasts = request.targets.weights[np.ix_(result.targets, kept)]
         truncation_set = polyhedral_limits(polyhedron, estimate, refit.covariance, contrasts)
-        results[index] = replace(result, truncation_set=truncation_set)
+        constraints = Constraints(polyhedron.A, polyhedron.b, estimate, refit.covariance, kept)
+        results[index] = replace(result, truncation_set=truncation_set, polyhedron=constraints)
     return results
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from gtorch.likelihood.numerics import to_array
 from gtorch.optim.solution import Status
-from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
+from gtorch.selective.method import Constraints, InferenceRequest, Method, MethodResult, SelectionContext
 from gtorch.selective.polyhedron import polyhedral_limits, sign_polyhedron
 from gtorch.selective.wald import wald
 
@@ -51,7 +51,8 @@ def shen(context: SelectionContext, request: InferenceRequest) -> list[MethodRes
             polyhedron = sign_polyhedron(lasso, one_step[kept], jacobian, is_penalised=l1[kept] > 0)
             contrasts = request.targets.weights[np.ix_(result.targets, kept)]
             truncation_set = polyhedral_limits(polyhedron, one_step[kept], fit.covariance, contrasts)
-            result = replace(result, truncation_set=truncation_set)
+            constraints = Constraints(polyhedron.A, polyhedron.b, one_step[kept], fit.covariance, kept)
+            result = replace(result, truncation_set=truncation_set, polyhedron=constraints)
         results.append(result)
     return results
 

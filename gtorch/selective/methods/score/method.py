@@ -116,7 +116,7 @@ def _with_limits(
         part = slice(start, start + len(result.targets))
         part_limits = Limits(limits.lower[part], limits.upper[part], limits.p_value[part])
         sd = result.sd * sd_ratio[part]
-        inverted.append(replace(result, estimate=estimate[part], sd=sd, truncation_set=None, limits=part_limits))
+        inverted.append(replace(result, estimate=estimate[part], sd=sd, limits=part_limits))
         start = part.stop
     return inverted
 
