@@ -16,6 +16,7 @@ import gtorch_protocols
 MODULES = (
     gtorch,
     gtorch.planning,
+    gtorch.selective,
     gtorch.bayes,
     gtorch.sklearn,
     gtorch.study,

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gtorch import bayes as bayes
     from gtorch import datasets as datasets
     from gtorch import planning as planning
+    from gtorch import selective as selective
     from gtorch import sklearn as sklearn
     from gtorch import study as study
     from gtorch import testing as testing
@@ -93,7 +94,7 @@ _MODULE_OF_NAME = {
     "vector_index": "prevalences.vector_index",
     "write_table": "present.export",
 }
-_SUBMODULES = ("bayes", "datasets", "planning", "sklearn", "study", "testing")
+_SUBMODULES = ("bayes", "datasets", "planning", "selective", "sklearn", "study", "testing")
 
 
 class _MissingExtraError(GtorchError, AttributeError):

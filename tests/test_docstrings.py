@@ -15,6 +15,7 @@ import gtorch_protocols
 PUBLIC_MODULES = (
     gtorch,
     gtorch.planning,
+    gtorch.selective,
     gtorch.bayes,
     gtorch.sklearn,
     gtorch.study,
