@@ -42,15 +42,19 @@ class Lab:
         statuses: Tensor,
         run: Callable[["Lab", Tensor, str], Tensor],
         read: Callable[[str, object], Any] | None = None,
+        *,
+        measure: Callable[["Lab", Tensor, str], Tensor] | None = None,
     ) -> None:
         """Set up a laboratory.
 
         `run(lab, pools, assay)` tests the `(test, member)` pools, none of them empty, and says which read positive.
-        `read(name, level)` gives a column of the table of individuals.
+        `read(name, level)` gives a column of the table of individuals. `measure` is like `run`, but gives the results
+        themselves. Without it, they are 1 and 0.
         """
         self.statuses = statuses
         self.memory: dict[str, Any] = {}
         self._run_tests = run
+        self._measure = measure or run
         self._read_column = read
 
     def column(self, name: str, level: object = None) -> Tensor:
@@ -139,6 +143,42 @@ class Lab:
         if has_members.any():
             positive[has_members] = self._run_tests(self, pools[has_members], assay)
         return positive
+
+    def read(self, pools: Tensor, assay: str = "pool") -> Tensor:
+        """Test each pool once, as `test` does, but return the results themselves. Empty pools are skipped.
+
+        Parameters
+        ----------
+        pools : Tensor
+            `(..., pool, member)`, in int64. For individuals, use `people.reshape(-1, 1)`.
+        assay : str
+            The assay's name, by which `se` and `sp` may differ.
+
+        Returns
+        -------
+        Tensor
+            `(..., pool)`, in float64: 1 or 0, a position in the protocol's `categories`, or a reading. An empty pool
+            has NaN. With several infections, a test's result is the highest of theirs.
+
+        Examples
+        --------
+        Test a pool again if its cycle threshold is late:
+
+        >>> from gtorch_protocols import CycleThreshold
+        >>> class RepeatLate(CycleThreshold):
+        ...     def schedule(self, lab):
+        ...         pools = lab.groups(4)
+        ...         cycles = lab.read(pools)
+        ...         lab.read(pools[cycles.isfinite() & (cycles > 30)])
+        >>> gtorch.simulate(RepeatLate(mean=35, sd=0.1), coef=[50], n=8).n_tests
+        4
+        """
+        self._check_pools(pools)
+        has_members = (pools != EMPTY).any(-1)
+        results = torch.full_like(has_members, torch.nan, dtype=torch.float64)
+        if has_members.any():
+            results[has_members] = self._measure(self, pools[has_members], assay).double()
+        return results
 
     def retest(self, people: Tensor, assay: str = "retest") -> Tensor:
         """Test individuals one by one.

@@ -21,11 +21,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution
+from torch.distributions import Bernoulli, Categorical, Distribution
 
+from gtorch.data.categories import Categories, as_categories, first_positive
 from gtorch.data.protocol_columns import Declared, Key, position_of
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError, unknown
+from gtorch.errors import GtorchError, listed, unknown
 from gtorch.lab import Lab
 
 ENTRY_POINT_GROUP = "gtorch.protocols"
@@ -55,6 +56,9 @@ class Protocol(torch.nn.Module):
     columns : sequence of str, or mapping
         The individuals' columns that the model of a test reads, with `tests.mean` or `tests.column`. As a mapping,
         it gives each column's possible labels too.
+    categories : tuple of str
+        If a test has more results than positive and negative: their names, from negative to positive, such as
+        ``("negative", "equivocal", "positive")``. A result is then its position here, from 0, as in a `Categorical`.
     probabilities : tuple of str
         Those of the `estimates` that lie between 0 and 1, so that their intervals do as well.
 
@@ -76,6 +80,7 @@ class Protocol(torch.nn.Module):
     """
 
     columns: Any = ()
+    categories: Any = ()
     probabilities: tuple[str, ...] = ()
 
     def __init__(self, *, se: Any = None, sp: Any = None) -> None:
@@ -184,7 +189,7 @@ class Protocol(torch.nn.Module):
         return None
 
     def schedule(self, lab: Lab) -> None:
-        """Run the tests with `lab.test`, choosing each round from the results so far.
+        """Run the tests with `lab.test` or `lab.read`, choosing each round from the results so far.
 
         Parameters
         ----------
@@ -250,7 +255,8 @@ class Protocol(torch.nn.Module):
         Returns
         -------
         Tensor
-            Booleans of the same shape. By default, whether each result is 1.
+            Booleans of the same shape. By default, whether each result is 1. Among `categories`, the positives are the
+            one whose name plainly says so, such as "positive" or "+", and any after it; or else the last.
 
         Examples
         --------
@@ -259,7 +265,8 @@ class Protocol(torch.nn.Module):
         >>> CycleThreshold(mean=30, sd=3).is_positive(torch.tensor([28.5, torch.inf]))
         tensor([ True, False])
         """
-        return result == 1
+        categories = categories_of(self)
+        return result >= first_positive(categories) if categories else result == 1
 
     def estimates(self) -> dict[str, Tensor]:
         """Return the estimated parameters on the scale on which they should be reported.
@@ -320,7 +327,7 @@ class Tests:
     size : Tensor
         The number of members.
     result : Tensor
-        1 or 0, or a continuous reading, which is infinity if nothing was detected.
+        1 or 0; or a category's position, from 0; or a continuous reading, which is infinity if nothing was detected.
     assay : Tensor
         An index into `assay_names`.
     assay_names : tuple of str
@@ -533,6 +540,25 @@ def columns_of(protocol: Protocol) -> Declared:
     return {}
 
 
+def categories_of(protocol: Protocol) -> Categories:
+    """Return the categories of result that a protocol declares. An attribute that is no list is not a declaration."""
+    declared = protocol.categories
+    if not isinstance(declared, list | tuple) or not declared:
+        return ()
+    return as_categories(declared, f"{type(protocol).__name__}.categories")
+
+
+def require_same_categories(protocol: Protocol, schedule: Protocol) -> None:
+    """Refuse a schedule that acts on other categories than those that the model of a test gives."""
+    expected = categories_of(schedule)
+    drawn = categories_of(protocol)
+    if len(expected) > 2 and len(expected) != len(drawn):
+        raise GtorchError(
+            f"{type(schedule).__name__}'s schedule acts on results in the categories {listed(expected)}, but "
+            f"{type(protocol).__name__} declares {listed(drawn) or 'none'}."
+        )
+
+
 def has_shortcut(protocol: Protocol) -> bool:
     """Say whether a protocol's `log_evidence` applies: its very class defines it, for an unchanged likelihood."""
     defined_by_class = overrides(protocol, "log_evidence") and "log_evidence" in vars(type(protocol))
@@ -551,7 +577,23 @@ def checked_outcome(protocol: Protocol, positives: Tensor, tests: Tests) -> Dist
             f"{name}.outcome must give one distribution for each entry of `positives`: the shape "
             f"{tuple(positives.shape)}, not {tuple(outcome.batch_shape + outcome.event_shape)}."
         )
+    _require_as_many_categories(protocol, outcome)
     return outcome
+
+
+def _require_as_many_categories(protocol: Protocol, outcome: Distribution) -> None:
+    """Refuse a distribution that has more or fewer possible results than there are categories."""
+    categories = categories_of(protocol)
+    if not categories or not isinstance(outcome, Bernoulli | Categorical):
+        return
+    n_results = outcome.param_shape[-1] if isinstance(outcome, Categorical) else 2
+    if n_results != len(categories):
+        kind = f"{n_results} categories of result" if isinstance(outcome, Categorical) else "only positive and negative"
+        raise GtorchError(
+            f"{type(protocol).__name__}.outcome models {kind}, but the results are in {len(categories)} categories: "
+            f"{listed(categories)}. It needs a Categorical with one probability for each. In the data's categories= "
+            "(--categories), list even those that never occur."
+        )
 
 
 def log_probability(outcome: Distribution, result: Tensor) -> Tensor:

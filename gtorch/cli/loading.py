@@ -142,6 +142,8 @@ def _layout_arguments(layout: str, options: dict[str, Any]) -> dict[str, Any]:
         raise GtorchError(f"{flag_of(min(inapplicable))} does not apply to the layout {layout!r}.")
     if "not_detected" in arguments:
         arguments["not_detected"] = parsing.names(arguments["not_detected"]) or ["blank"]
+    if "categories" in arguments:
+        arguments["categories"] = parsing.names(arguments["categories"])
     return arguments
 
 

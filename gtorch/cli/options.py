@@ -89,6 +89,9 @@ class Source(Reading):
     undecided: Annotated[
         Text, option("Data", "For invalid or equivocal results: error, drop, positive or negative.", "NAME")
     ] = None
+    categories: Annotated[
+        Text, option("Data", "Every result in order, for a protocol that models them: neg,equivocal,pos.", "A,B,C")
+    ] = None
     not_retested: Annotated[Text, option("Data", "What was typed in --retest for those not retested.", "VALUE")] = None
     blank_pool: Annotated[
         Text, option("Data", "Individuals with a blank --pool are alone, or in the pool above.", "alone|above")

@@ -22,12 +22,15 @@ def to_frames(sample: Sample) -> tuple[pd.DataFrame, pd.DataFrame]:
     link_order = np.lexsort((records.membership_individual, records.membership_test))
     record = records.membership_test[link_order]
     test = records.multiplex.run[record] if records.multiplex else record
-    is_binary = np.isin(records.result, (0, 1)).all()
+    if records.categories:
+        result = np.array(records.categories)[records.result.astype(np.int64)]
+    else:
+        result = records.result.astype(np.int64 if records.is_binary else np.float64)
     tests = pd.DataFrame(
         {
             "test": test + 1,
             "person": ids[records.membership_individual[link_order]],
-            "result": records.result[record].astype(np.int64 if is_binary else np.float64),
+            "result": result[record],
             "assay": np.array(records.assay_names)[records.assay[record]],
             "se": records.sensitivity[record],
             "sp": records.specificity[record],

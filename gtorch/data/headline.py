@@ -62,9 +62,19 @@ def _size_range(sizes: Floats) -> str:
     return f"{size} each" if len(sizes) > 1 else size
 
 
+def _category_counts(records: Records, is_counted: Flags) -> str:
+    """Return such as "the results are 'negative' (80), 'equivocal' (3) and 'positive' (17)"."""
+    counts = np.bincount(records.result[is_counted].astype(np.int64), minlength=len(records.categories))
+    clauses = [f"{name!r} ({count:,})" for name, count in zip(records.categories, counts, strict=True)]
+    subject = "the results" if records.multiplex is None else "over all infections, the results"
+    return f"{subject} are {', '.join(clauses[:-1])} and {clauses[-1]}"
+
+
 def _outcomes(records: Records, is_counted: Flags) -> str:
-    """Say how many of the flagged records are positive, or that they are readings."""
-    is_binary = ((records.result == 0) | (records.result == 1)).all()
+    """Say how many of the flagged records are positive, or are in each category, or that they are readings."""
+    if records.categories:
+        return _category_counts(records, is_counted)
+    is_binary = records.is_binary
     if not is_binary and np.isfinite(records.result).all():
         return "the results are readings"
     is_positive = is_counted & (records.result == 1 if is_binary else np.isfinite(records.result))

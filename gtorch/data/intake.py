@@ -36,7 +36,7 @@ class Intake:
     def table(self, frame: Any, title: str = "the table") -> Table:
         """Return a user's frame as a table, without any rows of units or totals."""
         whole = Table.of(frame, title)
-        table = without_summary_rows(whole)
+        table = without_summary_rows(whole, self.coding.categories)
         self._tables.append(TableShape(title, table.title, len(whole), tuple(table.frame.columns.tolist())))
         return table
 
@@ -115,7 +115,8 @@ class Intake:
                 optional=optional,
             )
         )
-        return Records.of_assay(groups.codes, np.arange(len(table)), result, assay, groups.describe)
+        records = Records.of_assay(groups.codes, np.arange(len(table)), result, assay, groups.describe)
+        return replace(records, categories=self.coding.categories)
 
     def tests(self, table: Table, column: Hashable, groups: RowGroups, assay: str, optional: bool = False) -> Records:
         """Return those of `every_test` that have a result."""

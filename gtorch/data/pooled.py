@@ -1,6 +1,6 @@
 """`PooledData`: individuals, their covariates, and the tests that they were in. `layouts` does the reading."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec
@@ -10,6 +10,7 @@ import pandas as pd
 
 from gtorch.arraytypes import Integers
 from gtorch.data import frames, multiplex
+from gtorch.data.categories import as_categories
 from gtorch.data.conditions import Where
 from gtorch.data.intake import Intake
 from gtorch.data.layouts import individuals, long, matrices
@@ -76,6 +77,7 @@ class PooledData:
         readings: bool = False,
         not_detected: Any = None,
         undecided: str = "error",
+        categories: Sequence[Any] | None = None,
         where: Where = None,
         blank_pool: str | None = None,
         not_retested: Any = None,
@@ -105,6 +107,9 @@ class PooledData:
             these. Without `readings`, every other reading is positive.
         undecided : {"error", "drop", "positive", "negative"}, default "error"
             What to do with a result such as "invalid" or "equivocal".
+        categories : list, optional
+            Every possible result, from negative to positive, such as ``["negative", "equivocal", "positive"]``. They
+            are kept for a protocol that models them, which gets each as its position in the list, from 0.
         where : str or list of str, optional
             Conditions that a row must meet, such as ``["species=pipiens,restuans", "year(date)>=2020"]``.
         blank_pool : {"alone", "above"}, optional
@@ -124,7 +129,7 @@ class PooledData:
         >>> data.n_people, data.n_tests
         (4, 4)
         """
-        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        intake = Intake(Coding(positive, readings, not_detected, undecided, as_categories(categories)), where)
         sample = individuals.read_people(
             frame,
             intake,
@@ -153,6 +158,7 @@ class PooledData:
         readings: bool = False,
         not_detected: Any = None,
         undecided: str = "error",
+        categories: Sequence[Any] | None = None,
         where: Where = None,
         not_retested: Any = None,
     ) -> "PooledData":
@@ -175,7 +181,7 @@ class PooledData:
             rows are one half, the larger if the pool is odd.
         person, not_retested : optional
             As in `from_people`.
-        positive, readings, not_detected, undecided : optional
+        positive, readings, not_detected, undecided, categories : optional
             How results are written, as in `from_people`.
         where : str or list of str, optional
             Conditions that a row must meet, as in `from_people`.
@@ -190,7 +196,7 @@ class PooledData:
         >>> gtorch.PooledData.from_halving(people).n_tests
         3
         """
-        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        intake = Intake(Coding(positive, readings, not_detected, undecided, as_categories(categories)), where)
         sample = individuals.read_halving(
             frame,
             intake,
@@ -222,6 +228,7 @@ class PooledData:
         readings: bool = False,
         not_detected: Any = None,
         undecided: str = "error",
+        categories: Sequence[Any] | None = None,
         where: Where = None,
         not_retested: Any = None,
     ) -> "PooledData":
@@ -243,7 +250,7 @@ class PooledData:
             The column of the whole array's result. With it, a blank row or column result means not tested.
         person, not_retested : optional
             As in `from_people`.
-        positive, readings, not_detected, undecided : optional
+        positive, readings, not_detected, undecided, categories : optional
             How results are written, as in `from_people`.
         where : str or list of str, optional
             Conditions that a row must meet, as in `from_people`.
@@ -259,7 +266,7 @@ class PooledData:
         >>> gtorch.PooledData.from_arrays(positions | results).n_tests
         4
         """
-        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        intake = Intake(Coding(positive, readings, not_detected, undecided, as_categories(categories)), where)
         sample = individuals.read_arrays(
             frame,
             intake,
@@ -291,6 +298,7 @@ class PooledData:
         readings: bool = False,
         not_detected: Any = None,
         undecided: str = "error",
+        categories: Sequence[Any] | None = None,
         where: Where = None,
     ) -> "PooledData":
         """Read any design, from a table of individuals and a table of tests.
@@ -313,7 +321,7 @@ class PooledData:
             The column of results. Several, for several infections.
         infection : str, optional
             The column that says which infection a row's result is for.
-        positive, readings, not_detected, undecided : optional
+        positive, readings, not_detected, undecided, categories : optional
             How results are written, as in `from_people`.
         where : str or list of str, optional
             Conditions that a row must meet, as in `from_people`.
@@ -329,7 +337,7 @@ class PooledData:
         >>> gtorch.PooledData.from_tests(people, tests).assays
         ('pool', 'retest')
         """
-        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        intake = Intake(Coding(positive, readings, not_detected, undecided, as_categories(categories)), where)
         columns = long.LongColumns(test=test, person=person, result=result, infection=infection, members=members)
         return cls(intake.finish(long.read_long(people, tests, intake, columns)))
 
@@ -349,6 +357,7 @@ class PooledData:
         readings: bool = False,
         not_detected: Any = None,
         undecided: str = "error",
+        categories: Sequence[Any] | None = None,
         where: Where = None,
     ) -> "PooledData":
         """Read a table with a row for each pool, whose specimens share its covariates. The assay is named "pool".
@@ -374,7 +383,7 @@ class PooledData:
         detections : DataFrame or list, optional
             A row for each detection, with its pool's id; or just the positive pools' ids. Any other pool was negative,
             unless a column `result` says that it has no result.
-        positive, readings, not_detected, undecided : optional
+        positive, readings, not_detected, undecided, categories : optional
             How results are written, as in `from_people`.
         where : str or list of str, optional
             Conditions that a row must meet, as in `from_people`.
@@ -388,7 +397,7 @@ class PooledData:
         >>> gtorch.PooledData.from_pools({"n": [10, 25], "result": ["neg", "pos"]}, size="n").n_people
         35
         """
-        intake = Intake(Coding(positive, readings, not_detected, undecided), where)
+        intake = Intake(Coding(positive, readings, not_detected, undecided, as_categories(categories)), where)
         sample = read_pool_table(
             frame,
             intake,
@@ -475,6 +484,7 @@ class PooledData:
         readings: bool = False,
         not_detected: Any = None,
         undecided: str = "error",
+        categories: Sequence[Any] | None = None,
     ) -> "PooledData":
         """Read a pooling matrix and its tests' results.
 
@@ -486,7 +496,7 @@ class PooledData:
             A row for each test and a column for each row of `people`: 1 for a member, and else 0.
         results : array-like
             Each test's result.
-        positive, readings, not_detected, undecided : optional
+        positive, readings, not_detected, undecided, categories : optional
             How results are written, as in `from_people`.
 
         Returns
@@ -499,7 +509,7 @@ class PooledData:
         1
         """
         table = Table.of(people, matrices.PEOPLE_TITLE)
-        intake = Intake(Coding(positive, readings, not_detected, undecided))
+        intake = Intake(Coding(positive, readings, not_detected, undecided, as_categories(categories)))
         return cls(intake.finish(matrices.read_pooling_matrix(table, matrix, results, intake)))
 
     @classmethod
@@ -687,6 +697,22 @@ class PooledData:
         return self._sample.infections
 
     @property
+    def categories(self) -> tuple[str, ...]:
+        """The names of the results, from negative to positive, if they are in categories, and else nothing.
+
+        Returns
+        -------
+        tuple of str
+
+        Examples
+        --------
+        >>> pools = {"size": [2, 3], "result": ["Equivocal", "negative"]}
+        >>> gtorch.PooledData.from_pools(pools, categories=["negative", "equivocal", "positive"]).categories
+        ('negative', 'equivocal', 'positive')
+        """
+        return self._sample.records.categories
+
+    @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The warnings that were given while the table was read, such as of rows that were left out.
 
@@ -748,6 +774,7 @@ class PooledData:
             A row for each individual: the id, `person`, and the covariates.
         tests : DataFrame
             A row for each member of each test: `test`, `person`, `result`, `assay`, and any `se`, `sp` and `infection`.
+            Results in categories are given by name.
 
         Examples
         --------
@@ -763,6 +790,8 @@ class PooledData:
         parts = [f"{self.n_people:,} people, {self.n_tests:,} tests, {self.n_blocks:,} blocks"]
         if self.infections:
             parts.append(f"infections {listed(self.infections)}")
+        if self.categories:
+            parts.append(f"results {listed(self.categories)}")
         parts.append(f"assays {listed(self.assays)}")
         parts.append(f"columns {listed(self._sample.individuals.frame.columns) or 'none'}")
         return f"<PooledData: {'; '.join(parts)}>"
@@ -787,6 +816,12 @@ def sample_for(data: Any, protocol: object, several: bool = False) -> Sample:
         name = sample.infections[0]
         flag = as_flag("--only", name)
         raise GtorchError(f"This takes one infection at a time. Pick one, as in data.only({name!r}) ({flag}).")
+    if len(sample.records.categories) > 2 and protocol is None:
+        raise GtorchError(
+            f"The results are in the categories {listed(sample.records.categories)}, so name a protocol that models "
+            "them with protocol= (--protocol). Or read the data without categories=, and say what to do with the "
+            "results in between: undecided='drop', 'positive' or 'negative' (--undecided)."
+        )
     if sample.detections and protocol is None:
         return sample.as_detections()
     return sample

@@ -45,7 +45,7 @@ class Records:
     membership_test, membership_individual
         `(link,)`: the test and the individual of each *link*, which is one individual's being in one test.
     result
-        `(test,)`: 1 or 0, or a reading.
+        `(test,)`: 1 or 0, a reading, or an index into `categories`.
     assay, assay_names
         `(test,)`: each test's assay, as an index into the names.
     sensitivity, specificity
@@ -57,6 +57,8 @@ class Records:
         with the same covariates. A count need not be whole: it may be an average.
     multiplex
         The multiplex structure, if the tests report several infections.
+    categories
+        The names of the results, from negative to positive, if they are in categories.
     """
 
     membership_test: Integers
@@ -69,6 +71,7 @@ class Records:
     describe: Describe
     membership_count: Floats | None = None
     multiplex: MultiplexStructure | None = None
+    categories: tuple[str, ...] = ()
 
     @classmethod
     def of_assay(
@@ -97,6 +100,15 @@ class Records:
             return np.rint(self.membership_count).astype(np.int64)
         return np.bincount(self.membership_test, minlength=len(self))
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether 1 means positive and 0 negative, and no other result is possible."""
+        return len(self.categories) <= 2 and bool(((self.result == 0) | (self.result == 1)).all())
+
+    def not_negative(self, is_positive: Flags) -> Flags:
+        """Return `(test,)`: the positive tests, and those in a category such as "equivocal", which may hold one."""
+        return is_positive | (self.result > 0) if self.categories else is_positive
+
     def is_retest(self) -> Flags:
         """Return `(test,)`: whether a test is of one individual who was also in a pool."""
         size = self.size
@@ -122,6 +134,7 @@ class Records:
             describe=Renumbered(self.describe, np.flatnonzero(tests)),
             membership_count=None if self.membership_count is None else self.membership_count[kept_links],
             multiplex=None if self.multiplex is None else self.multiplex.keep(tests),
+            categories=self.categories,
         )
 
     def of_infection(self, name: str) -> "Records":
@@ -175,6 +188,7 @@ def join(parts: Sequence[Records]) -> Records:
         sensitivity=np.concatenate([part.sensitivity for part in parts]),
         specificity=np.concatenate([part.specificity for part in parts]),
         describe=Concatenated([part.describe for part in parts], starts),
+        categories=parts[0].categories,
     )
 
 

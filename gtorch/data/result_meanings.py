@@ -31,10 +31,11 @@ def meanings_of(parts: Sequence[ResultColumn], coding: Coding) -> str:
     tests = pd.concat([_tests_of(part, coding) for part in parts], ignore_index=True)
     numbers, _ = cells.as_numbers(tests["cell"])
     has_readings = coding.numeric or bool(coding.codes and coding.positive is None and (numbers > 1).any())
+    has_readings = has_readings and not coding.categories
     is_reading = ~np.isnan(numbers) & has_readings
 
     clauses = []
-    for meaning in MEANINGS:
+    for meaning in (*_category_meanings(coding), *MEANINGS):
         has_meaning = (tests["meaning"] == meaning).to_numpy()
         subjects = _spellings(tests["cell"][has_meaning & ~is_reading])
         readings = numbers[has_meaning & is_reading]
@@ -50,6 +51,11 @@ def meanings_of(parts: Sequence[ResultColumn], coding: Coding) -> str:
     return "; ".join(clauses)
 
 
+def _category_meanings(coding: Coding) -> list[str]:
+    """Return what each category is called in the description. It gives the code that a protocol gets."""
+    return [f"category {code}" for code in range(len(coding.categories))]
+
+
 def _tests_of(column: ResultColumn, coding: Coding) -> pd.DataFrame:
     """Return a row for each test, with the `cell` that decided its result, and that cell's `meaning`."""
     # A result may be written on any of a test's rows. Failing that, a word such as "pending" says more than a blank.
@@ -62,6 +68,8 @@ def _tests_of(column: ResultColumn, coding: Coding) -> pd.DataFrame:
     has_none: Flags = np.isnan(result)
     meaning = np.full(len(row), MEASURED if coding.readings else POSITIVE, object)
     meaning[result == coding.negative] = UNDETECTED if coding.readings else NEGATIVE
+    for code, category in enumerate(_category_meanings(coding)):
+        meaning[result == code] = category
     meaning[has_none] = LEFT_OUT
     if column.optional:
         meaning[has_none & (column.row_gap[row] == Gap.BLANK)] = NOT_TESTED

@@ -10,16 +10,18 @@ import numpy as np
 import torch
 from scipy.special import expit
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.protocol_columns import ProtocolColumns
 from gtorch.data.records import Records, distinct_rows
+from gtorch.diagnostics import warn
 from gtorch.errors import GtorchError, listed
 from gtorch.likelihood import accuracy
 from gtorch.likelihood.accuracy import Accuracy
+from gtorch.likelihood.categories import check_categories
 from gtorch.likelihood.numerics import LOG_ZERO, to_array, to_tensor
-from gtorch.protocol import Protocol, Tests, checked_outcome, log_probability, overrides
+from gtorch.protocol import Protocol, Tests, categories_of, checked_outcome, log_probability, overrides
 
 # An Se or Sp whose estimate is 1 has an infinite logit. A quadratic penalty beyond this, at 0.999994, keeps it finite.
 LOGIT_WALL = 12.0
@@ -107,6 +109,8 @@ class AssayModel(torch.nn.Module):
     ) -> None:
         super().__init__()
         self.protocol = copy.deepcopy(protocol).to(device=device, dtype=torch.float64)
+        if records.categories and not categories_of(protocol):
+            self.protocol.categories = records.categories  # so that `is_positive` knows what each code means
         self.records = records
         self.device = device
         self.size = records.size
@@ -135,6 +139,7 @@ class AssayModel(torch.nn.Module):
         if records.multiplex:
             test_features.append(records.multiplex.infection)
         self.examples, self.kind = distinct_rows([*test_features, *self.means])
+        check_categories(protocol, records.categories, lambda: CountTable(self, self.examples[:1], most=1).outcome())
 
     def test_tensors(
         self, tests: Integers, membership: Tensor | None = None, members: Integers | None = None
@@ -311,7 +316,9 @@ class CountTable:
 
     def check_results(self) -> None:
         """Refuse a result that the protocol could never give, such as a reading where it expects 0 or 1."""
-        is_possible = self._in_support()
+        outcome = self.outcome()
+        self._warn_of_binary_codes(outcome)
+        is_possible = self._in_support(outcome)
         if is_possible.all():
             is_possible = to_array(self.values()) < np.inf
         if is_possible.all():
@@ -329,8 +336,19 @@ class CountTable:
             f"{records.describe(test)}. {advice}"
         )
 
-    def _in_support(self) -> Flags:
-        outcome = self.outcome()
+    def _warn_of_binary_codes(self, outcome: Distribution) -> None:
+        """Warn if positives, which are held as 1, reach a distribution in which 1 is not the last category."""
+        protocol = self.model.protocol
+        has_several = isinstance(outcome, Categorical) and outcome.param_shape[-1] > 2
+        if has_several and not categories_of(protocol) and self.model.records.is_binary:
+            warn(
+                "binary_results_as_categories",
+                f"{type(protocol).__name__} has more than two categories of result, but the data were read without "
+                "any, so a positive counts as the second category.",
+                "Read them with categories= (--categories).",
+            )
+
+    def _in_support(self, outcome: Distribution) -> Flags:
         try:
             support: Any = outcome.support
             return to_array(support.check(self.tensors.result).expand(outcome.batch_shape)).astype(bool)

@@ -109,10 +109,10 @@ class MarginalLikelihood(Likelihood):
 
     @property
     def has_single_binary_tests(self) -> bool:
-        results = self.model.records.result
-        if len(results) != self.design.n_blocks or overrides(self.model.protocol, "log_likelihood"):
+        records = self.model.records
+        if len(records) != self.design.n_blocks or overrides(self.model.protocol, "log_likelihood"):
             return False
-        return bool(((results == 0) | (results == 1)).all())
+        return records.is_binary
 
     # The likelihood and its derivatives.
 

@@ -78,7 +78,7 @@ class Resimulator:
         self.positives = positives
         self.rounds: list[Records] = []
         read_column = partial(read_protocol_column, people, columns_of(model.protocol))
-        self.lab = Lab(torch.from_numpy(positives), self._test_for_schedule, read_column)
+        self.lab = Lab(torch.from_numpy(positives), self._test_for_schedule, read_column, measure=self._measure)
 
     def test(self, membership_test: Integers, membership_individual: Integers, templates: Integers) -> Flags:
         """Run a round of tests, and return which read positive.
@@ -98,6 +98,7 @@ class Resimulator:
             specificity=observed.specificity[templates],
             describe=describe_simulated_test,
             membership_count=None if observed.membership_count is None else np.rint(observed.membership_count),
+            categories=observed.categories,
         )
         size = torch.from_numpy(new_records.size).double()
         column_means = torch.from_numpy(self.model.protocol_columns.means(membership_test, membership_individual))
@@ -130,6 +131,11 @@ class Resimulator:
         template = self._nearest_template(assay, size=np.bincount(membership_test).max())
         is_positive = self.test(membership_test, members[membership_test, position], np.full(len(pools), template))
         return torch.from_numpy(is_positive)
+
+    def _measure(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        """As `_test_for_schedule`, but return the results themselves."""
+        self._test_for_schedule(lab, pools, assay)
+        return torch.from_numpy(self.rounds[-1].result)
 
     def _nearest_template(self, assay: str, size: int) -> int:
         """Return the observed test of the nearest size, from among those of this assay if there are any."""

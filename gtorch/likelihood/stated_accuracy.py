@@ -28,7 +28,7 @@ def check_stated_accuracy(
         labels = np.array(records.multiplex.names, object)
     unconcerned = np.zeros(1 if labels is None else len(labels), bool)
     models_whole_blocks = overrides(model.protocol, "log_likelihood") or overrides(model.protocol, "log_evidence")
-    if models_whole_blocks or not np.isin(records.result, (0, 1)).all():
+    if models_whole_blocks or not records.is_binary:
         return unconcerned
 
     def check(se: Floats, sp: Floats) -> Flags:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 
 from gtorch.arraytypes import Flags, Floats, Integers
@@ -33,10 +34,24 @@ MAX_EXPONENT = 99
 def final_calls(protocol: Protocol, records: Records) -> Flags:
     """Say who is called positive: those whose tests all were, or whose last test was a positive retest."""
     positive = protocol.is_positive(torch.from_numpy(records.result)).numpy()
-    n_negative_tests = np.bincount(records.membership_individual, weights=~positive[records.membership_test])
+    counts_against = ~positive & ~_is_superseded(records)
+    n_negative_tests = np.bincount(records.membership_individual, weights=counts_against[records.membership_test])
     last_test = np.zeros(len(n_negative_tests), np.int64)
     np.maximum.at(last_test, records.membership_individual, records.membership_test)
     return (n_negative_tests == 0) | (is_retest(records) & positive)[last_test]
+
+
+def _is_superseded(records: Records) -> Flags:
+    """Flag the results in a category such as "equivocal" whose members were tested together again."""
+    is_superseded = np.zeros(len(records), bool)
+    if len(records.categories) <= 2:
+        return is_superseded
+    # Two tests have the same members if the sums of their members' random tags agree.
+    tag = np.random.default_rng(0).integers(2**63, size=records.membership_individual.max() + 1, dtype=np.uint64)
+    members_tag = np.zeros(len(records), np.uint64)
+    np.add.at(members_tag, records.membership_test, tag[records.membership_individual])
+    is_repeated_later = pd.Series(members_tag).duplicated(keep="last").to_numpy()
+    return is_repeated_later & (records.result > 0)
 
 
 def observed_measures(protocol: Protocol, records: Records, statuses: Flags) -> Measures:

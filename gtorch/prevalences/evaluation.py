@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.arraytypes import Flags, Integers
 from gtorch.data.limits import MAX_DESIGN_BYTES
+from gtorch.data.records import Records
 from gtorch.errors import GtorchError
 from gtorch.likelihood import accuracy
 from gtorch.prevalences.closed_form import ClosedFormLikelihood
@@ -120,7 +121,7 @@ def _build_from_protocol(grouped: GroupedSample, options: PrevalenceOptions) -> 
     return SampleLikelihood(
         parts,
         positive_tests=positive_tests,
-        negatives_are_discrete=_negatives_are_discrete(sample.records.result, positive_tests),
+        negatives_are_discrete=_negatives_are_discrete(sample.records, positive_tests),
         is_sampled=whole.is_sampled,
         source_row=source_row,
     )
@@ -188,9 +189,11 @@ def _require_feasible(n_linked: int, grouped: GroupedSample, shared: str) -> Non
         )
 
 
-def _negatives_are_discrete(result: Floats, positive_tests: Flags | None) -> bool:
+def _negatives_are_discrete(records: Records, positive_tests: Flags | None) -> bool:
     """Return whether every result that may be negative is a category, or a reading of "not detected" (infinity)."""
-    is_discrete = np.isin(result, (0, 1)) | np.isinf(result)
+    if records.categories:
+        return True
+    is_discrete = np.isin(records.result, (0, 1)) | np.isinf(records.result)
     if positive_tests is not None:
         is_discrete |= positive_tests
     return bool(is_discrete.all())

@@ -55,8 +55,7 @@ class GroupedSample:
 
     @cached_property
     def has_binary_results(self) -> bool:
-        result = self.sample.records.result
-        return bool(((result == 0) | (result == 1)).all())
+        return self.sample.records.is_binary
 
     @property
     def is_single_stage(self) -> bool:

@@ -81,7 +81,7 @@ def _estimate_parts(grouped: GroupedSample, likelihood: SampleLikelihood, option
     """Apply the estimator and the interval to each independent part of the likelihood."""
     no_positives: Flags = np.zeros(grouped.n_groups, bool)
     if likelihood.positive_tests is not None:
-        no_positives = grouped.count_tests(likelihood.positive_tests) == 0
+        no_positives = grouped.count_tests(grouped.sample.records.not_negative(likelihood.positive_tests)) == 0
     discrete = likelihood.negatives_are_discrete
 
     estimate, mle, lower, upper, mc_error = np.full((5, grouped.n_groups), np.nan)

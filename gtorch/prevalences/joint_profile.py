@@ -170,7 +170,7 @@ class JointProfileLikelihood(PrevalenceLikelihood):
                 block_loglik[plan.blocks] = 0.0
         if self._positive_tests is not None:
             rows_in_positive_tests = sample.records.membership_individual[
-                self._positive_tests[sample.records.membership_test]
+                sample.records.not_negative(self._positive_tests)[sample.records.membership_test]
             ]
             block_loglik[sample.block[rows_in_positive_tests]] = 0.0
 

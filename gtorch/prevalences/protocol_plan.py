@@ -49,7 +49,8 @@ class ProtocolPlan:
     def positive_tests(self) -> Flags | None:
         """Return which tests were positive, or None for readings that the protocol does not classify."""
         protocol = self.model.protocol
-        if not self.grouped.has_binary_results and not overrides(protocol, "is_positive"):
+        are_readings = not self.grouped.has_binary_results and not self.grouped.sample.records.categories
+        if are_readings and not overrides(protocol, "is_positive"):
             return None
         result = to_tensor(self.grouped.sample.records.result, self.model.device)
         return to_array(protocol.is_positive(result)).astype(bool)

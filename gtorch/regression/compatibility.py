@@ -25,6 +25,7 @@ class Feature(Enum):
     # The data.
     RETESTS = "retests or overlapping pools"
     READINGS = "continuous readings"
+    CATEGORIES = "results in categories"
     ESTIMATED_TEST_PARAMETERS = "an estimated Se, Sp or protocol parameter"
     SAMPLED_BLOCKS = "blocks that need sampling"
     WHOLE_POOLS = "data with a row for each pool"
@@ -70,7 +71,7 @@ CONFLICTS = (
     Conflict(Feature.FIRTH, (Feature.CLUSTER, Feature.RANDOM_INTERCEPTS)),
     Conflict(
         Feature.FIRTH,
-        (Feature.RETESTS, Feature.READINGS, Feature.ESTIMATED_TEST_PARAMETERS),
+        (Feature.RETESTS, Feature.READINGS, Feature.CATEGORIES, Feature.ESTIMATED_TEST_PARAMETERS),
         "It needs the expected information, which gtorch does not have there. Without it, a level with no positives "
         "still gets its one finite limit.",
     ),

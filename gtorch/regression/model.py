@@ -48,6 +48,7 @@ class Regression:
 
     @staticmethod
     def build(sample: Sample, design: Design, settings: Settings) -> "Regression":
+        refuse_conflicts(settings.features() | features_where({Feature.CATEGORIES: len(sample.records.categories) > 2}))
         likelihood, scaling = build_likelihood(sample, design, settings)
         problem = build_problem(sample, likelihood, scaling, design.recipe.all_terms, settings)
         regression = Regression(sample, design, settings, scaling, problem)
@@ -66,7 +67,17 @@ class Regression:
     @cached_property
     def n_positive_tests(self) -> int | None:
         """None where the protocol does not say which readings are positive."""
-        return count_positive_tests(self.likelihood, self.sample.records.result)
+        records = self.sample.records
+        if records.categories:
+            codes = to_tensor(records.result, self.likelihood.device)
+            return int(self.likelihood.model.protocol.is_positive(codes).sum())
+        return count_positive_tests(self.likelihood, records.result)
+
+    @cached_property
+    def is_all_negative(self) -> bool:
+        """Whether no result points to a positive, as even an equivocal one does. There is then nothing to fit."""
+        records = self.sample.records
+        return not records.result.any() if records.categories else self.n_positive_tests == 0
 
     @cached_property
     def features(self) -> set[Feature]:
@@ -102,7 +113,7 @@ class Regression:
         lam = self.settings.lam
         if lam is None and not self.settings.penalty_factors.any():
             lam = np.zeros(1)  # nothing is penalised, so there is no path
-        if self.n_positive_tests == 0:
+        if self.is_all_negative:
             grid = np.ones(1) if lam is None else lam
             return problem, Path.failed(grid, self.likelihood.layout.size, Status.NO_POSITIVES)
         if self.settings.firth:

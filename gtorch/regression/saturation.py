@@ -33,9 +33,10 @@ def is_saturated(likelihood: Likelihood, group_of_row: Integers | None = None) -
         return np.asarray(np.bincount(group, by_test[test]))
 
     n_tests = np.bincount(group)
-    if not overrides(model.protocol, "is_positive") and not np.isin(records.result, (0, 1)).all():
+    if not overrides(model.protocol, "is_positive") and not records.is_binary and not records.categories:
         return np.zeros(len(n_tests), bool)
     is_positive = to_array(model.protocol.is_positive(to_tensor(records.result, likelihood.device))).astype(bool)
+    is_positive = records.not_negative(is_positive)
     se, sp = (np.ones(len(records)) if rate is None else rate.value for rate in model.accuracies)
 
     youden = se + sp - 1

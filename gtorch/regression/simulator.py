@@ -16,7 +16,7 @@ from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.assay_model import plug_in_errors
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.resimulation import Resimulator, model_at_estimates, seeded_torch, validated
-from gtorch.protocol import Protocol
+from gtorch.protocol import Protocol, require_same_categories
 from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
 from gtorch.regression.model import FittedRegression, Regression
 from gtorch.regression.replicates import SEED_BOUND, Replicate
@@ -42,6 +42,8 @@ class Simulator:
         self.assay_model = model_at_estimates(likelihood.model, theta[likelihood.layout.assay_model])
         accuracies = to_array(self.assay_model.logits.sigmoid()).tolist()
         self.true_accuracies = dict(zip(self.assay_model.estimated, accuracies, strict=True))
+        if schedule is not None:
+            require_same_categories(self.assay_model.protocol, schedule)
         self.schedule = _recognised_schedule(sample, self.assay_model.protocol) if schedule is None else schedule
 
     @property
@@ -90,6 +92,12 @@ class Simulator:
 
 def _recognised_schedule(sample: Sample, protocol: Protocol) -> Schedule:
     """Return the rule by which the retests in the data were chosen."""
+    is_retested = len(sample.records.membership_individual) > len(sample.block)
+    if len(sample.records.categories) > 2 and is_retested:
+        raise GtorchError(
+            "An audit must draw the retests afresh, and with results in categories gtorch cannot tell which of them "
+            "call for one. Name the protocol that was followed with schedule= (--audit-schedule)."
+        )
     is_positive = protocol.is_positive(torch.from_numpy(sample.records.result)).numpy()
     schedule = recognise(sample.records, is_positive, sample.block)
     if schedule is None:
@@ -115,7 +123,10 @@ def _run_protocol(protocol: Protocol, order: Integers, resimulator: Resimulator)
     def test(_: Lab, pools: Tensor, assay: str) -> Tensor:
         return lab.test(individual_in_slot[pools], assay)
 
-    reordered_lab = Lab(lab.statuses[order], test, lambda name, level: lab.column(name, level)[order])
+    def measure(_: Lab, pools: Tensor, assay: str) -> Tensor:
+        return lab.read(individual_in_slot[pools], assay)
+
+    reordered_lab = Lab(lab.statuses[order], test, lambda name, level: lab.column(name, level)[order], measure=measure)
     with plug_in_errors(protocol, "schedule"):
         protocol.schedule(reordered_lab)
     if not resimulator.rounds or len(np.unique(resimulator.records().membership_individual)) < len(order):

@@ -24,7 +24,7 @@ def spanning_grid(grids: Iterable[Floats]) -> Floats:
 
 def grid_alone(regression: Regression) -> Floats:
     """Return the grid on which a regression would first be solved alone. It is empty if no test is positive."""
-    if regression.n_positive_tests == 0:
+    if regression.is_all_negative:
         return np.empty(0)
     if not regression.settings.penalty_factors.any():
         return np.zeros(1)

@@ -13,13 +13,14 @@ from torch import Tensor
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.protocol_columns import ProtocolColumns, read_protocol_column
 from gtorch.data.records import Records, join
-from gtorch.errors import GtorchError
+from gtorch.diagnostics import warn
+from gtorch.errors import GtorchError, listed
 from gtorch.io.table import Table
 from gtorch.lab import EMPTY, Lab
 from gtorch.likelihood import accuracy
 from gtorch.likelihood.assay_model import AssayModel, plug_in_errors
 from gtorch.likelihood.resimulation import describe_simulated_test, seeded_torch
-from gtorch.protocol import Protocol, Tests, columns_of
+from gtorch.protocol import Protocol, Tests, categories_of, columns_of, overrides, require_same_categories
 
 # Says which of a round's tests read positive, instead of their results being drawn.
 Script = Callable[[Records], Flags]
@@ -56,6 +57,8 @@ class Assayer:
         self.protocol = copy.deepcopy(protocol).to(device="cpu", dtype=torch.float64)
         self.protocol.se = self.se
         self.protocol.sp = self.sp
+        self.categories = categories_of(protocol)
+        require_same_categories(protocol, schedule)
         self.schedule = schedule
         self.people = people
         self.protocol_columns = ProtocolColumns.of(people, columns_of(protocol))
@@ -73,6 +76,7 @@ class Assayer:
         `rows` gives each of the records' individuals a row of `people`, where they are not numbered by row.
         """
         protocol_columns = self.protocol_columns if rows is None else self.protocol_columns.take(rows)
+        records = replace(records, categories=self.categories)
         model = AssayModel(self.protocol, records, self.se, self.sp, torch.device("cpu"), protocol_columns)
         _require_nothing_estimated(model.estimated)
         return model
@@ -96,7 +100,7 @@ class InfectionTests:
         self.latest_stage = np.full(n_tracked, UNTESTED)
         readable_columns = columns_of(assayer.protocol) | columns_of(assayer.schedule)
         self.read_column = partial(read_protocol_column, assayer.people, readable_columns)
-        self.lab = Lab(torch.from_numpy(statuses).double(), self.test, self.read_column)
+        self.lab = Lab(torch.from_numpy(statuses).double(), self.test, self.read_column, measure=self.measure)
 
     def test(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
         """Test the `(test, member)` pools, record the results, and return which read positive."""
@@ -106,12 +110,15 @@ class InfectionTests:
         pending = Records.of_assay(
             membership_test, membership_individual, np.zeros(len(pools)), assay, describe_simulated_test
         )
+        categories = self.assayer.categories
+        pending = replace(pending, categories=categories)
         if self.assayer.accuracy_by_stage:
             pending = self.assayer.at_stage(pending, self._advance_stages(pending))
 
         if self.script:
             scripted = self.script(pending).astype(np.float64)
-            self.rounds.append(replace(pending, result=scripted))
+            positive_code = len(categories) - 1 if categories else 1
+            self.rounds.append(replace(pending, result=scripted * positive_code))
             return torch.from_numpy(scripted == 1)
 
         protocol = self.assayer.protocol
@@ -122,8 +129,18 @@ class InfectionTests:
                 raise GtorchError(
                     f"{type(protocol).__name__} must draw one result per test, not the shape {tuple(results.shape)}."
                 )
+            if categories and not np.isin(results.numpy(), range(len(categories))).all():
+                raise GtorchError(
+                    f"{type(protocol).__name__} must draw codes from 0 to {len(categories) - 1}, for its categories "
+                    f"{listed(categories)}."
+                )
             self.rounds.append(replace(pending, result=results.numpy()))
             return protocol.is_positive(results)
+
+    def measure(self, lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        """As `test`, but return the results themselves."""
+        self.test(lab, pools, assay)
+        return torch.from_numpy(self.rounds[-1].result)
 
     def _advance_stages(self, pending: Records) -> Integers:
         """Return each pending test's stage, and note it as its members' latest.
@@ -171,7 +188,15 @@ def run_schedule(infections: list[InfectionTests], seed: int) -> list[Records]:
     def test_for_any(lab: Lab, pools: Tensor, assay: str) -> Tensor:
         return torch.stack([infection.test(lab, pools, assay) for infection in infections]).any(0)
 
-    lab = first.lab if len(infections) == 1 else Lab(first.lab.statuses, test_for_any, first.read_column)
+    def measure_highest(lab: Lab, pools: Tensor, assay: str) -> Tensor:
+        results = torch.stack([infection.measure(lab, pools, assay) for infection in infections])
+        if not first.assayer.categories and not all(infection.rounds[-1].is_binary for infection in infections):
+            raise GtorchError("With several infections a test has several readings, so lab.read has none to give.")
+        return results.amax(0)
+
+    lab = first.lab
+    if len(infections) > 1:
+        lab = Lab(first.lab.statuses, test_for_any, first.read_column, measure=measure_highest)
     with seeded_torch(seed), plug_in_errors(schedule, "schedule"):
         schedule.schedule(lab)
     if not first.rounds:
@@ -184,7 +209,20 @@ def run_schedule(infections: list[InfectionTests], seed: int) -> list[Records]:
         raise GtorchError(
             f"{type(schedule).__name__}.schedule left some of {n_individuals:,} individuals out of every test."
         )
+    _warn_of_undeclared_categories(first.assayer.protocol, records[0])
     return records
+
+
+def _warn_of_undeclared_categories(protocol: Protocol, records: Records) -> None:
+    """Warn if the results look like codes of categories, among which the default takes only 1 as positive."""
+    if records.categories or overrides(protocol, "is_positive") or records.is_binary:
+        return
+    if (records.result == np.round(records.result)).all():
+        warn(
+            "undeclared_categories",
+            f"{type(protocol).__name__} draws results other than 0 and 1, of which only 1 counts as positive.",
+            "Declare its `categories`, or override `is_positive`.",
+        )
 
 
 def describe_by_number(test: int) -> str:

@@ -45,9 +45,8 @@ class _PoolIds:
 
 
 def in_positive_test(records: Records, n_rows: int) -> Flags:
-    """Flag the rows that were in a positive test. A reading is positive if anything was detected."""
-    is_binary = ((records.result == 0) | (records.result == 1)).all()
-    is_positive = records.result == 1 if is_binary else np.isfinite(records.result)
+    """Flag the rows that were in a positive test. Any detection counts, and any category but the negative one."""
+    is_positive = records.result > 0 if records.categories or records.is_binary else np.isfinite(records.result)
     return np.bincount(records.membership_individual, is_positive[records.membership_test], n_rows) > 0
 
 

@@ -50,7 +50,7 @@ def read_people(
 
     def read_infection(result_column: Hashable, retest_column: Hashable | None) -> Records:
         tests = intake.every_test(table, result_column, pools, "pool")
-        pool_results.append(tests.result)
+        pool_results.append(np.sign(tests.result) if tests.categories else tests.result)
         if pool is None:
             layout_checks.warn_of_unused_pools(table.without(result_column), tests.result)
         return with_retests(table, [tests.with_results()], retest_column, intake, not_retested)

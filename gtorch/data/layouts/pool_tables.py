@@ -23,6 +23,11 @@ def read_pool_table(
     detections: Any,
 ) -> Sample:
     """Read pools whose results are in columns, in a cell that lists what was found, or in a table of detections."""
+    if intake.coding.categories and (findings_column is not None or detections is not None):
+        option = "detections= (--detections)" if findings_column is None else "found= (--found)"
+        raise GtorchError(
+            f"{option} says only which pools were positive, so categories= (--categories) does not apply."
+        )
     if findings_column is not None:
         if detections is not None:
             raise GtorchError("Give found= (--found) or detections= (--detections), not both.")

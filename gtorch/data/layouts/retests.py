@@ -46,6 +46,8 @@ def _without_filler(table: Table, retest: Hashable, filler: Any, is_cleared: Fla
     codes, texts = cells.distinct(table[retest])
     is_filler = np.array([pd.notna(text) and results.word_of(text) == filler_word for text in texts])[codes]
     also_means_negative = results.guess(pd.Series([filler]))[0] == 0 or filler_word in intake.coding.codes
+    if intake.coding.categories:
+        also_means_negative = filler_word == results.word_of(intake.coding.categories[0])
     if also_means_negative:
         is_filler &= is_cleared
     blanked = table[retest].astype(object).mask(is_filler)

@@ -1,4 +1,4 @@
-"""What a cell of results means: positive, negative, a reading, or a reason why there is none."""
+"""What a cell of results means: positive, negative, a reading, a category, or a reason why there is none."""
 
 import re
 from collections.abc import Hashable, Iterable
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.data.categories import EXAMPLE, Categories, first_positive
 from gtorch.data.checks import calls, hints, wells
 from gtorch.data.parsing import cells
 from gtorch.data.parsing.words import (
@@ -25,7 +26,7 @@ from gtorch.data.parsing.words import (
     word_of,
 )
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError, as_flag, require_one_of
+from gtorch.errors import GtorchError, as_flag, listed, require_one_of
 from gtorch.io.table import Table
 from gtorch.io.text import NUMBER, clean_cells
 from gtorch.names import normalise_name
@@ -78,11 +79,25 @@ class Coding:
     readings: bool = False
     not_detected: Any = None
     undecided: str = "error"
+    categories: Categories = ()
 
     def __post_init__(self) -> None:
         require_one_of("way to treat an undecided result", self.undecided, ("error", "drop", "positive", "negative"))
         if self.readings and self.undecided == "positive":
             raise GtorchError("An undecided result has no reading, so it cannot count as positive among readings.")
+        if self.categories:
+            self._refuse_other_codings()
+
+    def _refuse_other_codings(self) -> None:
+        """Refuse the options that would give a cell a second meaning, beside its category."""
+        other_codings = {
+            "positive= (--positive)": self.positive is not None,
+            "readings=True (--readings)": self.readings,
+            "not_detected= (--not-detected), unless that is 'blank'": self.numeric,
+        }
+        for option, is_given in other_codings.items():
+            if is_given:
+                raise GtorchError(f"categories= (--categories) names every result, so it does not go with {option}.")
 
     @cached_property
     def codes(self) -> list[str]:
@@ -104,9 +119,14 @@ class Coding:
         return self.readings or bool(set(self.codes) - {BLANK})
 
     def read(self, table: Table, name: Hashable) -> tuple[Floats, Integers]:
-        """Return each row's result (1, 0 or a reading), and where that is NaN the `Gap` that says why."""
-        values, gaps = self._read_cells(table, name)
-        is_positive = np.isfinite(values) if self.readings else values == 1
+        """Return each row's result (1, 0, a reading or a category's code), and where that is NaN the `Gap`."""
+        if self.categories:
+            cells.column_of(table, name)  # refuses a spreadsheet's errors
+            values, gaps = self._read_words(table, name, among_readings=False)
+            is_positive = values >= first_positive(self.categories)
+        else:
+            values, gaps = self._read_cells(table, name)
+            is_positive = np.isfinite(values) if self.readings else values == 1
         wells.warn_of_standards(table, name, is_positive)
         return values, gaps
 
@@ -192,6 +212,8 @@ class _WordReader:
         """Return a text's result, and the reason if that is NaN."""
         coding = self.coding
         word = word_of(text)
+        if coding.categories:
+            return self._read_category(word)
         if normalise_name(text) in coding.codes or (self.among_readings and _says_not_detected(word)):
             return coding.negative, Gap.BLANK
         if word == self.positive_word and not coding.readings:
@@ -202,7 +224,8 @@ class _WordReader:
             if coding.undecided == "error":
                 raise _UnreadableCell(
                     "is neither positive nor negative. Replace it with the repeat test's result, or say what to do "
-                    "with such results: undecided='drop', 'positive' or 'negative' (--undecided)."
+                    "with such results: undecided='drop', 'positive' or 'negative' (--undecided). To keep them for a "
+                    f"protocol that models them, list every result with categories= (--categories), as in {EXAMPLE}."
                 )
             return {"positive": 1.0, "negative": coding.negative, "drop": np.nan}[coding.undecided], Gap.UNDECIDED
         if coding.readings or (self.among_readings and not POSITIVE.fullmatch(word)):
@@ -211,6 +234,22 @@ class _WordReader:
                 f"({as_flag('--not-detected', text)})."
             )
         return self._read_binary(word), Gap.BLANK
+
+    def _read_category(self, word: str) -> tuple[float, Gap]:
+        """Return a category's code. A listed word outranks any other meaning, even "pending" or "invalid"."""
+        categories = self.coding.categories
+        words = [word_of(category) for category in categories]
+        if word in words:
+            return words.index(word), Gap.BLANK
+        if UNTESTED.fullmatch(word):
+            return np.nan, Gap.UNTESTED
+        problem = f"is not one of the categories {listed(categories)}. Correct it, or list it in categories="
+        if not UNDECIDED.search(word):
+            raise _UnreadableCell(f"{problem} (--categories).")
+        if self.coding.undecided == "error":
+            raise _UnreadableCell(f"{problem}, or leave such results out with undecided='drop' (--undecided drop).")
+        codes = {"positive": first_positive(categories), "negative": 0, "drop": np.nan}
+        return codes[self.coding.undecided], Gap.UNDECIDED
 
     def _read_binary(self, word: str) -> float:
         if self.positive_word is None:

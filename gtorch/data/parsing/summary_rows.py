@@ -26,9 +26,12 @@ MAX_SEARCHED_ROWS = 100_000
 MIN_ROWS_FOR_BARE_TOTAL = 5
 
 
-def without_summary_rows(table: Table) -> Table:
-    """Return the table without its row of units and its totals, with a warning for each kind that it had."""
-    if len(table) > 2 and _first_row_is_units(table):
+def without_summary_rows(table: Table, categories: tuple[str, ...] = ()) -> Table:
+    """Return the table without its row of units and its totals, with a warning for each kind that it had.
+
+    A row that holds one of the `categories` of result is no row of units, even if that is written as "+/-".
+    """
+    if len(table) > 2 and _first_row_is_units(table) and not _first_row_holds(table, categories):
         warn("units_row", f"Took {table.row(0)} of {table.title} for the columns' units, and left it out.")
         table = table.take(slice(1, None))
     if len(table) < 2:
@@ -41,6 +44,11 @@ def without_summary_rows(table: Table) -> Table:
         rows += f" and {is_total.sum() - 1:,} more"
     warn("total_rows", f"Took {rows} of {table.title} for totals, and left that out.")
     return table.take(~is_total)
+
+
+def _first_row_holds(table: Table, categories: tuple[str, ...]) -> bool:
+    words = {results.word_of(category) for category in categories}
+    return any(results.word_of(str(cell)) in words for cell in table.frame.iloc[0])
 
 
 def _is_datum(text: str) -> bool:
