@@ -25,6 +25,7 @@ nav:
       - docs/planning.md
       - docs/protocols.md
       - docs/other-models.md
+      - docs/selective.md
   - How it works:
       - docs/methods.md
       - docs/coverage.md
