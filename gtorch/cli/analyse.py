@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from gtorch.results.view import PathView
 
 Saved = Annotated[Path, typer.Argument(metavar="FIT", help="A file from `gtorch fit --save`.")]
+Trace = Annotated[bool, option("Model", "Keep the solver's iterations in the file from --save.", name="--trace")]
 SIMULATED = (
     "SIMULATED DATA: a made-up screening programme, with pools of 5 and retests. The true odds ratios are\n"
     "age 0.93, symptoms 2.5, new_partner 1.8 and contact 4. Every other is 1."
@@ -45,13 +46,22 @@ SIMULATED = (
 
 
 def fit(
-    file: File, source: Source, assay: Assay, terms: Terms, penalty: Penalty, analysis: Analysis, joint: Joint = False
+    file: File,
+    source: Source,
+    assay: Assay,
+    terms: Terms,
+    penalty: Penalty,
+    analysis: Analysis,
+    joint: Joint = False,
+    trace: Trace = False,
 ) -> None:
     """Select covariates by the lasso, and give odds ratios with intervals that allow for it."""
     from gtorch.cli.presenting import present
 
     if terms.covariates is not None and terms.formula is not None:
         raise GtorchError("Give --covariates or --formula, not both.")
+    if trace and not analysis.save:
+        raise GtorchError("--trace keeps the iterations in a saved fit, so give --save too.")
     _check_output_names(analysis, file, source.tests, source.detections)
     with diagnostics_last() as diagnostics, suggesting("fit", file, source, assay):
         # Parsed first, so that a slip in an option is reported before a large file is read.
@@ -68,6 +78,7 @@ def fit(
             cluster=cluster,
             cluster_correction=terms.cluster_correction,
             joint=joint,
+            trace=trace,
             **options,
         )
         present(fitted, analysis, diagnostics)

@@ -149,7 +149,7 @@ class Penalty:
     penalty_weights: Annotated[Text, option("Model", "Multiples of the penalty, or 'adaptive'.", "A=2,B=0.5")] = None
     l1_ratio: Annotated[float, option("Model", "Below 1 gives the elastic net.")] = 1.0
     groups: Annotated[Text, option("Model", "The group lasso: each factor or spline enters whole.", "terms")] = None
-    solver: Annotated[str, option("Model", "adam-newton or adam.", "NAME")] = "adam-newton"
+    solver: Annotated[str, option("Model", "adam-newton, adam, or plain for no shortcuts.", "NAME")] = "adam-newton"
     device: Annotated[str, option("Model", "cpu or cuda.", "NAME")] = "cpu"
     exact: Annotated[bool, option("Model", "Refuse a block that would need sampling.", name="--exact")] = False
     firth: Annotated[bool, option("Model", "Firth's penalty, instead of the lasso.", name="--firth")] = False

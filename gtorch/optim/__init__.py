@@ -5,6 +5,7 @@ Read it in this order:
 - `problem.py` and `penalties/`: what is maximised.
 - `em.py` and `proximal_adam.py`: EM with a proximal-Adam M-step, which starts a path or solves all of it.
 - `proximal_newton.py`: the steps that finish each fit by default.
+- `solvers.py` and `recorder.py`: which of those each `solver=` runs, and what they report their steps to.
 - `path.py`: the fit at every λ, which uses `null_model.py`, `screening.py` and `local_optima.py`.
 - `identifiability.py` and `separation.py`: whether what the solver reached is a sound optimum.
 - `cross_validation.py`, `adaptive.py` and `profile_likelihood.py`: work that takes many fits.

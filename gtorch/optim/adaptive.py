@@ -8,9 +8,9 @@ from gtorch.errors import GtorchError
 from gtorch.optim.null_model import fit_null
 from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.problem import Problem
-from gtorch.optim.proximal_newton import proximal_newton
 from gtorch.optim.screening import MAX_WORKING_SET
 from gtorch.optim.solution import Status
+from gtorch.optim.solvers import SOLVERS
 
 # A first estimate of exactly 0 would give an infinite weight.
 LEAST_ESTIMATE = 1e-8
@@ -27,12 +27,13 @@ def with_adaptive_weights(problem: Problem) -> Problem:
     if problem.likelihood.layout.size > MAX_WORKING_SET:
         raise GtorchError(f"Adaptive weights need a fit of all terms at once; the limit is {MAX_WORKING_SET:,}.")
 
+    solve = SOLVERS[problem.solver].off_path
     start = fit_null(problem).theta[None]
     unpenalised = no_penalty(torch.ones_like(start, dtype=torch.bool))
-    first_fit = proximal_newton(problem.likelihood, unpenalised, start)
+    first_fit = solve(problem.likelihood, unpenalised, start)
     if first_fit.status[0] != Status.OK:
         ridge = replace(unpenalised, l2=(problem.penalty_at_lam_1.l1 > 0).double())
-        first_fit = proximal_newton(problem.likelihood, ridge, start)
+        first_fit = solve(problem.likelihood, ridge, start)
 
     sizes = (first_fit.theta * problem.penalty_scale).abs().clamp(min=LEAST_ESTIMATE)
     weighted_penalty = replace(problem.penalty_at_lam_1, l1=problem.penalty_at_lam_1.l1 / sizes)

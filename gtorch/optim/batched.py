@@ -24,6 +24,7 @@ from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.stacked import StackedObjective
 from gtorch.optim.penalties.penalty import Penalty
 from gtorch.optim.proximal_newton import proximal_newton
+from gtorch.optim.recorder import NO_RECORDER, Recorder
 from gtorch.optim.solution import Solution
 
 # At most this many data sets are under way at a time, and fewer if their designs would hold more numbers than this.
@@ -33,12 +34,21 @@ MAX_DESIGN_NUMBERS = 2**24
 Result = TypeVar("Result")
 
 
-def solve(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution, rough_step: float = 0.0) -> Solution:
-    """Return what `proximal_newton` does. Under `run_in_step`, the work is shared with the other data sets."""
+def solve(
+    likelihood: Likelihood,
+    penalty: Penalty,
+    start: Tensor | Solution,
+    rough_step: float = 0.0,
+    recorder: Recorder = NO_RECORDER,
+) -> Solution:
+    """Return what `proximal_newton` does. Under `run_in_step`, the work is shared with the other data sets.
+
+    A shared batch is not recorded: the callers of `run_in_step` keep no trace.
+    """
     running = greenlet.getcurrent()
     if isinstance(running, _Routine) and not likelihood.is_costly:  # a costly fit gains nothing from a batch
         return running.wait_for(_Task(likelihood, penalty, start, rough_step))
-    return proximal_newton(likelihood, penalty, start, rough_step)
+    return proximal_newton(likelihood, penalty, start, rough_step, recorder)
 
 
 def run_in_step(functions: Iterable[Callable[[], Result]]) -> list[Result]:

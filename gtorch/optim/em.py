@@ -14,6 +14,7 @@ from gtorch.likelihood.marginal import marginal_of
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.penalties.penalty import Penalty
 from gtorch.optim.proximal_adam import ProximalAdam
+from gtorch.optim.recorder import NO_RECORDER, Recorder, Step
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status, kkt_tolerance
 
 # Q need only be raised, not maximised, and it changes with the next E-step.
@@ -26,16 +27,27 @@ EM_STEPS_PER_ROUND = 25
 MAX_ROUNDS = 200
 
 
-def em(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
-    """Run EM from each start until the KKT conditions hold for the marginal likelihood itself."""
+def em(
+    likelihood: Likelihood,
+    penalty: Penalty,
+    start: Tensor | Solution,
+    rough_step: float = 0.0,
+    recorder: Recorder = NO_RECORDER,
+) -> Solution:
+    """Run EM from each start until the KKT conditions hold for the marginal likelihood itself.
+
+    Newton's step is never taken, but its length says how far off the optimum is. Within `rough_step`, a fit ends.
+    """
     current = start.as_start_for(penalty) if isinstance(start, Solution) else Solution.at(likelihood, penalty, start)
+    recorder.arrive(Step.START, penalty, current)
     solution = current.copy()
     unfinished = torch.arange(len(current), device=likelihood.device)
     adam = ProximalAdam(current.theta)
     for _ in range(MAX_ROUNDS):
         is_stationary = penalty.kkt_residual(current.theta, current.score) <= kkt_tolerance(likelihood)
         newton_step_length = (current.newton_target(penalty) - current.theta).abs().amax(-1)
-        verdict = torch.where(newton_step_length > DIVERGING_STEP, Status.DIVERGED, Status.OK)
+        is_stationary |= newton_step_length < rough_step
+        verdict = torch.where(newton_step_length > max(DIVERGING_STEP, rough_step), Status.DIVERGED, Status.OK)
         solution.put(unfinished, replace(current, status=torch.where(is_stationary, verdict, current.status)))
 
         going_on = (~is_stationary & current.penalised_loglik.isfinite()).nonzero()[:, 0]
@@ -44,12 +56,14 @@ def em(likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> So
         unfinished = unfinished[going_on]
         current = current[going_on]
         penalty = penalty[going_on]
+        recorder = recorder.take(going_on)
         adam.keep(going_on)
 
         theta = current.theta
         curvature = _curvature_bound(likelihood, current)
         for _ in range(EM_STEPS_PER_ROUND):
             theta = em_step(likelihood, penalty, theta, adam, curvature, ADAM_STEPS_PER_M_STEP)
+            recorder.em_step(likelihood, penalty, theta)
         current = Solution.at(likelihood, penalty, theta)
     return solution
 

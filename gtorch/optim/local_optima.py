@@ -7,8 +7,8 @@ from torch import Tensor
 
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.penalties.penalty import Penalty
-from gtorch.optim.screening import Solver
 from gtorch.optim.solution import Solution, Status
+from gtorch.optim.solvers import Solver
 
 # Two optima are distinct if some standardised coefficient differs by this much.
 DISTINCT_DISTANCE = 1e-3

@@ -10,11 +10,11 @@ from torch import Tensor
 from gtorch.arraytypes import Floats
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
-from gtorch.optim.batched import solve
 from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.problem import Problem
 from gtorch.optim.screening import needs_screening
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status
+from gtorch.optim.solvers import SOLVERS
 
 GRID_SIZE = 25
 # A fit starts from the best of these common risks.
@@ -87,6 +87,7 @@ def fit_null(problem: Problem, maximise: bool = True) -> NullFit:
             torch.arange(len(unpenalised), device=likelihood.device) < null_likelihood.layout.n_coefficients
         )
         start = trials[trial_loglik.argmax()][None]
+        solve = SOLVERS[problem.solver].off_path
         maximum = solve(null_likelihood, no_penalty(is_coefficient[None]), start, rough_step=DIVERGING_STEP)
         if maximum.status[0] == Status.OK:
             null_theta = maximum.theta[0]

@@ -14,20 +14,20 @@ from gtorch.likelihood.monte_carlo import resample
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.batched import solve
-from gtorch.optim.em import em, warm_up
+from gtorch.optim.em import warm_up
 from gtorch.optim.identifiability import InformationOn, path_status
 from gtorch.optim.local_optima import OptimumSearch, Starts
 from gtorch.optim.null_model import NullFit, best_common_risk_point, common_risk_points, default_grid, fit_null
 from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.penalties.penalty import Penalty
 from gtorch.optim.problem import Problem, with_lower_order_terms
-from gtorch.optim.screening import MAX_UNSCREENED, Solver, needs_screening, solve_screened, with_zeros_elsewhere
+from gtorch.optim.recorder import NO_RECORDER, Recorder, Step, Trace
+from gtorch.optim.screening import MAX_UNSCREENED, needs_screening, solve_screened, with_zeros_elsewhere
 from gtorch.optim.separation import Separation
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status
+from gtorch.optim.solvers import NEWTON_STEPS, SOLVERS, Solver
 from gtorch.progress import progress
 
-# What takes each fit to convergence. Either way, a lasso path begins with one EM step from the null model.
-SOLVERS: dict[str, Solver] = {"adam-newton": solve, "adam": em}
 # Several λ are solved together, up to this many rows × parameters × λ. Past that, warm starts save more than a batch.
 MAX_WAVE_NUMBERS = 2**20
 MAX_SCREENED_WAVE = 5
@@ -54,6 +54,10 @@ class Path:
         `(lam, parameter, parameter)`, if the solver had it exactly.
     separations
         By index of λ, for the fits in which some terms are infinite.
+    solved_by
+        The steps that were taken, in words. It is empty if no solver ran.
+    trace
+        The iterations, if the problem's recorder kept them.
     """
 
     lam: Floats
@@ -66,6 +70,8 @@ class Path:
     multiple_optima: Flags
     information: Floats | None = None
     separations: dict[int, Separation] = field(default_factory=dict)
+    solved_by: str = ""
+    trace: Trace | None = None
 
     @classmethod
     def failed(cls, lam: Floats, n_parameters: int, status: Status) -> "Path":
@@ -110,6 +116,7 @@ class Path:
             active=with_lower_order_terms(self.active, hierarchy),
             information=None if self.information is None else inverse.T @ self.information @ inverse,
             separations=separations,
+            trace=None if self.trace is None else replace(self.trace, theta=self.trace.theta @ basis.T),
         )
 
 
@@ -135,7 +142,8 @@ def solve_without_selection(problem: Problem) -> Path:
     """Maximise an objective that needs no λ, such as Firth's. The path's `loglik` is of the blocks alone."""
     likelihood = problem.likelihood
     penalty = problem.penalty(likelihood.zeros(1))
-    solution = solve(likelihood, penalty, best_common_risk_point(likelihood)[None])
+    recorder = problem.recorder.begin(likelihood, 1)
+    solution = solve(likelihood, penalty, best_common_risk_point(likelihood)[None], recorder=recorder)
     return Path(
         lam=np.zeros(1),
         theta=to_array(solution.theta),
@@ -145,6 +153,8 @@ def solve_without_selection(problem: Problem) -> Path:
         kkt=to_array(penalty.kkt_residual(solution.theta, solution.score)),
         status=to_array(solution.status).astype(np.int64),
         multiple_optima=np.zeros(1, bool),
+        solved_by=NEWTON_STEPS,
+        trace=recorder.trace(1),
     )
 
 
@@ -183,7 +193,8 @@ def keeps_a_term_at(problem: Problem, path: Path, lam: float) -> bool:
         in_model = ((start != 0) | (problem.l1 == 0)).nonzero()[:, 0]
         start = start[in_model]
         problem = problem.restricted(in_model)
-    solution = solve(problem.likelihood, problem.penalty(to_tensor(np.array([lam]), device)), start[None])
+    solver = SOLVERS[problem.solver].off_path
+    solution = solver(problem.likelihood, problem.penalty(to_tensor(np.array([lam]), device)), start[None])
     return bool(((solution.theta[0] != 0) & (problem.l1 > 0)).any())
 
 
@@ -193,13 +204,15 @@ def _solve_grid(problem: Problem, null: NullFit, lam: Floats) -> Path:
     # Where all of the grid is one wave, the auxiliary λ rides along with it.
     is_one_wave = _wave_size(likelihood) > len(lam) and not needs_screening(problem)
     auxiliary_lam = _auxiliary_lam(null, lam) if is_one_wave else []
+    recorder = problem.recorder.begin(likelihood, len(lam) + len(auxiliary_lam))
     with progress("Fitting", len(lam) + 1) as advance:
         extended_penalty = problem.penalty(to_tensor(np.r_[lam, auxiliary_lam], likelihood.device))
-        descent = _descend(problem, null, extended_penalty, advance)
+        descent = _descend(problem, null, extended_penalty, advance, recorder)
         auxiliary_fit = descent[len(lam) :] if auxiliary_lam else None
         solution, has_several, information = _search_for_optima(problem, null, lam, descent[: len(lam)], auxiliary_fit)
 
     penalty = extended_penalty[: len(lam)]
+    recorder.take(slice(len(lam))).arrive(Step.RESTART, penalty, solution)
     status, separations = path_status(likelihood, penalty, solution, information)
     active = to_array(penalty.selected(solution.theta)).astype(bool)
     is_empty = ~(active & (to_array(problem.l1) > 0)).any(-1) & (lam > 0)
@@ -215,7 +228,21 @@ def _solve_grid(problem: Problem, null: NullFit, lam: Floats) -> Path:
         multiple_optima=to_array(has_several).astype(bool),
         information=to_array(solution.information) if information_is_exact else None,
         separations=separations,
+        solved_by=_describe_steps(problem),
+        trace=recorder.trace(len(lam)),
     )
+
+
+def _begins_with_em_step(problem: Problem) -> bool:
+    """Whether the path begins with one EM step from the null model, whichever solver then takes over."""
+    return problem.penalty_at_lam_1.is_lasso and not problem.likelihood.layout.n_random_sds
+
+
+def _describe_steps(problem: Problem) -> str:
+    description = SOLVERS[problem.solver].description
+    if description == NEWTON_STEPS and _begins_with_em_step(problem):
+        return f"one EM step by proximal Adam, then {description}"
+    return description
 
 
 def _auxiliary_lam(null: NullFit, lam: Floats) -> list[float]:
@@ -235,13 +262,15 @@ def _wave_size(likelihood: Likelihood) -> int:
     return 1 if likelihood.is_costly else size
 
 
-def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callable[[int], None]) -> Solution:
+def _descend(
+    problem: Problem, null: NullFit, penalty: Penalty, advance: Callable[[int], None], recorder: Recorder
+) -> Solution:
     """Go down the grid in waves of λ, each starting from the last sound fit before it."""
     likelihood = problem.likelihood
-    solver = SOLVERS[problem.solver]
+    solver = SOLVERS[problem.solver].on_path
     is_screened = needs_screening(problem)
     wave_size = _wave_size(likelihood)
-    suits_em = penalty.is_lasso and not likelihood.layout.n_random_sds
+    suits_em = _begins_with_em_step(problem)
 
     last_sound = null.solution
     # The EM step needs the information only for nuisance parameters, but a later wave may start here too.
@@ -252,12 +281,13 @@ def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callabl
     waves: list[Solution] = []
     for first in range(0, len(penalty), wave_size):
         wave_penalty = penalty[first : first + wave_size]
+        wave_recorder = recorder.take(slice(first, first + wave_size))
         start = last_sound.repeated(len(wave_penalty)).as_start_for(wave_penalty)
         wave_solver: Solver = partial(_after_em_step, solver) if first == 0 and suits_em else solver
         if is_screened:
-            wave = solve_screened(wave_solver, likelihood, wave_penalty, start.theta, start.score)
+            wave = solve_screened(wave_solver, likelihood, wave_penalty, start.theta, start.score, wave_recorder)
         else:
-            wave = wave_solver(likelihood, wave_penalty, start)
+            wave = wave_solver(likelihood, wave_penalty, start, recorder=wave_recorder)
         waves.append(wave)
         if wave.status[-1] == Status.OK:
             last_sound = wave[-1:]
@@ -265,12 +295,22 @@ def _descend(problem: Problem, null: NullFit, penalty: Penalty, advance: Callabl
     return Solution.concatenate(waves)
 
 
-def _after_em_step(solver: Solver, likelihood: Likelihood, penalty: Penalty, start: Tensor | Solution) -> Solution:
+def _after_em_step(
+    solver: Solver,
+    likelihood: Likelihood,
+    penalty: Penalty,
+    start: Tensor | Solution,
+    rough_step: float = 0.0,
+    recorder: Recorder = NO_RECORDER,
+) -> Solution:
     """Solve after one EM step from a start that all λ share. Those at which it is already an optimum stay there."""
     if not isinstance(start, Solution):
-        start = Solution.at(likelihood, penalty[:1], start[:1]).repeated(len(start))
-    should_move = (start.score.abs() > penalty.l1)[:, 1:].any(-1, keepdim=True)
-    return solver(likelihood, penalty, torch.where(should_move, warm_up(likelihood, penalty, start), start.theta))
+        start = Solution.at(likelihood, penalty[:1], start[:1]).repeated(len(start)).as_start_for(penalty)
+    recorder.arrive(Step.START, penalty, start)
+    should_move = (start.score.abs() > penalty.l1)[:, 1:].any(-1)
+    theta = torch.where(should_move[:, None], warm_up(likelihood, penalty, start), start.theta)
+    recorder.em_step(likelihood, penalty, theta, should_move)
+    return solver(likelihood, penalty, theta, rough_step, recorder)
 
 
 def _search_for_optima(
@@ -278,7 +318,7 @@ def _search_for_optima(
 ) -> tuple[Solution, Tensor, InformationOn]:
     """Approach each λ from elsewhere too. Return the best fits, which λ have several optima, and the information."""
     likelihood = problem.likelihood
-    solver = SOLVERS[problem.solver]
+    solver = SOLVERS[problem.solver].on_path
     grid = to_tensor(lam, likelihood.device)
 
     if not needs_screening(problem):
@@ -327,7 +367,7 @@ def _further_starts(
     if auxiliary_fit is None and auxiliary_lam:
         penalty = problem.penalty(grid.new_tensor(auxiliary_lam))
         start = fits[-1:].as_start_for(penalty) if fits.status[-1] == Status.OK else null_theta[None]
-        auxiliary_fit = solve(likelihood, penalty, start, rough_step=DIVERGING_STEP)
+        auxiliary_fit = SOLVERS[problem.solver].off_path(likelihood, penalty, start, rough_step=DIVERGING_STEP)
     if auxiliary_fit is not None and auxiliary_fit.status[0] == Status.OK:
         starts = starts.joined(Starts(auxiliary_fit, lam_index.new_full((1,), len(lam) - 1)))
     return starts

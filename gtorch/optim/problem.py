@@ -7,6 +7,7 @@ from torch import Tensor
 from gtorch.arraytypes import Flags, Integers
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.recorder import Recorder
 
 
 def with_lower_order_terms(selected: Flags, hierarchy: Flags | None) -> Flags:
@@ -27,7 +28,7 @@ class Problem:
     penalty_scale
         `(parameter)`: what takes a standardised coefficient to the scale on which it is penalised.
     solver
-        A key of `path.SOLVERS`.
+        A key of `solvers.SOLVERS`.
     adaptive
         Whether the penalty is still to be divided by a first estimate's size. `adaptive.py` does that.
     basis
@@ -39,6 +40,8 @@ class Problem:
     linked_cluster
         Where there are clusters, a number for each block that is equal among those that are not independent. Folds and
         splits keep them together.
+    recorder
+        What the path's solver reports its steps to.
     """
 
     likelihood: Likelihood
@@ -49,6 +52,7 @@ class Problem:
     basis: Tensor | None = None
     hierarchy: Flags | None = None
     linked_cluster: Integers | None = None
+    recorder: type[Recorder] = Recorder
 
     @property
     def l1(self) -> Tensor:

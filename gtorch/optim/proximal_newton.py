@@ -13,6 +13,7 @@ from torch import Tensor
 from gtorch.likelihood.objective import Objective
 from gtorch.optim.penalties.penalty import Penalty
 from gtorch.optim.polling import polling_interval
+from gtorch.optim.recorder import NO_RECORDER, Recorder, Step
 from gtorch.optim.rows import Rows
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status, kkt_tolerance
 
@@ -54,7 +55,11 @@ class LineSearch(Rows):
 
 
 def proximal_newton(
-    objective: Objective, penalty: Penalty, start: Tensor | Solution, rough_step: float = 0.0
+    objective: Objective,
+    penalty: Penalty,
+    start: Tensor | Solution,
+    rough_step: float = 0.0,
+    recorder: Recorder = NO_RECORDER,
 ) -> Solution:
     """Climb from each start to a local maximum of the objective less the penalty.
 
@@ -63,14 +68,17 @@ def proximal_newton(
     if objective.layout.n_random_sds:
         start = _with_sds_off_zero(objective, penalty, start)
     if not objective.in_closed_form:
-        return _iterate(objective, penalty, start, rough_step)
+        return _iterate(objective, penalty, start, rough_step, recorder)
     with torch.inference_mode():  # it spares each of many small operations autograd's bookkeeping
-        solution = _iterate(objective, penalty, start, rough_step)
+        solution = _iterate(objective, penalty, start, rough_step, recorder)
     return solution.copy()
 
 
-def _iterate(objective: Objective, penalty: Penalty, start: Tensor | Solution, rough_step: float) -> Solution:
+def _iterate(
+    objective: Objective, penalty: Penalty, start: Tensor | Solution, rough_step: float, recorder: Recorder
+) -> Solution:
     current = start if isinstance(start, Solution) else _evaluate_start(objective, penalty, start)
+    recorder.arrive(Step.START, penalty, current)
     search = LineSearch.begin(objective, current)
     tolerance = kkt_tolerance(objective)
     is_costly = objective.is_costly
@@ -104,6 +112,7 @@ def _iterate(objective: Objective, penalty: Penalty, start: Tensor | Solution, r
                 snapshots.append((search.problem, current))
                 objective = objective.take(going_on)
                 penalty = penalty.take(going_on)
+                recorder = recorder.take(going_on)
                 current = current.take(going_on)
                 search = search.take(going_on)
                 step = step.index_select(0, going_on)
@@ -134,6 +143,7 @@ def _iterate(objective: Objective, penalty: Penalty, start: Tensor | Solution, r
             current = trial.where(accepted, current)
             next_fraction = torch.where(accepted, next_fraction, fraction / BACKTRACKING_DIVISOR)
         search = replace(search, step_fraction=next_fraction)
+        recorder.newton_step(penalty, current, accepted, finished)
 
     snapshots.append((search.problem, current))
     return _last_states(snapshots)

@@ -1,6 +1,5 @@
 """Working sets: with many columns, solve on the few that matter, and then check the KKT conditions on the rest."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -10,9 +9,9 @@ from gtorch.errors import GtorchError
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.penalties.penalty import Penalty
 from gtorch.optim.problem import Problem
+from gtorch.optim.recorder import NO_RECORDER, Recorder
 from gtorch.optim.solution import Solution, Status
-
-Solver = Callable[[Likelihood, Penalty, Tensor | Solution], Solution]
+from gtorch.optim.solvers import Solver
 
 # Up to this many parameters, screening would save less than it costs.
 MAX_UNSCREENED = 64
@@ -31,7 +30,14 @@ def with_zeros_elsewhere(values: Tensor, parameters: Tensor, n_parameters: int) 
     return values.new_zeros(len(values), n_parameters).index_copy(1, parameters, values)
 
 
-def solve_screened(solver: Solver, likelihood: Likelihood, penalty: Penalty, theta: Tensor, score: Tensor) -> Solution:
+def solve_screened(
+    solver: Solver,
+    likelihood: Likelihood,
+    penalty: Penalty,
+    theta: Tensor,
+    score: Tensor,
+    recorder: Recorder = NO_RECORDER,
+) -> Solution:
     """Return a solution that meets the KKT conditions on every column. It carries no information matrix.
 
     `theta` is the start, and `score` is what the first working set is chosen by.
@@ -47,7 +53,12 @@ def solve_screened(solver: Solver, likelihood: Likelihood, penalty: Penalty, the
         if len(parameters) > MAX_WORKING_SET:
             raise GtorchError(f"Over {MAX_WORKING_SET:,} terms would be in the model at once. Use a larger λ.")
 
-        solution = solver(likelihood.restricted(parameters), penalty[:, parameters], theta[:, parameters])
+        solution = solver(
+            likelihood.restricted(parameters),
+            penalty[:, parameters],
+            theta[:, parameters],
+            recorder=recorder.restricted(parameters),
+        )
         theta = with_zeros_elsewhere(solution.theta, parameters, n_parameters)
         evaluation = likelihood.evaluate(theta)
         score = evaluation.score * (solution.status != Status.NOT_CONVERGED)[:, None]

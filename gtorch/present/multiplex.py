@@ -60,16 +60,17 @@ def about(descriptions: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
         "groups": term_groups,
         "se": _shared_or_listed(descriptions, "se"),
         "sp": _shared_or_listed(descriptions, "sp"),
+        "algorithms": _shared_or_listed(descriptions, "algorithms", ". "),
     }
 
 
-def _shared_or_listed(descriptions: Mapping[str, Mapping[str, Any]], key: str) -> str:
+def _shared_or_listed(descriptions: Mapping[str, Mapping[str, Any]], key: str, separator: str = ", ") -> str:
     """Return a setting once if the infections share it, and otherwise after each infection's name."""
-    settings = {infection: description[key] for infection, description in descriptions.items()}
+    settings = {infection: description.get(key, "") for infection, description in descriptions.items()}
     distinct = set(settings.values())
     if len(distinct) == 1:
         return distinct.pop()
-    return ", ".join(f"{infection} {setting}" for infection, setting in settings.items())
+    return separator.join(f"{infection} {setting}" for infection, setting in settings.items())
 
 
 def together(findings: Mapping[str, Findings], warnings: Sequence[str]) -> Findings:

@@ -80,6 +80,7 @@ def facts(about: Mapping[str, Any], path: xr.Dataset) -> dict[str, str]:
         "Always in": list_terms(unpenalised),
         "Weights": list_terms(weights),
         "Model": f"{about['link']} link; {describe_penalty(about, path)}",
+        "Algorithms": about.get("algorithms", ""),
     }
     return {label: line for label, line in lines.items() if line}
 

@@ -21,6 +21,7 @@ class Feature(Enum):
     ADAPTIVE = "adaptive weights"
     POSITIVE_LAM = "a λ above 0"
     ADAM = "solver='adam'"
+    PLAIN = "solver='plain'"
     OWN_RISK = "missing='own-risk'"
     # The data.
     RETESTS = "retests or overlapping pools"
@@ -84,6 +85,11 @@ CONFLICTS = (
     ),
     Conflict(Feature.GROUPS, (Feature.ADAPTIVE,)),
     Conflict(Feature.ADAM, (Feature.OTHER_PENALTY,)),
+    Conflict(
+        Feature.PLAIN,
+        (Feature.FIRTH, Feature.JOINT, Feature.RANDOM_INTERCEPTS, Feature.OTHER_PENALTY),
+        "That needs Newton steps. Use the default solver.",
+    ),
     Conflict(Feature.CLUSTER, (Feature.RANDOM_INTERCEPTS,), "Give one or the other, not both."),
     Conflict(Feature.CLUSTER, (Feature.SANDWICH_SHEN,), "That takes individuals to be independent."),
     Conflict(Feature.SAMPLED_BLOCKS, (Feature.RANDOM_INTERCEPTS,), "Use cluster= (--cluster).", "do not work with"),

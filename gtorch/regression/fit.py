@@ -14,8 +14,8 @@ from gtorch.formula.design import build as build_design
 from gtorch.formula.random_terms import split_random_intercepts
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.numerics import resolve_device
-from gtorch.likelihood.setup import laid_out_for
-from gtorch.optim.path import SOLVERS
+from gtorch.likelihood.setup import by_individual, laid_out_for
+from gtorch.optim.solvers import SOLVERS
 from gtorch.protocol import as_protocol
 from gtorch.regression.compatibility import Feature, refuse_conflicts
 from gtorch.regression.interactions import interactions_of, without_aliased_interactions
@@ -42,6 +42,8 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
     refuse_conflicts(options.features() | ({Feature.RANDOM_INTERCEPTS} if random_terms else set()))
 
     sample = laid_out_for(sample, protocol)
+    if Feature.PLAIN in options.features():
+        sample = by_individual(sample, Feature.PLAIN.value)
     layout_checks.check_for_repeated_pools(sample)
     cluster_columns = names_in(options.cluster)
     sample, design = build_design(sample, covariates, options.offset, options.missing, cluster_columns)

@@ -1,5 +1,7 @@
 """Building a regression's likelihood: the marginal one, and whatever the settings wrap around it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gtorch.arraytypes import Integers
@@ -8,6 +10,7 @@ from gtorch.data.clusters import is_nested
 from gtorch.data.sample import Sample
 from gtorch.errors import GtorchError
 from gtorch.formula.design import Design
+from gtorch.likelihood.blocks.planner import plan_batches, plan_enumeration
 from gtorch.likelihood.firth import FirthObjective
 from gtorch.likelihood.links import get_link
 from gtorch.likelihood.marginal import MarginalLikelihood
@@ -16,7 +19,7 @@ from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
 from gtorch.likelihood.random_effects.laplace import MAX_CLUSTERS, Laplace
 from gtorch.likelihood.random_effects.quadrature import NODES, Quadrature
-from gtorch.likelihood.setup import plan_likelihood
+from gtorch.likelihood.setup import Planner, plan_likelihood
 from gtorch.protocol import overrides
 from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
 from gtorch.regression.options import Settings
@@ -55,8 +58,14 @@ def data_features(likelihood: Likelihood) -> set[Feature]:
 
 def _marginal_likelihood(sample: Sample, design: Design, settings: Settings) -> tuple[MarginalLikelihood, Scaling]:
     forbids_sampling = "exact=True (--exact)" if settings.exact else ""
+    planner: Planner = plan_batches
+    link = get_link(settings.link)
+    if Feature.PLAIN in settings.features():  # the definition itself, with every derivative by autograd
+        forbids_sampling = Feature.PLAIN.value
+        planner = plan_enumeration
+        link = replace(link, closed_form=None)
     model, plans = plan_likelihood(
-        sample, settings.protocol, settings.se, settings.sp, settings.device, forbids_sampling
+        sample, settings.protocol, settings.se, settings.sp, settings.device, forbids_sampling, planner
     )
     scaling = Scaling.of(sample, design)
     columns = [np.ones(len(sample.individuals)), *design.columns]
@@ -68,7 +77,6 @@ def _marginal_likelihood(sample: Sample, design: Design, settings: Settings) -> 
         ridge = np.append(np.zeros_like(scale), OWN_RISK_RIDGE)
         centre = np.append(centre, 0.0)
         scale = np.append(scale, 1.0)
-    link = get_link(settings.link)
     return MarginalLikelihood(model, plans, link, columns, centre, scale, design.offset, ridge), scaling
 
 

@@ -1,7 +1,6 @@
 """The facts about a fit that summaries, reports and saved files hold, as plain JSON."""
 
 import os
-from collections import Counter
 from typing import NotRequired, TypedDict
 
 from gtorch.data.clusters import CORRECTIONS
@@ -9,6 +8,7 @@ from gtorch.likelihood.accuracy import describe_accuracy
 from gtorch.likelihood.random_effects.intercepts import RandomIntercepts
 from gtorch.names import are_intercepts
 from gtorch.protocol import Protocol
+from gtorch.regression.algorithms import blocks_by_algorithm, describe_algorithms
 from gtorch.regression.call import fit_arguments
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.options import FitOptions
@@ -33,6 +33,8 @@ class FitMetadata(TypedDict):
         The names of the test parameters that were estimated.
     routes
         The number of blocks that each marginalisation algorithm handled.
+    algorithms
+        The solver's steps, the marginalisation algorithms and the kind of derivatives, in words.
     penalty_weights
         Those that are not 1.
     notes
@@ -82,6 +84,7 @@ class FitMetadata(TypedDict):
     arguments: NotRequired[str]
     infection: NotRequired[str]
     reading: NotRequired[str]
+    algorithms: NotRequired[str]
 
 
 def describe(regression: FittedRegression, notes: list[str], options: FitOptions, infection: str) -> FitMetadata:
@@ -102,7 +105,8 @@ def describe(regression: FittedRegression, notes: list[str], options: FitOptions
         se=describe_accuracy(model.se, sample.records.sensitivity) if "se" in model.accuracies_read else "",
         sp=describe_accuracy(model.sp, sample.records.specificity) if "sp" in model.accuracies_read else "",
         estimated=model.reported_names(),
-        routes=_blocks_by_algorithm(regression),
+        routes=blocks_by_algorithm(regression.likelihood),
+        algorithms=describe_algorithms(regression),
         default_grid=settings.lam is None,
         penalty_weights=_unusual_penalty_weights(regression),
         standardize=settings.standardize,
@@ -124,13 +128,6 @@ def describe(regression: FittedRegression, notes: list[str], options: FitOptions
         clusters=_describe_clusters(regression),
         groups={name: [covariate_terms[index] for index in indices] for name, indices in settings.groups.items()},
     )
-
-
-def _blocks_by_algorithm(regression: FittedRegression) -> dict[str, int]:
-    n_blocks: Counter[str] = Counter()
-    for batch in regression.likelihood.design.batches:
-        n_blocks[batch.plan.algorithm.name] += len(batch.plan.blocks)
-    return dict(n_blocks)
 
 
 def _unusual_penalty_weights(regression: FittedRegression) -> dict[str, float]:

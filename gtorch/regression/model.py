@@ -18,7 +18,9 @@ from gtorch.likelihood.stated_accuracy import check_stated_accuracy
 from gtorch.optim.adaptive import with_adaptive_weights
 from gtorch.optim.path import Path, solve_path, solve_sampled_path, solve_without_selection
 from gtorch.optim.problem import Problem
+from gtorch.optim.recorder import Recorder
 from gtorch.optim.solution import Status
+from gtorch.optim.solvers import SOLVERS
 from gtorch.regression.cautions import Cautions
 from gtorch.regression.compatibility import Feature, features_where, refuse_conflicts
 from gtorch.regression.likelihoods import build_likelihood, count_positive_tests, data_features
@@ -89,9 +91,9 @@ class Regression:
         """Return the names of these contrasts, or else of the terms, and what they are in θ."""
         return targets_of(self.terms, self.scaling, self.likelihood.layout.size, contrasts)
 
-    def solve(self) -> "FittedRegression":
-        """Fit the path."""
-        weighted_problem, path = self._solve_path()
+    def solve(self, recorder: type[Recorder] = Recorder) -> "FittedRegression":
+        """Fit the path, and report its steps to the recorder. Later fits, as in cross-validation, are not reported."""
+        weighted_problem, path = self._solve_path(replace(self.problem, recorder=recorder))
         model = self.likelihood.model
         if (model.se, model.sp) != (None, None) and not model.accuracies_read:
             protocol_name = type(self.settings.protocol).__name__
@@ -99,17 +101,16 @@ class Regression:
         check_stated_accuracy(model)
         selection = SelectionContext(
             unweighted_problem=self.problem,
-            problem=weighted_problem,
+            problem=replace(weighted_problem, recorder=Recorder),
             path=path,
-            refits=Refits(self.likelihood),
+            refits=Refits(self.likelihood, SOLVERS[self.problem.solver].off_path),
             block_sizes=np.rint(np.bincount(self.sample.block, self.sample.count)).astype(np.int64),
             default_covariance=self._default_covariance(),
         )
         return FittedRegression(self.sample, self.design, self.settings, self.scaling, self.problem, selection)
 
-    def _solve_path(self) -> tuple[Problem, Path]:
+    def _solve_path(self, problem: Problem) -> tuple[Problem, Path]:
         """Return the problem with any adaptive weights, and its path."""
-        problem = self.problem
         lam = self.settings.lam
         if lam is None and not self.settings.penalty_factors.any():
             lam = np.zeros(1)  # nothing is penalised, so there is no path

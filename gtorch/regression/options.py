@@ -48,6 +48,7 @@ class FitOptions:
     cluster: str | Sequence[str] | None = None
     cluster_correction: str = "jackknife"
     joint: bool = False
+    trace: bool = False
 
     @property
     def adaptive(self) -> bool:
@@ -65,6 +66,7 @@ class FitOptions:
                 Feature.ADAPTIVE: self.adaptive,
                 Feature.POSITIVE_LAM: grid is not None and grid.any(),
                 Feature.ADAM: self.solver == "adam",
+                Feature.PLAIN: self.solver == "plain",
                 Feature.OWN_RISK: self.missing == "own-risk",
             }
         )
@@ -120,6 +122,7 @@ class Settings:
                 Feature.RANDOM_INTERCEPTS: self.random,
                 Feature.ADAPTIVE: self.adaptive,
                 Feature.ADAM: self.solver == "adam",
+                Feature.PLAIN: self.solver == "plain",
             }
         )
 

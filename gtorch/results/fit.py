@@ -17,6 +17,7 @@ from gtorch.results.gathering import fit_summary
 from gtorch.results.per_regression import one_regression
 from gtorch.results.predictions import predict
 from gtorch.results.store import ResultStore
+from gtorch.results.tracing import plot_trace, trace_of
 from gtorch.results.view import PathView
 from gtorch.selective.method import LambdaRule
 
@@ -69,6 +70,27 @@ class Fit(RegressionResults):
         At λ = 1000, ...
         """
         return tuple(self._store.diagnostics)
+
+    @property
+    def trace(self) -> xr.Dataset:
+        """The solver's iterations at each λ, which a fit keeps if it is made with ``trace=True``.
+
+        Returns
+        -------
+        xarray.Dataset
+            By (lam, iteration): `objective`, which is ℓ less the penalty; the KKT residual `kkt`; `coef`, by term too
+            and in your own units; and the `step` that led there, which is "start", "em", "newton", "rejected" or
+            "restart". After a λ's last iteration the step is "" and the numbers are NaN.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2], trace=True)
+        >>> fit.trace["step"].sel(lam=2).values[:3].tolist()
+        ['start', 'em', 'newton']
+        """
+        return trace_of(self._store)
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> Choice:
         """Return the fit at the λ that is best by a criterion.
@@ -272,6 +294,32 @@ class Fit(RegressionResults):
 
         request = self._view.request_for_display(IntervalOptions.of(method, level=level))
         return plots.intervals_across_lambda(self._view.infer(request), term, ax)
+
+    def plot_trace(self, variable: str = "kkt", ax: "Axes | None" = None, *, lam: float | None = None) -> "Axes":
+        """Plot the solver's iterations, from a fit that was made with ``trace=True``.
+
+        Parameters
+        ----------
+        variable : {"kkt", "objective", "coef"}, default "kkt"
+            What to draw. The markers show the kind of each step.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        lam : float, optional
+            One λ of the grid. By default there is a line for each, or for "coef" the smallest is taken.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> table = gtorch.datasets.simulate_screening(1000)
+        >>> data = gtorch.PooledData.from_people(table, pool="pool", retest="retest")
+        >>> fit = gtorch.fit(data, "age + symptoms", se=0.95, sp=0.98, lam=[8, 2], trace=True)
+        >>> ax = fit.plot_trace()
+        """
+        return plot_trace(self._store, variable, lam, ax)
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file that `gtorch.load` opens. It holds no row of the data.

@@ -40,6 +40,7 @@ def fit(
     cluster: str | Sequence[str] | None = ...,
     cluster_correction: str = ...,
     joint: Literal[True],
+    trace: bool = ...,
 ) -> PanelFit: ...
 
 
@@ -68,6 +69,7 @@ def fit(
     cluster: str | Sequence[str] | None = ...,
     cluster_correction: str = ...,
     joint: bool = ...,
+    trace: bool = ...,
 ) -> Fit | PanelFit: ...
 
 
@@ -96,6 +98,7 @@ def fit(
     cluster: str | Sequence[str] | None = None,
     cluster_correction: str = "jackknife",
     joint: bool = False,
+    trace: bool = False,
 ) -> Fit | PanelFit:
     """Fit a lasso regression of infection on covariates to group testing data, at each λ of a grid.
 
@@ -130,8 +133,10 @@ def fit(
         r in the elastic net's penalty, λ(r‖β‖₁ + (1 − r)‖β‖²/2).
     missing : {"error", "drop-blocks", "own-risk"}, default "error"
         What to do about individuals who lack a covariate.
-    solver : {"adam-newton", "adam"}, default "adam-newton"
+    solver : {"adam-newton", "adam", "plain"}, default "adam-newton"
         "adam" is EM with proximal-Adam M-steps all the way. The default finishes by proximal Newton steps.
+        "plain" takes no shortcut at all: enumeration of each block's statuses, autograd, EM and proximal Adam. It is
+        slow, and takes blocks of up to 20 individuals, or 12 with an estimated Se, Sp or protocol parameter.
     device : str or torch.device, default "cpu"
         Where to compute.
     exact : bool, default False
@@ -151,6 +156,8 @@ def fit(
         "jackknife" goes with Student's t. "plain" is the factor G/(G − 1) for G clusters, with the normal distribution.
     joint : bool, default False
         For two infections, fit one model with an odds ratio between them. Otherwise each gets a regression to itself.
+    trace : bool, default False
+        Keep the solver's iterations, for `Fit.trace` and `Fit.plot_trace`. The fit is the same.
 
     Returns
     -------
@@ -187,5 +194,6 @@ def fit(
         cluster=cluster,
         cluster_correction=cluster_correction,
         joint=joint,
+        trace=trace,
     )
     return as_fit(solve_regressions(data, options))

@@ -20,6 +20,7 @@ from gtorch.results.multiplex_base import MultiplexResults, merge_diagnostics, v
 from gtorch.results.multiplex_choice import PanelChoice
 from gtorch.results.per_regression import PerRegression, join, one_regression
 from gtorch.results.store import ResultStore
+from gtorch.results.tracing import plot_trace, trace_of
 from gtorch.results.view import PathView
 from gtorch.selective.method import LambdaRule
 
@@ -83,6 +84,25 @@ class PanelFit(MultiplexResults):
         True
         """
         return merge_diagnostics(self._stores.map(lambda store: store.diagnostics))
+
+    @property
+    def trace(self) -> xr.Dataset:
+        """The solver's iterations at each λ, which a fit keeps if it is made with ``trace=True``.
+
+        Returns
+        -------
+        xarray.Dataset
+            As `Fit.trace`, with the dimension `infection`. In a joint fit only `coef` has it.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2], trace=True)
+        >>> fit.trace["kkt"].dims
+        ('infection', 'lam', 'iteration')
+        """
+        return join(self._stores.map(trace_of))
 
     def choose(self, criterion: str = "aic", *, folds: int = 5, seed: int = 0) -> PanelChoice:
         """Return the fit at the λ that is best by a criterion. Side by side, λ is chosen for each infection.
@@ -214,6 +234,34 @@ class PanelFit(MultiplexResults):
 
         paths = self._stores.map(lambda store: store.path)
         return plots.coefficient_path(paths.first if self.joint else merging.by_term(paths.by_infection()), ax)
+
+    def plot_trace(self, variable: str = "kkt", ax: "Axes | None" = None, *, lam: float | None = None) -> "Axes":
+        """Plot a joint fit's iterations. Side by side, each infection has its own: ``fit["ct"].plot_trace()``.
+
+        Parameters
+        ----------
+        variable : {"kkt", "objective", "coef"}, default "kkt"
+            What to draw. The markers show the kind of each step.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        lam : float, optional
+            One λ of the grid. By default there is a line for each, or for "coef" the smallest is taken.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> from gtorch_protocols import Dorfman
+        >>> data = gtorch.simulate(Dorfman(4), {"ct": [-2.5, 0.8], "ng": [-3, 0.5]}, 600, se=0.95, sp=0.98)
+        >>> fit = gtorch.fit(data, se=0.95, sp=0.98, lam=[8, 2], joint=True, trace=True)
+        >>> ax = fit.plot_trace()
+        """
+        if not self.joint:
+            raise GtorchError(f"Each infection was fitted alone. Use fit[{self.infections[0]!r}].plot_trace().")
+        return plot_trace(self._stores.first, variable, lam, ax)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file that `gtorch.load` opens. It holds what `Fit.save` does, for every infection.

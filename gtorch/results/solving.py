@@ -12,6 +12,7 @@ from gtorch.data.pooled import PooledData, sample_of
 from gtorch.data.sample import Sample
 from gtorch.diagnostics import Diagnostic, as_attributes, collect_diagnostics, issue
 from gtorch.likelihood.accuracy import of_infection
+from gtorch.optim.recorder import Recorder, TraceRecorder
 from gtorch.regression.cluster_checks import check_clusters
 from gtorch.regression.fit import build_regression
 from gtorch.regression.metadata import describe
@@ -21,6 +22,7 @@ from gtorch.regression.path import path_dataset
 from gtorch.results.per_regression import PerRegression, one_regression, side_by_side
 from gtorch.results.shared_grid import grid_alone, grid_by_solving, may_extend_grid, spanning_grid
 from gtorch.results.store import ResultStore
+from gtorch.results.tracing import store_trace
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def _solve(unsolved: _Unsolved, shared_grid: Floats | None = None) -> ResultStor
     if shared_grid is not None:
         regression = replace(regression, settings=replace(regression.settings, lam=lam_grid(shared_grid)))
     with collect_diagnostics() as of_solving:
-        fitted = regression.solve()
+        fitted = regression.solve(TraceRecorder if unsolved.options.trace else Recorder)
         if shared_grid is not None:  # it is still a default grid, which is meant to begin with nothing selected
             fitted = replace(fitted, settings=replace(fitted.settings, lam=None))
         path = path_dataset(fitted)
@@ -67,7 +69,10 @@ def _solve(unsolved: _Unsolved, shared_grid: Floats | None = None) -> ResultStor
     diagnostics = list(dict.fromkeys([*unsolved.diagnostics, *of_solving]))
     path.attrs.update(as_attributes(diagnostics))
     about = describe(fitted, [str(diagnostic) for diagnostic in diagnostics], unsolved.options, unsolved.infection)
-    return ResultStore(path, about, fitted.design.recipe, fitted)
+    store = ResultStore(path, about, fitted.design.recipe, fitted)
+    if unsolved.options.trace:
+        store_trace(store)
+    return store
 
 
 def _solve_side_by_side(sample: Sample, options: FitOptions) -> PerRegression[ResultStore]:

@@ -16,6 +16,7 @@ from gtorch.optim.identifiability import curvature_status, plainly_sound, uniden
 from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.separation import Separation, find_separation
 from gtorch.optim.solution import Status
+from gtorch.optim.solvers import Solver
 from gtorch.selective.covariance.covariance import Covariance
 
 # With this few parameters, or with models that use this share of them, a submodel would not be worth making.
@@ -219,8 +220,9 @@ def _is_singular(sandwich: Floats, information: Floats, separation: Separation |
 class Refits:
     """Maximum likelihood fits of models. Many λ select the same model, so each is fitted once and kept."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, solver: Solver = solve) -> None:
         self.likelihood = likelihood
+        self.solver = solver
         self._known: dict[tuple[bytes, str], LocalFit] = {}
 
     @cached_property
@@ -248,7 +250,7 @@ class Refits:
     def _fit(self, models: Flags, starts: Floats, estimator: Covariance) -> list[LocalFit]:
         submodel = self.submodel(models)
         likelihood = submodel.likelihood
-        solution = solve(likelihood, no_penalty(submodel.tensor(models)), submodel.tensor(starts))
+        solution = self.solver(likelihood, no_penalty(submodel.tensor(models)), submodel.tensor(starts))
         theta = np.zeros_like(starts)
         theta[:, submodel.used] = to_array(solution.theta)
 

@@ -24,6 +24,7 @@ FIT_OPTIONS = {
     Feature.ADAPTIVE: {"penalty_weights": "adaptive"},
     Feature.POSITIVE_LAM: {"lam": 2},
     Feature.ADAM: {"solver": "adam"},
+    Feature.PLAIN: {"solver": "plain"},
     Feature.OWN_RISK: {"missing": "own-risk"},
     Feature.READINGS: {"protocol": ASSAY, "se": None, "sp": None},
     Feature.ESTIMATED_TEST_PARAMETERS: {"se": gtorch.Estimate(95, of=100)},

@@ -7,10 +7,11 @@ from torch import Tensor
 from gtorch.arraytypes import Integers
 from gtorch.errors import GtorchError, listed
 from gtorch.likelihood.assay_model import AssayModel, CountTable
+from gtorch.likelihood.blocks.enumeration import MAX_TABLE_BYTES, MAX_UNITS, MAX_UNITS_ESTIMATED, Enumeration
 from gtorch.likelihood.blocks.gibbs.algorithm import GibbsSampling
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.blocks.registry import ALGORITHMS, BIVARIATE_ALGORITHMS
-from gtorch.likelihood.blocks.structure import BlockStructure
+from gtorch.likelihood.blocks.structure import BlockStructure, UnmergedStructure
 from gtorch.likelihood.numerics import LOG_ZERO, backward, to_array
 from gtorch.protocol import Protocol, has_shortcut
 
@@ -38,7 +39,43 @@ def plan_batches(model: AssayModel, block: Integers, exact: str) -> list[BatchPl
         for algorithm, subset in algorithm_type.claim(structure, unclaimed.copy()):
             batches.append(BatchPlan.of(algorithm, subset))
             unclaimed[subset.blocks] = False
+    _try_out(structure, batches)
+    return batches
 
+
+def plan_enumeration(model: AssayModel, block: Integers, required_by: str) -> list[BatchPlan]:
+    """As `plan_batches`, with no shortcut: every block's sum is over all of its individuals' statuses.
+
+    `required_by` names the option that asks for that. A block that is too large is refused before any sum is taken.
+    """
+    structure = UnmergedStructure(model, block, required_by)
+    if structure.by_counts:
+        _refuse_contradictions(structure)
+    sizes = structure.n_individuals
+    largest = structure.describe(int(sizes.argmax()))
+    remedy = "The default solver has faster exact algorithms."
+    limit = MAX_UNITS_ESTIMATED if len(model.start) else MAX_UNITS
+    if sizes.max() > limit:
+        condition = " when a test's parameter is estimated" if len(model.start) else ""
+        raise GtorchError(
+            f"{required_by} sums over every combination of a block's statuses, so it takes blocks of up to {limit} "
+            f"individuals{condition}. It cannot enumerate {largest}. {remedy}"
+        )
+
+    batches = [BatchPlan.of(*claim) for claim in Enumeration.claim(structure, np.ones(len(sizes), bool))]
+    if sum(len(batch.blocks) for batch in batches) < len(sizes):
+        raise GtorchError(
+            f"{required_by} would need over {MAX_TABLE_BYTES // 2**30} GiB to enumerate these {len(sizes):,} blocks, "
+            f"of which the largest is {largest}. {remedy}"
+        )
+    _try_out(structure, batches)
+    return batches
+
+
+def _try_out(structure: BlockStructure, batches: list[BatchPlan]) -> None:
+    """Raise if the protocol finds some results impossible, or has undefined derivatives."""
+    model = structure.model
+    is_bivariate = bool(model.records.multiplex)
     for batch in batches:
         if batch.algorithm.needs_trial_run:
             _refuse_impossible_results(structure, batch)
@@ -48,7 +85,6 @@ def plan_batches(model: AssayModel, block: Integers, exact: str) -> list[BatchPl
         exact_batches = [batch for batch in batches if not isinstance(batch.algorithm, GibbsSampling)]
         for batch in exact_batches[:N_BATCHES_DIFFERENTIATED]:
             _refuse_undefined_slopes(model, batch)
-    return batches
 
 
 def undefined_slope_error(protocol: Protocol, variable: str) -> GtorchError:

@@ -176,3 +176,11 @@ class BlockStructure:
         first_test = int(np.argmax(self.test_block == block))
         size = max(self.n_individuals[block], self.model.size[first_test])
         return f"the block of {size:,} individuals with {self.model.records.describe(first_test)}"
+
+
+class UnmergedStructure(BlockStructure):
+    """The structure in which each individual is a unit, whatever the tests ask."""
+
+    @cached_property
+    def pools(self) -> PoolStructure:
+        return PoolStructure(self.model.records, self.block, np.zeros_like(self.any_positive))
