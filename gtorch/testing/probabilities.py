@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Floats
-from gtorch.errors import GtorchError
 from gtorch.likelihood.assay_model import CountTable, plug_in_errors, unvalidated
 from gtorch.likelihood.blocks.enumeration import states
 from gtorch.likelihood.numerics import LOG_ZERO, to_array
@@ -128,8 +127,8 @@ def check_calibration(batches: list[SimulatedBlocks]) -> bool:
     discrepancy = (observed - expected).abs() / standard_error
     worst = int(discrepancy.argmax())
     if not discrepancy[worst] < MAX_STANDARD_ERRORS:
-        raise _disagreement(
-            batches[0], f"where it expects {expected[worst]:.0f} positive individuals, there are {observed[worst]:.0f}"
+        raise batches[0].disagreement(
+            f"where it expects {expected[worst]:.0f} positive individuals, there are {observed[worst]:.0f}"
         )
     return True
 
@@ -139,7 +138,7 @@ def _full_conditionals(blocks: SimulatedBlocks) -> Tensor:
     logliks = blocks.model.log_likelihood(blocks.single_flips(), blocks.test_tensors()).detach()
     at_truth = logliks[0]
     if not (at_truth > LOG_ZERO / 2).all():
-        raise _disagreement(blocks, "it drew results that have no probability")
+        raise blocks.disagreement("it drew results that have no probability")
     change_on_flipping = (logliks[1:] - at_truth).T
     log_likelihood_ratio = change_on_flipping * (1 - 2 * blocks.statuses)  # of positive to negative
     prior_log_odds = np.log(RISK / (1 - RISK))
@@ -149,10 +148,3 @@ def _full_conditionals(blocks: SimulatedBlocks) -> Tensor:
 def _sum_by_bin(values: Tensor, in_bin: Tensor) -> Tensor:
     """Sum `(block, member)` values to `(block, bin)`. `in_bin` is `(block, member, bin)`."""
     return (in_bin * values[..., None]).sum(1)
-
-
-def _disagreement(blocks: SimulatedBlocks, symptom: str) -> GtorchError:
-    return blocks.failure(
-        f"'s simulation disagrees with its likelihood: {symptom}. `draw` must sample what `outcome` or "
-        "`log_likelihood` describes, and `schedule` must not look at `lab.statuses`."
-    )

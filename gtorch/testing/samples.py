@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gtorch.arraytypes import Integers
+from gtorch.arraytypes import Flags, Integers
+from gtorch.data.records import Records
 from gtorch.errors import GtorchError
 from gtorch.io.table import Table
 from gtorch.likelihood.assay_model import AssayModel, TestTensors
@@ -30,6 +31,16 @@ MAX_ENUMERATED = 12
 N_EXAMPLES = 8
 
 EVERY_BLOCK = slice(None)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of a schedule: the true `statuses` `(individual,)`, the seed that repeats it, and the tests."""
+
+    assayer: Assayer
+    statuses: Flags
+    seed: int
+    records: Records
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,13 @@ class SimulatedBlocks:
         """Return the error for a failed check. `advice` follows straight on from the protocol's name."""
         return GtorchError(f"{type(self.model.protocol).__name__}{advice}")
 
+    def disagreement(self, symptom: str) -> GtorchError:
+        """Return the error for a simulation that does not follow the likelihood."""
+        return self.failure(
+            f"'s simulation disagrees with its likelihood: {symptom}. `draw` must sample what `outcome` or "
+            "`log_likelihood` describes, and `schedule` must not look at `lab.statuses`."
+        )
+
 
 def invent_individuals(
     protocols: list[Protocol], examples: pd.DataFrame | None, n: int, rng: np.random.Generator
@@ -83,13 +101,18 @@ def invent_individuals(
     return Table(frame, "the check's table of people (give your own as people=)")
 
 
-def simulate_blocks(assayer: Assayer, rng: np.random.Generator) -> list[SimulatedBlocks]:
-    """Draw statuses for the assayer's individuals, test them, and return the blocks in batches of one shape."""
-    n = len(assayer.people)
-    statuses = rng.random(n) < RISK
-    records = assayer.run(statuses, int(rng.integers(2**62)))
-    block_of_individual = records.blocks(n)
-    model = assayer.model(records)
+def simulate_run(assayer: Assayer, rng: np.random.Generator) -> Run:
+    """Draw statuses for the assayer's individuals, and test them."""
+    statuses = rng.random(len(assayer.people)) < RISK
+    seed = int(rng.integers(2**62))
+    return Run(assayer, statuses, seed, assayer.run(statuses, seed))
+
+
+def blocks_of(run: Run) -> list[SimulatedBlocks]:
+    """Return a run's blocks, in batches of one shape."""
+    records = run.records
+    block_of_individual = records.blocks(len(run.statuses))
+    model = run.assayer.model(records)
     n_members = np.bincount(block_of_individual)
     if n_members.max() > MAX_BLOCK_SIZE:
         raise GtorchError(
@@ -111,7 +134,7 @@ def simulate_blocks(assayer: Assayer, rng: np.random.Generator) -> list[Simulate
                 tests=tests,
                 members=members,
                 membership=torch.tensor(membership).double(),
-                statuses=torch.tensor(statuses[members]).double(),
+                statuses=torch.tensor(run.statuses[members]).double(),
             )
         )
     return batches
