@@ -60,7 +60,7 @@ def check_outcomes(batches: list[SimulatedBlocks], *, blocks_are_fixed: bool) ->
         raise batches[0].disagreement(
             f"of {n_alike[worst]:,} blocks {_describe(outcomes[worst])} came {count[worst]:,} times "
             f"({100 * count[worst] / n_alike[worst]:.3g}%), where the likelihood expects at most "
-            f"{expected[worst]:,.4g} ({100 * probability[worst]:.3g}%)"
+            f"{expected[worst]:,.5g} ({100 * probability[worst]:.3g}%)"
         )
     return bool(count.max() > 1)
 
@@ -112,7 +112,9 @@ def _describe(outcome: Outcome) -> str:
     for position in tests.argsort()[:MAX_TESTS_SHOWN]:
         test = tests[position]
         assay = records.assay_names[records.assay[test]]
-        readings.append(f"{assay}({numbers(membership[position])})={records.result[test]:g}")
+        result = records.result[test]
+        reading = records.categories[int(result)] if records.categories else f"{result:g}"
+        readings.append(f"{assay}({numbers(membership[position])})={reading}")
     if len(tests) > MAX_TESTS_SHOWN:
         readings.append(f"and {len(tests) - MAX_TESTS_SHOWN} more")
     positives = f"the positive members ({numbers(statuses)})" if statuses.any() else "no positive member"

@@ -4,6 +4,7 @@ Each check raises `GtorchError` if it fails, and otherwise returns whether it co
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from gtorch.arraytypes import Floats
 from gtorch.likelihood.assay_model import CountTable, plug_in_errors, unvalidated
-from gtorch.likelihood.blocks.enumeration import states
 from gtorch.likelihood.numerics import LOG_ZERO, to_array
 from gtorch.likelihood.resimulation import seeded_torch
 from gtorch.protocol import log_probability, overrides
@@ -38,17 +38,18 @@ def check_normalisation(batches: list[SimulatedBlocks], seed: int) -> bool:
     if not overrides(model.protocol, "log_likelihood"):
         _check_outcome_distributions(batches[0], seed)
         return True
-    if not np.isin(model.records.result, (0, 1)).all():
+    n_values = len(model.records.categories or (0, 1))
+    if not np.isin(model.records.result, range(n_values)).all():
         return False
-    enumerable = [blocks for blocks in batches if blocks.n_tests <= MAX_ENUMERATED]
+    enumerable = [blocks for blocks in batches if n_values**blocks.n_tests <= 2**MAX_ENUMERATED]
     for blocks in enumerable:
-        _check_sum_over_results(blocks)
+        _check_sum_over_results(blocks, n_values)
     return bool(enumerable)
 
 
-def _check_sum_over_results(blocks: SimulatedBlocks) -> None:
-    """Sum the first block's likelihood over every pattern of binary results, for several patterns of statuses."""
-    results = states(blocks.n_tests, torch.device("cpu"))
+def _check_sum_over_results(blocks: SimulatedBlocks, n_values: int) -> None:
+    """Sum the first block's likelihood over every pattern of results, for several patterns of statuses."""
+    results = torch.tensor(list(product(range(n_values), repeat=blocks.n_tests)), dtype=torch.float64)
     copies_of_first_block = np.zeros(len(results), np.int64)
     tensors = replace(blocks.test_tensors(copies_of_first_block), result=results)
     statuses = blocks.single_flips(slice(1))[: MAX_ENUMERATED + 1].expand(-1, len(results), -1)

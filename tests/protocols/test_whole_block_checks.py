@@ -71,12 +71,21 @@ class SeldomPeeks(built_in.Standard):
         lab.test(pools[lab.positives(pools) == 4])
 
 
-class ThreeCalls(built_in.Repeated):
-    """Calls of negative (0), positive (1) or equivocal (2)."""
+class ThreeCalls(built_in.MasterPool):
+    """An equivocal pool is tested again, and its members are retested unless that call is negative."""
+
+    categories = ("negative", "equivocal", "positive")
+
+    def schedule(self, lab):
+        pools = lab.groups(self.size)
+        calls = lab.read(pools)
+        is_equivocal = calls == 1
+        calls[is_equivocal] = lab.read(pools[is_equivocal], "repeat")
+        lab.retest(pools[calls != 0])
 
     def outcome(self, positives, tests):
-        if_negative = positives.new_tensor([0.9, 0.02, 0.08])
-        if_positive = positives.new_tensor([0.05, 0.87, 0.08])
+        if_negative = positives.new_tensor([0.9, 0.08, 0.02])
+        if_positive = positives.new_tensor([0.05, 0.08, 0.87])
         return Categorical(probs=torch.where(positives[..., None] > 0, if_positive, if_negative))
 
 
@@ -84,8 +93,19 @@ class SharedEquivocals(ThreeCalls):
     """A pool that is equivocal once is equivocal again."""
 
     def draw(self, lab, pools, tests):
-        definite = Categorical(probs=self.outcome(lab.positives(pools), tests).probs[:, :2]).sample()
-        return torch.where(of_first_member(lab, pools, self.size, torch.rand) < 0.08, 2, definite)
+        definite = 2 * Categorical(probs=self.outcome(lab.positives(pools), tests).probs[:, ::2]).sample()
+        return torch.where(of_first_member(lab, pools, self.size, torch.rand) < 0.08, 1, definite)
+
+
+class UnnormalisedCalls(ThreeCalls):
+    """Its block likelihood leaves out the equivocal calls."""
+
+    def log_likelihood(self, statuses, tests):
+        positives = torch.einsum("sbm,btm->sbt", statuses, tests.membership)
+        return (self.outcome(positives, tests).log_prob(tests.result) * (tests.result != 1)).sum(-1)
+
+    def draw(self, lab, pools, tests):
+        return self.outcome(lab.positives(pools), tests).sample()
 
 
 class Spoilt(built_in.Dorfman):
@@ -151,7 +171,8 @@ WRONG_SIMULATORS = [
     (SharedByRowsAndColumns(4, retest=False), r"blocks of 16 with no positive member, .* expects at most"),
     (SharedByRowsAndColumns(10, retest=False), r"correlation of 0\.\d\d with that of"),
     (SeldomPeeks(), "depends on the true statuses"),
-    (SharedEquivocals(3), r"the outcome \[pool\(1,2,3\)=2 pool\(1,2,3\)=2\].*\(0\.64%\)"),
+    (SharedEquivocals(3), r"the outcome \[pool\(1,2,3\)=equivocal repeat\(1,2,3\)=equivocal retest"),
+    (UnnormalisedCalls(3), r"is not a log probability: over all results of 1 tests it sums to 1\.92"),
     (SpoiltByPlate(4), "has blocks independent"),
 ]
 
