@@ -98,6 +98,8 @@ class AssayModel(torch.nn.Module):
         Tests are of one kind if the protocol cannot tell them apart. These are each test's kind, and a test of each.
     """
 
+    _recorded_tables: list[Tensor] | None = None
+
     def __init__(
         self,
         protocol: Protocol,
@@ -202,7 +204,22 @@ class AssayModel(torch.nn.Module):
                 f"{type(self.protocol).__name__}.log_likelihood must return the shape (state, block), here "
                 f"{tuple(statuses.shape[:-1])}, not {tuple(log_likelihood.shape)}. Sum over the tests."
             )
-        return log_likelihood.double().clamp(min=LOG_ZERO)
+        return self.recorded(log_likelihood.double().clamp(min=LOG_ZERO))
+
+    @contextmanager
+    def recording(self) -> Iterator[list[Tensor]]:
+        """Yield a list that gathers each table of log P(results | statuses) that is computed meanwhile."""
+        self._recorded_tables = []
+        try:
+            yield self._recorded_tables
+        finally:
+            self._recorded_tables = None
+
+    def recorded(self, table: Tensor) -> Tensor:
+        """Return a table of log probabilities as it is, and keep it if they are being recorded."""
+        if self._recorded_tables is not None:
+            self._recorded_tables.append(table)
+        return table
 
     def forward(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         """Call the function. `at` goes through here, since torch swaps parameters only for a module's own call."""
@@ -312,7 +329,8 @@ class CountTable:
 
     def values(self) -> Tensor:
         with plug_in_errors(self.model.protocol, "outcome"):
-            return log_probability(self.outcome(), self.tensors.result).double().clamp(min=LOG_ZERO)
+            table = log_probability(self.outcome(), self.tensors.result).double().clamp(min=LOG_ZERO)
+        return self.model.recorded(table)
 
     def check_results(self) -> None:
         """Refuse a result that the protocol could never give, such as a reading where it expects 0 or 1."""

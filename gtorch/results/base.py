@@ -8,9 +8,10 @@ from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, 
 from gtorch.results.gathering import as_frame, intervals_for_table
 from gtorch.results.predictions import posterior
 from gtorch.results.view import PathView
+from gtorch.results.working import Working
 
 
-class RegressionResults:
+class RegressionResults(Working):
     """The results of one infection's regression. A `Fit`'s have the dimension `lam`, and a `Choice`'s do not."""
 
     def __init__(self, view: PathView) -> None:

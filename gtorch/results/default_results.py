@@ -9,13 +9,14 @@ from gtorch.results.background import overall_prevalence
 from gtorch.results.gathering import shown_intervals
 from gtorch.results.store import ResultStore
 from gtorch.results.view import PathView
+from gtorch.results.working_results import store_default_working
 from gtorch.selective.method import LambdaRule
 
 DEFAULT_REQUEST = IntervalOptions()
 
 
 def store_default_results(store: ResultStore) -> None:
-    """Compute the default intervals across λ, and what a report needs after AIC, after BIC and at the last λ.
+    """Compute the default intervals and working across λ, and what a report needs after AIC, BIC and the last λ.
 
     Any that the fit cannot give are passed over. Their diagnostics are stored with them, and are not shown now.
     """
@@ -32,6 +33,7 @@ def store_default_results(store: ResultStore) -> None:
                     _store_for_report(view)
         with suppress(GtorchError):
             whole_path.protocol_parameters(DEFAULT_REQUEST.level)
+        store_default_working([whole_path, *chosen, at_last_lam])
 
 
 def _store_intervals(view: PathView) -> None:

@@ -27,6 +27,11 @@ ONE_INFECTION_METHODS = (
     "adjusted",
     "predict_interval",
     "cluster_effects",
+    "information",
+    "covariance",
+    "polyhedron",
+    "truncation",
+    "plot_pivot",
 )
 
 

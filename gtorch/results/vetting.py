@@ -12,6 +12,7 @@ from gtorch.diagnostics import UNCODED, Diagnostic, as_attributes, from_attribut
 from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
 from gtorch.likelihood.links import get_link
+from gtorch.optim.solution import Status
 from gtorch.regression.metadata import FitMetadata
 from gtorch.results.per_regression import PerRegression, one_regression, side_by_side
 from gtorch.results.store import ROW_DIAGNOSTICS, ResultStore
@@ -24,6 +25,7 @@ Schema = dict[str, tuple[str, ...]]
 TEXT_VARIABLES = {
     *("status", "term_status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"),
     *("grouping", "cluster", "within", "label", "group", "value", "infection"),
+    *("other_term", "constraint"),
 }
 BOOLEAN_VARIABLES = {"selected", "in_model", "converged", "multiple_optima"}
 
@@ -53,7 +55,18 @@ RESULT_SCHEMAS: dict[str, Schema] = {
     "refit": {"term": ("estimate", "covariance")},
     "adjusted": {"value": ADJUSTED_MEASURES},
     "cv": {"lam": ("cv",)},
+    "information": {"other_term": ("complete", "observed"), "term": ("share_lost",), "lam": ("status",)},
+    "covariance": {"other_term": ("refit_covariance",), "term": ("in_model",), "lam": ("status",)},
+    "polyhedron": {"term": ("A", "estimate"), "constraint": ("b",), "lam": ("status",)},
+    "truncation": {
+        "interval": ("lower", "upper"),
+        "term": ("statistic", "sd", "trial_value", "limit_lower", "limit_upper"),
+        "point": ("offset", "pivot"),
+        "lam": ("status",),
+    },
 }
+WORKING_KINDS = ("information", "covariance", "polyhedron", "truncation")
+WORKING_DIMENSIONS = ("lam", "constraint", "term", "other_term", "interval", "point")
 
 
 def _require(condition: object, problem: str) -> None:
@@ -118,6 +131,8 @@ def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
     for key, result in stored.items():
         kind = next(iter(json.loads(key)))
         _check_result(result, RESULT_SCHEMAS[kind], recipe)
+        if kind in WORKING_KINDS:
+            _check_working(result, 1 if "row" in json.loads(key) else path.sizes["lam"])
         if ROW_DIAGNOSTICS in result.attrs:
             by_row = _parse(result.attrs[ROW_DIAGNOSTICS], list[list[Diagnostic]])
             _require(len(by_row) == path.sizes["lam"], "its diagnostics by λ are misshapen")
@@ -156,6 +171,17 @@ def _check_result(result: xr.Dataset, schema: Schema, recipe: Recipe) -> None:
         _require(is_sound, "its refit is misshapen")
     if "grouping" in result.dims:
         _require(set(result["grouping"].values) == recipe.random.keys(), "its groupings are not those of its recipe")
+
+
+def _check_working(result: xr.Dataset, n_rows: int) -> None:
+    """Require each variable to be by λ and then by the dimensions in their usual order, and each status to be one."""
+    for variable in result.data_vars.values():
+        in_order = tuple(dimension for dimension in WORKING_DIMENSIONS if dimension in variable.dims)
+        _require(variable.dims == in_order and variable.sizes.get("lam") == n_rows, "its working is misshapen")
+    terms = result["term"].values.tolist()
+    is_square = "other_term" not in result.dims or result["other_term"].values.tolist() == terms
+    _require(is_square and len(set(terms)) == len(terms), "its working is misshapen")
+    _require(set(result["status"].values) <= {status.name.lower() for status in Status}, "a status is unknown")
 
 
 def _check_dataset(dataset: xr.Dataset, schema: Schema) -> None:

@@ -152,6 +152,21 @@ def invert_score_test(
     return centre + sd * estimate, Limits(centre + sd * lower, centre + sd * upper, p_value)
 
 
+def pivot_log_odds_at(
+    grid: ScoreGrid, truncation_set: Floats, robust_sd_ratio: float, request: InferenceRequest, offsets: Floats
+) -> Floats:
+    """Return the log odds of one case's pivot at any trial values, once `invert_score_test` has found its limits.
+
+    `truncation_set` is `(interval, 2)`. The log odds are NaN beyond the nodes that the search needed.
+    """
+    pivot = _Pivot(truncation_set[None], np.array([robust_sd_ratio]), request.normalising or np.asarray)
+    values, _ = _with_signed_roots(ScoreValues(grid.values.table[None]))
+    null_offset = np.array([-grid.centre / grid.sd]).clip(NODES[0], NODES[-1])
+    (needs_refits,) = cubic_overshoots(values, segment_of(null_offset), null_offset)
+    test = IrregularTest(grid, values, pivot.log_odds, special.logit((1 + request.level) / 2), needs_refits)
+    return np.where(np.abs(offsets) <= NODES[-1], test.log_odds(offsets.clip(NODES[0], NODES[-1])), np.nan)
+
+
 def _compute_out_to(grids: list[ScoreGrid], segments: Integers) -> None:
     """Compute every node from each grid's centre out to both ends of its segment."""
     wanted = []

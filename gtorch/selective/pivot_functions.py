@@ -1,0 +1,166 @@
+"""Each target's pivot as a function of its trial value, rebuilt from what a method returned.
+
+The pivot is the probability, given the selection, of a statistic above the one observed. Every allowance that the
+interval makes is folded into it: a hybrid interval's cap, Student's t, and the score's skewness. So it is α/2 at the
+lower limit and 1 − α/2 at the upper, whatever the method.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from gtorch.arraytypes import Floats
+from gtorch.selective import truncated_normal
+from gtorch.selective.firth import has_firth_penalty
+from gtorch.selective.intervals import EXTREME_LEVEL, FEW_DEGREES_OF_FREEDOM, Intervals
+from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
+from gtorch.selective.methods.score.grid import ScoreGrids
+from gtorch.selective.methods.score.inversion import pivot_log_odds_at
+from gtorch.selective.methods.score.nodes import CENTRE
+from gtorch.selective.methods.score.perturbation import robust_sd_ratio
+from gtorch.selective.reference_distribution import (
+    ReferenceDistribution,
+    degrees_of_freedom_of,
+    reference_distributions,
+    widened_p_value,
+    widening,
+)
+
+WHOLE_LINE = np.array([[-np.inf, np.inf]])
+
+
+@dataclass(frozen=True)
+class Pivot:
+    """One target's truncated statistic at one λ, in the target's own units.
+
+    Attributes
+    ----------
+    statistic, sd
+        The observed statistic and its standard error.
+    truncation_set
+        `(interval, 2)`: the values of the statistic that give the selection event, as disjoint intervals in order.
+    function
+        From trial values to the pivot. It is None for a method that found its limits in a way of its own.
+    trial_value
+        For a score test, the value at which the statistic and the set were taken.
+    """
+
+    statistic: float
+    sd: float
+    truncation_set: Floats
+    function: Callable[[Floats], Floats] | None
+    trial_value: float = np.nan
+
+
+def pivots_by_row(
+    context: SelectionContext, method: Method, request: InferenceRequest, intervals: Intervals
+) -> list[dict[int, Pivot]]:
+    """Return each row's pivots by target. A target without an interval, or with an infinite estimate, has none."""
+    with_random_intercepts: dict[int, ReferenceDistribution] = {}
+    if context.problem.likelihood.groupings:
+        models = context.path.active[request.rows] | method.full_model
+        for indices, reference in reference_distributions(
+            context.problem.likelihood, request.covariance, request.targets, models, method.splits_data
+        ):
+            with_random_intercepts |= dict.fromkeys(indices.tolist(), reference)
+
+    by_row: list[dict[int, Pivot]] = []
+    for row, results in enumerate(intervals.results):
+        by_row.append({})
+        for result in results:
+            for position, target in enumerate(result.targets.tolist()):
+                if np.isnan(intervals.numbers["lower"][row, target]):
+                    continue
+                if method.inverts_score_test and not has_firth_penalty(context):
+                    robust = ReferenceDistribution.of(request.covariance, intervals.degrees_of_freedom[row, target])
+                    pivot = _of_score(context, request, result, position, with_random_intercepts.get(target, robust))
+                else:
+                    reference = with_random_intercepts.get(target, ReferenceDistribution())
+                    pivot = _of_estimate(request, result, position, reference)
+                by_row[row][target] = pivot
+    return by_row
+
+
+def _disjoint_intervals(result: MethodResult, position: int) -> Floats:
+    """Return one target's truncation set without its padding, and with intervals that touch joined."""
+    if result.truncation_set is None:
+        return WHOLE_LINE
+    joined: list[list[float]] = []
+    for lower, upper in sorted(result.truncation_set[position].tolist()):
+        if upper <= lower:
+            continue
+        if joined and lower <= joined[-1][1]:
+            joined[-1][1] = max(joined[-1][1], upper)
+        else:
+            joined.append([lower, upper])
+    return np.array(joined).reshape(-1, 2)
+
+
+def _from_log_odds(log_odds: Floats, adjust_p_value: Callable[[Floats], Floats]) -> Floats:
+    """Return the pivot, after an adjustment that is defined for two-sided p-values."""
+    tail = adjust_p_value(truncated_normal.two_sided(log_odds)) / 2
+    return np.where(log_odds > 0, 1 - tail, tail)
+
+
+def _of_estimate(
+    request: InferenceRequest, result: MethodResult, position: int, reference: ReferenceDistribution
+) -> Pivot:
+    """Return the pivot of an estimate that is a truncated normal."""
+    estimate = float(result.estimate[position])
+    sd = float(result.sd[position])
+    standardised_set = _disjoint_intervals(result, position)
+    level = reference.normal_level(request.level)
+    degrees_of_freedom = degrees_of_freedom_of([result], request.covariance)[[position]]
+    factor = widening(degrees_of_freedom, level)
+
+    cap = np.inf
+    alpha_of_cap = 0.0
+    if result.cap_degrees_of_freedom is not None:
+        cap = float(truncated_normal.cap_width(1 - level, result.cap_degrees_of_freedom)[position])
+        alpha_of_cap = special.chdtrc(result.cap_degrees_of_freedom[position], cap**2)
+
+    def adjust_p_value(within_cap: Floats) -> Floats:
+        normal_p_value = alpha_of_cap + (1 - alpha_of_cap) * within_cap
+        return reference.p_value(widened_p_value(normal_p_value, degrees_of_freedom, level))
+
+    def function(trial_values: Floats) -> Floats:
+        mean = (trial_values - estimate) / (sd * factor)
+        capped_set = np.clip(standardised_set / factor, mean[:, None, None] - cap, mean[:, None, None] + cap)
+        log_odds = truncated_normal.pivot_log_odds(capped_set, mean)
+        return _from_log_odds(np.where(np.abs(mean) < cap, log_odds, np.copysign(np.inf, mean)), adjust_p_value)
+
+    return Pivot(estimate, sd, estimate + sd * standardised_set, function if result.limits is None else None)
+
+
+def _of_score(
+    context: SelectionContext,
+    request: InferenceRequest,
+    result: MethodResult,
+    position: int,
+    reference: ReferenceDistribution,
+) -> Pivot:
+    """Return the score test's pivot.
+
+    Its set is one of efficient scores U at the working model's estimate μ₀. They are put into the target's units as the
+    one-step estimates μ₀ + se · U / sd(U).
+    """
+    targets = result.targets[[position]]
+    (grid,) = context.shared(ScoreGrids).for_targets(request.targets.weights[targets], request.targets.needs[targets])
+    standardised_set = _disjoint_intervals(result, position)
+    if context.problem.likelihood.groupings:
+        truncates_t = reference.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM
+    else:
+        truncates_t = reference.normal_level(request.level) > max(request.level, EXTREME_LEVEL)
+    if truncates_t:
+        request = replace(request, normalising=reference.normalised)
+        reference = ReferenceDistribution()
+    log_odds_at = partial(pivot_log_odds_at, grid, standardised_set, robust_sd_ratio(grid, request.covariance), request)
+
+    def function(trial_values: Floats) -> Floats:
+        return _from_log_odds(log_odds_at((trial_values - grid.centre) / grid.sd), reference.p_value)
+
+    statistic = grid.centre + grid.sd * float(grid.values.z[CENTRE])
+    return Pivot(statistic, float(result.sd[position]), statistic + grid.sd * standardised_set, function, grid.centre)
