@@ -28,6 +28,7 @@ nav:
       - docs/selective.md
   - How it works:
       - docs/methods.md
+      - docs/working.md
       - docs/coverage.md
       - docs/speed.md
       - docs/limits.md
