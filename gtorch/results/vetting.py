@@ -24,7 +24,7 @@ Schema = dict[str, tuple[str, ...]]
 # Every variable that is in neither set holds numbers.
 TEXT_VARIABLES = {
     *("status", "term_status", "caution", "term", "method", "parameter", "test", "hypothesis", "effect"),
-    *("grouping", "cluster", "within", "label", "group", "value", "infection"),
+    *("grouping", "cluster", "within", "label", "group", "value", "infection", "step"),
     *("other_term", "constraint"),
 }
 BOOLEAN_VARIABLES = {"selected", "in_model", "converged", "multiple_optima"}
@@ -55,6 +55,7 @@ RESULT_SCHEMAS: dict[str, Schema] = {
     "refit": {"term": ("estimate", "covariance")},
     "adjusted": {"value": ADJUSTED_MEASURES},
     "cv": {"lam": ("cv",)},
+    "trace": {"lam": (), "iteration": ("objective", "kkt", "step"), "term": ("coef",)},
     "information": {"other_term": ("complete", "observed"), "term": ("share_lost",), "lam": ("status",)},
     "covariance": {"other_term": ("refit_covariance",), "term": ("in_model",), "lam": ("status",)},
     "polyhedron": {"term": ("A", "estimate"), "constraint": ("b",), "lam": ("status",)},
@@ -133,6 +134,8 @@ def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
         _check_result(result, RESULT_SCHEMAS[kind], recipe)
         if kind in WORKING_KINDS:
             _check_working(result, 1 if "row" in json.loads(key) else path.sizes["lam"])
+        if kind == "trace":
+            _check_trace(result, path)
         if ROW_DIAGNOSTICS in result.attrs:
             by_row = _parse(result.attrs[ROW_DIAGNOSTICS], list[list[Diagnostic]])
             _require(len(by_row) == path.sizes["lam"], "its diagnostics by λ are misshapen")
@@ -182,6 +185,12 @@ def _check_working(result: xr.Dataset, n_rows: int) -> None:
     is_square = "other_term" not in result.dims or result["other_term"].values.tolist() == terms
     _require(is_square and len(set(terms)) == len(terms), "its working is misshapen")
     _require(set(result["status"].values) <= {status.name.lower() for status in Status}, "a status is unknown")
+
+
+def _check_trace(trace: xr.Dataset, path: xr.Dataset) -> None:
+    by_iteration = all(trace[name].dims == ("lam", "iteration") for name in ("objective", "kkt", "step"))
+    _require(by_iteration and trace["coef"].dims == ("lam", "iteration", "term"), "its trace is misshapen")
+    _require(all(trace.indexes[dim].equals(path.indexes[dim]) for dim in ("lam", "term")), "its trace is another fit's")
 
 
 def _check_dataset(dataset: xr.Dataset, schema: Schema) -> None:
