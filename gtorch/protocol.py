@@ -591,8 +591,9 @@ def _require_as_many_categories(protocol: Protocol, outcome: Distribution) -> No
         kind = f"{n_results} categories of result" if isinstance(outcome, Categorical) else "only positive and negative"
         raise GtorchError(
             f"{type(protocol).__name__}.outcome models {kind}, but the results are in {len(categories)} categories: "
-            f"{listed(categories)}. It needs a Categorical with one probability for each. In the data's categories= "
-            "(--categories), list even those that never occur."
+            f"{listed(categories)}. Use a protocol whose outcome is a Categorical over those. Or read the data "
+            "with this protocol's categories, even any that never occur (categories=, --categories); for positive and "
+            "negative alone, say what to do with the rest (undecided=, --undecided)."
         )
 
 

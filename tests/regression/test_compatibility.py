@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from torch.distributions import Categorical
 
 import gtorch
 from cases import ACCURACY, ROOT, from_design, people, pooled
@@ -14,6 +15,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::gtorch.GtorchWarning")
 PAIRS = [(conflict.feature, other) for conflict in CONFLICTS for other in conflict.others]
 ASSAY = CycleThreshold(30, 3)
 NEW_INDIVIDUAL = pd.DataFrame({"x1": [0.0], "x2": [0.0]})
+
+
+class ThreeCalls(gtorch.Protocol):
+    categories = ("negative", "equivocal", "positive")
+
+    def outcome(self, positives, tests):
+        chances = positives.new_tensor([[0.9, 0.07, 0.03], [0.05, 0.15, 0.8]])
+        return Categorical(probs=chances[(positives > 0).long()])
+
 
 FIT_OPTIONS = {
     Feature.FIRTH: {"firth": True},
@@ -27,6 +37,7 @@ FIT_OPTIONS = {
     Feature.PLAIN: {"solver": "plain"},
     Feature.OWN_RISK: {"missing": "own-risk"},
     Feature.READINGS: {"protocol": ASSAY, "se": None, "sp": None},
+    Feature.CATEGORIES: {"protocol": ThreeCalls(), "se": None, "sp": None},
     Feature.ESTIMATED_TEST_PARAMETERS: {"se": gtorch.Estimate(95, of=100)},
     Feature.METHOD_THAT_TRUNCATES: {"lam": [4, 2]},
 }
@@ -69,6 +80,8 @@ def data_with(features):
         return pooled(people(n=120))
     if Feature.READINGS in features:
         return gtorch.simulate(ASSAY, [-1, 1, 0], 120, schedule=MasterPool(2))
+    if Feature.CATEGORIES in features:
+        return gtorch.simulate(ThreeCalls(), [-1, 1, 0], 120, schedule=MasterPool(2))
     if Feature.SAMPLED_BLOCKS in features:
         return ring_of_overlapping_pools()
     if Feature.WHOLE_POOLS in features:
