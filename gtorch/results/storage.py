@@ -38,6 +38,8 @@ MAX_FILE_BYTES = 4 * 2**30
 
 def write(path: PathLike, stores: PerRegression[ResultStore]) -> None:
     """Save a fit, with its default results. If that fails, any file that was there is left as it was."""
+    import h5netcdf
+
     check_target(path)
     for store in stores.values:
         store_default_results(store)
@@ -45,9 +47,10 @@ def write(path: PathLike, stores: PerRegression[ResultStore]) -> None:
     root = groups.pop("path0")
     with atomic(path) as scratch:
         root.to_netcdf(scratch, engine="h5netcdf")
-        for name, group in groups.items():
-            if all(group.sizes.values()):  # netCDF takes a dimension of size 0 to be unlimited
-                group.to_netcdf(scratch, mode="a", group=name, engine="h5netcdf")
+        with h5netcdf.File(str(scratch), "a") as file:  # opened once, since each opening reads every group so far
+            for name, group in groups.items():
+                if all(group.sizes.values()):  # netCDF takes a dimension of size 0 to be unlimited
+                    group.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="a"))
         seal(scratch)
 
 
