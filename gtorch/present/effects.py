@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gtorch.arraytypes import Flags
+from gtorch.method_notes import ignores_the_lasso
 from gtorch.names import for_infection
 from gtorch.present import tables
 from gtorch.present.findings import Findings
@@ -43,6 +44,8 @@ def effect_sentences(findings: Findings) -> list[str]:
         method = covariates["method"].item()
         if method == "naive":
             sentences.append("These intervals do not allow for the selection of terms, and can mislead.")
+        elif ignores_the_lasso(method, intervals.attrs):
+            sentences.append("These intervals' method does not claim to allow for the selection of terms.")
         elif method in findings.glossary.fixed_lam_methods and intervals.attrs["lam_choice"] != "fixed":
             sentences.append("These intervals do not allow for the choice of λ, and can cover too seldom.")
         elif method == "score":

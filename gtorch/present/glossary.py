@@ -29,7 +29,7 @@ class Glossary:
     full_model_methods
         The methods whose targets are coefficients of the model with every term.
     fixed_lam_methods
-        The methods that take λ as fixed, however it was chosen.
+        The methods that make no allowance for the rule that chose λ.
     note
         How the intervals differ from those that other calls give by default.
     """

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from gtorch.method_notes import ignores_the_lasso, plug_in_notes
 from gtorch.present.display import DisplayTable, rows_of
 from gtorch.present.glossary import Glossary, TermKind
 from gtorch.present.numbers import interval_column, level_text, p_value_text
@@ -44,14 +45,18 @@ def interval_table(
 
 def classical_name(method: str, intervals: xr.Dataset) -> str | None:
     """Return the classical interval that a method reduces to if there was no selection, and otherwise None."""
-    if intervals.attrs.get("unselected") and method != "split":
-        return "Profile" if intervals.attrs.get("firth") else "Wald"
-    return None
+    if intervals.attrs.get("firth"):
+        return "Profile"
+    stays_itself = method == "split" or method in plug_in_notes(intervals.attrs)
+    return "Wald" if intervals.attrs.get("unselected") and not stays_itself else None
 
 
 def _method_heading(method: str, intervals: xr.Dataset) -> str:
-    name_after_selection = "Naive" if method == "naive" else f"Selective ({method})"
-    return classical_name(method, intervals) or name_after_selection
+    is_selective = not ignores_the_lasso(method, intervals.attrs)
+    if method in plug_in_notes(intervals.attrs) and intervals.attrs["unselected"]:
+        is_selective = False
+    name = f"Selective ({method})" if is_selective else method[0].upper() + method[1:]
+    return classical_name(method, intervals) or name
 
 
 def _describe_lam(intervals: xr.Dataset, path: xr.Dataset) -> str:
@@ -146,10 +151,13 @@ def _notes_on_selection(intervals: xr.Dataset, glossary: Glossary) -> list[str]:
     methods = intervals["method"].values.tolist()
     if methods == ["naive"]:
         return ["Naive intervals do not allow for the data having picked the terms, and can mislead."]
+    selective = [name for name in methods if not ignores_the_lasso(name, intervals.attrs)]
+    if not selective:
+        return ["These methods do not claim to allow for the data having picked the terms."]
     notes = ["Selective intervals allow for the data having picked the terms."]
     if "naive" in methods:
         notes.append("Naive ones do not, and can mislead.")
-    take_lam_as_fixed = [name for name in methods if name != "naive" and name in glossary.fixed_lam_methods]
+    take_lam_as_fixed = [name for name in selective if name in glossary.fixed_lam_methods]
     if take_lam_as_fixed and intervals.attrs["lam_choice"] != "fixed":
         notes.append(f"Those of {' and '.join(take_lam_as_fixed)} do not allow for the choice of λ.")
     if "score" in methods:

@@ -25,7 +25,7 @@ from gtorch.present.style import (
     log_axis,
     prepare_axes,
     show_message,
-    style_of,
+    method_styles, style_of,
 )
 from gtorch.present.tables import slopes
 
@@ -60,7 +60,7 @@ def forest(intervals: xr.Dataset, ax: Axes | None) -> Axes:
         return show_message(ax, reason)
 
     rows = np.arange(len(terms))
-    styles = [style_of(method) for method in methods]
+    styles = method_styles(methods)
     draw_intervals(ax, shown, rows + dodge(len(methods), width=0.65), styles, horizontal=True)
     ax.set_yticks(rows, [literal_label(term) for term in terms])
     ax.set_ylim(len(terms) - 0.5, -0.5)
@@ -83,7 +83,7 @@ def intervals_across_lambda(intervals: xr.Dataset, term: str, ax: Axes | None) -
 
     lam = shown["lam"].values
     methods = shown["method"].values.tolist()
-    styles = [style_of(method) for method in methods]
+    styles = method_styles(methods)
     draw_intervals(ax, shown, _dodged_lams(lam, len(methods)), styles, horizontal=False)
     # Show the whole grid, including the λ at which the term has no interval.
     ax.update_datalim([(lam.min(), 1), (lam.max(), 1)], updatey=False)

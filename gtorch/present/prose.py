@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gtorch.diagnostics import from_attributes
+from gtorch.method_notes import ignores_the_lasso, plug_in_notes
 from gtorch.present import tables
 from gtorch.present.effects import MAX_NAMED, effect_sentences, listed
 from gtorch.present.findings import Findings
@@ -128,6 +129,8 @@ def _inference_sentences(findings: Findings) -> list[str]:
     if intervals.attrs["unselected"]:
         if intervals.attrs.get("firth"):
             return [f"Estimates are Firth’s, with profile-likelihood {level} intervals."]
+        if method in plug_in_notes(intervals.attrs):
+            return [f"The estimates and {level} intervals are by the method “{method}”."]
         blocks = " on a random half of the blocks" if method == "split" else ""
         return [f"Estimates are by maximum likelihood{blocks}, with Wald {level} intervals."]
 
@@ -135,6 +138,8 @@ def _inference_sentences(findings: Findings) -> list[str]:
     selective = f"The {level} selective intervals (method “{method}”)"
     if method == "naive":
         sentences.append(f"The {level} intervals (method “naive”) do not allow for that selection.")
+    elif ignores_the_lasso(method, intervals.attrs):
+        sentences.append(f"The {level} intervals are by the method “{method}”, which does not claim to allow for that.")
     elif method == "split":
         sentences.append(
             f"The terms were selected on a random half of the blocks, and the estimates and {level} intervals (method "

@@ -1,6 +1,8 @@
 """What all plots share: colours, axes, legends, and labels that keep a user's text as text."""
 
 import textwrap
+from collections.abc import Sequence
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -31,11 +33,16 @@ FIGURE_HEIGHT = 4.0
 LABEL_WIDTH = 40
 
 
-def style_of(series: str | int) -> dict[str, Any]:
-    """Return the colour and marker of a numbered series, or of a method, which looks the same in every plot."""
-    if isinstance(series, str):
-        series = METHOD_ORDER.index(series) if series in METHOD_ORDER else len(METHOD_ORDER)
+def style_of(series: int) -> dict[str, Any]:
+    """Return the colour and marker of a numbered series."""
     return {"color": PALETTE[series % len(PALETTE)], "marker": MARKERS[series % len(MARKERS)]}
+
+
+def method_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
+    """Return each method's style. Those in `METHOD_ORDER` look the same in every plot, and others take one unused."""
+    unused = [series for series, name in enumerate(METHOD_ORDER) if name not in methods]
+    spare = chain(unused, count())
+    return [style_of(METHOD_ORDER.index(name) if name in METHOD_ORDER else next(spare)) for name in methods]
 
 
 def literal_label(text: object) -> str:

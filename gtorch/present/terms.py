@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from gtorch import method_notes
 from gtorch.diagnostics import from_attributes
 from gtorch.names import are_intercepts
 from gtorch.present.display import DisplayTable
@@ -15,7 +16,10 @@ from gtorch.present.numbers import ESTIMATE, ODDS_RATIO, number, p_value_text, w
 
 LABEL_HEADINGS = {"infection": "Infection", "lam": "λ", "method": "Method", "term": "Term", "reference": "Against"}
 LEADING_COLUMNS = (*LABEL_HEADINGS, *ESTIMATE, "p_value")
-KEPT_ATTRIBUTES = ("level", "link", "lam_choice", "warnings", "diagnostics", "covariance", "interval", "note")
+KEPT_ATTRIBUTES = (
+    *("level", "link", "lam_choice", "warnings", "diagnostics", "covariance", "interval", "note"),
+    method_notes.ATTRIBUTE,
+)
 
 
 def term_frame(
@@ -98,14 +102,14 @@ def _selection_note(frame: pd.DataFrame, attributes: Mapping[Any, Any]) -> str:
     if not is_penalised:
         return ""
     methods = set(frame.get("method", ()))
-    selective_methods = ", ".join(sorted(methods - {"naive"}))
+    selective_methods = ", ".join(sorted(name for name in methods if not method_notes.ignores_the_lasso(name, attributes)))
     notes = []
     if selective_methods:
         notes.append(
             f"Selective intervals and p-values ({selective_methods}) allow for the lasso's selection of terms."
         )
     for diagnostic in from_attributes(attributes):
-        if diagnostic.code == "ignores_choice_of_lambda":
+        if diagnostic.code in ("ignores_choice_of_lambda", "undeclared_selection"):
             notes.append(diagnostic.message)
     if "score" in methods:
         notes.append("Score estimates are corrected for the selection, and are not the refit's.")

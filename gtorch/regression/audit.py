@@ -46,7 +46,7 @@ def audit_dataset(
 
     plan = Plan(
         terms=list(true_slopes),
-        methods=request.methods,
+        methods=request.resolved(),
         fixed_lams=() if position.rule else (float(regression.path.lam[position.row]),),
         rules=(position.rule,) if position.rule else (),
         level=request.level,

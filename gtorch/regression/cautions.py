@@ -12,7 +12,8 @@ from gtorch.optim.path import Path
 from gtorch.optim.solution import Status
 from gtorch.regression.saturation import is_saturated
 from gtorch.selective.intervals import Intervals
-from gtorch.selective.method import Method, Targets
+from gtorch.selective.contract import Method
+from gtorch.selective.method import Targets
 from gtorch.selective.methods.score.grid import projects_on_all_terms
 
 # Each of these thresholds trades needless cautions against missed ones.

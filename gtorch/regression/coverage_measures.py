@@ -148,7 +148,7 @@ def _coordinates(plan: Plan, truth: dict[str, float]) -> dict[str, Any]:
     rule_labels = [f"lam={lam:.4g}" for lam in plan.fixed_lams] + [rule.name for rule in plan.rules]
     lam_of_rule = list(plan.fixed_lams) + [np.nan] * len(plan.rules)
     return {
-        "method": np.array(plan.methods, object),
+        "method": np.array([method.name for method in plan.methods], object),
         "rule": np.array(rule_labels, object),
         "term": np.array(list(truth), object),
         "effect": np.array(EFFECTS, object),

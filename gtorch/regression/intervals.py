@@ -16,8 +16,10 @@ from gtorch.regression.diagnostics import caution_names, status_names, warn_of_c
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import IntervalOptions
 from gtorch.regression.separation import describe_separation
+from gtorch.method_notes import notes_as_attributes
+from gtorch.selective.contract import Method, note_of
 from gtorch.selective.intervals import Intervals
-from gtorch.selective.method import InferenceRequest, LambdaRule, Method, Targets
+from gtorch.selective.method import InferenceRequest, LambdaRule, Targets
 from gtorch.selective.methods.registry import METHODS
 from gtorch.selective.methods.score.group_test import group_p_values
 from gtorch.selective.reference_distribution import degrees_of_freedom_used
@@ -31,12 +33,11 @@ def intervals_dataset(
     `rule` is the one that chose λ, if any did.
     """
     path = regression.path
-    (method_name,) = options.methods
-    method = METHODS[method_name]
+    (method,) = options.resolved()
     target_names, targets = regression.targets(options.contrasts)
     covariance = regression.covariance(options.covariance)
     request = InferenceRequest(rows, targets, options.level, covariance, rule, options.seed)
-    intervals = regression.infer(method_name, request)
+    intervals = regression.infer(method, request)
 
     by_term: dict[str, Any] = dict(intervals.numbers)
     if regression.settings.link == "logit":
@@ -49,7 +50,7 @@ def intervals_dataset(
         effective = intervals.degrees_of_freedom
         by_term["degrees_of_freedom"] = degrees_of_freedom_used(covariance, effective)
         by_term["term_status"] = term_statuses(covariance, effective)
-        warn_of_few_clusters(covariance, effective, target_names, repr(method_name) if method.splits_data else "")
+        warn_of_few_clusters(covariance, effective, target_names, repr(method.name) if method.splits_data else "")
     elif regression.likelihood.groupings:
         by_term["degrees_of_freedom"] = intervals.degrees_of_freedom
 
@@ -57,14 +58,14 @@ def intervals_dataset(
     sd_for_cautions = np.where(intervals.degrees_of_freedom == 0, 0.0, intervals.numbers["sd"])
     for_cautions = replace(intervals, numbers=intervals.numbers | {"sd": sd_for_cautions})
     cautions = regression.cautions.flags(rows, method, for_cautions, targets)
-    _warn_of_statuses(regression, rows, method_name, intervals)
-    _warn_of_cautions(regression, rows, method_name, intervals, cautions, target_names)
-    if rule and len(path.lam) > 1 and method.ignores:
-        warn(
-            "ignores_selection" if method_name == "naive" else "ignores_choice_of_lambda",
-            f"The method {method_name!r} ignores {method.ignores} by {rule.name.upper()}, so it can cover too seldom.",
-            "The default method allows for that.",
-        )
+    _warn_of_statuses(regression, rows, method, intervals)
+    _warn_of_cautions(regression, rows, method, intervals, cautions, target_names)
+    is_plug_in = method.name not in METHODS
+    rule_name = rule.name if rule and len(path.lam) > 1 else None
+    if is_plug_in:
+        _warn_of_undeclared_selection(regression, rows, method, rule_name)
+    elif rule_name and rule_name not in method.allows_for:
+        _warn_of_ignored_rule(method, rule_name)
     if covariance.ignores_pooling:
         warn(
             "ignores_dependence_within_pools",
@@ -75,7 +76,37 @@ def intervals_dataset(
     variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in by_term.items()}
     variables["status"] = ("lam", status_names(intervals.status))
     variables["caution"] = ("lam", caution_names(cautions.by_row))
-    return labelled(variables, labels(lam=path.lam[rows], term=target_names))
+    attributes = notes_as_attributes([note_of(method)] if is_plug_in else [])
+    return labelled(variables, labels(lam=path.lam[rows], term=target_names), attributes)
+
+
+def _warn_of_ignored_rule(method: Method, rule_name: str) -> None:
+    allows_for_lasso = "lasso" in method.allows_for
+    ignored = "the choice of λ" if allows_for_lasso else "the selection, and the choice of λ"
+    warn(
+        "ignores_choice_of_lambda" if allows_for_lasso else "ignores_selection",
+        f"The method {method.name!r} ignores {ignored} by {rule_name.upper()}, so it can cover too seldom.",
+        "The default method allows for that.",
+    )
+
+
+def _warn_of_undeclared_selection(
+    regression: FittedRegression, rows: Integers, method: Method, rule_name: str | None
+) -> None:
+    """Warn of each way in which the data picked the model that a plug-in does not claim to allow for."""
+    used = []
+    if regression.path.lam[rows].any():
+        used += ["lasso", "adaptive"] if regression.problem.adaptive else ["lasso"]
+    if rule_name:
+        used.append(rule_name)
+    undeclared = [source for source in used if source not in method.allows_for]
+    if undeclared:
+        warn(
+            "undeclared_selection",
+            f"The data picked the model, and the method {method.name!r} does not say that it allows for "
+            f"{listed(undeclared)}. It may cover too seldom.",
+            "If it does allow for that, add it to the method's `allows_for`.",
+        )
 
 
 def _odds_ratios(intervals: Intervals) -> dict[str, Floats]:
@@ -106,20 +137,20 @@ def _group_p_values(regression: FittedRegression, request: InferenceRequest, met
     return p_values
 
 
-def _warn_of_statuses(regression: FittedRegression, rows: Integers, method_name: str, intervals: Intervals) -> None:
+def _warn_of_statuses(regression: FittedRegression, rows: Integers, method: Method, intervals: Intervals) -> None:
     """Name the method only for a status of its own. The path's statuses then read alike for every method."""
     lam = regression.path.lam[rows]
     status = intervals.status
     is_default_grid = regression.settings.lam is None
-    is_due_to_method = (status != regression.path.status[rows]) | METHODS[method_name].splits_data
+    is_due_to_method = (status != regression.path.status[rows]) | method.splits_data
     warn_of_statuses(status[~is_due_to_method], lam[~is_due_to_method], is_default_grid=is_default_grid)
-    warn_of_statuses(status[is_due_to_method], lam[is_due_to_method], repr(method_name), is_default_grid)
+    warn_of_statuses(status[is_due_to_method], lam[is_due_to_method], repr(method.name), is_default_grid)
 
 
 def _warn_of_cautions(
     regression: FittedRegression,
     rows: Integers,
-    method_name: str,
+    method: Method,
     intervals: Intervals,
     cautions: CautionFlags,
     target_names: list[str],
@@ -133,10 +164,10 @@ def _warn_of_cautions(
     terms["infinite_term"] = describe_separation(regression, intervals.separations)
 
     method_codes = {"outside_interval"}
-    if METHODS[method_name].splits_data:  # half of the data may be separated although the whole is not
+    if method.splits_data:  # half of the data may be separated although the whole is not
         method_codes.add("infinite_term")
     about_data = {code: applies for code, applies in cautions.by_row.items() if code not in method_codes}
     about_method = {code: cautions.by_row[code] for code in method_codes}
     lam = regression.path.lam[rows]
     warn_of_cautions(about_data, lam, terms)
-    warn_of_cautions(about_method, lam, terms, repr(method_name))
+    warn_of_cautions(about_method, lam, terms, repr(method.name))

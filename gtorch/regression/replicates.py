@@ -15,8 +15,8 @@ from gtorch.optim.batched import batch_size, run_in_batches
 from gtorch.optim.solution import Status
 from gtorch.regression.choice import chosen_row, row_at
 from gtorch.regression.model import FittedRegression, Regression
-from gtorch.selective.method import InferenceRequest, LambdaRule, Targets
-from gtorch.selective.methods.registry import METHODS
+from gtorch.selective.method import InferenceRequest, LambdaRule
+from gtorch.selective.contract import Method
 
 # A replicate that raised an exception has the status "error".
 STATUSES = [*(status.name.lower() for status in Status), "error"]
@@ -37,7 +37,7 @@ class Plan:
     """
 
     terms: list[str]
-    methods: tuple[str, ...]
+    methods: tuple[Method, ...]
     fixed_lams: tuple[float, ...]
     rules: tuple[LambdaRule, ...]
     level: float
@@ -92,7 +92,7 @@ def _analyse(plan: Plan, unsolved: Regression, rng: np.random.Generator, record:
     path = regression.path
     covariance = regression.covariance(plan.covariance)
     _, all_terms = regression.targets(None)
-    slopes = Targets(all_terms.weights[1:], all_terms.needs[1:])  # no study measures the intercept
+    slopes = all_terms.take(np.arange(1, len(all_terms.weights)))  # no study measures the intercept
     seed = int(rng.integers(SEED_BOUND))
 
     rules = [replace(rule, seed=seed) if rule.name == "cv" else rule for rule in plan.rules]
@@ -123,8 +123,8 @@ def _record_intervals(
     rule_slice: slice,
 ) -> None:
     """Write one method's intervals into this slice of the record's axis `rule`."""
-    method_name = plan.methods[method_index]
-    intervals = regression.infer(method_name, request)
+    method = plan.methods[method_index]
+    intervals = regression.infer(method, request)
     cells = (method_index, rule_slice)
     # A column that happened to be constant is not in the fit, and counts as not selected.
     position_in_plan = {term: position for position, term in enumerate(plan.terms)}
@@ -134,7 +134,7 @@ def _record_intervals(
     record["in_model"][cells][:, fitted_terms] = intervals.model[:, 1 : len(regression.terms)]
     record["status"][cells] = intervals.status
 
-    cautions = regression.cautions.flags(request.rows, METHODS[method_name], intervals, request.targets)
+    cautions = regression.cautions.flags(request.rows, method, intervals, request.targets)
     # "outside_interval" describes an interval, and casts no doubt on the data.
     doubts = [applies for code, applies in cautions.by_row.items() if code != "outside_interval"]
     record["cautioned"][cells] = np.any(doubts, axis=0)

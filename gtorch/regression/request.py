@@ -1,17 +1,18 @@
 """What a user asks of a fit, checked once, and where on the path it is asked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 
 from gtorch.errors import GtorchError, require_count, require_level, require_one_of
+from gtorch.selective.contract import Method, check_method
 from gtorch.selective.covariance.registry import COVARIANCES
 from gtorch.selective.method import LambdaRule
-from gtorch.selective.methods.registry import METHODS
+from gtorch.selective.methods.registry import METHODS, get_method
 
-Methods = str | Sequence[str] | None
+Methods = str | Method | Sequence[str | Method] | None
 Values = float | Sequence[float] | None
 # From each contrast's name to its weight on each term.
 Contrasts = Mapping[str, Mapping[str, float]] | None
@@ -19,13 +20,18 @@ Contrasts = Mapping[str, Mapping[str, float]] | None
 
 @dataclass(frozen=True)
 class IntervalOptions:
-    """A request for confidence intervals. With no `methods`, the default is used. Make one with `of`."""
+    """A request for confidence intervals. With no `methods`, the default is used. Make one with `of`.
+
+    `methods` are names, and `instances` are the plug-ins among them that were given as objects. A name is not looked up
+    until its intervals must be computed, since a loaded fit can hold the results of a method that is not installed.
+    """
 
     methods: tuple[str, ...] = ()
     level: float = 0.95
     covariance: str = "louis"
     contrasts: Contrasts = None
     seed: int = 0
+    instances: tuple[Method, ...] = ()
 
     @classmethod
     def of(
@@ -38,19 +44,28 @@ class IntervalOptions:
         seed: int = 0,
     ) -> "IntervalOptions":
         """Check the arguments of `Fit.infer`."""
-        methods = _checked_methods(method)
+        by_name = _checked_methods(method)
         require_one_of("covariance", covariance, COVARIANCES)
         return cls(
-            methods=methods,
+            methods=tuple(by_name),
             level=require_level(level),
             covariance=covariance,
             contrasts=_checked_contrasts(contrasts),
             seed=require_count("seed", seed, 0),
+            instances=tuple(entry for entry in by_name.values() if isinstance(entry, Method)),
         )
 
     def using(self, *methods: str) -> "IntervalOptions":
         """Return the same request for other methods."""
         return replace(self, methods=methods)
+
+    def instance(self, name: str) -> Method | None:
+        """Return the plug-in of this name, if it was given as an object."""
+        return next((method for method in self.instances if method.name == name), None)
+
+    def resolved(self) -> tuple[Method, ...]:
+        """Return the methods themselves, importing any that installed packages register."""
+        return tuple(self.instance(name) or get_method(name) for name in self.methods)
 
 
 @dataclass(frozen=True)
@@ -77,16 +92,31 @@ class AccuracyGrid:
         return bool(self.se or self.sp)
 
 
-def _checked_methods(method: Methods) -> tuple[str, ...]:
-    """Return the distinct names, in the order given."""
+def _checked_methods(method: Methods) -> dict[str, str | Method]:
+    """Return the distinct methods by name, in the order given."""
     if method is None:
-        return ()
-    names = (method,) if isinstance(method, str) else tuple(dict.fromkeys(method))
-    if not names:
+        return {}
+    entries = list(method) if isinstance(method, Iterable) and not isinstance(method, str) else [method]
+    if not entries:
         raise GtorchError(f"There is no method in an empty list. Name any of {', '.join(METHODS)}.")
-    for name in names:
-        require_one_of("method", name, METHODS)
-    return names
+
+    by_name: dict[str, str | Method] = {}
+    for entry in entries:
+        name = _name_of(entry)
+        if by_name.setdefault(name, entry) != entry:
+            raise GtorchError(f"Two different methods are named {name!r}. Set the `name` of each instance.")
+    return by_name
+
+
+def _name_of(method: object) -> str:
+    if isinstance(method, str):
+        return str(method)
+    if not isinstance(method, Method):
+        raise GtorchError(f"A method is a name, or an instance of a subclass of gtorch.Method, not {method!r}.")
+    check_method(method)
+    if method.name in METHODS:
+        raise GtorchError(f"The name {method.name!r} is that of a built-in method. Give yours another `name`.")
+    return method.name
 
 
 def _checked_contrasts(contrasts: Contrasts) -> Contrasts:

@@ -34,7 +34,7 @@ def targets_of(
     has_second_intercept = are_intercepts(terms[1:2]) == [True]
     if has_second_intercept:  # in a joint fit, each infection's intercept involves θ's first entry
         needs[:, 0] |= needs[:, 1]
-    return names, Targets(scaling.weights(combinations, n_parameters), needs)
+    return names, Targets(scaling.weights(combinations, n_parameters), needs, tuple(names))
 
 
 def _weights_by_term(contrast: Mapping[str, float], terms: list[str]) -> Floats:

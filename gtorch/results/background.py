@@ -1,7 +1,6 @@
 """Gathering what a report shows beyond the summary."""
 
 from contextlib import suppress
-from dataclasses import asdict
 
 import xarray as xr
 
@@ -15,7 +14,8 @@ from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
 from gtorch.results.view import PathView
 from gtorch.selective import firth
-from gtorch.selective.methods.registry import METHODS
+from gtorch.present.interval_table import classical_name
+from gtorch.results.glossary import method_notes
 
 # Individuals × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
 MAX_WORK_ACROSS_PATH = 2e7
@@ -43,7 +43,7 @@ def report_background(views: PerRegression[PathView], request: IntervalOptions, 
     warnings = attributed({infection: _warnings_of(result) for infection, result in prevalences.items()})
     return Background(
         across=across_path,
-        accounts=_accounts(view, methods),
+        accounts=_accounts(view, findings.intervals[0]),
         settings=_settings(view, request) | {"Command": _command(views, request, findings)},
         effects=effects,
         prevalences=prevalences,
@@ -55,13 +55,13 @@ def _warnings_of(result: xr.Dataset | None) -> list[str]:
     return [] if result is None else [str(diagnostic) for diagnostic in from_attributes(result.attrs)]
 
 
-def _accounts(view: PathView, methods: list[str]) -> list[str]:
-    """Describe the methods that were really used. With nothing selected, all but "split" come to "naive"."""
+def _accounts(view: PathView, intervals: xr.Dataset) -> list[str]:
+    """Describe the methods that were really used. With no selection, most come to "naive"."""
     if view.store.about.get("firth"):
         return [firth.DESCRIPTION]
-    if view.is_unselected:
-        methods = [name if METHODS[name].splits_data else "naive" for name in methods]
-    return [METHODS[name].description for name in dict.fromkeys(methods)]
+    names = ["naive" if classical_name(name, intervals) else name for name in intervals["method"].values]
+    notes = method_notes(intervals)
+    return [notes[name].description for name in dict.fromkeys(names) if notes[name].description]
 
 
 def overall_prevalence(view: PathView, level: float) -> xr.Dataset | None:
@@ -117,13 +117,16 @@ def _command(views: PerRegression[PathView], request: IntervalOptions, findings:
     else:
         command += f".choose({rule.name!r})"
 
-    defaults = asdict(IntervalOptions())
-    options = {name: value for name, value in asdict(request).items() if value != defaults[name]}
-    if "methods" in options:
-        options = {"method": options.pop("methods"), **options}
+    defaults = IntervalOptions()
+    settings = {name: getattr(request, name) for name in ("level", "covariance", "contrasts", "seed")}
+    options = {name: value for name, value in settings.items() if value != getattr(defaults, name)}
     if findings.varied is not None:
         options |= {name: findings.varied[name].values for name in ("se", "sp") if name in findings.varied.dims}
-    arguments = ["'report.html'", *(f"{name}={as_source(value)}" for name, value in options.items())]
+    arguments = ["'report.html'"]
+    if request.methods:
+        methods = [repr(request.instance(name) or name) for name in request.methods]
+        arguments.append(f"method=[{', '.join(methods)}]")
+    arguments += [f"{name}={as_source(value)}" for name, value in options.items()]
     return f"{command}.report({', '.join(arguments)})"
 
 

@@ -18,11 +18,10 @@ from gtorch.present.findings import Findings, path_summary
 from gtorch.present.multiplex import together
 from gtorch.present.terms import term_frame
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
-from gtorch.results.glossary import glossary_of, levels_by_factor, merged
+from gtorch.results.glossary import glossary_of, levels_by_factor, merged, method_notes
 from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
 from gtorch.results.view import HYBRID_NOTE, PathView
-from gtorch.selective.methods.registry import METHODS
 
 
 @dataclass(frozen=True)
@@ -191,7 +190,7 @@ def intervals_for_table(view: PathView, request: IntervalOptions) -> xr.Dataset:
 
 def as_frame(intervals: xr.Dataset, store: ResultStore) -> pd.DataFrame:
     """Return intervals as a data frame, with the reference level of each factor's term."""
-    targets_full_model = {name: method.full_model for name, method in METHODS.items()}
+    targets_full_model = {name: method.full_model for name, method in method_notes(intervals).items()}
     return term_frame(intervals, levels_by_factor(store.recipe), targets_full_model)
 
 

@@ -10,23 +10,32 @@ import xarray as xr
 from gtorch.formula.design import Recipe
 from gtorch.names import for_infection
 from gtorch.present.glossary import Glossary, TermKind, reference_levels, references
+from gtorch.method_notes import MethodNote, plug_in_notes
+from gtorch.selective.contract import note_of
 from gtorch.selective.methods.registry import METHODS
 
 # A call on one column, of a function that rises with it.
 RISING_FUNCTION = re.compile(r"(np\.)?(log|log2|log10|log1p|exp|sqrt|center|scale|standardize)\((\w+|`[^`]+`)\)")
 
 
+def method_notes(intervals: xr.Dataset) -> dict[str, MethodNote]:
+    """Return what is known of the built-in methods, and of any plug-ins that made these intervals."""
+    return {name: note_of(method) for name, method in METHODS.items()} | plug_in_notes(intervals.attrs)
+
+
 def glossary_of(recipe: Recipe, intervals: xr.Dataset, *, of_contrasts: bool, note: str) -> Glossary:
     """Return the meanings of intervals by (method, term). The references are those of the first method."""
+    methods = method_notes(intervals)
+    rule_name = intervals.attrs["lam_choice"]
     of_methods = Glossary(
-        full_model_methods=[name for name, method in METHODS.items() if method.full_model],
-        fixed_lam_methods=[name for name, method in METHODS.items() if method.ignores],
+        full_model_methods=[name for name, method in methods.items() if method.full_model],
+        fixed_lam_methods=[name for name, method in methods.items() if rule_name not in method.allows_for],
         note=note,
     )
     if of_contrasts:
         return of_methods
     model_terms = recipe.all_terms
-    if not METHODS[intervals["method"].values[0]].full_model:
+    if not methods[intervals["method"].values[0]].full_model:
         in_model = set(intervals["term"].values[intervals["in_model"].values[0]])
         model_terms = [term for term in model_terms if term in in_model]
     levels = levels_by_factor(recipe)

@@ -13,6 +13,7 @@ import xarray as xr
 
 from gtorch.diagnostics import Diagnostic, collect_diagnostics, from_attributes
 from gtorch.errors import GtorchError
+from gtorch.method_notes import plug_in_notes
 from gtorch.regression.diagnostics import EXPLANATIONS
 from gtorch.regression.request import IntervalOptions, PathPosition
 from gtorch.results.store import ROW_DIAGNOSTICS, Key, ResultStore
@@ -35,7 +36,8 @@ def results_to_save(store: ResultStore) -> dict[str, xr.Dataset]:
     for key_text, result in store.stored.items():
         key = json.loads(key_text)
         is_by_lam = next(iter(key)) in ("infer", *RESULTS_BY_LEVEL)
-        if not is_by_lam or "row" in key:
+        # A plug-in's instance is not kept, so it cannot be run again.
+        if not is_by_lam or "row" in key or plug_in_notes(result.attrs):
             continue
         by_row = []
         for row in range(store.path.sizes["lam"]):

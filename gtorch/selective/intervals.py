@@ -1,6 +1,7 @@
 """Running an interval method, with each target referred to the normal distribution or to Student's t."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,10 @@ from gtorch.arraytypes import Floats, Integers
 from gtorch.optim.solution import Status
 from gtorch.selective.covariance.model_based import InverseInformation
 from gtorch.selective.firth import Firth, has_firth_penalty
-from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext, Targets
+from gtorch.selective.contract import Method, checked_results
+from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
+from gtorch.selective.selection import Selection
+from gtorch.optim.batched import together
 from gtorch.selective.methods.score.grid import projects_on_all_terms
 from gtorch.selective.pivots import Intervals as Intervals
 from gtorch.selective.pivots import blank_numbers, intervals_from, withhold_one_cluster_intervals
@@ -34,12 +38,15 @@ def infer(context: SelectionContext, method: Method, request: InferenceRequest) 
     if request.covariance.assumes_independent_blocks:
         return intervals_from(_results_by_row(context, method, request), request)
     if method.inverts_score_test:
-        return _robust_score_intervals(context, method, request)
-    results = [
+        return _robust_limits_of_method(context, method, request)
+    results = _results_by_row(context, method, request)
+    if any(result.limits is not None for result in results):  # they were found with no regard to Student's t
+        return _robust_limits_of_method(context, method, request)
+    completed = [
         _with_degrees_of_freedom(context, method, request, row, result)
-        for row, result in zip(request.rows, _results_by_row(context, method, request), strict=True)
+        for row, result in zip(request.rows, results, strict=True)
     ]
-    return intervals_from(results, request)
+    return intervals_from(completed, request)
 
 
 def _with_degrees_of_freedom(
@@ -72,8 +79,8 @@ def _with_random_intercepts(context: SelectionContext, method: Method, request: 
     return _joined(parts, request)
 
 
-def _robust_score_intervals(context: SelectionContext, method: Method, request: InferenceRequest) -> Intervals:
-    """Run a method that inverts its own test, once for the targets with each number of degrees of freedom."""
+def _robust_limits_of_method(context: SelectionContext, method: Method, request: InferenceRequest) -> Intervals:
+    """Run a method that finds its own limits, once for the targets with each number of degrees of freedom."""
     effective = _full_model_degrees_of_freedom(context, request)
     uses_students_t = np.isfinite(request.covariance.degrees_of_freedom())
     if uses_students_t:
@@ -89,7 +96,8 @@ def _robust_score_intervals(context: SelectionContext, method: Method, request: 
         if degrees_of_freedom == 0:  # only the estimate is kept, and it needs some variance
             part_request = replace(part_request, covariance=InverseInformation(), p_values=False)
             reference = ReferenceDistribution()
-        truncates_t = reference.normal_level(request.level) > max(request.level, EXTREME_LEVEL)
+        is_extreme = reference.normal_level(request.level) > max(request.level, EXTREME_LEVEL)
+        truncates_t = method.inverts_score_test and is_extreme
         intervals = _referred_to(reference, context, method, part_request, truncates_t)
         parts.append(_Part(indices, effective[indices], intervals))
     return _joined(parts, request)
@@ -127,7 +135,7 @@ class _Part:
 
 
 def _for_targets(request: InferenceRequest, indices: Integers) -> InferenceRequest:
-    return replace(request, targets=Targets(request.targets.weights[indices], request.targets.needs[indices]))
+    return replace(request, targets=request.targets.take(indices))
 
 
 def _referred_to(
@@ -185,6 +193,8 @@ def _results_by_row(context: SelectionContext, method: Method, request: Inferenc
     elif has_firth_penalty(context):
         results = [context.shared(Firth).intervals(request)]
     else:
-        results = method.compute(context, replace(request, rows=usable_rows))
+        usable_request = replace(request, rows=usable_rows)
+        selections = [Selection(context, usable_request, row) for row in usable_rows.tolist()]
+        results = together(id(method), partial(checked_results, method), selections)
     by_row = dict(zip(usable_rows, results, strict=True))
     return [by_row.get(row) or MethodResult(path.status[row], path.active[row]) for row in request.rows]

@@ -1,14 +1,15 @@
-"""The contract of an interval method: what it starts from, what it is asked, and what it returns."""
+"""What an interval method starts from, what it is asked, and what it returns. `contract.py` has the method itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.errors import require_count, require_one_of
+from gtorch.errors import GtorchError, require_count, require_one_of
 from gtorch.optim.path import Path
 from gtorch.optim.problem import Problem
 from gtorch.optim.solution import Status
@@ -73,6 +74,12 @@ class Targets:
 
     weights: Floats
     needs: Flags
+    names: tuple[str, ...] = ()
+
+    def take(self, indices: Integers) -> "Targets":
+        """Return these targets alone."""
+        names = tuple(self.names[index] for index in indices) if self.names else ()
+        return Targets(self.weights[indices], self.needs[indices], names)
 
     def within(self, model: Flags) -> Integers:
         """Return the indices of the targets that have a meaning in this model."""
@@ -155,18 +162,26 @@ class Constraints:
 
 @dataclass(frozen=True)
 class MethodResult:
-    """One method's normal approximation at one λ, for some of the targets.
+    """An interval method's estimates at one λ, with what makes intervals of them.
+
+    A method gets one from `Selection.refit` or `Selection.full_fit`, reads its `targets`, `estimate`, `sd` and
+    `covariance`, and returns it, or what `with_limits` or `truncated_to` makes of it. If the fit failed the arrays are
+    empty, so the method's arithmetic runs as usual, and the failure is reported. The other attributes are gtorch's own.
 
     Attributes
     ----------
+    targets
+        The indices, into `Selection.names`, of the targets that the arrays describe: those that were selected.
+    estimate, sd, mc_error
+        `(target)`: the estimate, its standard error, and its Monte Carlo error.
+    covariance
+        `(target, target)`: that of the estimates.
     status
         A `Status`. If it is a failure there are no targets.
     model
         `(parameter)`: the model that was selected.
-    targets
-        The indices of the targets that the arrays describe.
-    estimate, sd, mc_error
-        `(target)`: the estimate, its standard error, and its Monte Carlo error.
+    fit
+        The fit that the estimates are from, if there is one.
     truncation_set
         `(target, interval, 2)`: the values that each estimate could have had under the selection event, in standard
         errors from its observed value. None is the whole line.
@@ -184,6 +199,17 @@ class MethodResult:
         `(target)`: the effective ones of each cluster-robust standard error.
     one_cluster_estimates
         By target, the estimates that rest on one cluster. They have no standard error, and are not among `targets`.
+
+    Examples
+    --------
+    >>> class Wider(gtorch.Method):
+    ...     def intervals(self, selection):
+    ...         refit = selection.refit()
+    ...         return refit.with_limits(refit.estimate - 3 * refit.sd, refit.estimate + 3 * refit.sd)
+    >>> data = gtorch.PooledData.from_people(gtorch.datasets.simulate_screening(1000), pool="pool", retest="retest")
+    >>> wider = gtorch.fit(data, "age", se=0.95, sp=0.98, lam=2).table(Wider())
+    >>> ((wider["upper"] - wider["lower"]) / wider["sd"]).round(6).tolist()
+    [6.0, 6.0]
     """
 
     status: int
@@ -200,41 +226,66 @@ class MethodResult:
     limits: Limits | None = None
     degrees_of_freedom: Floats | None = None
     one_cluster_estimates: dict[int, float] = field(default_factory=dict)
+    fit: LocalFit | None = None
+    covariance: Floats = field(default_factory=partial(np.empty, (0, 0)))
 
     @property
     def usable(self) -> bool:
         return self.status <= Status.NOTHING_SELECTED
 
+    def with_limits(
+        self, lower: ArrayLike, upper: ArrayLike, *, p_value: ArrayLike = np.nan, estimate: ArrayLike | None = None
+    ) -> "MethodResult":
+        """Return this result with confidence limits that the method found itself.
 
-@dataclass(frozen=True, kw_only=True)
-class Method:
-    """An interval method, and what the layers above must know of it.
+        Parameters
+        ----------
+        lower, upper : array_like
+            One for each of `targets`.
+        p_value : array_like, optional
+            Two-sided, for the value 0. By default there is none.
+        estimate : array_like, optional
+            By default it stays as it is.
 
-    Attributes
-    ----------
-    compute
-        The function that gives a result for each of a request's rows.
-    description
-        Its description in a report.
-    truncates
-        Whether it conditions on the lasso's selection event. That rules out cross-validation and adaptive weights.
-    ignores
-        What it fails to allow for when a criterion chose λ.
-    full_model
-        Whether its target is a coefficient of the full model, and not of the selected one.
-    splits_data
-        Whether it selects again, on half of the blocks.
-    inverts_score_test
-        Whether it inverts a score test, and so needs no fit of the model that it describes.
-    conditions_on_signs
-        Whether it conditions on the coefficients' signs, which has no form for the group lasso.
-    """
+        Returns
+        -------
+        MethodResult
+        """
+        limits = Limits(self._by_target("lower", lower), self._by_target("upper", upper), self._by_target("p_value", p_value))
+        if (limits.lower > limits.upper).any():
+            raise GtorchError("A method gave a lower limit that is above its upper limit.")
+        if ((limits.p_value < 0) | (limits.p_value > 1)).any():
+            raise GtorchError("A method gave a p-value outside 0 to 1.")
+        new_estimate = self.estimate if estimate is None else self._by_target("estimate", estimate)
+        return replace(self, estimate=new_estimate, limits=limits)
 
-    compute: Callable[[SelectionContext, InferenceRequest], list[MethodResult]]
-    description: str
-    truncates: bool = True
-    ignores: str = ""
-    full_model: bool = False
-    splits_data: bool = False
-    inverts_score_test: bool = False
-    conditions_on_signs: bool = False
+    def truncated_to(self, truncation_set: ArrayLike) -> "MethodResult":
+        """Return this result with each estimate taken as a normal variable that is truncated to a set.
+
+        gtorch then inverts the truncated normal's pivot, for the limits and the p-value.
+
+        Parameters
+        ----------
+        truncation_set : array_like
+            `(target, interval, 2)`, as `Selection.truncation_set` gives it: the ends of disjoint intervals, in the
+            estimate's units. One of them holds the estimate.
+
+        Returns
+        -------
+        MethodResult
+        """
+        ends = np.asarray(truncation_set, dtype=np.float64)
+        if ends.ndim != 3 or ends.shape[::2] != (len(self.targets), 2):
+            raise GtorchError(f"A truncation set has the shape ({len(self.targets)}, intervals, 2), not {ends.shape}.")
+        in_standard_errors = (ends - self.estimate[:, None, None]) / self.sd[:, None, None]
+        low = in_standard_errors[..., 0]
+        high = in_standard_errors[..., 1]
+        if not (low <= high).all() or not ((low <= 0) & (high >= 0) & (low < high)).any(-1).all():
+            raise GtorchError("A truncation set's intervals run from low to high, and one of them holds the estimate.")
+        return replace(self, truncation_set=in_standard_errors, limits=None)
+
+    def _by_target(self, name: str, values: ArrayLike) -> Floats:
+        array = np.asarray(values, dtype=np.float64)
+        if array.shape not in ((), self.targets.shape):
+            raise GtorchError(f"{name} needs one number for each of {len(self.targets)} targets; got {array.shape}.")
+        return np.broadcast_to(array, self.targets.shape).copy()

@@ -12,6 +12,7 @@ from scipy import special
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.optim.separation import Separation
 from gtorch.selective import truncated_normal
+from gtorch.selective.events.lines import stack_truncation_sets
 from gtorch.selective.method import InferenceRequest, Limits, MethodResult
 from gtorch.selective.one_sided import one_sided_intervals
 from gtorch.selective.reference_distribution import (
@@ -131,7 +132,7 @@ def _truncated_normal_limits(
     results: list[MethodResult], estimate: Floats, sd: Floats, factor: Floats, request: InferenceRequest
 ) -> Limits:
     """Invert the truncated normal pivots, with each standard error multiplied by its `factor`."""
-    truncation_set = np.concatenate([result.truncation_set for result in results if result.truncation_set is not None])
+    truncation_set = stack_truncation_sets([result.truncation_set for result in results if result.truncation_set is not None])
     truncation_set = truncation_set / factor[:, None, None]
     sd = sd * factor
     caps = [result.cap_degrees_of_freedom for result in results if result.cap_degrees_of_freedom is not None]

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtorch.arraytypes import Flags, Integers
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.optim.solution import Status
 from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
+from gtorch.selective.refit import LocalFit, Submodel
 
 # In standard errors. No p-value from farther out can be told from zero.
 FAR_Z = 40.0
@@ -49,3 +50,25 @@ def truncate(replay: Replay, results: list[MethodResult], indices: list[int], li
         truncated[index] = replace(results[index], truncation_set=truncation_sets[start:stop])
         start = stop
     return truncated
+
+
+def tilts_of_estimates(
+    submodel: Submodel, request: InferenceRequest, refits: list[LocalFit], results: list[MethodResult]
+) -> Floats:
+    """Return Cov(score, estimate) / sd for each target of each result, as `(line, parameter)`.
+
+    It is the move in every term's score that goes with one standard error of the estimate. What is left of the score
+    is then independent of the estimate.
+    """
+    score_covariances = submodel.score_covariance(np.stack([refit.theta for refit in refits]), request.covariance)
+    tilts = []
+    for refit, result, score_covariance in zip(refits, results, score_covariances, strict=True):
+        standardised_weights = request.targets.weights[np.ix_(result.targets, refit.kept)].T / result.sd
+        estimate_per_score = (
+            refit.inverse_information if request.covariance.meat_is_score_variance else refit.covariance
+        )
+        influence = estimate_per_score @ standardised_weights
+        tilts.append((score_covariance[:, submodel.positions(refit.kept)] @ influence).T)
+    return np.concatenate(tilts)
+
+

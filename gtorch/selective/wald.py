@@ -3,6 +3,8 @@
 import numpy as np
 
 from gtorch.arraytypes import Flags
+from gtorch.errors import GtorchError
+from gtorch.optim.screening import MAX_WORKING_SET
 from gtorch.optim.solution import Status
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext, Targets
 from gtorch.selective.refit import LocalFit
@@ -27,7 +29,8 @@ def wald(fit: LocalFit, lasso_status: int, model: Flags, targets: Targets) -> Me
         estimable = estimable[degrees_of_freedom > 0]
         degrees_of_freedom = degrees_of_freedom[degrees_of_freedom > 0]
     weights = targets.weights[estimable[:, None], fit.kept]
-    sd = np.sqrt(((weights @ fit.covariance) * weights).sum(-1))
+    covariance = weights @ fit.covariance @ weights.T
+    sd = np.sqrt(covariance.diagonal())
     mc_error = fit.mc_error(weights)
     if fit.chain_deviations is not None and (mc_error > MAX_MC_ERROR * sd).any():
         return MethodResult(Status.MONTE_CARLO_ERROR, model)
@@ -42,6 +45,8 @@ def wald(fit: LocalFit, lasso_status: int, model: Flags, targets: Targets) -> Me
         separated_fit=fit if fit.separation else None,
         degrees_of_freedom=degrees_of_freedom,
         one_cluster_estimates=one_cluster_estimates,
+        fit=fit,
+        covariance=covariance,
     )
 
 
@@ -54,3 +59,19 @@ def wald_at_refits(context: SelectionContext, request: InferenceRequest) -> tupl
         for refit, row in zip(refits, request.rows, strict=True)
     ]
     return refits, results
+
+
+def wald_at_full_fit(context: SelectionContext, request: InferenceRequest) -> tuple[LocalFit | None, list[MethodResult]]:
+    """Return the fit of all terms, if they are fewer than the tests, and its approximation for each row's targets."""
+    path = context.path
+    likelihood = context.problem.likelihood
+    n_parameters = likelihood.layout.size
+    if n_parameters > MAX_WORKING_SET:
+        raise GtorchError(f"This method fits all terms at once, and the limit is {MAX_WORKING_SET:,}. Use 'hybrid'.")
+    if n_parameters >= len(likelihood.model.records):
+        return None, [MethodResult(Status.DIVERGED, path.active[row]) for row in request.rows]
+
+    full_model = np.ones((1, n_parameters), bool)
+    least_penalised_fit = path.theta[path.usable][-1:]
+    (full_fit,) = context.refits.fit(full_model, least_penalised_fit, request.covariance)
+    return full_fit, [wald(full_fit, path.status[row], path.active[row], request.targets) for row in request.rows]

@@ -20,6 +20,7 @@ from gtorch.io.table import is_table
 from gtorch.protocol import Protocol
 from gtorch.regression.metadata import describe_protocol
 from gtorch.regression.replicates import Record
+from gtorch.selective.contract import Method, settings_of
 from gtorch.study.scenario import Scenario
 from gtorch.study.simulation import SimulatedData
 
@@ -42,6 +43,8 @@ def _describe_setting(value: Any) -> Any:
     """Return a setting as plain values, whose `repr` has no memory address in it."""
     if isinstance(value, Protocol):
         return _describe_protocol_and_state(value)
+    if isinstance(value, Method):
+        return f"{value.name}({settings_of(value)})"
     if isinstance(value, Mapping):
         return {str(name): _describe_setting(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple | np.ndarray):

@@ -38,9 +38,10 @@ def _draw_error_curves(axes: Axes, study: xr.Dataset, title: str) -> None:
     """Draw each method's Type I error, by both definitions, and the nominal level."""
     fixed = _at_fixed_lambdas(study)
     lam = fixed["lam"].values
-    for method in fixed["method"].values:
+    methods = fixed["method"].values.tolist()
+    for method, style in zip(methods, method_styles(methods), strict=True):
         measures = fixed.sel({"method": method})
-        colour = style_of(method)["color"]
+        colour = style["color"]
         axes.plot(lam, measures["type_1_error_per_data_set"], "-", color=colour, label=f"{method}, mean over data sets")
         axes.plot(lam, measures["type_1_error"], ":", color=colour, label=f"{method}, among selected null covariates")
     axes.axhline(1 - study.attrs["level"], color="0.4", linewidth=0.8)

@@ -22,6 +22,7 @@ from gtorch.regression.model import Regression
 from gtorch.regression.options import FitOptions
 from gtorch.regression.replicates import Plan
 from gtorch.regression.request import IntervalOptions
+from gtorch.selective.contract import Method
 from gtorch.selective.method import LambdaRule
 from gtorch.study.assaying import true_accuracy
 from gtorch.study.simulation import Covariates, SimulatedData, as_coefficients, as_covariates, simulate
@@ -62,7 +63,7 @@ class Scenario:
     fit : mapping, optional
         Options for `gtorch.fit`. It assumes the true protocol, link, Se and Sp unless these say otherwise. For an
         `Estimate` with validation counts, a new validation study of that size is drawn in each replicate.
-    method : str or list of str, default ("hybrid", "naive")
+    method : str, Method or list of them, default ("hybrid", "naive")
         The methods that give intervals, as in `Fit.infer`.
     choose : str or list of str, default ("aic", "bic")
         The criteria for λ after which to give intervals.
@@ -95,7 +96,7 @@ class Scenario:
     schedule: Protocol | str | None = None
     link: str = "logit"
     fit: Mapping[str, Any] = field(default_factory=dict)
-    method: str | Sequence[str] = ("hybrid", "naive")
+    method: str | Method | Sequence[str | Method] = ("hybrid", "naive")
     choose: str | Sequence[str] = ("aic", "bic")
     at: Sequence[float] | Floats = ()
     level: float = 0.95
@@ -104,12 +105,15 @@ class Scenario:
     cluster_sd: ClusterSds = None
 
     def __post_init__(self) -> None:
-        for name in ("method", "choose", "at"):
+        for name in ("choose", "at"):
             object.__setattr__(self, name, _as_distinct_tuple(getattr(self, name)))
         object.__setattr__(self, "covariates", as_covariates(self.covariates))
         object.__setattr__(self, "coef", as_coefficients(self.coef, self.covariates))
         # Building these checks them, before any replicate is run.
-        IntervalOptions.of(self.method or None, level=self.level, covariance=self.covariance)
+        methods = self.method if np.size(np.array(self.method, object)) else None
+        request = IntervalOptions.of(methods, level=self.level, covariance=self.covariance)
+        request.resolved()
+        object.__setattr__(self, "method", tuple(request.instance(name) or name for name in request.methods))
         if coefficients_by_infection(self.coef):
             raise GtorchError("A study takes one infection. For several, loop over gtorch.simulate and gtorch.fit.")
         for criterion in self.choose:
@@ -126,7 +130,8 @@ def _as_distinct_tuple(values: Any) -> tuple[Any, ...]:
 def plan_of(scenario: Scenario, terms: list[str]) -> Plan:
     """Return which intervals each replicate gives for these terms."""
     rules = tuple(LambdaRule.of(criterion) for criterion in scenario.choose)
-    return Plan(terms, tuple(scenario.method), tuple(scenario.at), rules, scenario.level, scenario.covariance)
+    methods = IntervalOptions.of(scenario.method or None).resolved()
+    return Plan(terms, methods, tuple(scenario.at), rules, scenario.level, scenario.covariance)
 
 
 def draw(scenario: Scenario, seed: int, index: int) -> tuple[SimulatedData, np.random.Generator]:

@@ -3,18 +3,16 @@
 They condition on nothing, so after selection they can cover too seldom. They are the baseline for the other methods.
 """
 
-from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
+from gtorch.selective.contract import PathMethod
+from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.wald import wald_at_refits
 
 
-def naive(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
-    _, results = wald_at_refits(context, request)
-    return results
+class Naive(PathMethod):
+    """The method `naive`."""
 
+    description = "Naive intervals are Wald intervals from an unpenalised fit. They ignore any selection of terms."
 
-METHOD = Method(
-    compute=naive,
-    description="Naive intervals are Wald intervals from an unpenalised fit. They ignore any selection of terms.",
-    truncates=False,
-    ignores="the selection, and the choice of λ",
-)
+    def along_path(self, context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+        _, results = wald_at_refits(context, request)
+        return results

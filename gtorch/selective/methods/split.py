@@ -8,43 +8,43 @@ import numpy as np
 
 from gtorch.criteria import best_row
 from gtorch.optim.cross_validation import cross_validate, random_folds, solve_path_on_blocks
-from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
+from gtorch.selective.contract import PathMethod
+from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.refit import Refits
 from gtorch.selective.wald import wald
 
 
-def split(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
-    """Decide again on the first half all that the data decided (the weights, the model, and any λ), and refit."""
-    rule = request.rule
-    in_first_half = random_folds(context.problem, 2, request.seed) == 0
-    lam = context.path.lam if rule else context.path.lam[request.rows]
-    path = solve_path_on_blocks(context.unweighted_problem, in_first_half, lam)
+class Split(PathMethod):
+    """The method `split`."""
 
-    if rule is None:
-        rows = np.arange(len(lam))
-    elif rule.name == "cv":
-        deviance = cross_validate(context.unweighted_problem, lam, rule.folds, rule.seed, in_first_half)
-        rows = np.array([best_row(np.where(path.usable, deviance, np.inf))])
-    else:
-        n_individuals = int(context.block_sizes[in_first_half].sum())
-        rows = np.array([best_row(path.criterion(rule.cost(n_individuals)))])
-
-    usable_rows = rows[path.usable[rows]]
-    second_half = context.problem.likelihood.on_blocks(~in_first_half)
-    refits = Refits(second_half).fit(path.active[usable_rows], path.theta[usable_rows], request.covariance)
-    by_row = {
-        row: wald(refit, path.status[row], path.active[row], request.targets)
-        for row, refit in zip(usable_rows, refits, strict=True)
-    }
-    return [by_row.get(row) or MethodResult(path.status[row], path.active[row]) for row in rows]
-
-
-METHOD = Method(
-    compute=split,
-    description=(
+    description = (
         "Split intervals use data splitting. They select terms on a random half of the blocks, and estimate them on "
         "the other half."
-    ),
-    truncates=False,
-    splits_data=True,
-)
+    )
+    allows_for = ("lasso", "aic", "bic", "cv", "adaptive")
+    splits_data = True
+
+    def along_path(self, context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+        """Decide again on the first half all that the data decided (the weights, the model, and any λ), and refit."""
+        rule = request.rule
+        in_first_half = random_folds(context.problem, 2, request.seed) == 0
+        lam = context.path.lam if rule else context.path.lam[request.rows]
+        path = solve_path_on_blocks(context.unweighted_problem, in_first_half, lam)
+
+        if rule is None:
+            rows = np.arange(len(lam))
+        elif rule.name == "cv":
+            deviance = cross_validate(context.unweighted_problem, lam, rule.folds, rule.seed, in_first_half)
+            rows = np.array([best_row(np.where(path.usable, deviance, np.inf))])
+        else:
+            n_individuals = int(context.block_sizes[in_first_half].sum())
+            rows = np.array([best_row(path.criterion(rule.cost(n_individuals)))])
+
+        usable_rows = rows[path.usable[rows]]
+        second_half = context.problem.likelihood.on_blocks(~in_first_half)
+        refits = Refits(second_half).fit(path.active[usable_rows], path.theta[usable_rows], request.covariance)
+        by_row = {
+            row: wald(refit, path.status[row], path.active[row], request.targets)
+            for row, refit in zip(usable_rows, refits, strict=True)
+        }
+        return [by_row.get(row) or MethodResult(path.status[row], path.active[row]) for row in rows]

@@ -12,7 +12,8 @@ from gtorch.arraytypes import Floats, Integers
 from gtorch.optim.solution import Status
 from gtorch.selective.events.lines import Lines, stack_truncation_sets
 from gtorch.selective.events.replay import Replay
-from gtorch.selective.method import InferenceRequest, Limits, Method, MethodResult, SelectionContext
+from gtorch.selective.contract import PathMethod
+from gtorch.selective.method import InferenceRequest, Limits, MethodResult, SelectionContext
 from gtorch.selective.methods.score.grid import ScoreGrid, ScoreGrids
 from gtorch.selective.methods.score.inversion import invert_score_test
 from gtorch.selective.methods.score.perturbation import (
@@ -26,24 +27,38 @@ from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_targ
 from gtorch.selective.wald import MAX_MC_ERROR
 
 
-def score(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
-    """Return each row's estimates and limits, for the targets that were selected there."""
-    models = context.path.active[request.rows]
-    known_grids = context.shared(ScoreGrids)
-    if known_grids.is_separated:
-        return [MethodResult(Status.DIVERGED, model) for model in models]
+class Score(PathMethod):
+    """The method `score`."""
 
-    targets_by_row = [request.targets.within(model) for model in models]
-    wanted = np.unique(np.concatenate(targets_by_row))
-    wanted_grids = known_grids.for_targets(request.targets.weights[wanted], request.targets.needs[wanted])
-    grids = dict(zip(wanted.tolist(), wanted_grids, strict=True))
+    description = (
+        "Score intervals are selective intervals for a term's effect given all the other covariates, selected or not. "
+        "They hold the values that a test of the efficient score does not reject, conditional on the event that the "
+        "term was selected, through any choice of λ by AIC or BIC. The estimate is the value at which the observed "
+        "score is the median of its conditional distribution. Their coverage has been checked by simulation."
+    )
+    full_model = True
+    allows_for = ("lasso", "aic", "bic")
+    truncates = True
+    inverts_score_test = True
 
-    results = [
-        _at_working_estimates(context, row, targets, grids)
-        for row, targets in zip(request.rows, targets_by_row, strict=True)
-    ]
-    results = _with_truncation_sets(context, request, results, grids)
-    return _with_limits(request, results, grids)
+    def along_path(self, context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
+        """Return each row's estimates and limits, for the targets that were selected there."""
+        models = context.path.active[request.rows]
+        known_grids = context.shared(ScoreGrids)
+        if known_grids.is_separated:
+            return [MethodResult(Status.DIVERGED, model) for model in models]
+
+        targets_by_row = [request.targets.within(model) for model in models]
+        wanted = np.unique(np.concatenate(targets_by_row))
+        wanted_grids = known_grids.for_targets(request.targets.weights[wanted], request.targets.needs[wanted])
+        grids = dict(zip(wanted.tolist(), wanted_grids, strict=True))
+
+        results = [
+            _at_working_estimates(context, row, targets, grids)
+            for row, targets in zip(request.rows, targets_by_row, strict=True)
+        ]
+        results = _with_truncation_sets(context, request, results, grids)
+        return _with_limits(request, results, grids)
 
 
 def _at_working_estimates(
@@ -125,16 +140,3 @@ def _truncation_set_or_whole_line(result: MethodResult) -> Floats:
     if result.truncation_set is None:
         return np.tile([-np.inf, np.inf], (len(result.targets), 1, 1))
     return result.truncation_set
-
-
-METHOD = Method(
-    compute=score,
-    description=(
-        "Score intervals are selective intervals for a term's effect given all the other covariates, selected or not. "
-        "They hold the values that a test of the efficient score does not reject, conditional on the event that the "
-        "term was selected, through any choice of λ by AIC or BIC. The estimate is the value at which the observed "
-        "score is the median of its conditional distribution. Their coverage has been checked by simulation."
-    ),
-    full_model=True,
-    inverts_score_test=True,
-)
