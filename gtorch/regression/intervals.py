@@ -16,8 +16,7 @@ from gtorch.regression.diagnostics import caution_names, status_names, warn_of_c
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import IntervalOptions
 from gtorch.regression.separation import describe_separation
-from gtorch.method_notes import notes_as_attributes
-from gtorch.selective.contract import Method, note_of
+from gtorch.selective.contract import Method
 from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import InferenceRequest, LambdaRule, Targets
 from gtorch.selective.methods.registry import METHODS
@@ -60,9 +59,8 @@ def intervals_dataset(
     cautions = regression.cautions.flags(rows, method, for_cautions, targets)
     _warn_of_statuses(regression, rows, method, intervals)
     _warn_of_cautions(regression, rows, method, intervals, cautions, target_names)
-    is_plug_in = method.name not in METHODS
     rule_name = rule.name if rule and len(path.lam) > 1 else None
-    if is_plug_in:
+    if method.name not in METHODS:
         _warn_of_undeclared_selection(regression, rows, method, rule_name)
     elif rule_name and rule_name not in method.allows_for:
         _warn_of_ignored_rule(method, rule_name)
@@ -76,8 +74,7 @@ def intervals_dataset(
     variables: dict[str, Any] = {name: (("lam", "term"), values) for name, values in by_term.items()}
     variables["status"] = ("lam", status_names(intervals.status))
     variables["caution"] = ("lam", caution_names(cautions.by_row))
-    attributes = notes_as_attributes([note_of(method)] if is_plug_in else [])
-    return labelled(variables, labels(lam=path.lam[rows], term=target_names), attributes)
+    return labelled(variables, labels(lam=path.lam[rows], term=target_names))
 
 
 def _warn_of_ignored_rule(method: Method, rule_name: str) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gtorch.present.style import PALETTE, log_axis, style_of
+from gtorch.present.style import PALETTE, log_axis, method_styles
 
 STUDIES_PER_ROW = 3
 

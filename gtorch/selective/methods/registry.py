@@ -1,5 +1,7 @@
 """The interval methods by name: gtorch's own, and those of installed packages."""
 
+from collections.abc import Sequence
+
 from gtorch.errors import GtorchError, unknown
 from gtorch.plug_ins import installed_names, load_class
 from gtorch.selective.contract import Method, check_method
@@ -18,13 +20,19 @@ METHODS: dict[str, Method] = {
 }
 
 
+def require_installed(name: str, also_known: Sequence[str] = ()) -> None:
+    """Refuse a name that is neither built in nor registered. Nothing is imported."""
+    if name not in METHODS:
+        installed = installed_names(ENTRY_POINT_GROUP)
+        if name not in installed:
+            raise unknown("method", name, [*METHODS, *installed, *also_known])
+
+
 def get_method(name: str) -> Method:
     """Return the built-in method of this name, or else the one that an installed package registers under it."""
     if name in METHODS:
         return METHODS[name]
-    installed = installed_names(ENTRY_POINT_GROUP)
-    if name not in installed:
-        raise unknown("method", name, [*METHODS, *installed])
+    require_installed(name)
     method_class = load_class(ENTRY_POINT_GROUP, name, Method)
     try:
         method = method_class()
