@@ -29,6 +29,8 @@ NOT_CONSTRUCTED_BY_USERS = (
     "Choice",
     "Fit",
     "Lab",
+    "MethodResult",
+    "Selection",
     "PanelChoice",
     "PanelFit",
     "Recommendation",

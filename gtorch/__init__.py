@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from gtorch.results.fit import Fit
     from gtorch.results.fitting import fit
     from gtorch.results.multiplex import PanelChoice, PanelFit, load
+    from gtorch.selective.contract import Method
     from gtorch.study.simulation import SimulatedData, simulate
 
 # Warnings, errors and datasets' attributes hold symbols such as λ, which a redirect on Windows could not print.
@@ -47,6 +48,7 @@ __all__ = [
     "GtorchError",
     "GtorchWarning",
     "Lab",
+    "Method",
     "PanelChoice",
     "PanelFit",
     "PooledData",
@@ -74,6 +76,7 @@ _MODULE_OF_NAME = {
     "Estimate": "likelihood.accuracy",
     "Fit": "results.fit",
     "Lab": "lab",
+    "Method": "selective.contract",
     "PanelChoice": "results.multiplex",
     "PanelFit": "results.multiplex",
     "PooledData": "data.pooled",

@@ -23,9 +23,10 @@ from gtorch.present.style import (
     dodge,
     literal_label,
     log_axis,
+    method_styles,
     prepare_axes,
     show_message,
-    method_styles, style_of,
+    style_of,
 )
 from gtorch.present.tables import slopes
 

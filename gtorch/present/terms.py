@@ -102,7 +102,9 @@ def _selection_note(frame: pd.DataFrame, attributes: Mapping[Any, Any]) -> str:
     if not is_penalised:
         return ""
     methods = set(frame.get("method", ()))
-    selective_methods = ", ".join(sorted(name for name in methods if not method_notes.ignores_the_lasso(name, attributes)))
+    selective_methods = ", ".join(
+        sorted(name for name in methods if not method_notes.ignores_the_lasso(name, attributes))
+    )
     notes = []
     if selective_methods:
         notes.append(

@@ -11,8 +11,8 @@ from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.path import Path
 from gtorch.optim.solution import Status
 from gtorch.regression.saturation import is_saturated
-from gtorch.selective.intervals import Intervals
 from gtorch.selective.contract import Method
+from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import Targets
 from gtorch.selective.methods.score.grid import projects_on_all_terms
 

@@ -15,8 +15,8 @@ from gtorch.optim.batched import batch_size, run_in_batches
 from gtorch.optim.solution import Status
 from gtorch.regression.choice import chosen_row, row_at
 from gtorch.regression.model import FittedRegression, Regression
-from gtorch.selective.method import InferenceRequest, LambdaRule
 from gtorch.selective.contract import Method
+from gtorch.selective.method import InferenceRequest, LambdaRule
 
 # A replicate that raised an exception has the status "error".
 STATUSES = [*(status.name.lower() for status in Status), "error"]

@@ -8,14 +8,14 @@ from gtorch.by_infection import attributed
 from gtorch.diagnostics import collect_diagnostics, from_attributes
 from gtorch.errors import GtorchError
 from gtorch.present.findings import Background, Findings, strongest_terms
+from gtorch.present.interval_table import classical_name
 from gtorch.regression.call import as_source
 from gtorch.regression.request import IntervalOptions
+from gtorch.results.glossary import method_notes
 from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
 from gtorch.results.view import PathView
 from gtorch.selective import firth
-from gtorch.present.interval_table import classical_name
-from gtorch.results.glossary import method_notes
 
 # Individuals × selected terms × λ. Across a larger path, intervals would take far longer than the analysis itself.
 MAX_WORK_ACROSS_PATH = 2e7

@@ -8,9 +8,9 @@ from dataclasses import replace
 import xarray as xr
 
 from gtorch.formula.design import Recipe
+from gtorch.method_notes import MethodNote, plug_in_notes
 from gtorch.names import for_infection
 from gtorch.present.glossary import Glossary, TermKind, reference_levels, references
-from gtorch.method_notes import MethodNote, plug_in_notes
 from gtorch.selective.contract import note_of
 from gtorch.selective.methods.registry import METHODS
 

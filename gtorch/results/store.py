@@ -105,6 +105,10 @@ class ResultStore:
         issue(from_attributes(self.stored[key_text].attrs))
         return self.stored[key_text]
 
+    def forget(self, key: Key, row: int | None = None) -> None:
+        """Drop a stored result, if there is one, so that it is computed again."""
+        self.stored.pop(_key_text(key, row), None)
+
     def copy_of(self, key: Key, compute: Computation, row: int | None = None) -> xr.Dataset:
         """As `result`, but return a copy that the user may change."""
         copy = self.result(key, compute, row).copy(deep=True)

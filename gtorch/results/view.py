@@ -14,6 +14,7 @@ from gtorch.data.pooled import PooledData
 from gtorch.diagnostics import as_attributes, record_diagnostics
 from gtorch.errors import GtorchError, require_count, require_level, require_one_of
 from gtorch.labelled import labelled, labels
+from gtorch.method_notes import notes_as_attributes, plug_in_notes
 from gtorch.prevalences.prevalence import prevalence
 from gtorch.protocol import Protocol, as_protocol
 from gtorch.regression.audit import audit_dataset
@@ -33,6 +34,7 @@ from gtorch.regression.random_effects import (
 )
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
 from gtorch.regression.sensitivity_analysis import sensitivity_dataset
+from gtorch.results.plug_in_results import names_a_plug_in, require_known_methods, result_of_methods
 from gtorch.results.store import Computation, Key, ResultStore
 from gtorch.selective.covariance.registry import COVARIANCES
 from gtorch.selective.method import LambdaRule
@@ -134,7 +136,7 @@ class PathView:
         """Return the attributes that say what the intervals are, where a method's name alone could mislead."""
         if self.store.about.get("firth"):
             return {"interval": "profile", "note": FIRTH_NOTE}
-        if self.is_unselected:
+        if self.is_unselected and not names_a_plug_in(request):
             return {"interval": "wald"}
         return {"note": HYBRID_NOTE} if self.summary_differs_from_infer(request) else {}
 
@@ -143,8 +145,10 @@ class PathView:
     def infer(self, request: IntervalOptions) -> xr.Dataset:
         """Return intervals by (method, lam, term). Each method's are stored apart from the others'."""
         methods = self.methods_to_infer(request)
+        require_known_methods(self.store, request)
         with record_diagnostics() as diagnostics:
             by_method = [self._one_methods_intervals(method, request) for method in methods]
+        notes = [note for intervals in by_method for note in plug_in_notes(intervals.attrs).values()]
 
         first = by_method[0]
         variables: dict[str, Any] = {}
@@ -161,6 +165,7 @@ class PathView:
             "covariance": self.covariance_used(request),
             "lam_choice": self.rule_name,
             **self._notes_on_method(request),
+            **notes_as_attributes(notes),
             **as_attributes(diagnostics),
         }
         if len(methods) > 1:
@@ -201,8 +206,8 @@ class PathView:
             "rule": self._rule_fields(),
             "options": (request.methods, request.level, request.covariance, request.seed),
         }
-        varied = self.store.copy_of(key, lambda regression: sensitivity_dataset(regression, grid, intervals_of))
-        return varied.assign_attrs(recorded)
+        compute = partial(sensitivity_dataset, grid=grid, intervals_of=intervals_of)
+        return result_of_methods(self.store, request, key, compute).copy(deep=True).assign_attrs(recorded)
 
     # Results that are the same wherever the view is.
 
@@ -259,6 +264,7 @@ class PathView:
         self._require_compatible(Feature.AUDIT)
         leading_method = self.request_for_display(request).methods[0]
         request = request.using(*dict.fromkeys([leading_method, *self.request_for_file(request).methods]))
+        require_known_methods(self.store, request)
         replicates = require_count("replicates", replicates, 2)
         protocol = as_protocol(schedule) if schedule else None
         protocol_text = None if protocol is None else describe_protocol(protocol)
@@ -274,7 +280,7 @@ class PathView:
                 regression = replace(regression, settings=replace(regression.settings, lam=regression.path.lam))
             return audit_dataset(regression, self.position, request, replicates, protocol)
 
-        return self.store.copy_of(key, audit_of)
+        return result_of_methods(self.store, request, key, audit_of).copy(deep=True)
 
     def largest_stored_audit(self) -> xr.Dataset | None:
         """Return the audit at this position with the most replicates, and of those the latest."""
@@ -293,9 +299,12 @@ class PathView:
         return {"infer": method, "rule": self._rule_fields(), "options": options}
 
     def _one_methods_intervals(self, method: str, request: IntervalOptions) -> xr.Dataset:
-        return self.store.result(
+        request = request.using(method)
+        return result_of_methods(
+            self.store,
+            request,
             self._intervals_key(method, request),
-            lambda regression: intervals_dataset(regression, self.rows, self.position.rule, request.using(method)),
+            lambda regression: intervals_dataset(regression, self.rows, self.position.rule, request),
             self.position.row,
         )
 

@@ -13,7 +13,8 @@ These names are public, and need no pooled data:
 
 The modules are private. `standalone/` holds the names above, and the rest serve a fit:
 
-- `method.py`: the contract of an interval method. `methods/` holds the methods.
+- `contract.py`: `gtorch.Method`, which takes a `Selection` (`selection.py`) and gives a `MethodResult` (`method.py`).
+  Those two are public too. `methods/` holds the built-in methods.
 - `refit.py`, `covariance/` and `wald.py`: the normal approximation, before any conditioning.
 - `polyhedron.py`: the truncation set given the terms and their signs, by the polyhedral lemma.
 - `events/` and `truncation.py`: the truncation set for any signs, and through the choice of λ.
@@ -27,14 +28,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gtorch.selective.method import MethodResult
+    from gtorch.selective.selection import Selection
     from gtorch.selective.standalone.dataset import lasso_intervals
     from gtorch.selective.standalone.distribution import TruncatedNormal
     from gtorch.selective.standalone.limits import polyhedral_limits
 
-__all__ = ["TruncatedNormal", "lasso_intervals", "polyhedral_limits"]
+__all__ = ["MethodResult", "Selection", "TruncatedNormal", "lasso_intervals", "polyhedral_limits"]
 
 # Names load on first use, so that a fit, which imports this package's other modules, does not pay for them.
 _MODULE_OF_NAME = {
+    "MethodResult": "method",
+    "Selection": "selection",
     "TruncatedNormal": "standalone.distribution",
     "lasso_intervals": "standalone.dataset",
     "polyhedral_limits": "standalone.limits",

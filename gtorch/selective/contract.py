@@ -96,7 +96,9 @@ class Method:
         -------
         gtorch.selective.MethodResult
         """
-        raise GtorchError(f"The method {self.name!r} must define intervals(self, selection) or batch(self, selections).")
+        raise GtorchError(
+            f"The method {self.name!r} must define intervals(self, selection) or batch(self, selections)."
+        )
 
     def batch(self, selections: Sequence[Selection]) -> list[MethodResult]:
         """Return `intervals` for each selection. Override it if many can be done faster together.

@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 
 from gtorch.arraytypes import Floats, Integers
+from gtorch.optim.batched import together
 from gtorch.optim.solution import Status
+from gtorch.selective.contract import Method, checked_results
 from gtorch.selective.covariance.model_based import InverseInformation
 from gtorch.selective.firth import Firth, has_firth_penalty
-from gtorch.selective.contract import Method, checked_results
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
-from gtorch.selective.selection import Selection
-from gtorch.optim.batched import together
 from gtorch.selective.methods.score.grid import projects_on_all_terms
 from gtorch.selective.pivots import Intervals as Intervals
 from gtorch.selective.pivots import blank_numbers, intervals_from, withhold_one_cluster_intervals
@@ -20,6 +19,7 @@ from gtorch.selective.reference_distribution import (
     ReferenceDistribution,
     reference_distributions,
 )
+from gtorch.selective.selection import Selection
 
 # With random intercepts and fewer degrees of freedom than this, `score` truncates Student's t itself. With more, the
 # cheaper change of level serves.

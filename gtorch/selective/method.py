@@ -251,7 +251,9 @@ class MethodResult:
         -------
         MethodResult
         """
-        limits = Limits(self._by_target("lower", lower), self._by_target("upper", upper), self._by_target("p_value", p_value))
+        limits = Limits(
+            self._by_target("lower", lower), self._by_target("upper", upper), self._by_target("p_value", p_value)
+        )
         if (limits.lower > limits.upper).any():
             raise GtorchError("A method gave a lower limit that is above its upper limit.")
         if ((limits.p_value < 0) | (limits.p_value > 1)).any():

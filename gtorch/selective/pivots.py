@@ -132,7 +132,9 @@ def _truncated_normal_limits(
     results: list[MethodResult], estimate: Floats, sd: Floats, factor: Floats, request: InferenceRequest
 ) -> Limits:
     """Invert the truncated normal pivots, with each standard error multiplied by its `factor`."""
-    truncation_set = stack_truncation_sets([result.truncation_set for result in results if result.truncation_set is not None])
+    truncation_set = stack_truncation_sets(
+        [result.truncation_set for result in results if result.truncation_set is not None]
+    )
     truncation_set = truncation_set / factor[:, None, None]
     sd = sd * factor
     caps = [result.cap_degrees_of_freedom for result in results if result.cap_degrees_of_freedom is not None]

@@ -129,7 +129,9 @@ class Selection:
         else:
             required = self.request.targets.needs[np.ix_(result.targets, used)]
             allowed = np.ones_like(required)
-        fits_submodel = self.context.refits.submodel(np.isin(np.arange(len(self.model)), [*used, *result.fit.kept])[None])
+        fits_submodel = self.context.refits.submodel(
+            np.isin(np.arange(len(self.model)), [*used, *result.fit.kept])[None]
+        )
         tilt = tilts_of_estimates(fits_submodel, self.request, [result.fit], [result])
         lines = Lines(
             row=np.full(n_targets, self.row),

@@ -70,5 +70,3 @@ def tilts_of_estimates(
         influence = estimate_per_score @ standardised_weights
         tilts.append((score_covariance[:, submodel.positions(refit.kept)] @ influence).T)
     return np.concatenate(tilts)
-
-

@@ -61,7 +61,9 @@ def wald_at_refits(context: SelectionContext, request: InferenceRequest) -> tupl
     return refits, results
 
 
-def wald_at_full_fit(context: SelectionContext, request: InferenceRequest) -> tuple[LocalFit | None, list[MethodResult]]:
+def wald_at_full_fit(
+    context: SelectionContext, request: InferenceRequest
+) -> tuple[LocalFit | None, list[MethodResult]]:
     """Return the fit of all terms, if they are fewer than the tests, and its approximation for each row's targets."""
     path = context.path
     likelihood = context.problem.likelihood

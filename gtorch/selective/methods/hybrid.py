@@ -12,13 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtorch.arraytypes import Floats
+from gtorch.selective.contract import PathMethod
 from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
-from gtorch.selective.contract import PathMethod
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.reference_distribution import degrees_of_freedom_of, widening
-from gtorch.selective.refit import LocalFit, Submodel
 from gtorch.selective.truncated_normal import cap_width
 from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_target, tilts_of_estimates, truncate
 from gtorch.selective.wald import wald_at_refits

@@ -39,7 +39,9 @@ class Shen(PathMethod):
         rows = request.rows
         submodel = context.refits.submodel(path.active[rows])
         information = context.lasso_information(submodel, rows)
-        fits = submodel.local_fits(path.theta[rows], path.active[rows], information, path.loglik[rows], request.covariance)
+        fits = submodel.local_fits(
+            path.theta[rows], path.active[rows], information, path.loglik[rows], request.covariance
+        )
         complete_informations = submodel.complete_information(path.theta[rows])
         l1 = to_array(context.problem.l1)
         l2 = to_array(context.problem.l2)

@@ -6,12 +6,9 @@ so the selection event need not either. The truncation set is then large, and th
 
 import numpy as np
 
-from gtorch.errors import GtorchError
-from gtorch.optim.screening import MAX_WORKING_SET
-from gtorch.optim.solution import Status
+from gtorch.selective.contract import PathMethod
 from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
-from gtorch.selective.contract import PathMethod
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_target, truncate
 from gtorch.selective.wald import wald_at_full_fit

@@ -10,9 +10,9 @@ import numpy as np
 
 from gtorch.arraytypes import Floats, Integers
 from gtorch.optim.solution import Status
+from gtorch.selective.contract import PathMethod
 from gtorch.selective.events.lines import Lines, stack_truncation_sets
 from gtorch.selective.events.replay import Replay
-from gtorch.selective.contract import PathMethod
 from gtorch.selective.method import InferenceRequest, Limits, MethodResult, SelectionContext
 from gtorch.selective.methods.score.grid import ScoreGrid, ScoreGrids
 from gtorch.selective.methods.score.inversion import invert_score_test
