@@ -194,7 +194,7 @@ def installed(tmp_path, monkeypatch):
 def test_a_saved_fit_keeps_plug_ins_results_and_imports_none(installed, tmp_path):
     fit = gtorch.fit(simulated(), se=0.95, sp=0.98, lam=2)
     before = fit.infer(["doubled", Wide(2)])
-    assert_same_numbers(before)
+    close(*before["lower"].values, 1e-12, equal_nan=True)
     fit.save(tmp_path / "fit.nc")
     del sys.modules["outside_method"]
 
