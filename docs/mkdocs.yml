@@ -24,6 +24,7 @@ nav:
   - Planning and extending:
       - docs/planning.md
       - docs/protocols.md
+      - docs/new-methods.md
       - docs/other-models.md
       - docs/selective.md
   - How it works:

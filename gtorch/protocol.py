@@ -12,11 +12,8 @@ protocol; and last the registry, which finds installed protocols by name.
 """
 
 import inspect
-import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cache
-from importlib.metadata import entry_points
 from typing import Any
 
 import torch
@@ -26,8 +23,9 @@ from torch.distributions import Bernoulli, Categorical, Distribution
 from gtorch.data.categories import Categories, as_categories, first_positive
 from gtorch.data.protocol_columns import Declared, Key, position_of
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError, listed, unknown
+from gtorch.errors import GtorchError, listed
 from gtorch.lab import Lab
+from gtorch.plug_ins import installed_names, load_class
 
 ENTRY_POINT_GROUP = "gtorch.protocols"
 DEFAULT_PROTOCOL = "standard"
@@ -626,7 +624,7 @@ def list_protocols() -> dict[str, type[Protocol]]:
     'Dorfman'
     """
     protocols = {}
-    for name in _installed_names():
+    for name in installed_names(ENTRY_POINT_GROUP):
         try:
             protocols[name] = load_protocol(name)
         except GtorchError as error:
@@ -680,28 +678,4 @@ def options_of(protocol_class: type[Protocol]) -> list[inspect.Parameter]:
 
 def load_protocol(name: str) -> type[Protocol]:
     """Return the class that is registered under a name."""
-    return _load_protocol(name, search_path=tuple(sys.path))
-
-
-@cache
-def _load_protocol(name: str, search_path: tuple[str, ...]) -> type[Protocol]:
-    """Load a registered class, once for each `sys.path`: reading every entry point takes longer than a small fit."""
-    entries = list(entry_points(group=ENTRY_POINT_GROUP, name=name))
-    if not entries:
-        raise unknown("protocol", name, _installed_names(), " installed")
-    if len({entry.value for entry in entries}) > 1:
-        claims = " and ".join(entry.value for entry in entries)
-        raise GtorchError(f"The protocol name {name!r} is claimed by {claims}. Uninstall one, or pass an instance.")
-
-    entry = entries[0]
-    try:
-        loaded = entry.load()
-    except (Exception, SystemExit) as error:
-        raise GtorchError(f"The protocol {name!r} ({entry.value}) failed to load: {error!r}") from error
-    if not (isinstance(loaded, type) and issubclass(loaded, Protocol)):
-        raise GtorchError(f"The protocol {name!r} ({entry.value}) is not a subclass of gtorch.Protocol.")
-    return loaded
-
-
-def _installed_names() -> list[str]:
-    return sorted(entry_points(group=ENTRY_POINT_GROUP).names)
+    return load_class(ENTRY_POINT_GROUP, name, Protocol)

@@ -6,7 +6,8 @@ cross-validation therefore hand their fits to `run_in_step`.
 The fits themselves are ordinary functions that call `solve`. Called by itself, `solve` just runs the solver. Under
 `run_in_step` each function runs in a greenlet (a coroutine with its own call stack), and `solve` waits until the others
 have reached a `solve` too. Their problems are then solved as one batch. The problems in a batch never affect each
-other, so a data set's result does not depend on its company.
+other, so a data set's result does not depend on its company. `together` does the same for other work on a list,
+such as an interval method's.
 """
 
 import contextvars
@@ -31,6 +32,7 @@ from gtorch.optim.solution import Solution
 MAX_DATA_SETS = 32
 MAX_DESIGN_NUMBERS = 2**24
 
+Case = TypeVar("Case")
 Result = TypeVar("Result")
 
 
@@ -51,6 +53,14 @@ def solve(
     return proximal_newton(likelihood, penalty, start, rough_step, recorder)
 
 
+def together(key: Hashable, function: Callable[[list[Case]], list[Result]], cases: list[Case]) -> list[Result]:
+    """Return `function(cases)`, a result for each. Under `run_in_step`, one call serves all who wait with this key."""
+    running = greenlet.getcurrent()
+    if isinstance(running, _Routine):
+        return running.wait_for(_SharedCall(key, function, cases))
+    return function(cases)
+
+
 def run_in_step(functions: Iterable[Callable[[], Result]]) -> list[Result]:
     """Return each function's result, with their calls to `solve` made in batches.
 
@@ -63,13 +73,16 @@ def run_in_step(functions: Iterable[Callable[[], Result]]) -> list[Result]:
         routines[-1].advance()
 
     while waiting := [routine for routine in routines if routine.task is not None]:
-        batches: dict[Hashable, list[tuple[_Routine, _Task]]] = defaultdict(list)
-        for routine in waiting:
+        # Those who are still fitting go first, so that they catch up and join the others' shared calls.
+        fitting = [routine for routine in waiting if isinstance(routine.task, _Task)]
+        batches: dict[Hashable, list[_Routine]] = defaultdict(list)
+        for routine in fitting or waiting:
             assert routine.task is not None
-            batches[routine.task.batch_key()].append((routine, routine.task))
+            batches[routine.task.batch_key()].append(routine)
         for batch in batches.values():
-            outcomes = _solve_together([task for _, task in batch])
-            for (routine, _), outcome in zip(batch, outcomes, strict=True):
+            tasks: list[Any] = [routine.task for routine in batch]
+            outcomes = _solve_together(tasks) if fitting else _call_together(tasks)
+            for routine, outcome in zip(batch, outcomes, strict=True):
                 routine.advance(outcome)
     return [routine.result for routine in routines]
 
@@ -112,16 +125,28 @@ class _Task:
         return shape, self.penalty.batch_key(), isinstance(self.start, Solution), self.rough_step
 
 
+@dataclass(frozen=True)
+class _SharedCall:
+    """The arguments of one call to `together`."""
+
+    key: Hashable
+    function: Callable[[list[Any]], list[Any]]
+    cases: list[Any]
+
+    def batch_key(self) -> Hashable:
+        return self.key
+
+
 class _Routine(greenlet.greenlet):
     """A function under way. It is either waiting for the solution to its `task`, or has its `result`."""
 
     def __init__(self, function: Callable[[], Any]) -> None:
         super().__init__(function)
         self.gr_context = contextvars.copy_context()  # so that its diagnostics go where the caller's do
-        self.task: _Task | None = None
+        self.task: _Task | _SharedCall | None = None
         self.result: Any = None
 
-    def wait_for(self, task: _Task) -> Solution:
+    def wait_for(self, task: _Task | _SharedCall) -> Any:
         """From inside the function: hand control back to `run_in_step` until the task has been solved."""
         assert self.parent is not None
         outcome = self.parent.switch(task)
@@ -129,8 +154,8 @@ class _Routine(greenlet.greenlet):
             raise outcome
         return outcome
 
-    def advance(self, *outcome: Solution | Exception) -> None:
-        """From `run_in_step`: run the function until it next calls `solve`, or returns."""
+    def advance(self, *outcome: object) -> None:
+        """From `run_in_step`: run the function until it next waits, or returns."""
         returned = self.switch(*outcome)
         self.task = None if self.dead else returned
         self.result = returned if self.dead else None
@@ -153,3 +178,15 @@ def _solve_together(tasks: list[_Task]) -> list[Solution | Exception]:
             return [error]
         return [_solve_together([task])[0] for task in tasks]
     return [solution[begin:end] for begin, end in pairwise([0, *accumulate(n_points)])]
+
+
+def _call_together(calls: list[_SharedCall]) -> list[Any]:
+    """Return each call's results, or its error. If the batch fails, each is tried alone to find the one at fault."""
+    try:
+        results = calls[0].function([case for call in calls for case in call.cases])
+    except Exception as error:
+        if len(calls) == 1:
+            return [error]
+        return [_call_together([call])[0] for call in calls]
+    ends = accumulate(len(call.cases) for call in calls)
+    return [results[begin:end] for begin, end in pairwise([0, *ends])]

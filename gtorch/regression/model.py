@@ -29,12 +29,12 @@ from gtorch.regression.problem import build_problem
 from gtorch.regression.request import Contrasts
 from gtorch.regression.scaling import Scaling
 from gtorch.regression.targets import targets_of
+from gtorch.selective.contract import Method
 from gtorch.selective.covariance.cluster_sandwich import ClusterSandwich
 from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.covariance.registry import COVARIANCES
 from gtorch.selective.intervals import Intervals, infer
 from gtorch.selective.method import InferenceRequest, SelectionContext, Targets
-from gtorch.selective.methods.registry import METHODS
 from gtorch.selective.refit import Refits
 
 
@@ -164,20 +164,22 @@ class FittedRegression(Regression):
             return self.selection.default_covariance
         return COVARIANCES[name].for_sample(self.sample)
 
-    def infer(self, method_name: str, request: InferenceRequest) -> Intervals:
+    def infer(self, method: Method, request: InferenceRequest) -> Intervals:
         """Return one method's intervals, if it is valid for this fit and this request."""
-        method = METHODS[method_name]
+        is_cross_validated = request.rule is not None and request.rule.name == "cv"
+        hard_to_replay = {"cv": is_cross_validated, "adaptive": self.problem.adaptive}
+        is_replayed = all(source in method.allows_for for source, is_used in hard_to_replay.items() if is_used)
         request_features = features_where(
             {
-                Feature.CROSS_VALIDATION: request.rule is not None and request.rule.name == "cv",
-                Feature.METHOD_SHEN: method_name == "shen",
+                Feature.CROSS_VALIDATION: is_cross_validated,
+                Feature.METHOD_SHEN: method.name == "shen",
                 Feature.METHOD_BY_SCORE: method.inverts_score_test,
                 Feature.METHOD_BY_SIGNS: method.conditions_on_signs,
-                Feature.METHOD_THAT_TRUNCATES: method.truncates,
+                Feature.METHOD_THAT_TRUNCATES: method.truncates and not is_replayed,
                 Feature.METHOD_THAT_SPLITS: method.splits_data,
             }
         )
-        refuse_conflicts(self.features | request_features | _covariance_features(type(request.covariance)), method_name)
+        refuse_conflicts(self.features | request_features | _covariance_features(type(request.covariance)), method.name)
         return infer(self.selection, method, request)
 
     def with_accuracy(self, se: Accuracy, sp: Accuracy) -> Regression:

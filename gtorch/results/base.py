@@ -36,13 +36,14 @@ class RegressionResults(Working):
 
         On a `Fit`, each λ counts as fixed beforehand. On a `Choice` by a criterion, "shen", "polyhedral" and "naive"
         ignore that choice, and warn. At λ = 0 the intervals are Wald's, and with Firth's penalty they are by profile
-        likelihood, whichever method is named.
+        likelihood, whichever built-in method is named.
 
         Parameters
         ----------
-        method : str or sequence of str, optional
-            Any of "score", "hybrid", "variable", "polyhedral", "shen", "split" and "naive". The default is "hybrid",
-            or "split" where nothing else is valid. "score", which summaries show, suits most data best.
+        method : str, Method, or a sequence of them, optional
+            Any of "score", "hybrid", "variable", "polyhedral", "shen", "split" and "naive", or a plug-in's name or
+            instance. The default is "hybrid", or "split" where nothing else is valid. "score", which summaries show,
+            suits most data best.
         level : float, default 0.95
             The confidence level.
         covariance : {"louis", "sandwich", "sandwich-shen"}, default "louis"

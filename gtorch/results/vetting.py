@@ -8,6 +8,7 @@ import h5py
 import msgspec
 import xarray as xr
 
+from gtorch import method_notes
 from gtorch.diagnostics import UNCODED, Diagnostic, as_attributes, from_attributes
 from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
@@ -139,6 +140,7 @@ def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
         if ROW_DIAGNOSTICS in result.attrs:
             by_row = _parse(result.attrs[ROW_DIAGNOSTICS], list[list[Diagnostic]])
             _require(len(by_row) == path.sizes["lam"], "its diagnostics by λ are misshapen")
+        _parse(result.attrs.get(method_notes.ATTRIBUTE, "[]"), list[method_notes.MethodNote])
         diagnostics = _coded_diagnostics(result)
         result.attrs.update(as_attributes(from_attributes(result.attrs) if diagnostics is None else diagnostics))
     return ResultStore(path, about, recipe, regression_if_any=None, stored=stored)
