@@ -10,6 +10,7 @@ from gtorch.names import match
 from gtorch.regression.request import IntervalOptions
 from gtorch.results import working_results
 from gtorch.results.view import PathView
+from gtorch.selective.contract import Method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,13 +72,14 @@ class Working:
         """
         return working_results.covariance(self._view, IntervalOptions.of(covariance=covariance))
 
-    def polyhedron(self, method: str = "shen") -> xr.Dataset:
+    def polyhedron(self, method: str | Method = "shen") -> xr.Dataset:
         """Return the polyhedron A x ≤ b of the estimates x at which the selected terms would keep their signs.
 
         Parameters
         ----------
-        method : {"shen", "polyhedral"}, default "shen"
-            With "shen", x is the paper's one-step estimate. With "polyhedral" it is the refit's.
+        method : {"shen", "polyhedral"} or Method, default "shen"
+            With "shen", x is the paper's one-step estimate. With "polyhedral" it is the refit's. A plug-in must fill
+            its result's `polyhedron`.
 
         Returns
         -------
@@ -97,7 +99,9 @@ class Working:
         """
         return working_results.polyhedron(self._view, IntervalOptions.of(method))
 
-    def truncation(self, method: str | None = None, *, level: float = 0.95, covariance: str = "louis") -> xr.Dataset:
+    def truncation(
+        self, method: str | Method | None = None, *, level: float = 0.95, covariance: str = "louis"
+    ) -> xr.Dataset:
         """Return each term's truncation set: the values of its statistic at which the selection event would hold.
 
         The statistic is the one-step estimate for "shen", the refit's for "polyhedral" and "hybrid", and the full
@@ -107,7 +111,7 @@ class Working:
 
         Parameters
         ----------
-        method : str, optional
+        method : str or Method, optional
             Any method that truncates. By default, the one that the summary leads with.
         level, covariance
             As in `infer`. "score", "hybrid" and "variable" follow a set only as far as the interval and the p-value
@@ -133,7 +137,7 @@ class Working:
     def plot_pivot(
         self,
         term: str,
-        method: str | None = None,
+        method: str | Method | None = None,
         ax: "Axes | None" = None,
         *,
         level: float = 0.95,

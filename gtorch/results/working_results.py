@@ -18,9 +18,10 @@ from gtorch.regression.request import IntervalOptions, PathPosition
 from gtorch.regression.working.information import covariance_dataset, information_dataset, parameters_with_information
 from gtorch.regression.working.polyhedron import polyhedron_dataset
 from gtorch.regression.working.truncation import truncation_dataset
+from gtorch.results.plug_in_results import require_known_methods, result_of_methods
 from gtorch.results.store import Computation, Key
 from gtorch.results.view import PathView
-from gtorch.selective.method import InferenceRequest, LambdaRule, Method
+from gtorch.selective.method import InferenceRequest
 from gtorch.selective.methods.registry import METHODS
 
 # A saved fit keeps its working unasked only where a matrix by (lam, term, other_term) has at most this many entries.
@@ -65,7 +66,8 @@ def _as_frame(matrix: np.ndarray, terms: np.ndarray) -> pd.DataFrame:
 
 def polyhedron(view: PathView, request: IntervalOptions) -> xr.Dataset:
     """Return the polyhedron, as `Choice.polyhedron` describes it."""
-    name = _method_name(view, request)
+    request = _for_one_method(view, request)
+    (name,) = request.methods
     if name in METHODS and not METHODS[name].conditions_on_signs:
         raise GtorchError(
             f"The method {name!r} has no polyhedron, since it does not condition on the coefficients' signs. "
@@ -73,11 +75,14 @@ def polyhedron(view: PathView, request: IntervalOptions) -> xr.Dataset:
         )
 
     def compute(regression: FittedRegression) -> xr.Dataset:
-        intervals = regression.infer(name, _inference_request(regression, view, request))
+        (method,) = request.resolved()
+        intervals = regression.infer(method, _inference_request(regression, view, request))
+        if name not in METHODS and all(results[0].polyhedron is None for results in intervals.results):
+            raise GtorchError(f"The method {name!r} has no polyhedron: its results leave `polyhedron` empty.")
         return polyhedron_dataset(regression, view.rows, intervals)
 
     key = {"polyhedron": name, "rule": _rule_fields(view, name)}
-    stored = _result(view, f"polyhedron({name!r})", key, compute)
+    stored = _result(view, f"polyhedron({name!r})", key, compute, request)
     stored = stored.isel(
         constraint=stored["b"].notnull().any("lam").values, term=stored["estimate"].notnull().any("lam").values
     )
@@ -86,17 +91,18 @@ def polyhedron(view: PathView, request: IntervalOptions) -> xr.Dataset:
 
 def truncation_with_pivots(view: PathView, request: IntervalOptions) -> xr.Dataset:
     """Return a `truncation_dataset` for every term. It is by `lam` even in a view at one λ."""
-    name = _method_name(view, request)
-    method = METHODS[name]
-    if not method.truncates:
+    request = _for_one_method(view, request)
+    (name,) = request.methods
+    if name in METHODS and not METHODS[name].truncates:
         raise GtorchError(f"The method {name!r} does not condition on the selection, so it has no truncation set.")
 
     def compute(regression: FittedRegression) -> xr.Dataset:
+        (method,) = request.resolved()
         inference_request = _inference_request(regression, view, request)
-        return truncation_dataset(regression, method, inference_request, regression.infer(name, inference_request))
+        return truncation_dataset(regression, method, inference_request, regression.infer(method, inference_request))
 
     key = {"truncation": name, "rule": _rule_fields(view, name), "options": (request.level, request.covariance)}
-    stored = _result(view, f"truncation({name!r})", key, compute)
+    stored = _result(view, f"truncation({name!r})", key, compute, request)
     n_intervals = max(1, int(stored["lower"].notnull().any(["lam", "term"]).sum()))
     stored = stored.isel(interval=slice(n_intervals)).reindex(term=view.store.path["term"].values)
     return stored.assign_attrs(method=name, level=request.level, covariance=view.covariance_used(request))
@@ -106,7 +112,7 @@ def truncation(view: PathView, request: IntervalOptions) -> xr.Dataset:
     """Return the truncation sets, as `Choice.truncation` describes them."""
     stored = truncation_with_pivots(view, request)
     names = ["lower", "upper", "statistic", "sd", "status"]
-    if METHODS[stored.attrs["method"]].inverts_score_test:
+    if stored.attrs["method"] == "score":
         names.insert(-1, "trial_value")
     return view.squeezed(stored[names])
 
@@ -140,24 +146,21 @@ def store_default_working(views: list[PathView]) -> None:
             compute()
 
 
-def _method_name(view: PathView, request: IntervalOptions) -> str:
-    """Return the one method that was named, or else the one that the summary leads with."""
+def _for_one_method(view: PathView, request: IntervalOptions) -> IntervalOptions:
+    """Return the request for the one method that was named, or else for the one that the summary leads with."""
     if len(request.methods) > 1:
         raise GtorchError("The working is of one method at a time. Name just one.")
-    return view.request_for_display(request).methods[0]
-
-
-def _rule(view: PathView, method: Method) -> LambdaRule | None:
-    """Return the rule that chose λ, unless it makes no difference. A saved result for the whole path then serves."""
-    rule = view.position.rule
-    if rule is None or rule.name == "cv":
-        return rule
-    return None if method.conditions_on_signs or view.store.path.sizes["lam"] == 1 else rule
+    require_known_methods(view.store, request)
+    return request.using(view.request_for_display(request).methods[0])
 
 
 def _rule_fields(view: PathView, name: str) -> Key | None:
-    rule = _rule(view, METHODS[name])
-    return asdict(rule) if rule else None
+    """Return the rule that chose λ, unless it makes no difference. A saved result for the whole path then serves."""
+    rule = view.position.rule
+    if rule is None:
+        return None
+    is_ignored = name in POLYHEDRAL_METHODS or (name in METHODS and view.store.path.sizes["lam"] == 1)
+    return None if is_ignored and rule.name != "cv" else asdict(rule)
 
 
 def _inference_request(regression: FittedRegression, view: PathView, request: IntervalOptions) -> InferenceRequest:
@@ -167,7 +170,9 @@ def _inference_request(regression: FittedRegression, view: PathView, request: In
     return InferenceRequest(view.rows, targets, request.level, estimator, view.position.rule, request.seed)
 
 
-def _result(view: PathView, call: str, key: Key, compute: Computation) -> xr.Dataset:
+def _result(
+    view: PathView, call: str, key: Key, compute: Computation, request: IntervalOptions = DEFAULT_REQUEST
+) -> xr.Dataset:
     """Return a copy of a result by `lam`, and warn of any λ in view at which it failed. `call` names it in errors."""
     if not view.store.can_give(key, view.position.row):
         raise GtorchError(
@@ -175,7 +180,7 @@ def _result(view: PathView, call: str, key: Key, compute: Computation) -> xr.Dat
             "earlier versions of gtorch hold none of the working. Fit again, and ask for it before saving."
         )
     with record_diagnostics() as diagnostics:
-        stored = view.store.copy_of(key, compute, view.position.row)
+        stored = result_of_methods(view.store, request, key, compute, view.position.row).copy(deep=True)
         statuses = np.array([Status[name.upper()] for name in stored["status"].values])
         has_failed = statuses > Status.NOTHING_SELECTED
         warn_of_statuses(statuses[has_failed], stored["lam"].values[has_failed])

@@ -14,9 +14,10 @@ from scipy import special
 
 from gtorch.arraytypes import Floats
 from gtorch.selective import truncated_normal
+from gtorch.selective.contract import Method
 from gtorch.selective.firth import has_firth_penalty
 from gtorch.selective.intervals import EXTREME_LEVEL, FEW_DEGREES_OF_FREEDOM, Intervals
-from gtorch.selective.method import InferenceRequest, Method, MethodResult, SelectionContext
+from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.methods.score.grid import ScoreGrids
 from gtorch.selective.methods.score.inversion import pivot_log_odds_at
 from gtorch.selective.methods.score.nodes import CENTRE

@@ -95,6 +95,18 @@ def test_sampled_blocks_have_a_working():
     assert_plot_is_true_to_the_interval(fit.at(1), "x1", "shen")
 
 
+def test_a_plug_in_that_truncates_has_sets_and_a_pivot():
+    class GivenTerm(gtorch.Method):
+        def intervals(self, selection):
+            refit = selection.refit()
+            return refit.truncated_to(selection.truncation_set(refit))
+
+    chosen = plain_fit().at(6)
+    assert_plot_is_true_to_the_interval(chosen, "x2", GivenTerm())
+    with pytest.raises(gtorch.GtorchError, match="'giventerm' has no polyhedron"):
+        chosen.polyhedron(GivenTerm())
+
+
 def test_a_fit_has_each_choices_working_along_lam():
     fit = plain_fit()
     chosen = fit.at(6)

@@ -9,8 +9,9 @@ from gtorch.arraytypes import Floats
 from gtorch.labelled import labelled, labels
 from gtorch.regression.diagnostics import status_names
 from gtorch.regression.model import FittedRegression
+from gtorch.selective.contract import Method
 from gtorch.selective.intervals import Intervals
-from gtorch.selective.method import InferenceRequest, Method
+from gtorch.selective.method import InferenceRequest
 from gtorch.selective.pivot_functions import Pivot, pivots_by_row
 
 # The pivot is tabulated at so many trial values within the interval, and beyond each limit. More would make a smoother
