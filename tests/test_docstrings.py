@@ -30,10 +30,12 @@ NOT_CONSTRUCTED = {
     "GtorchError",
     "GtorchWarning",
     "Lab",
+    "MethodResult",
     "PanelChoice",
     "PanelFit",
     "PooledData",
     "Recommendation",
+    "Selection",
     "SimulatedData",
     "Tests",
 }

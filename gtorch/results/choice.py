@@ -9,10 +9,12 @@ import xarray as xr
 from gtorch.diagnostics import Diagnostic
 from gtorch.protocol import Protocol
 from gtorch.regression.request import IntervalOptions, Methods
+from gtorch.results import working_results
 from gtorch.results.choice_display import ChoiceDisplay
 from gtorch.results.gathering import diagnostics_at
 from gtorch.results.predictions import predict, predict_interval
 from gtorch.results.view import PathView
+from gtorch.selective.selection import Selection
 
 
 class Choice(ChoiceDisplay):
@@ -183,6 +185,27 @@ class Choice(ChoiceDisplay):
         if refit:
             return self.predict_interval(people)["estimate"].rename("risk")
         return predict(self._view, people)
+
+    def selection(self, *, level: float = 0.95, covariance: str = "louis") -> Selection:
+        """Return what a `gtorch.Method` is given here, to explore while writing one.
+
+        Parameters
+        ----------
+        level, covariance
+            As in `infer`.
+
+        Returns
+        -------
+        gtorch.selective.Selection
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.names
+        ('Intercept', 'x1')
+        """
+        return working_results.selection(self._view, IntervalOptions.of(level=level, covariance=covariance))
 
     def predict_interval(self, people: pd.DataFrame, method: str = "naive", *, level: float = 0.95) -> xr.Dataset:
         """Return new individuals' risks from the selected model's refit, with confidence intervals.

@@ -32,6 +32,7 @@ ONE_INFECTION_METHODS = (
     "polyhedron",
     "truncation",
     "plot_pivot",
+    "selection",
 )
 
 

@@ -23,6 +23,7 @@ from gtorch.results.store import Computation, Key
 from gtorch.results.view import PathView
 from gtorch.selective.method import InferenceRequest
 from gtorch.selective.methods.registry import METHODS
+from gtorch.selective.selection import Selection
 
 # A saved fit keeps its working unasked only where a matrix by (lam, term, other_term) has at most this many entries.
 # That is 50 values of λ with 36 terms, and holds the addition to a few megabytes.
@@ -115,6 +116,15 @@ def truncation(view: PathView, request: IntervalOptions) -> xr.Dataset:
     if stored.attrs["method"] == "score":
         names.insert(-1, "trial_value")
     return view.squeezed(stored[names])
+
+
+def selection(view: PathView, request: IntervalOptions) -> Selection:
+    """Return what an interval method would be given at this λ."""
+    regression = view.store.regression
+    status = Status(regression.path.status[view.row])
+    if status > Status.NOTHING_SELECTED:
+        raise GtorchError(f"At λ = {view.lam:.4g}, {MEANINGS[status.name.lower()]}.")
+    return Selection(regression.selection, _inference_request(regression, view, request), view.row)
 
 
 def store_default_working(views: list[PathView]) -> None:

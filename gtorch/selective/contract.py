@@ -70,7 +70,18 @@ class Method:
     conditions_on_signs: bool = False
 
     def __init_subclass__(cls) -> None:
-        """Give a subclass a name and a description that are not its parent's."""
+        """Give a subclass a name and a description that are not its parent's.
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> class Wald(gtorch.Method):
+        ...     def intervals(self, selection):
+        ...         return selection.refit()
+        >>> Wald().intervals(selection).targets
+        array([0, 1])
+        """
         super().__init_subclass__()
         if "name" not in vars(cls):
             cls.name = cls.__name__.lower()
@@ -114,6 +125,16 @@ class Method:
         -------
         list of gtorch.selective.MethodResult
             One for each selection, in order.
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> class Wald(gtorch.Method):
+        ...     def batch(self, selections):
+        ...         return [selection.refit() for selection in selections]
+        >>> len(Wald().batch([selection, selection]))
+        2
         """
         return [self.intervals(selection) for selection in selections]
 

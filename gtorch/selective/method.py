@@ -231,7 +231,16 @@ class MethodResult:
 
     @property
     def usable(self) -> bool:
-        return self.status <= Status.NOTHING_SELECTED
+        """Whether the fit succeeded.
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.refit().usable
+        True
+        """
+        return bool(self.status <= Status.NOTHING_SELECTED)
 
     def with_limits(
         self, lower: ArrayLike, upper: ArrayLike, *, p_value: ArrayLike = np.nan, estimate: ArrayLike | None = None
@@ -250,6 +259,14 @@ class MethodResult:
         Returns
         -------
         MethodResult
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> refit = selection.refit()
+        >>> refit.with_limits(-np.inf, refit.estimate + 1.645 * refit.sd).limits.lower
+        array([-inf, -inf])
         """
         limits = Limits(
             self._by_target("lower", lower), self._by_target("upper", upper), self._by_target("p_value", p_value)
@@ -275,6 +292,14 @@ class MethodResult:
         Returns
         -------
         MethodResult
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> refit = selection.refit()
+        >>> refit.truncated_to(selection.truncation_set(refit)).truncation_set.shape
+        (2, 2, 2)
         """
         ends = np.asarray(truncation_set, dtype=np.float64)
         if ends.ndim != 3 or ends.shape[::2] != (len(self.targets), 2):

@@ -1,13 +1,13 @@
 """What an interval method is given: one data set's selection at one λ."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from gtorch.arraytypes import Flags, Floats
+from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError, require_one_of
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.scores import scores_by_block
@@ -18,7 +18,6 @@ from gtorch.selective.truncation import FAR_Z, involves_selection, tilts_of_esti
 from gtorch.selective.wald import wald_at_full_fit, wald_at_refits
 
 
-@dataclass(frozen=True)
 class Selection:
     """One data set's lasso fit at one λ, with the request for intervals there. A `gtorch.Method` is given one.
 
@@ -26,74 +25,80 @@ class Selection:
     are the coefficients of the standardised terms, the intercept first, and then any estimated Se, Sp and so on.
     Target k is ``weights[k] @ θ``. Every array is NumPy's.
 
+    Attributes
+    ----------
+    lam : float
+        λ.
+    rule : str or None
+        How λ was chosen from the data, such as "aic" or "cv". It is None if λ was fixed.
+    level : float
+        The confidence level. With few clusters it is raised, so that a normal quantile at it is Student's.
+    seed : int
+        The seed for any random numbers that the method draws.
+    names : tuple of str
+        The targets' names. A result's `targets` are indices into these.
+    weights : numpy.ndarray
+        `(target, parameter)`: each target as a combination of θ.
+    n_covariates : int
+        The number of terms in the full model, apart from the intercept.
+    theta, model : numpy.ndarray
+        `(parameter)`: the lasso's fit, and which parameters are in the model that it selected.
+
     Examples
     --------
-    >>> class Look(gtorch.Method):
-    ...     def intervals(self, selection):
-    ...         print(selection.lam, selection.rule, selection.names, selection.refit().estimate.round(1))
-    ...         return selection.refit()
-    >>> data = gtorch.PooledData.from_people(gtorch.datasets.simulate_screening(1000), pool="pool", retest="retest")
-    >>> _ = gtorch.fit(data, "age", se=0.95, sp=0.98, lam=2).infer(Look())
-    2.0 None ('Intercept', 'age') [-0.6 -0.1]
+    >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+    >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+    >>> selection.lam, selection.rule, selection.names
+    (2.0, None, ('Intercept', 'x1'))
     """
 
-    # The whole path, and the request at all of its rows. They are for gtorch's own methods, and may change.
-    context: SelectionContext
-    request: InferenceRequest
-    row: int
+    def __init__(self, context: SelectionContext, request: InferenceRequest, row: int) -> None:
+        # The whole path, and the request at all of its rows. They are for gtorch's own methods, and may change.
+        self.context = context
+        self.request = request
+        self.row = row
 
-    @property
-    def lam(self) -> float:
-        """λ."""
-        return float(self.context.path.lam[self.row])
-
-    @property
-    def rule(self) -> str | None:
-        """How λ was chosen from the data, such as "aic" or "cv". It is None if λ was fixed."""
-        return self.request.rule.name if self.request.rule else None
-
-    @property
-    def level(self) -> float:
-        """The confidence level. With few clusters it is raised, so that a normal quantile at it is Student's."""
-        return self.request.level
-
-    @property
-    def seed(self) -> int:
-        """The seed for any random numbers that the method draws."""
-        return self.request.seed
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The targets' names. A result's `targets` are indices into these."""
-        return self.request.targets.names
-
-    @property
-    def weights(self) -> Floats:
-        """`(target, parameter)`: each target as a combination of θ."""
-        return self.request.targets.weights.copy()
-
-    @property
-    def n_covariates(self) -> int:
-        """The number of terms in the full model, apart from the intercept."""
-        return self.context.problem.likelihood.layout.n_coefficients - 1
-
-    @property
-    def theta(self) -> Floats:
-        """`(parameter)`: the lasso's fit."""
-        return self.context.path.theta[self.row].copy()
-
-    @property
-    def model(self) -> Flags:
-        """`(parameter)`: which parameters are in the selected model."""
-        return self.context.path.active[self.row].copy()
+        self.lam = float(context.path.lam[row])
+        self.rule = request.rule.name if request.rule else None
+        self.level = request.level
+        self.seed = request.seed
+        self.names = request.targets.names
+        self.weights = _read_only(request.targets.weights)
+        self.n_covariates = context.problem.likelihood.layout.n_coefficients - 1
+        self.theta = _read_only(context.path.theta[row])
+        self.model = _read_only(context.path.active[row])
 
     def refit(self) -> MethodResult:
-        """Return the selected targets' estimates and standard errors, by maximum likelihood in the selected model."""
+        """Return the selected targets' estimates and standard errors, by maximum likelihood in the selected model.
+
+        Returns
+        -------
+        MethodResult
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.refit().estimate.shape
+        (2,)
+        """
         _, (result,) = wald_at_refits(self.context, self._request_at_row)
         return result
 
     def full_fit(self) -> MethodResult:
-        """Return the selected targets' estimates and standard errors, by maximum likelihood with every term."""
+        """Return the selected targets' estimates and standard errors, by maximum likelihood with every term.
+
+        Returns
+        -------
+        MethodResult
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.full_fit().covariance.shape
+        (2, 2)
+        """
         _, (result,) = wald_at_full_fit(self.context, self._request_at_row)
         return result
 
@@ -114,6 +119,13 @@ class Selection:
         -------
         numpy.ndarray
             `(target, interval, 2)`: the ends of disjoint intervals, padded with intervals of no length.
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.truncation_set(selection.refit())[1].round(1)
+        array([[-inf, -0.1], [ 0.1,  inf]])
         """
         require_one_of("event", given, ("term", "model"))
         n_targets = len(result.targets)
@@ -129,9 +141,8 @@ class Selection:
         else:
             required = self.request.targets.needs[np.ix_(result.targets, used)]
             allowed = np.ones_like(required)
-        fits_submodel = self.context.refits.submodel(
-            np.isin(np.arange(len(self.model)), [*used, *result.fit.kept])[None]
-        )
+        is_involved = np.isin(np.arange(len(self.model)), np.union1d(used, result.fit.kept))
+        fits_submodel = self.context.refits.submodel(is_involved[None])
         tilt = tilts_of_estimates(fits_submodel, self.request, [result.fit], [result])
         lines = Lines(
             row=np.full(n_targets, self.row),
@@ -143,22 +154,90 @@ class Selection:
         return result.estimate[:, None, None] + result.sd[:, None, None] * replay.truncation_sets(lines)
 
     def log_likelihood(self, theta: ArrayLike) -> Floats:
-        """Return ℓ at `theta`, which is `(parameter)` or `(point, parameter)`."""
+        """Return ℓ at `theta`, which is `(parameter)` or `(point, parameter)`.
+
+        Parameters
+        ----------
+        theta : array_like
+            `(parameter)`, or `(point, parameter)`.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.log_likelihood([0, 0]).round(2).item()  # 200 log ½
+        -138.63
+        """
         evaluation = self.context.problem.likelihood.evaluate(self._points(theta))
         return to_array(evaluation.loglik).reshape(np.shape(theta)[:-1])
 
     def score(self, theta: ArrayLike) -> Floats:
-        """Return the gradient of ℓ at `theta`, in its shape."""
+        """Return the gradient of ℓ at `theta`, in its shape.
+
+        Parameters
+        ----------
+        theta : array_like
+            `(parameter)`, or `(point, parameter)`.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.score(selection.theta).round(4).tolist()[1]  # λ, by the KKT conditions
+        2.0
+        """
         evaluation = self.context.problem.likelihood.evaluate(self._points(theta))
         return to_array(evaluation.score).reshape(np.shape(theta))
 
     def information(self, theta: ArrayLike) -> Floats:
-        """Return Louis' observed information at `theta`, `(..., parameter, parameter)`."""
+        """Return Louis' observed information at `theta`, `(..., parameter, parameter)`.
+
+        Parameters
+        ----------
+        theta : array_like
+            `(parameter)`, or `(point, parameter)`.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.information([0, 0]).diagonal().round(2)  # n / 4
+        array([50., 50.])
+        """
         evaluation = self.context.problem.likelihood.evaluate(self._points(theta), information=True)
         return to_array(evaluation.information).reshape(*np.shape(theta), -1)
 
     def block_scores(self, theta: ArrayLike) -> Floats:
-        """Return each block's score at `theta`, `(..., parameter, block)`. Only clusters link different blocks."""
+        """Return each block's score at `theta`, `(..., parameter, block)`. Only clusters link different blocks.
+
+        Parameters
+        ----------
+        theta : array_like
+            `(parameter)`, or `(point, parameter)`.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.block_scores(selection.theta).shape
+        (2, 200)
+        """
         likelihood = self.context.problem.likelihood
         if likelihood.groupings:
             raise GtorchError("With random intercepts the score is not a sum over blocks.")
@@ -174,3 +253,10 @@ class Selection:
         if points.ndim != 2 or points.shape[1] != len(self.model):
             raise GtorchError(f"theta needs {len(self.model)} parameters on its last axis; got {np.shape(theta)}.")
         return to_tensor(points, self.context.problem.likelihood.device)
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a view that a method cannot write to, since the fit keeps the array."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
