@@ -70,18 +70,7 @@ class Method:
     conditions_on_signs: bool = False
 
     def __init_subclass__(cls) -> None:
-        """Give a subclass a name and a description that are not its parent's.
-
-        Examples
-        --------
-        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
-        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
-        >>> class Wald(gtorch.Method):
-        ...     def intervals(self, selection):
-        ...         return selection.refit()
-        >>> Wald().intervals(selection).targets
-        array([0, 1])
-        """
+        """Give a subclass a name and a description that are not its parent's."""
         super().__init_subclass__()
         if "name" not in vars(cls):
             cls.name = cls.__name__.lower()
@@ -106,6 +95,16 @@ class Method:
         Returns
         -------
         gtorch.selective.MethodResult
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> class Wald(gtorch.Method):
+        ...     def intervals(self, selection):
+        ...         return selection.refit()
+        >>> Wald().intervals(selection).targets
+        array([0, 1])
         """
         raise GtorchError(
             f"The method {self.name!r} must define intervals(self, selection) or batch(self, selections)."

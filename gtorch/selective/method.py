@@ -233,6 +233,10 @@ class MethodResult:
     def usable(self) -> bool:
         """Whether the fit succeeded.
 
+        Returns
+        -------
+        bool
+
         Examples
         --------
         >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
