@@ -24,14 +24,21 @@ def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int, among
     likelihood = problem.likelihood
     fold_of_block = random_folds(problem, n_folds, seed, among)
     training_lam = lam * (1 - 1 / n_folds)
-    training_fits = [
-        partial(solve_path_on_blocks, problem, (fold_of_block >= 0) & (fold_of_block != fold), training_lam)
-        for fold in range(n_folds)
-    ]
+    # In a randomised fit each fold has its share of the noise, both when it trains and when it is held out.
+    shares = problem.randomization.by_fold(likelihood, n_folds) if problem.randomization else None
+    training_fits = []
+    for fold in range(n_folds):
+        training_problem = problem
+        if problem.perturbation and shares:
+            training_problem = replace(problem, perturbation=problem.perturbation.without(shares[fold]))
+        is_training = (fold_of_block >= 0) & (fold_of_block != fold)
+        training_fits.append(partial(solve_path_on_blocks, training_problem, is_training, training_lam))
     deviance = np.zeros(len(lam))
     for fold, path in enumerate(run_in_batches(training_fits, batch_size(likelihood))):
         theta = to_tensor(np.nan_to_num(path.theta), likelihood.device)
         held_out_loglik = to_array(likelihood.on_blocks(fold_of_block == fold).loglik_of_all_blocks(theta))
+        if shares:
+            held_out_loglik = held_out_loglik + to_array(shares[fold].value(theta))
         deviance += np.where(path.usable, -2 * held_out_loglik, np.inf)
     return deviance
 

@@ -125,6 +125,7 @@ def solve_path(problem: Problem, lam: Floats | None) -> Path:
     if problem.basis is not None:
         return solve_path(problem.in_basis(), lam).out_of_basis(to_array(problem.basis), problem.hierarchy)
 
+    problem = problem.with_noise_in_likelihood()
     if lam is not None:
         return _solve_grid(problem, fit_null(problem, maximise=bool(lam.any())), lam)
 
@@ -189,6 +190,7 @@ def keeps_a_term_at(problem: Problem, path: Path, lam: float) -> bool:
     if problem.basis is not None:
         start = torch.linalg.solve(problem.basis, start)
         problem = problem.in_basis()
+    problem = problem.with_noise_in_likelihood()
     if needs_screening(problem):
         in_model = ((start != 0) | (problem.l1 == 0)).nonzero()[:, 0]
         start = start[in_model]

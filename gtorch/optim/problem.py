@@ -6,7 +6,9 @@ from torch import Tensor
 
 from gtorch.arraytypes import Flags, Integers
 from gtorch.likelihood.objective import Likelihood
+from gtorch.likelihood.perturbation import Perturbation, Perturbed
 from gtorch.optim.penalties.penalty import Penalty
+from gtorch.optim.randomization import Randomization
 from gtorch.optim.recorder import Recorder
 
 
@@ -40,6 +42,9 @@ class Problem:
     linked_cluster
         Where there are clusters, a number for each block that is equal among those that are not independent. Folds and
         splits keep them together.
+    randomization, perturbation
+        For a randomised selection: the noise with its distribution, and the term that it adds to ℓ. A fit to some of
+        the blocks has only its share of that term.
     recorder
         What the path's solver reports its steps to.
     """
@@ -52,6 +57,8 @@ class Problem:
     basis: Tensor | None = None
     hierarchy: Flags | None = None
     linked_cluster: Integers | None = None
+    randomization: Randomization | None = None
+    perturbation: Perturbation | None = None
     recorder: type[Recorder] = Recorder
 
     @property
@@ -76,7 +83,15 @@ class Problem:
         """Return the problem in the parameters φ that the penalty is on."""
         if self.basis is None:
             return self
-        return replace(self, likelihood=self.likelihood.in_basis(self.basis), basis=None, hierarchy=None)
+        perturbation = self.perturbation and self.perturbation.in_basis(self.basis)
+        likelihood = self.likelihood.in_basis(self.basis)
+        return replace(self, likelihood=likelihood, perturbation=perturbation, basis=None, hierarchy=None)
+
+    def with_noise_in_likelihood(self) -> "Problem":
+        """Return the problem as the solver sees it, in which any perturbation is a part of ℓ."""
+        if self.perturbation is None:
+            return self
+        return replace(self, likelihood=Perturbed(self.likelihood, self.perturbation), perturbation=None)
 
     def restricted(self, parameters: Tensor) -> "Problem":
         """Return the problem in these parameters alone."""

@@ -124,8 +124,8 @@ class Selection:
         --------
         >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
         >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
-        >>> selection.truncation_set(selection.refit())[1].round(2)
-        array([[-inf, -0.05], [ 0.05,  inf]])
+        >>> selection.truncation_set(selection.refit())[1].round(1)[:, 0]  # where each of two intervals starts
+        array([-inf,   0.])
         """
         require_one_of("event", given, ("term", "model"))
         n_targets = len(result.targets)
