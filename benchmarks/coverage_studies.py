@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from coverage_tables import cluster_row, other_rows, save_coverage_figure, score_row
+from scipy import stats
 
 import gtorch
 from gtorch.study import Scenario, run
@@ -43,6 +44,21 @@ def correlated(rng, n, neighbours=0.8):
 def rare_binary(rng, n):
     """Draw ten indicators, each true of 5% of the individuals."""
     return (rng.random((n, 10)) < 0.05).astype(float)
+
+
+def rare_skewed_correlated(rng, n, *, neighbours, shares, log_sd):
+    """Draw ten covariates, from normal ones with corr(zⱼ, zₖ) = neighbours^|j − k|.
+
+    x1, x4, x7 and x10 stay normal. x2, x5 and x8 are indicators, true of these `shares` of the individuals. x3, x6 and
+    x9 are log-normal, scaled to a mean of 0 and a variance of 1.
+    """
+    covariates = correlated(rng, n, neighbours)
+    indicators = [1, 4, 7]
+    skewed = [2, 5, 8]
+    covariates[:, indicators] = covariates[:, indicators] > stats.norm.isf(shares)
+    log_normal = stats.lognorm(log_sd)
+    covariates[:, skewed] = (np.exp(log_sd * covariates[:, skewed]) - log_normal.mean()) / log_normal.std()
+    return covariates
 
 
 def factors(rng, n):
@@ -73,6 +89,18 @@ DESIGNS = {
     "rare-binary": design(Dorfman(5), (-3, 1.5, 1, 1, *[0] * 7), 2000, covariates=rare_binary),
     "few-positives": design(Dorfman(5), (-4.4, 1, 0.7, 0.5, *[0] * 7)),
     "weak": design(MasterPool(2), (-2.5, 0.3, 0.3, 0.2, 0.2, 0.1, *[0] * 5)),
+    # Each of these two has about 30 positive pools.
+    "sparse-weak": design(
+        MasterPool(4),
+        (-4.0, 0.4, 0.7, 0.25, *[0] * 7),
+        covariates=partial(rare_skewed_correlated, neighbours=0.6, shares=(0.1, 0.05, 0.03), log_sd=0.8),
+    ),
+    "sparse-weak-retested": design(
+        Dorfman(5),
+        (-4.2, 0, 0, 0, 0.35, 0.8, 0, 0, 0, 0.2, -0.3),
+        1200,
+        covariates=partial(rare_skewed_correlated, neighbours=0.5, shares=(0.04, 0.08, 0.06), log_sd=1.0),
+    ),
     "correlated": design(MasterPool(4), MODERATE_COEF, covariates=correlated),
     "dorfman-estimated": poor_tests(Dorfman(5), gtorch.Estimate(), gtorch.Estimate()),
     "master-validated": poor_tests(MasterPool(4), VALIDATED, VALIDATED),

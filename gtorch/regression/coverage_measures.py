@@ -102,6 +102,7 @@ def _estimates(
     upper = records["upper"]
     covers = has_interval & (lower <= true_slopes) & (true_slopes <= upper)
     rejects_zero = has_interval & ((lower > 0) | (upper < 0))
+    is_infinite = has_interval & (np.isinf(lower) | np.isinf(upper))
     succeeded_by_term = np.broadcast_to(succeeded[..., None], has_interval.shape)
     selected_all_non_null = np.asarray(records["in_model"][..., true_slopes != 0].all(-1))
 
@@ -127,6 +128,7 @@ def _estimates(
         "selection": (BY_TERM, ratio_with_error(records["in_model"] & succeeded_by_term, succeeded_by_term)),
         "cautioned": (BY_ANALYSIS, ratio_with_error(records["cautioned"] & succeeded, succeeded)),
         "width": ((*BY_EFFECT, "quantile"), _width_quantiles(upper - lower, has_interval, true_slopes)),
+        "infinite": (BY_EFFECT, ratio_with_error(is_infinite @ effects, n_intervals)),
         "n_tests": ((), ratio_with_error(np.nan_to_num(records["n_tests"]), ~np.isnan(records["n_tests"]))),
     }
 
