@@ -152,6 +152,9 @@ class Penalty:
     solver: Annotated[str, option("Model", "adam-newton, adam, or plain for no shortcuts.", "NAME")] = "adam-newton"
     device: Annotated[str, option("Model", "cpu or cuda.", "NAME")] = "cpu"
     exact: Annotated[bool, option("Model", "Refuse a block that would need sampling.", name="--exact")] = False
+    randomize: Annotated[
+        float, option("Model", "Select with this much noise, such as 0.5, from --seed, for the method carve.", "X")
+    ] = 0.0
     firth: Annotated[bool, option("Model", "Firth's penalty, instead of the lasso.", name="--firth")] = False
 
 
@@ -192,7 +195,8 @@ class Inference(Picking):
         Text,
         option(
             "Intervals",
-            "Selective inference methods: any of score, hybrid, variable, polyhedral, shen and split. Or naive.",
+            "Selective inference methods: any of score, carve, hybrid, variable, polyhedral, shen and split. Or naive, "
+            "or an installed plug-in.",
             "M,N",
         ),
     ] = None

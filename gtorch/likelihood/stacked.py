@@ -14,6 +14,7 @@ from gtorch.likelihood.louis import has_closed_form
 from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_tensor
 from gtorch.likelihood.objective import Evaluation, Likelihood, Objective
+from gtorch.likelihood.perturbation import Perturbation, Perturbed
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,17 @@ class StackedObjective(Objective):
         eta_per_step = torch.stack([member.eta_per_step for member in members])
         self.eta_per_step = eta_per_step[to_tensor(self.member_of_point, self.device)]
 
+        # Perturbations are taken off, so that the likelihoods inside can share a pass, and are added to its result.
+        self.perturbations: Perturbation | None = None
+        perturbed = [member for member in members if isinstance(member, Perturbed)]
+        if len(perturbed) == len(members):
+            noise = torch.stack([member.perturbation.noise for member in perturbed])
+            ridge = torch.stack([member.perturbation.ridge for member in perturbed])
+            self.perturbations = Perturbation(noise, ridge)
+            self.members = members = [member.inner for member in perturbed]
+
         self.stacked: list[StackedBatch] | None = None
-        key = _shape_key(first)
+        key = _shape_key(members[0])
         if key is not None and all(_shape_key(member) == key for member in members[1:]):
             corresponding_batches = zip(*(member.design.batches for member in members), strict=True)
             self.stacked = [StackedBatch.of(batches) for batches in corresponding_batches]
@@ -74,6 +84,14 @@ class StackedObjective(Objective):
         return other
 
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
+        evaluation = self._evaluate_members(theta, information)
+        if self.perturbations is None:
+            return evaluation
+        member_of_point = to_tensor(self.member_of_point, self.device)
+        by_point = Perturbation(self.perturbations.noise[member_of_point], self.perturbations.ridge[member_of_point])
+        return by_point.added_to(evaluation, theta)
+
+    def _evaluate_members(self, theta: Tensor, information: bool) -> Evaluation:
         if self.stacked is not None:
             return self._as_one_likelihood(self.stacked).evaluate(theta, information)
         members, n_points = np.unique(self.member_of_point, return_counts=True)

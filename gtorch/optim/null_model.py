@@ -1,6 +1,6 @@
 """The null model, which has no penalised term, and the default grid of λ that it suggests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.problem import Problem
+from gtorch.optim.randomization import Randomization
 from gtorch.optim.screening import needs_screening
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status
 from gtorch.optim.solvers import SOLVERS
@@ -98,6 +99,12 @@ def fit_null(problem: Problem, maximise: bool = True) -> NullFit:
     solution = Solution.at(likelihood, problem.penalty(likelihood.zeros(1)), theta, information_is_cheap)
     entry_lam = problem.penalty_at_lam_1.entry_ratio(solution.score)
     return NullFit(solution, lam_max=float(entry_lam.max()))
+
+
+def randomized(problem: Problem, scale: float, seed: int) -> Problem:
+    """Return the problem with noise on its score, of `scale` standard deviations under the null model."""
+    randomization = Randomization.at(problem.likelihood, fit_null(problem).theta, to_array(problem.l1), scale, seed)
+    return replace(problem, randomization=randomization, perturbation=randomization.perturbation(problem.likelihood))
 
 
 def _loglik_near_peak(likelihood: Likelihood, trials: Tensor) -> Tensor:

@@ -24,8 +24,8 @@ from gtorch.likelihood.perturbation import Perturbation
 MAX_CORRELATED_TERMS = 256
 # Each noise's variance is raised by this share, so that Σ can be inverted even if columns are collinear.
 VARIANCE_MARGIN = 0.01
-# The ridge is this share of the noise's standard deviation. A term that the data cannot hold back then ends within a few
-# standardised units of 0, and the shrinkage of the others vanishes as the data grow.
+# The ridge is this share of the noise's standard deviation. A term that the data cannot hold back then ends within a
+# few standardised units of 0, and the shrinkage of the others vanishes as the data grow.
 RIDGE_SHARE = 0.5
 # Tells this stream of random numbers apart from the others that the same seed starts.
 STREAM = 26
@@ -83,7 +83,7 @@ class Randomization:
 
         typical_sd = scale * np.sqrt(variances[penalised].mean())
         draw = np.random.default_rng([STREAM, seed]).standard_normal(len(penalised))
-        return cls(penalised, unpenalised, scale * root, slopes, draw, float(RIDGE_SHARE * typical_sd), seed)
+        return cls(penalised, unpenalised, scale * root, slopes.astype(np.float64), draw, float(RIDGE_SHARE * typical_sd), seed)
 
     def perturbation(self, likelihood: Likelihood) -> Perturbation:
         """Return the term that the noise adds to the whole log-likelihood."""

@@ -48,7 +48,7 @@ def effect_sentences(findings: Findings) -> list[str]:
             sentences.append("These intervals' method does not claim to allow for the selection of terms.")
         elif method in findings.glossary.fixed_lam_methods and intervals.attrs["lam_choice"] != "fixed":
             sentences.append("These intervals do not allow for the choice of λ, and can cover too seldom.")
-        elif method == "score":
+        elif method in ("score", "carve"):
             sentences.append("These estimates are corrected for the selection of terms, and are not the refit's.")
     return sentences
 

@@ -165,6 +165,11 @@ def _notes_on_selection(intervals: xr.Dataset, glossary: Glossary) -> list[str]:
             "Score ones are for the effect given all covariates, selected or not. Their estimate is corrected for the "
             "selection, and is not the refit's."
         )
+    if "carve" in methods:
+        notes.append(
+            "Carved ones are for the effect given all covariates, selected or not. Their estimate is corrected for the "
+            "selection, which depends on the seed."
+        )
     if "variable" in methods:
         notes.append("Variable ones are for the effect given all covariates, selected or not.")
     if glossary.note:

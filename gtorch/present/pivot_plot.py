@@ -1,9 +1,12 @@
 """The plot of one term's pivot against its trial value, with its truncated normal and its confidence interval."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import cm, colors
 from matplotlib.axes import Axes
+from scipy import special
 
 from gtorch.arraytypes import Floats
 from gtorch.present.numbers import level_text
@@ -75,10 +78,15 @@ def _draw_at_one_lambda(ax: Axes, working: xr.Dataset) -> None:
     ax.plot(support, density(support), ":", color="0.5", linewidth=1, label="Normal about it")
     ends = np.stack([working["lower"].values, working["upper"].values], -1)
     ends = ends[~np.isnan(ends[:, 0])]
-    for number, (lower, upper) in enumerate(ends.clip(support[0], support[-1])):
-        kept = np.linspace(lower, upper, DENSITY_POINTS)
-        label = "Truncated normal" if number == 0 else None
-        ax.fill_between(kept, density(kept), color=DENSITY_COLOUR, linewidth=0, zorder=0, label=label)
+    shading: dict[str, Any] = {"color": DENSITY_COLOUR, "linewidth": 0, "zorder": 0}
+    noise_sd = working["noise_sd"].item()
+    if noise_sd > 0:
+        chance = np.diff(special.ndtr((ends - support[:, None, None]) / noise_sd)).sum((-1, -2))
+        ax.fill_between(support, density(support) * chance, label="Weighted by the chance of selection", **shading)
+    else:
+        for number, (lower, upper) in enumerate(ends.clip(support[0], support[-1])):
+            kept = np.linspace(lower, upper, DENSITY_POINTS)
+            ax.fill_between(kept, density(kept), label="Truncated normal" if number == 0 else None, **shading)
     lower, upper = ends.clip(left, right).T
     ax.hlines(np.full(len(ends), SET_HEIGHT), lower, upper, "0.5", linewidth=4, label="Truncation set")
 

@@ -149,7 +149,7 @@ def _inference_sentences(findings: Findings) -> list[str]:
         sentences.append(f"{selective} take the penalty as fixed: they allow for the lasso, but not for that choice.")
     else:
         sentences.append(f"{selective} allow for that selection.")
-    if method == "score":
+    if method in ("score", "carve"):
         sentences.append("The estimates are corrected for the selection, and are not the selected model’s refit.")
     return sentences
 

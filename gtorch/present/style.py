@@ -20,7 +20,7 @@ MARKERS = "os^DvPX"
 DASHES = ("-", "--", "-.", ":")
 
 # The methods in the order in which they take their colours.
-METHOD_ORDER = ("score", "naive", "hybrid", "polyhedral", "variable", "split", "shen")
+METHOD_ORDER = ("score", "naive", "hybrid", "polyhedral", "variable", "split", "shen", "carve")
 
 # The line that marks no effect lies behind the data.
 REFERENCE_LINE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}

@@ -117,7 +117,12 @@ def describe_penalty(about: Mapping[str, Any], path: xr.Dataset) -> str:
         penalty = f"{penalty.replace('lasso', 'elastic net')} (l1_ratio {about['l1_ratio']:g})"
     if about["adaptive"]:
         penalty = f"adaptive {penalty}"
-    return f"{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
+    description = f"{penalty} on {'standardised' if about['standardize'] else 'unscaled'} terms"
+    if about.get("randomize"):
+        description += (
+            f" (randomised by noise of {about['randomize']:g} standard deviations, from seed {about['seed']})"
+        )
+    return description
 
 
 def path_table(path: xr.Dataset) -> DisplayTable:

@@ -115,6 +115,8 @@ def _selection_note(frame: pd.DataFrame, attributes: Mapping[Any, Any]) -> str:
             notes.append(diagnostic.message)
     if "score" in methods:
         notes.append("Score estimates are corrected for the selection, and are not the refit's.")
+    if "carve" in methods:
+        notes.append("Carved estimates are corrected for a selection that was randomised, and so depends on its seed.")
     if "naive" in methods:
         notes.append("Naive intervals do not allow for the selection.")
     return " ".join(notes)

@@ -80,6 +80,7 @@ class Cautions:
             "rare_term": self._is_skewed(intervals, targets) & is_borderline & method.truncates,
             "correlated_term": self._has_omitted_correlate(intervals, targets) & (not method.full_model),
             "outside_interval": (estimate < intervals.numbers["lower"]) | (estimate > intervals.numbers["upper"]),
+            "limit_from_prior": _rests_on_prior(intervals),
             "aliased_term": lacks_interval & method.inverts_score_test,
         }
 
@@ -122,3 +123,13 @@ class Cautions:
         is_correlated = np.abs(correlations[:, : self.n_terms]) > STRONG_CORRELATION  # (used, term)
         stands_in = ~models @ is_correlated.T  # (row, used)
         return (stands_in @ targets.needs[:, used].T) & ~np.isnan(intervals.numbers["estimate"])
+
+
+def _rests_on_prior(intervals: Intervals) -> Flags:
+    """`(row, target)`: whether one of the limits comes from a prior."""
+    applies = np.zeros(intervals.numbers["estimate"].shape, bool)
+    for row, results in enumerate(intervals.results):
+        for result in results:
+            if result.limits is not None and result.limits.rests_on_prior is not None:
+                applies[row, result.targets] = result.limits.rests_on_prior
+    return applies

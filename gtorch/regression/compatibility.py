@@ -20,9 +20,12 @@ class Feature(Enum):
     OTHER_PENALTY = "a penalty other than the lasso or elastic net, such as groups='terms' (--groups)"
     ADAPTIVE = "adaptive weights"
     POSITIVE_LAM = "a λ above 0"
+    ZERO_LAM = "a λ of 0"
+    RANDOMIZE = "randomize= (--randomize)"
     ADAM = "solver='adam'"
     PLAIN = "solver='plain'"
     OWN_RISK = "missing='own-risk'"
+    NOT_RANDOMIZED = "a fit without randomize= (--randomize)"
     # The data.
     RETESTS = "retests or overlapping pools"
     READINGS = "continuous readings"
@@ -38,6 +41,7 @@ class Feature(Enum):
     METHOD_BY_SCORE = "the method 'score'"
     METHOD_BY_SIGNS = "a method that conditions on signs ('shen', 'polyhedral')"
     METHOD_THAT_TRUNCATES = "a method that conditions on the selection (all but 'split' and 'naive')"
+    METHOD_WITH_NOISE = "the method 'carve'"
     METHOD_THAT_SPLITS = "the method 'split'"
     # Other requests.
     AUDIT = "an audit"
@@ -62,6 +66,7 @@ _SANDWICHES = (Feature.SANDWICH, Feature.SANDWICH_SHEN)
 _FIT_ONE_ALONE = "Fit one infection alone for that."
 
 CONFLICTS = (
+    Conflict(Feature.RANDOMIZE, (Feature.FIRTH, Feature.ZERO_LAM), "Nothing is selected there, so leave it out."),
     Conflict(Feature.JOINT, (Feature.RANDOM_INTERCEPTS,), "Use cluster= (--cluster)."),
     Conflict(Feature.JOINT, (Feature.FIRTH, Feature.ADAM, Feature.OWN_RISK)),
     Conflict(
@@ -84,6 +89,9 @@ CONFLICTS = (
         "That needs finite maximum likelihood estimates.",
     ),
     Conflict(Feature.GROUPS, (Feature.ADAPTIVE,)),
+    Conflict(Feature.RANDOMIZE, (Feature.ADAPTIVE, Feature.ADAM, Feature.PLAIN)),
+    Conflict(Feature.RANDOMIZE, (Feature.METHOD_SHEN,), "Its estimate would hold the noise. Use 'carve'."),
+    Conflict(Feature.METHOD_WITH_NOISE, (Feature.NOT_RANDOMIZED,), "Fit with randomize=0.5 (--randomize 0.5)."),
     Conflict(Feature.ADAM, (Feature.OTHER_PENALTY,)),
     Conflict(
         Feature.PLAIN,

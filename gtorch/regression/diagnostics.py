@@ -105,6 +105,11 @@ CAUTION_EXPLANATIONS = {
         "with no allowance for selection; the other terms are sound",
         "For finite estimates, use firth=True (--firth).",
     ),
+    "limit_from_prior": Explanation(
+        "the data put no limit on one side of the effect of {terms}, as when a rare covariate has no positives. The "
+        "limit that is given there comes from a weak prior",
+        "Read that side of the interval as open.",
+    ),
     "boundary": Explanation(
         "an estimated Se or Sp is at 1, and these intervals take that as known, so they may be too narrow",
         "Fix it, and vary it over the interval that protocol_parameters gives, in a sensitivity analysis.",

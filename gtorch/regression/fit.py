@@ -1,6 +1,7 @@
 """From the data and `gtorch.fit`'s options to a regression that is ready to solve."""
 
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
@@ -28,6 +29,9 @@ from gtorch.regression.options import (
     penalty_factors,
     require_few_grouped_terms,
 )
+
+# Beyond this, a randomised selection would owe next to nothing to the data.
+MAX_NOISE = 10
 
 
 def build_regression(data: PooledData, options: FitOptions) -> Regression:
@@ -60,6 +64,8 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
         recipe = recipe.for_both(sample.infections)
 
     factors = penalty_factors(recipe, options)
+    if options.randomize and not factors.any():
+        raise GtorchError("randomize (--randomize) adds noise to the selection, and here no term is penalised.")
     cluster = None
     if cluster_columns:
         cluster = robust_grouping(sample.individuals, cluster_columns, options.cluster_correction)
@@ -84,6 +90,7 @@ def build_regression(data: PooledData, options: FitOptions) -> Regression:
         cluster=cluster,
         cluster_correction=options.cluster_correction,
         random=random_groupings(sample.individuals, random_terms, sample.count is None),
+        randomize=float(options.randomize or 0),
     )
     return Regression.build(sample, replace(design, recipe=recipe), settings)
 
@@ -92,5 +99,10 @@ def _check_values(options: FitOptions) -> None:
     require_one_of("solver", options.solver, SOLVERS)
     require_one_of("cluster_correction", options.cluster_correction, CORRECTIONS)
     get_link(options.link)
+    noise = 0 if options.randomize is None else options.randomize
+    if isinstance(noise, bool) or not isinstance(noise, Real) or not 0 <= float(noise) <= MAX_NOISE:
+        raise GtorchError(
+            f"randomize is the noise's size in standard errors, from 0 to {MAX_NOISE}, such as 0.5; got {noise!r}."
+        )
     if not isinstance(options.l1_ratio, int | float) or not 0 < options.l1_ratio <= 1:
         raise GtorchError(f"l1_ratio must be above 0 and at most 1; got {options.l1_ratio!r}.")

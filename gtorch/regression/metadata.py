@@ -85,6 +85,7 @@ class FitMetadata(TypedDict):
     infection: NotRequired[str]
     reading: NotRequired[str]
     algorithms: NotRequired[str]
+    randomize: NotRequired[float]
 
 
 def describe(regression: FittedRegression, notes: list[str], options: FitOptions, infection: str) -> FitMetadata:
@@ -116,6 +117,7 @@ def describe(regression: FittedRegression, notes: list[str], options: FitOptions
         missing=settings.missing,
         solver=settings.solver,
         seed=settings.seed,
+        randomize=settings.randomize,
         notes=notes,
         infections=f"{' and '.join(sample.infections)}, jointly" if sample.infections else "",
         firth=settings.firth,

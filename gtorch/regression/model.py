@@ -16,6 +16,7 @@ from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.scores import expected_positives
 from gtorch.likelihood.stated_accuracy import check_stated_accuracy
 from gtorch.optim.adaptive import with_adaptive_weights
+from gtorch.optim.null_model import randomized
 from gtorch.optim.path import Path, solve_path, solve_sampled_path, solve_without_selection
 from gtorch.optim.problem import Problem
 from gtorch.optim.recorder import Recorder
@@ -110,7 +111,7 @@ class Regression:
         return FittedRegression(self.sample, self.design, self.settings, self.scaling, self.problem, selection)
 
     def _solve_path(self, problem: Problem) -> tuple[Problem, Path]:
-        """Return the problem with any adaptive weights, and its path."""
+        """Return the problem with any adaptive weights or noise, and its path."""
         lam = self.settings.lam
         if lam is None and not self.settings.penalty_factors.any():
             lam = np.zeros(1)  # nothing is penalised, so there is no path
@@ -130,8 +131,10 @@ class Regression:
                 "are relative to their smallest values.",
             )
             path = solve_sampled_path(problem, lam, self.settings.seed)
-            if not problem.adaptive:  # otherwise its draws serve the adaptive fit below
+            if not problem.adaptive and not self.settings.randomize:  # otherwise its draws serve the fit below
                 return problem, path
+        if self.settings.randomize:
+            problem = randomized(problem, self.settings.randomize, self.settings.seed)
         problem = with_adaptive_weights(problem)
         return problem, solve_path(problem, lam)
 
@@ -157,6 +160,11 @@ class FittedRegression(Regression):
     def path(self) -> Path:
         return self.selection.path
 
+    @property
+    def problem_to_validate(self) -> Problem:
+        """The problem for cross-validation: with the fit's noise, but with any adaptive weights still to be found."""
+        return self.selection.problem if self.settings.randomize else self.problem
+
     def covariance(self, name: str) -> Covariance:
         """Return the estimator that `covariance=` names. With `cluster=`, the cluster-robust one takes its place."""
         refuse_conflicts(self.features | _covariance_features(COVARIANCES[name]))
@@ -176,6 +184,8 @@ class FittedRegression(Regression):
                 Feature.METHOD_BY_SCORE: method.inverts_score_test,
                 Feature.METHOD_BY_SIGNS: method.conditions_on_signs,
                 Feature.METHOD_THAT_TRUNCATES: method.truncates and not is_replayed,
+                Feature.METHOD_WITH_NOISE: method.needs_noise,
+                Feature.NOT_RANDOMIZED: not self.settings.randomize,
                 Feature.METHOD_THAT_SPLITS: method.splits_data,
             }
         )

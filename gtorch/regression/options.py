@@ -49,6 +49,7 @@ class FitOptions:
     cluster_correction: str = "jackknife"
     joint: bool = False
     trace: bool = False
+    randomize: float = 0.0
 
     @property
     def adaptive(self) -> bool:
@@ -67,6 +68,8 @@ class FitOptions:
                 Feature.POSITIVE_LAM: grid is not None and grid.any(),
                 Feature.ADAM: self.solver == "adam",
                 Feature.PLAIN: self.solver == "plain",
+                Feature.RANDOMIZE: self.randomize,
+                Feature.ZERO_LAM: grid is not None and not grid.all(),
                 Feature.OWN_RISK: self.missing == "own-risk",
             }
         )
@@ -112,6 +115,7 @@ class Settings:
     cluster: Grouping | None
     cluster_correction: str
     random: tuple[Grouping, ...]
+    randomize: float
 
     def features(self) -> set[Feature]:
         """Return the features that bear on the data and on later requests."""
@@ -120,6 +124,7 @@ class Settings:
                 Feature.FIRTH: self.firth,
                 Feature.CLUSTER: self.cluster is not None,
                 Feature.RANDOM_INTERCEPTS: self.random,
+                Feature.RANDOMIZE: self.randomize,
                 Feature.ADAPTIVE: self.adaptive,
                 Feature.ADAM: self.solver == "adam",
                 Feature.PLAIN: self.solver == "plain",

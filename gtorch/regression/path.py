@@ -8,6 +8,7 @@ import xarray as xr
 from gtorch.arraytypes import Floats
 from gtorch.diagnostics import warn
 from gtorch.labelled import labelled, labels
+from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.optim.cross_validation import cross_validate
 from gtorch.optim.identifiability import unidentified_protocol_parameters
 from gtorch.optim.separation import Separation
@@ -27,9 +28,15 @@ def path_dataset(regression: FittedRegression) -> xr.Dataset:
     is_sampled = bool(regression.likelihood.design.sampled_batches)
     separations = {row: separation for row, separation in path.separations.items() if path.usable[row]}
     _warn_of_failures(regression)
+    if regression.settings.randomize:
+        warn(
+            "randomized_selection",
+            f"The selection was randomised, so the selected model depends on the seed ({regression.settings.seed}).",
+            "Fix the seed before you see the results. Trying several, and keeping one, makes the intervals invalid.",
+        )
 
     # With sampled blocks the log-likelihood is known only up to a constant.
-    loglik = np.where(path.usable & (not is_sampled), path.loglik, np.nan)
+    loglik = np.where(path.usable & (not is_sampled), path.loglik - _added_by_noise(regression), np.nan)
     variables: dict[str, Any] = {
         "coef": (BY_TERM, _coefficients_with_infinities(regression, separations)),
         "selected": (BY_TERM, path.active[:, : len(regression.terms)] & path.usable[:, None]),
@@ -65,11 +72,23 @@ def cross_validation_dataset(regression: FittedRegression, rule: LambdaRule) -> 
     path = regression.path
     deviance = np.full(len(path.lam), np.nan)
     if path.usable.any():
-        held_out = cross_validate(regression.problem, path.lam, rule.folds, rule.seed)
+        held_out = cross_validate(regression.problem_to_validate, path.lam, rule.folds, rule.seed)
         deviance = np.where(path.usable & np.isfinite(held_out), held_out, np.nan)
     if regression.likelihood.design.sampled_batches and np.isfinite(deviance).any():
         deviance -= np.nanmin(deviance)
     return xr.Dataset({"cv": ("lam", deviance)}, {"lam": path.lam})
+
+
+def _added_by_noise(regression: FittedRegression) -> Floats | float:
+    """`(lam)`: what a randomised fit's objective has beyond ℓ. AIC and BIC keep it, since they select."""
+    perturbation = regression.selection.problem.perturbation
+    if perturbation is None:
+        return 0.0
+    problem = regression.selection.problem
+    theta = to_tensor(np.nan_to_num(regression.path.theta), regression.likelihood.device)
+    if problem.basis is None:
+        return to_array(perturbation.value(theta))
+    return to_array(perturbation.in_basis(problem.basis).value(theta @ problem.basis.inverse().T))
 
 
 def _warn_of_failures(regression: FittedRegression) -> None:

@@ -76,7 +76,8 @@ def repeated(plan: Plan, draws: Sequence[Callable[[], Replicate]]) -> Record:
             batch_sizes.append(batch_size(regression.likelihood))
             _analyse(plan, regression, rng, record)
         except Exception as error:
-            record["error"] = np.array(str(error) if isinstance(error, GtorchError) else repr(error))
+            message = str(error) if isinstance(error, GtorchError) else repr(error)
+            record["error"] = np.array(" ".join([message, *getattr(error, "__notes__", ())]))
 
     routines = (partial(run, draw, record) for draw, record in zip(draws, records, strict=True))
     with collect_diagnostics():

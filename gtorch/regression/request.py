@@ -111,6 +111,8 @@ def _checked_methods(method: Methods) -> dict[str, str | Method]:
 def _name_of(method: object) -> str:
     if isinstance(method, str):
         return str(method)
+    if isinstance(method, type) and issubclass(method, Method):
+        raise GtorchError(f"Pass an instance, as in {method.__name__}(), and not the class.")
     if not isinstance(method, Method):
         raise GtorchError(f"A method is a name, or an instance of a subclass of gtorch.Method, not {method!r}.")
     check_method(method)

@@ -67,6 +67,8 @@ class Simulator:
         se = self._redraw_validation("se", self.assay_model.se, rng)
         sp = self._redraw_validation("sp", self.assay_model.sp, rng)
         settings = replace(self.regression.settings, se=se, sp=sp, lam=lam)
+        if settings.randomize:  # coverage is an average over the noise too
+            settings = replace(settings, seed=int(rng.integers(SEED_BOUND)))
         return Regression.build(new_sample, self.regression.design, settings), rng
 
     def _draw_positives(self, rng: np.random.Generator) -> Floats:

@@ -41,9 +41,9 @@ class RegressionResults(Working):
         Parameters
         ----------
         method : str, Method, or a sequence of them, optional
-            Any of "score", "hybrid", "variable", "polyhedral", "shen", "split" and "naive", or a plug-in's name or
-            instance. The default is "hybrid", or "split" where nothing else is valid. "score", which summaries show,
-            suits most data best.
+            Any of "score", "carve", "hybrid", "variable", "polyhedral", "shen", "split" and "naive", or a plug-in's
+            name or instance. The default is "hybrid"; "split" after cross-validation or with adaptive weights; and
+            "carve" for a fit with `randomize`. "score", which other fits' summaries show, suits most data best.
         level : float, default 0.95
             The confidence level.
         covariance : {"louis", "sandwich", "sandwich-shen"}, default "louis"

@@ -41,6 +41,7 @@ def fit(
     cluster_correction: str = ...,
     joint: Literal[True],
     trace: bool = ...,
+    randomize: float = ...,
 ) -> PanelFit: ...
 
 
@@ -70,6 +71,7 @@ def fit(
     cluster_correction: str = ...,
     joint: bool = ...,
     trace: bool = ...,
+    randomize: float = ...,
 ) -> Fit | PanelFit: ...
 
 
@@ -99,6 +101,7 @@ def fit(
     cluster_correction: str = "jackknife",
     joint: bool = False,
     trace: bool = False,
+    randomize: float = 0.0,
 ) -> Fit | PanelFit:
     """Fit a lasso regression of infection on covariates to group testing data, at each λ of a grid.
 
@@ -142,7 +145,7 @@ def fit(
     exact : bool, default False
         Refuse a block that would need Gibbs sampling.
     seed : int, default 0
-        The Gibbs sampler's seed.
+        The seed of the Gibbs sampler, and of the noise of `randomize`.
     firth : bool, default False
         Use Firth's penalty in place of the lasso. Every estimate is then finite, even for a level with no positives,
         and the intervals are by profile likelihood. Each individual must be in just one test.
@@ -158,6 +161,10 @@ def fit(
         For two infections, fit one model with an odds ratio between them. Otherwise each gets a regression to itself.
     trace : bool, default False
         Keep the solver's iterations, for `Fit.trace` and `Fit.plot_trace`. The fit is the same.
+    randomize : float, default 0
+        Select with normal noise added to the score, of this many standard deviations; 0.5 is usual. The method "carve"
+        then gives shorter intervals than "score" can, but the selected model depends on `seed`. The penalised
+        coefficients, AIC and BIC hold the noise. Refits and intervals do not.
 
     Returns
     -------
@@ -195,5 +202,6 @@ def fit(
         cluster_correction=cluster_correction,
         joint=joint,
         trace=trace,
+        randomize=randomize,
     )
     return as_fit(solve_regressions(data, options))

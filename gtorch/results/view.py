@@ -100,7 +100,9 @@ class PathView:
     # Which methods are used when the request names none.
 
     def methods_to_infer(self, request: IntervalOptions) -> tuple[str, ...]:
-        """Return "hybrid", or "split" where nothing else is valid."""
+        """Return "hybrid", or "split" where that is not valid. A randomised fit gets "carve"."""
+        if self.store.about.get("randomize") and not COVARIANCES[request.covariance].ignores_pooling:
+            return request.methods or ("carve",)
         only_split_is_valid = self.store.about["adaptive"] or self.rule_name == "cv"
         return request.methods or ("split" if only_split_is_valid else "hybrid",)
 

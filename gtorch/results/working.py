@@ -107,7 +107,7 @@ class Working:
         The statistic is the one-step estimate for "shen", the refit's for "polyhedral" and "hybrid", and the full
         model's for "variable". "score" truncates the efficient score U at one trial value, its working model's
         estimate μ₀. Its statistic and set are given in the term's units, as μ₀ + se · U / sd(U), with the model-based
-        standard error se.
+        standard error se. The set of "carve" is for that statistic plus its noise, whose size is `noise_sd`.
 
         Parameters
         ----------

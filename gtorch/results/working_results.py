@@ -115,6 +115,8 @@ def truncation(view: PathView, request: IntervalOptions) -> xr.Dataset:
     names = ["lower", "upper", "statistic", "sd", "status"]
     if stored.attrs["method"] == "score":
         names.insert(-1, "trial_value")
+    if (stored["noise_sd"] > 0).any():
+        names.insert(-1, "noise_sd")
     return view.squeezed(stored[names])
 
 
@@ -140,16 +142,17 @@ def store_default_working(views: list[PathView]) -> None:
     def is_small(view: PathView) -> bool:
         return len(view.rows) * len(parameters_with_information(store.regression, view.rows)) ** 2 <= MAX_SAVED_ENTRIES
 
+    default_methods = ("carve",) if store.about.get("randomize") else DEFAULT_METHODS
     wanted: list[Callable[[], object]] = []
     for view in filter(is_small, [whole_path] if is_small(whole_path) else at_one_lambda):
         fixed = replace(view, position=PathPosition(view.position.row))
         wanted += [partial(information, fixed), partial(covariance, fixed, DEFAULT_REQUEST)]
         wanted += [partial(polyhedron, fixed, DEFAULT_REQUEST.using(name)) for name in POLYHEDRAL_METHODS]
-        for name in (*POLYHEDRAL_METHODS, *DEFAULT_METHODS):
+        for name in (*POLYHEDRAL_METHODS, *default_methods):
             wanted.append(partial(truncation_with_pivots, fixed, DEFAULT_REQUEST.using(name)))
     for view in filter(is_small, at_one_lambda):
         if _rule_fields(view, "score"):
-            for name in DEFAULT_METHODS:
+            for name in default_methods:
                 wanted.append(partial(truncation_with_pivots, view, DEFAULT_REQUEST.using(name)))
     for compute in wanted:
         with suppress(GtorchError):

@@ -38,6 +38,8 @@ class Method:
     truncates : bool, default False
         Whether it conditions on the selection event. Cross-validation and adaptive weights are then refused, unless it
         allows for them.
+    needs_noise : bool, default False
+        Whether it is refused unless the fit was randomised, by ``fit(randomize=...)``.
 
     Examples
     --------
@@ -60,6 +62,7 @@ class Method:
     full_model: bool = False
     allows_for: tuple[str, ...] = ()
     truncates: bool = False
+    needs_noise: bool = False
 
     # These decide which options and cautions go with gtorch's own methods.
     # It selects again, on half of the blocks.
@@ -84,8 +87,8 @@ class Method:
     def intervals(self, selection: Selection) -> MethodResult:
         """Return the intervals of one data set at one λ.
 
-        Start from ``selection.refit()`` or ``selection.full_fit()``. Returned as it is, that gives Wald intervals. Its
-        `truncated_to` has gtorch invert a truncated normal pivot, and its `with_limits` takes limits of your own.
+        Start from the selection's `refit`, `full_fit` or `efficient_score`. Returned as it is, that ignores the
+        selection. Its `truncated_to` has gtorch invert a selective pivot, and its `with_limits` takes your own limits.
 
         Parameters
         ----------
@@ -203,7 +206,12 @@ def check_method(method: Method) -> None:
 
 def checked_results(method: Method, selections: Sequence[Selection]) -> list[MethodResult]:
     """Run a method on a batch, and refuse what it returns unless that is a result for each selection."""
-    results = method.batch(selections)
+    try:
+        results = method.batch(selections)
+    except Exception as error:
+        if not isinstance(error, GtorchError):
+            error.add_note(f"It arose in the method {method.name!r}.")
+        raise
     if not isinstance(results, Sequence) or len(results) != len(selections):
         raise GtorchError(f"The method {method.name!r} must return a list with one result for each selection.")
     for result in results:

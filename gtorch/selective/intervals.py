@@ -13,6 +13,7 @@ from gtorch.selective.covariance.model_based import InverseInformation
 from gtorch.selective.firth import Firth, has_firth_penalty
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.methods.score.grid import projects_on_all_terms
+from gtorch.selective.methods.score.statistic import with_score_limits
 from gtorch.selective.pivots import Intervals as Intervals
 from gtorch.selective.pivots import blank_numbers, intervals_from, withhold_one_cluster_intervals
 from gtorch.selective.reference_distribution import (
@@ -196,5 +197,6 @@ def _results_by_row(context: SelectionContext, method: Method, request: Inferenc
         usable_request = replace(request, rows=usable_rows)
         selections = [Selection(context, usable_request, row) for row in usable_rows.tolist()]
         results = together(id(method), partial(checked_results, method), selections)
+        results = with_score_limits(results, usable_request)
     by_row = dict(zip(usable_rows, results, strict=True))
     return [by_row.get(row) or MethodResult(path.status[row], path.active[row]) for row in request.rows]

@@ -1,9 +1,9 @@
 """What an interval method starts from, what it is asked, and what it returns. `contract.py` has the method itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -139,11 +139,15 @@ class InferenceRequest:
 
 @dataclass(frozen=True)
 class Limits:
-    """Confidence limits, and the two-sided p-value for the value 0. Each is `(target)`."""
+    """Confidence limits, and the two-sided p-value for the value 0. Each is `(target)`.
+
+    `rests_on_prior` marks the intervals in which the data gave only one limit, and a weak prior the other.
+    """
 
     lower: Floats
     upper: Floats
     p_value: Floats
+    rests_on_prior: Flags | None = None
 
 
 @dataclass(frozen=True)
@@ -176,6 +180,8 @@ class MethodResult:
         `(target)`: the estimate, its standard error, and its Monte Carlo error.
     covariance
         `(target, target)`: that of the estimates.
+    theta
+        `(parameter)`: the θ of the refit or of the full fit.
     status
         A `Status`. If it is a failure there are no targets.
     model
@@ -185,6 +191,10 @@ class MethodResult:
     truncation_set
         `(target, interval, 2)`: the values that each estimate could have had under the selection event, in standard
         errors from its observed value. None is the whole line.
+    noise_sd
+        `(target)`, in standard errors. With it, the set is for the estimate plus normal noise of this size.
+    score_grids
+        If the statistic is the efficient score, each target's `ScoreGrid`.
     polyhedron
         The constraints that gave the truncation set, if it came from the polyhedral lemma.
     cap_degrees_of_freedom
@@ -219,6 +229,8 @@ class MethodResult:
     sd: Floats = field(default_factory=partial(np.empty, 0))
     mc_error: Floats = field(default_factory=partial(np.empty, 0))
     truncation_set: Floats | None = None
+    noise_sd: Floats | None = None
+    score_grids: Sequence[Any] = ()
     polyhedron: Constraints | None = None
     cap_degrees_of_freedom: Floats | None = None
     at_boundary: bool = False
@@ -227,6 +239,7 @@ class MethodResult:
     degrees_of_freedom: Floats | None = None
     one_cluster_estimates: dict[int, float] = field(default_factory=dict)
     fit: LocalFit | None = None
+    theta: Floats = field(default_factory=partial(np.empty, 0))
     covariance: Floats = field(default_factory=partial(np.empty, (0, 0)))
 
     @property
@@ -275,6 +288,8 @@ class MethodResult:
         limits = Limits(
             self._by_target("lower", lower), self._by_target("upper", upper), self._by_target("p_value", p_value)
         )
+        if np.isnan(limits.lower).any() or np.isnan(limits.upper).any():
+            raise GtorchError("A method gave a limit that is NaN. For a limit that it cannot find, give -inf or inf.")
         if (limits.lower > limits.upper).any():
             raise GtorchError("A method gave a lower limit that is above its upper limit.")
         if ((limits.p_value < 0) | (limits.p_value > 1)).any():
@@ -282,7 +297,7 @@ class MethodResult:
         new_estimate = self.estimate if estimate is None else self._by_target("estimate", estimate)
         return replace(self, estimate=new_estimate, limits=limits)
 
-    def truncated_to(self, truncation_set: ArrayLike) -> "MethodResult":
+    def truncated_to(self, truncation_set: ArrayLike, *, noise_sd: ArrayLike | None = None) -> "MethodResult":
         """Return this result with each estimate taken as a normal variable that is truncated to a set.
 
         gtorch then inverts the truncated normal's pivot, for the limits and the p-value.
@@ -292,6 +307,9 @@ class MethodResult:
         truncation_set : array_like
             `(target, interval, 2)`, as `Selection.truncation_set` gives it: the ends of disjoint intervals, in the
             estimate's units. One of them holds the estimate.
+        noise_sd : array_like, optional
+            For carving. What lies in the set is then the estimate plus independent normal noise, with this standard
+            deviation for each target.
 
         Returns
         -------
@@ -311,9 +329,16 @@ class MethodResult:
         in_standard_errors = (ends - self.estimate[:, None, None]) / self.sd[:, None, None]
         low = in_standard_errors[..., 0]
         high = in_standard_errors[..., 1]
-        if not (low <= high).all() or not ((low <= 0) & (high >= 0) & (low < high)).any(-1).all():
-            raise GtorchError("A truncation set's intervals run from low to high, and one of them holds the estimate.")
-        return replace(self, truncation_set=in_standard_errors, limits=None)
+        if not (low <= high).all() or not (low < high).any(-1).all():
+            raise GtorchError("A truncation set needs intervals that run from low to high.")
+        if noise_sd is None:
+            if not ((low <= 0) & (high >= 0) & (low < high)).any(-1).all():
+                raise GtorchError("A truncation set needs an interval that holds the estimate.")
+            return replace(self, truncation_set=in_standard_errors, noise_sd=None, limits=None)
+        relative_noise_sd = self._by_target("noise_sd", noise_sd) / self.sd
+        if not ((relative_noise_sd >= 0) & (relative_noise_sd < np.inf)).all():
+            raise GtorchError("noise_sd must be finite, and not negative.")
+        return replace(self, truncation_set=in_standard_errors, noise_sd=relative_noise_sd, limits=None)
 
     def _by_target(self, name: str, values: ArrayLike) -> Floats:
         array = np.asarray(values, dtype=np.float64)

@@ -13,12 +13,10 @@ import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Floats
-from gtorch.selective import truncated_normal
+from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.contract import Method
-from gtorch.selective.firth import has_firth_penalty
 from gtorch.selective.intervals import EXTREME_LEVEL, FEW_DEGREES_OF_FREEDOM, Intervals
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
-from gtorch.selective.methods.score.grid import ScoreGrids
 from gtorch.selective.methods.score.inversion import pivot_log_odds_at
 from gtorch.selective.methods.score.nodes import CENTRE
 from gtorch.selective.methods.score.perturbation import robust_sd_ratio
@@ -47,6 +45,8 @@ class Pivot:
         From trial values to the pivot. It is None for a method that found its limits in a way of its own.
     trial_value
         For a score test, the value at which the statistic and the set were taken.
+    noise_sd
+        After a randomised selection, the set is for the statistic plus noise with this standard deviation.
     """
 
     statistic: float
@@ -54,6 +54,7 @@ class Pivot:
     truncation_set: Floats
     function: Callable[[Floats], Floats] | None
     trial_value: float = np.nan
+    noise_sd: float = 0.0
 
 
 def pivots_by_row(
@@ -75,7 +76,7 @@ def pivots_by_row(
             for position, target in enumerate(result.targets.tolist()):
                 if np.isnan(intervals.numbers["lower"][row, target]):
                     continue
-                if method.inverts_score_test and not has_firth_penalty(context):
+                if result.score_grids:
                     robust = ReferenceDistribution.of(request.covariance, intervals.degrees_of_freedom[row, target])
                     pivot = _of_score(context, request, result, position, with_random_intercepts.get(target, robust))
                 else:
@@ -130,10 +131,15 @@ def _of_estimate(
     def function(trial_values: Floats) -> Floats:
         mean = (trial_values - estimate) / (sd * factor)
         capped_set = np.clip(standardised_set / factor, mean[:, None, None] - cap, mean[:, None, None] + cap)
-        log_odds = truncated_normal.pivot_log_odds(capped_set, mean)
+        if result.noise_sd is None:
+            log_odds = truncated_normal.pivot_log_odds(capped_set, mean)
+        else:
+            log_odds = carved_normal.pivot_log_odds(capped_set, result.noise_sd[position] / factor, mean)
         return _from_log_odds(np.where(np.abs(mean) < cap, log_odds, np.copysign(np.inf, mean)), adjust_p_value)
 
-    return Pivot(estimate, sd, estimate + sd * standardised_set, function if result.limits is None else None)
+    noise_sd = 0.0 if result.noise_sd is None else sd * float(result.noise_sd[position])
+    truncation_set = estimate + sd * standardised_set
+    return Pivot(estimate, sd, truncation_set, function if result.limits is None else None, noise_sd=noise_sd)
 
 
 def _of_score(
@@ -148,8 +154,7 @@ def _of_score(
     Its set is one of efficient scores U at the working model's estimate μ₀. They are put into the target's units as the
     one-step estimates μ₀ + se · U / sd(U).
     """
-    targets = result.targets[[position]]
-    (grid,) = context.shared(ScoreGrids).for_targets(request.targets.weights[targets], request.targets.needs[targets])
+    grid = result.score_grids[position]
     standardised_set = _disjoint_intervals(result, position)
     if context.problem.likelihood.groupings:
         truncates_t = reference.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM
@@ -158,10 +163,20 @@ def _of_score(
     if truncates_t:
         request = replace(request, normalising=reference.normalised)
         reference = ReferenceDistribution()
-    log_odds_at = partial(pivot_log_odds_at, grid, standardised_set, robust_sd_ratio(grid, request.covariance), request)
+    noise_sd = None if result.noise_sd is None else result.noise_sd[[position]]
+    log_odds_at = partial(
+        pivot_log_odds_at, grid, standardised_set, robust_sd_ratio(grid, request.covariance), request, noise_sd
+    )
 
     def function(trial_values: Floats) -> Floats:
         return _from_log_odds(log_odds_at((trial_values - grid.centre) / grid.sd), reference.p_value)
 
     statistic = grid.centre + grid.sd * float(grid.values.z[CENTRE])
-    return Pivot(statistic, float(result.sd[position]), statistic + grid.sd * standardised_set, function, grid.centre)
+    return Pivot(
+        statistic=statistic,
+        sd=float(result.sd[position]),
+        truncation_set=statistic + grid.sd * standardised_set,
+        function=function,
+        trial_value=grid.centre,
+        noise_sd=0.0 if noise_sd is None else grid.sd * float(noise_sd[0]),
+    )

@@ -11,7 +11,7 @@ from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.optim.separation import Separation
-from gtorch.selective import truncated_normal
+from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.events.lines import stack_truncation_sets
 from gtorch.selective.method import InferenceRequest, Limits, MethodResult
 from gtorch.selective.one_sided import one_sided_intervals
@@ -69,8 +69,9 @@ def intervals_from(results: list[MethodResult], request: InferenceRequest) -> In
     inverted = [index for index in with_targets if results[index].limits is not None]
     to_invert = [index for index in with_targets if results[index].limits is None]
     untruncated = [index for index in to_invert if results[index].truncation_set is None]
-    truncated = [index for index in to_invert if results[index].truncation_set is not None]
-    for indices in (inverted, untruncated, truncated):
+    carved = [index for index in to_invert if results[index].noise_sd is not None]
+    truncated = [index for index in to_invert if index not in untruncated + carved]
+    for indices in (inverted, untruncated, truncated, carved):
         if indices:
             batch = [results[index] for index in indices]
             rows = np.repeat(indices, [len(result.targets) for result in batch])
@@ -125,7 +126,14 @@ def _invert_pivots(results: list[MethodResult], request: InferenceRequest) -> di
     else:
         limits = _truncated_normal_limits(results, estimate, sd, factor, request)
         limits = replace(limits, p_value=widened_p_value(limits.p_value, degrees_of_freedom, request.level))
-    return {"estimate": estimate, "sd": sd, **vars(limits), "mc_error": mc_error}
+    return {
+        "estimate": estimate,
+        "sd": sd,
+        "lower": limits.lower,
+        "upper": limits.upper,
+        "p_value": limits.p_value,
+        "mc_error": mc_error,
+    }
 
 
 def _truncated_normal_limits(
@@ -137,6 +145,10 @@ def _truncated_normal_limits(
     )
     truncation_set = truncation_set / factor[:, None, None]
     sd = sd * factor
+    noise_sds = [result.noise_sd for result in results if result.noise_sd is not None]
+    if noise_sds:
+        return _carved_normal_limits(truncation_set, np.concatenate(noise_sds) / factor, estimate, sd, request.level)
+
     caps = [result.cap_degrees_of_freedom for result in results if result.cap_degrees_of_freedom is not None]
     cap_degrees_of_freedom = np.concatenate(caps) if caps else None
     lower, upper = truncated_normal.interval(truncation_set, request.level, cap_degrees_of_freedom)
@@ -149,6 +161,12 @@ def _truncated_normal_limits(
     else:
         p_value = np.full(len(estimate), np.nan)
     return Limits(estimate + sd * lower, estimate + sd * upper, p_value)
+
+
+def _carved_normal_limits(noisy_set: Floats, noise_sd: Floats, estimate: Floats, sd: Floats, level: float) -> Limits:
+    lower, upper = carved_normal.solve(noisy_set, noise_sd, np.array([1 - level, 1 + level]) / 2)
+    at_null = carved_normal.pivot_log_odds(noisy_set, noise_sd[:, None], -estimate / sd)
+    return Limits(estimate + sd * lower, estimate + sd * upper, truncated_normal.two_sided(at_null))
 
 
 def _fill_infinite_targets(

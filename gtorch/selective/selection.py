@@ -14,6 +14,8 @@ from gtorch.likelihood.scores import scores_by_block
 from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
+from gtorch.selective.methods.score.perturbation import REACH_MARGIN, tilts_and_drifts
+from gtorch.selective.methods.score.statistic import efficient_scores, robust_sd_ratios
 from gtorch.selective.truncation import FAR_Z, involves_selection, tilts_of_estimates
 from gtorch.selective.wald import wald_at_full_fit, wald_at_refits
 
@@ -102,6 +104,27 @@ class Selection:
         _, (result,) = wald_at_full_fit(self.context, self._request_at_row)
         return result
 
+    def efficient_score(self) -> MethodResult:
+        """Return the statistic of the method `score`: each selected target's efficient score, given all other terms.
+
+        It needs no fit of all terms, and is more accurate than an estimate when positives are few. Its `estimate` and
+        `sd` are a small working model's, and it has no `covariance`. Returned from a method, as it is or through
+        `truncated_to`, it gives the limits, estimate and p-value of the score test.
+
+        Returns
+        -------
+        MethodResult
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2).at(2).selection()
+        >>> selection.efficient_score().sd.shape
+        (2,)
+        """
+        (result,) = efficient_scores(self.context, self._request_at_row)
+        return replace(result, sd=result.sd * robust_sd_ratios(result, self.request))
+
     def truncation_set(self, result: MethodResult, given: Literal["term", "model"] = "term") -> Floats:
         """Return the values that each estimate could have had, with the same selection.
 
@@ -111,7 +134,7 @@ class Selection:
         Parameters
         ----------
         result : MethodResult
-            From `refit` or `full_fit`.
+            From `refit`, `full_fit` or `efficient_score`.
         given : {"term", "model"}, default "term"
             The selection event: that the target's terms are selected, or that exactly this model is.
 
@@ -131,27 +154,52 @@ class Selection:
         n_targets = len(result.targets)
         if not n_targets or not involves_selection(self.context, self._request_at_row)[0]:
             return np.tile([-np.inf, np.inf], (n_targets, 1, 1))
-        if result.fit is None:
-            raise GtorchError("truncation_set takes a result of selection.refit() or selection.full_fit().")
-
         replay = Replay.for_request(self.context, self.request)
-        used = replay.submodel.used
+        lines = self._lines(result, replay)
         if given == "model":
-            required = allowed = np.tile(self.model[used], (n_targets, 1))
-        else:
-            required = self.request.targets.needs[np.ix_(result.targets, used)]
-            allowed = np.ones_like(required)
-        is_involved = np.isin(np.arange(len(self.model)), np.union1d(used, result.fit.kept))
-        fits_submodel = self.context.refits.submodel(is_involved[None])
-        tilt = tilts_of_estimates(fits_submodel, self.request, [result.fit], [result])
-        lines = Lines(
-            row=np.full(n_targets, self.row),
-            tilt=tilt[:, fits_submodel.positions(used)],
-            reach=np.abs(result.estimate / result.sd).clip(max=FAR_Z) + FAR_Z,
-            required=required,
-            allowed=allowed,
-        )
-        return result.estimate[:, None, None] + result.sd[:, None, None] * replay.truncation_sets(lines)
+            model = np.tile(self.model[replay.submodel.used], (n_targets, 1))
+            lines = replace(lines, required=model, allowed=model)
+        try:
+            in_standard_errors = replay.truncation_sets(lines)
+        except np.linalg.LinAlgError as error:
+            raise GtorchError(f"The selection at λ = {self.lam:.4g} could not be replayed: {error}") from error
+        return result.estimate[:, None, None] + result.sd[:, None, None] * in_standard_errors
+
+    def noise_in(self, result: MethodResult) -> tuple[Floats, Floats]:
+        """Return the noise that a randomised selection added to each estimate, and its standard deviation.
+
+        The noise ω on the score has a component that acts just as a change in the estimate would. Given the rest of ω,
+        the selection depends only on the estimate plus that component. Without `randomize`, both are 0.
+
+        Parameters
+        ----------
+        result : MethodResult
+            From `refit`, `full_fit` or `efficient_score`.
+
+        Returns
+        -------
+        noise, noise_sd : numpy.ndarray
+            `(target)`, in the estimates' units.
+
+        Examples
+        --------
+        >>> data = gtorch.simulate("individual", [-1, 1], 200, se=1, sp=1)
+        >>> selection = gtorch.fit(data, se=1, sp=1, lam=2, randomize=0.5).at(2).selection()
+        >>> refit = selection.refit()
+        >>> _, noise_sd = selection.noise_in(refit)
+        >>> (noise_sd / refit.sd).round(1)[1].item()
+        0.6
+        """
+        randomization = self.context.problem.randomization
+        if randomization is None or not len(result.targets):
+            return np.zeros_like(result.sd), np.zeros_like(result.sd)
+        replay = Replay.for_request(self.context, self.request)
+        every_line = np.arange(len(result.targets))
+        at_this_lambda = np.full(len(every_line), np.searchsorted(replay.rows, self.row))
+        tilt = np.zeros((len(every_line), len(self.model)))
+        tilt[:, replay.submodel.used] = self._lines(result, replay).tilt_at(every_line, at_this_lambda)
+        noise, noise_sd = randomization.along(tilt)
+        return noise * result.sd, noise_sd * result.sd
 
     def log_likelihood(self, theta: ArrayLike) -> Floats:
         """Return ℓ at `theta`, which is `(parameter)` or `(point, parameter)`.
@@ -247,6 +295,27 @@ class Selection:
     @property
     def _request_at_row(self) -> InferenceRequest:
         return replace(self.request, rows=np.array([self.row]))
+
+    def _lines(self, result: MethodResult, replay: Replay) -> Lines:
+        """Return the lines along which each of a result's statistics moves by its `sd`, with its term's selection."""
+        used = replay.submodel.used
+        z = np.abs(result.estimate / result.sd).clip(max=FAR_Z)
+        drift = None
+        if result.score_grids:
+            tilt, drift = tilts_and_drifts(self.context, replay, list(result.score_grids), self.request.covariance)
+            if drift is None:  # only then can the standard error be a robust one
+                tilt = tilt * robust_sd_ratios(result, self.request)[:, None]
+            reach = 2 * z + REACH_MARGIN
+        elif result.fit is not None:
+            is_involved = np.isin(np.arange(len(self.model)), np.union1d(used, result.fit.kept))
+            submodel = self.context.refits.submodel(is_involved[None])
+            tilt = tilts_of_estimates(submodel, self.request, [result.fit], [result])[:, submodel.positions(used)]
+            reach = z + FAR_Z
+        else:
+            raise GtorchError("That takes a result of the selection's refit(), full_fit() or efficient_score().")
+        required = self.request.targets.needs[np.ix_(result.targets, used)]
+        row = np.full(len(result.targets), self.row)
+        return Lines(row=row, tilt=tilt, reach=reach, required=required, allowed=np.ones_like(required), drift=drift)
 
     def _points(self, theta: ArrayLike) -> Tensor:
         points = np.array(theta, dtype=np.float64, ndmin=2)

@@ -46,6 +46,7 @@ def wald(fit: LocalFit, lasso_status: int, model: Flags, targets: Targets) -> Me
         degrees_of_freedom=degrees_of_freedom,
         one_cluster_estimates=one_cluster_estimates,
         fit=fit,
+        theta=fit.theta.copy(),
         covariance=covariance,
     )
 

@@ -203,5 +203,7 @@ def _fit_options(scenario: Scenario, data: SimulatedData, rng: np.random.Generat
         if assumed is None and "protocol" in scenario.fit:
             assumed = getattr(as_protocol(options["protocol"]), name)
         options[name] = validated(true_value if assumed is None else assumed, true_value, rng)
+    if options.get("randomize"):  # coverage is an average over the noise too, so each replicate draws its own
+        options.pop("seed", None)
     options.setdefault("seed", int(rng.integers(2**62)))
     return options

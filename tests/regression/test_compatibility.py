@@ -33,6 +33,8 @@ FIT_OPTIONS = {
     Feature.OTHER_PENALTY: {"groups": "terms"},
     Feature.ADAPTIVE: {"penalty_weights": "adaptive"},
     Feature.POSITIVE_LAM: {"lam": 2},
+    Feature.ZERO_LAM: {"lam": [2, 0]},
+    Feature.RANDOMIZE: {"randomize": 0.5, "lam": 2},
     Feature.ADAM: {"solver": "adam"},
     Feature.PLAIN: {"solver": "plain"},
     Feature.OWN_RISK: {"missing": "own-risk"},
@@ -47,6 +49,7 @@ METHODS = {
     Feature.METHOD_BY_SCORE: "score",
     Feature.METHOD_BY_SIGNS: "polyhedral",
     Feature.METHOD_THAT_TRUNCATES: "hybrid",
+    Feature.METHOD_WITH_NOISE: "carve",
     Feature.METHOD_THAT_SPLITS: "split",
 }
 OTHER_REQUESTS = {

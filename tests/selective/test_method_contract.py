@@ -216,7 +216,9 @@ def method_that_returns(make, **attributes):
 @pytest.mark.parametrize(
     ("method", "message"),
     [
-        (ByHand, "an instance of a subclass"),
+        (ByHand, r"Pass an instance, as in ByHand\(\)"),
+        (3, "an instance of a subclass"),
+        (method_that_returns(lambda fit: fit.with_limits(np.nan, 1)), "is NaN"),
         ([Wide(1), Wide(2)], "Two different methods are named 'wide'"),
         (method_that_returns(lambda fit: fit, name="score"), "that of a built-in"),
         (method_that_returns(lambda fit: fit, allows_for="lasso"), "a tuple of any of"),

@@ -30,16 +30,16 @@ def truncation_dataset(
 ) -> xr.Dataset:
     """Return the truncation sets, for the intercept and the terms that have one at some λ.
 
-    `lower` and `upper` are by (lam, term, interval). `statistic`, `sd`, `trial_value` and the confidence limits
-    `limit_lower` and `limit_upper` are by (lam, term). `pivot` is by (lam, term, point), at the trial values that are
-    `offset` standard errors from the statistic.
+    `lower` and `upper` are by (lam, term, interval). `statistic`, `sd`, `trial_value`, `noise_sd` and the confidence
+    limits `limit_lower` and `limit_upper` are by (lam, term). `pivot` is by (lam, term, point), at the trial values
+    that are `offset` standard errors from the statistic.
     """
     by_row = pivots_by_row(regression.selection, method, request, intervals)
     terms = sorted({0}.union(*by_row))
     n_intervals = max([1, *(len(pivot.truncation_set) for pivots in by_row for pivot in pivots.values())])
     shape = (len(by_row), len(terms))
     ends = np.full((*shape, n_intervals, 2), np.nan)
-    by_term = {name: np.full(shape, np.nan) for name in ("statistic", "sd", "trial_value")}
+    by_term = {name: np.full(shape, np.nan) for name in ("statistic", "sd", "trial_value", "noise_sd")}
     by_term["limit_lower"] = intervals.numbers["lower"][:, terms]
     by_term["limit_upper"] = intervals.numbers["upper"][:, terms]
     by_point = {name: np.full((*shape, N_POINTS), np.nan, np.float32) for name in ("offset", "pivot")}
@@ -51,6 +51,7 @@ def truncation_dataset(
             by_term["statistic"][cell] = pivot.statistic
             by_term["sd"][cell] = pivot.sd
             by_term["trial_value"][cell] = pivot.trial_value
+            by_term["noise_sd"][cell] = pivot.noise_sd
             if pivot.function is not None:
                 offsets = _offsets(pivot, by_term["limit_lower"][cell], by_term["limit_upper"][cell])
                 by_point["offset"][cell] = offsets

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from gtorch.errors import GtorchError, unknown
 from gtorch.plug_ins import installed_names, load_class
 from gtorch.selective.contract import Method, check_method
+from gtorch.selective.methods.carve import Carve
 from gtorch.selective.methods.hybrid import Hybrid
 from gtorch.selective.methods.naive import Naive
 from gtorch.selective.methods.polyhedral import Polyhedral
@@ -16,7 +17,7 @@ from gtorch.selective.methods.variable import Variable
 ENTRY_POINT_GROUP = "gtorch.methods"
 
 METHODS: dict[str, Method] = {
-    method.name: method for method in (Score(), Hybrid(), Variable(), Polyhedral(), Shen(), Split(), Naive())
+    method.name: method for method in (Score(), Carve(), Hybrid(), Variable(), Polyhedral(), Shen(), Split(), Naive())
 }
 
 

@@ -17,7 +17,7 @@ from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.roots import find_increasing_root
-from gtorch.selective import truncated_normal
+from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.method import InferenceRequest, Limits
 from gtorch.selective.methods.score.grid import ScoreGrid, compute_nodes
 from gtorch.selective.methods.score.irregular import IrregularTest, cubic_overshoots
@@ -63,15 +63,18 @@ class _Pivot:
     """The selective score test's pivot, for several cases.
 
     `truncation_set` is measured from the observed U, in its standard deviations at the centre. `robust_sd_ratio`
-    multiplies U's standard deviation. `to_normal` takes the reference distribution to the standard normal.
+    multiplies U's standard deviation. `to_normal` takes the reference distribution to the standard normal. With
+    `noise_sd`, which is in the set's units, what is truncated is U plus normal noise of that size.
     """
 
     truncation_set: Floats
     robust_sd_ratio: Floats
     to_normal: Callable[[Floats], Floats]
+    noise_sd: Floats | None = None
 
     def __getitem__(self, cases: Integers) -> "_Pivot":
-        return _Pivot(self.truncation_set[cases], self.robust_sd_ratio[cases], self.to_normal)
+        noise_sd = None if self.noise_sd is None else self.noise_sd[cases]
+        return _Pivot(self.truncation_set[cases], self.robust_sd_ratio[cases], self.to_normal, noise_sd)
 
     def log_odds(self, values: ScoreValues) -> Floats:
         """Return the log odds of a score above the one observed, from each case's values at one trial value."""
@@ -86,8 +89,19 @@ class _Pivot:
         score_has_faded = (np.abs(root) > LEAST_ROOT) & (observed * root < root**2)
         # Adding skew/6 centres either statistic. The denominator makes that die away where counts are tiny.
         statistic = np.where(score_has_faded, root, observed) + skew / (6 * (1 + skew**2))
-        log_odds = truncated_normal.pivot_log_odds(truncation_set, -statistic)
+        if self.noise_sd is None:
+            log_odds = truncated_normal.pivot_log_odds(truncation_set, -statistic)
+        else:
+            noise_sd = self._corrected_noise_sd(ends, z, skew, self.noise_sd / sd_ratio)
+            log_odds = carved_normal.pivot_log_odds(truncation_set, noise_sd, -statistic)
         return np.where(np.isnan(statistic + root), np.nan, log_odds)
+
+    def _corrected_noise_sd(self, ends: Floats, z: Floats, skew: Floats, noise_sd: Floats) -> Floats:
+        """`(case, interval)`: the noise, as the correction for skewness stretches it at the end that is nearer to z."""
+        nearer = np.abs(ends - z[:, None, None]).argmin(-1, keepdims=True)
+        about_end = np.take_along_axis(ends, nearer, -1) + noise_sd[:, None, None] * np.array([-1, 1])
+        corrected = self.to_normal(skew_corrected(about_end, skew[:, None, None]))
+        return (corrected[..., 1] - corrected[..., 0]) / 2
 
 
 @dataclass(frozen=True)
@@ -100,10 +114,14 @@ class _Tabulation:
 
 
 def invert_score_test(
-    grids: list[ScoreGrid], truncation_set: Floats, robust_sd_ratio: Floats, request: InferenceRequest
+    grids: list[ScoreGrid],
+    truncation_set: Floats,
+    robust_sd_ratio: Floats,
+    request: InferenceRequest,
+    noise_sd: Floats | None = None,
 ) -> tuple[Floats, Limits]:
     """Return each case's estimate and limits. Every argument but the request has one entry for each case."""
-    pivot = _Pivot(truncation_set, robust_sd_ratio, request.normalising or np.asarray)
+    pivot = _Pivot(truncation_set, robust_sd_ratio, request.normalising or np.asarray, noise_sd)
     centre = np.array([grid.centre for grid in grids])
     sd = np.array([grid.sd for grid in grids])
     null_offset = (-centre / sd).clip(NODES[0], NODES[-1])
@@ -153,13 +171,18 @@ def invert_score_test(
 
 
 def pivot_log_odds_at(
-    grid: ScoreGrid, truncation_set: Floats, robust_sd_ratio: float, request: InferenceRequest, offsets: Floats
+    grid: ScoreGrid,
+    truncation_set: Floats,
+    robust_sd_ratio: float,
+    request: InferenceRequest,
+    noise_sd: Floats | None,
+    offsets: Floats,
 ) -> Floats:
     """Return the log odds of one case's pivot at any trial values, once `invert_score_test` has found its limits.
 
     `truncation_set` is `(interval, 2)`. The log odds are NaN beyond the nodes that the search needed.
     """
-    pivot = _Pivot(truncation_set[None], np.array([robust_sd_ratio]), request.normalising or np.asarray)
+    pivot = _Pivot(truncation_set[None], np.array([robust_sd_ratio]), request.normalising or np.asarray, noise_sd)
     values, _ = _with_signed_roots(ScoreValues(grid.values.table[None]))
     null_offset = np.array([-grid.centre / grid.sd]).clip(NODES[0], NODES[-1])
     (needs_refits,) = cubic_overshoots(values, segment_of(null_offset), null_offset)
