@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import gtorch
-from cases import ACCURACY, ROOT, close, run_command
+from cases import ACCURACY, ROOT, close, run
 from gtorch.selective import carved_normal, truncated_normal
 from gtorch_protocols import Array, CycleThreshold, Dorfman, MasterPool
 
@@ -199,6 +199,6 @@ def test_an_audit_and_the_command_line_carve(fit, tmp_path, capsys):
     assert fit.at(6).audit(3)["method"].values.tolist() == ["carve", "naive"]
     gtorch.datasets.simulate_screening(500).to_csv(tmp_path / "lab.csv", index=False)
     flags = "--pool pool --retest retest --se 0.95 --sp 0.98 --formula age --lam 2 --randomize 0.5 --seed 3"
-    code, printed, _ = run_command(capsys, "fit", tmp_path / "lab.csv", *flags.split())
+    code, printed, _ = run(capsys, "fit", tmp_path / "lab.csv", *flags.split())
     assert code == 0
     assert "from seed 3" in " ".join(printed.split())
