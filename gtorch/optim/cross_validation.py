@@ -1,22 +1,74 @@
 """Random folds of whole blocks, and cross-validation of λ."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.criteria import standard_error_over_folds
 from gtorch.errors import GtorchError
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
+from gtorch.likelihood.perturbation import Perturbation
 from gtorch.optim.adaptive import with_adaptive_weights
 from gtorch.optim.batched import batch_size, run_in_batches
 from gtorch.optim.path import Path, solve_path
 from gtorch.optim.problem import Problem
 
 
-def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int, among: Flags | None = None) -> Floats:
-    """Return the held-out deviance at each λ, summed over the folds. It is infinite where any fold's fit failed.
+@dataclass(frozen=True)
+class TrainingFit:
+    """The path that was fitted without one fold.
+
+    Attributes
+    ----------
+    unweighted_problem, problem
+        The problem on the other folds' blocks, before and after any adaptive weights.
+    path
+        Its solution.
+    held_out_noise
+        In a randomised fit, the fold's own share of the noise.
+    """
+
+    unweighted_problem: Problem
+    problem: Problem
+    path: Path
+    held_out_noise: Perturbation | None
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """Each block's fold, the training fits, and their held-out deviances `(fold, lam)`: infinite where a fit failed."""
+
+    fold_of_block: Integers
+    fits: list[TrainingFit]
+    fold_deviance: Floats
+
+    @property
+    def fold_sizes(self) -> Integers:
+        """The number of blocks in each fold."""
+        return np.bincount(self.fold_of_block[self.fold_of_block >= 0])
+
+    @property
+    def deviance(self) -> Floats:
+        """The held-out deviance at each λ, summed over the folds."""
+        return self.fold_deviance.sum(0)
+
+    @property
+    def standard_error(self) -> Floats:
+        """That of `deviance`. It is NaN where a fit failed."""
+        finite = np.where(np.isfinite(self.fold_deviance), self.fold_deviance, np.nan)
+        return standard_error_over_folds(finite, self.fold_sizes)
+
+
+def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int) -> Floats:
+    """Return the held-out deviance at each λ, summed over the folds."""
+    return fit_folds(problem, lam, n_folds, seed).deviance
+
+
+def fit_folds(problem: Problem, lam: Floats, n_folds: int, seed: int, among: Flags | None = None) -> CrossValidation:
+    """Fit the path without each fold in turn, and find the deviance of that fold.
 
     λ weighs against a sum over blocks, so each training fit scales it by the share of blocks that it sees. With
     `among`, only those blocks take part.
@@ -26,21 +78,24 @@ def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int, among
     training_lam = lam * (1 - 1 / n_folds)
     # In a randomised fit each fold has its share of the noise, both when it trains and when it is held out.
     shares = problem.randomization.by_fold(likelihood, n_folds) if problem.randomization else None
-    training_fits = []
-    for fold in range(n_folds):
-        training_problem = problem
-        if problem.perturbation and shares:
-            training_problem = replace(problem, perturbation=problem.perturbation.without(shares[fold]))
+
+    def fit_without(fold: int) -> TrainingFit:
         is_training = (fold_of_block >= 0) & (fold_of_block != fold)
-        training_fits.append(partial(solve_path_on_blocks, training_problem, is_training, training_lam))
-    deviance = np.zeros(len(lam))
-    for fold, path in enumerate(run_in_batches(training_fits, batch_size(likelihood))):
-        theta = to_tensor(np.nan_to_num(path.theta), likelihood.device)
+        unweighted = replace(problem, likelihood=likelihood.on_blocks(is_training))
+        if problem.perturbation and shares:
+            unweighted = replace(unweighted, perturbation=problem.perturbation.without(shares[fold]))
+        weighted = with_adaptive_weights(unweighted)
+        return TrainingFit(unweighted, weighted, solve_path(weighted, training_lam), shares[fold] if shares else None)
+
+    fits = list(run_in_batches([partial(fit_without, fold) for fold in range(n_folds)], batch_size(likelihood)))
+    fold_deviance = np.empty((n_folds, len(lam)))
+    for fold, fit in enumerate(fits):
+        theta = to_tensor(np.nan_to_num(fit.path.theta), likelihood.device)
         held_out_loglik = to_array(likelihood.on_blocks(fold_of_block == fold).loglik_of_all_blocks(theta))
-        if shares:
-            held_out_loglik = held_out_loglik + to_array(shares[fold].value(theta))
-        deviance += np.where(path.usable, -2 * held_out_loglik, np.inf)
-    return deviance
+        if fit.held_out_noise is not None:
+            held_out_loglik = held_out_loglik + to_array(fit.held_out_noise.value(theta))
+        fold_deviance[fold] = np.where(fit.path.usable, -2 * held_out_loglik, np.inf)
+    return CrossValidation(fold_of_block, fits, fold_deviance)
 
 
 def solve_path_on_blocks(problem: Problem, chosen: Flags, lam: Floats) -> Path:

@@ -1,12 +1,13 @@
 """Which row of a path is meant: the one at a λ, or the one that a rule chooses."""
 
 import numpy as np
+import xarray as xr
 
 from gtorch.arraytypes import Floats
-from gtorch.criteria import best_row
+from gtorch.criteria import CROSS_VALIDATION_RULES, best_row
 from gtorch.errors import GtorchError
 from gtorch.regression.model import FittedRegression
-from gtorch.regression.path import cross_validation_dataset
+from gtorch.selective.events.folds import cross_validation_of
 from gtorch.selective.method import LambdaRule
 
 # λ is printed to four figures, and a value that was copied from there should match.
@@ -21,19 +22,43 @@ def row_at(grid: Floats, lam: float) -> int:
     return row
 
 
-def row_minimising(criterion: Floats, rule: LambdaRule, any_converged: bool) -> int:
-    """Return the row that minimises the rule's criterion, which is NaN where a fit failed."""
-    if rule.name == "cv" and np.isnan(criterion).all() and any_converged:
+def cross_validation_dataset(regression: FittedRegression, rule: LambdaRule) -> xr.Dataset:
+    """Return the cross-validated deviance `cv` at each λ, and its `standard_error` if the rule uses that.
+
+    With sampled blocks the deviance is relative to its least value.
+    """
+    path = regression.path
+    deviance = np.full(len(path.lam), np.nan)
+    standard_error = np.full(len(path.lam), np.nan)
+    if path.usable.any():
+        held_out = cross_validation_of(regression.selection, rule)
+        deviance = np.where(path.usable & np.isfinite(held_out.deviance), held_out.deviance, np.nan)
+        standard_error = np.where(path.usable, held_out.standard_error, np.nan)
+    if regression.likelihood.design.sampled_batches and np.isfinite(deviance).any():
+        deviance -= np.nanmin(deviance)
+    dataset = xr.Dataset({"cv": ("lam", deviance)}, {"lam": path.lam})
+    return dataset.assign(standard_error=("lam", standard_error)) if rule.name == "cv1se" else dataset
+
+
+def cross_validated_criterion(dataset: xr.Dataset) -> xr.DataArray:
+    """Return the deviance in a `cross_validation_dataset`, with any `standard_error` as a coordinate."""
+    return (dataset.set_coords("standard_error") if "standard_error" in dataset else dataset)["cv"]
+
+
+def row_minimising(criterion: xr.DataArray, rule: LambdaRule, any_converged: bool) -> int:
+    """Return the row that the rule chooses by its criterion, which is NaN where a fit failed."""
+    if rule.name in CROSS_VALIDATION_RULES and np.isnan(criterion.values).all() and any_converged:
         raise GtorchError(
             "Cross-validation failed at every λ: some fold has too little to fit. Use more folds, or AIC."
         )
-    return best_row(np.nan_to_num(criterion, nan=np.inf, posinf=np.inf))
+    standard_error = criterion["standard_error"].values if rule.name == "cv1se" else None
+    return best_row(np.nan_to_num(criterion.values, nan=np.inf, posinf=np.inf), standard_error)
 
 
 def chosen_row(regression: FittedRegression, rule: LambdaRule) -> int:
     """Return the row that AIC, BIC or cross-validation chooses."""
     path = regression.path
-    if rule.name == "cv":
-        deviance = cross_validation_dataset(regression, rule)["cv"].values
+    if rule.name in CROSS_VALIDATION_RULES:
+        deviance = cross_validated_criterion(cross_validation_dataset(regression, rule))
         return row_minimising(deviance, rule, any_converged=bool(path.usable.any()))
     return best_row(path.criterion(rule.cost(regression.sample.n_people)))

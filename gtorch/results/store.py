@@ -7,15 +7,15 @@ from typing import Any
 
 import xarray as xr
 
+from gtorch.criteria import CROSS_VALIDATION_RULES
 from gtorch.diagnostics import Diagnostic, as_attributes, collect_diagnostics, from_attributes, issue
 from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
 from gtorch.likelihood.numerics import differentiable
-from gtorch.regression.choice import row_at, row_minimising
+from gtorch.regression.choice import cross_validated_criterion, cross_validation_dataset, row_at, row_minimising
 from gtorch.regression.diagnostics import EXPLANATIONS
 from gtorch.regression.metadata import FitMetadata
 from gtorch.regression.model import FittedRegression
-from gtorch.regression.path import cross_validation_dataset
 from gtorch.regression.request import PathPosition
 from gtorch.selective.method import LambdaRule
 
@@ -66,14 +66,15 @@ class ResultStore:
 
     def criterion(self, rule: LambdaRule) -> xr.DataArray:
         """Return AIC, BIC or the cross-validated deviance, by λ."""
-        if rule.name != "cv":
+        if rule.name not in CROSS_VALIDATION_RULES:
             return self.path[rule.name]
-        return self.copy_of({"cv": asdict(rule)}, lambda regression: cross_validation_dataset(regression, rule))["cv"]
+        dataset = self.copy_of({"cv": asdict(rule)}, lambda regression: cross_validation_dataset(regression, rule))
+        return cross_validated_criterion(dataset)
 
     def choose(self, rule: LambdaRule) -> PathPosition:
-        """Return the position at which the rule's criterion is least."""
+        """Return the position that the rule chooses."""
         any_converged = bool(self.path["converged"].values.any())
-        return PathPosition(row_minimising(self.criterion(rule).values, rule, any_converged), rule)
+        return PathPosition(row_minimising(self.criterion(rule), rule, any_converged), rule)
 
     def at(self, lam: float) -> PathPosition:
         """Return the position of a λ that was fixed beforehand."""

@@ -13,7 +13,7 @@ A term's entering or leaving changes it by rank one. So all lines at one λ shar
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -122,7 +122,8 @@ class Segments:
     """Stretches of the lines on which the selected model is constant. Each lasts from its `start` until the next.
 
     `loglik` `(segment, 3)` holds the coefficients of 1, t and t² in the tilted ℓ at the solution. `model_size` counts
-    the model's parameters, and `in_event` says whether it is in the line's selection event.
+    the model's parameters, and `in_event` says whether it is in the line's selection event. If they were
+    asked for, `theta` and `velocity` `(segment, parameter)` are the fit at the start, and its derivative in t.
     """
 
     line: Integers
@@ -130,34 +131,34 @@ class Segments:
     loglik: Floats
     model_size: Integers
     in_event: Flags
+    theta: Floats | None = None
+    velocity: Floats | None = None
 
 
-def follow(expansions: SweptExpansions, lines: Lines) -> Segments:
+def follow(expansions: SweptExpansions, lines: Lines, keep_fits: bool = False) -> Segments:
     """Follow each line at its `row`, for t from 0 to its `reach`. Return the segments, sorted by line and start."""
     n_lines, n_parameters = lines.tilt.shape
     batch_size = max(1, MAX_BATCH_NUMBERS // n_parameters)
     parts = []
     for start in range(0, n_lines, batch_size):
-        parts += _follow_batch(expansions, lines, np.arange(start, min(start + batch_size, n_lines)))
+        parts += _follow_batch(expansions, lines, np.arange(start, min(start + batch_size, n_lines)), keep_fits)
 
-    line = np.concatenate([part.line for part in parts])
-    order = np.argsort(line, kind="stable")
-    return Segments(
-        line=line[order],
-        start=np.concatenate([part.start for part in parts])[order],
-        loglik=np.concatenate([part.loglik for part in parts])[order],
-        model_size=np.concatenate([part.model_size for part in parts])[order],
-        in_event=np.concatenate([part.in_event for part in parts])[order],
-    )
+    order = np.argsort(np.concatenate([part.line for part in parts]), kind="stable")
+    names = [name for name, values in vars(parts[0]).items() if values is not None]
+    return Segments(**{name: np.concatenate([vars(part)[name] for part in parts])[order] for name in names})
 
 
-def _follow_batch(expansions: SweptExpansions, lines: Lines, line: Integers) -> list[Segments]:
+def _follow_batch(expansions: SweptExpansions, lines: Lines, line: Integers, keep_fits: bool) -> list[Segments]:
     """Advance these lines together, one breakpoint each at a time."""
     homotopy = _Homotopy(expansions, lines, line)
     parts = []
     max_breakpoints = 100 + 20 * lines.tilt.shape[1]  # a guard against cycling among ties
     for n_updates in range(max_breakpoints):
-        parts.append(homotopy.begin_segment())
+        segments = homotopy.begin_segment()
+        if keep_fits:
+            to_theta = homotopy.active / expansions.scale[homotopy.row]
+            segments = replace(segments, theta=homotopy.state * to_theta, velocity=homotopy.velocity * to_theta)
+        parts.append(segments)
         homotopy.find_breakpoint()
         is_unfinished = homotopy.t + homotopy.distance < homotopy.reach
         if not is_unfinished.any():

@@ -57,14 +57,7 @@ def _follow_rays(expansions: SweptExpansions, lines: Lines, n_lam: int, at_every
     line = np.repeat(np.tile(np.arange(n_lines), 2), n_lam)
     sign = np.repeat([1.0, -1.0], n_lines * n_lam)
     row = np.tile(np.arange(n_lam), 2 * n_lines) if at_every_lambda else lines.row[line]
-    rays = Lines(
-        row=row,
-        tilt=lines.tilt_at(line, row) * sign[:, None],
-        reach=lines.reach[line],
-        required=lines.required[line],
-        allowed=lines.allowed[line],
-    )
-    segments = follow(expansions, rays)
+    segments = follow(expansions, lines.rays(line, row, sign))
     if lines.drift is not None:
         # A segment's log-likelihood is a quadratic in t, the distance along its ray. The drift is linear in t.
         ray_lam_index = segments.line

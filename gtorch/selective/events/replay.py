@@ -2,7 +2,7 @@
 
 Refitting the likelihood at each point of a line would be too slow. So ℓ is replaced by its second-order expansion about
 each λ's fit, and the selection is repeated on those quadratics. For the lasso that is done exactly, by homotopy. For
-any other penalty it is done by bisection.
+any other penalty, and for adaptive weights, it is done by bisection. Cross-validation repeats it in every fold.
 """
 
 from dataclasses import dataclass, replace
@@ -10,14 +10,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.criteria import CROSS_VALIDATION_RULES
 from gtorch.errors import GtorchError
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.optim.path import Path
-from gtorch.selective.events.bisection import PenalisedExpansions
+from gtorch.optim.problem import Problem
+from gtorch.selective.events.bisection import MovingWeights, PenalisedExpansions
+from gtorch.selective.events.cross_validated import CrossValidatedChoice, Expansions
+from gtorch.selective.events.folds import cross_validation_of, expand_fold
 from gtorch.selective.events.homotopy import SweptExpansions
 from gtorch.selective.events.lasso_event import lasso_truncation_sets
 from gtorch.selective.events.lines import Lines
-from gtorch.selective.method import InferenceRequest, SelectionContext
+from gtorch.selective.method import InferenceRequest, LambdaRule, SelectionContext
 from gtorch.selective.refit import Submodel
 
 # How many terms that no λ selected may still enter along a line. The cost grows as the square of the terms held.
@@ -39,27 +43,41 @@ class Replay:
     expansions
         ℓ to second order, about the fit at each of the rows.
     cost
-        What the criterion charges for each parameter, or None at a fixed λ.
+        What the criterion charges for each parameter, if AIC or BIC chose λ.
+    cross_validated
+        The folds, if cross-validation chose λ.
     """
 
     rows: Integers
     submodel: Submodel
-    expansions: SweptExpansions | PenalisedExpansions
+    expansions: Expansions
     cost: float | None = None
+    cross_validated: CrossValidatedChoice | None = None
 
     @classmethod
     def for_request(cls, context: SelectionContext, request: InferenceRequest) -> "Replay":
         """Return the replay of the request's rows, or of every row if a rule chose among them."""
         rule = request.rule
-        rows = np.flatnonzero(context.path.usable) if rule else np.unique(request.rows)
         cache = context.shared(_LatestReplay)
-        if cache.replay is None or not np.array_equal(cache.replay.rows, rows):
-            cache.replay = _expand(context, rows)
+        if rule and rule.name in CROSS_VALIDATION_RULES:
+            if cache.replay is None or cache.rule != rule:
+                cache.replay = _expand_with_folds(context, rule)
+                cache.rule = rule
+            return cache.replay
+
+        rows = np.flatnonzero(context.path.usable) if rule else np.unique(request.rows)
+        if cache.replay is None or cache.rule is not None or not np.array_equal(cache.replay.rows, rows):
+            submodel = _submodel(context, rows, training_paths=[])
+            expansions = _expand(context.unweighted_problem, context.problem, context.path, submodel.used, rows)
+            cache.replay = Replay(rows, submodel, expansions)
+            cache.rule = None
         return replace(cache.replay, cost=rule.cost(context.problem.likelihood.n_individuals) if rule else None)
 
     def truncation_sets(self, lines: Lines) -> Floats:
         """Return where each line's selection event occurs, `(line, interval, 2)`. Their `row` is one of the path."""
         lines = replace(lines, row=np.searchsorted(self.rows, lines.row))
+        if self.cross_validated is not None:
+            return self.cross_validated.truncation_sets(self.expansions, lines)
         if isinstance(self.expansions, SweptExpansions):
             return lasso_truncation_sets(self.expansions, lines, self.cost)
         return self.expansions.truncation_sets(lines, self.cost)
@@ -70,34 +88,62 @@ class _LatestReplay:
 
     def __init__(self, context: SelectionContext) -> None:
         self.replay: Replay | None = None
+        self.rule: LambdaRule | None = None  # that of a replay with folds
 
 
-def _expand(context: SelectionContext, rows: Integers) -> Replay:
-    """Expand ℓ about the fits at these rows, in the form that suits the penalty."""
-    path = context.path
+def _expand_with_folds(context: SelectionContext, rule: LambdaRule) -> Replay:
+    """Return the replay of a cross-validation, among the λ at which every fit succeeded."""
+    cross_validation = cross_validation_of(context, rule)
+    rows = np.flatnonzero(context.path.usable & np.isfinite(cross_validation.deviance))
+    submodel = _submodel(context, rows, [fit.path for fit in cross_validation.fits])
+    folds = []
+    for fold, fit in enumerate(cross_validation.fits):
+        training = _expand(fit.unweighted_problem, fit.problem, fit.path, submodel.used, rows)
+        folds.append(expand_fold(cross_validation, fold, submodel, rows, training))
+    choice = CrossValidatedChoice(
+        folds, cross_validation.fold_sizes, cross_validation.fold_of_block, rule.name == "cv1se"
+    )
+    expansions = _expand(context.unweighted_problem, context.problem, context.path, submodel.used, rows)
+    return Replay(rows, submodel, expansions, cross_validated=choice)
+
+
+def _is_piecewise_linear(unweighted_problem: Problem) -> bool:
+    return unweighted_problem.penalty_at_lam_1.is_lasso and not unweighted_problem.adaptive
+
+
+def _submodel(context: SelectionContext, rows: Integers, training_paths: list[Path]) -> Submodel:
+    """Return the parameters that take part in the replay of these rows."""
     problem = context.problem
-    is_lasso = problem.penalty_at_lam_1.is_lasso
-    l1 = path.lam[rows, None] * to_array(problem.l1)
-    l2 = path.lam[rows, None] * to_array(problem.l2)
-
-    used = _selected_or_nearly(path, rows, l1) if is_lasso else np.ones(problem.likelihood.layout.size, bool)
-    if len(rows) * used.sum() ** 2 > MAX_HESSIAN_NUMBERS:
+    used = np.ones(problem.likelihood.layout.size, bool)
+    if _is_piecewise_linear(context.unweighted_problem):
+        used = _selected_or_nearly(context.path, rows, context.path.lam[rows, None] * to_array(problem.l1))
+        for path in training_paths:
+            used |= path.active[rows].any(0)
+    if _hessian_numbers(int(used.sum()), len(rows), len(training_paths)) > MAX_HESSIAN_NUMBERS:
         raise GtorchError(
             f"Replaying the selection of {used.sum():,} terms at {len(rows)} values of λ is over the memory "
             "limit. Use fewer or larger λ, or the method 'split'."
         )
-    submodel = context.refits.submodel(used[None]) if used.all() else Submodel(problem.likelihood, used)
+    return context.refits.submodel(used[None]) if used.all() else Submodel(problem.likelihood, used)
+
+
+def _hessian_numbers(n_parameters: int, n_lam: int, n_folds: int) -> int:
+    """Return the size of the replay's Hessians. Each fold has a training one and a held-out one at each λ."""
+    return (1 + 2 * n_folds) * n_lam * n_parameters**2
+
+
+def _expand(unweighted_problem: Problem, problem: Problem, path: Path, used: Integers, rows: Integers) -> Expansions:
+    """Expand what was maximised about the path's fits at these rows, in the form that suits the penalty."""
     theta = path.theta[rows][:, used]
     loglik = path.loglik[rows]
     score = path.score[rows][:, used]
-    information = context.lasso_information(submodel, rows)
+    information = _information(problem, path, used, rows)
 
-    if is_lasso:
-        swept = SweptExpansions.about(
-            theta, loglik=loglik, score=score, information=information, l1=l1[:, used], l2=l2[:, used]
-        )
-        return Replay(rows, submodel, swept)
-    expansions = PenalisedExpansions.about(
+    if _is_piecewise_linear(unweighted_problem):
+        l1 = path.lam[rows, None] * to_array(problem.l1)[used]
+        l2 = path.lam[rows, None] * to_array(problem.l2)[used]
+        return SweptExpansions.about(theta, loglik=loglik, score=score, information=information, l1=l1, l2=l2)
+    return PenalisedExpansions.about(
         theta,
         loglik=loglik,
         score=score,
@@ -105,8 +151,23 @@ def _expand(context: SelectionContext, rows: Integers) -> Replay:
         penalty=problem.penalty(to_tensor(path.lam[rows], problem.likelihood.device)),
         basis=None if problem.basis is None else to_array(problem.basis),
         hierarchy=problem.hierarchy,
+        weights=MovingWeights.of(unweighted_problem) if unweighted_problem.adaptive else None,
     )
-    return Replay(rows, submodel, expansions)
+
+
+def _information(problem: Problem, path: Path, used: Integers, rows: Integers) -> Floats:
+    """Return the observed information at these rows' fits, with the ridge of any randomisation."""
+    if path.information is not None:
+        return path.information[np.ix_(rows, used, used)]
+    is_used = np.isin(np.arange(path.theta.shape[1]), used)
+    information = Submodel(problem.likelihood, is_used).information(path.theta[rows])
+    if problem.perturbation is None:
+        return information
+    ridge = np.diag(to_array(problem.perturbation.ridge)[used])
+    if problem.basis is not None:  # the ridge is on φ
+        inverse = np.linalg.inv(to_array(problem.basis))
+        ridge = inverse.T @ ridge @ inverse
+    return information + ridge
 
 
 def _selected_or_nearly(path: Path, rows: Integers, l1: Floats) -> Flags:

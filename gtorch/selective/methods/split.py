@@ -6,8 +6,8 @@ event has to be described, and so cross-validation and adaptive weights are allo
 
 import numpy as np
 
-from gtorch.criteria import best_row
-from gtorch.optim.cross_validation import cross_validate, random_folds, solve_path_on_blocks
+from gtorch.criteria import CROSS_VALIDATION_RULES, best_row
+from gtorch.optim.cross_validation import fit_folds, random_folds, solve_path_on_blocks
 from gtorch.selective.contract import PathMethod
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.refit import Refits
@@ -21,7 +21,7 @@ class Split(PathMethod):
         "Split intervals use data splitting. They select terms on a random half of the blocks, and estimate them on "
         "the other half."
     )
-    allows_for = ("lasso", "aic", "bic", "cv", "adaptive")
+    allows_for = ("lasso", "aic", "bic", "cv", "cv1se", "adaptive")
     splits_data = True
 
     def along_path(self, context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
@@ -33,9 +33,10 @@ class Split(PathMethod):
 
         if rule is None:
             rows = np.arange(len(lam))
-        elif rule.name == "cv":
-            deviance = cross_validate(context.unweighted_problem, lam, rule.folds, rule.seed, in_first_half)
-            rows = np.array([best_row(np.where(path.usable, deviance, np.inf))])
+        elif rule.name in CROSS_VALIDATION_RULES:
+            folds = fit_folds(context.unweighted_problem, lam, rule.folds, rule.seed, in_first_half)
+            standard_error = folds.standard_error if rule.name == "cv1se" else None
+            rows = np.array([best_row(np.where(path.usable, folds.deviance, np.inf), standard_error)])
         else:
             n_individuals = int(context.block_sizes[in_first_half].sum())
             rows = np.array([best_row(path.criterion(rule.cost(n_individuals)))])

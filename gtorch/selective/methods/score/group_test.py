@@ -17,7 +17,7 @@ from gtorch.selective.method import InferenceRequest, SelectionContext
 from gtorch.selective.methods.score.grid import ScoreGrid, ScoreGrids
 from gtorch.selective.methods.score.inversion import skew_corrected
 from gtorch.selective.methods.score.nodes import CENTRE
-from gtorch.selective.methods.score.perturbation import REACH_MARGIN, robust_sd_ratio, tilts_and_drifts
+from gtorch.selective.methods.score.perturbation import REACH_MARGIN, robust_sd_ratio, tilts_and_drifts, with_shares
 from gtorch.selective.reference_distribution import contrast_reference_distribution, joint_reference_distribution
 from gtorch.selective.truncation import FAR_Z, involves_selection
 
@@ -62,7 +62,7 @@ def _p_value(context: SelectionContext, request: InferenceRequest, grid: ScoreGr
         required = group[None, replay.submodel.used]
         reach = np.array([min(float(at_null.z), FAR_Z) + REACH_MARGIN * sd_ratio])
         line = Lines(request.rows, tilt, reach, required, allowed=np.ones_like(required), drift=drift)
-        truncation_set = replay.truncation_sets(line)[0]
+        truncation_set = replay.truncation_sets(with_shares(line, replay, [grid]))[0]
 
     def as_length(z: Floats) -> Floats:
         return skew_corrected(z.clip(0, INFINITE_LENGTH) / sd_ratio, at_null.skew)

@@ -21,6 +21,7 @@ from gtorch.selective.methods.score.perturbation import (
     monte_carlo_error,
     robust_sd_ratio,
     tilts_and_drifts,
+    with_shares,
 )
 from gtorch.selective.refit import at_boundary
 from gtorch.selective.truncation import FAR_Z, indices_to_truncate, rows_by_target, truncate
@@ -33,11 +34,12 @@ class Score(PathMethod):
     description = (
         "Score intervals are selective intervals for a term's effect given all the other covariates, selected or not. "
         "They hold the values that a test of the efficient score does not reject, conditional on the event that the "
-        "term was selected, through any choice of λ by AIC or BIC. The estimate is the value at which the observed "
-        "score is the median of its conditional distribution. Their coverage has been checked by simulation."
+        "term was selected, through any adaptive weights and any choice of λ by AIC, BIC or cross-validation. The "
+        "estimate is the value at which the observed score is the median of its conditional distribution. Their "
+        "coverage has been checked by simulation."
     )
     full_model = True
-    allows_for = ("lasso", "aic", "bic")
+    allows_for = ("lasso", "aic", "bic", "cv", "cv1se", "adaptive")
     truncates = True
     inverts_score_test = True
 
@@ -111,7 +113,7 @@ def _with_truncation_sets(
         allowed=np.ones_like(required),
         drift=None if drift is None else drift[of_line],
     )
-    return truncate(replay, results, indices, lines)
+    return truncate(replay, results, indices, with_shares(lines, replay, [grids[target] for target in targets]))
 
 
 def _with_limits(

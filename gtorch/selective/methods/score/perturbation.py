@@ -4,6 +4,8 @@ Selective inference holds fixed the part of the data that is uncorrelated with U
 deviation, any other statistic T moves by Cov(T, U) / sd(U).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gtorch.arraytypes import Floats
@@ -11,6 +13,9 @@ from gtorch.likelihood.monte_carlo import chain_replicas
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.scores import scores_by_block
 from gtorch.selective.covariance.covariance import Covariance
+from gtorch.selective.events.bisection import PenalisedExpansions
+from gtorch.selective.events.cross_validated import CrossValidatedChoice, Expansions
+from gtorch.selective.events.lines import FoldShare, Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import SelectionContext
 from gtorch.selective.methods.score.efficient_score import MAX_BATCH_NUMBERS, binary_probabilities
@@ -53,13 +58,69 @@ def tilts_and_drifts(
     - Otherwise T is the score. U = aᵀ score with I a = Var(U) c for the target cᵀθ, so the tilt is c · sd(U) at every
       λ, and there is no drift. That is exact if the statuses are seen, and with retests they nearly are.
     - With a sandwich, T is the score too, and its covariance is the meat.
+
+    Pass the `Lines` through `with_shares`, for the sake of cross-validation and adaptive weights.
     """
     submodel = replay.submodel
     if covariance.meat_is_score_variance:
         return _robust_tilts(submodel, grids, covariance), None
     if submodel.likelihood.has_single_binary_tests:
-        return _moving_results(submodel, grids, context.path.theta[replay.rows])
+        return _moving_results(submodel, _all_result_shifts(grids), context.path.theta[replay.rows][:, submodel.used])
     return np.array([_on_all_parameters(grid, grid.weights)[submodel.used] * grid.score_sd for grid in grids]), None
+
+
+def with_shares(lines: Lines, replay: Replay, grids: list[ScoreGrid]) -> Lines:
+    """Return lines from `tilts_and_drifts`, with how they move each fold and any first estimate. Each has a grid.
+
+    Without this the replay gives every fold an equal share, although a rare covariate may lie in one or two.
+    """
+    choice = replay.cross_validated
+    moves_results = lines.drift is not None
+    if not moves_results:
+        return lines if choice is None else replace(lines, folds=_shares_by_information(lines, replay, choice, grids))
+
+    submodel = replay.submodel
+    shifts = _all_result_shifts(grids)
+    lines = replace(lines, first_tilt=_first_tilt(submodel, shifts, replay.expansions))
+    if choice is None:
+        return lines
+    shares = []
+    for index, fold in enumerate(choice.folds):
+        held_out_shifts = shifts * (choice.fold_of_block == index)
+        training_shifts = shifts - held_out_shifts
+        tilt, drift = _moving_results(submodel, np.r_[training_shifts, held_out_shifts], fold.theta)
+        first_tilt = _first_tilt(submodel, training_shifts, fold.training)
+        shares.append(FoldShare(tilt[: len(grids)], tilt[len(grids) :], drift[len(grids) :], first_tilt))
+    return replace(lines, folds=tuple(shares))
+
+
+def _shares_by_information(
+    lines: Lines, replay: Replay, choice: CrossValidatedChoice, grids: list[ScoreGrid]
+) -> tuple[FoldShare, ...]:
+    """Give fold k the tilt Cov(its score, U) / sd(U) = Iₖa / sd(U), and an equal part of what those leave over."""
+    used = replay.submodel.used
+    directions = np.array([_on_all_parameters(grid, grid.direction)[used] * grid.sd for grid in grids])
+    row = np.searchsorted(replay.rows, lines.row)
+    by_fold = np.array([(fold.information[row] @ directions[..., None])[..., 0] for fold in choice.folds])
+    by_fold += (lines.tilt - by_fold.sum(0)) / len(by_fold)
+
+    shape = (len(grids), len(replay.rows), len(used))
+    return tuple(
+        FoldShare(
+            training_tilt=np.broadcast_to((lines.tilt - tilt)[:, None], shape),
+            held_out_tilt=np.broadcast_to(tilt[:, None], shape),
+            held_out_drift=np.zeros(shape[:2]),
+        )
+        for tilt in by_fold
+    )
+
+
+def _first_tilt(submodel: Submodel, shifts: Floats, expansions: Expansions) -> Floats | None:
+    """Return the tilts about the first estimate of adaptive weights, if there are any."""
+    if not isinstance(expansions, PenalisedExpansions) or expansions.weights is None:
+        return None
+    tilt, _ = _moving_results(submodel, shifts, expansions.weights.theta[None])
+    return tilt[:, 0]
 
 
 def _robust_tilts(submodel: Submodel, grids: list[ScoreGrid], covariance: Covariance) -> Floats:
@@ -71,21 +132,21 @@ def _robust_tilts(submodel: Submodel, grids: list[ScoreGrid], covariance: Covari
     return covariances * (np.array([grid.score_sd for grid in grids]) / variances)[:, None]
 
 
-def _moving_results(submodel: Submodel, grids: list[ScoreGrid], theta: Floats) -> tuple[Floats, Floats]:
+def _moving_results(submodel: Submodel, shifts: Floats, theta: Floats) -> tuple[Floats, Floats]:
     """Return the tilts `(target, lam, parameter)` and drifts `(target, lam)` from moving single tests' results.
 
     Moving a result, whose probability is p, by δ adds δ · logit p to ℓ. Expanding that about each λ's fit `theta` gives
 
         tilt = Σ δ s / (1 − p),        drift = Σ δ logit p − tiltᵀθ,
 
-    summed over the blocks, since ∇ logit p = s / (1 − p) for the block's score s.
+    summed over the blocks, since ∇ logit p = s / (1 − p) for the block's score s. The `shifts` δ are
+    `(target, block)`, and `theta` is on the submodel's parameters.
     """
-    shifts = np.array([_result_shifts(grid) for grid in grids])
     batch_size = max(1, MAX_BATCH_NUMBERS // (submodel.likelihood.design.n_rows * len(submodel.used)))
     tilts = []
     added_loglik = []
     for start in range(0, len(theta), batch_size):
-        points = submodel.tensor(theta[start : start + batch_size])
+        points = to_tensor(theta[start : start + batch_size], submodel.likelihood.device)
         block_loglik, block_scores = map(to_array, scores_by_block(submodel.likelihood, points))
         _, one_minus_p = binary_probabilities(block_loglik)
         logit_p = block_loglik - np.log(one_minus_p)
@@ -93,7 +154,11 @@ def _moving_results(submodel: Submodel, grids: list[ScoreGrid], theta: Floats) -
         tilts.append(np.moveaxis(logit_gradients @ shifts.T, -1, 0))
         added_loglik.append(shifts @ logit_p.T)
     tilt = np.concatenate(tilts, 1)
-    return tilt, np.concatenate(added_loglik, 1) - (tilt * theta[:, submodel.used]).sum(-1)
+    return tilt, np.concatenate(added_loglik, 1) - (tilt * theta).sum(-1)
+
+
+def _all_result_shifts(grids: list[ScoreGrid]) -> Floats:
+    return np.array([_result_shifts(grid) for grid in grids])
 
 
 def _result_shifts(grid: ScoreGrid) -> Floats:
