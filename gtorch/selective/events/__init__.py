@@ -5,5 +5,6 @@
 - `homotopy.py` and `lasso_event.py`: the exact truncation set, for the lasso and the elastic net.
 - `bisection.py`: the truncation set for any other penalty, and for adaptive weights.
 - `cross_validated.py` and `folds.py`: the truncation set through a choice of λ by cross-validation.
+- `splitting.py`: a quick solver for the many lasso problems that adaptive weights give.
 - `ladder.py`: the search along a line that those share.
 """

@@ -8,7 +8,7 @@ The search uses only `Penalty.maximise_quadratic` and `Penalty.selected`, so a n
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +21,11 @@ from gtorch.optim.problem import Problem, with_lower_order_terms
 from gtorch.selective.events.homotopy import CURVATURE_FLOOR, positive_definite
 from gtorch.selective.events.ladder import LADDER, search_ladder
 from gtorch.selective.events.lines import Lines, in_selection_event
+from gtorch.selective.events.splitting import Splitting
 
 # Only the selected model and ℓ are wanted from each solution, so it can be rough.
 SOLVER_TOLERANCE = 1e-5
-# The most numbers in one batch of Hessians. It bounds the memory.
+# The most numbers in one array of a batch. It bounds the memory.
 MAX_BATCH_NUMBERS = 2**22
 
 
@@ -123,25 +124,56 @@ class PenalisedExpansions:
 
     def at_every_lambda(self, lines: Lines, line: Integers, t: Floats) -> TiltedFits:
         """Return the fits at the points (`line`, `t`), as arrays that lead with `(point, lam)`."""
+        if self._splitting is not None:
+            return self._by_splitting(self._splitting, lines, line, t)
         n_lam = len(self.loglik)
         fits = self._fits(lines, np.repeat(line, n_lam), np.tile(np.arange(n_lam), len(t)), np.repeat(t, n_lam))
         return TiltedFits(*(values.reshape(len(t), n_lam, *values.shape[1:]) for values in fits))
+
+    @cached_property
+    def _hessian(self) -> Floats:
+        return self.information + to_array(self.penalty.l2)[:, None] * np.eye(len(self.basis))
+
+    @cached_property
+    def _splitting(self) -> Splitting | None:
+        """The quicker solver of the adaptive lasso, which has no basis, if it suits these expansions."""
+        return Splitting.of(self._hessian) if self.weights is not None and self.penalty.is_lasso else None
+
+    def _by_splitting(self, splitting: Splitting, lines: Lines, line: Integers, t: Floats) -> TiltedFits:
+        """As `at_every_lambda`. The working arrays are `(lam, point, parameter)`."""
+        assert self.weights is not None
+        tilt = lines.tilt[line] if lines.drift is None else lines.tilt.swapaxes(0, 1).take(line, axis=1)
+        tilt = tilt * t[:, None]
+        l1 = to_array(self.penalty.l1)[:, None] * self.weights.relative_weights(lines, line, t)
+        start = self.phi[:, None]
+        score = self.score[:, None]
+        gradient = score - to_array(self.penalty.l2)[:, None] * start + tilt
+        theta = splitting.solve(gradient + start @ self._hessian, l1, start, gradient)
+
+        step = theta - start
+        loglik = self.loglik[:, None] + np.vecdot(score - step @ self.information / 2, step) + np.vecdot(tilt, theta)
+        model = (theta != 0) | (l1 == 0)
+        return TiltedFits(theta.swapaxes(0, 1), model.swapaxes(0, 1), loglik.T)
 
     def _in_event(self, lines: Lines, cost: float | None, line: Integers, t: Floats) -> Flags:
         """Return whether the selection event occurs at each of the points (`line`, `t`)."""
         if cost is None:
             models = self._fits(lines, line, lines.row[line], t).model
         else:
-            fits = self.at_every_lambda(lines, line, t)
-            loglik = fits.loglik if lines.drift is None else fits.loglik + lines.drift[line] * t[:, None]
-            best_row = (cost * fits.model.sum(-1) - 2 * loglik).argmin(-1)
-            models = fits.model[np.arange(len(t)), best_row]
+            batches = _batches(len(t), numbers_each=self.phi.size)
+            models = np.concatenate([self._chosen_models(lines, cost, line[batch], t[batch]) for batch in batches])
         return in_selection_event(models, lines.required[line], lines.allowed[line])
+
+    def _chosen_models(self, lines: Lines, cost: float, line: Integers, t: Floats) -> Flags:
+        """Return the model that the criterion chooses at each of the points, as `(point, parameter)`."""
+        fits = self.at_every_lambda(lines, line, t)
+        loglik = fits.loglik if lines.drift is None else fits.loglik + lines.drift[line] * t[:, None]
+        best_row = (cost * fits.model.sum(-1) - 2 * loglik).argmin(-1)
+        return fits.model[np.arange(len(t)), best_row]
 
     def _fits(self, lines: Lines, line: Integers, row: Integers, t: Floats) -> TiltedFits:
         """Return the fits at the points (`line`, `t`), each at its own `row`."""
-        batch_size = max(1, MAX_BATCH_NUMBERS // len(self.basis) ** 2)
-        batches = [slice(start, start + batch_size) for start in range(0, len(t), batch_size)]
+        batches = _batches(len(t), numbers_each=self.basis.size)
         parts = [self._solve(lines, line[batch], row[batch], t[batch]) for batch in batches]
         return TiltedFits(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -156,7 +188,7 @@ class PenalisedExpansions:
         score = self.score[row]
 
         linear_term = score + tilt + (information @ start[..., None])[..., 0]
-        hessian = information + to_array(penalty.l2)[:, None] * np.eye(start.shape[1])
+        hessian = self._hessian[row]
         solution = penalty.maximise_quadratic(
             to_tensor(hessian, device), to_tensor(linear_term, device), to_tensor(start, device), SOLVER_TOLERANCE
         )
@@ -166,6 +198,11 @@ class PenalisedExpansions:
         gain = ((score - (information @ step[..., None])[..., 0] / 2) * step + tilt * phi).sum(-1)
         selected = to_array(penalty.selected(solution)).astype(bool)
         return TiltedFits(phi @ self.basis.T, with_lower_order_terms(selected, self.hierarchy), self.loglik[row] + gain)
+
+
+def _batches(n_points: int, numbers_each: int) -> list[slice]:
+    batch_size = max(1, MAX_BATCH_NUMBERS // numbers_each)
+    return [slice(start, start + batch_size) for start in range(0, n_points, batch_size)]
 
 
 def _repaired(information: Floats) -> Floats:

@@ -22,7 +22,7 @@ from gtorch.selective.events.lines import FoldShare, Lines, in_selection_event
 
 Expansions = SweptExpansions | PenalisedExpansions
 # The most numbers, points × λ × (folds or parameters), that are held at once. It bounds the memory.
-MAX_POINT_NUMBERS = 2**22
+MAX_POINT_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
