@@ -6,8 +6,6 @@ from gtorch.arraytypes import Floats, Integers
 
 # Criteria this close to the smallest count as tied, so that rounding does not choose between equally good fits.
 TIE_TOLERANCE = 1e-7
-# The rules that choose by cross-validation: the least deviance, and the largest λ within one standard error of that.
-CROSS_VALIDATION_RULES = ("cv", "cv1se")
 
 
 def best_row(values: Floats, standard_error: Floats | None = None) -> int:

@@ -181,7 +181,7 @@ class Terms:
 class Picking:
     """Which λ of the path to report: one that a criterion chooses, or values fixed beforehand."""
 
-    choose: Annotated[Text, option("Intervals", "aic, bic or cv. By default aic, unless λ is given.", "NAME")] = None
+    choose: Annotated[Text, option("Intervals", "aic (the default, unless λ is given), bic, cv, cv1se.", "NAME")] = None
     at: Annotated[Text, option("Intervals", "Values of λ, among those fitted, that you fixed beforehand.", "X,Y")] = (
         None
     )
@@ -209,7 +209,7 @@ class Inference(Picking):
 class Analysis(Inference):
     """Everything that can be asked of a fit, and the files to write it to."""
 
-    folds: Annotated[int, option("Intervals", "For --choose cv.")] = 5
+    folds: Annotated[int, option("Intervals", "For --choose cv or cv1se.")] = 5
     contrast: Annotated[
         list[str] | None,
         option("Intervals", "A linear combination of terms, instead of the terms. May be repeated.", "A=1,B=-1"),

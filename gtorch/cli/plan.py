@@ -86,7 +86,7 @@ class PlanOptions:
     link: Annotated[Text, option(COEFFICIENT, "logit, probit or cloglog.", "NAME")] = None
     cluster_size: Annotated[Count, option(COEFFICIENT, "The individuals in each cluster.", "N")] = None
     cluster_sd: Annotated[Number, option(COEFFICIENT, "The standard deviation of the random intercepts.", "X")] = None
-    choose: Annotated[Text, option(COEFFICIENT, "aic or bic: the power after the lasso's selection.", "NAME")] = None
+    choose: Annotated[Text, option(COEFFICIENT, "aic, bic, cv or cv1se: the power after selection.", "NAME")] = None
     replicates: Annotated[Count, option(COEFFICIENT, "The data sets to simulate, for --choose.", "N")] = None
     seed: Annotated[Count, option(DESIGN, "Seeds everything that is random.", "N")] = None
 

@@ -62,12 +62,9 @@ class CrossValidation:
         return standard_error_over_folds(finite, self.fold_sizes)
 
 
-def cross_validate(problem: Problem, lam: Floats, n_folds: int, seed: int) -> Floats:
-    """Return the held-out deviance at each λ, summed over the folds."""
-    return fit_folds(problem, lam, n_folds, seed).deviance
-
-
-def fit_folds(problem: Problem, lam: Floats, n_folds: int, seed: int, among: Flags | None = None) -> CrossValidation:
+def cross_validate(
+    problem: Problem, lam: Floats, n_folds: int, seed: int, among: Flags | None = None
+) -> CrossValidation:
     """Fit the path without each fold in turn, and find the deviance of that fold.
 
     λ weighs against a sum over blocks, so each training fit scales it by the share of blocks that it sees. With

@@ -98,7 +98,7 @@ def power(
         In a regression, runs of so many individuals share a random intercept, which the fit allows for.
     cluster_sd : float
         The standard deviation of those intercepts.
-    choose : {"aic", "bic"}, optional
+    choose : {"aic", "bic", "cv", "cv1se"}, optional
         The criterion by which the lasso selects. The power is then how often the term is selected and its "score"
         selective interval excludes zero, in a simulation study.
     replicates : int

@@ -67,7 +67,7 @@ def _describe_lam(intervals: xr.Dataset, path: xr.Dataset) -> str:
     rule = intervals.attrs["lam_choice"]
     if rule == "fixed":
         return f"λ = {lam}, fixed"
-    criterion = "cross-validation" if rule == "cv" else rule.upper()
+    criterion = {"cv": "cross-validation", "cv1se": "cross-validation (one standard error)"}.get(rule, rule.upper())
     grid = path["lam"].values
     return f"λ = {lam}, chosen by {criterion} among {len(grid)} values from {grid[0]:.4g} to {grid[-1]:.4g}"
 

@@ -19,6 +19,7 @@ CRITERION_NAMES = {
     "aic": "Akaike's information criterion",
     "bic": "the Bayesian information criterion",
     "cv": "cross-validation",
+    "cv1se": "cross-validation with the one-standard-error rule",
 }
 INDEPENDENCE = "Specimens were taken to be independent."
 COVARIANCE_SENTENCES = {

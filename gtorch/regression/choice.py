@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from gtorch.arraytypes import Floats
-from gtorch.criteria import CROSS_VALIDATION_RULES, best_row
+from gtorch.criteria import best_row
 from gtorch.errors import GtorchError
+from gtorch.regression.compatibility import Feature, refuse_conflicts
 from gtorch.regression.model import FittedRegression
 from gtorch.selective.events.folds import cross_validation_of
 from gtorch.selective.method import LambdaRule
@@ -27,6 +28,8 @@ def cross_validation_dataset(regression: FittedRegression, rule: LambdaRule) -> 
 
     With sampled blocks the deviance is relative to its least value.
     """
+    if rule.is_within_one_error:
+        refuse_conflicts(regression.features | {Feature.ONE_STANDARD_ERROR})
     path = regression.path
     deviance = np.full(len(path.lam), np.nan)
     standard_error = np.full(len(path.lam), np.nan)
@@ -37,7 +40,7 @@ def cross_validation_dataset(regression: FittedRegression, rule: LambdaRule) -> 
     if regression.likelihood.design.sampled_batches and np.isfinite(deviance).any():
         deviance -= np.nanmin(deviance)
     dataset = xr.Dataset({"cv": ("lam", deviance)}, {"lam": path.lam})
-    return dataset.assign(standard_error=("lam", standard_error)) if rule.name == "cv1se" else dataset
+    return dataset.assign(standard_error=("lam", standard_error)) if rule.is_within_one_error else dataset
 
 
 def cross_validated_criterion(dataset: xr.Dataset) -> xr.DataArray:
@@ -47,18 +50,18 @@ def cross_validated_criterion(dataset: xr.Dataset) -> xr.DataArray:
 
 def row_minimising(criterion: xr.DataArray, rule: LambdaRule, any_converged: bool) -> int:
     """Return the row that the rule chooses by its criterion, which is NaN where a fit failed."""
-    if rule.name in CROSS_VALIDATION_RULES and np.isnan(criterion.values).all() and any_converged:
+    if rule.is_cross_validation and np.isnan(criterion.values).all() and any_converged:
         raise GtorchError(
             "Cross-validation failed at every λ: some fold has too little to fit. Use more folds, or AIC."
         )
-    standard_error = criterion["standard_error"].values if rule.name == "cv1se" else None
+    standard_error = criterion["standard_error"].values if rule.is_within_one_error else None
     return best_row(np.nan_to_num(criterion.values, nan=np.inf, posinf=np.inf), standard_error)
 
 
 def chosen_row(regression: FittedRegression, rule: LambdaRule) -> int:
     """Return the row that AIC, BIC or cross-validation chooses."""
     path = regression.path
-    if rule.name in CROSS_VALIDATION_RULES:
+    if rule.is_cross_validation:
         deviance = cross_validated_criterion(cross_validation_dataset(regression, rule))
         return row_minimising(deviance, rule, any_converged=bool(path.usable.any()))
     return best_row(path.criterion(rule.cost(regression.sample.n_people)))

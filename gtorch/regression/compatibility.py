@@ -35,12 +35,13 @@ class Feature(Enum):
     WHOLE_POOLS = "data with a row for each pool"
     # Requests for intervals.
     CROSS_VALIDATION = "a λ from cross-validation"
+    ONE_STANDARD_ERROR = "the rule 'cv1se'"
     SANDWICH = "a sandwich covariance"
     SANDWICH_SHEN = "the covariance 'sandwich-shen'"  # the one that ignores pooling
     METHOD_SHEN = "the method 'shen'"
     METHOD_BY_SCORE = "the method 'score'"
     METHOD_BY_SIGNS = "a method that conditions on signs ('shen', 'polyhedral')"
-    METHOD_THAT_TRUNCATES = "a method that conditions on the selection (all but 'split' and 'naive')"
+    METHOD_THAT_TRUNCATES = "a method that conditions on the selection, other than 'score' and 'carve'"
     METHOD_WITH_NOISE = "the method 'carve'"
     METHOD_THAT_SPLITS = "the method 'split'"
     # Other requests.
@@ -108,8 +109,13 @@ CONFLICTS = (
     Conflict(
         Feature.METHOD_THAT_TRUNCATES,
         (Feature.CROSS_VALIDATION, Feature.ADAPTIVE),
-        "Use method='split' (--method split).",
+        "Use method='score' (--method score), or method='split' (--method split).",
         "is not valid with",
+    ),
+    Conflict(
+        Feature.ONE_STANDARD_ERROR,
+        (Feature.SAMPLED_BLOCKS,),
+        "Each fold's deviance is then known only up to a constant. Use 'cv'.",
     ),
     Conflict(Feature.AUDIT, (Feature.JOINT,), _FIT_ONE_ALONE),
     Conflict(Feature.AUDIT_SCHEDULE, (Feature.WHOLE_POOLS,), "Each pool was tested once, so leave the schedule out."),

@@ -160,11 +160,6 @@ class FittedRegression(Regression):
     def path(self) -> Path:
         return self.selection.path
 
-    @property
-    def problem_to_validate(self) -> Problem:
-        """The problem for cross-validation: with the fit's noise, but with any adaptive weights still to be found."""
-        return self.selection.problem if self.settings.randomize else self.problem
-
     def covariance(self, name: str) -> Covariance:
         """Return the estimator that `covariance=` names. With `cluster=`, the cluster-robust one takes its place."""
         refuse_conflicts(self.features | _covariance_features(COVARIANCES[name]))
@@ -174,8 +169,9 @@ class FittedRegression(Regression):
 
     def infer(self, method: Method, request: InferenceRequest) -> Intervals:
         """Return one method's intervals, if it is valid for this fit and this request."""
-        is_cross_validated = request.rule is not None and request.rule.name == "cv"
-        hard_to_replay = {"cv": is_cross_validated, "adaptive": self.problem.adaptive}
+        rule = request.rule
+        is_cross_validated = rule is not None and rule.is_cross_validation
+        hard_to_replay = {rule.name if rule else "fixed": is_cross_validated, "adaptive": self.problem.adaptive}
         is_replayed = all(source in method.allows_for for source, is_used in hard_to_replay.items() if is_used)
         request_features = features_where(
             {

@@ -1,4 +1,4 @@
-"""The lasso path and its cross-validation, as labelled datasets."""
+"""The lasso path, as a labelled dataset."""
 
 from typing import Any
 
@@ -9,7 +9,6 @@ from gtorch.arraytypes import Floats
 from gtorch.diagnostics import warn
 from gtorch.labelled import labelled, labels
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.cross_validation import cross_validate
 from gtorch.optim.identifiability import unidentified_protocol_parameters
 from gtorch.optim.separation import Separation
 from gtorch.optim.solution import Status
@@ -65,18 +64,6 @@ def path_dataset(regression: FittedRegression) -> xr.Dataset:
         variables["mc_error"] = (BY_TERM, _mc_errors(regression))
     attributes = {"link": regression.settings.link, "evidence": "sampled" if is_sampled else "exact"}
     return labelled(variables, labels(lam=path.lam, term=regression.terms), attributes)
-
-
-def cross_validation_dataset(regression: FittedRegression, rule: LambdaRule) -> xr.Dataset:
-    """Return the cross-validated deviance `cv` at each λ. With sampled blocks it is relative to its least value."""
-    path = regression.path
-    deviance = np.full(len(path.lam), np.nan)
-    if path.usable.any():
-        held_out = cross_validate(regression.problem_to_validate, path.lam, rule.folds, rule.seed)
-        deviance = np.where(path.usable & np.isfinite(held_out), held_out, np.nan)
-    if regression.likelihood.design.sampled_batches and np.isfinite(deviance).any():
-        deviance -= np.nanmin(deviance)
-    return xr.Dataset({"cv": ("lam", deviance)}, {"lam": path.lam})
 
 
 def _added_by_noise(regression: FittedRegression) -> Floats | float:

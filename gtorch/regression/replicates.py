@@ -96,7 +96,7 @@ def _analyse(plan: Plan, unsolved: Regression, rng: np.random.Generator, record:
     slopes = all_terms.take(np.arange(1, len(all_terms.weights)))  # no study measures the intercept
     seed = int(rng.integers(SEED_BOUND))
 
-    rules = [replace(rule, seed=seed) if rule.name == "cv" else rule for rule in plan.rules]
+    rules = [replace(rule, seed=seed) if rule.is_cross_validation else rule for rule in plan.rules]
     fixed_rows = [row_at(path.lam, lam) for lam in plan.fixed_lams]
     rows = np.array(fixed_rows + [chosen_row(regression, rule) for rule in rules])
     record["lam"][:] = np.where(path.usable, path.lam, np.nan)[rows]

@@ -87,7 +87,7 @@ def _settings(view: PathView, request: IntervalOptions) -> dict[str, str]:
     rule = view.position.rule
     grid = ", ".join(f"{lam:.6g}" for lam in view.store.path["lam"].values)
     choice_of_lam = view.rule_name
-    if rule and rule.name == "cv":
+    if rule and rule.is_cross_validation:
         choice_of_lam += f", in {rule.folds} folds from seed {rule.seed}"
     settings = {
         "Software": f"gtorch {about['version']}",
@@ -112,8 +112,8 @@ def _command(views: PerRegression[PathView], request: IntervalOptions, findings:
     rule = view.position.rule
     if rule is None:
         command += f".at({view.lam!r})"
-    elif rule.name == "cv":
-        command += f".choose('cv', folds={rule.folds}, seed={rule.seed})"
+    elif rule.is_cross_validation:
+        command += f".choose({rule.name!r}, folds={rule.folds}, seed={rule.seed})"
     else:
         command += f".choose({rule.name!r})"
 

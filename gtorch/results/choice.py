@@ -24,10 +24,10 @@ class Choice(ChoiceDisplay):
     ----------
     lam : float
         The λ.
-    criterion : {"aic", "bic", "cv", "fixed"}
+    criterion : {"aic", "bic", "cv", "cv1se", "fixed"}
         How it was arrived at.
     scores : xarray.DataArray or None
-        That criterion at every λ.
+        That criterion at every λ. For "cv1se" it has the coordinate `standard_error`.
     fit : Fit
         The fit that it came from.
 

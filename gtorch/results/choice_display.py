@@ -36,7 +36,7 @@ class ChoiceDisplay(RegressionResults):
         Parameters
         ----------
         method : str or sequence of str, optional
-            As in `infer`. By default, "score" beside "naive"; or "split" beside it, where nothing else is valid.
+            As in `infer`. By default, "score" beside "naive"; or "split" beside it, where "score" would be slow.
         level, covariance, contrasts, seed
             As in `infer`.
 
@@ -71,7 +71,7 @@ class ChoiceDisplay(RegressionResults):
         Parameters
         ----------
         method : str or sequence of str, optional
-            As in `infer`. By default, "score" beside "naive"; or "split" beside it, where nothing else is valid.
+            As in `infer`. By default, "score" beside "naive"; or "split" beside it, where "score" would be slow.
         level, covariance, contrasts, seed
             As in `infer`.
         ax : matplotlib.axes.Axes, optional
@@ -181,7 +181,7 @@ class ChoiceDisplay(RegressionResults):
         path : str or path-like
             The file to write.
         method : str or sequence of str, optional
-            As in `infer`. By default, "score" beside "naive"; or "split" beside it, where nothing else is valid.
+            As in `infer`. By default, "score" beside "naive"; or "split" beside it, where "score" would be slow.
         level, covariance, contrasts, seed
             As in `infer`.
         se, sp : float or sequence of float, optional

@@ -109,12 +109,13 @@ class PanelFit(MultiplexResults):
 
         Parameters
         ----------
-        criterion : {"aic", "bic", "cv"}, default "aic"
-            AIC, BIC, or the deviance under cross-validation.
+        criterion : {"aic", "bic", "cv", "cv1se"}, default "aic"
+            AIC, BIC, or the deviance under cross-validation. "cv1se" takes the largest λ whose deviance is within one
+            standard error, over the folds, of the least.
         folds : int, default 5
-            For "cv", the number of folds. Each is made of whole blocks.
+            For cross-validation, the number of folds. Each is made of whole blocks.
         seed : int, default 0
-            For "cv", the seed that deals the folds.
+            For cross-validation, the seed that deals the folds.
 
         Returns
         -------

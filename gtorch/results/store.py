@@ -7,7 +7,6 @@ from typing import Any
 
 import xarray as xr
 
-from gtorch.criteria import CROSS_VALIDATION_RULES
 from gtorch.diagnostics import Diagnostic, as_attributes, collect_diagnostics, from_attributes, issue
 from gtorch.errors import GtorchError
 from gtorch.formula.design import Recipe
@@ -66,7 +65,7 @@ class ResultStore:
 
     def criterion(self, rule: LambdaRule) -> xr.DataArray:
         """Return AIC, BIC or the cross-validated deviance, by λ."""
-        if rule.name not in CROSS_VALIDATION_RULES:
+        if not rule.is_cross_validation:
             return self.path[rule.name]
         dataset = self.copy_of({"cv": asdict(rule)}, lambda regression: cross_validation_dataset(regression, rule))
         return cross_validated_criterion(dataset)

@@ -135,6 +135,8 @@ def _checked_store(path: xr.Dataset, results: list[xr.Dataset]) -> ResultStore:
         _check_result(result, RESULT_SCHEMAS[kind], recipe)
         if kind in WORKING_KINDS:
             _check_working(result, 1 if "row" in json.loads(key) else path.sizes["lam"])
+        if kind == "cv" and json.loads(key)["cv"]["name"] == "cv1se":
+            _check_dataset(result, {"lam": ("cv", "standard_error")})
         if kind == "trace":
             _check_trace(result, path)
         if ROW_DIAGNOSTICS in result.attrs:

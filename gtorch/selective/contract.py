@@ -15,7 +15,7 @@ from gtorch.selective.method import InferenceRequest, MethodResult, SelectionCon
 from gtorch.selective.selection import Selection
 
 # The ways in which data can have picked a model.
-SOURCES_OF_SELECTION = ("lasso", "aic", "bic", "cv", "adaptive")
+SOURCES_OF_SELECTION = ("lasso", "aic", "bic", "cv", "cv1se", "adaptive")
 
 
 class Method:
@@ -33,8 +33,8 @@ class Method:
     full_model : bool, default False
         Whether a target is a coefficient of the model with every term, and not of the selected model.
     allows_for : tuple of str, default ()
-        What its coverage holds after: any of "lasso", "aic", "bic", "cv" and "adaptive" (weights). gtorch warns when a
-        fit used something else, and calls the intervals selective only with "lasso".
+        What its coverage holds after: any of "lasso", "aic", "bic", "cv", "cv1se" and "adaptive" (weights). gtorch
+        warns when a fit used something else, and calls the intervals selective only with "lasso".
     truncates : bool, default False
         Whether it conditions on the selection event. Cross-validation and adaptive weights are then refused, unless it
         allows for them.

@@ -88,7 +88,7 @@ class Targets:
 
 @dataclass(frozen=True)
 class LambdaRule:
-    """How λ was chosen: "aic", "bic", or "cv" with its number of folds and its seed."""
+    """How λ was chosen: "aic", "bic", or "cv" or "cv1se" with its number of folds and its seed."""
 
     name: str
     folds: int = 0
@@ -97,10 +97,19 @@ class LambdaRule:
     @classmethod
     def of(cls, criterion: str, folds: int = 5, seed: int = 0) -> "LambdaRule":
         """Return the rule for a user's arguments, after checking them."""
-        require_one_of("criterion", criterion, ("aic", "bic", "cv"))
-        if criterion != "cv":
+        require_one_of("criterion", criterion, ("aic", "bic", "cv", "cv1se"))
+        if not cls(criterion).is_cross_validation:
             return cls(criterion)
-        return cls("cv", require_count("folds", folds, 2), require_count("seed", seed, 0))
+        return cls(criterion, require_count("folds", folds, 2), require_count("seed", seed, 0))
+
+    @property
+    def is_cross_validation(self) -> bool:
+        return self.name in ("cv", "cv1se")
+
+    @property
+    def is_within_one_error(self) -> bool:
+        """Whether it takes the largest λ whose held-out deviance is within one standard error of the least."""
+        return self.name == "cv1se"
 
     def cost(self, n_people: int) -> float:
         """Return what the criterion adds to −2ℓ for each parameter: 2 for AIC, and log n for BIC."""

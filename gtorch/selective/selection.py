@@ -14,7 +14,7 @@ from gtorch.likelihood.scores import scores_by_block
 from gtorch.selective.events.lines import Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
-from gtorch.selective.methods.score.perturbation import REACH_MARGIN, tilts_and_drifts
+from gtorch.selective.methods.score.perturbation import REACH_MARGIN, tilts_and_drifts, with_shares
 from gtorch.selective.methods.score.statistic import efficient_scores, robust_sd_ratios
 from gtorch.selective.truncation import FAR_Z, involves_selection, tilts_of_estimates
 from gtorch.selective.wald import wald_at_full_fit, wald_at_refits
@@ -156,6 +156,9 @@ class Selection:
             return np.tile([-np.inf, np.inf], (n_targets, 1, 1))
         replay = Replay.for_request(self.context, self.request)
         lines = self._lines(result, replay)
+        # Noise is shared equally among folds. It acts as a change in the statistic only if that is shared equally too.
+        if result.score_grids and self.context.problem.randomization is None:
+            lines = with_shares(lines, replay, list(result.score_grids))
         if given == "model":
             model = np.tile(self.model[replay.submodel.used], (n_targets, 1))
             lines = replace(lines, required=model, allowed=model)

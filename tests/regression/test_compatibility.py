@@ -43,6 +43,7 @@ FIT_OPTIONS = {
     Feature.ESTIMATED_TEST_PARAMETERS: {"se": gtorch.Estimate(95, of=100)},
     Feature.METHOD_THAT_TRUNCATES: {"lam": [4, 2]},
 }
+RULES = {Feature.CROSS_VALIDATION: "cv", Feature.ONE_STANDARD_ERROR: "cv1se"}
 COVARIANCES = {Feature.SANDWICH: "sandwich", Feature.SANDWICH_SHEN: "sandwich-shen"}
 METHODS = {
     Feature.METHOD_SHEN: "shen",
@@ -107,7 +108,7 @@ def use_together(features):
         covariance = COVARIANCES.get(feature, covariance)
 
     fit = gtorch.fit(data_with(features), formula, **options)
-    chosen = fit.choose("cv" if Feature.CROSS_VALIDATION in features else "aic")
+    chosen = fit.choose(next((RULES[feature] for feature in features if feature in RULES), "aic"))
     for feature in OTHER_REQUESTS.keys() & features:
         OTHER_REQUESTS[feature](chosen)
     chosen.infer(method, covariance=covariance)

@@ -128,7 +128,8 @@ class PenalisedExpansions:
             return self._by_splitting(self._splitting, lines, line, t)
         n_lam = len(self.loglik)
         fits = self._fits(lines, np.repeat(line, n_lam), np.tile(np.arange(n_lam), len(t)), np.repeat(t, n_lam))
-        return TiltedFits(*(values.reshape(len(t), n_lam, *values.shape[1:]) for values in fits))
+        shape = (len(t), n_lam)
+        return TiltedFits(fits.theta.reshape(*shape, -1), fits.model.reshape(*shape, -1), fits.loglik.reshape(shape))
 
     @cached_property
     def _hessian(self) -> Floats:

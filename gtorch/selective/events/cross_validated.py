@@ -163,7 +163,7 @@ class _FollowedPath(PathOnLines):
         n_lam, n_parameters = expansions.theta.shape
         self._ray = np.arange(n_lam * 2 * len(lines.row)).reshape(n_lam, 2, -1)
         row, is_backward, line = np.indices(self._ray.shape).reshape(3, -1)
-        sign = 1.0 - 2 * is_backward
+        sign = np.where(is_backward, -1.0, 1.0)
 
         parts = []
         quadratics = []

@@ -5,7 +5,7 @@ import numpy as np
 from gtorch.arraytypes import Integers
 from gtorch.likelihood.marginal import marginal_of
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.optim.cross_validation import CrossValidation, fit_folds
+from gtorch.optim.cross_validation import CrossValidation, cross_validate
 from gtorch.selective.events.cross_validated import Expansions, Fold
 from gtorch.selective.method import LambdaRule, SelectionContext
 from gtorch.selective.refit import Submodel
@@ -15,7 +15,9 @@ def cross_validation_of(context: SelectionContext, rule: LambdaRule) -> CrossVal
     """Return the cross-validation of this path on the rule's folds."""
     cache = context.shared(_LatestCrossValidation)
     if cache.cross_validation is None or cache.folds_and_seed != (rule.folds, rule.seed):
-        cache.cross_validation = fit_folds(context.unweighted_problem, context.path.lam, rule.folds, rule.seed)
+        # The folds share the fit's noise, but each finds its own adaptive weights. No fit has both.
+        problem = context.problem if context.problem.randomization else context.unweighted_problem
+        cache.cross_validation = cross_validate(problem, context.path.lam, rule.folds, rule.seed)
         cache.folds_and_seed = (rule.folds, rule.seed)
     return cache.cross_validation
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.criteria import CROSS_VALIDATION_RULES
 from gtorch.errors import GtorchError
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.optim.path import Path
@@ -28,6 +27,9 @@ from gtorch.selective.refit import Submodel
 MAX_UNSELECTED_TERMS = 256
 # The most numbers in all of the Hessians together: 1 GiB.
 MAX_HESSIAN_NUMBERS = 2**27
+# Where each point of a line is solved afresh, a replay of more parameters than this can take minutes.
+MAX_QUICK_ADAPTIVE = 64
+MAX_QUICK_OTHER_PENALTY = 32
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Replay:
         """Return the replay of the request's rows, or of every row if a rule chose among them."""
         rule = request.rule
         cache = context.shared(_LatestReplay)
-        if rule and rule.name in CROSS_VALIDATION_RULES:
+        if rule and rule.is_cross_validation:
             if cache.replay is None or cache.rule != rule:
                 cache.replay = _expand_with_folds(context, rule)
                 cache.rule = rule
@@ -83,6 +85,17 @@ class Replay:
         return self.expansions.truncation_sets(lines, self.cost)
 
 
+def is_quick(context: SelectionContext, rule: LambdaRule | None) -> bool:
+    """Return whether a replay of cross-validation or adaptive weights is sure to fit in memory, and should be quick."""
+    problem = context.unweighted_problem
+    n_parameters = problem.likelihood.layout.size
+    if _hessian_numbers(n_parameters, len(context.path.lam), rule.folds if rule else 0) > MAX_HESSIAN_NUMBERS:
+        return False
+    return _is_piecewise_linear(problem) or n_parameters <= (
+        MAX_QUICK_ADAPTIVE if problem.adaptive else MAX_QUICK_OTHER_PENALTY
+    )
+
+
 class _LatestReplay:
     """A path's cache of replays. It holds only the latest, since one can be large."""
 
@@ -101,7 +114,7 @@ def _expand_with_folds(context: SelectionContext, rule: LambdaRule) -> Replay:
         training = _expand(fit.unweighted_problem, fit.problem, fit.path, submodel.used, rows)
         folds.append(expand_fold(cross_validation, fold, submodel, rows, training))
     choice = CrossValidatedChoice(
-        folds, cross_validation.fold_sizes, cross_validation.fold_of_block, rule.name == "cv1se"
+        folds, cross_validation.fold_sizes, cross_validation.fold_of_block, rule.is_within_one_error
     )
     expansions = _expand(context.unweighted_problem, context.problem, context.path, submodel.used, rows)
     return Replay(rows, submodel, expansions, cross_validated=choice)

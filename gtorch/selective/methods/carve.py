@@ -22,7 +22,7 @@ class Carve(Method):
         "efficient score by the pivot of Panigrahi, Fry and Taylor. Their coverage has been checked by simulation."
     )
     full_model = True
-    allows_for = ("lasso", "aic", "bic", "cv")
+    allows_for = ("lasso", "aic", "bic", "cv", "cv1se")
     truncates = True
     needs_noise = True
     inverts_score_test = True

@@ -6,8 +6,8 @@ event has to be described, and so cross-validation and adaptive weights are allo
 
 import numpy as np
 
-from gtorch.criteria import CROSS_VALIDATION_RULES, best_row
-from gtorch.optim.cross_validation import fit_folds, random_folds, solve_path_on_blocks
+from gtorch.criteria import best_row
+from gtorch.optim.cross_validation import cross_validate, random_folds, solve_path_on_blocks
 from gtorch.selective.contract import PathMethod
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.refit import Refits
@@ -33,9 +33,9 @@ class Split(PathMethod):
 
         if rule is None:
             rows = np.arange(len(lam))
-        elif rule.name in CROSS_VALIDATION_RULES:
-            folds = fit_folds(context.unweighted_problem, lam, rule.folds, rule.seed, in_first_half)
-            standard_error = folds.standard_error if rule.name == "cv1se" else None
+        elif rule.is_cross_validation:
+            folds = cross_validate(context.unweighted_problem, lam, rule.folds, rule.seed, in_first_half)
+            standard_error = folds.standard_error if rule.is_within_one_error else None
             rows = np.array([best_row(np.where(path.usable, folds.deviance, np.inf), standard_error)])
         else:
             n_individuals = int(context.block_sizes[in_first_half].sum())
