@@ -14,9 +14,11 @@ from gtorch.progress import progress
 from gtorch.regression.diagnostics import EXPLANATIONS, explain
 from gtorch.regression.model import FittedRegression
 from gtorch.regression.request import AccuracyGrid
+from gtorch.regression.uninformative import UNINFORMATIVE
 
 # Statuses and cautions are said once for the whole grid. Replacing a column of Se or Sp is what was asked for.
-SILENCED_CODES = frozenset({*EXPLANATIONS, "accuracy_column_replaced"})
+# An uninformative interval would be named again at every point.
+SILENCED_CODES = frozenset({*EXPLANATIONS, UNINFORMATIVE, "accuracy_column_replaced"})
 
 
 def sensitivity_dataset(
