@@ -11,6 +11,8 @@ from gtorch.present.statuses import SUCCESSFUL
 INTERVAL_KEYS = ("infection", "se", "sp", "method", "lam", "term")
 # What stands for the species in the row that holds a group's vector index.
 ALL_SPECIES = "(all)"
+# A study's long table has the same rows in every release, since scripts may take them by position.
+STUDY_MEASURES_LEFT_OUT = ("infinite",)
 
 
 def as_long_table(result: xr.Dataset) -> pd.DataFrame:
@@ -64,7 +66,7 @@ def _tidy_study(study: xr.Dataset) -> pd.DataFrame:
     """
     frames = []
     for name, values in study.data_vars.items():
-        if str(name).endswith("_mc_error"):
+        if str(name).endswith("_mc_error") or name in STUDY_MEASURES_LEFT_OUT:
             continue
         mc_error = study.get(f"{name}_mc_error", np.nan * values)
         measure = xr.Dataset({"value": values, "mc_error": mc_error}).expand_dims(measure=[name])

@@ -34,6 +34,7 @@ from gtorch.regression.random_effects import (
 )
 from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPosition
 from gtorch.regression.sensitivity_analysis import sensitivity_dataset
+from gtorch.regression.uninformative import warn_of_uninformative
 from gtorch.results.plug_in_results import names_a_plug_in, require_known_methods, result_of_methods
 from gtorch.results.store import Computation, Key, ResultStore
 from gtorch.selective.covariance.registry import COVARIANCES
@@ -302,13 +303,15 @@ class PathView:
 
     def _one_methods_intervals(self, method: str, request: IntervalOptions) -> xr.Dataset:
         request = request.using(method)
-        return result_of_methods(
+        intervals = result_of_methods(
             self.store,
             request,
             self._intervals_key(method, request),
             lambda regression: intervals_dataset(regression, self.rows, self.position.rule, request),
             self.position.row,
         )
+        warn_of_uninformative(intervals, method, request.level, self.rule_name, was_selected=not self.is_unselected)
+        return intervals
 
     def _by_lam(self, key: Key, compute: Computation) -> xr.Dataset:
         return self.squeezed(self.store.copy_of(key, compute, self.position.row))

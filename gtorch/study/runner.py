@@ -68,7 +68,7 @@ def run(
         - `power` and `selection` by (method, rule, term): how often a term is selected and its interval excludes
           zero, and how often it is selected.
         - `width` by (method, rule, effect, quantile). `infinite` by (method, rule, effect): the share of the intervals
-          that have an infinite limit.
+          that have an infinite limit. A NetCDF file keeps it, and a long table, such as a CSV file, does not.
         - `lam_chosen` by (replicate, rule). `n_tests` is the mean.
         - `statuses` counts replicates by (method, rule, status), and `failed` those that gave no intervals.
           `cautioned` is the share of the others that carry a caution.

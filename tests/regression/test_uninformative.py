@@ -52,7 +52,10 @@ def test_the_remedy_leaves_out_what_cannot_help():
 
 @pytest.fixture(scope="module")
 def barely_selected():
-    """A fit whose first λ is just under the one at which x1 enters: its standardised score at the null model."""
+    """A fit whose first λ is just under the one at which x1 enters: its standardised score at the null model.
+
+    Given its sign, x1's estimate is then at the very edge of its truncation set, so its interval is very wide.
+    """
     data = gtorch.simulate("individual", [-1, 0.4], 300, se=1, sp=1, seed=0)
     individuals, tests = data.to_frames()
     x = individuals["x1"].to_numpy()
@@ -62,19 +65,21 @@ def barely_selected():
 
 def test_it_is_said_at_one_lambda_and_is_no_caution(barely_selected):
     fit, at_entry, well_inside = barely_selected
-    intervals = fit.at(at_entry).infer(["score", "naive"])
+    intervals = fit.at(at_entry).infer(["polyhedral", "naive"])
     (diagnostic,) = uninformative(intervals)
-    assert "'score'" in diagnostic.message
+    assert "'polyhedral'" in diagnostic.message
     assert "'x1'" in diagnostic.message
     assert "uninformative" not in " ".join(intervals["caution"].values)
-    assert diagnostic in fit.at(at_entry).diagnostics
-    assert not uninformative(fit.at(well_inside).infer("score"))
-    assert not uninformative(fit.infer("score"))
+    assert "Wald interval for 'x1'" in " ".join(str(fit.at(at_entry).summary(method="polyhedral")).split())
+    assert not uninformative(fit.at(well_inside).infer("polyhedral"))
+    assert not uninformative(fit.infer("polyhedral"))
 
 
 def test_a_loaded_fit_says_the_same(barely_selected, tmp_path):
     fit, at_entry, _ = barely_selected
+    fit.infer("polyhedral")
     fit.save(tmp_path / "fit.nc")
     loaded = gtorch.load(tmp_path / "fit.nc")
-    assert uninformative(loaded.at(at_entry).infer("score")) == uninformative(fit.at(at_entry).infer("score"))
-    assert not uninformative(loaded.infer("score"))
+    (expected,) = uninformative(fit.at(at_entry).infer("polyhedral"))
+    assert uninformative(loaded.at(at_entry).infer("polyhedral")) == [expected]
+    assert not uninformative(loaded.infer("polyhedral"))
