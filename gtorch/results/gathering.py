@@ -21,7 +21,7 @@ from gtorch.regression.request import AccuracyGrid, IntervalOptions, PathPositio
 from gtorch.results.glossary import glossary_of, levels_by_factor, merged, method_notes
 from gtorch.results.per_regression import PerRegression
 from gtorch.results.store import ResultStore
-from gtorch.results.view import HYBRID_NOTE, PathView
+from gtorch.results.view import INFER_NOTE, PathView
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Extras:
 
 
 NO_EXTRAS = Extras()
-SCORE_NOTE = "With no method named, infer() and --out give hybrid's numbers, not these."
+SCORE_NOTE = "With no method named, infer() and --out give {}'s numbers, not these."
 
 
 def shown_intervals(view: PathView, request: IntervalOptions, for_file: bool = False) -> ShownIntervals:
@@ -74,7 +74,7 @@ def shown_intervals(view: PathView, request: IntervalOptions, for_file: bool = F
 
     intervals = intervals.assign_attrs(unselected=int(view.is_unselected))
     if differs_from_summary:
-        intervals.attrs["note"] = HYBRID_NOTE
+        intervals.attrs["note"] = INFER_NOTE.format(request.methods[0])
     if view.store.about.get("firth"):
         intervals.attrs["firth"] = 1
     # A column that is labelled "naive" needs no warning to say that it is.
@@ -153,7 +153,9 @@ def gather(views: Sequence[PathView], request: IntervalOptions, extras: Extras =
             diagnostics += from_attributes(audit.attrs)
     for prevalences in adjusted:
         diagnostics += from_attributes(prevalences.attrs)
-    note = SCORE_NOTE if first_view.summary_differs_from_infer(request) else ""
+    note = ""
+    if first_view.summary_differs_from_infer(request):
+        note = SCORE_NOTE.format(*first_view.methods_to_infer(request))
 
     return Findings(
         about=store.about,

@@ -38,11 +38,12 @@ from gtorch.regression.uninformative import warn_of_uninformative
 from gtorch.results.plug_in_results import names_a_plug_in, require_known_methods, result_of_methods
 from gtorch.results.store import Computation, Key, ResultStore
 from gtorch.selective.covariance.registry import COVARIANCES
+from gtorch.selective.events.replay import is_quick
 from gtorch.selective.method import LambdaRule
 
 ONE_METHOD_HINT = "Pick one method with .sel({'method': name}), not .sel(method=name)"
 # A dataset's repr cuts an attribute short, so each of these begins with what matters most.
-HYBRID_NOTE = "These are hybrid's intervals; summaries show score's. For those, use method='score' (--method score)."
+INFER_NOTE = "These are {}'s intervals; summaries show score's. For those, use method='score' (--method score)."
 FIRTH_NOTE = "Firth's profile-likelihood intervals, whichever method is named: such a fit selects nothing."
 WHOLE_PATH = PathPosition()
 
@@ -85,7 +86,7 @@ class PathView:
 
     @property
     def rule_name(self) -> str:
-        """How λ was arrived at: "aic", "bic", "cv" or "fixed"."""
+        """How λ was arrived at: "aic", "bic", "cv", "cv1se" or "fixed"."""
         return self.position.rule.name if self.position.rule else "fixed"
 
     @property
@@ -104,8 +105,18 @@ class PathView:
         """Return "hybrid", or "split" where that is not valid. A randomised fit gets "carve"."""
         if self.store.about.get("randomize") and not COVARIANCES[request.covariance].ignores_pooling:
             return request.methods or ("carve",)
-        only_split_is_valid = self.store.about["adaptive"] or self.rule_name == "cv"
-        return request.methods or ("split" if only_split_is_valid else "hybrid",)
+        return request.methods or ("hybrid" if self._hybrid_is_valid else "split",)
+
+    @property
+    def _hybrid_is_valid(self) -> bool:
+        rule = self.position.rule
+        return not (self.store.about["adaptive"] or (rule and rule.is_cross_validation))
+
+    @property
+    def score_is_quick(self) -> bool:
+        """Whether "score" may be computed unasked. With cross-validation or adaptive weights, a large fit's may not."""
+        regression = self.store.regression_if_any
+        return self._hybrid_is_valid or regression is None or is_quick(regression.selection, self.position.rule)
 
     def request_for_file(self, request: IntervalOptions) -> IntervalOptions:
         """Ask for what `infer` gives, and "naive"."""
@@ -115,15 +126,17 @@ class PathView:
         """Ask for "score" and "naive", or else as for a file. A loaded fit may not hold "score"."""
         if request.methods:
             return request
-        score_is_valid = (
-            self.methods_to_infer(request) == ("hybrid",) and not COVARIANCES[request.covariance].ignores_pooling
-        )
-        if score_is_valid and self.store.can_give(self._intervals_key("score", request), self.position.row):
+        score_is_valid = not (self.store.about.get("randomize") or COVARIANCES[request.covariance].ignores_pooling)
+        if (
+            score_is_valid
+            and self.score_is_quick
+            and self.store.can_give(self._intervals_key("score", request), self.position.row)
+        ):
             return request.using("score", "naive")
         return self.request_for_file(request)
 
     def summary_differs_from_infer(self, request: IntervalOptions) -> bool:
-        """Return whether, with no method named, a summary shows "score" while `infer` gives "hybrid"."""
+        """Return whether, with no method named, a summary shows "score" while `infer` gives another."""
         return not (request.methods or self.is_unselected) and self.request_for_display(request).methods[0] == "score"
 
     # What a result records of how it was made.
@@ -141,7 +154,9 @@ class PathView:
             return {"interval": "profile", "note": FIRTH_NOTE}
         if self.is_unselected and not names_a_plug_in(request):
             return {"interval": "wald"}
-        return {"note": HYBRID_NOTE} if self.summary_differs_from_infer(request) else {}
+        if self.summary_differs_from_infer(request):
+            return {"note": INFER_NOTE.format(*self.methods_to_infer(request))}
+        return {}
 
     # Results at one λ or at every λ.
 

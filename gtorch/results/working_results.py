@@ -142,7 +142,9 @@ def store_default_working(views: list[PathView]) -> None:
     def is_small(view: PathView) -> bool:
         return len(view.rows) * len(parameters_with_information(store.regression, view.rows)) ** 2 <= MAX_SAVED_ENTRIES
 
-    default_methods = ("carve",) if store.about.get("randomize") else DEFAULT_METHODS
+    default_methods: tuple[str, ...] = ("carve",) if store.about.get("randomize") else DEFAULT_METHODS
+    if not whole_path.score_is_quick:
+        default_methods = ()
     wanted: list[Callable[[], object]] = []
     for view in filter(is_small, [whole_path] if is_small(whole_path) else at_one_lambda):
         fixed = replace(view, position=PathPosition(view.position.row))
@@ -173,7 +175,7 @@ def _rule_fields(view: PathView, name: str) -> Key | None:
     if rule is None:
         return None
     is_ignored = name in POLYHEDRAL_METHODS or (name in METHODS and view.store.path.sizes["lam"] == 1)
-    return None if is_ignored and rule.name != "cv" else asdict(rule)
+    return None if is_ignored and not rule.is_cross_validation else asdict(rule)
 
 
 def _inference_request(regression: FittedRegression, view: PathView, request: IntervalOptions) -> InferenceRequest:

@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from gtorch_protocols import Dorfman, MasterPool
 
 import gtorch
 from gtorch.criteria import best_row, standard_error_over_folds
 from gtorch.selective.events import replay
+from gtorch_protocols import Dorfman, MasterPool
 
 pytestmark = pytest.mark.filterwarnings("ignore::gtorch.GtorchWarning")
 
