@@ -10,5 +10,6 @@ positives are few. For a target and a trial value μ:
 4. Keep μ if U is not surprising under the normal distribution truncated to that set (`inversion.py`).
 
 U is computed at a grid of μ (`grid.py`) and interpolated (`nodes.py`), except where that fails (`irregular.py`).
+The truncation set is found once, and `gain.py` carries it to each μ.
 `method.py` joins the steps, and `group_test.py` tests a whole group of terms.
 """

@@ -19,6 +19,7 @@ from gtorch.likelihood.objective import Likelihood
 from gtorch.optim.solution import Status
 from gtorch.selective.method import LambdaRule, SelectionContext
 from gtorch.selective.methods.score.efficient_score import EfficientScore, efficient_score, most_significant_contrast
+from gtorch.selective.methods.score.gain import log_gains
 from gtorch.selective.methods.score.nodes import CENTRE, N_INNER_NODES, NODES, ScoreValues
 from gtorch.selective.methods.score.working_model import fit_working_models
 from gtorch.selective.refit import Submodel
@@ -40,6 +41,10 @@ ALIASED_WEIGHT = 1e-6
 PERFECT_LOGLIK = -1.0
 # After separation, the intercept starts within this range, where the likelihood is not flat.
 START_INTERCEPT_RANGE = (-6, 3)
+# The gain is allowed for only if it falls below this at one of the two nodes that are nearest to ordinary 95% limits.
+# In simulations with about 30 positive pools, allowing for milder gains too added little to the coverage.
+LOW_GAIN = 0.5
+NODES_NEAR_LIMITS = [CENTRE - 2, CENTRE + 2]
 
 
 @dataclass(eq=False)
@@ -60,6 +65,8 @@ class ScoreGrid:
         A `Status`.
     values, is_computed
         By node. A node at which the fit failed is computed, but NaN.
+    has_gain
+        Whether the values allow for the gain of `gain.py`, or take it to be 1.
     robust_sd_ratios, result_shifts
         The caches of `perturbation.py`. The first is by the covariance's name.
     """
@@ -74,6 +81,7 @@ class ScoreGrid:
     status: int
     values: ScoreValues
     is_computed: Flags
+    has_gain: bool = False
     robust_sd_ratios: dict[str, float] = field(default_factory=dict)
     result_shifts: Floats | None = None
 
@@ -130,6 +138,8 @@ class ScoreGrids:
         grids = [self._by_weights[key] for key in keys]
         inner_nodes = range(CENTRE - N_INNER_NODES, CENTRE + N_INNER_NODES + 1)
         compute_nodes([(grid, node) for grid in grids for node in inner_nodes])
+        for index in new:
+            _ignore_mild_gain(grids[index])
         return grids
 
     def for_group(self, group: Flags) -> ScoreGrid | None:
@@ -187,6 +197,14 @@ class ScoreGrids:
                 )
 
 
+def _ignore_mild_gain(grid: ScoreGrid) -> None:
+    """Take the gain to be 1 at every trial value, unless the inner nodes show that it matters."""
+    log_gain = grid.values.log_gain  # a view
+    if not (log_gain[NODES_NEAR_LIMITS] < np.log(LOW_GAIN)).any():
+        grid.has_gain = False
+        log_gain[~np.isnan(log_gain)] = 0.0
+
+
 def _is_aliased(submodel: Submodel, weights: Floats) -> Flags:
     """Return which targets are not estimable, because other terms can stand in for them exactly."""
     eigenvalues, eigenvectors = np.linalg.eigh(submodel.gram)
@@ -230,6 +248,7 @@ def _start_grid(
         status=status,
         values=values,
         is_computed=is_computed,
+        has_gain=submodel.likelihood.has_single_binary_tests and not submodel.likelihood.groupings,
     )
 
 
@@ -255,10 +274,11 @@ def score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
     weights = np.array([grid.weights for grid in grids])
     models = np.array([grid.model for grid in grids])
     central_theta = np.array([grid.theta for grid in grids])
+    central_direction = np.array([grid.direction for grid in grids])
     central_score_sd = np.array([grid.score_sd for grid in grids])
 
     # To first order, the constrained fit moves along the efficient score's direction.
-    direction = np.array([grid.direction for grid in grids]) * models
+    direction = central_direction * models
     distance = offsets * np.array([grid.sd for grid in grids])
     starts = central_theta + direction * (distance / (direction * weights).sum(-1))[:, None]
     theta, converged = fit_working_models(submodel, starts, models, held=weights)
@@ -271,8 +291,17 @@ def score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
             )
             score_sd = np.sqrt(scores.variance[:, 0])
             log_sd_ratio = np.log(score_sd / central_score_sd[converged])
+            log_gain = np.zeros(len(score_sd))
+            has_gain = np.array([grid.has_gain for grid in grids])[converged]
+            log_gain[has_gain] = log_gains(
+                submodel.likelihood,
+                theta=theta[converged][has_gain],
+                direction=scores.direction[has_gain, 0],
+                central_theta=central_theta[converged][has_gain],
+                central_direction=central_direction[converged][has_gain],
+            )
             values.table[converged] = ScoreValues.of(
-                scores.score[:, 0] / score_sd, log_sd_ratio, scores.skew[:, 0]
+                scores.score[:, 0] / score_sd, log_sd_ratio, scores.skew[:, 0], log_gain
             ).table
     values.table[~np.isfinite(values.table).all(-1)] = np.nan
     return values

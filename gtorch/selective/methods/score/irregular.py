@@ -15,11 +15,16 @@ import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.selective.methods.score.grid import ScoreGrid, score_at_offsets
-from gtorch.selective.methods.score.nodes import NODES, ScoreValues, interpolate, segment_of
+from gtorch.selective.methods.score.nodes import LAST, NODES, STENCIL_SIZE, ScoreValues, interpolate, segment_of
 
 # A cubic is not trusted where it takes z this far outside the range of its segment's ends. A smaller value would cost
 # more fits, and mend smaller errors.
 MAX_OVERSHOOT = 0.1
+# Nor is it where the score's standard deviation changes by more than this factor among the cubic's nodes. They then
+# span all risks from 0 to 1, as they do for a rare covariate with no positives, whose standard error is huge.
+MAX_SD_FACTOR = 20
+# That is looked for only so many standard errors from the estimate. Farther out, any score fades.
+NEAR_OFFSET = 2.2
 # Beyond this z, a value is rejected at any usual level, whatever the cubic's error.
 DECISIVE_Z = 6.0
 # A search looks at so many points in one batch, and then again between the two that straddle the boundary. More points
@@ -36,7 +41,16 @@ def cubic_overshoots(values: ScoreValues, segment: Integers, offset: Floats) -> 
     z = interpolate(values, segment, offset).z
     overshoot = np.maximum(ends.min(0) - z, z - ends.max(0))
     least_z = np.minimum(np.abs(z), np.abs(ends).min(0))
-    return np.asarray((overshoot > MAX_OVERSHOOT) & (least_z < DECISIVE_Z))
+    is_untrusted = (overshoot > MAX_OVERSHOOT) | _nodes_are_coarse(values, segment, offset)
+    return np.asarray(is_untrusted & (least_z < DECISIVE_Z))
+
+
+def _nodes_are_coarse(values: ScoreValues, segment: Integers, offset: Floats) -> Flags:
+    """Return the cases whose nodes about this offset are too far apart to say what lies between them."""
+    stencil = (segment[:, None] - 1 + np.arange(STENCIL_SIZE)).clip(0, LAST)
+    log_sd = np.take_along_axis(values.log_sd_ratio, stencil, -1)
+    spread = np.fmax.reduce(log_sd, -1) - np.fmin.reduce(log_sd, -1)
+    return np.asarray((spread > np.log(MAX_SD_FACTOR)) & (np.abs(offset) < NEAR_OFFSET))
 
 
 @dataclass(frozen=True)

@@ -32,11 +32,11 @@ class ScoreValues:
 
     @classmethod
     def unknown(cls, n_values: int) -> "ScoreValues":
-        return cls(np.full((n_values, 3), np.nan))
+        return cls(np.full((n_values, 4), np.nan))
 
     @classmethod
-    def of(cls, z: Floats, log_sd_ratio: Floats, skew: Floats) -> "ScoreValues":
-        return cls(np.stack([z, log_sd_ratio, skew], -1))
+    def of(cls, z: Floats, log_sd_ratio: Floats, skew: Floats, log_gain: Floats | float = 0.0) -> "ScoreValues":
+        return cls(np.stack([z, log_sd_ratio, skew, np.broadcast_to(log_gain, z.shape)], -1))
 
     def with_signed_root(self, signed_root: Floats) -> "ScoreValues":
         return ScoreValues(np.concatenate([self.table, signed_root[..., None]], -1))
@@ -50,9 +50,19 @@ class ScoreValues:
         return self.table[..., 0]
 
     @property
+    def log_sd_ratio(self) -> Floats:
+        """The logarithm of U's standard deviation over that at the centre."""
+        return self.table[..., 1]
+
+    @property
+    def log_gain(self) -> Floats:
+        """The logarithm of how far U moves when U at the centre moves by 1. See `gain.py`."""
+        return self.table[..., 3]
+
+    @property
     def sd_ratio(self) -> Floats:
-        """U's standard deviation over that at the centre. The table holds its logarithm."""
-        return np.exp(self.table[..., 1])
+        """How far U at the centre must move, in its standard deviations, for U here to move by one of its own."""
+        return np.exp(self.log_sd_ratio - self.log_gain)
 
     @property
     def skew(self) -> Floats:
@@ -62,12 +72,12 @@ class ScoreValues:
     @property
     def signed_root(self) -> Floats:
         """The signed root of the likelihood ratio statistic, once `with_signed_root` has added it."""
-        return self.table[..., 3]
+        return self.table[..., 4]
 
     @property
     def score(self) -> Floats:
         """U, in its standard deviations at the centre."""
-        return self.z * self.sd_ratio
+        return self.z * np.exp(self.log_sd_ratio)
 
 
 def segment_of(offset: Floats) -> Integers:
