@@ -83,7 +83,9 @@ class Randomization:
 
         typical_sd = scale * np.sqrt(variances[penalised].mean())
         draw = np.random.default_rng([STREAM, seed]).standard_normal(len(penalised))
-        return cls(penalised, unpenalised, scale * root, slopes.astype(np.float64), draw, float(RIDGE_SHARE * typical_sd), seed)
+        return cls(
+            penalised, unpenalised, scale * root, slopes.astype(np.float64), draw, float(RIDGE_SHARE * typical_sd), seed
+        )
 
     def perturbation(self, likelihood: Likelihood) -> Perturbation:
         """Return the term that the noise adds to the whole log-likelihood."""

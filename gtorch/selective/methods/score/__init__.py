@@ -11,5 +11,6 @@ positives are few. For a target and a trial value μ:
 
 U is computed at a grid of μ (`grid.py`) and interpolated (`nodes.py`), except where that fails (`irregular.py`).
 The truncation set is found once, and `gain.py` carries it to each μ.
-`method.py` joins the steps, and `group_test.py` tests a whole group of terms.
+`statistic.py` offers steps 1, 2 and 4 to any method, and `method.py` adds step 3.
+`group_test.py` tests a whole group of terms.
 """
