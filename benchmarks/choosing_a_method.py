@@ -28,15 +28,17 @@ class Analysis:
     """The rules for λ, the interval methods, and any further options of the fit."""
 
     choose: tuple[str, ...]
-    method: tuple[str, ...] = ("score", "split", "naive")
+    method: tuple[str, ...] = ("score", "naive")
     fit: dict = field(default_factory=dict)
 
 
 ANALYSES = {
-    "cv": Analysis(("cv", "cv1se")),
-    "randomized": Analysis(("aic", "bic", "cv"), method=("carve", "naive"), fit={"randomize": 0.5}),
-    "adaptive": Analysis(("bic", "cv"), fit={"penalty_weights": "adaptive"}),
     "criteria": Analysis(("aic", "bic")),
+    "randomized": Analysis(("aic", "bic"), method=("carve", "naive"), fit={"randomize": 0.5}),
+    "cv": Analysis(("cv", "cv1se")),
+    "cv-split": Analysis(("cv",), method=("score", "split", "naive")),
+    "randomized-cv": Analysis(("cv",), method=("carve", "naive"), fit={"randomize": 0.5}),
+    "adaptive": Analysis(("bic", "cv"), fit={"penalty_weights": "adaptive"}),
 }
 DEFAULT_DESIGNS = ("n1000-m4", "dorfman", "correlated", "rare-binary", "sparse-weak", "sparse-weak-retested")
 HEADINGS = (

@@ -13,7 +13,7 @@ import gtorch
 from cases import ACCURACY, PERFECT, close, load, one, people, pooled
 from gtorch.results.fit import store_of
 from gtorch.selective.methods.score import grid
-from gtorch.selective.methods.score import method as score
+from gtorch.selective.methods.score import statistic
 from gtorch.selective.methods.score.efficient_score import efficient_score
 from gtorch.selective.methods.score.inversion import skew_corrected
 from gtorch_protocols import Array, CycleThreshold, Dilution, Dorfman, Halving, MasterPool, Repeated
@@ -73,13 +73,13 @@ def test_its_selection_event_is_that_of_refitting_the_lasso_on_moved_statuses(mo
     y = (rng.random(4000) < special.expit(-1 + x @ [0.5, 0.09])).astype(float)
     data = gtorch.PooledData.from_people(pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "result": y}))
     calls = []
-    invert_score_test = score.invert_score_test
+    invert_score_test = statistic.invert_score_test
 
     def record_call(grids, truncation_sets, *others):
         calls.append((grids, truncation_sets))
         return invert_score_test(grids, truncation_sets, *others)
 
-    monkeypatch.setattr(score, "invert_score_test", record_call)
+    monkeypatch.setattr(statistic, "invert_score_test", record_call)
     assert one(gtorch.fit(data, lam=20, **PERFECT).infer("score"))["selected"].all()
     # Without b, the lasso is a smooth problem, and b is out while its score there is within ±λ.
     design = np.c_[np.ones(4000), x[:, 0]]
