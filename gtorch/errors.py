@@ -2,8 +2,14 @@
 
 import difflib
 import shlex
-from collections.abc import Iterable
+import sys
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
+
+_IS_WATCHING_MEMORY: ContextVar[bool] = ContextVar("is_watching_memory", default=False)
 
 
 class GtorchError(ValueError):
@@ -17,6 +23,35 @@ class GtorchError(ValueError):
     ...     print(error)
     There is no protocol 'dorfmann' installed. Did you mean 'dorfman'?
     """
+
+
+def is_out_of_device_memory(error: BaseException) -> bool:
+    """Return whether this is torch's `OutOfMemoryError`. It is no fault of the data, so nothing may pass over it."""
+    torch = sys.modules.get("torch")  # this module must not import it
+    return torch is not None and isinstance(error, torch.OutOfMemoryError)
+
+
+@contextmanager
+def device_memory_errors() -> Iterator[None]:
+    """Turn torch's `OutOfMemoryError` into a `GtorchError` that says what to do.
+
+    Only the outermost use does so, since the code inside it may take a `GtorchError` to mean that a result does not
+    apply, and go on without it.
+    """
+    is_outermost = not _IS_WATCHING_MEMORY.get()
+    token = _IS_WATCHING_MEMORY.set(True)
+    try:
+        yield
+    except RuntimeError as error:
+        if not (is_outermost and is_out_of_device_memory(error)):
+            raise
+        traceback.clear_frames(error.__traceback__)  # a notebook keeps the traceback, which would keep the tensors
+        raise GtorchError(
+            "The device ran out of memory. Use device='cpu' (--device cpu), close other programs that use the "
+            "device, or fit fewer covariates or values of λ. Run an audit or a study with workers=1 (--workers 1)."
+        ) from error
+    finally:
+        _IS_WATCHING_MEMORY.reset(token)
 
 
 def listed(values: Iterable[object], most: int = 8) -> str:

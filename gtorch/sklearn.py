@@ -57,6 +57,12 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         The elastic net's share of lasso penalty.
     standardize : bool, default True
         Whether the penalty applies to the coefficients of standardised columns.
+    randomize : float, default 0.0
+        The amount of noise in the selection, as in `gtorch.fit`. `choice_` then gives intervals by "carve".
+    seed : int, default 0
+        The seed of that noise, and of the sampler.
+    device : str or torch.device, default "cpu"
+        Where to fit. Predictions and `score` are computed on the CPU.
 
     Attributes
     ----------
@@ -70,7 +76,7 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         The λ that was used.
     choice_ : Choice
         The fit at that λ, from which come selective intervals. It holds the data, and so does a pickle of the
-        estimator.
+        estimator, which therefore needs the same device to be loaded.
 
     Examples
     --------
@@ -79,6 +85,11 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
     >>> classifier.coef_.round(2)  # log 9
     array([[2.2]])
     """
+
+    # An estimator that was pickled before it had these parameters takes their defaults from here.
+    randomize: float = 0.0
+    seed: int = 0
+    device: str | torch.device = "cpu"
 
     def __init__(
         self,
@@ -91,6 +102,9 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         link: str = "logit",
         l1_ratio: float = 1.0,
         standardize: bool = True,
+        randomize: float = 0.0,
+        seed: int = 0,
+        device: str | torch.device = "cpu",
     ) -> None:
         self.se = se
         self.sp = sp
@@ -100,6 +114,9 @@ class PooledClassifier(ClassifierMixin, BaseEstimator):
         self.link = link
         self.l1_ratio = l1_ratio
         self.standardize = standardize
+        self.randomize = randomize
+        self.seed = seed
+        self.device = device
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -59,8 +59,8 @@ def output_region(cell: nbformat.NotebookNode, path: Path, figures: dict[str, by
             name = f"figures/{tutorial_number(path)}-{len(figures) + 1}.png"
             figures[name] = base64.b64decode(image)
             blocks.append(f"\n![The figure that the cell above draws]({name})\n\n")
-        else:
-            blocks.append(text_output_markdown(output.get("text") or output["data"]["text/plain"]))
+        elif text := output.get("text") or output["data"]["text/plain"]:  # a finished progress bar leaves none
+            blocks.append(text_output_markdown(text))
     if not blocks:
         return ""
     joined = "".join(blocks).replace("```\n```text\n", "")  # neighbouring blocks of text become one

@@ -236,6 +236,9 @@ class Analysis(Inference):
     audit_schedule: Annotated[
         Text, option("Audit", "The protocol that was followed, if it is not recognised: halving:size=8.", "NAME")
     ] = None
+    workers: Annotated[
+        int | None, option("Audit", "The most processes to use. By default, one for each core, or one on a GPU.", "N")
+    ] = None
     out: Annotated[
         Path | None,
         option(

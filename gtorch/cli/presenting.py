@@ -11,9 +11,10 @@ from gtorch.cli import parsing
 from gtorch.cli.options import Analysis, Picking
 from gtorch.cli.output import command_line, one_output, then_print
 from gtorch.diagnostics import Diagnostic, collect_diagnostics
-from gtorch.errors import GtorchError, printable
+from gtorch.errors import GtorchError, device_memory_errors, printable
 from gtorch.present.findings import Findings
 from gtorch.present.prose import reading_lines
+from gtorch.progress import progress
 from gtorch.regression.request import AccuracyGrid, IntervalOptions
 from gtorch.results.background import report_background
 from gtorch.results.fit import Fit
@@ -83,6 +84,8 @@ def present(
         raise GtorchError("--vary-out needs --vary-se or --vary-sp.")
     if (analysis.audit_out or analysis.audit_schedule) and not analysis.audit:
         raise GtorchError("--audit-out and --audit-schedule need --audit.")
+    if analysis.workers is not None and not analysis.audit:
+        raise GtorchError("--workers needs --audit. One fit runs in one process.")
     if stores.is_side_by_side and (accuracy_grid or analysis.audit):
         raise GtorchError("--audit, --vary-se and --vary-sp take one infection at a time. Pick one with --only.")
 
@@ -99,7 +102,7 @@ def present(
         if analysis.report:
             from gtorch.present import report
 
-            with one_output():
+            with one_output(), progress("Writing the report"), device_memory_errors():
                 background = report_background(outputs.map(lambda output: output.views[0]), request, findings)
                 background.settings["Command"] = command_line()
                 report.write(analysis.report, findings, background, remarks)
@@ -156,7 +159,8 @@ def _regression_output(
         files["cluster_effects"] = views[0].cluster_effects(request.level)
     if analysis.audit:  # before the findings, which then show it
         schedule = parsing.protocol(analysis.audit_schedule)
-        files["audit_out"] = views[0].audit(for_terms, analysis.audit_replicates, schedule).drop_dims("term")
+        audit = views[0].audit(for_terms, analysis.audit_replicates, schedule, workers=analysis.workers)
+        files["audit_out"] = audit.drop_dims("term")
     findings = gather(views, request, _extras(analysis, accuracy_grid))
 
     if analysis.table:

@@ -33,6 +33,9 @@ class Estimation:
     correlation: Annotated[
         float | None, option("Estimates", "With --cluster, assume this intracluster correlation.", "RHO")
     ] = None
+    device: Annotated[
+        Text, option("Estimates", "cpu (the default) or cuda, for a likelihood with no closed form.", "NAME")
+    ] = None
 
 
 @dataclass(frozen=True)

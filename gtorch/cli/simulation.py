@@ -42,7 +42,9 @@ class TrueModel(Assay):
 class Parallelism:
     """Where a study's replicates run."""
 
-    workers: Annotated[int | None, option("Running", "Local processes. By default, one for each core.", "N")] = None
+    workers: Annotated[
+        int | None, option("Running", "Local processes. By default, one for each core, or one on a GPU.", "N")
+    ] = None
     scheduler: Annotated[Text, option("Running", "The address of a Dask scheduler to use instead.", "ADDRESS")] = None
 
 
@@ -124,10 +126,13 @@ def paper(
     parallelism: Parallelism,
     replicates: Annotated[int, option("Running", "How many data sets in each setting.")] = 5000,
     seed: Seed = 0,
+    device: Annotated[str, option("Running", "cpu or cuda.", "NAME")] = "cpu",
 ) -> None:
     """Rerun the simulations of Shen, Gregory and Huang. Run it again to resume."""
     with diagnostics_last(), _dask_client(parallelism.scheduler) as client:
-        table = gtorch.study.rerun_paper(out, replicates, seed=seed, workers=parallelism.workers, client=client)
+        table = gtorch.study.rerun_paper(
+            out, replicates, seed=seed, workers=parallelism.workers, client=client, device=device
+        )
         print(table.round(2).to_string(index=False))
 
 

@@ -16,7 +16,7 @@ from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.data.protocol_columns import ProtocolColumns
 from gtorch.data.records import Records, distinct_rows
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError, listed
+from gtorch.errors import GtorchError, is_out_of_device_memory, listed
 from gtorch.likelihood import accuracy
 from gtorch.likelihood.accuracy import Accuracy
 from gtorch.likelihood.categories import check_categories
@@ -63,6 +63,8 @@ def plug_in_errors(protocol: Protocol, method: str) -> Iterator[None]:
     except GtorchError:
         raise
     except Exception as error:
+        if is_out_of_device_memory(error):
+            raise
         reason = " ".join(str(error).split())[:300]
         raise GtorchError(f"{type(protocol).__name__}.{method} failed with {type(error).__name__}: {reason}") from error
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Floats
-from gtorch.errors import GtorchError, first_line
+from gtorch.errors import GtorchError, device_memory_errors, first_line, is_out_of_device_memory
 from gtorch.likelihood.threads import one_thread
 
 Arguments = ParamSpec("Arguments")
@@ -70,6 +70,8 @@ def resolve_device(name: str | torch.device) -> torch.device:
         device = torch.device(name)
         float(torch.zeros(1, dtype=torch.float64, device=device).sum())
     except Exception as error:
+        if is_out_of_device_memory(error):
+            raise
         raise GtorchError(
             f"The device {str(name)!r} is not available for float64 work ({first_line(error)}). Use 'cpu'."
         ) from error
@@ -79,12 +81,12 @@ def resolve_device(name: str | torch.device) -> torch.device:
 def differentiable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Decorate an entry point to run with autograd on, even inside `torch.no_grad` or `torch.inference_mode`.
 
-    Its operations run on one thread: see `threads.py`.
+    Its operations run on one thread: see `threads.py`. Running out of device memory gives a `GtorchError`.
     """
 
     @functools.wraps(function)
     def with_autograd(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with torch.inference_mode(False), torch.enable_grad(), one_thread():
+        with torch.inference_mode(False), torch.enable_grad(), one_thread(), device_memory_errors():
             return function(*arguments, **options)
 
     return with_autograd

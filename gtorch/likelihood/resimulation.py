@@ -59,6 +59,8 @@ def model_at_estimates(model: AssayModel, parameters: Floats) -> AssayModel:
     """Return a copy of the model, on the CPU, whose estimated parameters have these values."""
     fitted = copy.deepcopy(model).cpu()
     fitted.device = torch.device("cpu")
+    fitted.validation = fitted.validation.cpu()
+    fitted.start = fitted.start.cpu()
     if len(parameters):
         estimated = [fitted.get_parameter(name) for name in fitted.shapes]
         torch.nn.utils.vector_to_parameters(torch.from_numpy(parameters.copy()), estimated)

@@ -5,12 +5,14 @@ import numpy as np
 from gtorch.arraytypes import Flags
 from gtorch.data.checks.accuracy import warn_of_impossible_accuracy
 from gtorch.data.grouping import Groups
+from gtorch.errors import device_memory_errors
 from gtorch.prevalences.closed_form import ClosedFormLikelihood
 from gtorch.prevalences.evaluation import SampleLikelihood
 from gtorch.prevalences.grouped_sample import GroupedSample
 from gtorch.prevalences.options import PrevalenceOptions
 
 
+@device_memory_errors()
 def contradicts_accuracy(
     grouped: GroupedSample, likelihood: SampleLikelihood, groups: Groups, options: PrevalenceOptions
 ) -> Flags:

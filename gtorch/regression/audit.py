@@ -1,21 +1,25 @@
 """The audit: a parametric bootstrap of the intervals' coverage, on the user's own covariates and pools."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import torch
 import xarray as xr
 
 from gtorch.arraytypes import Floats
 from gtorch.data.cluster_structure import Grouping
 from gtorch.errors import GtorchError
+from gtorch.likelihood.numerics import resolve_device
 from gtorch.likelihood.random_effects.intercepts import STARTING_SD
 from gtorch.optim.solution import Status
 from gtorch.progress import progress
 from gtorch.protocol import Protocol
 from gtorch.regression.coverage_measures import effect_indicators, measure
 from gtorch.regression.model import FittedRegression, Regression
+from gtorch.regression.processes import RunChunk, default_workers, run_chunks
 from gtorch.regression.replicates import Plan, Record, Replicate, repeated
 from gtorch.regression.request import IntervalOptions, PathPosition
 from gtorch.regression.simulator import Simulator
@@ -24,6 +28,10 @@ from gtorch.selective.refit import Refits
 
 # More replicates at once share more of their solvers' work. Fewer show progress, and a hopeless audit, sooner.
 REPLICATES_AT_ONCE = 25
+# Data with more rows than this gain little from that, so they go in smaller chunks, which more processes can share.
+# The chunks never depend on the number of processes, and so neither does the result.
+MANY_ROWS = 20_000
+LARGE_REPLICATES_AT_ONCE = 5
 
 
 def audit_dataset(
@@ -32,15 +40,21 @@ def audit_dataset(
     request: IntervalOptions,
     replicates: int,
     schedule: Protocol | None,
+    *,
+    device: str | torch.device | None = None,
+    workers: int | None = None,
 ) -> xr.Dataset:
     """Return the coverage and the median width by (method, effect), over data sets simulated from the fit.
 
-    Each replicate repeats the whole analysis, with the choice of λ if a rule made it.
+    Each replicate repeats the whole analysis, with the choice of λ if a rule made it. The data are drawn on the
+    host, and analysed on `device`, which by default is the fit's.
     """
     assert position.row is not None
     if len(regression.terms) < 2:
         raise GtorchError("An audit checks the covariates' intervals, and this fit has no covariate.")
     theta = _true_theta(regression, position.row)
+    if device is not None:
+        regression = replace(regression, settings=replace(regression.settings, device=resolve_device(device)))
     simulator = Simulator(regression, theta, schedule)
     true_slopes = _true_slopes(regression, theta, simulator.eta)
 
@@ -54,7 +68,13 @@ def audit_dataset(
     )
     # A rule chooses among the λ that the user asked for. By default, those depend on each replicate's data.
     grid = regression.settings.lam if position.rule else regression.path.lam
-    records = _run_replicates(plan, partial(simulator.draw, grid, request.seed), replicates)
+    run_chunk = partial(_run_chunk, plan, partial(simulator.draw, grid, request.seed))
+    n_rows = regression.likelihood.design.n_rows
+    chunk_size = LARGE_REPLICATES_AT_ONCE if n_rows > MANY_ROWS else REPLICATES_AT_ONCE
+    if workers is None:
+        design_bytes = n_rows * theta.nbytes
+        workers = default_workers(design_bytes) if regression.settings.device.type == "cpu" else 1
+    records = _run_replicates(run_chunk, replicates, chunk_size, workers)
 
     audit = _by_method_and_effect(measure(plan, true_slopes, records).isel(rule=0, drop=True))
     return audit.assign_attrs(
@@ -99,18 +119,24 @@ def _true_slopes(regression: FittedRegression, theta: Floats, eta: Floats) -> di
     return dict(zip(regression.terms[1:], slopes.tolist(), strict=True))
 
 
-def _run_replicates(plan: Plan, draw: Callable[[int], Replicate], n_replicates: int) -> Record:
+def _run_replicates(run_chunk: RunChunk, n_replicates: int, chunk_size: int, workers: int) -> Record:
     """Analyse so many data sets, but stop at once if the first of them all fail in the same way."""
-    chunks: list[Record] = []
-    with progress("Auditing", n_replicates) as advance:
-        for first in range(0, n_replicates, REPLICATES_AT_ONCE):
-            indices = range(first, min(first + REPLICATES_AT_ONCE, n_replicates))
-            chunks.append(repeated(plan, [partial(draw, index) for index in indices]))
-            first_errors = set(chunks[0]["error"].tolist())
-            if len(first_errors) == 1 and "" not in first_errors:
-                raise GtorchError(f"The audit's first data sets all failed: {first_errors.pop()}")
-            advance(len(indices))
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    chunks = [range(first, min(first + chunk_size, n_replicates)) for first in range(0, n_replicates, chunk_size)]
+    first_chunks = [chunk for chunk in chunks if chunk.start < REPLICATES_AT_ONCE]
+    records: dict[range, Record] = {}
+    with progress("Auditing", n_replicates) as advance, closing(run_chunks(run_chunk, chunks, workers)) as finished:
+        for chunk, record in finished:
+            records[chunk] = record
+            if all(first in records for first in first_chunks):
+                first_errors = {str(error) for first in first_chunks for error in records[first]["error"]}
+                if len(first_errors) == 1 and "" not in first_errors:
+                    raise GtorchError(f"The audit's first data sets all failed: {first_errors.pop()}")
+            advance(len(chunk))
+    return {name: np.concatenate([records[chunk][name] for chunk in chunks]) for name in records[chunks[0]]}
+
+
+def _run_chunk(plan: Plan, draw: Callable[[int], Replicate], indices: range) -> Record:
+    return repeated(plan, [partial(draw, index) for index in indices])
 
 
 def _by_method_and_effect(measures: xr.Dataset) -> xr.Dataset:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtorch.diagnostics import collect_diagnostics
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, is_out_of_device_memory
 from gtorch.likelihood.numerics import differentiable
 from gtorch.optim.batched import batch_size, run_in_batches
 from gtorch.optim.solution import Status
@@ -66,6 +66,7 @@ def repeated(plan: Plan, draws: Sequence[Callable[[], Replicate]]) -> Record:
     """Draw and analyse each replicate, and return their stacked records.
 
     An exception is recorded against its replicate, and diagnostics are dropped: the records hold the statuses.
+    Running out of device memory says nothing about a replicate, and stops them all.
     """
     records = [plan.blank_record() for _ in draws]
     batch_sizes: list[int] = []  # how many can be solved together is known only once one has been drawn
@@ -76,6 +77,8 @@ def repeated(plan: Plan, draws: Sequence[Callable[[], Replicate]]) -> Record:
             batch_sizes.append(batch_size(regression.likelihood))
             _analyse(plan, regression, rng, record)
         except Exception as error:
+            if is_out_of_device_memory(error):
+                raise
             message = str(error) if isinstance(error, GtorchError) else repr(error)
             record["error"] = np.array(" ".join([message, *getattr(error, "__notes__", ())]))
 

@@ -35,7 +35,11 @@ class Simulator:
         features = {Feature.AUDIT_SCHEDULE: schedule is not None, Feature.WHOLE_POOLS: sample.count is not None}
         refuse_conflicts(features_where(features))
 
-        self.regression = regression
+        # The fit itself is not kept: it may be on a device, and a simulator is sent to other processes.
+        self.sample = sample
+        self.design = regression.design
+        self.settings = settings
+        self.link = likelihood.link
         self.groupings = settings.random if settings.cluster is None else (settings.cluster,)
         self.cluster_sds = theta[likelihood.layout.fixed.stop :]
         self.eta = to_array(likelihood.design.eta(to_tensor(theta[None], likelihood.device)))[0]
@@ -53,7 +57,7 @@ class Simulator:
     def draw(self, lam: Floats | None, seed: int, index: int) -> Replicate:
         """Return a new data set's regression on this grid of λ. It depends on the seed and the index alone."""
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
-        sample = self.regression.sample
+        sample = self.sample
         resimulator = Resimulator(self.assay_model, self._draw_positives(rng), sample.individuals)
         with seeded_torch(int(rng.integers(SEED_BOUND))):
             if isinstance(self.schedule, Schedule):
@@ -66,18 +70,18 @@ class Simulator:
 
         se = self._redraw_validation("se", self.assay_model.se, rng)
         sp = self._redraw_validation("sp", self.assay_model.sp, rng)
-        settings = replace(self.regression.settings, se=se, sp=sp, lam=lam)
+        settings = replace(self.settings, se=se, sp=sp, lam=lam)
         if settings.randomize:  # coverage is an average over the noise too
             settings = replace(settings, seed=int(rng.integers(SEED_BOUND)))
-        return Regression.build(new_sample, self.regression.design, settings), rng
+        return Regression.build(new_sample, self.design, settings), rng
 
     def _draw_positives(self, rng: np.random.Generator) -> Floats:
         """Return the number of truly positive individuals in each row, under new random intercepts."""
         intercepts = np.zeros_like(self.eta)
         for grouping, sd in zip(self.groupings, self.cluster_sds, strict=True):
             intercepts += sd * rng.standard_normal(len(grouping))[grouping.code]
-        risks = self.regression.likelihood.link.risk(self.eta + intercepts)
-        count = self.regression.sample.count
+        risks = self.link.risk(self.eta + intercepts)
+        count = self.sample.count
         n_individuals = 1 if count is None else np.rint(count).astype(np.int64)
         return rng.binomial(n_individuals, risks).astype(np.float64)
 

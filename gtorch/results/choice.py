@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+import torch
 import xarray as xr
 
 from gtorch.diagnostics import Diagnostic
@@ -121,6 +122,8 @@ class Choice(ChoiceDisplay):
         schedule: Protocol | str | None = None,
         level: float = 0.95,
         covariance: str = "louis",
+        device: str | torch.device | None = None,
+        workers: int | None = None,
     ) -> xr.Dataset:
         """Estimate how well each method's intervals cover on this study, by simulating from the fit.
 
@@ -140,6 +143,11 @@ class Choice(ChoiceDisplay):
             recognised without it.
         level, covariance
             As in `infer`.
+        device : str or torch.device, optional
+            Where the data sets are analysed. By default, on the fit's device. They are always drawn on the CPU.
+        workers : int, optional
+            The most processes to use, this one included. By default, one for each core as far as the memory allows,
+            or one on a GPU. A short audit starts none. The result does not depend on it.
 
         Returns
         -------
@@ -157,7 +165,7 @@ class Choice(ChoiceDisplay):
         ('method', 'effect')
         """
         request = IntervalOptions.of(method, level=level, covariance=covariance, seed=seed)
-        return self._view.audit(request, replicates, schedule)
+        return self._view.audit(request, replicates, schedule, device=device, workers=workers)
 
     def predict(self, people: pd.DataFrame, *, refit: bool = False) -> xr.DataArray:
         """Return new individuals' risks.

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from gtorch.diagnostics import issue
+from gtorch.errors import device_memory_errors
 from gtorch.files import PathLike
 from gtorch.present.display import Summary
+from gtorch.progress import progress
 from gtorch.regression.request import AccuracyGrid, Contrasts, IntervalOptions, Methods, Values
 from gtorch.results.background import report_background
 from gtorch.results.base import RegressionResults
@@ -200,6 +202,7 @@ class ChoiceDisplay(RegressionResults):
 
         report.check_report_name(path)
         request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        findings = gather([self._view], request, Extras(accuracy_grid=AccuracyGrid.of(se, sp)))
-        background = report_background(PerRegression((self._view,)), request, findings)
-        report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)
+        with progress("Writing the report"), device_memory_errors():
+            findings = gather([self._view], request, Extras(accuracy_grid=AccuracyGrid.of(se, sp)))
+            background = report_background(PerRegression((self._view,)), request, findings)
+            report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from gtorch.by_infection import attributed
 from gtorch.diagnostics import Diagnostic, collect_diagnostics, from_attributes
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, device_memory_errors
 from gtorch.names import INTERCEPT
 from gtorch.present.display import Summary
 from gtorch.present.findings import Findings, path_summary
@@ -55,6 +55,7 @@ NO_EXTRAS = Extras()
 SCORE_NOTE = "With no method named, infer() and --out give {}'s numbers, not these."
 
 
+@device_memory_errors()
 def shown_intervals(view: PathView, request: IntervalOptions, for_file: bool = False) -> ShownIntervals:
     """Return the intervals to display at one λ, or to write to a file. No diagnostic is issued."""
     differs_from_summary = for_file and view.summary_differs_from_infer(request)
@@ -103,6 +104,7 @@ def _contrasts_of_finite_levels(
     return contrasts
 
 
+@device_memory_errors()
 def diagnostics_at(view: PathView) -> list[Diagnostic]:
     """Return the diagnostics of the data, of the fit, and of the intervals that a summary shows at one λ."""
     try:
@@ -114,6 +116,7 @@ def diagnostics_at(view: PathView) -> list[Diagnostic]:
     return list(dict.fromkeys([*view.store.diagnostics, *of_intervals]))
 
 
+@device_memory_errors()
 def gather(views: Sequence[PathView], request: IntervalOptions, extras: Extras = NO_EXTRAS) -> Findings:
     """Return what a summary shows of one regression, at one λ for each view. The `extras` are at the first."""
     first_view = views[0]

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from gtorch.diagnostics import Diagnostic, issue
+from gtorch.errors import device_memory_errors
 from gtorch.files import PathLike
 from gtorch.present import tables
 from gtorch.present.display import Summary
 from gtorch.present.findings import Findings
 from gtorch.present.spelling import spelt_out
+from gtorch.progress import progress
 from gtorch.regression.request import Contrasts, IntervalOptions, Methods
 from gtorch.results.background import report_background
 from gtorch.results.choice import Choice
@@ -184,9 +186,10 @@ class PanelChoice(MultiplexResults):
 
         report.check_report_name(path)
         request = IntervalOptions.of(method, level=level, covariance=covariance, contrasts=contrasts, seed=seed)
-        findings = self._findings(request)
-        background = report_background(self._views, request, findings)
-        report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)
+        with progress("Writing the report"), device_memory_errors():
+            findings = self._findings(request)
+            background = report_background(self._views, request, findings)
+            report.write(path, findings, background, [notes] if isinstance(notes, str) else notes)
 
     def _findings(self, request: IntervalOptions) -> Findings:
         return merge_findings(self._views.map(lambda view: gather([view], request)))

@@ -20,8 +20,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from gtorch.errors import GtorchError
+from gtorch.errors import GtorchError, device_memory_errors
 from gtorch.files import PathLike, atomic, check_target
+from gtorch.progress import progress
 from gtorch.results.default_results import store_default_results
 from gtorch.results.per_regression import PerRegression
 from gtorch.results.row_diagnostics import results_to_save
@@ -36,6 +37,8 @@ TRAILER_BYTES = len(CHECKSUM_MARK) + CHECKSUM_BYTES
 MAX_FILE_BYTES = 4 * 2**30
 
 
+@progress("Saving the fit")
+@device_memory_errors()
 def write(path: PathLike, stores: PerRegression[ResultStore]) -> None:
     """Save a fit, with its default results. If that fails, any file that was there is left as it was."""
     import h5netcdf

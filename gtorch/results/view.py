@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 import xarray as xr
 
 from gtorch.arraytypes import Integers
@@ -278,12 +279,22 @@ class PathView:
         """Return the covariate-adjusted prevalences that have been asked for at this λ."""
         return [result for key, result in self.store.results_of_kind("adjusted") if key["at"] == self.position.row]
 
-    def audit(self, request: IntervalOptions, replicates: int, schedule: Protocol | str | None) -> xr.Dataset:
+    def audit(
+        self,
+        request: IntervalOptions,
+        replicates: int,
+        schedule: Protocol | str | None,
+        *,
+        device: str | torch.device | None = None,
+        workers: int | None = None,
+    ) -> xr.Dataset:
+        """Return the audit. `device` and `workers` say only where it runs, so they are no part of its key."""
         self._require_compatible(Feature.AUDIT)
         leading_method = self.request_for_display(request).methods[0]
         request = request.using(*dict.fromkeys([leading_method, *self.request_for_file(request).methods]))
         require_known_methods(self.store, request)
         replicates = require_count("replicates", replicates, 2)
+        workers = None if workers is None else require_count("workers", workers)
         protocol = as_protocol(schedule) if schedule else None
         protocol_text = None if protocol is None else describe_protocol(protocol)
         key = {
@@ -296,7 +307,9 @@ class PathView:
         def audit_of(regression: FittedRegression) -> xr.Dataset:
             if self.store.about.get("infection"):  # its grid spans the other infections', which are not simulated
                 regression = replace(regression, settings=replace(regression.settings, lam=regression.path.lam))
-            return audit_dataset(regression, self.position, request, replicates, protocol)
+            return audit_dataset(
+                regression, self.position, request, replicates, protocol, device=device, workers=workers
+            )
 
         return result_of_methods(self.store, request, key, audit_of).copy(deep=True)
 
@@ -351,6 +364,7 @@ def _crude_prevalence(regression: FittedRegression, level: float) -> xr.Dataset:
         sp=settings.sp,
         protocol=settings.protocol,
         level=level,
+        device=settings.device,
         cluster=groupings[0].columns if groupings else None,
         cluster_correction=settings.cluster_correction,
         joint=bool(regression.sample.infections),

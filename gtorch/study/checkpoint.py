@@ -5,6 +5,7 @@ of `Scenario`'s fields, stops the checkpoints of earlier releases from resuming.
 """
 
 import hashlib
+import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import fields
@@ -26,6 +27,9 @@ from gtorch.study.simulation import SimulatedData
 
 # The file that holds the fingerprint. The number is the version of the folder's format.
 FINGERPRINT_FILE = "gtorch-study-1.txt"
+# The device among a fit's options, with the comma that parts it from its neighbour. It may differ between runs.
+DEVICE_ENTRY = r"'device': ('[^']*'|device\([^)]*\))"
+DEVICE_OPTION = re.compile(f", {DEVICE_ENTRY}|{DEVICE_ENTRY}(, )?")
 
 
 def describe_scenario(scenario: Scenario) -> str:
@@ -82,7 +86,8 @@ class Checkpoint:
         if is_new:
             with atomic(fingerprint_file) as scratch:
                 scratch.write_text(fingerprint, encoding="utf-8")
-        if not fingerprint_file.exists() or fingerprint_file.read_text(encoding="utf-8") != fingerprint:
+        saved = fingerprint_file.read_text(encoding="utf-8") if fingerprint_file.exists() else ""
+        if DEVICE_OPTION.sub("", saved) != DEVICE_OPTION.sub("", fingerprint):
             raise GtorchError(
                 f"{folder} holds the replicates of another scenario or seed. Give this study a folder of its own."
             )

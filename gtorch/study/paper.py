@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
 from gtorch.errors import require_count
@@ -104,7 +105,13 @@ SETTINGS = (
 
 
 def rerun_paper(
-    folder: PathLike, replicates: int = 5000, *, seed: int = 0, workers: int | None = None, client: Any = None
+    folder: PathLike,
+    replicates: int = 5000,
+    *,
+    seed: int = 0,
+    workers: int | None = None,
+    client: Any = None,
+    device: str | torch.device = "cpu",
 ) -> pd.DataFrame:
     """Rerun the paper's Table 1, Table 2 and data-splitting table, and its plots of Type I error against λ.
 
@@ -123,6 +130,8 @@ def rerun_paper(
         The number of local processes, as in `run`.
     client : distributed.Client, optional
         A Dask client to use instead.
+    device : str or torch.device, default "cpu"
+        Where the data sets are analysed, as in `run`.
 
     Returns
     -------
@@ -144,7 +153,7 @@ def rerun_paper(
     replicates = require_count("replicates", replicates)
     n_pilot_replicates = max(MIN_PILOT_REPLICATES, replicates // REPLICATES_PER_PILOT_REPLICATE)
     first_seed = SEED_STRIDE * require_count("seed", seed, 0)
-    run_study: Callable[..., xr.Dataset] = partial(run, workers=workers, client=client)
+    run_study: Callable[..., xr.Dataset] = partial(run, workers=workers, client=client, device=device)
 
     rows = []
     plotted_pilots = {}

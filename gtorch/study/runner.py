@@ -1,19 +1,23 @@
 """Running a study's replicates: in this process, in local processes, or on a Dask cluster."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import joblib
 import numpy as np
+import torch
 import xarray as xr
 
 from gtorch.diagnostics import as_attributes, collect_diagnostics, record_diagnostics
-from gtorch.errors import GtorchError, require_count
+from gtorch.errors import GtorchError, device_memory_errors, require_count
 from gtorch.files import PathLike
+from gtorch.likelihood.numerics import resolve_device
 from gtorch.progress import progress
 from gtorch.regression.coverage_measures import measure
+from gtorch.regression.processes import RunChunk
 from gtorch.regression.replicates import Record
 from gtorch.study.checkpoint import Checkpoint, describe_scenario
 from gtorch.study.replicates import replicates_in
@@ -24,10 +28,8 @@ from gtorch.version import VERSION
 # when a study is interrupted. A checkpoint's files are named by chunk, so another size would not resume them.
 CHUNK_SIZE = 10
 
-# Simulates and analyses the replicates with these indices.
-RunChunk = Callable[[range], Record]
 
-
+@device_memory_errors()
 def run(
     scenario: Scenario,
     replicates: int = 1000,
@@ -36,6 +38,7 @@ def run(
     workers: int | None = None,
     client: Any = None,
     checkpoint: PathLike | None = None,
+    device: str | torch.device | None = None,
 ) -> xr.Dataset:
     """Simulate and analyse many data sets, and measure how the intervals do.
 
@@ -48,11 +51,15 @@ def run(
     seed : int, default 0
         The result depends on it, and not on which workers did the work.
     workers : int, optional
-        The number of local processes. By default, one for each core.
+        The number of local processes. By default, one for each core, or one on a GPU.
     client : distributed.Client, optional
         A Dask client to use instead of local processes.
     checkpoint : path, optional
         A folder in which finished replicates are kept. Run again to resume, or to add more.
+    device : str or torch.device, optional
+        Where the data sets are analysed. By default, the device in the scenario's `fit`, or else the CPU. They are
+        always simulated on the CPU, and a checkpoint can be resumed on another device. With a `client`, this is a
+        device of each worker.
 
     Returns
     -------
@@ -86,14 +93,17 @@ def run(
         raise GtorchError(f"Expected a gtorch.study.Scenario, not {type(scenario).__name__}.")
     replicates = require_count("replicates", replicates)
     seed = require_count("seed", seed, 0)
-    workers = joblib.cpu_count() if workers is None else require_count("workers", workers)
+    device = scenario.fit.get("device", "cpu") if device is None else device
+    local_device = resolve_device(device if client is None else "cpu")  # a cluster's GPUs need not be here
+    default_workers = joblib.cpu_count() if local_device.type == "cpu" else 1
+    workers = default_workers if workers is None else require_count("workers", workers)
 
     with collect_diagnostics():  # those of a single replicate are not the study's
         first_replicate, _ = draw(scenario, seed, 0)
     true_slopes = truth_of(scenario, first_replicate)
     terms = list(true_slopes)
-    run_chunk = partial(replicates_in, scenario, terms, seed)
-    _require_some_success(run_chunk)
+    run_chunk = partial(_replicates_on, device, scenario, terms, seed)
+    _require_some_success(partial(_replicates_on, local_device, scenario, terms, seed))
     store = None if checkpoint is None else Checkpoint(checkpoint, scenario, seed, first_replicate)
     records = _run_replicates(run_chunk, replicates, workers=workers, client=client, store=store)
 
@@ -107,6 +117,15 @@ def run(
         scenario=describe_scenario(scenario),
         **as_attributes(diagnostics),
     )
+
+
+@device_memory_errors()
+def _replicates_on(
+    device: str | torch.device, scenario: Scenario, terms: list[str], seed: int, indices: range
+) -> Record:
+    """Run these replicates on the device. A worker that lacks it raises an error, which counts against no replicate."""
+    fit_options = {**scenario.fit, "device": resolve_device(device)}
+    return replicates_in(replace(scenario, fit=fit_options), terms, seed, indices)
 
 
 def _require_some_success(run_chunk: RunChunk) -> None:
