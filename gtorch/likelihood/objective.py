@@ -161,7 +161,7 @@ class Likelihood(Objective):
     def is_costly(self) -> bool:
         size = self.layout.size
         operations = self.design.n_rows * size**2 + AUTOGRAD_OPERATIONS * self.design.footprint * size
-        return self.device.type == "cpu" and self.n_passes * operations > COSTLY_OPERATIONS
+        return self.n_passes * operations > COSTLY_OPERATIONS
 
     @property
     def required_progress(self) -> float:

@@ -17,6 +17,7 @@ from gtorch.optim.batched import solve
 from gtorch.optim.em import warm_up
 from gtorch.optim.identifiability import InformationOn, path_status
 from gtorch.optim.local_optima import OptimumSearch, Starts
+from gtorch.optim.look_ahead import solve_ahead, suits_looking_ahead
 from gtorch.optim.null_model import NullFit, best_common_risk_point, common_risk_points, default_grid, fit_null
 from gtorch.optim.penalties.elastic_net import no_penalty
 from gtorch.optim.penalties.penalty import Penalty
@@ -162,7 +163,7 @@ def solve_without_selection(problem: Problem) -> Path:
 def solve_sampled_path(problem: Problem, lam: Floats | None, seed: int) -> Path:
     """Alternate Gibbs sampling and fitting, so that the last draws are made near the fits that they serve."""
     likelihood = problem.likelihood
-    generator = torch.Generator(likelihood.device).manual_seed(seed)
+    generator = torch.Generator("cpu").manual_seed(seed)
     references = common_risk_points(likelihood, np.geomspace(0.003, 0.2, REFERENCES))
     for n_draws in [DRAWS // 4] * (SAMPLING_ROUNDS - 1) + [DRAWS]:
         resample(likelihood, references, generator, n_draws)
@@ -281,15 +282,21 @@ def _descend(
         last_sound = Solution.at(likelihood, penalty[:1], last_sound.theta)
 
     waves: list[Solution] = []
+    solved_ahead: list[Solution] = []
     for first in range(0, len(penalty), wave_size):
+        if len(waves) == 1 and suits_looking_ahead(problem):
+            solved_ahead = solve_ahead(likelihood, penalty[first:], last_sound, wave_size)
         wave_penalty = penalty[first : first + wave_size]
-        wave_recorder = recorder.take(slice(first, first + wave_size))
-        start = last_sound.repeated(len(wave_penalty)).as_start_for(wave_penalty)
-        wave_solver: Solver = partial(_after_em_step, solver) if first == 0 and suits_em else solver
-        if is_screened:
-            wave = solve_screened(wave_solver, likelihood, wave_penalty, start.theta, start.score, wave_recorder)
+        if solved_ahead:
+            wave = solved_ahead.pop(0)
         else:
-            wave = wave_solver(likelihood, wave_penalty, start, recorder=wave_recorder)
+            wave_recorder = recorder.take(slice(first, first + wave_size))
+            start = last_sound.repeated(len(wave_penalty)).as_start_for(wave_penalty)
+            wave_solver: Solver = partial(_after_em_step, solver) if first == 0 and suits_em else solver
+            if is_screened:
+                wave = solve_screened(wave_solver, likelihood, wave_penalty, start.theta, start.score, wave_recorder)
+            else:
+                wave = wave_solver(likelihood, wave_penalty, start, recorder=wave_recorder)
         waves.append(wave)
         if wave.status[-1] == Status.OK:
             last_sound = wave[-1:]

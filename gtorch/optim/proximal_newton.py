@@ -3,18 +3,23 @@
 Each step maximises the second-order expansion of ℓ, with Louis' information, less the penalty. Each problem has its own
 line search, which is folded into the main loop: an iteration tries one point for every problem, and a problem whose
 point was no better tries a shorter step next time. So the problems in a batch never affect each other.
+
+The vectors and matrices stay on the objective's device. The line search's decisions rest on a few numbers for each
+problem, which are read back twice an iteration: the host needs them to know what to do next, and NumPy handles so few
+numbers several times faster than torch. Every device therefore takes the same steps.
 """
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Objective
 from gtorch.optim.penalties.penalty import Penalty
-from gtorch.optim.polling import polling_interval
 from gtorch.optim.recorder import NO_RECORDER, Recorder, Step
-from gtorch.optim.rows import Rows
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status, kkt_tolerance
 
 MAX_ITERATIONS = 200
@@ -32,26 +37,63 @@ SHORTEST_STEP_FRACTION = 1e-12
 LEAST_STARTING_SD = 0.05
 
 
-@dataclass(frozen=True)
-class LineSearch(Rows):
+@dataclass
+class LineSearch:
     """The state of each unfinished problem's search, `(point)`."""
 
-    problem: Tensor  # its position in the whole batch
-    step_fraction: Tensor  # the multiple of Newton's step to try next
-    trust_radius: Tensor
-    n_flat_iterations: Tensor
-    rounding: Tensor  # a loss this small is taken to be rounding error
+    problem: Integers  # its position in the whole batch
+    step_fraction: Floats  # the multiple of Newton's step to try next
+    trust_radius: Floats
+    n_flat_iterations: Integers
+    rounding: Floats  # a loss this small is taken to be rounding error
 
     @classmethod
     def begin(cls, objective: Objective, start: Solution) -> "LineSearch":
-        ones = torch.ones_like(start.loglik)
+        n_problems = len(start)
         return cls(
-            problem=torch.arange(len(start), device=objective.device),
-            step_fraction=ones,
-            trust_radius=FIRST_TRUST_RADIUS * ones,
-            n_flat_iterations=torch.zeros_like(ones),
-            rounding=1e-13 * (start.penalised_loglik.abs() + objective.n_individuals) + objective.noise,
+            problem=np.arange(n_problems),
+            step_fraction=np.ones(n_problems),
+            trust_radius=np.full(n_problems, FIRST_TRUST_RADIUS),
+            n_flat_iterations=np.zeros(n_problems, np.int64),
+            rounding=1e-13 * (np.abs(to_array(start.penalised_loglik)) + objective.n_individuals) + objective.noise,
         )
+
+    def take(self, points: Integers) -> "LineSearch":
+        return LineSearch(*(values[points] for values in vars(self).values()))
+
+    def has_settled(self, is_flat: Flags, step_length: Floats, rough_step: float) -> Flags:
+        """Count another iteration, and return which problems are at an optimum, be it finite or not."""
+        self.n_flat_iterations = (self.n_flat_iterations + 1) * is_flat
+        is_near = step_length <= rough_step if rough_step else is_flat & (step_length <= SETTLED_STEP)
+        return is_near | (self.n_flat_iterations > MAX_FLAT_ITERATIONS)
+
+    def fraction_to_try(self, eta_moved: Floats) -> Floats:
+        """Return the multiple of Newton's step to try, if the whole step could move a linear predictor this far."""
+        fraction_in_radius = self.trust_radius / np.maximum(eta_moved, 1e-100)
+        return np.minimum(self.step_fraction, fraction_in_radius * np.minimum(self.step_fraction, 1.0))
+
+    @np.errstate(invalid="ignore", over="ignore")  # a trial may be so far out that ℓ is not finite
+    def judge(self, current: Solution, trial: Solution, step: Tensor, eta_moved: Floats) -> Flags:
+        """Return which trials are accepted, and prepare the next."""
+        objective, trial_objective, loglik, trial_loglik, slope, score_sum = _read(
+            current.penalised_loglik,
+            trial.penalised_loglik,
+            current.loglik,
+            trial.loglik,
+            torch.linalg.vecdot(current.score, step),
+            trial.score.sum(-1),
+        )
+        gain = trial_objective - objective
+        # The gain if ℓ were linear: the slope's share, and the exact change in the penalty.
+        promised_gain = slope + gain - (trial_loglik - loglik)
+        accepted = (gain + self.rounding >= SUFFICIENT_GAIN * promised_gain) & np.isfinite(score_sum)
+
+        was_held_back = accepted & (eta_moved > self.trust_radius) & (self.step_fraction >= 1)
+        self.trust_radius[was_held_back] *= 2
+        # Where the objective curves upward the shifted Newton step is too timid, so it is doubled.
+        curves_upward = (gain > promised_gain) & (promised_gain > 1e-6)
+        self.step_fraction = np.where(accepted, curves_upward + 1.0, self.step_fraction / BACKTRACKING_DIVISOR)
+        return accepted
 
 
 def proximal_newton(
@@ -82,71 +124,55 @@ def _iterate(
     search = LineSearch.begin(objective, current)
     tolerance = kkt_tolerance(objective)
     is_costly = objective.is_costly
-    interval = polling_interval(objective.device)
-    snapshots: list[tuple[Tensor, Solution]] = []  # taken whenever some problems finish
+    device = objective.device
+    status = np.full(len(current), Status.NOT_CONVERGED, np.int64)
+    snapshots: list[tuple[Integers, Solution]] = []  # taken whenever some problems finish
 
-    for iteration in range(1, MAX_ITERATIONS + 1):
-        gradient = penalty.smooth_gradient(current.theta, current.score)
-        kkt_residual = penalty.kkt_violation(current.theta, gradient)
-        step = penalty.quadratic_step(current.theta, gradient, current.information) - current.theta
+    for _ in range(MAX_ITERATIONS):
+        step, kkt_residual = penalty.newton_step(current.theta, current.score, current.information)
+        step_size = step.abs()
+        residual, step_length, eta_moved = _read(
+            kkt_residual, step_size.amax(-1), step_size.mul_(objective.eta_per_step).amax(-1)
+        )
 
-        # Which problems have finished?
-        step_length = step.abs().amax(-1)
-        is_flat = kkt_residual <= tolerance
-        search.n_flat_iterations.add_(1.0).mul_(is_flat)
-        settled = step_length <= rough_step if rough_step else is_flat & (step_length <= SETTLED_STEP)
-        settled |= search.n_flat_iterations > MAX_FLAT_ITERATIONS
-        finished = settled | ~(search.step_fraction > SHORTEST_STEP_FRACTION) | step_length.isnan()
-        should_drop = bool(finished.any()) if interval == 1 else iteration % interval == 0
-        if should_drop or interval > 1:
-            verdict = (step_length > max(DIVERGING_STEP, rough_step)) * int(Status.DIVERGED)  # or else OK, which is 0
-            current = replace(current, status=torch.where(settled, verdict, current.status))
-            finished |= current.status != Status.NOT_CONVERGED
-
-        # Go on with the others alone.
-        if should_drop:
-            going_on = (~finished).nonzero()[:, 0]
+        # Note which problems have finished, and go on with the others alone.
+        settled = search.has_settled(residual <= tolerance, step_length, rough_step)
+        is_stuck = (search.step_fraction <= SHORTEST_STEP_FRACTION) | np.isnan(step_length)
+        (going_on,) = (~(settled | is_stuck)).nonzero()
+        if len(going_on) < len(settled) or not len(settled):
+            diverges = step_length[settled] > max(DIVERGING_STEP, rough_step)
+            status[search.problem[settled]] = np.where(diverges, Status.DIVERGED, Status.OK)
             if not len(going_on):
                 break
-            if len(going_on) < len(current):
-                snapshots.append((search.problem, current))
-                objective = objective.take(going_on)
-                penalty = penalty.take(going_on)
-                recorder = recorder.take(going_on)
-                current = current.take(going_on)
-                search = search.take(going_on)
-                step = step.index_select(0, going_on)
-                kkt_residual = kkt_residual.index_select(0, going_on)
-                finished = finished.index_select(0, going_on)
+            snapshots.append((search.problem, current))
+            search = search.take(going_on)
+            eta_moved = eta_moved[going_on]
+            rows = to_tensor(going_on, device)
+            objective = objective.take(rows)
+            penalty = penalty.take(rows)
+            recorder = recorder.take(rows)
+            current = current.take(rows)
+            step = step.index_select(0, rows)
+            kkt_residual = kkt_residual.index_select(0, rows)
 
         # Try a step, within the trust radius.
-        fraction = search.step_fraction
-        fraction_in_radius = search.trust_radius / step.abs().mul_(objective.eta_per_step).amax(-1)
-        step *= torch.minimum(fraction, fraction_in_radius * fraction.clamp(max=1))[:, None]
+        fraction = search.fraction_to_try(eta_moved)
+        if (fraction != 1).any():
+            step *= to_tensor(fraction[:, None], device)
         trial = Solution.at(objective, penalty, current.theta + step, information=not is_costly)
-        gain = trial.penalised_loglik - current.penalised_loglik
-        # The gain if ℓ were linear: the slope's share, and the exact change in the penalty.
-        promised_gain = (current.score * step).sum(-1).add_(gain).sub_(trial.loglik - current.loglik)
-        has_finite_score = trial.score.sum(-1).abs_() < torch.inf
-        accepted = (gain + search.rounding >= SUFFICIENT_GAIN * promised_gain) & has_finite_score & ~finished
+        accepted = search.judge(current, trial, step, eta_moved)
         if is_costly:
             trial = _with_updated_information(objective, penalty, current, trial, kkt_residual)
-
-        # Prepare the next. Where the objective curves upward the shifted Newton step is too timid, so it is doubled.
-        was_held_back = accepted & (fraction_in_radius < 1) & (fraction >= 1)
-        search.trust_radius.addcmul_(search.trust_radius, was_held_back)
-        curves_upward = (gain > promised_gain) & (promised_gain > 1e-6)
-        next_fraction = curves_upward.double().add_(1.0)
-        if interval == 1 and accepted.all():
-            current = trial
-        else:
-            current = trial.where(accepted, current)
-            next_fraction = torch.where(accepted, next_fraction, fraction / BACKTRACKING_DIVISOR)
-        search = replace(search, step_fraction=next_fraction)
-        recorder.newton_step(penalty, current, accepted, finished)
+        current = trial if accepted.all() else trial.where(to_tensor(accepted, device), current)
+        recorder.newton_step(penalty, current, accepted)
 
     snapshots.append((search.problem, current))
-    return _last_states(snapshots)
+    return replace(_last_states(snapshots), status=to_tensor(status, device))
+
+
+def _read(*by_point: Tensor) -> Floats:
+    """Bring several `(point)` tensors to the host in one transfer, as the rows of an array."""
+    return to_array(torch.stack(by_point))
 
 
 def _with_sds_off_zero(objective: Objective, penalty: Penalty, start: Tensor | Solution) -> Tensor | Solution:
@@ -189,14 +215,15 @@ def _with_updated_information(
     return replace(trial, information=information + learnt - forgotten)
 
 
-def _last_states(snapshots: list[tuple[Tensor, Solution]]) -> Solution:
+def _last_states(snapshots: list[tuple[Integers, Solution]]) -> Solution:
     """Return each problem's last state. The first snapshot holds every problem, and each later one some of them."""
     (all_problems, first), *later = snapshots
     if not later:
         return first
-    last_row = all_problems.clone()
+    last_row = all_problems.copy()
     n_rows = len(first)
     for problems, _ in later:
-        last_row[problems] = torch.arange(n_rows, n_rows + len(problems), device=last_row.device)
+        last_row[problems] = np.arange(n_rows, n_rows + len(problems))
         n_rows += len(problems)
-    return Solution.concatenate([solution for _, solution in snapshots]).take(last_row)
+    every_state = Solution.concatenate([solution for _, solution in snapshots])
+    return every_state.take(to_tensor(last_row, first.theta.device))

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gtorch.arraytypes import Floats, Integers
-from gtorch.likelihood.numerics import to_array
+from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Objective
 from gtorch.optim.penalties.penalty import Penalty
 from gtorch.optim.solution import Solution
@@ -76,8 +76,8 @@ class Recorder:
     def em_step(self, objective: Objective, penalty: Penalty, theta: Tensor, moved: Tensor | None = None) -> None:
         """Note where an EM step led. EM does not evaluate the objective, so a recorder that wants it must."""
 
-    def newton_step(self, penalty: Penalty, solution: Solution, accepted: Tensor, finished: Tensor) -> None:
-        """Note where each problem stands after a Newton step was tried. Those that had `finished` did not try it."""
+    def newton_step(self, penalty: Penalty, solution: Solution, accepted: Flags) -> None:
+        """Note where each problem stands after a Newton step was tried."""
 
     def trace(self, n_points: int) -> Trace | None:
         """Return what was kept of the first so many problems."""
@@ -137,9 +137,9 @@ class TraceRecorder(Recorder):
             step = step.masked_fill(~moved, Step.NONE)
         self._keep(step, penalty, Solution.at(objective, penalty, theta, information=False))
 
-    def newton_step(self, penalty: Penalty, solution: Solution, accepted: Tensor, finished: Tensor) -> None:
-        step = torch.where(accepted, Step.NEWTON, Step.REJECTED)
-        self._keep(step.masked_fill(finished, Step.NONE), penalty, solution)
+    def newton_step(self, penalty: Penalty, solution: Solution, accepted: Flags) -> None:
+        step = np.where(accepted, Step.NEWTON, Step.REJECTED)
+        self._keep(to_tensor(step, self.points.device), penalty, solution)
 
     def _keep(self, step: Tensor, penalty: Penalty, solution: Solution) -> None:
         entry = _Entry(

@@ -65,7 +65,7 @@ class Solution(Rows):
 
     def newton_target(self, penalty: Penalty) -> Tensor:
         """Return where a full proximal Newton step from here would land."""
-        return penalty.quadratic_step(self.theta, penalty.smooth_gradient(self.theta, self.score), self.information)
+        return self.theta + penalty.newton_step(self.theta, self.score, self.information).step
 
 
 def kkt_tolerance(objective: Objective) -> float:

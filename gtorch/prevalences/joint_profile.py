@@ -216,7 +216,7 @@ class JointProfileLikelihood(PrevalenceLikelihood):
         """
         regression = self._regression
         n_groups = self.grouped.n_groups
-        generator = torch.Generator(regression.device).manual_seed(seed)
+        generator = torch.Generator("cpu").manual_seed(seed)
         references = self._at_common_prevalences(np.geomspace(*FIRST_REFERENCE_RANGE, gibbs.REFERENCES))
         offsets = np.linspace(-REFERENCE_HALF_WIDTH, REFERENCE_HALF_WIDTH, gibbs.REFERENCES)
         for n_draws in (gibbs.DRAWS // 4, gibbs.DRAWS // 4, gibbs.DRAWS):

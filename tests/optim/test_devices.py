@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import gtorch
 from cases import ACCURACY, close
 from gtorch.likelihood.blocks import elimination, enumeration
 from gtorch.optim import proximal_newton
-from gtorch.optim.penalties import elastic_net, penalty
+from gtorch.optim.penalties import elastic_net
+from gtorch.optim.solution import Solution
 from gtorch.regression.fit import build_regression
 from gtorch.regression.options import FitOptions
 from gtorch_protocols import Array, CycleThreshold, Dilution, Dorfman, Hypercube, Overlapping
+from simulated_device import simulated_gpu
 
 
 class Case(NamedTuple):
@@ -72,43 +73,22 @@ def test_a_fit_works_where_autograd_is_off():
     assert_same_analysis(numbers, analyse("nested"), 1e-12)
 
 
-class HostReads(TorchFunctionMode):
-    """Counts the calls that would wait for a GPU."""
-
-    READS = ("item", "__bool__", "__float__", "__int__", "tolist", "numpy", "cpu", "nonzero")
-    count = 0
-
-    def __torch_function__(self, function, types, arguments=(), options=None):
-        name = getattr(function, "__name__", "")
-        is_masking = name in ("__getitem__", "__setitem__") and getattr(arguments[1], "dtype", None) == torch.bool
-        if is_masking or name in self.READS:
-            self.count += 1
-        return function(*arguments, **(options or {}))
-
-
-def poll_as_on_a_gpu(monkeypatch, interval):
-    for module in (proximal_newton, elastic_net, penalty):
-        monkeypatch.setattr(module, "polling_interval", lambda device: interval)
-
-
-# On the CPU alone, elimination looks at its hazards to see whether it can do without rescaling.
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"elimination"}))
-def test_newtons_iterations_read_nothing_back_between_polls(name, monkeypatch):
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"adam"}))
+def test_a_newton_iteration_reads_back_a_fixed_few_times(name, monkeypatch):
+    """The solver reads twice for its line search and twice for its step. Elimination looks at its hazards too."""
     case = CASES[name]
-    regression = build_regression(simulated(name), FitOptions(protocol=case.protocol, lam=2, **case.options)).solve()
-    poll_as_on_a_gpu(monkeypatch, 50)
-    monkeypatch.setattr(proximal_newton, "MAX_ITERATIONS", 8)
-    start = torch.tensor(regression.path.theta) * 0.8
-    no_penalty = elastic_net.no_penalty(torch.ones_like(start, dtype=torch.bool))
-    with HostReads() as reads:
-        proximal_newton.proximal_newton(regression.likelihood, no_penalty, start)
-    assert reads.count == 0
-
-
-def test_polling_seldom_gives_the_same_answer(monkeypatch):
-    expected = analyse("nested")
-    poll_as_on_a_gpu(monkeypatch, 4)
-    assert_same_analysis(analyse("nested"), expected, 1e-6)
+    options = {"protocol": case.protocol, "lam": 2, **case.options}
+    theta = build_regression(simulated(name), FitOptions(**options)).solve().path.theta
+    monkeypatch.setattr(proximal_newton, "MAX_ITERATIONS", 2)
+    data = simulated(name)
+    with simulated_gpu() as gpu:
+        likelihood = build_regression(data, FitOptions(**options, device="cuda")).problem.likelihood
+        start = torch.tensor(theta * 0.8, device="cuda")
+        no_penalty = elastic_net.no_penalty(torch.ones_like(start, dtype=torch.bool))
+        solution = Solution.at(likelihood, no_penalty, start)
+        reads_before = gpu.reads
+        proximal_newton.proximal_newton(likelihood, no_penalty, solution)
+    assert gpu.reads - reads_before <= 1 + 2 * (5 if name == "elimination" else 4)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

@@ -14,6 +14,7 @@ from gtorch.optim.solution import Status
 from gtorch.results import storage
 from gtorch.results.multiplex import stores_of
 from gtorch_protocols import Dorfman, MasterPool
+from simulated_device import simulated_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::gtorch.GtorchWarning")
 
@@ -89,10 +90,10 @@ def test_screened_columns_and_waves_keep_their_labels():
     assert_ends_at_the_fit(traced(None, data, lam=np.geomspace(20, 6, 7)))
 
 
-def test_reading_the_flags_seldom_adds_no_iterations_after_the_end(monkeypatch):
+def test_a_gpu_takes_the_same_steps():
     expected = traced().trace["step"]
-    monkeypatch.setattr(proximal_newton, "polling_interval", lambda device: 4)
-    assert traced().trace["step"].equals(expected)
+    with simulated_gpu():
+        assert traced(device="cuda").trace["step"].equals(expected)
 
 
 def test_a_rejected_step_stays_where_it_was(monkeypatch):

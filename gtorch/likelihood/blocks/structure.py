@@ -18,6 +18,8 @@ from gtorch.protocol import overrides
 
 # Individuals in a batch: few enough that their covariates stay in the processor's cache.
 BATCH_INDIVIDUALS = 2**14
+# A GPU pays for each operation that it is sent, so it gets fewer batches, as large as its memory easily allows.
+GPU_BATCH_INDIVIDUALS = 2**18
 # Numbers that an algorithm holds for a batch: fewer batches against more memory.
 BATCH_NUMBERS = 2**22
 
@@ -164,11 +166,12 @@ class BlockStructure:
         return self.pools.nesting()
 
     def batches(
-        self, chosen: Flags, keys: list[Integers], max_blocks: Integers | int = BATCH_INDIVIDUALS
+        self, chosen: Flags, keys: list[Integers], max_blocks: Integers | int = GPU_BATCH_INDIVIDUALS
     ) -> Iterator[BlockSubset]:
         """Yield the `chosen` blocks, in batches that agree on `keys` and hold at most `max_blocks` blocks."""
         if chosen.any():
-            max_blocks = np.minimum(BATCH_INDIVIDUALS // self.n_individuals, max_blocks)
+            max_individuals = BATCH_INDIVIDUALS if self.model.device.type == "cpu" else GPU_BATCH_INDIVIDUALS
+            max_blocks = np.minimum(max_individuals // self.n_individuals, max_blocks)
             yield from cut_into_batches(self.pools, keys, max_blocks, chosen)
 
     def describe(self, block: int) -> str:

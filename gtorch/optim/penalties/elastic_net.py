@@ -6,13 +6,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gtorch.optim.penalties.penalty import Penalty, Quadratic, identity_outside
-from gtorch.optim.polling import polling_interval
+from gtorch.optim.penalties.penalty import NewtonStep, Penalty, Quadratic, identity_outside
 
 # After this many exchanges that left no fewer signs wrong, pivoting exchanges one at a time.
 PATIENCE = 3.0
-# A device that is not polled gets a fixed number of exchanges. An unfinished step is still checked by the line search.
-UNPOLLED_EXCHANGES = 8
 
 
 @dataclass(frozen=True)
@@ -48,24 +45,30 @@ class ElasticNet(Penalty):
         quadratic = Quadratic(start, gradient, information, torch.linalg.cholesky_ex(information).L, everything)
         return _block_pivoting(quadratic, self.l1, start.sign())
 
-    def solve_step(self, quadratic: Quadratic) -> Tensor:
-        """Guess that each working coordinate is active, with the sign that it has or that its gradient asks for.
+    def newton_step(self, theta: Tensor, score: Tensor, information: Tensor) -> NewtonStep:
+        """The same step as `Penalty.newton_step`, in far fewer operations.
 
-        Near an optimum the guess is right, and the step is one linear solve.
+        Guess that each working coordinate is active, with the sign that it has or that its gradient asks for. The
+        objective is then smooth, and its gradient is the violation of the KKT conditions. Near an optimum the guess is
+        right, and the step is one linear solve.
         """
-        theta = quadratic.theta
-        signs = torch.where(theta == 0, quadratic.gradient, theta).sign_().mul_(quadratic.working)
-        penalised_gradient = quadratic.gradient.addcmul(self.l1, signs, value=-1).mul_(quadratic.working)
-        target = torch.cholesky_solve(penalised_gradient.unsqueeze_(-1), quadratic.cholesky).squeeze(-1).add(theta)
-        wrong_sign = (target * signs).mul_(self.l1) < 0
-        if polling_interval(theta.device) > 1:
-            return _block_pivoting(quadratic, self.l1, signs * ~wrong_sign)
+        gradient = self.smooth_gradient(theta, score)
+        is_nonzero = theta.bool()
+        working = (gradient.abs() > self.l1).logical_or_(is_nonzero).logical_or_(self.l1.logical_not())
+        quadratic = self.expansion(theta, gradient, information, working.logical_and_(self.free))
+        signs = theta.where(is_nonzero, gradient).sign_()
+        penalty_slope = self.l1 * signs
+        penalised_gradient = (gradient - penalty_slope).mul_(working)
+        step = torch.cholesky_solve(penalised_gradient.unsqueeze(-1), quadratic.cholesky).squeeze(-1)
+
+        wrong_sign = (theta + step).mul_(penalty_slope) < 0
         if wrong_sign.any():
             points = wrong_sign.any(-1).nonzero()[:, 0]
-            next_guess = signs.mul_(~wrong_sign).index_select(0, points)
-            corrected = _block_pivoting(quadratic.take(points), self.l1.index_select(0, points), next_guess)
-            target.index_copy_(0, points, corrected)
-        return target
+            next_guess = signs.mul_(working & ~wrong_sign).index_select(0, points)
+            unsolved = quadratic.take(points)
+            target = _block_pivoting(unsolved, self.l1.index_select(0, points), next_guess)
+            step.index_copy_(0, points, target - unsolved.theta)
+        return NewtonStep(step, penalised_gradient.abs_().amax(-1))
 
 
 def no_penalty(free: Tensor) -> ElasticNet:
@@ -90,11 +93,10 @@ def _block_pivoting(quadratic: Quadratic, l1: Tensor, signs: Tensor) -> Tensor:
     linear_term = quadratic.linear_term()
     unpenalised = (l1 == 0) & working
     n_parameters = l1.shape[-1]
-    is_polled = polling_interval(l1.device) == 1
     fewest_wrong: Tensor | int = n_parameters + 1
     patience: Tensor | float = 0.0
 
-    for _ in range(20 + 4 * n_parameters if is_polled else UNPOLLED_EXCHANGES):
+    for _ in range(20 + 4 * n_parameters):
         active = (signs != 0) | unpenalised
         right_side = linear_term.addcmul(l1, signs, value=-1) * active
         target = torch.linalg.solve_ex(identity_outside(information, active.double()), right_side).result
@@ -102,7 +104,7 @@ def _block_pivoting(quadratic: Quadratic, l1: Tensor, signs: Tensor) -> Tensor:
         should_leave = (target * signs).mul_(l1) < 0
         should_enter = gradient.abs() > l1 * (1 + 1e-12)
         wrong = torch.where(active, should_leave, should_enter)
-        if is_polled and not wrong.any():
+        if not wrong.any():
             return torch.where(working, target, quadratic.theta)
 
         n_wrong = wrong.sum(-1, keepdim=True)

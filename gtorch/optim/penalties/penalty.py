@@ -3,12 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from gtorch.optim.polling import polling_interval
 from gtorch.optim.rows import Rows
 
 # Added to the diagonal, relative to the matrix's norm. It keeps duplicated columns solvable.
@@ -17,6 +16,13 @@ DAMPING = 1e-10
 MAX_HALVINGS = 16
 # The shift that is found is multiplied by this, so that the shifted matrix is not close to singular.
 SHIFT_MARGIN = 1.5
+
+
+class NewtonStep(NamedTuple):
+    """A proximal Newton step `(point, parameter)`, and the KKT residual `(point)` where it starts."""
+
+    step: Tensor
+    kkt_residual: Tensor
 
 
 @dataclass(frozen=True)
@@ -111,21 +117,31 @@ class Penalty(Rows, ABC):
         """Return the largest violation of the Karush-Kuhn-Tucker conditions for an optimum, `(point)`."""
         return self.kkt_violation(theta, self.smooth_gradient(theta, score))
 
-    def quadratic_step(self, theta: Tensor, gradient: Tensor, information: Tensor) -> Tensor:
-        """Return the maximum of the penalised second-order expansion about `theta`: a proximal Newton step's target.
+    def newton_step(self, theta: Tensor, score: Tensor, information: Tensor) -> NewtonStep:
+        """Return the step to the maximum of the penalised second-order expansion about `theta`.
 
         Only the coordinates that are in the model, or whose `smooth_gradient` is large enough to enter it, may move.
+        Override it if a guess at the answer saves work.
         """
+        gradient = self.smooth_gradient(theta, score)
         working = (self.selected(theta) | self.would_enter(gradient)) & self.free
-        indicator = working.double()
-        working_information = identity_outside(information, indicator)
-        working_information.diagonal(dim1=1, dim2=2).addcmul_(self.l2, indicator)
-        working_information, cholesky = _make_positive_definite(working_information)
-        return self.solve_step(Quadratic(theta, gradient, working_information, cholesky, working))
+        quadratic = self.expansion(theta, gradient, information, working)
+        target = self.maximise_quadratic(quadratic.information, quadratic.linear_term(), theta, tolerance=1e-12)
+        return NewtonStep(torch.where(working, target - theta, 0.0), self.kkt_violation(theta, gradient))
 
-    def solve_step(self, quadratic: Quadratic) -> Tensor:
-        """Return the maximum of the expansion less the penalty. Override it if a guess at the answer saves work."""
-        return self.maximise_quadratic(quadratic.information, quadratic.linear_term(), quadratic.theta, tolerance=1e-12)
+    def expansion(self, theta: Tensor, gradient: Tensor, information: Tensor, working: Tensor) -> Quadratic:
+        """Return the expansion of ℓ − Σ l2 · θ²/2 on the `working` coordinates, made concave."""
+        indicator = working.double()
+        matrices = (information * indicator.unsqueeze(1)).mul_(indicator.unsqueeze(2))
+        diagonal = matrices.diagonal(0, 1, 2)
+        diagonal.add_(self.l2.where(working, 1.0))
+        norm = matrices.abs().sum(-1).amax(-1, keepdim=True).clamp_(min=1e-200)
+        diagonal.add_(norm, alpha=DAMPING)
+        cholesky, failed = torch.linalg.cholesky_ex(matrices)
+        if failed.any():
+            _shift_to_positive_definite(matrices, norm, failed.nonzero()[:, 0])
+            cholesky = torch.linalg.cholesky_ex(matrices).L
+        return Quadratic(theta, gradient, matrices, cholesky, working)
 
     def times(self, lam: Tensor) -> Self:
         """From the penalty at λ = 1, with one point, to the penalty at each of `lam` `(point)`."""
@@ -143,20 +159,11 @@ def identity_outside(matrices: Tensor, indicator: Tensor) -> Tensor:
     return masked
 
 
-def _make_positive_definite(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Shift the diagonal of each indefinite matrix, in place, by about twice its most negative eigenvalue.
+def _shift_to_positive_definite(matrices: Tensor, norm: Tensor, points: Tensor) -> None:
+    """Shift the diagonal of these points' matrices, in place, by about twice their most negative eigenvalue.
 
-    Return the matrices and their Cholesky factors. ℓ is not concave, so far from an optimum the information may well
-    be indefinite.
+    ℓ is not concave, so far from an optimum the information may well be indefinite.
     """
-    norm = matrices.abs().sum(-1).amax(-1, keepdim=True).add_(1e-200)
-    matrices.diagonal(dim1=1, dim2=2).add_(norm, alpha=DAMPING)
-    cholesky, failed = torch.linalg.cholesky_ex(matrices)
-    reads_are_cheap = polling_interval(matrices.device) == 1
-    if reads_are_cheap and not failed.any():
-        return matrices, cholesky
-
-    points: Tensor | slice = failed.nonzero()[:, 0] if reads_are_cheap else slice(None)
     indefinite = matrices[points]
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     shift = norm[points, :, None]  # the norm is always enough
@@ -166,6 +173,4 @@ def _make_positive_definite(matrices: Tensor) -> tuple[Tensor, Tensor]:
         too_small = torch.linalg.cholesky_ex(indefinite.addcmul(smaller, identity)).info > 0
         shift = torch.where(too_small[:, None, None], shift, smaller)
         n_halvings //= 2
-    needs_shift = failed[points, None, None] > 0
-    matrices[points] = indefinite.addcmul(shift * needs_shift, identity, value=SHIFT_MARGIN)
-    return matrices, torch.linalg.cholesky_ex(matrices).L
+    matrices[points] = indefinite.addcmul(shift, identity, value=SHIFT_MARGIN)

@@ -120,11 +120,12 @@ class GibbsSampling(BlockAlgorithm):
         """Replace the sample by so many `draws` for each reference in each group.
 
         `references` is the units' log P(negative) `(reference, slot, block)`. All share one vector of `parameters`.
+        The `generator` is the CPU's, so that a seed gives the same draws on every device.
         """
         log_odds = (log_complement(references) - references).mT.repeat(GROUPS, 1, 1)
 
         def uniform(*shape: int) -> Tensor:
-            return torch.rand(shape, generator=generator, dtype=torch.float64, device=self.model.device)
+            return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(self.model.device)
 
         def at_parameters(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
             if len(parameters) == 0:
