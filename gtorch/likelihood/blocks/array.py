@@ -12,9 +12,11 @@ pool's.
 
 The rows are split into a top half and a bottom half. W is then a matrix, and a column costs three matrix products,
 for O(C · 2^(3R/2)) in all. Every term is positive: inclusion-exclusion would be cheaper, but it cancels badly at low
-prevalence.
+prevalence. `array_derivatives.py` differentiates the sweep without autograd.
 """
 
+from collections.abc import Hashable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +26,8 @@ from torch.nn.functional import pad
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.likelihood.assay_model import AssayModel
-from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, PoolFactors
+from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, ClosedFormDerivatives, PoolFactors
+from gtorch.likelihood.blocks.array_derivatives import SMALLEST_SCALE, ArrayDerivatives, ArrayLayout
 from gtorch.likelihood.blocks.enumeration import Halves
 from gtorch.likelihood.blocks.pools import NONE, Grid
 from gtorch.likelihood.blocks.structure import BATCH_NUMBERS, BlockStructure, BlockSubset
@@ -34,8 +37,6 @@ from gtorch.likelihood.numerics import LOG_ZERO, log_add, log_complement, log_of
 MAX_ROWS = 12
 # A floor for a well's log-weight. It stands for log 0, but lies above the LOG_ZERO of an empty well.
 LOWEST_LOG_WEIGHT = LOG_ZERO / 1e3
-# A floor for a divisor, just above underflow.
-SMALLEST_SCALE = 1e-300
 
 
 class ArrayTables(NamedTuple):
@@ -52,6 +53,7 @@ class ArraySweep(BlockAlgorithm):
 
     name = "array"
     needs_trial_run = False
+    has_closed_form = True
 
     def __init__(self, model: AssayModel, subset: BlockSubset, grid: Grid) -> None:
         super().__init__(model)
@@ -70,6 +72,11 @@ class ArraySweep(BlockAlgorithm):
         well_cell = np.full((self.n_columns, self.n_blocks, self.n_rows), subset.n_cells)  # past the end: empty
         well_cell[grid.unit_column[units], subset.block_of_unit(units), grid.unit_row[units]] = subset.cell(units)
         self.well_cell = self.to_device(well_cell.ravel())
+        cell_well = np.full(subset.n_cells + 1, well_cell.size)
+        cell_well[well_cell.ravel()] = np.arange(well_cell.size)
+        shape = (self.n_columns, self.n_blocks, self.n_rows)
+        self.layout = ArrayLayout(self.halves, self.unions, shape, self.well_cell, self.to_device(cell_well[:-1]))
+        self._shape_key = (shape, well_cell.tobytes())
 
         # The nodes are the units, the rows, the columns and the master pools.
         self.node_counts = [subset.n_cells, self.n_blocks * self.n_rows, self.n_columns * self.n_blocks, self.n_blocks]
@@ -119,14 +126,9 @@ class ArraySweep(BlockAlgorithm):
         )
 
     def log_marginal(self, log_negative: Tensor, tables: ArrayTables) -> Tensor:
-        # Take in each unit's individual tests, and scale its two weights to sum to 1.
-        by_cell = log_negative.flatten(-2)
-        negative = by_cell + tables.log_unit[0]
-        positive = log_complement(by_cell) + tables.log_unit[1]
-        unit_scale = log_add(negative, positive).detach()
-        log_scale = tables.log_scale + unit_scale.view(log_negative.shape).sum(-2)
-        negative = self._by_well(negative - unit_scale, if_empty=0.0)
-        positive = self._by_well(positive - unit_scale, if_empty=LOG_ZERO)
+        positive, negative, log_scale = _unit_weights(log_negative, tables)
+        negative = self._by_well(negative, if_empty=0.0)
+        positive = self._by_well(positive, if_empty=LOG_ZERO)
 
         # q_c is a product over the two halves.
         top_weights, bottom_weights = self.halves.weights(positive, negative)
@@ -136,7 +138,7 @@ class ArraySweep(BlockAlgorithm):
         # A column takes W to  top · W · bottomᵀ + W · aloneᵀ. The first term has a positive in the top half, so that
         # the column is positive whatever the bottom half holds. The second has none, and the bottom half decides.
         if_negative, if_positive = tables.column[..., None, None]
-        identity = torch.eye(bottom_some.shape[-1], dtype=by_cell.dtype, device=by_cell.device)
+        identity = torch.eye(bottom_some.shape[-1], dtype=log_scale.dtype, device=log_scale.device)
         top_steps = if_positive * top_some
         bottom_steps = (bottom_some + bottom_none * identity).mT
         alone_steps = (top_none * (if_positive * bottom_some + if_negative * bottom_none * identity)).mT
@@ -152,8 +154,61 @@ class ArraySweep(BlockAlgorithm):
 
     def _by_well(self, log_weights: Tensor, if_empty: float) -> Tensor:
         """Rearrange `(..., cell)` as `(..., column, block, row)`."""
-        padded = pad(log_weights.clamp(min=LOWEST_LOG_WEIGHT), (0, 1), value=if_empty)
+        padded = pad(log_weights, (0, 1), value=if_empty)
         return padded.index_select(-1, self.well_cell).unflatten(-1, (self.n_columns, self.n_blocks, self.n_rows))
+
+    @cached_property
+    def results(self) -> Tensor:
+        """The tables, flattened and joined."""
+        return torch.cat([table.detach().flatten() for table in self.tables()])
+
+    @property
+    def shape_key(self) -> Hashable:
+        return self._shape_key
+
+    def _tables_by_point(self, results: Tensor, n_points: int) -> ArrayTables:
+        """Undo `results`. The tables get a dimension for the point, after any for the status."""
+        n_top_sets, n_bottom_sets = self.is_empty_set.shape
+        n_cells = self.node_counts[0]
+        sizes = [2 * n_cells, 2 * self.n_columns * self.n_blocks, self.n_blocks * n_top_sets * n_bottom_sets]
+        log_unit, column, final, log_scale = results.expand(n_points, -1).split([*sizes, self.n_blocks], -1)
+        return ArrayTables(
+            log_unit=log_unit.unflatten(-1, (2, n_cells)).transpose(0, 1),
+            column=column.unflatten(-1, (2, self.n_columns, self.n_blocks)).movedim(0, 2).flatten(-2),
+            final=final.reshape(-1, n_top_sets, n_bottom_sets),
+            log_scale=log_scale,
+        )
+
+    def closed_form(
+        self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
+    ) -> ClosedFormDerivatives:
+        tables = self._tables_by_point(self.results if results is None else results, len(log_negative))
+        positive, negative, log_scale = _unit_weights(log_negative, tables)
+        return ArrayDerivatives(
+            self.layout,
+            log_negative,
+            well_weights=(self.layout.by_well(positive, if_empty=LOG_ZERO), self.layout.by_well(negative)),
+            column=tables.column,
+            final=tables.final,
+            log_scale=log_scale,
+            weight=weight,
+        )
+
+
+def _unit_weights(log_negative: Tensor, tables: ArrayTables) -> tuple[Tensor, Tensor, Tensor]:
+    """Take in each unit's individual tests, and scale its two weights to sum to 1.
+
+    Returns their logs if it is positive and if negative, `(..., cell)`, and the log of all that has been divided out of
+    each block, `(..., block)`.
+    """
+    by_cell = log_negative.flatten(-2)
+    negative = by_cell + tables.log_unit[0]
+    positive = log_complement(by_cell) + tables.log_unit[1]
+    unit_scale = log_add(negative, positive).detach()
+    log_scale = tables.log_scale + unit_scale.view(log_negative.shape).sum(-2)
+    positive = (positive - unit_scale).clamp(min=LOWEST_LOG_WEIGHT)
+    negative = (negative - unit_scale).clamp(min=LOWEST_LOG_WEIGHT)
+    return positive, negative, log_scale
 
 
 def _transitions(set_weights: Tensor, unions: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,14 +217,14 @@ def _transitions(set_weights: Tensor, unions: Tensor) -> tuple[Tensor, Tensor]:
     Returns the weight of the empty set, `(..., 1, 1)`, and the transition matrix `(..., S, S′)` of all other sets.
     """
     n_sets = set_weights.shape[-1]
-    return set_weights[..., :1, None], (set_weights[..., 1:] @ unions).unflatten(-1, (n_sets, -1))
+    return set_weights[..., :1, None], (set_weights[..., 1:] @ unions[1:]).unflatten(-1, (n_sets, -1))
 
 
 def _union_indicators(n_rows: int) -> Floats:
-    """Return `(non-empty T, S × S′)`, which is 1 where S′ ∪ T = S. A set of rows is numbered by its bits."""
+    """Return `(T, S × S′)`, which is 1 where S′ ∪ T = S. A set of rows is numbered by its bits."""
     n_sets = 2**n_rows
-    added, after, before = np.ogrid[1:n_sets, :n_sets, :n_sets]
-    return ((before | added) == after).reshape(n_sets - 1, -1).astype(np.float64)
+    added, after, before = np.ogrid[:n_sets, :n_sets, :n_sets]
+    return ((before | added) == after).reshape(n_sets, -1).astype(np.float64)
 
 
 def _numbers_per_block(n_rows: Any, n_columns: Any) -> Any:
