@@ -1,6 +1,7 @@
-"""Building xarray datasets quickly, by skipping xarray's search of each array for dates and other objects."""
+"""Building xarray datasets quickly, by skipping xarray's search of each array for dates, and its alignment."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,15 @@ import pandas as pd
 import xarray as xr
 
 
-def labels(**labels_by_dimension: Any) -> xr.Coordinates:
+@dataclass(frozen=True)
+class Labels:
+    """The coordinate and the index of each of some dimensions."""
+
+    variables: dict[Any, xr.Variable]
+    indexes: dict[Any, xr.Index]
+
+
+def labels(**labels_by_dimension: Any) -> Labels:
     """Return an indexed coordinate for each dimension. A list is held as objects, so that its text stays `str`."""
     indexes: dict[str, xr.Index] = {}
     variables: dict[Any, xr.Variable] = {}
@@ -18,15 +27,30 @@ def labels(**labels_by_dimension: Any) -> xr.Coordinates:
         index = xr.indexes.PandasIndex(pd.Index(array, dtype=array.dtype), dimension, array.dtype)
         indexes[dimension] = index
         variables |= index.create_variables()
-    return xr.Coordinates(variables, indexes)
+    return Labels(variables, indexes)
 
 
-def labelled(
-    variables: Mapping[str, Any], coords: xr.Coordinates, attrs: Mapping[str, Any] | None = None
-) -> xr.Dataset:
+def labelled(variables: Mapping[str, Any], coords: Labels, attrs: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Return a dataset of `variables`, which maps each name to its dimensions and its array."""
     data_variables = {
         name: xr.Variable(dimensions, np.asarray(values), fastpath=True)
         for name, (dimensions, values) in variables.items()
     }
-    return xr.Dataset(data_variables, coords, attrs)
+    return assembled(data_variables, coords, attrs or {})
+
+
+def assembled(
+    variables: Mapping[str, xr.Variable], coords: Labels, attrs: Mapping[str, Any], other_coords: Collection[str] = ()
+) -> xr.Dataset:
+    """Return a dataset of variables that need no aligning. `other_coords` names those that are coordinates too.
+
+    xarray's own shortcut checks only the sizes, and takes a twentieth of the time. It is not public, so it may go.
+    """
+    if not hasattr(xr.Dataset, "_construct_direct"):
+        return xr.Dataset(variables, xr.Coordinates(coords.variables, coords.indexes), attrs).set_coords(other_coords)
+    return xr.Dataset._construct_direct(
+        variables={**variables, **coords.variables},
+        coord_names={*coords.variables, *other_coords},
+        attrs=dict(attrs),
+        indexes=dict(coords.indexes),
+    )

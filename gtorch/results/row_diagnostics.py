@@ -40,21 +40,23 @@ def results_to_save(store: ResultStore) -> dict[str, xr.Dataset]:
         if not is_by_lam or "row" in key or plug_in_notes(result.attrs):
             continue
         by_row = []
-        for row in range(store.path.sizes["lam"]):
-            diagnostics = _of_row(PathView(scratch, PathPosition(row)), key) if _may_have_any(result, row) else []
+        for row, may_have_any in enumerate(_may_have_any(result, store.path.sizes["lam"])):
+            diagnostics = _of_row(PathView(scratch, PathPosition(row)), key) if may_have_any else []
             by_row.append([asdict(diagnostic) for diagnostic in diagnostics])
         results[key_text] = result.assign_attrs({ROW_DIAGNOSTICS: json.dumps(by_row, ensure_ascii=False)})
     return results
 
 
-def _may_have_any(whole_path: xr.Dataset, row: int) -> bool:
-    """Return whether a row may have diagnostics. Passing over the others keeps saving quick."""
+def _may_have_any(whole_path: xr.Dataset, n_rows: int) -> list[bool]:
+    """Return whether each row may have diagnostics. Passing over the others keeps saving quick."""
     codes = {diagnostic.code for diagnostic in from_attributes(whole_path.attrs)}
     if "status" not in whole_path or "caution" not in whole_path:
-        return bool(codes)
-    is_flagged = whole_path["status"].values[row] != "ok" or whole_path["caution"].values[row] != ""
-    is_ever_flagged = " ".join([*whole_path["status"].values, *whole_path["caution"].values]).split()
-    return bool(is_flagged or codes - EXPLANATIONS.keys() or codes - set(is_ever_flagged))
+        return [bool(codes)] * n_rows
+    statuses = whole_path["status"].values
+    cautions = whole_path["caution"].values
+    is_ever_flagged = " ".join([*statuses, *cautions]).split()
+    has_other_codes = bool(codes - EXPLANATIONS.keys() or codes - set(is_ever_flagged))
+    return ((statuses != "ok") | (cautions != "") | has_other_codes).tolist()
 
 
 def _of_row(view: PathView, key: Key) -> list[Diagnostic]:

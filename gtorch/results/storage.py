@@ -25,6 +25,7 @@ from gtorch.files import PathLike, atomic, check_target
 from gtorch.progress import progress
 from gtorch.results.default_results import store_default_results
 from gtorch.results.per_regression import PerRegression
+from gtorch.results.remembering import remembering
 from gtorch.results.row_diagnostics import results_to_save
 from gtorch.results.store import ResultStore
 
@@ -41,19 +42,18 @@ MAX_FILE_BYTES = 4 * 2**30
 @device_memory_errors()
 def write(path: PathLike, stores: PerRegression[ResultStore]) -> None:
     """Save a fit, with its default results. If that fails, any file that was there is left as it was."""
-    import h5netcdf
+    from gtorch.results.netcdf_groups import write_groups
 
     check_target(path)
+    stores = stores.map(remembering)
     for store in stores.values:
         store_default_results(store)
     groups = _as_groups(stores)
     root = groups.pop("path0")
+    # netCDF takes a dimension of size 0 to be unlimited.
+    filled_groups = {name: group for name, group in groups.items() if all(group.sizes.values())}
     with atomic(path) as scratch:
-        root.to_netcdf(scratch, engine="h5netcdf")
-        with h5netcdf.File(str(scratch), "a") as file:  # opened once, since each opening reads every group so far
-            for name, group in groups.items():
-                if all(group.sizes.values()):  # netCDF takes a dimension of size 0 to be unlimited
-                    group.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="a"))
+        write_groups(scratch, root, filled_groups)
         seal(scratch)
 
 
@@ -90,6 +90,7 @@ def read(path: PathLike) -> PerRegression[ResultStore]:
     import h5py
 
     from gtorch.results import vetting
+    from gtorch.results.netcdf_groups import read_groups
 
     content = _read_bytes(path)
     is_sealed = content[-TRAILER_BYTES:].startswith(CHECKSUM_MARK)
@@ -103,7 +104,7 @@ def read(path: PathLike) -> PerRegression[ResultStore]:
             version = int(np.ravel(file.attrs.get("format_version", 0))[0])
             if is_sealed and version <= FORMAT_VERSION:
                 vetting.check_container(file, len(content))
-                return vetting.stores_in(_load_groups(content))
+                return vetting.stores_in(read_groups(file))
     except GtorchError as error:
         raise _damaged(path, f": {str(error).rstrip('.')}") from error
     except Exception as error:  # a malformed file can fail anywhere in the libraries that read it
@@ -129,16 +130,3 @@ def _read_bytes(path: PathLike) -> bytes:
         return source.read_bytes()
     except OSError as error:
         raise GtorchError(f"Cannot read {path}: {error.strerror}.") from error
-
-
-def _load_groups(content: bytes) -> dict[str, xr.Dataset]:
-    """Return each group as it was before saving, with its text as Python strings."""
-    opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", decode_times=False, decode_timedelta=False)
-    loaded = {}
-    for name, lazy_group in opened.items():
-        group = lazy_group.load().drop_encoding()
-        text = {key: values.astype(object) for key, values in group.variables.items() if values.dtype.kind in "UT"}
-        loaded[name] = group.assign(text)
-    for lazy_group in opened.values():
-        lazy_group.close()
-    return loaded

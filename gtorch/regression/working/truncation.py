@@ -12,7 +12,7 @@ from gtorch.regression.model import FittedRegression
 from gtorch.selective.contract import Method
 from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import InferenceRequest
-from gtorch.selective.pivot_functions import Pivot, pivots_by_row
+from gtorch.selective.pivot_functions import pivots_by_row
 
 # The pivot is tabulated at so many trial values within the interval, and beyond each limit. More would make a smoother
 # curve, and a larger saved fit.
@@ -44,6 +44,7 @@ def truncation_dataset(
     by_term["limit_upper"] = intervals.numbers["upper"][:, terms]
     by_point = {name: np.full((*shape, N_POINTS), np.nan, np.float32) for name in ("offset", "pivot")}
 
+    functions = {}
     for row, pivots in enumerate(by_row):
         for term, pivot in pivots.items():
             cell = (row, terms.index(term))
@@ -53,9 +54,14 @@ def truncation_dataset(
             by_term["trial_value"][cell] = pivot.trial_value
             by_term["noise_sd"][cell] = pivot.noise_sd
             if pivot.function is not None:
-                offsets = _offsets(pivot, by_term["limit_lower"][cell], by_term["limit_upper"][cell])
-                by_point["offset"][cell] = offsets
-                by_point["pivot"][cell] = pivot.function(pivot.statistic + pivot.sd * offsets)
+                functions[cell] = pivot.function
+
+    statistic = by_term["statistic"]
+    sd = by_term["sd"]
+    offsets = _offsets((by_term["limit_lower"] - statistic) / sd, (by_term["limit_upper"] - statistic) / sd)
+    for cell, function in functions.items():
+        by_point["offset"][cell] = offsets[cell]
+        by_point["pivot"][cell] = function(statistic[cell] + sd[cell] * offsets[cell])
 
     variables: dict[str, Any] = {
         "lower": (("lam", "term", "interval"), ends[..., 0]),
@@ -73,14 +79,14 @@ def truncation_dataset(
     return labelled(variables, coords)
 
 
-def _offsets(pivot: Pivot, lower: float, upper: float) -> Floats:
-    """Return rising trial values, in standard errors from the statistic. They include each finite confidence limit."""
-    start, stop = (np.array([lower, upper]) - pivot.statistic) / pivot.sd
-    if not np.isfinite(start):
-        start = min(0.0, stop if np.isfinite(stop) else 0.0) - OPEN_REACH
-    if not np.isfinite(stop):
-        stop = max(0.0, start) + OPEN_REACH
+def _offsets(lower: Floats, upper: Floats) -> Floats:
+    """Return rising trial values `(..., point)`, which include each finite confidence limit.
+
+    They and the limits are in standard errors from the statistic.
+    """
+    start = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0).clip(max=0) - OPEN_REACH)
+    stop = np.where(np.isfinite(upper), upper, start.clip(min=0) + OPEN_REACH)
     # A very wide interval still needs points near the statistic, where the pivot changes fastest.
-    within = np.sinh(np.linspace(np.arcsinh(start), np.arcsinh(stop), N_WITHIN))
-    beyond = MARGIN * max(stop - start, 1.0) * np.linspace(0, 1, N_BEYOND + 1)[1:] ** 2
-    return np.r_[start - beyond[::-1], within, stop + beyond]
+    within = np.sinh(np.linspace(np.arcsinh(start), np.arcsinh(stop), N_WITHIN, axis=-1))
+    beyond = MARGIN * (stop - start).clip(min=1)[..., None] * np.linspace(0, 1, N_BEYOND + 1)[1:] ** 2
+    return np.concatenate([start[..., None] - beyond[..., ::-1], within, stop[..., None] + beyond], axis=-1)
