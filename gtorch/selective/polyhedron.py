@@ -41,6 +41,15 @@ def sign_polyhedron(lasso: Floats, estimate: Floats, jacobian: Floats, is_penali
     return Polyhedron(A=-signs[:, None] * slopes, b=signs * (lasso[is_penalised] - slopes @ estimate))
 
 
+def sign_polyhedra(lasso: Floats, estimate: Floats, jacobian: Floats, is_penalised: Flags) -> Polyhedron:
+    """Return `sign_polyhedron` for each row of the arguments, with a constraint for every parameter.
+
+    One that is not penalised, or not in the row's model, has the constraint 0 ≤ 0.
+    """
+    signs = np.sign(lasso) * is_penalised
+    return Polyhedron(A=-signs[..., None] * jacobian, b=signs * (lasso - (jacobian @ estimate[..., None])[..., 0]))
+
+
 def polyhedral_limits(polyhedron: Polyhedron, estimate: Floats, covariance: Floats, contrasts: Floats) -> Floats:
     """Return each contrast's truncation limits by the polyhedral lemma, as a truncation set `(contrast, 1, 2)`.
 
@@ -48,16 +57,17 @@ def polyhedral_limits(polyhedron: Polyhedron, estimate: Floats, covariance: Floa
 
         lower = max (b − A x)ⱼ / (A c)ⱼ over (A c)ⱼ < 0,   upper = min (b − A x)ⱼ / (A c)ⱼ over (A c)ⱼ > 0.
 
-    `estimate` is x, which lies in the polyhedron. `contrasts` holds each η, as `(contrast, parameter)`.
+    `estimate` is x, which lies in the polyhedron. `contrasts` holds each η, as `(contrast, parameter)`. For many
+    polyhedra at once, give them, the estimates and the covariances a first axis.
     """
     covariances = contrasts @ covariance
     sd = np.sqrt((covariances * contrasts).sum(-1))
-    directions = covariances / sd[:, None]
+    directions = covariances / sd[..., None]
 
-    slack = polyhedron.b - polyhedron.A @ estimate
-    approach = directions @ polyhedron.A.T  # A c, as (contrast, constraint)
+    slack = polyhedron.b - (polyhedron.A @ estimate[..., None])[..., 0]
+    approach = directions @ polyhedron.A.swapaxes(-1, -2)  # A c, as (contrast, constraint)
     with np.errstate(divide="ignore", invalid="ignore"):
-        distance = slack / approach
+        distance = slack[..., None, :] / approach
     lower = np.where(approach < 0, distance, -np.inf).max(-1, initial=-np.inf)
     upper = np.where(approach > 0, distance, np.inf).min(-1, initial=np.inf)
-    return np.stack([lower, upper], -1)[:, None]
+    return np.stack([lower, upper], -1)[..., None, :]

@@ -98,7 +98,19 @@ def chain_error(deviations: Floats) -> Floats:
 
 def at_boundary(likelihood: Likelihood, theta: Floats) -> bool:
     """Whether an estimated Se or Sp is at 1."""
-    return bool((np.abs(theta[likelihood.layout.accuracies]) > LOGIT_WALL - 1).any())
+    return bool(_at_boundary_by_point(likelihood, theta))
+
+
+def _at_boundary_by_point(likelihood: Likelihood, theta: Floats) -> Flags:
+    return np.asarray((np.abs(theta[..., likelihood.layout.accuracies]) > LOGIT_WALL - 1).any(-1))
+
+
+def on_models(matrices: Floats, models: Flags) -> Floats:
+    """Return `(point, parameter, parameter)` matrices with the identity's rows and columns outside each point's model.
+
+    Models of any size can then be solved as one batch, and each gets what its own submatrix would give.
+    """
+    return np.where(models[:, :, None] & models[:, None, :], matrices, np.eye(models.shape[1]))
 
 
 class Submodel:
@@ -118,7 +130,7 @@ class Submodel:
 
     def positions(self, parameters: Integers) -> Integers:
         """Return where these parameters lie among those used."""
-        return np.searchsorted(self.used, parameters)
+        return self.used.searchsorted(parameters)
 
     def information(self, theta: Floats) -> Floats:
         return to_array(self.likelihood.evaluate(self.tensor(theta), information=True).information)
@@ -154,10 +166,12 @@ class Submodel:
             chain_scores = np.array([to_array(group.evaluate(points).score) for group in chain_replicas(likelihood)])
         is_unidentified = unidentified_accuracy(likelihood, points)
         is_sound = plainly_sound(information, self.gram, models[:, self.used])
+        is_at_boundary = _at_boundary_by_point(likelihood, theta[:, self.used]).tolist()
+        inverse_if_sound = self._inverses(information, models[:, self.used] & is_sound[:, None])
 
         fits = []
         for point, model in enumerate(models):
-            kept = np.flatnonzero(model)
+            (kept,) = model.nonzero()
             positions = self.positions(kept)
             in_model = (positions[:, None], positions)
             model_information = information[point][in_model]
@@ -174,11 +188,15 @@ class Submodel:
             if is_unidentified[point]:
                 status = Status.UNIDENTIFIED
 
-            inverse = covariance = np.full_like(model_information, np.nan)
             chain_deviations = None
-            if status == Status.OK:
+            if status != Status.OK:
+                inverse = covariance = np.full_like(model_information, np.nan)
+            else:
                 invert = np.linalg.inv if separation is None else partial(separation.inverse, kept=kept)
-                inverse = covariance = invert(model_information)
+                if inverse_if_sound is not None and is_sound[point] and separation is None:
+                    inverse = covariance = inverse_if_sound[point][in_model]
+                else:
+                    inverse = covariance = invert(model_information)
                 if chain_scores is not None:
                     chain_deviations = chain_scores[:, point, positions] @ inverse
                 if meats is not None:
@@ -198,12 +216,18 @@ class Submodel:
                 covariance=covariance,
                 estimator=estimator,
                 chain_deviations=chain_deviations,
-                at_boundary=at_boundary(likelihood, theta[point, self.used]),
+                at_boundary=is_at_boundary[point],
                 separation=separation,
                 submodel=self,
             )
             fits.append(fit)
         return fits
+
+    def _inverses(self, information: Floats, models: Flags) -> Floats | None:
+        """Return the inverse of each model's information, padded; or None where one at a time is quicker."""
+        if len(models) == 1 or len(self.used) > FEW_PARAMETERS:
+            return None
+        return np.linalg.inv(on_models(information, models))
 
     def _curvature_status(self, information: Floats, positions: Integers) -> Status:
         columns = positions[positions < self.likelihood.layout.n_coefficients]

@@ -16,8 +16,9 @@ import numpy as np
 from gtorch.likelihood.numerics import to_array
 from gtorch.optim.solution import Status
 from gtorch.selective.contract import PathMethod
-from gtorch.selective.method import Constraints, InferenceRequest, MethodResult, SelectionContext
-from gtorch.selective.polyhedron import polyhedral_limits, sign_polyhedron
+from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
+from gtorch.selective.refit import on_models
+from gtorch.selective.signs import given_signs
 from gtorch.selective.wald import wald
 
 
@@ -42,31 +43,24 @@ class Shen(PathMethod):
         fits = submodel.local_fits(
             path.theta[rows], path.active[rows], information, path.loglik[rows], request.covariance
         )
-        complete_informations = submodel.complete_information(path.theta[rows])
-        l1 = to_array(context.problem.l1)
-        l2 = to_array(context.problem.l2)
+        # These are `(row, parameter)`, on the submodel's parameters. A row whose fit is not sound has an empty model.
+        used = submodel.used
+        is_sound = np.array([fit.status == Status.OK for fit in fits])
+        models = path.active[rows][:, used] & is_sound[:, None]
+        lasso = np.where(models, path.theta[rows][:, used], 0.0)
+        l1 = path.lam[rows, None] * np.where(models, to_array(context.problem.l1)[used], 0.0)
+        l2 = path.lam[rows, None] * np.where(models, to_array(context.problem.l2)[used], 0.0)
+        complete = on_models(submodel.complete_information(path.theta[rows]), models)
 
-        results = []
-        for row, fit, complete_information in zip(rows, fits, complete_informations, strict=True):
-            lam = path.lam[row]
-            kept = fit.kept
-            positions = submodel.positions(kept)
-            complete = complete_information[np.ix_(positions, positions)]
-            lasso = path.theta[row, kept]
+        one_step = path.theta[rows]
+        one_step[:, used] += np.linalg.solve(complete, (l1 * np.sign(lasso) + l2 * lasso)[..., None])[..., 0]
+        results = [
+            wald(replace(fit, theta=theta), path.status[row], path.active[row], request.targets)
+            for row, fit, theta in zip(rows, fits, one_step, strict=True)
+        ]
 
-            one_step = path.theta[row].copy()
-            if fit.status == Status.OK:
-                one_step[kept] += np.linalg.solve(complete, lam * (l1[kept] * np.sign(lasso) + l2[kept] * lasso))
-            result = wald(replace(fit, theta=one_step), path.status[row], path.active[row], request.targets)
-
-            if result.usable and lam > 0:
-                jacobian = np.eye(len(kept))
-                if l2.any():
-                    jacobian = np.linalg.solve(complete + np.diag(lam * l2[kept]), complete)
-                polyhedron = sign_polyhedron(lasso, one_step[kept], jacobian, is_penalised=l1[kept] > 0)
-                contrasts = request.targets.weights[np.ix_(result.targets, kept)]
-                truncation_set = polyhedral_limits(polyhedron, one_step[kept], fit.covariance, contrasts)
-                constraints = Constraints(polyhedron.A, polyhedron.b, one_step[kept], fit.covariance, kept)
-                result = replace(result, truncation_set=truncation_set, polyhedron=constraints)
-            results.append(result)
-        return results
+        identity = np.eye(len(used))
+        jacobians = np.broadcast_to(identity, complete.shape)
+        if l2.any():
+            jacobians = np.linalg.solve(complete + l2[..., None] * identity, complete)
+        return given_signs(context, request, submodel, results, jacobians)
