@@ -159,6 +159,25 @@ class Records:
         """Return each individual's block: a connected component of the bipartite graph of individuals and tests."""
         if len(self.membership_test) == n_people == len(self):  # every row has a test to itself
             return np.arange(n_people)
+        nested = self._blocks_if_nested(n_people)
+        return self._connected_components(n_people) if nested is None else nested
+
+    def _blocks_if_nested(self, n_people: int) -> Integers | None:
+        """Return the blocks if each has an individual who shares a test with all of the others, and is the first.
+
+        That is so wherever the tests nest within master pools, and needs no search of the graph.
+        """
+        first_member = np.full(len(self), n_people)
+        np.minimum.at(first_member, self.membership_test, self.membership_individual)
+        first_of_link = first_member[self.membership_test]
+        first_companion = np.arange(n_people)
+        np.minimum.at(first_companion, self.membership_individual, first_of_link)
+        if (first_companion[self.membership_individual] != first_companion[first_of_link]).any():
+            return None
+        starts_block = first_companion == np.arange(n_people)
+        return (np.cumsum(starts_block) - 1)[first_companion]
+
+    def _connected_components(self, n_people: int) -> Integers:
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
@@ -214,6 +233,8 @@ def distinct_rows(columns: Sequence[NDArray[Any]]) -> tuple[Integers, Integers]:
     # The columns are digits of one integer key, which sorts far faster than whole rows do.
     key = np.zeros(len(columns[0]), np.int64)
     for column in columns:
+        if (column == column[:1]).all():
+            continue
         values = np.unique(column)
         if len(values) > 1:
             if key.max() >= MAX_COMBINED_KEY // len(values):

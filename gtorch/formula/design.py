@@ -126,9 +126,10 @@ def _resolve_covariates(
 
     # Each name is a column, or a part of a column of dates such as week(collected).
     calls = [dates.split_call(table, name) for name in names]
-    labels = pd.Index([_call_text(date_part, column) for date_part, column in calls])
-    if labels.has_duplicates:
-        raise GtorchError(f"The covariate {listed(labels[labels.duplicated()])} is named twice.")
+    labels = [_call_text(date_part, column) for date_part, column in calls]
+    if len(set(labels)) < len(labels):
+        repeated = [label for position, label in enumerate(labels) if label in labels[:position]]
+        raise GtorchError(f"The covariate {listed(repeated)} is named twice.")
     if not any(date_part for date_part, _ in calls):
         return {column: {PLAIN_USE} for column in labels}, None
     terms = [_call_text(date_part, _quoted(column)) for date_part, column in calls]

@@ -104,7 +104,7 @@ class Table:
         names = [name for name, dtype in self.dtypes.items() if dtype == np.float64]
         if len(names) < len(self) / WIDE_TABLE_ROWS_PER_COLUMN:
             return {}
-        float_frame = self.frame if len(names) == len(self.dtypes) else self.frame[names]
+        float_frame = self.with_only(names).frame
         by_column = np.ascontiguousarray(float_frame.to_numpy().T)
         return dict(zip(names, by_column, strict=True))
 
@@ -153,8 +153,22 @@ class Table:
 
     def without(self, *columns: Hashable | None) -> "Table":
         """Return the table without these columns. None is passed over."""
-        dropped = [self.name(column) for column in columns if column is not None]
-        return Table(self.frame.drop(columns=dropped), self.title) if dropped else self
+        dropped = {self.name(column) for column in columns if column is not None}
+        return self.with_only([name for name in self.dtypes if name not in dropped])
+
+    def with_only(self, names: list[str]) -> "Table":
+        """Return the table of these columns, which are spelt as it spells them."""
+        if names == list(self.dtypes):
+            return self
+        # pandas is slow to look columns up by name, and to list their types.
+        position = {name: position for position, name in enumerate(self.dtypes)}
+        table = Table(self.frame.take([position[name] for name in names], axis="columns"), self.title)
+        vars(table)["dtypes"] = {name: self.dtypes[name] for name in names}
+        fetched = vars(self).get("_float_columns", {})
+        floats = [name for name in names if self.dtypes[name] == np.float64]
+        if floats and all(name in fetched for name in floats):
+            vars(table)["_float_columns"] = {name: fetched[name] for name in floats}
+        return table
 
     def take(self, positions: Any) -> "Table":
         """Return the rows at these positions, or those that a mask selects."""

@@ -1,7 +1,8 @@
 """Recognising the data on which simulation shows intervals to be less reliable. `diagnostics.py` has the wording."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,7 @@ class Cautions:
     is_penalised: Flags
     expected_positives: float
     is_pooled: bool
+    _squared_skewness: dict[int, float] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def n_terms(self) -> int:
@@ -107,13 +109,19 @@ class Cautions:
         is_skewed = np.zeros(targets.needs.shape[1], bool)
         is_ever_selected = intervals.model[:, 1 : self.n_terms].any(0)
         for position in np.flatnonzero(is_ever_selected & self.is_penalised):
-            column = self.columns[position]
-            centred = column - np.average(column, weights=self.count)
-            squares = centred * centred
-            variance = np.average(squares, weights=self.count)
-            third_moment = np.average(squares * centred, weights=self.count)
-            is_skewed[position + 1] = self.expected_positives < FEW_CARRIERS * third_moment**2 / variance**3
+            is_skewed[position + 1] = self.expected_positives < FEW_CARRIERS * self._squared_skewness_of(position)
         return np.asarray(targets.needs[:, is_skewed].any(-1))
+
+    def _squared_skewness_of(self, position: int) -> float:
+        """Return that of one of the `columns`, which is kept for the next method."""
+        if position not in self._squared_skewness:
+            centred = self.columns[position] - self._mean(self.columns[position])
+            squares = centred * centred
+            self._squared_skewness[position] = self._mean(squares * centred) ** 2 / self._mean(squares) ** 3
+        return self._squared_skewness[position]
+
+    def _mean(self, by_row: Floats) -> Any:
+        return by_row.sum() / len(by_row) if self.count is None else by_row @ self.count / self.count.sum()
 
     def _has_omitted_correlate(self, intervals: Intervals, targets: Targets) -> Flags:
         """`(row, target)`: whether the model leaves out a term that is strongly correlated with one of the target's."""

@@ -35,10 +35,13 @@ def warn_of_unused_sizes(
     pools = hints.spread_rows(n_pools, MAX_POOLS_FOR_SIZES)
     first_row = np.empty(n_pools, np.int64)
     first_row[pool_codes[::-1]] = np.arange(len(table))[::-1]
-    by_pool = table if len(pools) == len(table) else table.take(first_row[pools])
-    has_single_rows = len(table) <= MAX_ROWS_PER_SINGLE_POOL * n_pools
-    if not has_single_rows:
-        by_pool = Table(by_pool.frame[_possible_sizes_of_whole_pools(table, pool_codes, first_row)], table.title)
+    candidates = table
+    if len(table) > MAX_ROWS_PER_SINGLE_POOL * n_pools:
+        names = _possible_sizes_of_whole_pools(table, pool_codes, first_row)
+        if not names:
+            return
+        candidates = table.with_only(names)
+    by_pool = candidates if len(pools) == len(table) else candidates.take(first_row[pools])
 
     likely: list[SizeCandidate] = []
     for result in pool_results[:MAX_INFECTIONS_FOR_SIZES]:

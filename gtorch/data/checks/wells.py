@@ -180,8 +180,10 @@ def _standards(table: Table, result: Hashable, is_positive: Flags) -> ControlWel
     """Return the standards or positive controls, with the blanks beside them. `is_positive` is for `_runs_of_rows`."""
     if not 0 < is_positive.mean() < MIN_SHARE_AMPLIFIED:
         return None
-    subset = table.take(_runs_of_rows(len(table)))
-    for name in cells.text_columns(subset.without(result))[:MAX_COLUMNS]:
+    subset = table if len(is_positive) == len(table) else table.take(_runs_of_rows(len(table)))
+    for name in [name for name in cells.text_columns(table) if name != table.name(result)][:MAX_COLUMNS]:
+        if not _some_label_amplifies(subset.frame[name], is_positive):
+            continue
         kinds = _Kinds.of(subset.frame[name], is_positive)
         are_roles = kinds.are_roles and not hints.is_named(name, hints.LABEL)
         is_rare = kinds.n_wells <= MAX_STANDARD_SHARE * len(subset)
@@ -202,6 +204,14 @@ def _standards(table: Table, result: Hashable, is_positive: Flags) -> ControlWel
         is_control = _stems(labels).isin(stems) | labels.str.fullmatch(CONTROL)
         return ControlWells.of(name, labels[is_control].str.strip().unique().tolist())
     return None
+
+
+def _some_label_amplifies(column: pd.Series, is_positive: Flags) -> bool:
+    """A quick test: a rare kind of well that is nearly always positive has some label that is both."""
+    codes, _ = column.array.factorize(use_na_sentinel=False)
+    n_wells = np.bincount(codes)
+    is_rare = n_wells <= MAX_STANDARD_SHARE * len(codes)
+    return bool((is_rare & (np.bincount(codes, is_positive) >= MIN_SHARE_AMPLIFIED * n_wells)).any())
 
 
 def _is_standard(table: Table, result: Hashable, kinds: _Kinds, kind: int, *, are_roles: bool) -> bool:

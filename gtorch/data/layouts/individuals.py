@@ -131,9 +131,10 @@ def read_arrays(
 
 def _sample(table: Table, records: Records, person: Hashable | None, used_columns: Sequence[Hashable | None]) -> Sample:
     """Return the sample whose covariates are the columns that had no other role."""
-    names = pd.Index([table.name(column) for column in used_columns if column is not None])
-    if names.has_duplicates:
-        raise GtorchError(f"Column {listed(names[names.duplicated()])} is named for two different roles.")
+    names = [table.name(column) for column in used_columns if column is not None]
+    repeated = [name for position, name in enumerate(names) if name in names[:position]]
+    if repeated:
+        raise GtorchError(f"Column {listed(repeated)} is named for two different roles.")
     ids = None if person is None else individual_ids(table, person)
     sample = Sample.of(table.without(person, *used_columns), records, ids)
     warn_of_unused_retests(sample.individuals, sample.records)

@@ -130,9 +130,10 @@ def ids(table: Table, name: Hashable, *, ignore_case: bool = True, blanks: bool 
     column = id_column(table, name)
     if is_numeric_dtype(column) and not is_bool_dtype(column):
         codes, distinct_ids = pd.factorize(column)
-        is_exact = np.abs(distinct_ids.to_numpy()).max(initial=0) < MAX_EXACT_INTEGER
-        if is_exact and (distinct_ids == np.round(distinct_ids)).all():
-            distinct_ids = distinct_ids.astype("int64")
+        if distinct_ids.dtype != np.int64:
+            is_exact = np.abs(distinct_ids.to_numpy()).max(initial=0) < MAX_EXACT_INTEGER
+            if is_exact and (distinct_ids == np.round(distinct_ids)).all():
+                distinct_ids = distinct_ids.astype("int64")
     else:
         codes, distinct_ids = _text_ids(column, name, ignore_case)
     if not blanks and (codes < 0).any():
@@ -178,6 +179,8 @@ def _loose_keys(texts: pd.Series) -> pd.Series:
 
 def as_numbers(column: pd.Series) -> tuple[Floats, Flags]:
     """Return the cells as numbers (NaN where they are none), and which cells hold words instead."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":  # which needs no search for missing cells
+        return column.to_numpy(dtype=np.float64), np.zeros(len(column), dtype=bool)
     if is_numeric_dtype(column):
         return column.to_numpy(dtype=np.float64, na_value=np.nan), np.zeros(len(column), dtype=bool)
     codes, texts = distinct(column)

@@ -170,13 +170,15 @@ def _labelled_rows_that_add_up(numbers: Floats, is_labelled: Flags) -> Flags:
 
 
 def _last_row_may_be_sums(table: Table) -> bool:
-    """A quick test, which spares nearly every table the full one: in two columns the last number is the largest."""
+    """A quick test, which spares nearly every table the full one: each last number above 1 is its column's sum."""
     n_largest = 0
     for name in table.dtypes:
         values = table.plain_numbers(name)
         if values is None or not values[-1] > 1:
             continue
         if values[-1] <= np.nanmax(values[:-1][:N_PROBES], initial=0):
+            return False
+        if not np.isclose(values[-1], np.nansum(values[:-1])):  # as in a column of rising ids
             return False
         n_largest += 1
         if n_largest > N_PROBES:
