@@ -5,6 +5,7 @@
 It is also run against older releases, so it uses only public names. Times are in seconds.
 """
 
+import inspect
 import json
 import sys
 import time
@@ -108,6 +109,17 @@ def coverage_study():
     return {"per_replicate": seconds / n_replicates, "coverage": result["pooled_coverage"].values.ravel().tolist()}
 
 
+def audit(n_replicates=200):
+    """Time an audit after AIC, by the default methods, in one process."""
+    data = gtorch.simulate(MasterPool(4), [-5, 2, 1, 1, *[0] * 7], 1000, **ACCURACY)
+    chosen = gtorch.fit(data, lam=np.geomspace(7, 1, 25), **ACCURACY).choose("aic")
+    one_process = {"workers": 1} if "workers" in inspect.signature(chosen.audit).parameters else {}
+    chosen.audit(2, seed=1, **one_process)  # a warm-up
+    start = time.perf_counter()
+    result = chosen.audit(int(n_replicates), **one_process)
+    return {"seconds": time.perf_counter() - start, "methods": result["method"].values.tolist()}
+
+
 def prevalences(file):
     """Time the reading of a file of pools, and the prevalence in each trap and week."""
     start = time.perf_counter()
@@ -117,7 +129,15 @@ def prevalences(file):
 
 TASKS = {
     task.__name__: task
-    for task in (path_from_files, simulated_path, random_intercepts, overlapping_pools, coverage_study, prevalences)
+    for task in (
+        path_from_files,
+        simulated_path,
+        random_intercepts,
+        overlapping_pools,
+        coverage_study,
+        audit,
+        prevalences,
+    )
 }
 
 

@@ -17,7 +17,7 @@ from gtorch_protocols import Dorfman, MasterPool
 GRID = np.geomspace(7, 1, 25)
 
 
-def test_path_with_shen_intervals(benchmark, peer, record):
+def test_path_with_shen_intervals(benchmark, peer, record, target):
     frame = pd.read_csv(DATA / "master_m4.csv")
 
     def fit_and_infer():
@@ -34,10 +34,11 @@ def test_path_with_shen_intervals(benchmark, peer, record):
         f"master_m4: {seconds:.3f} s; aenetgt {peer_run['seconds']:.2f} s, off by {gap:.1g}; "
         f"{peer_run['seconds'] / seconds:.0f} times"
     )
+    target("master_m4", peer_run["seconds"] / seconds)
 
 
 @pytest.mark.parametrize("case", ["dorfman", "three_stage", "array_8x12"])
-def test_mle_with_standard_errors(case, benchmark, peer, record):
+def test_mle_with_standard_errors(case, benchmark, peer, record, target):
     files = [DATA / f"{case}_{name}.csv" for name in ("people", "tests")]
     frames = [pd.read_csv(file) for file in files]
     estimates, seconds = timed(
@@ -50,6 +51,7 @@ def test_mle_with_standard_errors(case, benchmark, peer, record):
         f"{case}: {seconds:.3f} s; groupTesting {peer_run['seconds']:.1f} s, off by {gap:.1g}; "
         f"{peer_run['seconds'] / seconds:.0f} times"
     )
+    target(case, peer_run["seconds"] / seconds)
 
 
 def screening(n, n_covariates, n_non_null):
@@ -72,7 +74,7 @@ def glmnet(peer, data, lam, folder):
     return peer("glmnet", folder / "x.bin", *covariates.shape)
 
 
-def test_many_covariates(benchmark, peer, record, tmp_path):
+def test_many_covariates(benchmark, peer, record, target, tmp_path):
     data = screening(5000, n_covariates=2000, n_non_null=10)
     lam = np.geomspace(110, 33, 25)
     fit, seconds = timed(benchmark, lambda: gtorch.fit(data, lam=lam, **ACCURACY), 3)
@@ -83,6 +85,7 @@ def test_many_covariates(benchmark, peer, record, tmp_path):
         f"5,000 by 2,000, {terms}: {seconds:.2f} s; glmnet {peer_run['seconds']:.2f} s; "
         f"{seconds / peer_run['seconds']:.1f} times its time"
     )
+    target("covariates", seconds / peer_run["seconds"])
 
 
 @on_linux
@@ -126,7 +129,7 @@ def test_ten_million_people(benchmark, record):
 
 
 @on_linux
-def test_a_replicate_beside_the_first_release(benchmark, record, first_release):
+def test_a_replicate_beside_the_first_release(benchmark, record, target, first_release):
     now, _ = timed(benchmark, lambda: in_new_process("coverage_study"), 1)
     then = in_new_process("coverage_study", PYTHONPATH=first_release)
     np.testing.assert_allclose(now["coverage"], then["coverage"])
@@ -134,6 +137,7 @@ def test_a_replicate_beside_the_first_release(benchmark, record, first_release):
         f"A replicate: {now['per_replicate']:.3f} s; version 0.1.0 {then['per_replicate']:.3f} s; "
         f"{then['per_replicate'] / now['per_replicate']:.1f} times"
     )
+    target("replicate", then["per_replicate"] / now["per_replicate"])
 
 
 @on_linux
@@ -228,7 +232,7 @@ def test_score_after_aic_and_an_audit(benchmark, record):
         gtorch.fit(data, lam=GRID, **ACCURACY).choose("aic").infer(["score", "hybrid", "naive"])
 
     analysis_seconds = median_seconds(whole_analysis, 9)
-    audit_seconds = median_seconds(lambda: fits.pop().choose("aic").audit(200), 1)
+    audit_seconds = median_seconds(lambda: fits.pop().choose("aic").audit(200, workers=1), 1)
     record(
         f"An audit of 200: {audit_seconds:.1f} s; one analysis {analysis_seconds:.3f} s; "
         f"{audit_seconds / analysis_seconds:.0f} analyses"

@@ -32,6 +32,11 @@ def median_seconds(work, rounds):
 
 def in_new_process(task, *arguments, **environment):
     """Run a task of large.py with extra environment variables, and return its measurements."""
-    command = [sys.executable, Path(__file__).with_name("large.py"), task, *map(str, arguments)]
+    return run_script("large.py", task, *arguments, **environment)
+
+
+def run_script(name, *arguments, **environment):
+    """Run a script of this folder with extra environment variables, and return the JSON on its last line."""
+    command = [sys.executable, Path(__file__).with_name(name), *map(str, arguments)]
     process = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | environment)
-    return json.loads(process.stdout)
+    return json.loads(process.stdout.splitlines()[-1])

@@ -2,8 +2,9 @@
 
 Each command imports the numerical code only when it runs, so that `--help` answers at once.
 
-The commands are in `analyse.py`, `prevalence.py`, `inspecting.py`, `plan.py`, `simulation.py` and `catalogue.py`.
-`options.py` declares the flags that they share, `loading.py` reads the data, and `output.py` prints and writes.
+The commands are in `analyse.py`, `prevalence.py`, `inspecting.py`, `plan.py`, `simulation.py`, `catalogue.py` and
+`benchmark.py`. `options.py` declares the flags that they share, `loading.py` reads the data, and `output.py` prints
+and writes.
 """
 
 import sys
@@ -12,7 +13,7 @@ from typing import Annotated
 import typer
 
 import gtorch
-from gtorch.cli import analyse, catalogue, inspecting, plan, prevalence, simulation
+from gtorch.cli import analyse, benchmark, catalogue, inspecting, plan, prevalence, simulation
 from gtorch.cli.examples import help_with_examples
 from gtorch.cli.option_groups import expand_option_groups
 from gtorch.errors import GtorchError, printable
@@ -31,6 +32,7 @@ COMMANDS = (
     simulation.study,
     simulation.paper,
     catalogue.protocols,
+    benchmark.benchmark,
 )
 # The exit code that Typer also gives to a command that it cannot parse.
 USAGE_ERROR = 2

@@ -25,6 +25,7 @@ EXAMPLES = {
     "study": ["--protocol dorfman:size=5 --coef -3,1,0 --n 1000 --se 0.95 --sp 0.98 --replicates 20"],
     "paper": ["--out paper --replicates 100"],
     "protocols": ["dilution --check"],
+    "benchmark": ["--device cuda", "--device cuda --n 1000000 --only dorfman"],
 }
 
 

@@ -193,7 +193,8 @@ def test_each_commands_help_starts_with_examples_that_run(command, folder, capsy
 
     if command in ("summary", "predict"):
         run(capsys, *shlex.split("fit lab.csv --pool pool --retest retest --se 0.95 --sp 0.98 --save fit.nc"))
-    extra_flags = ["--workers", 1] if command == "study" else []
+    quick_benchmark = ["--device", "cpu", "--n", 400, "--only", "prevalence"]
+    extra_flags = {"study": ["--workers", 1], "benchmark": quick_benchmark}.get(command, [])
     for example in EXAMPLES[command]:
         exit_code, _, _ = run(capsys, command, *shlex.split(example), *extra_flags)
         assert exit_code == 0
