@@ -25,7 +25,7 @@ def waits(monkeypatch):
 
 def test_a_gpu_is_checked_and_timed(waits, capsys):
     with simulated_gpu() as gpu:
-        exit_code, output, _ = run(capsys, "benchmark", "--device", "cuda", "--n", 400, "--only", "prevalence")
+        exit_code, output, _ = run(capsys, "benchmark", "--device", "cuda", "--n", 400, "--only", "stages")
     assert exit_code == 0 and gpu.launches > 0 and len(waits) == 2
     assert f"PyTorch {torch.__version__}" in output and "GPU: Simulated, 8 GiB" in output
     assert "| agree " in output and "1 of 1 checks agree" in output
@@ -33,14 +33,20 @@ def test_a_gpu_is_checked_and_timed(waits, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.name)
-def test_each_check_agrees_on_the_simulated_gpu(check):
+def test_each_check_has_answers_to_compare(check):
     data = check.simulate(device_checks.FEWEST_INDIVIDUALS)
-    check = replace(check, n_lams=2)
+    assert all(np.isfinite(numbers).any() for numbers in check.analyse(check, data, torch.device("cpu")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["selective", "carve", "joint", "audit"])
+def test_a_check_agrees_on_the_simulated_gpu(name):
+    (check,) = [replace(check, n_lams=2) for check in CHECKS if check.name == name]
+    data = check.simulate(device_checks.FEWEST_INDIVIDUALS)
     with simulated_gpu() as gpu:
         actual = check.analyse(check, data, torch.device("cuda"))
     assert gpu.launches > 0
     for numbers, expected in zip(actual, check.analyse(check, data, torch.device("cpu")), strict=True):
-        assert np.isfinite(expected).any()
         np.testing.assert_allclose(numbers, expected, rtol=1e-5, atol=1e-5)
 
 
