@@ -91,6 +91,13 @@ def test_a_newton_iteration_reads_back_a_fixed_few_times(name, monkeypatch):
     assert gpu.reads - reads_before <= 1 + 2 * (5 if name == "elimination" else 4)
 
 
+@pytest.mark.slow
+def test_a_simulated_gpu_gives_the_cpus_intervals():
+    expected = analyse("nested")
+    with simulated_gpu():
+        assert_same_analysis(analyse("nested", device="cuda"), expected, 1e-9)
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 @pytest.mark.parametrize("name", CASES)
 def test_cuda_agrees_with_the_cpu(name):
