@@ -73,6 +73,7 @@ def test_a_fit_works_where_autograd_is_off():
     assert_same_analysis(numbers, analyse("nested"), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"adam"}))
 def test_a_newton_iteration_reads_back_a_fixed_few_times(name, monkeypatch):
     """The solver reads twice for its line search and twice for its step. Elimination looks at its hazards too."""

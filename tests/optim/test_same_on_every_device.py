@@ -84,8 +84,8 @@ def on_both(run, atol=1e-9):
     assert gpu.refusals == 0
     for name in ("status", "converged", "multiple_optima", "df"):
         assert actual[name].equals(expected[name]), name
-    for name in ("coef", "loglik"):
-        close(actual[name], expected[name], atol, equal_nan=True)
+    close(actual["coef"], expected["coef"], atol, equal_nan=True)
+    np.testing.assert_allclose(actual["loglik"], expected["loglik"], rtol=0, atol=atol)  # it is NaN if it is sampled
     return actual, gpu
 
 
