@@ -13,6 +13,10 @@ from gtorch.likelihood.numerics import LEAST_RISK, to_array
 # Up to these sizes, the products of each pair of columns are kept. One matrix product then gives XᵀWX for every λ.
 MAX_KEPT_PRODUCTS = 2**22
 MAX_ROWS_FOR_KEPT_PRODUCTS = 2**13
+# From this many columns on, looking for coefficients of zero costs little beside reading their columns.
+MIN_COLUMNS_TO_SKIP = 128
+# The columns in use are copied out only if they are at most this share of all.
+MAX_SHARE_IN_USE = 0.2
 
 
 @dataclass
@@ -87,7 +91,14 @@ class BlockBatch:
 
     def eta(self, coefficients: Tensor) -> Tensor:
         """Return the linear predictor: `(point, column)` to `(point, row)`."""
-        eta = coefficients @ self.x
+        x = self.x
+        # On a GPU, waiting to learn which columns are in use would cost more than reading them all.
+        if len(x) >= MIN_COLUMNS_TO_SKIP and x.device.type == "cpu" and not coefficients.requires_grad:
+            in_use = coefficients.reshape(-1, len(x)).ne(0).any(0).nonzero()[:, 0]
+            if len(in_use) <= MAX_SHARE_IN_USE * len(x):
+                coefficients = coefficients.index_select(-1, in_use)
+                x = x.index_select(0, in_use)
+        eta = coefficients @ x
         return eta if self.offset is None else eta + self.offset
 
     def gram(self, weight: Tensor) -> Tensor:

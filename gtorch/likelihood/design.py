@@ -14,6 +14,9 @@ from gtorch.likelihood.blocks.gibbs.algorithm import GibbsSampling
 from gtorch.likelihood.blocks.plan import BatchPlan
 from gtorch.likelihood.numerics import to_tensor
 
+# The design is standardised about so many numbers at a time, which then stay in the cache from one pass to the next.
+NUMBERS_AT_A_TIME = 2**15
+
 
 @dataclass(frozen=True)
 class BlockedDesign:
@@ -56,11 +59,15 @@ class BlockedDesign:
         largest_value = np.ones(len(columns))
         for plan in plans:
             x = np.empty((len(columns), len(plan.rows)))
-            for values, column in zip(x, columns, strict=True):
-                values[:] = column[plan.rows]
-            x -= centre[:, None]
-            x /= scale[:, None]
-            largest_value = np.maximum(largest_value, np.maximum(x.max(-1), -x.min(-1)))
+            n_at_a_time = max(1, NUMBERS_AT_A_TIME // len(plan.rows))
+            for first in range(0, len(columns), n_at_a_time):
+                some = slice(first, first + n_at_a_time)
+                part = x[some]
+                for values, column in zip(part, columns[some], strict=True):
+                    values[:] = column[plan.rows]
+                part -= centre[some, None]
+                part /= scale[some, None]
+                largest_value[some] = np.maximum(largest_value[some], np.maximum(part.max(-1), -part.min(-1)))
             batch = BlockBatch(
                 plan=plan,
                 x=to_tensor(x, model.device),

@@ -104,6 +104,8 @@ class Likelihood(Objective):
     groupings: tuple[Grouping, ...] = ()
     # How many passes over the data one evaluation takes.
     n_passes: int = 1
+    # Past this many operations for one information matrix, the solver updates it by BFGS.
+    costly_operations: float = COSTLY_OPERATIONS
 
     @abstractmethod
     def with_design(self, design: BlockedDesign) -> Self:
@@ -161,7 +163,7 @@ class Likelihood(Objective):
     def is_costly(self) -> bool:
         size = self.layout.size
         operations = self.design.n_rows * size**2 + AUTOGRAD_OPERATIONS * self.design.footprint * size
-        return self.n_passes * operations > COSTLY_OPERATIONS
+        return self.n_passes * operations > self.costly_operations
 
     @property
     def required_progress(self) -> float:

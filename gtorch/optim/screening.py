@@ -1,5 +1,6 @@
 """Working sets: with many columns, solve on the few that matter, and then check the KKT conditions on the rest."""
 
+import copy
 from dataclasses import replace
 
 import torch
@@ -19,6 +20,10 @@ MAX_UNSCREENED = 64
 MAX_WORKING_SET = 3000
 # A column whose score is this close to its threshold is taken in at once, which usually saves a round.
 NEARLY_ACTIVE = 0.9
+# A working set starts near its optimum and its information is not kept, so BFGS repays its extra steps much sooner than
+# in other fits: from this many parameters, and this many operations for one information matrix.
+MIN_PARAMETERS_FOR_UPDATES = 16
+MIN_OPERATIONS_FOR_UPDATES = 1.5e6
 
 
 def needs_screening(problem: Problem) -> bool:
@@ -53,7 +58,8 @@ def solve_screened(
         if len(parameters) > MAX_WORKING_SET:
             raise GtorchError(f"Over {MAX_WORKING_SET:,} terms would be in the model at once. Use a larger λ.")
 
-        solution = solver(
+        solution = _solve_working_set(
+            solver,
             likelihood.restricted(parameters),
             penalty[:, parameters],
             theta[:, parameters],
@@ -65,3 +71,21 @@ def solve_screened(
         should_enter = (score.abs() > penalty.l1) & ~working
         if not should_enter.any():
             return replace(solution, theta=theta, score=evaluation.score, information=evaluation.information)
+
+
+def _solve_working_set(
+    solver: Solver, likelihood: Likelihood, penalty: Penalty, theta: Tensor, recorder: Recorder
+) -> Solution:
+    """Solve on these columns. Where the information is most of a step's work, it is computed once and then updated."""
+    n_parameters = likelihood.layout.size
+    operations = likelihood.design.n_rows * n_parameters**2
+    is_large = n_parameters >= MIN_PARAMETERS_FOR_UPDATES and operations > MIN_OPERATIONS_FOR_UPDATES
+    if not is_large or not likelihood.in_closed_form or likelihood.design.footprint:
+        return solver(likelihood, penalty, theta, recorder=recorder)
+
+    likelihood = copy.copy(likelihood)
+    likelihood.costly_operations = MIN_OPERATIONS_FOR_UPDATES
+    start: Tensor | Solution = theta
+    if (theta == theta[:1]).all():  # a wave of λ shares its start, so one evaluation serves them all
+        start = Solution.at(likelihood, penalty[:1], theta[:1]).repeated(len(theta)).as_start_for(penalty)
+    return solver(likelihood, penalty, start, recorder=recorder)

@@ -53,7 +53,7 @@ class ArrayLayout(NamedTuple):
 class Step(NamedTuple):
     """The parts of a column's step, W → topᵀ · W · bottom + W · alone.
 
-    Each is a number for every set T of its half's rows, `(..., set)`, or the matrix `(..., S′, S)` that those add up to.
+    Each is a weight for every set T of its half's rows, `(..., set)`, or the matrix `(..., S′, S)` that those make.
     """
 
     top: Tensor  # the top half, if it holds a positive
