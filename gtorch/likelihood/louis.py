@@ -19,7 +19,7 @@ pass gives one row of every block's Hessian.
 
 There are two implementations, which are tested to be equal. `ByAutograd` serves every protocol. `InClosedForm` is a
 faster one for nested pools (master pools, Dorfman's and other hierarchies) whose tests ask only whether any member is
-positive, when no accuracy or protocol parameter is estimated.
+positive, when no parameter of the protocol's own is estimated.
 
 Louis, T. A. (1982). Finding the observed information matrix when using the EM algorithm. JRSS B 44, 226-233.
 """

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gtorch.arraytypes import Floats
-from gtorch.likelihood import louis
+from gtorch.likelihood import louis, validation
 from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.batch import BlockBatch
 from gtorch.likelihood.blocks.plan import BatchPlan
@@ -154,6 +154,14 @@ class MarginalLikelihood(Likelihood):
 
     def _add_outside_blocks(self, theta: Tensor, evaluation: Evaluation) -> None:
         if self.has_only_blocks:
+            return
+        if self.design.ridge is None and validation.has_closed_form(self.model):
+            assay_model = self.layout.assay_model
+            loglik, score, information = validation.expansion(self.model, theta[:, assay_model])
+            evaluation.loglik.add_(loglik)
+            evaluation.score[:, assay_model] += score
+            if evaluation.information.numel():
+                evaluation.information.diagonal(dim1=1, dim2=2)[:, assay_model] += information
             return
         theta = theta.clone().requires_grad_()
         loglik = self.zeros(len(theta))

@@ -23,6 +23,7 @@ from gtorch.likelihood.accuracy import of_infection
 from gtorch.likelihood.numerics import differentiable
 from gtorch.prevalences.clusters import MOST, share_pooled_within_clusters
 from gtorch.prevalences.design_effect import warn_of_ignored_clusters
+from gtorch.prevalences.evaluation import build_likelihood
 from gtorch.prevalences.grouped_sample import GroupedSample
 from gtorch.prevalences.groups import estimate_groups
 from gtorch.prevalences.options import PrevalenceOptions
@@ -106,10 +107,13 @@ def _warn_of_ignored_clusters(sample: Sample, by: By, options: PrevalenceOptions
         alone = multiplex.only(sample, infection)
         se = of_infection(options.se, infection, sample.infections)
         sp = of_infection(options.sp, infection, sample.infections)
+        its_options = replace(options, se=se, sp=sp)
         try:
             with collect_diagnostics():  # the others concern estimates that are not shown
                 groups = group_by(alone.individuals, by)
-                estimates = estimate_groups(alone, groups, replace(options, se=se, sp=sp))
+                if build_likelihood(GroupedSample(alone, groups.code), its_options).separable is None:
+                    return  # as with an estimated accuracy: there are no scores to check, and the intervals are slow
+                estimates = estimate_groups(alone, groups, its_options)
         except GtorchError:  # a protocol for two infections may have no form for one
             return
         warn_of_ignored_clusters(estimates, [alone.individuals.find(name) or name for name in groups.texts])

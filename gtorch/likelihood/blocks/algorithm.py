@@ -57,7 +57,7 @@ class BlockAlgorithm(ABC):
     # Whether the planner evaluates it once beforehand, to find results that the protocol cannot give.
     needs_trial_run = True
     has_closed_form = False
-    # How many estimated parameters the closed form covers. None of them is the protocol's.
+    # How many estimated parameters the closed form covers. None of them is the protocol's own.
     n_closed_form_parameters = 0
 
     def __init__(self, model: AssayModel) -> None:

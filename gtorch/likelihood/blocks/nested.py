@@ -25,6 +25,12 @@ from gtorch.arraytypes import Flags, Integers
 from gtorch.data.records import distinct_rows
 from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, Claims, ClosedFormDerivatives, PoolFactors, sum_into
+from gtorch.likelihood.blocks.estimated_accuracy import (
+    MAX_ACCURACIES,
+    SlopeChanges,
+    TreeDerivatives,
+    WithEstimatedAccuracy,
+)
 from gtorch.likelihood.blocks.pools import NONE, Nesting
 from gtorch.likelihood.blocks.structure import BlockStructure, BlockSubset
 from gtorch.likelihood.numerics import LEAST_RISK, log_add, log_complement
@@ -110,6 +116,8 @@ class NestedPools(BlockAlgorithm):
             test_node = test_node + n_nodes * model.records.multiplex.infection[subset.tests]
             n_nodes *= 2
         self.factors = PoolFactors(model, subset.tests, test_node, n_nodes)
+        if 0 < len(model.estimated) <= MAX_ACCURACIES:
+            self.n_closed_form_parameters += len(model.estimated)
 
     def _add_level(self, block: Integers, cells: Integers, cell_parent: Integers, pool_parent: Integers) -> None:
         is_master_pool = len(cells) == self.n_cells and np.array_equal(block, np.arange(self.n_blocks))
@@ -161,9 +169,13 @@ class NestedPools(BlockAlgorithm):
     @cached_property
     def results(self) -> Tensor:
         """`(3, node)`: a and b, each divided by the larger of the two, and the log of that divisor."""
-        log_factors = self.factors.values().detach()
-        log_scale = log_factors.amax(0, keepdim=True)
-        return torch.cat([(log_factors - log_scale).exp(), log_scale])
+        return _scaled(self.factors.values().detach())
+
+    @cached_property
+    def node_block(self) -> Tensor:
+        """Each node's block."""
+        cell_block = torch.arange(self.n_cells, device=self.model.device) % self.n_blocks
+        return torch.cat([cell_block, *(level.block for level in self.levels)])
 
     @cached_property
     def shape_key(self) -> Hashable:
@@ -172,7 +184,19 @@ class NestedPools(BlockAlgorithm):
     def closed_form(
         self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
     ) -> ClosedFormDerivatives:
-        return NestedDerivatives(self, log_negative, weight, self.results if results is None else results)
+        if not self.model.estimated:
+            return NestedDerivatives(self, log_negative, weight, self.results if results is None else results)
+
+        def at_factors(log_factors: Tensor) -> TreeDerivatives:
+            return NestedTreeDerivatives(self, log_negative, weight, _scaled(log_factors))
+
+        return WithEstimatedAccuracy(self.factors, self.node_block, parameters, weight, at_factors)
+
+
+def _scaled(log_factors: Tensor) -> Tensor:
+    """From log a and log b `(..., 2, node)` to `NestedPools.results`."""
+    log_scale = log_factors.amax(-2, keepdim=True)
+    return torch.cat([(log_factors - log_scale).exp(), log_scale], -2)
 
 
 def _joint_with_results(log_negative: Tensor, log_factors: Tensor) -> tuple[Tensor, Tensor]:
@@ -279,3 +303,61 @@ class NestedDerivatives(ClosedFormDerivatives):
             total.baddbmm_(pool_jacobian * self._curvature(height)[:, None], pool_jacobian.mT)
             message_jacobian = pool_jacobian.mul_(self.message_slopes[height][:, None])
         return total
+
+
+class NestedTreeDerivatives(NestedDerivatives, TreeDerivatives):
+    """The derivatives in each node's r = log(b / a) too, which estimated accuracies need.
+
+    Let q = 1 − eᵛ, the probability that the node is positive given its results and those below. The slope in r is
+    (w − g) q, and that in u is w − (w − g) v′. A change in r and u gives
+
+        dv = v′ du − q dr,    dq = −(1 − q) dv,    dv′ = v′ [(1 − q) dr − ℓ′ du].
+    """
+
+    def __init__(self, algorithm: NestedPools, log_negative: Tensor, weight: Tensor | None, results: Tensor) -> None:
+        self.node_counts = algorithm.node_counts
+        self.chances_positive: list[Tensor] = []  # q
+        self.chances_negative: list[Tensor] = []  # 1 − q, worked out without cancellation
+        super().__init__(algorithm, log_negative, weight, results)
+
+    def _step_up(self, log_negative: Tensor, table: Tensor, has_parent: bool) -> tuple[Tensor, Tensor]:
+        terms, messages = super()._step_up(log_negative, table, has_parent=True)
+        self.chances_positive.append(-messages.expm1())
+        self.chances_negative.append(messages.exp())
+        return terms, messages
+
+    def _times_net_weight(self, height: int, values: Tensor) -> Tensor:
+        net_weight = self.net_weights[height]
+        return values if net_weight is None else values * net_weight
+
+    def node_posterior(self) -> Tensor:
+        return torch.cat([self._times_net_weight(*pair) for pair in enumerate(self.chances_positive)], -1)
+
+    def slope_changes(self, log_ratio_change: Tensor) -> SlopeChanges:
+        # Up the tree, for dv and d log v′. No unit's u changes.
+        by_height = log_ratio_change.split(self.node_counts, -1)
+        messages = [-chance * change for chance, change in zip(self.chances_positive, by_height, strict=True)]
+        log_slopes = [chance * change for chance, change in zip(self.chances_negative, by_height, strict=True)]
+        for height, level in enumerate(self.levels, 1):
+            input_change = level.sum_children(messages[0], messages[height - 1])
+            messages[height].addcmul_(self.message_slopes[height], input_change)
+            log_slopes[height].addcmul_(self.term_slopes[height], input_change, value=-1)
+
+        posterior_changes: list[Tensor] = []
+
+        def step_down(height: int, from_parent: Tensor) -> Tensor:
+            """From dg to the change of the slope in u. Keep the change of the slope in r."""
+            from_below = self._times_net_weight(height, self.chances_negative[height]) * messages[height]
+            posterior_changes.insert(0, from_below.addcmul_(self.chances_positive[height], from_parent).neg_())
+            return (from_parent - self._times_net_weight(height, log_slopes[height])).mul_(self.message_slopes[height])
+
+        from_parent = log_ratio_change.new_zeros(())
+        by_cell = torch.zeros_like(messages[0])
+        for height in range(len(self.levels), 0, -1):
+            level = self.levels[height - 1]
+            pool_change = step_down(height, from_parent)
+            flat = level.copy_to_units(pool_change.flatten(0, 1), by_cell.flatten(0, 1), self.node_counts[0])
+            by_cell = flat.view_as(by_cell)
+            from_parent = pool_change.index_select(-1, level.pool_parent)
+        unit_change = step_down(0, by_cell)
+        return SlopeChanges(torch.cat(posterior_changes, -1), unit_change, unit_change[..., :0])

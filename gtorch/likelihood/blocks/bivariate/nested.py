@@ -17,8 +17,10 @@ from torch import Tensor
 
 from gtorch.likelihood.assay_model import AssayModel
 from gtorch.likelihood.blocks.algorithm import ClosedFormDerivatives
+from gtorch.likelihood.blocks.bivariate.accuracy_derivatives import BivariateTreeDerivatives
 from gtorch.likelihood.blocks.bivariate.nested_derivatives import MAX_EXPONENT, MIN_ASSOCIATION, BivariateDerivatives
 from gtorch.likelihood.blocks.bivariate.states import BivariateAlgorithm
+from gtorch.likelihood.blocks.estimated_accuracy import TreeDerivatives, WithEstimatedAccuracy
 from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.blocks.pools import Nesting
 from gtorch.likelihood.blocks.structure import BlockSubset
@@ -40,14 +42,19 @@ class BivariateNestedPools(BivariateAlgorithm, NestedPools):
 
     def tables(self) -> Tensor:  # type: ignore[override]
         """Return `(3, infection, node)`: L₀ and L₁, each divided by the larger of the two, and the log of that."""
-        log_factors = self.factors.values().unflatten(-1, (2, -1))
-        log_scale = log_factors.detach().amax(0, keepdim=True)
-        return torch.cat([(log_factors - log_scale).clamp(min=MIN_LOG_LIKELIHOOD_RATIO).exp(), log_scale])
+        return _scaled(self.factors.values())
 
     def closed_form(
         self, log_negative: Tensor, parameters: Tensor, weight: Tensor | None, results: Tensor | None
     ) -> ClosedFormDerivatives:
-        return BivariateDerivatives(self, log_negative, parameters, weight, self.fixed_tables())
+        if not self.model.estimated:
+            return BivariateDerivatives(self, log_negative, parameters, weight, self.fixed_tables())
+
+        def at_factors(log_factors: Tensor) -> TreeDerivatives:
+            tables = _scaled(log_factors.transpose(0, 1))
+            return BivariateTreeDerivatives(self, log_negative, parameters[:, -1:], weight, tables)
+
+        return WithEstimatedAccuracy(self.factors, self.node_block.repeat(2), parameters[:, :-1], weight, at_factors)
 
     def sum_over_states(self, probabilities: tuple[Tensor, ...], tables: Tensor) -> Tensor:
         individual_table, *pool_tables = tables.split(self.node_counts, -1)
@@ -71,6 +78,13 @@ class BivariateNestedPools(BivariateAlgorithm, NestedPools):
                 new_hazard = (if_positive / if_negative * (-log_negative).expm1()).log1p()
                 messages = torch.cat([new_hazard, new_association[:, None]], 1)
         return log_marginal
+
+
+def _scaled(log_factors: Tensor) -> Tensor:
+    """From log L₀ and log L₁ `(2, ..., infection × node)` to the tables, `(3, ..., infection, node)`."""
+    log_factors = log_factors.unflatten(-1, (2, -1))
+    log_scale = log_factors.detach().amax(0, keepdim=True)
+    return torch.cat([(log_factors - log_scale).clamp(min=MIN_LOG_LIKELIHOOD_RATIO).exp(), log_scale])
 
 
 def _test_individuals(probabilities: tuple[Tensor, ...], table: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,8 @@ of J H Jᵀ, where H is the node's 3 × 3 curvature in its inputs and J is the J
 O(nodes). This is the innermost loop of a joint fit, so intermediate tensors are overwritten wherever they can be.
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -36,14 +38,18 @@ MIN_ASSOCIATION = -30.0
 Matrix = list[list[Tensor]]
 
 
-class _Nodes:
+class Nodes:
     """The nodes at one height of the tree.
 
     `hazard_slope` is f and `complement` is 1 − f, worked out without cancellation. Both are `(point, infection, node)`.
-    `association` is x, `(point, node)`.
+    `association` is x, `(point, node)`. `odds` are each infection's, given the results here and below and that the
+    node lacks the other. An individual needs none, since its odds are f / (1 − f).
     """
 
-    def __init__(self, hazard_slope: Tensor, complement: Tensor, association: Tensor) -> None:
+    def __init__(
+        self, hazard_slope: Tensor, complement: Tensor, association: Tensor, odds: Tensor | None = None
+    ) -> None:
+        self.odds = odds
         self.hazard_slope = hazard_slope
         self.complement = complement
         slope_product = hazard_slope[:, 0] * hazard_slope[:, 1]
@@ -53,6 +59,14 @@ class _Nodes:
         self.by_log_slope = excess.div_(one_plus_excess)  # ∂x′/∂log f
         self.by_association = slope_product.mul_(association.exp()).div_(one_plus_excess)  # ∂x′/∂x
         self.message_gradient: Tensor  # set on the way down
+
+    @cached_property
+    def chance_negative(self) -> Tensor:
+        return self.complement if self.odds is None else (self.odds + 1).reciprocal_()
+
+    @cached_property
+    def chance_positive(self) -> Tensor:
+        return self.hazard_slope if self.odds is None else self.odds * self.chance_negative
 
     def step_down(self, message_gradient: Tensor) -> Tensor:
         """Carry a gradient in the messages `(point, 3, node)` back to the inputs, and keep it for `curvature`."""
@@ -130,7 +144,7 @@ class _Prior:
 
 
 class BivariateDerivatives(ClosedFormDerivatives):
-    """The two passes, at the log odds ratio `(point, 1)` and the algorithm's tables `(3, infection, node)`."""
+    """The two passes, at the log odds ratio `(point, 1)` and the algorithm's tables `(3, ..., infection, node)`."""
 
     is_diagonal = False
 
@@ -154,7 +168,7 @@ class BivariateDerivatives(ClosedFormDerivatives):
         self.ratio_is_free = log_odds_ratio.abs() <= MAX_LOG_ODDS_RATIO
 
         self.prior = _Prior(by_individual, log_odds_ratio)
-        self.nodes: list[_Nodes] = []  # the individuals, and then each level's pools
+        self.nodes: list[Nodes] = []  # the individuals, and then each level's pools
         individual_table, *pool_tables = tables.split(algorithm.node_counts, -1)
         terms, individual_messages = self._test_individuals(log_odds_ratio, individual_table)
         self.log_marginal = terms.view(n_lams, -1, n_blocks).sum(1)
@@ -179,11 +193,11 @@ class BivariateDerivatives(ClosedFormDerivatives):
         if_negative, if_positive, log_scale = table
         odds = (self.prior.only / self.prior.neither[:, None]).mul_(if_positive / if_negative)
         complement = (odds + 1).reciprocal_()
-        nodes = _Nodes(odds * complement, complement, log_odds_ratio.clamp(-MAX_LOG_ODDS_RATIO, MAX_LOG_ODDS_RATIO))
+        nodes = Nodes(odds * complement, complement, log_odds_ratio.clamp(-MAX_LOG_ODDS_RATIO, MAX_LOG_ODDS_RATIO))
         self.nodes.append(nodes)
         messages = torch.cat([odds.log1p_(), nodes.new_association[:, None]], 1)
-        log_neither = (self.prior.neither * (if_negative[0] * if_negative[1])).log_()
-        return log_neither.add_(messages.sum(1)).add_(log_scale[0] + log_scale[1]), messages
+        log_neither = (self.prior.neither * if_negative.prod(-2)).log_()
+        return log_neither.add_(messages.sum(1)).add_(log_scale.sum(-2)), messages
 
     def _test_pools(self, inputs: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
         """Return each pool's term of log L_b, and its message."""
@@ -196,11 +210,11 @@ class BivariateDerivatives(ClosedFormDerivatives):
         likelihood = joint_negative + joint_positive
 
         complement = p_negative.mul_(if_negative - if_positive).div_(likelihood)
-        nodes = _Nodes(if_positive / likelihood, complement, association)
+        odds = joint_positive.div_(joint_negative)
+        nodes = Nodes(if_positive / likelihood, complement, association, odds)
         self.nodes.append(nodes)
         terms = likelihood.log_().add_(log_scale).sum(1).add_(nodes.new_association).sub_(association)
-        new_hazard = joint_positive.div_(joint_negative).log1p_()
-        return terms, torch.cat([new_hazard, nodes.new_association[:, None]], 1)
+        return terms, torch.cat([odds.log1p(), nodes.new_association[:, None]], 1)
 
     def _pass_down(self, block_weight: Tensor, n_cells: int) -> Tensor:
         """Return the posterior probabilities of A, of B and of both, times the weight: `(point, 3, individual)`.
