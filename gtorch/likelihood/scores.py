@@ -1,8 +1,10 @@
 """The marginal likelihood's score, split by block or by individual. Robust covariances and score tests need these."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gtorch.arraytypes import Integers
 from gtorch.likelihood.louis import BatchDerivatives
 from gtorch.likelihood.marginal import marginal_of
 from gtorch.likelihood.numerics import to_tensor
@@ -26,6 +28,29 @@ def scores_by_block(likelihood: Likelihood, theta: Tensor) -> tuple[Tensor, Tens
         log_marginals[points, blocks] = derivatives.log_marginal
         scores[points, :, blocks] = derivatives.block_scores()
     return log_marginals, scores
+
+
+def scores_in_batch_order(likelihood: Likelihood, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """As `scores_by_block`, but with the blocks in the `batch_order`, which spares moving them."""
+    n_blocks = likelihood.design.n_blocks
+    whole_shape = (len(theta), n_blocks)
+    log_marginals = theta.new_empty(whole_shape)
+    scores = theta.new_empty(*theta.shape, n_blocks)
+    second_order = likelihood.layout.n_assay_model > 0
+    blocks = slice(0, 0)
+    for points, derivatives in marginal_of(likelihood).derivatives(theta, second_order=second_order, matrices=True):
+        if derivatives.log_marginal.shape == whole_shape:
+            return derivatives.log_marginal, derivatives.block_scores()
+        if points.start == 0:  # the next batch begins
+            blocks = slice(blocks.stop, blocks.stop + len(derivatives.plan.blocks))
+        log_marginals[points, blocks] = derivatives.log_marginal
+        scores[points, :, blocks] = derivatives.block_scores()
+    return log_marginals, scores
+
+
+def batch_order(likelihood: Likelihood) -> Integers:
+    """Return the data's blocks, batch by batch."""
+    return np.concatenate([batch.plan.blocks for batch in likelihood.design.batches])
 
 
 def scores_by_row(likelihood: Likelihood, theta: Tensor) -> Tensor:

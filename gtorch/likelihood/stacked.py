@@ -1,7 +1,7 @@
 """Several data sets' likelihoods as one objective, so that each Newton iteration serves them all."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -15,6 +15,9 @@ from gtorch.likelihood.marginal import MarginalLikelihood
 from gtorch.likelihood.numerics import to_tensor
 from gtorch.likelihood.objective import Evaluation, Likelihood, Objective
 from gtorch.likelihood.perturbation import Perturbation, Perturbed
+
+# The most numbers in one pass's copies of the results, of which each point has its own. It bounds the memory.
+MAX_RESULT_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,29 @@ class StackedObjective(Objective):
         other.eta_per_step = self.eta_per_step[points]
         return other
 
+    def restricted(self, parameters: Tensor) -> Self:
+        """Return the objective of these parameters alone, as `Likelihood.restricted` does. It has no perturbations."""
+        assert self.perturbations is None
+        other = copy.copy(self)
+        # Where one pass serves all, only the first member's columns are read.
+        with_columns = self.members if self.stacked is None else self.members[:1]
+        other.members = [member.restricted(parameters) for member in with_columns]
+        other.layout = other.members[0].layout
+        other.eta_per_step = self.eta_per_step[:, parameters]
+        return other
+
+    def passes(self, max_points: int) -> Iterator[tuple[Likelihood, slice]]:
+        """Yield likelihoods that cover the points in order, each with the points that it takes. None is perturbed."""
+        if self.stacked is not None:
+            for start in range(0, len(self.member_of_point), max_points):
+                points = slice(start, start + max_points)
+                yield self._as_one_likelihood(self.stacked, points), points
+            return
+        members, starts, counts = np.unique(self.member_of_point, return_index=True, return_counts=True)
+        for member, first, end in zip(members.tolist(), starts.tolist(), (starts + counts).tolist(), strict=True):
+            for start in range(first, end, max_points):
+                yield self.members[member], slice(start, min(start + max_points, end))
+
     def evaluate(self, theta: Tensor, information: bool = False) -> Evaluation:
         evaluation = self._evaluate_members(theta, information)
         if self.perturbations is None:
@@ -92,23 +118,20 @@ class StackedObjective(Objective):
         return by_point.added_to(evaluation, theta)
 
     def _evaluate_members(self, theta: Tensor, information: bool) -> Evaluation:
+        max_points = len(theta)
         if self.stacked is not None:
-            return self._as_one_likelihood(self.stacked).evaluate(theta, information)
-        members, n_points = np.unique(self.member_of_point, return_counts=True)
-        evaluations = [
-            self.members[member].evaluate(points, information)
-            for member, points in zip(members, theta.split(n_points.tolist()), strict=True)
-        ]
-        return Evaluation.concatenate(evaluations)
+            max_points = max(1, MAX_RESULT_NUMBERS // sum(batch.results[0].numel() for batch in self.stacked))
+        parts = [likelihood.evaluate(theta[points], information) for likelihood, points in self.passes(max_points)]
+        return parts[0] if len(parts) == 1 else Evaluation.concatenate(parts)
 
-    def _as_one_likelihood(self, stacked_batches: list[StackedBatch]) -> Likelihood:
-        """Return the first member, with each point's own results and weights."""
+    def _as_one_likelihood(self, stacked_batches: list[StackedBatch], points: slice) -> Likelihood:
+        """Return the first member, with each of these points' own results and weights."""
         first = self.members[0]
-        member_of_point = to_tensor(self.member_of_point, self.device)
+        member_of_point = to_tensor(self.member_of_point[points], self.device)
         batches = []
         for batch, stacked in zip(first.design.batches, stacked_batches, strict=True):
-            weights = None if stacked.weights is None else stacked.weights[member_of_point]
-            batches.append(replace(batch, weight=weights, results=stacked.results[member_of_point]))
+            weights = None if stacked.weights is None else stacked.weights.index_select(0, member_of_point)
+            batches.append(replace(batch, weight=weights, results=stacked.results.index_select(0, member_of_point)))
         return first.with_design(first.design.with_batches(batches))
 
 

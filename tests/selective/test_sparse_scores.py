@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import gtorch
+from gtorch.selective.methods.score.efficient_score import efficient_score
 from gtorch.selective.methods.score.gain import log_gains
 
 SE = 0.95
@@ -35,13 +36,17 @@ def test_the_gain_is_the_ratio_of_the_results_weights():
     only_carriers = np.array([x.mean(), x.std()])  # x itself, in the intercept and the standardised column
     at_null = np.array([-4.0, 0.0])
     slopes = np.array([0.0, 1.0, 3.0])
-    gains = log_gains(
-        likelihood,
-        theta=at_null + slopes[:, None] * only_carriers,
-        direction=np.tile(only_carriers, (3, 1)),
-        central_theta=np.tile(at_null + 3 * only_carriers, (3, 1)),
-        central_direction=np.tile(only_carriers, (3, 1)),
-    )
+    theta = at_null + slopes[:, None] * only_carriers
+    # The contrast whose efficient score has that direction: c = A a, for the expected information A.
+    design = np.stack([np.ones_like(x), (x - x.mean()) / x.std()])
+    eta = theta @ design
+    positive = 1 - SP + (SE + SP - 1) * special.expit(eta)
+    weights = ((slope_of_logit(eta) ** 2 * positive * (1 - positive) * x) @ design.T)[:, None]
+    weights /= (weights @ only_carriers)[..., None]
+    models = np.ones(weights.shape, bool)
+    centre = efficient_score(likelihood, theta[-1:], weights[-1:], models[-1:])
+    scores = efficient_score(likelihood, theta, weights, models, [centre.result_covariances[0][0]] * 3)
+    gains = log_gains(scores.response[:, 0], centre.response[:, 0])
     assert np.exp(gains) == pytest.approx(slope_of_logit(slopes - 4) / slope_of_logit(-1.0))
 
 

@@ -12,5 +12,5 @@ positives are few. For a target and a trial value μ:
 U is computed at a grid of μ (`grid.py`) and interpolated (`nodes.py`), except where that fails (`irregular.py`).
 The truncation set is found once, and `gain.py` carries it to each μ.
 `statistic.py` offers steps 1, 2 and 4 to any method, and `method.py` adds step 3.
-`group_test.py` tests a whole group of terms.
+`group_test.py` tests a whole group of terms. `sharing.py` shares the work among the data sets of an audit or a study.
 """

@@ -11,10 +11,12 @@ order U does not depend on the nuisance parameters, so it stays centred when sma
 - With random intercepts A is the observed information, and U is taken to be linear and normal.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats
@@ -22,11 +24,15 @@ from gtorch.likelihood.louis import complete_data_weights
 from gtorch.likelihood.marginal import marginal_of
 from gtorch.likelihood.numerics import LEAST_RISK, to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
-from gtorch.likelihood.scores import scores_by_block
+from gtorch.likelihood.scores import scores_in_batch_order
+from gtorch.likelihood.stacked import StackedObjective
 from gtorch.selective.events.homotopy import positive_definite
+from gtorch.selective.methods.score.gain import response, result_covariances
+from gtorch.selective.methods.score.sharing import consecutive_slices, shared
 
-# The most numbers in one batch of the blocks' scores. It bounds the memory.
+# The most numbers in one batch of the blocks' scores. It bounds the memory. A CPU is quicker with fewer.
 MAX_BATCH_NUMBERS = 2**22
+CPU_BATCH_NUMBERS = 2**20
 # Added to a unit diagonal, so that duplicated columns can be inverted.
 JITTER = 1e-11
 # Leverages are cut off here, so that no one observation inflates the variance more than tenfold.
@@ -54,8 +60,13 @@ class EfficientScore:
         nearly normal.
     inflation
         The factor by which leverage raises the variance.
+    response
+        With single binary tests, the sum in `gain.py`. Otherwise it is 1.
     direction
         a, as `(point, target, parameter)`.
+    result_covariances
+        At a centre with single binary tests, each point's Cov(result, U), as `(target, block)` in the `batch_order`.
+        Otherwise there are none.
     """
 
     score: Floats
@@ -63,7 +74,42 @@ class EfficientScore:
     skew: Floats
     lyapunov_ratio: Floats
     inflation: Floats
+    response: Floats
     direction: Floats
+    result_covariances: Sequence[Tensor] = ()
+
+    def __getitem__(self, points: slice) -> "EfficientScore":
+        return EfficientScore(**{name: values[points] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class _Points:
+    """One data set's arguments to `efficient_score`."""
+
+    likelihood: Likelihood
+    theta: Floats
+    weights: Floats
+    models: Flags
+    central_covariances: Sequence[Tensor]
+
+
+class _Moments(NamedTuple):
+    """The arrays of `EfficientScore` that are `(point, target)`, while they are on the device."""
+
+    score: Tensor
+    variance: Tensor
+    skew: Tensor
+    lyapunov_ratio: Tensor
+    inflation: Tensor
+    response: Tensor
+
+
+class _Pass(NamedTuple):
+    """What one pass over the data gives, for some of the points."""
+
+    moments: _Moments
+    direction: Tensor
+    result_covariances: Sequence[Tensor] = ()
 
 
 class _InformationFactor(NamedTuple):
@@ -72,25 +118,26 @@ class _InformationFactor(NamedTuple):
     `columns` is `(point, parameter, observation)`. `skews` `(point, observation)` is each one's skewness.
     """
 
-    columns: Floats
-    skews: Floats
+    columns: Tensor
+    skews: Tensor
 
 
-def efficient_score(likelihood: Likelihood, theta: Floats, weights: Floats, models: Flags) -> EfficientScore:
+def efficient_score(
+    likelihood: Likelihood, theta: Floats, weights: Floats, models: Flags, central_covariances: Sequence[Tensor] = ()
+) -> EfficientScore:
     """Return the efficient scores at `theta` `(point, parameter)`.
 
     `weights` are the c, and `models` say which parameters were refitted. Both are `(point, target, parameter)`.
+    `central_covariances` has the `result_covariances` at each point's centre. Without them, each point is a centre.
     """
-    batch_size = max(1, MAX_BATCH_NUMBERS // (likelihood.design.n_rows * likelihood.layout.size))
-    parts = []
-    for start in range(0, len(theta), batch_size):
-        batch = slice(start, start + batch_size)
-        points = to_tensor(theta[batch], likelihood.device)
-        if likelihood.groupings:
-            parts.append(_with_random_intercepts(likelihood, points, weights[batch]))
-        else:
-            parts.append(_with_independent_blocks(likelihood, points, weights[batch], models[batch]))
-    return EfficientScore(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})
+    kind = (weights.shape[1], likelihood.has_single_binary_tests, not central_covariances)
+    return shared(_scores_together, _Points(likelihood, theta, weights, models, central_covariances), likelihood, kind)
+
+
+def points_in_batch(likelihood: Likelihood) -> int:
+    """Return at how many points to hold the blocks' scores at a time."""
+    budget = CPU_BATCH_NUMBERS if likelihood.device.type == "cpu" else MAX_BATCH_NUMBERS
+    return max(1, budget // (likelihood.design.n_rows * likelihood.layout.size))
 
 
 def most_significant_contrast(likelihood: Likelihood, theta: Floats, among: Flags) -> Floats:
@@ -99,138 +146,191 @@ def most_significant_contrast(likelihood: Likelihood, theta: Floats, among: Flag
     if likelihood.groupings:
         score, inverse = _score_and_inverse_information(likelihood, point)
     else:
-        block_loglik, block_scores = map(to_array, scores_by_block(likelihood, point))
+        block_loglik, block_scores = scores_in_batch_order(likelihood, point)
         columns = _information_factor(likelihood, point, block_loglik, block_scores).columns
         validation = marginal_of(likelihood).outside_blocks(point)
         covered = slice(columns.shape[1])
-        score = (block_scores.sum(-1) + to_array(validation.score))[:, covered]
-        inverse = _inverse(columns @ columns.mT + to_array(validation.information)[:, covered, covered])
+        score = (block_scores.sum(-1) + validation.score)[:, covered]
+        inverse = _inverse(columns @ columns.mT + validation.information[:, covered, covered])
 
     tested = np.flatnonzero(among)
-    one_step_estimate = theta[tested] + inverse[0, tested] @ score[0]
+    covariance = to_array(inverse[0])
+    one_step_estimate = theta[tested] + covariance[tested] @ to_array(score[0])
     weights = np.zeros(len(theta))
-    weights[tested] = np.linalg.solve(inverse[0][np.ix_(tested, tested)], one_step_estimate)
+    weights[tested] = np.linalg.solve(covariance[np.ix_(tested, tested)], one_step_estimate)
     return weights
 
 
-def binary_probabilities(log_probability: Floats) -> tuple[Floats, Floats]:
+def binary_probabilities(log_probability: Tensor) -> tuple[Tensor, Tensor]:
     """Return the probability of a binary outcome and that of its opposite. Neither is 0."""
-    log_probability = log_probability.clip(LEAST_LOG_PROBABILITY, -LEAST_RISK)
-    return np.exp(log_probability), -np.expm1(log_probability)
+    log_probability = log_probability.clamp(LEAST_LOG_PROBABILITY, -LEAST_RISK)
+    return log_probability.exp(), log_probability.expm1().neg_()
 
 
-def _with_random_intercepts(likelihood: Likelihood, theta: Tensor, weights: Floats) -> EfficientScore:
+def _scores_together(data_sets: list[_Points]) -> list[EfficientScore]:
+    """Return each data set's scores. Those that share their covariates share their passes, and all are read at once."""
+    first = data_sets[0].likelihood
+    theta = to_tensor(np.concatenate([points.theta for points in data_sets]), first.device)
+    weights = to_tensor(np.concatenate([points.weights for points in data_sets]), first.device)
+    models = np.concatenate([points.models for points in data_sets])
+    central = [covariances for points in data_sets for covariances in points.central_covariances]
+    n_points = [len(points.theta) for points in data_sets]
+
+    passes = []
+    for likelihood, part in _batches([points.likelihood for points in data_sets], n_points):
+        if likelihood.groupings:
+            passes.append(_with_random_intercepts(likelihood, theta[part], weights[part]))
+        else:
+            passes.append(_with_independent_blocks(likelihood, theta[part], weights[part], models[part], central[part]))
+
+    moments = to_array(torch.cat([torch.stack(one_pass.moments) for one_pass in passes], 1))
+    scores = EfficientScore(
+        **dict(zip(_Moments._fields, moments, strict=True)),
+        direction=to_array(torch.cat([one_pass.direction for one_pass in passes])),
+        result_covariances=[covariances for one_pass in passes for covariances in one_pass.result_covariances],
+    )
+    return [scores[part] for part in consecutive_slices(n_points)]
+
+
+def _batches(likelihoods: list[Likelihood], n_points: list[int]) -> Iterable[tuple[Likelihood, slice]]:
+    """Return the likelihood for each pass, with the points that it takes."""
+    size = points_in_batch(likelihoods[0])
+    if len(likelihoods) == 1:
+        return [(likelihoods[0], slice(start, start + size)) for start in range(0, n_points[0], size)]
+    return StackedObjective(likelihoods, n_points).passes(size)
+
+
+def _with_random_intercepts(likelihood: Likelihood, theta: Tensor, weights: Tensor) -> _Pass:
     score, inverse = _score_and_inverse_information(likelihood, theta)
     variance = 1 / (weights @ inverse * weights).sum(-1)
     direction = weights @ inverse * variance[..., None]
-    return EfficientScore(
+    moments = _Moments(
         score=(direction * score[:, None]).sum(-1),
         variance=variance,
-        skew=np.zeros_like(variance),
-        lyapunov_ratio=np.zeros_like(variance),
-        inflation=np.ones_like(variance),
-        direction=direction,
+        skew=torch.zeros_like(variance),
+        lyapunov_ratio=torch.zeros_like(variance),
+        inflation=torch.ones_like(variance),
+        response=torch.ones_like(variance),
     )
+    return _Pass(moments, direction)
 
 
-def _with_independent_blocks(likelihood: Likelihood, theta: Tensor, weights: Floats, models: Flags) -> EfficientScore:
-    block_loglik, block_scores = map(to_array, scores_by_block(likelihood, theta))
+def _with_independent_blocks(
+    likelihood: Likelihood, theta: Tensor, weights: Tensor, models: Flags, central_covariances: list[Tensor]
+) -> _Pass:
+    block_loglik, block_scores = scores_in_batch_order(likelihood, theta)
     validation = marginal_of(likelihood).outside_blocks(theta)
-    validation_information = to_array(validation.information)
     columns, skews = _information_factor(likelihood, theta, block_loglik, block_scores)
 
     covered = slice(columns.shape[1])  # the complete-data information covers only the coefficients
-    inverse = _inverse(columns @ columns.mT + validation_information[:, covered, covered])
-    direction = np.zeros_like(weights)
+    inverse = _inverse(validation.information[:, covered, covered].baddbmm(columns, columns.mT))
+    direction = torch.zeros_like(weights)
     direction[..., covered] = weights[..., covered] @ inverse
-    variance = 1 / (direction * weights).sum(-1)
+    variance = (direction * weights).sum(-1).reciprocal_()
     direction *= variance[..., None]
 
     # Standardised, U is a sum of independent terms of unit variance, with these loadings: (point, target, observation).
-    loadings = direction[..., covered] @ columns / np.sqrt(variance)[..., None]
-    squares = loadings * loadings
-    skew = (squares * loadings * skews[:, None]).sum(-1)
-    lyapunov_ratio = (squares * np.abs(loadings) * np.hypot(skews, 1)[:, None]).sum(-1)
+    loadings = (direction[..., covered] / variance.sqrt()[..., None]) @ columns
+    squares = loadings.square()
+    cubes = loadings.mul_(squares)
+    skew = (cubes @ skews[..., None])[..., 0]
+    lyapunov_ratio = (cubes.abs_() @ skews.square().add_(1.0).sqrt_()[..., None])[..., 0]
 
     # Each observation's share of the variance is divided by 1 − h, where h is its leverage on the nuisance parameters.
-    total_leverage = ((inverse @ columns) * columns).sum(1)
-    leverage = (total_leverage[:, None] - squares).clip(0, MAX_LEVERAGE)
-    inflation = 1 + (squares * leverage / (1 - leverage)).sum(-1)
+    total_leverage = (inverse @ columns).mul_(columns).sum(1, keepdim=True)
+    leverage = (total_leverage - squares).clamp_(0, MAX_LEVERAGE)
+    inflation = squares.mul_(leverage).div_(1 - leverage).sum(-1).add_(1.0)
 
-    if not likelihood.has_single_binary_tests:
-        observed = to_array(likelihood.evaluate(theta, information=True).information)
-        direction = _orthogonal_to_refitted(direction, observed, weights, models)
-        by_curvature = (direction @ observed * direction).sum(-1)
-        from_validation = (direction @ validation_information * direction).sum(-1)
-        by_squared_scores = np.square(direction @ block_scores).sum(-1) + from_validation
-        share_kept = (by_curvature / variance).clip(0, 1)
+    covariances: Sequence[Tensor] = ()
+    responses = torch.ones_like(variance)
+    if likelihood.has_single_binary_tests:
+        observed, opposite = binary_probabilities(block_loglik[:, None])
+        terms_of_score = direction @ block_scores
+        if central_covariances:
+            at_centre = torch.stack(central_covariances)[:, None]
+        else:
+            at_centre = result_covariances(terms_of_score, observed)
+            covariances = at_centre.unbind()
+        responses = response(at_centre, terms_of_score, opposite)
+    else:
+        information = likelihood.evaluate(theta, information=True).information
+        direction = _orthogonal_to_refitted(direction, information, weights, models)
+        by_curvature = (direction @ information * direction).sum(-1)
+        from_validation = (direction @ validation.information * direction).sum(-1)
+        by_squared_scores = (direction @ block_scores).square_().sum(-1) + from_validation
+        share_kept = (by_curvature / variance).clamp(0, 1)
         blend = share_kept * by_curvature + (1 - share_kept) * by_squared_scores
-        skew = skew * np.sqrt((blend / variance).clip(max=1))
+        skew = skew * (blend / variance).clamp(max=1).sqrt()
         variance = blend
 
-    total_score = block_scores.sum(-1) + to_array(validation.score)
-    return EfficientScore(
+    total_score = block_scores.sum(-1) + validation.score
+    moments = _Moments(
         score=(direction * total_score[:, None]).sum(-1),
         variance=variance * inflation,
         skew=skew,
         lyapunov_ratio=lyapunov_ratio,
         inflation=inflation,
-        direction=direction,
+        response=responses,
     )
+    return _Pass(moments, direction, covariances)
 
 
 def _information_factor(
-    likelihood: Likelihood, theta: Tensor, block_loglik: Floats, block_scores: Floats
+    likelihood: Likelihood, theta: Tensor, block_loglik: Tensor, block_scores: Tensor
 ) -> _InformationFactor:
     """Factor the expected information by test where each block is one, or else the complete-data one by individual."""
     if likelihood.has_single_binary_tests:
         observed, opposite = binary_probabilities(block_loglik)
-        return _InformationFactor(
-            columns=block_scores * (np.sqrt(observed) / np.sqrt(opposite))[:, None],
-            skews=(opposite - observed) / (np.sqrt(observed) * np.sqrt(opposite)),
-        )
+        root_odds = observed.sqrt().div_(opposite.sqrt())
+        return _InformationFactor(columns=block_scores * root_odds[:, None], skews=root_odds.reciprocal() - root_odds)
 
     coefficients = theta[:, likelihood.layout.coefficients]
     columns = []
     skews = []
     for batch in likelihood.design.batches:
         root_weights = complete_data_weights(batch, likelihood.link, coefficients).sqrt()
-        columns.append(to_array(root_weights[:, None] * batch.x))
-        negative, positive = binary_probabilities(to_array(likelihood.link.log_negative(batch.eta(coefficients))))
-        count = 1 if batch.count is None else to_array(batch.count)
-        skews.append((negative - positive) / np.sqrt(negative * positive * count))
-    return _InformationFactor(np.concatenate(columns, -1), np.concatenate(skews, -1))
+        columns.append(root_weights[:, None] * batch.x)
+        negative, positive = binary_probabilities(likelihood.link.log_negative(batch.eta(coefficients)))
+        skews.append((negative - positive) / batch.times_count(negative * positive).sqrt())
+    if len(columns) == 1:
+        return _InformationFactor(columns[0], skews[0])
+    return _InformationFactor(torch.cat(columns, -1), torch.cat(skews, -1))
 
 
-def _score_and_inverse_information(likelihood: Likelihood, theta: Tensor) -> tuple[Floats, Floats]:
+def _score_and_inverse_information(likelihood: Likelihood, theta: Tensor) -> tuple[Tensor, Tensor]:
     evaluation = likelihood.evaluate(theta, information=True)
     information = np.stack(
         [positive_definite(matrix, INFORMATION_FLOOR) for matrix in to_array(evaluation.information)]
     )
-    return to_array(evaluation.score), _inverse(information)
+    return evaluation.score, _inverse(to_tensor(information, likelihood.device))
 
 
-def _inverse(matrices: Floats) -> Floats:
+def _inverse(matrices: Tensor) -> Tensor:
     """Invert each matrix after scaling it to a unit diagonal and adding `JITTER`."""
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)).clip(min=1e-150))
+    scale = matrices.diagonal(dim1=-2, dim2=-1).abs().clamp_(min=1e-150).sqrt_()
     scales = scale[..., None] * scale[..., None, :]
-    return np.linalg.inv(matrices / scales + JITTER * np.eye(matrices.shape[-1])) / scales
+    scaled = matrices / scales
+    scaled.diagonal(dim1=-2, dim2=-1).add_(JITTER)
+    inverse: Tensor = torch.linalg.inv_ex(scaled).inverse
+    return inverse / scales
 
 
-def _orthogonal_to_refitted(direction: Floats, observed: Floats, weights: Floats, models: Flags) -> Floats:
+def _orthogonal_to_refitted(direction: Tensor, observed: Tensor, weights: Tensor, models: Flags) -> Tensor:
     """Move a within each model, keeping aᵀc, until by the observed information U does not depend on the model's fit.
 
     It changes `direction`, and returns it.
     """
-    kept = np.flatnonzero(models.any((0, 1)))
-    in_model = models[..., kept]
+    in_any_model = np.flatnonzero(models.any((0, 1)))
+    kept = to_tensor(in_any_model, direction.device)
+    in_model = to_tensor(models[..., in_any_model], direction.device)
     both_in_model = in_model[..., None] & in_model[..., None, :]
-    information = np.where(both_in_model, observed[:, None, kept[:, None], kept], np.eye(len(kept)))
+    identity = torch.eye(len(kept), dtype=observed.dtype, device=observed.device)
+    information = torch.where(both_in_model, observed[:, None, kept[:, None], kept], identity)
 
     # Along c the information may be anything, even negative. A large term there takes it out of play.
-    contrast = (weights * models)[..., kept]
-    contrast = contrast / np.linalg.norm(contrast, axis=-1, keepdims=True)
-    large = 10 * np.abs(information).max((-1, -2), keepdims=True)
+    contrast = weights[..., kept] * in_model
+    contrast = contrast / torch.linalg.vector_norm(contrast, dim=-1, keepdim=True)
+    large = 10 * information.abs().amax((-1, -2), keepdim=True)
     inverse = _inverse(information + large * contrast[..., None] * contrast[..., None, :])
 
     sensitivity = (direction @ observed)[..., kept] * in_model

@@ -8,11 +8,13 @@ left out would pass into the intercepts' variance, and there the observed inform
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
+from torch import Tensor
 
-from gtorch.arraytypes import Flags, Floats
+from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.criteria import best_row
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
@@ -20,7 +22,8 @@ from gtorch.optim.solution import Status
 from gtorch.selective.method import LambdaRule, SelectionContext
 from gtorch.selective.methods.score.efficient_score import EfficientScore, efficient_score, most_significant_contrast
 from gtorch.selective.methods.score.gain import log_gains
-from gtorch.selective.methods.score.nodes import CENTRE, N_INNER_NODES, NODES, ScoreValues
+from gtorch.selective.methods.score.nodes import CENTRE, N_INNER_NODES, NODES, ScoreValues, segment_of
+from gtorch.selective.methods.score.sharing import in_step, is_small
 from gtorch.selective.methods.score.working_model import fit_working_models
 from gtorch.selective.refit import Submodel
 
@@ -67,8 +70,10 @@ class ScoreGrid:
         By node. A node at which the fit failed is computed, but NaN.
     has_gain
         Whether the values allow for the gain of `gain.py`, or take it to be 1.
-    robust_sd_ratios, result_shifts
-        The caches of `perturbation.py`. The first is by the covariance's name.
+    result_covariances, response
+        At the centre, as in `EfficientScore`.
+    robust_sd_ratios
+        The cache of `perturbation.py`, by the covariance's name.
     """
 
     weights: Floats
@@ -82,8 +87,9 @@ class ScoreGrid:
     values: ScoreValues
     is_computed: Flags
     has_gain: bool = False
+    result_covariances: Tensor | None = None
+    response: float = 1.0
     robust_sd_ratios: dict[str, float] = field(default_factory=dict)
-    result_shifts: Floats | None = None
 
     @cached_property
     def centre(self) -> float:
@@ -94,6 +100,11 @@ class ScoreGrid:
     def sd(self) -> float:
         """The target's standard error, which is the unit of the nodes."""
         return self.inflation / self.score_sd
+
+    @property
+    def null_offset(self) -> float:
+        """The offset of the trial value 0, or else the node that is nearest to it."""
+        return min(max(-self.centre / self.sd, NODES[0]), NODES[-1])
 
 
 def projects_on_all_terms(likelihood: Likelihood) -> bool:
@@ -126,7 +137,7 @@ class ScoreGrids:
         self._by_weights: dict[bytes, ScoreGrid] = {}
 
     def for_targets(self, weights: Floats, needs: Flags) -> list[ScoreGrid]:
-        """Return these targets' grids, with the inner nodes computed."""
+        """Return these targets' grids, with the inner nodes computed, and all others on the way to 0."""
         keys = [contrast.tobytes() for contrast in weights]
         new = [index for index, key in enumerate(keys) if key not in self._by_weights]
         if not projects_on_all_terms(self.likelihood):
@@ -136,8 +147,14 @@ class ScoreGrids:
             self._add(self.full_model, weights[new], needs[new])
 
         grids = [self._by_weights[key] for key in keys]
-        inner_nodes = range(CENTRE - N_INNER_NODES, CENTRE + N_INNER_NODES + 1)
-        compute_nodes([(grid, node) for grid in grids for node in inner_nodes])
+        null_segments = segment_of(np.array([grid.null_offset for grid in grids])).tolist()
+        compute_nodes(
+            [
+                (grid, node)
+                for grid, segment in zip(grids, null_segments, strict=True)
+                for node in range(min(segment, CENTRE - N_INNER_NODES), max(segment + 1, CENTRE + N_INNER_NODES) + 1)
+            ]
+        )
         for index in new:
             _ignore_mild_gain(grids[index])
         return grids
@@ -183,18 +200,22 @@ class ScoreGrids:
         statuses = np.where(converged[fit_of_target], Status.OK, Status.NOT_CONVERGED)
         statuses = np.where(_is_aliased(submodel, weights), Status.COLLINEAR, statuses)
 
-        # A batch is an array (point, target). Targets that share a fit make one row, and all the rest one column.
-        n_targets_of_fit = np.bincount(fit_of_target)
-        batches = [np.flatnonzero(fit_of_target == fit)[None] for fit in np.flatnonzero(n_targets_of_fit > 1)]
-        unshared = np.flatnonzero(n_targets_of_fit[fit_of_target] == 1)
-        if len(unshared):
-            batches.append(unshared[:, None])
-        for batch in batches:
+        for batch in _batches_of_targets(fit_of_target, is_small(submodel.likelihood)):
             scores = efficient_score(submodel.likelihood, theta[batch[:, 0]], weights[batch], models[batch])
             for cell, target in np.ndenumerate(batch):
                 self._by_weights[all_weights[target].tobytes()] = _start_grid(
                     submodel, weights[target], models[target], theta[target], scores, cell, int(statuses[target])
                 )
+
+
+def _batches_of_targets(fit_of_target: Integers, in_one_batch: bool) -> list[Integers]:
+    """Return arrays `(point, target)`. Targets that share a fit make one row, and all the rest one column."""
+    if in_one_batch:
+        return [np.arange(len(fit_of_target))[:, None]]
+    n_targets_of_fit = np.bincount(fit_of_target)
+    batches = [np.flatnonzero(fit_of_target == fit)[None] for fit in np.flatnonzero(n_targets_of_fit > 1)]
+    unshared = np.flatnonzero(n_targets_of_fit[fit_of_target] == 1)
+    return [*batches, unshared[:, None]] if len(unshared) else batches
 
 
 def _ignore_mild_gain(grid: ScoreGrid) -> None:
@@ -237,6 +258,7 @@ def _start_grid(
         values.table[CENTRE] = ScoreValues.of(z, log_sd_ratio=np.zeros(()), skew=scores.skew[cell]).table
         is_computed = np.full(len(NODES), status != Status.OK)  # a grid that has failed gets no more nodes
         is_computed[CENTRE] = True
+    point, target = cell
     return ScoreGrid(
         weights=weights,
         submodel=submodel,
@@ -249,23 +271,31 @@ def _start_grid(
         values=values,
         is_computed=is_computed,
         has_gain=submodel.likelihood.has_single_binary_tests and not submodel.likelihood.groupings,
+        result_covariances=scores.result_covariances[point][target] if scores.result_covariances else None,
+        response=float(scores.response[cell]),
     )
 
 
 def compute_nodes(wanted: list[tuple[ScoreGrid, int]]) -> None:
     """Compute these nodes of these grids, where that has not been done."""
-    # Single slopes of one submodel are fitted together. Any other contrast needs a change of variables to itself.
+    # A submodel's nodes are fitted together. With large data, only its single slopes' are: any other contrast needs a
+    # change of variables, which the rest would pay for.
+    missing = [(grid, node) for grid, node in dict.fromkeys(wanted) if not grid.is_computed[node]]
+    batch_of_grid: dict[ScoreGrid, Submodel | ScoreGrid] = {}
     batches: dict[Submodel | ScoreGrid, list[tuple[ScoreGrid, int]]] = {}
-    for grid, node in dict.fromkeys(wanted):
-        if not grid.is_computed[node]:
+    for grid, node in missing:
+        if grid not in batch_of_grid:
             is_single_slope = np.count_nonzero(grid.weights) == 1 and not grid.weights[0]
-            batches.setdefault(grid.submodel if is_single_slope else grid, []).append((grid, node))
+            batch_of_grid[grid] = grid.submodel if is_single_slope or is_small(grid.submodel.likelihood) else grid
+        batches.setdefault(batch_of_grid[grid], []).append((grid, node))
+    in_step([partial(_compute_batch, batch) for batch in batches.values()])
 
-    for batch in batches.values():
-        values = score_at_offsets([grid for grid, _ in batch], NODES[[node for _, node in batch]])
-        for (grid, node), row in zip(batch, values.table, strict=True):
-            grid.values.table[node] = row
-            grid.is_computed[node] = True
+
+def _compute_batch(batch: list[tuple[ScoreGrid, int]]) -> None:
+    values = score_at_offsets([grid for grid, _ in batch], NODES[[node for _, node in batch]])
+    for (grid, node), row in zip(batch, values.table, strict=True):
+        grid.values.table[node] = row
+        grid.is_computed[node] = True
 
 
 def score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
@@ -285,21 +315,16 @@ def score_at_offsets(grids: list[ScoreGrid], offsets: Floats) -> ScoreValues:
 
     values = ScoreValues.unknown(len(grids))
     if converged.any():
+        fitted = list(compress(grids, converged))
+        covariances = [grid.result_covariances for grid in fitted if grid.result_covariances is not None]
+        scores = efficient_score(
+            submodel.likelihood, theta[converged], weights[converged, None], models[converged, None], covariances
+        )
         with np.errstate(all="ignore"):
-            scores = efficient_score(
-                submodel.likelihood, theta[converged], weights[converged, None], models[converged, None]
-            )
             score_sd = np.sqrt(scores.variance[:, 0])
             log_sd_ratio = np.log(score_sd / central_score_sd[converged])
-            log_gain = np.zeros(len(score_sd))
-            has_gain = np.array([grid.has_gain for grid in grids])[converged]
-            log_gain[has_gain] = log_gains(
-                submodel.likelihood,
-                theta=theta[converged][has_gain],
-                direction=scores.direction[has_gain, 0],
-                central_theta=central_theta[converged][has_gain],
-                central_direction=central_direction[converged][has_gain],
-            )
+            log_gain = log_gains(scores.response[:, 0], np.array([grid.response for grid in fitted]))
+            log_gain[[not grid.has_gain for grid in fitted]] = 0.0
             values.table[converged] = ScoreValues.of(
                 scores.score[:, 0] / score_sd, log_sd_ratio, scores.skew[:, 0], log_gain
             ).table

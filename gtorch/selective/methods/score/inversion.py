@@ -11,6 +11,7 @@ A *case* is one target at one λ. Offsets, nodes and segments are as in `nodes.p
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,7 @@ from gtorch.selective.method import InferenceRequest, Limits
 from gtorch.selective.methods.score.grid import ScoreGrid, compute_nodes
 from gtorch.selective.methods.score.irregular import IrregularTest, cubic_overshoots
 from gtorch.selective.methods.score.nodes import CENTRE, LAST, NODES, ScoreValues, interpolate, segment_of
+from gtorch.selective.methods.score.sharing import in_step
 
 # Stands for an infinite end of a truncation set, which the correction for skewness cannot take.
 INFINITE_Z = 1e6
@@ -124,9 +126,8 @@ def invert_score_test(
     pivot = _Pivot(truncation_set, robust_sd_ratio, request.normalising or np.asarray, noise_sd)
     centre = np.array([grid.centre for grid in grids])
     sd = np.array([grid.sd for grid in grids])
-    null_offset = (-centre / sd).clip(NODES[0], NODES[-1])
+    null_offset = np.array([grid.null_offset for grid in grids])
     null_segment = segment_of(null_offset)
-    _compute_out_to(grids, null_segment)
 
     # The log odds at the lower limit, the estimate and the upper limit. The grids grow until they bracket all three.
     goals = special.logit([(1 - request.level) / 2, 0.5, (1 + request.level) / 2])
@@ -137,12 +138,15 @@ def invert_score_test(
             grids[case], tabulation.values[cases], pivot[cases].log_odds, goals[-1], needs_refits[case]
         )
 
+    at_null = np.full(len(grids), np.nan)
+    has_grown = np.ones(len(grids), bool)
     while True:
         tabulation = _tabulate(grids, pivot)
-        at_null = _log_odds_at_null(tabulation, pivot, null_segment, null_offset)
+        at_null[has_grown] = _log_odds_at_null(tabulation, pivot, null_segment, null_offset)[has_grown]
         needs_refits = cubic_overshoots(tabulation.values, null_segment, null_offset)
-        for case in np.flatnonzero(needs_refits).tolist():
-            (at_null[case],) = irregular_test(case).log_odds(null_offset[[case]])
+        refitted = np.flatnonzero(needs_refits & has_grown).tolist()
+        tests_of_null = [partial(irregular_test(case).log_odds, null_offset[[case]]) for case in refitted]
+        at_null[refitted] = np.ravel(in_step(tests_of_null))
         accepts_null = np.abs(at_null) <= goals[-1]
         segments = _bracket(tabulation.log_odds, goals)
         segments = np.where(accepts_null, _widened(segments, tabulation.log_odds, goals, null_segment), segments)
@@ -150,6 +154,8 @@ def invert_score_test(
         if not further_nodes:
             break
         compute_nodes(further_nodes)
+        grown = {grid for grid, _ in further_nodes}
+        has_grown = np.array([grid in grown for grid in grids])
 
     lower, estimate, upper = _solve(tabulation.values, pivot, segments, goals)
     # A limit beside a node at which the fit failed is not known, and an open interval claims nothing.
@@ -158,11 +164,14 @@ def invert_score_test(
     lower, upper = _never_empty(lower, upper, tabulation.log_odds)
 
     holds_null = (lower <= null_offset) & (null_offset <= upper)
-    for case in np.flatnonzero(~np.isnan(at_null) & (needs_refits | (holds_null != accepts_null))).tolist():
-        test = irregular_test(case)
-        lower[case], upper[case] = test.limits(
+    irregular = np.flatnonzero(~np.isnan(at_null) & (needs_refits | (holds_null != accepts_null))).tolist()
+
+    def move_limits(case: int) -> None:
+        lower[case], upper[case] = irregular_test(case).limits(
             lower[case], estimate[case], upper[case], null=null_offset[case], at_null=at_null[case]
         )
+
+    in_step([partial(move_limits, case) for case in irregular])
     is_infinite = ~tabulation.has_peak & (np.abs(estimate) > REMOTE_OFFSET)
     estimate = np.where(is_infinite, np.copysign(np.inf, estimate), estimate).clip(lower, upper)
 
@@ -184,18 +193,10 @@ def pivot_log_odds_at(
     """
     pivot = _Pivot(truncation_set[None], np.array([robust_sd_ratio]), request.normalising or np.asarray, noise_sd)
     values, _ = _with_signed_roots(ScoreValues(grid.values.table[None]))
-    null_offset = np.array([-grid.centre / grid.sd]).clip(NODES[0], NODES[-1])
+    null_offset = np.array([grid.null_offset])
     (needs_refits,) = cubic_overshoots(values, segment_of(null_offset), null_offset)
     test = IrregularTest(grid, values, pivot.log_odds, special.logit((1 + request.level) / 2), needs_refits)
     return np.where(np.abs(offsets) <= NODES[-1], test.log_odds(offsets.clip(NODES[0], NODES[-1])), np.nan)
-
-
-def _compute_out_to(grids: list[ScoreGrid], segments: Integers) -> None:
-    """Compute every node from each grid's centre out to both ends of its segment."""
-    wanted = []
-    for grid, segment in zip(grids, segments, strict=True):
-        wanted += [(grid, node) for node in range(min(segment, CENTRE), max(segment + 2, CENTRE))]
-    compute_nodes(wanted)
 
 
 def _tabulate(grids: list[ScoreGrid], pivot: _Pivot) -> _Tabulation:

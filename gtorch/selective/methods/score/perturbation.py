@@ -7,18 +7,20 @@ deviation, any other statistic T moves by Cov(T, U) / sd(U).
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gtorch.arraytypes import Floats
 from gtorch.likelihood.monte_carlo import chain_replicas
 from gtorch.likelihood.numerics import to_array, to_tensor
-from gtorch.likelihood.scores import scores_by_block
+from gtorch.likelihood.scores import batch_order, scores_in_batch_order
 from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.events.bisection import PenalisedExpansions
 from gtorch.selective.events.cross_validated import CrossValidatedChoice, Expansions
 from gtorch.selective.events.lines import FoldShare, Lines
 from gtorch.selective.events.replay import Replay
 from gtorch.selective.method import SelectionContext
-from gtorch.selective.methods.score.efficient_score import MAX_BATCH_NUMBERS, binary_probabilities
+from gtorch.selective.methods.score.efficient_score import binary_probabilities, points_in_batch
 from gtorch.selective.methods.score.grid import ScoreGrid
 from gtorch.selective.refit import Submodel, chain_error
 
@@ -65,7 +67,7 @@ def tilts_and_drifts(
     if covariance.meat_is_score_variance:
         return _robust_tilts(submodel, grids, covariance), None
     if submodel.likelihood.has_single_binary_tests:
-        return _moving_results(submodel, _all_result_shifts(grids), context.path.theta[replay.rows][:, submodel.used])
+        return _moving_results(submodel, _result_shifts(grids), context.path.theta[replay.rows][:, submodel.used])
     return np.array([_on_all_parameters(grid, grid.weights)[submodel.used] * grid.score_sd for grid in grids]), None
 
 
@@ -80,15 +82,16 @@ def with_shares(lines: Lines, replay: Replay, grids: list[ScoreGrid]) -> Lines:
         return lines if choice is None else replace(lines, folds=_shares_by_information(lines, replay, choice, grids))
 
     submodel = replay.submodel
-    shifts = _all_result_shifts(grids)
+    shifts = _result_shifts(grids)
     lines = replace(lines, first_tilt=_first_tilt(submodel, shifts, replay.expansions))
     if choice is None:
         return lines
+    fold_of_block = to_tensor(choice.fold_of_block[batch_order(submodel.likelihood)], shifts.device)
     shares = []
     for index, fold in enumerate(choice.folds):
-        held_out_shifts = shifts * (choice.fold_of_block == index)
+        held_out_shifts = shifts * (fold_of_block == index)
         training_shifts = shifts - held_out_shifts
-        tilt, drift = _moving_results(submodel, np.r_[training_shifts, held_out_shifts], fold.theta)
+        tilt, drift = _moving_results(submodel, torch.cat([training_shifts, held_out_shifts]), fold.theta)
         first_tilt = _first_tilt(submodel, training_shifts, fold.training)
         shares.append(FoldShare(tilt[: len(grids)], tilt[len(grids) :], drift[len(grids) :], first_tilt))
     return replace(lines, folds=tuple(shares))
@@ -115,7 +118,7 @@ def _shares_by_information(
     )
 
 
-def _first_tilt(submodel: Submodel, shifts: Floats, expansions: Expansions) -> Floats | None:
+def _first_tilt(submodel: Submodel, shifts: Tensor, expansions: Expansions) -> Floats | None:
     """Return the tilts about the first estimate of adaptive weights, if there are any."""
     if not isinstance(expansions, PenalisedExpansions) or expansions.weights is None:
         return None
@@ -132,7 +135,7 @@ def _robust_tilts(submodel: Submodel, grids: list[ScoreGrid], covariance: Covari
     return covariances * (np.array([grid.score_sd for grid in grids]) / variances)[:, None]
 
 
-def _moving_results(submodel: Submodel, shifts: Floats, theta: Floats) -> tuple[Floats, Floats]:
+def _moving_results(submodel: Submodel, shifts: Tensor, theta: Floats) -> tuple[Floats, Floats]:
     """Return the tilts `(target, lam, parameter)` and drifts `(target, lam)` from moving single tests' results.
 
     Moving a result, whose probability is p, by δ adds δ · logit p to ℓ. Expanding that about each λ's fit `theta` gives
@@ -140,36 +143,26 @@ def _moving_results(submodel: Submodel, shifts: Floats, theta: Floats) -> tuple[
         tilt = Σ δ s / (1 − p),        drift = Σ δ logit p − tiltᵀθ,
 
     summed over the blocks, since ∇ logit p = s / (1 − p) for the block's score s. The `shifts` δ are
-    `(target, block)`, and `theta` is on the submodel's parameters.
+    `(target, block)` in the `batch_order`, and `theta` is on the submodel's parameters.
     """
-    batch_size = max(1, MAX_BATCH_NUMBERS // (submodel.likelihood.design.n_rows * len(submodel.used)))
+    likelihood = submodel.likelihood
     tilts = []
     added_loglik = []
-    for start in range(0, len(theta), batch_size):
-        points = to_tensor(theta[start : start + batch_size], submodel.likelihood.device)
-        block_loglik, block_scores = map(to_array, scores_by_block(submodel.likelihood, points))
+    for points in to_tensor(theta, likelihood.device).split(points_in_batch(likelihood)):
+        block_loglik, block_scores = scores_in_batch_order(likelihood, points)
         _, one_minus_p = binary_probabilities(block_loglik)
-        logit_p = block_loglik - np.log(one_minus_p)
-        logit_gradients = block_scores / one_minus_p[:, None]
-        tilts.append(np.moveaxis(logit_gradients @ shifts.T, -1, 0))
+        logit_p = block_loglik - one_minus_p.log()
+        logit_gradients = block_scores.div_(one_minus_p[:, None])
+        tilts.append((logit_gradients @ shifts.T).movedim(-1, 0))
         added_loglik.append(shifts @ logit_p.T)
-    tilt = np.concatenate(tilts, 1)
-    return tilt, np.concatenate(added_loglik, 1) - (tilt * theta).sum(-1)
+    tilt = to_array(torch.cat(tilts, 1))
+    return tilt, to_array(torch.cat(added_loglik, 1)) - (tilt * theta).sum(-1)
 
 
-def _all_result_shifts(grids: list[ScoreGrid]) -> Floats:
-    return np.array([_result_shifts(grid) for grid in grids])
-
-
-def _result_shifts(grid: ScoreGrid) -> Floats:
-    """Return Cov(Y, U) / sd(U) for each block, where Y is the indicator of the result that was observed."""
-    if grid.result_shifts is None:
-        likelihood = grid.submodel.likelihood
-        theta = to_tensor(grid.theta[None], likelihood.device)
-        block_loglik, block_scores = map(to_array, scores_by_block(likelihood, theta))
-        covariances = np.exp(block_loglik[0]) * (grid.direction @ block_scores[0])
-        grid.result_shifts = covariances * grid.inflation / grid.score_sd
-    return grid.result_shifts
+def _result_shifts(grids: list[ScoreGrid]) -> Tensor:
+    """Return Cov(Y, U) / sd(U) as `(grid, block)`, where Y is the indicator of the result that was observed."""
+    covariances = torch.stack([grid.result_covariances for grid in grids if grid.result_covariances is not None])
+    return covariances.mul_(to_tensor([[grid.sd] for grid in grids], covariances.device))
 
 
 def _on_all_parameters(grid: ScoreGrid, vector: Floats) -> Floats:

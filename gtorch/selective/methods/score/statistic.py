@@ -1,10 +1,13 @@
 """The efficient score as a method's statistic: its normal approximation, and the limits from inverting its test."""
 
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gtorch.arraytypes import Floats, Integers
+from gtorch.optim.batched import together
 from gtorch.optim.solution import Status
 from gtorch.selective import carved_normal
 from gtorch.selective.events.lines import stack_truncation_sets
@@ -15,6 +18,13 @@ from gtorch.selective.methods.score.nodes import CENTRE
 from gtorch.selective.methods.score.perturbation import monte_carlo_error, robust_sd_ratio
 from gtorch.selective.refit import at_boundary
 from gtorch.selective.wald import MAX_MC_ERROR
+
+
+class _Case(NamedTuple):
+    """A result whose test is to be inverted, with its targets' `robust_sd_ratios`."""
+
+    result: MethodResult
+    robust_sd_ratios: Floats
 
 
 def efficient_scores(context: SelectionContext, request: InferenceRequest) -> list[MethodResult]:
@@ -67,14 +77,19 @@ def robust_sd_ratios(result: MethodResult, request: InferenceRequest) -> Floats:
 
 
 def with_score_limits(results: list[MethodResult], request: InferenceRequest) -> list[MethodResult]:
-    """Invert the test, in one search, for each result that is of efficient scores and has no limits yet."""
+    """Invert the test, in one search, for each result that is of efficient scores and has no limits yet.
+
+    In an audit or a study, the search serves other data sets too.
+    """
     indices = [index for index, result in enumerate(results) if result.score_grids and result.limits is None]
     inverted = list(results)
     for is_carved in (False, True):
         batch = [index for index in indices if (results[index].noise_sd is not None) == is_carved]
         if batch:
             in_model_units = [_in_standard_errors_of_model(results[index]) for index in batch]
-            for index, result in zip(batch, _inverted(in_model_units, request), strict=True):
+            cases = [_Case(result, robust_sd_ratios(result, request)) for result in in_model_units]
+            key = (_inverted, is_carved, request.level, request.p_values, request.normalising)
+            for index, result in zip(batch, together(key, partial(_inverted, request), cases), strict=True):
                 inverted[index] = result
     return inverted
 
@@ -92,10 +107,11 @@ def _in_standard_errors_of_model(result: MethodResult) -> MethodResult:
     )
 
 
-def _inverted(results: list[MethodResult], request: InferenceRequest) -> list[MethodResult]:
+def _inverted(request: InferenceRequest, cases: list[_Case]) -> list[MethodResult]:
     """Return these results, of which all or none are carved, with their estimates and limits."""
+    results = [case.result for case in cases]
     grids = [grid for result in results for grid in result.score_grids]
-    sd_ratio = np.concatenate([robust_sd_ratios(result, request) for result in results])
+    sd_ratio = np.concatenate([case.robust_sd_ratios for case in cases])
     truncation_set = stack_truncation_sets([_truncation_set_or_whole_line(result) for result in results])
     noise_sds = [result.noise_sd for result in results if result.noise_sd is not None]
     noise_sd = np.concatenate(noise_sds) if noise_sds else None
