@@ -40,12 +40,20 @@ def scores_in_batch_order(likelihood: Likelihood, theta: Tensor) -> tuple[Tensor
     blocks = slice(0, 0)
     for points, derivatives in marginal_of(likelihood).derivatives(theta, second_order=second_order, matrices=True):
         if derivatives.log_marginal.shape == whole_shape:
-            return derivatives.log_marginal, derivatives.block_scores()
+            return derivatives.log_marginal, _block_scores(derivatives, likelihood)
         if points.start == 0:  # the next batch begins
             blocks = slice(blocks.stop, blocks.stop + len(derivatives.plan.blocks))
         log_marginals[points, blocks] = derivatives.log_marginal
-        scores[points, :, blocks] = derivatives.block_scores()
+        scores[points, :, blocks] = _block_scores(derivatives, likelihood)
     return log_marginals, scores
+
+
+def _block_scores(derivatives: BatchDerivatives, likelihood: Likelihood) -> Tensor:
+    """Return `derivatives.block_scores()`. For coefficients alone, summing the rows' scores takes fewer passes."""
+    if likelihood.layout.n_assay_model:
+        return derivatives.block_scores()
+    by_unit = derivatives.plan.total_of_product(derivatives.residuals()[:, None], derivatives.batch.x)
+    return by_unit[..., 0, :] if by_unit.shape[-2] == 1 else by_unit.sum(-2)
 
 
 def batch_order(likelihood: Likelihood) -> Integers:

@@ -18,6 +18,10 @@ from gtorch.likelihood.perturbation import Perturbation, Perturbed
 
 # The most numbers in one pass's copies of the results, of which each point has its own. It bounds the memory.
 MAX_RESULT_NUMBERS = 2**22
+# On a CPU, the most points times numbers in the design. A larger pass waits for fresh memory, and leaves the cache.
+CPU_PASS_NUMBERS = 2**19
+# But a pass is not cut below this many points, which share its fixed cost.
+MIN_PASS_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,9 @@ class StackedObjective(Objective):
         max_points = len(theta)
         if self.stacked is not None:
             max_points = max(1, MAX_RESULT_NUMBERS // sum(batch.results[0].numel() for batch in self.stacked))
+            if self.device.type == "cpu":
+                design_numbers = self.members[0].design.n_rows * self.layout.size
+                max_points = min(max_points, max(MIN_PASS_POINTS, CPU_PASS_NUMBERS // design_numbers))
         parts = [likelihood.evaluate(theta[points], information) for likelihood, points in self.passes(max_points)]
         return parts[0] if len(parts) == 1 else Evaluation.concatenate(parts)
 

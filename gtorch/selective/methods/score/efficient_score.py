@@ -32,7 +32,7 @@ from gtorch.selective.methods.score.sharing import consecutive_slices, shared
 
 # The most numbers in one batch of the blocks' scores. It bounds the memory. A CPU is quicker with fewer.
 MAX_BATCH_NUMBERS = 2**22
-CPU_BATCH_NUMBERS = 2**20
+CPU_BATCH_NUMBERS = 2**19
 # Added to a unit diagonal, so that duplicated columns can be inverted.
 JITTER = 1e-11
 # Leverages are cut off here, so that no one observation inflates the variance more than tenfold.
