@@ -23,6 +23,9 @@ def main():
     n_people = N_POOLS * POOL_SIZE
     data = gtorch.simulate(Dorfman(POOL_SIZE), COEFFICIENTS, n_people, odds_ratio=4.5, se=0.95, sp=0.98, seed=1)
 
+    # A small fit first, so that no import is timed.
+    gtorch.fit(data, se=0.95, sp=0.98, joint=True, lam=0).summary()
+
     start = time.process_time()
     fit = gtorch.fit(data, se=gtorch.Estimate(), sp=gtorch.Estimate(), joint=True)
     fit_seconds = time.process_time() - start

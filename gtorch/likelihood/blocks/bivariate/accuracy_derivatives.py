@@ -44,7 +44,7 @@ class BivariateTreeDerivatives(BivariateDerivatives, TreeDerivatives):
         n_directions, n_points, _ = log_ratio_change.shape
         by_individual = log_ratio_change.new_zeros(n_directions, n_points, 3, node_counts[0])
         from_parent = log_ratio_change.new_zeros(1, 1, 3, 1)
-        posterior_changes = []
+        posterior_changes: list[Tensor] = []
         for height in range(len(self.levels), 0, -1):
             level = self.levels[height - 1]
             in_inputs, in_log_ratios = _change_down(self.nodes[height], changes[height], from_parent)
