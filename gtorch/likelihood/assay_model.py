@@ -330,19 +330,23 @@ class CountTable:
             return checked_outcome(self.model.protocol, self.positives, self.model.tests(self.tensors))
 
     def values(self) -> Tensor:
+        return self._values_of(self.outcome())
+
+    def _values_of(self, outcome: Distribution) -> Tensor:
         with plug_in_errors(self.model.protocol, "outcome"):
-            table = log_probability(self.outcome(), self.tensors.result).double().clamp(min=LOG_ZERO)
+            table = log_probability(outcome, self.tensors.result).double().clamp(min=LOG_ZERO)
         return self.model.recorded(table)
 
-    def check_results(self) -> None:
-        """Refuse a result that the protocol could never give, such as a reading where it expects 0 or 1."""
+    def check_results(self) -> Tensor:
+        """Return `values`, but refuse a result that the protocol could never give, such as a reading for a 0 or 1."""
         outcome = self.outcome()
         self._warn_of_binary_codes(outcome)
         is_possible = self._in_support(outcome)
         if is_possible.all():
-            is_possible = to_array(self.values()) < np.inf
-        if is_possible.all():
-            return
+            values = self._values_of(outcome)
+            is_possible = to_array(values) < np.inf
+            if is_possible.all():
+                return values
         records = self.model.records
         test = int(self.owner[np.argmin(is_possible)])
         result = records.result[test]
@@ -383,8 +387,7 @@ def any_positive_tests(model: AssayModel) -> Flags:
     about first: a dilution exponent that starts at 0 does not stay there.
     """
     table = CountTable(model, model.examples)
-    table.check_results()
-    tables = table.values()[None]
+    tables = table.check_results()[None]
     if len(model.start):
         shifts = to_tensor(np.random.default_rng(0).uniform(0.05, 0.5, len(model.start)), model.device)
         elsewhere = torch.stack([model.start + shifts, model.start - shifts])

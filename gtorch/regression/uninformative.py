@@ -29,7 +29,7 @@ def warn_of_uninformative(intervals: xr.Dataset, method: str, level: float, rule
     if intervals.sizes["lam"] > 1:
         return
     is_infinite, is_wide = _infinite_and_wide(intervals, level)
-    terms = intervals["term"].values
+    terms = intervals.variables["term"].values
     findings = []
     if is_infinite.any():
         findings.append(f"infinite for {listed(terms[is_infinite])}")
@@ -54,7 +54,7 @@ def _infinite_and_wide(intervals: xr.Dataset, level: float) -> tuple[Flags, Flag
 
     A separated term has no standard error, and is neither: the caution `infinite_term` speaks for it.
     """
-    lower, upper, sd = (intervals[name].values[0] for name in ("lower", "upper", "sd"))
+    lower, upper, sd = (intervals.variables[name].values[0] for name in ("lower", "upper", "sd"))
     critical_value = special.ndtri((1 + level) / 2)
     if "degrees_of_freedom" in intervals:
         degrees_of_freedom = intervals["degrees_of_freedom"].values[0]

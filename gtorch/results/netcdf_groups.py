@@ -7,7 +7,7 @@ compare it with xarray in both directions.
 netCDF-4 is HDF5 in which each dimension is a *dimension scale*: an array to which the variables' axes are attached.
 """
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gtorch.errors import GtorchError
 from gtorch.labelled import assembled, labels
 
 # How netCDF names the scale of a dimension that has no coordinate.
@@ -99,14 +100,24 @@ def _write_attributes(owner: h5py.HLObject, attributes: Mapping[Hashable, Any]) 
 
 def read_groups(file: h5py.File) -> dict[str, xr.Dataset]:
     """Return the root and each group below it, by path, with text as Python strings."""
-    members = dict(file.items())
+    members = dict(members_of(file))
     root_arrays = {name: member for name, member in members.items() if isinstance(member, h5py.Dataset)}
     datasets = {"/": _read_group(file, root_arrays, outer_names={})}
     root_names = {array.id: name for name, array in root_arrays.items()}
     for name, member in members.items():
         if name not in root_arrays:
-            datasets[f"/{name}"] = _read_group(member, dict(member.items()), root_names)
+            datasets[f"/{name}"] = _read_group(member, dict(members_of(member)), root_names)
     return datasets
+
+
+def members_of(group: h5py.Group) -> Iterator[tuple[str, Any]]:
+    """Yield a group's arrays and groups by name, as `items` does in twice the time. A link is not followed."""
+    for name in group:
+        encoded = name.encode()
+        if group.id.links.get_info(encoded).type != h5py.h5l.TYPE_HARD:
+            raise GtorchError("it links to somewhere else")
+        opened = h5py.h5o.open(group.id, encoded)
+        yield name, h5py.Dataset(opened, readonly=True) if isinstance(opened, h5py.h5d.DatasetID) else group[name]
 
 
 def _read_group(group: h5py.Group, arrays: dict[str, h5py.Dataset], outer_names: dict[Any, str]) -> xr.Dataset:
@@ -138,7 +149,10 @@ def _read_group(group: h5py.Group, arrays: dict[str, h5py.Dataset], outer_names:
 
 def _read_variable(array: h5py.Dataset, dimensions: list[str]) -> xr.Variable:
     attributes = _read_attributes(array)
-    values = np.asarray(array.asstr()[...] if h5py.check_string_dtype(array.dtype) else array[...])
+    values = np.empty(array.shape, array.dtype)
+    array.id.read(h5py.h5s.ALL, h5py.h5s.ALL, values)  # indexing would take several times as long
+    if h5py.check_vlen_dtype(values.dtype) is str:
+        values = np.array([cell.decode() for cell in values.flat], object).reshape(values.shape)
     if attributes.pop("dtype", None) == "bool":
         values = values.astype(bool)
     return xr.Variable(dimensions, values, attributes, fastpath=True)

@@ -1,8 +1,7 @@
 """Checking a saved fit as a stranger's file: it may point nowhere else, unpack to no more, and hold only a fit."""
 
 import json
-from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import h5py
 import msgspec
@@ -15,6 +14,7 @@ from gtorch.formula.design import Recipe
 from gtorch.likelihood.links import get_link
 from gtorch.optim.solution import Status
 from gtorch.regression.metadata import FitMetadata
+from gtorch.results.netcdf_groups import members_of
 from gtorch.results.per_regression import PerRegression, one_regression, side_by_side
 from gtorch.results.store import ROW_DIAGNOSTICS, ResultStore
 
@@ -79,21 +79,14 @@ def _require(condition: object, problem: str) -> None:
 def check_container(file: h5py.File, n_bytes: int) -> None:
     """Refuse what HDF5 allows but a fit never needs: links to other files, filters, and arrays that are not there."""
     declared_bytes = 0
-    for member in _members(file):
-        arrays = _members(member) if isinstance(member, h5py.Group) else [member]
-        for array in arrays:
+    for name, member in members_of(file):
+        arrays = members_of(member) if isinstance(member, h5py.Group) else [(name, member)]
+        for _, array in arrays:
             _require(isinstance(array, h5py.Dataset), "its groups are nested")
             _require(not array.is_virtual and not array.external, "it takes values from another file")
             _require(array.id.get_create_plist().get_nfilters() == 0, "it is compressed")  # filters can be plug-ins
             declared_bytes += array.nbytes
     _require(declared_bytes <= n_bytes, "it declares more values than it holds")
-
-
-def _members(group: h5py.Group) -> Iterator[Any]:
-    """Yield a group's members, checking each link before it is followed."""
-    for name in group:
-        _require(isinstance(group.get(name, getlink=True), h5py.HardLink), "it links to somewhere else")
-        yield group[name]
 
 
 def stores_in(groups: dict[str, xr.Dataset]) -> PerRegression[ResultStore]:
@@ -201,7 +194,7 @@ def _check_dataset(dataset: xr.Dataset, schema: Schema) -> None:
     """Require the schema's variables, and the right kind of value in every variable."""
     for dimension, names in schema.items():
         for name in (dimension, *names):
-            is_present = name in dataset.variables and dataset[name].dims[-1:] == (dimension,)
+            is_present = name in dataset.variables and dataset.variables[name].dims[-1:] == (dimension,)
             _require(is_present, f"{name!r} is missing or misshapen")
     for key, variable in dataset.variables.items():
         _require(variable.dtype.kind in _allowed_dtype_kinds(str(key)), f"{key!r} holds the wrong kind of value")

@@ -93,7 +93,7 @@ class PathView:
     @property
     def is_unselected(self) -> bool:
         """Whether neither the lasso nor a choice among several λ had a part in the model."""
-        grid = self.store.path["lam"].values
+        grid = self.store.path.variables["lam"].values
         return not grid[self.rows].any() and (self.position.rule is None or len(grid) == 1)
 
     def squeezed(self, result: Labelled) -> Labelled:

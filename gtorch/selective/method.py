@@ -13,6 +13,7 @@ from gtorch.errors import GtorchError, require_count, require_one_of
 from gtorch.optim.path import Path
 from gtorch.optim.problem import Problem
 from gtorch.optim.solution import Status
+from gtorch.optim.solvers import NEWTON_STEPS, SOLVERS
 from gtorch.selective.covariance.covariance import Covariance
 from gtorch.selective.refit import LocalFit, Refits, Submodel
 
@@ -55,7 +56,20 @@ class SelectionContext:
 
     def refit(self, rows: Integers, covariance: Covariance | None = None) -> list[LocalFit]:
         """Return the unpenalised fit of the model that was selected at each of these rows of the path."""
-        return self.refits.fit(self.path.active[rows], self.path.theta[rows], covariance or self.default_covariance)
+        path = self.path
+        estimator = covariance or self.default_covariance
+        for row in rows[path.lam[rows] == 0].tolist():
+            if path.information is not None and self._is_own_refit(row):
+                self.refits.adopt(path.active[row], path.theta[row], path.information[row], path.loglik[row], estimator)
+        return self.refits.fit(path.active[rows], path.theta[rows], estimator)
+
+    def _is_own_refit(self, row: int) -> bool:
+        """Whether the fit at a λ of 0 is just what a refit would give: Newton's finite maximum of the exact ℓ."""
+        problem = self.problem
+        is_exact = not (problem.likelihood.design.sampled_batches or problem.likelihood.groupings)
+        is_finite = self.path.status[row] == Status.OK and row not in self.path.separations
+        by_newton = SOLVERS[problem.solver].description == NEWTON_STEPS
+        return bool(is_exact and is_finite and by_newton and problem.perturbation is None and problem.basis is None)
 
     def lasso_information(self, submodel: Submodel, rows: Integers) -> Floats:
         """Return the observed information at these rows' penalised fits, on the submodel's parameters."""

@@ -5,11 +5,13 @@ interval makes is folded into it: a hybrid interval's cap, Student's t, and the 
 lower limit and 1 − α/2 at the upper, whatever the method.
 """
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from gtorch.arraytypes import Floats
@@ -29,6 +31,8 @@ from gtorch.selective.reference_distribution import (
 )
 
 WHOLE_LINE = np.array([[-np.inf, np.inf]])
+# So many pivots are tabulated in one batch. More would save little time, and take more memory.
+PIVOTS_PER_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ def pivots_by_row(
     for row, results in enumerate(intervals.results):
         by_row.append({})
         for result in results:
+            degrees_of_freedom = degrees_of_freedom_of([result], request.covariance).tolist()
             for position, target in enumerate(result.targets.tolist()):
                 if np.isnan(intervals.numbers["lower"][row, target]):
                     continue
@@ -81,7 +86,7 @@ def pivots_by_row(
                     pivot = _of_score(context, request, result, position, with_random_intercepts.get(target, robust))
                 else:
                     reference = with_random_intercepts.get(target, ReferenceDistribution())
-                    pivot = _of_estimate(request, result, position, reference)
+                    pivot = _of_estimate(request, result, position, degrees_of_freedom[position], reference)
                 by_row[row][target] = pivot
     return by_row
 
@@ -107,39 +112,109 @@ def _from_log_odds(log_odds: Floats, adjust_p_value: Callable[[Floats], Floats])
     return np.where(log_odds > 0, 1 - tail, tail)
 
 
-def _of_estimate(
-    request: InferenceRequest, result: MethodResult, position: int, reference: ReferenceDistribution
-) -> Pivot:
-    """Return the pivot of an estimate that is a truncated normal."""
-    estimate = float(result.estimate[position])
-    sd = float(result.sd[position])
-    standardised_set = _disjoint_intervals(result, position)
-    level = reference.normal_level(request.level)
-    degrees_of_freedom = degrees_of_freedom_of([result], request.covariance)[[position]]
-    factor = widening(degrees_of_freedom, level)
+@dataclass(frozen=True)
+class _TruncatedEstimate:
+    """The pivot function of an estimate that is a truncated normal. Its set and its noise are in standard errors.
 
-    cap = np.inf
-    alpha_of_cap = 0.0
-    if result.cap_degrees_of_freedom is not None:
-        cap = float(truncated_normal.cap_width(1 - level, result.cap_degrees_of_freedom)[position])
-        alpha_of_cap = special.chdtrc(result.cap_degrees_of_freedom[position], cap**2)
+    `level` is the normal one that goes with the `reference`. Without a cap or noise, their attributes are None.
+    """
+
+    estimate: float
+    sd: float
+    standardised_set: Floats
+    degrees_of_freedom: float
+    cap_degrees_of_freedom: float | None
+    noise_sd: float | None
+    reference: ReferenceDistribution
+    level: float
+
+    def __call__(self, trial_values: Floats) -> Floats:
+        return _tabulate_estimates([self], trial_values[None])[0]
+
+    def batch_key(self) -> Hashable:
+        """Return a key that is equal among pivots that can be tabulated together."""
+        form = (len(self.standardised_set), self.cap_degrees_of_freedom is None, self.noise_sd is None)
+        return form, self.reference, self.level
+
+
+def tabulate(functions: Sequence[Callable[[Floats], Floats]], trial_values: Floats) -> Floats:
+    """Return each pivot's function at its own trial values, `(pivot, point)`. Those of one form share the work."""
+    values = np.empty_like(trial_values)
+    batches: dict[Hashable, dict[int, _TruncatedEstimate]] = defaultdict(dict)
+    for index, function in enumerate(functions):
+        if isinstance(function, _TruncatedEstimate):
+            batches[function.batch_key(), index // PIVOTS_PER_BATCH][index] = function
+        else:
+            values[index] = function(trial_values[index])
+    for batch in batches.values():
+        values[list(batch)] = _tabulate_estimates(list(batch.values()), trial_values[list(batch)])
+    return values
+
+
+def _tabulate_estimates(pivots: list[_TruncatedEstimate], trial_values: Floats) -> Floats:
+    """Return pivots that share a batch key at `(pivot, point)`. Each pair of a pivot and a point is one case."""
+    first = pivots[0]
+    level = first.level
+
+    def by_case(by_pivot: ArrayLike) -> Floats:
+        return np.repeat(by_pivot, trial_values.shape[1], axis=0)
+
+    degrees_of_freedom = by_case([pivot.degrees_of_freedom for pivot in pivots])
+    factor = by_case(widening(np.array([pivot.degrees_of_freedom for pivot in pivots]), level))
+    cap = np.full_like(factor, np.inf)
+    alpha_of_cap = np.zeros_like(factor)
+    if first.cap_degrees_of_freedom is not None:
+        cap_degrees_of_freedom = np.array([pivot.cap_degrees_of_freedom for pivot in pivots])
+        widths = truncated_normal.cap_width(1 - level, cap_degrees_of_freedom)
+        cap = by_case(widths)
+        alpha_of_cap = by_case(special.chdtrc(cap_degrees_of_freedom, widths**2))
 
     def adjust_p_value(within_cap: Floats) -> Floats:
         normal_p_value = alpha_of_cap + (1 - alpha_of_cap) * within_cap
-        return reference.p_value(widened_p_value(normal_p_value, degrees_of_freedom, level))
+        if np.isfinite(degrees_of_freedom).any():
+            normal_p_value = widened_p_value(normal_p_value, degrees_of_freedom, level)
+        return first.reference.p_value(normal_p_value)
 
-    def function(trial_values: Floats) -> Floats:
-        mean = (trial_values - estimate) / (sd * factor)
-        capped_set = np.clip(standardised_set / factor, mean[:, None, None] - cap, mean[:, None, None] + cap)
-        if result.noise_sd is None:
-            log_odds = truncated_normal.pivot_log_odds(capped_set, mean)
-        else:
-            log_odds = carved_normal.pivot_log_odds(capped_set, result.noise_sd[position] / factor, mean)
-        return _from_log_odds(np.where(np.abs(mean) < cap, log_odds, np.copysign(np.inf, mean)), adjust_p_value)
+    estimate = by_case([pivot.estimate for pivot in pivots])
+    sd = by_case([pivot.sd for pivot in pivots])
+    mean = (trial_values.ravel() - estimate) / (sd * factor)
+    widened_set = by_case([pivot.standardised_set for pivot in pivots]) / factor[:, None, None]
+    capped_set = np.clip(widened_set, (mean - cap)[:, None, None], (mean + cap)[:, None, None])
+    if first.noise_sd is None:
+        log_odds = truncated_normal.pivot_log_odds(capped_set, mean)
+    else:
+        noise_sd = by_case(np.array([pivot.noise_sd for pivot in pivots])) / factor
+        log_odds = carved_normal.pivot_log_odds(capped_set, noise_sd[:, None], mean)
+    log_odds = np.where(np.abs(mean) < cap, log_odds, np.copysign(np.inf, mean))
+    return _from_log_odds(log_odds, adjust_p_value).reshape(trial_values.shape)
 
-    noise_sd = 0.0 if result.noise_sd is None else sd * float(result.noise_sd[position])
-    truncation_set = estimate + sd * standardised_set
-    return Pivot(estimate, sd, truncation_set, function if result.limits is None else None, noise_sd=noise_sd)
+
+def _of_estimate(
+    request: InferenceRequest,
+    result: MethodResult,
+    position: int,
+    degrees_of_freedom: float,
+    reference: ReferenceDistribution,
+) -> Pivot:
+    """Return the pivot of an estimate that is a truncated normal."""
+    caps = result.cap_degrees_of_freedom
+    function = _TruncatedEstimate(
+        estimate=float(result.estimate[position]),
+        sd=float(result.sd[position]),
+        standardised_set=_disjoint_intervals(result, position),
+        degrees_of_freedom=degrees_of_freedom,
+        cap_degrees_of_freedom=None if caps is None else float(caps[position]),
+        noise_sd=None if result.noise_sd is None else float(result.noise_sd[position]),
+        reference=reference,
+        level=reference.normal_level(request.level),
+    )
+    return Pivot(
+        statistic=function.estimate,
+        sd=function.sd,
+        truncation_set=function.estimate + function.sd * function.standardised_set,
+        function=function if result.limits is None else None,
+        noise_sd=function.sd * (function.noise_sd or 0.0),
+    )
 
 
 def _of_score(

@@ -271,6 +271,14 @@ class Refits:
                 self._known[keys[index]] = fit
         return [self._known[key] for key in keys]
 
+    def adopt(self, model: Flags, theta: Floats, information: Floats, loglik: float, estimator: Covariance) -> None:
+        """Take a converged maximum as a model's fit, so that it is not solved again. Arrays have every parameter."""
+        key = (model.tobytes(), estimator.name)
+        if key not in self._known:
+            (self._known[key],) = self._full_model.local_fits(
+                theta[None].copy(), model[None], information[None], np.array([loglik]), estimator
+            )
+
     def _fit(self, models: Flags, starts: Floats, estimator: Covariance) -> list[LocalFit]:
         submodel = self.submodel(models)
         likelihood = submodel.likelihood

@@ -12,7 +12,7 @@ from gtorch.regression.model import FittedRegression
 from gtorch.selective.contract import Method
 from gtorch.selective.intervals import Intervals
 from gtorch.selective.method import InferenceRequest
-from gtorch.selective.pivot_functions import pivots_by_row
+from gtorch.selective.pivot_functions import pivots_by_row, tabulate
 
 # The pivot is tabulated at so many trial values within the interval, and beyond each limit. More would make a smoother
 # curve, and a larger saved fit.
@@ -59,9 +59,11 @@ def truncation_dataset(
     statistic = by_term["statistic"]
     sd = by_term["sd"]
     offsets = _offsets((by_term["limit_lower"] - statistic) / sd, (by_term["limit_upper"] - statistic) / sd)
-    for cell, function in functions.items():
-        by_point["offset"][cell] = offsets[cell]
-        by_point["pivot"][cell] = function(statistic[cell] + sd[cell] * offsets[cell])
+    if functions:
+        cells = tuple(np.transpose(list(functions)))
+        trial_values = statistic[..., None] + sd[..., None] * offsets
+        by_point["offset"][cells] = offsets[cells]
+        by_point["pivot"][cells] = tabulate(list(functions.values()), trial_values[cells])
 
     variables: dict[str, Any] = {
         "lower": (("lam", "term", "interval"), ends[..., 0]),
