@@ -1,4 +1,4 @@
-"""Building xarray datasets quickly, by skipping xarray's search of each array for dates, and its alignment."""
+"""Building xarray datasets quickly, by skipping xarray's search of each array for dates and other objects."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -42,15 +42,6 @@ def labelled(variables: Mapping[str, Any], coords: Labels, attrs: Mapping[str, A
 def assembled(
     variables: Mapping[str, xr.Variable], coords: Labels, attrs: Mapping[str, Any], other_coords: Collection[str] = ()
 ) -> xr.Dataset:
-    """Return a dataset of variables that need no aligning. `other_coords` names those that are coordinates too.
-
-    xarray's own shortcut checks only the sizes, and takes a twentieth of the time. It is not public, so it may go.
-    """
-    if not hasattr(xr.Dataset, "_construct_direct"):
-        return xr.Dataset(variables, xr.Coordinates(coords.variables, coords.indexes), attrs).set_coords(other_coords)
-    return xr.Dataset._construct_direct(
-        variables={**variables, **coords.variables},
-        coord_names={*coords.variables, *other_coords},
-        attrs=dict(attrs),
-        indexes=dict(coords.indexes),
-    )
+    """Return a dataset of these variables. `other_coords` names those of them that are coordinates too."""
+    dataset = xr.Dataset(variables, xr.Coordinates(coords.variables, coords.indexes), attrs)
+    return dataset.set_coords(other_coords) if other_coords else dataset

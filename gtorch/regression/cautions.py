@@ -108,7 +108,7 @@ class Cautions:
         """By target: whether it involves a selected, penalised column that is too skewed for so few positives."""
         is_skewed = np.zeros(targets.needs.shape[1], bool)
         is_ever_selected = intervals.model[:, 1 : self.n_terms].any(0)
-        for position in np.flatnonzero(is_ever_selected & self.is_penalised):
+        for position in np.flatnonzero(is_ever_selected & self.is_penalised).tolist():
             is_skewed[position + 1] = self.expected_positives < FEW_CARRIERS * self._squared_skewness_of(position)
         return np.asarray(targets.needs[:, is_skewed].any(-1))
 

@@ -227,7 +227,7 @@ class Submodel:
         """Return the inverse of each model's information, padded; or None where one at a time is quicker."""
         if len(models) == 1 or len(self.used) > FEW_PARAMETERS:
             return None
-        return np.linalg.inv(on_models(information, models))
+        return np.asarray(np.linalg.inv(on_models(information, models)), np.float64)
 
     def _curvature_status(self, information: Floats, positions: Integers) -> Status:
         columns = positions[positions < self.likelihood.layout.n_coefficients]

@@ -18,7 +18,7 @@ from gtorch.selective.refit import Submodel
 def padded(matrices: Sequence[Floats], models: Flags) -> Floats:
     """Return each model's own matrix as `(row, parameter, parameter)`. A row with an empty model has only zeros."""
     stacked = np.zeros((*models.shape, models.shape[1]))
-    entries = [matrix.ravel() for matrix, has_model in zip(matrices, models.any(-1), strict=True) if has_model]
+    entries = [matrices[row].ravel() for row in np.flatnonzero(models.any(-1)).tolist()]
     if entries:
         stacked[models[:, :, None] & models[:, None, :]] = np.concatenate(entries)
     return stacked

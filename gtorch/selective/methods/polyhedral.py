@@ -44,5 +44,5 @@ class Polyhedral(PathMethod):
             models[index] = False
 
         informations = padded([refit.information for refit in refits], models)
-        jacobians = np.linalg.solve(on_models(hessians, models), informations)
+        jacobians = np.asarray(np.linalg.solve(on_models(hessians, models), informations), np.float64)
         return given_signs(context, request, submodel, results, jacobians)

@@ -62,5 +62,5 @@ class Shen(PathMethod):
         identity = np.eye(len(used))
         jacobians = np.broadcast_to(identity, complete.shape)
         if l2.any():
-            jacobians = np.linalg.solve(complete + l2[..., None] * identity, complete)
+            jacobians = np.asarray(np.linalg.solve(complete + l2[..., None] * identity, complete), np.float64)
         return given_signs(context, request, submodel, results, jacobians)
