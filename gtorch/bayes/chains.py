@@ -1,22 +1,19 @@
-"""Running Pyro's No-U-Turn sampler (NUTS), and handing its draws to ArviZ."""
+"""Running the sampler's chains side by side, and handing their draws to ArviZ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import arviz
 import numpy as np
-import pyro
-import torch
-from pyro.infer import MCMC, NUTS
-from torch import Tensor
 
-from gtorch.arraytypes import Flags
+from gtorch.arraytypes import Flags, Floats
+from gtorch.bayes.likelihood import LogDensity
+from gtorch.bayes.nuts import Chain, Point
+from gtorch.bayes.posteriors import Posterior
 from gtorch.diagnostics import warn
 from gtorch.errors import listed, require_count
-from gtorch.likelihood.numerics import differentiable
-from gtorch.likelihood.resimulation import seeded_torch
 from gtorch.progress import progress
 
 # Chains count as unmixed above this R-hat, or below this effective sample size. Stricter limits would warn more often
@@ -24,20 +21,12 @@ from gtorch.progress import progress
 MAX_R_HAT = 1.05
 MIN_EFFECTIVE_DRAWS = 100
 
-# Up to this many parameters NUTS learns a dense mass matrix, which follows correlations but needs more warm-up.
-MAX_DENSE_PARAMETERS = 30
-
-# A higher target takes smaller steps: fewer divergences, and more time.
-TARGET_ACCEPTANCE = 0.85
-
-PyroModel = Callable[[], None]
-
 
 @dataclass(frozen=True)
 class Draws:
-    """The draws `(chain, draw, ...)` of a model's deterministic sites, and which `(chain, draw)` diverged."""
+    """The draws `(chain, draw, ...)` of a model's variables, and which `(chain, draw)` diverged."""
 
-    posterior: dict[str, Tensor]
+    posterior: dict[str, Floats]
     diverged: Flags
 
 
@@ -56,66 +45,43 @@ class Sampler:
         require_count("chains", self.chains, 1)
         require_count("seed", self.seed, 0)
 
-    def run(self, model: PyroModel, starting_values: dict[str, float]) -> Draws:
-        """Run the chains in turn. Each site begins near its unconstrained starting value, or else near 0."""
-        values_by_draw: list[dict[str, Tensor]] = []
-        diverged = np.zeros((self.chains, self.draws), bool)
-        seeds = np.random.SeedSequence(self.seed).generate_state(self.chains)
+    def run(self, posterior: Posterior) -> Draws:
+        """Run the chains, as many at a time as the likelihood can take in one batch."""
+        seeds = np.random.SeedSequence(self.seed).spawn(self.chains)
+        chains = [Chain(posterior.prior.start, self.draws, self.warmup, np.random.default_rng(seed)) for seed in seeds]
+        batch_size = posterior.likelihood.max_points
         with progress("Sampling", self.chains * (self.warmup + self.draws)) as advance:
-            for chain, seed in enumerate(seeds):
-                with seeded_torch(int(seed)):
-                    mcmc = self._run_chain(model, starting_values, advance)
-                    samples = mcmc.get_samples()
-                    for draw in range(self.draws):
-                        latent_values = {name: values[draw] for name, values in samples.items()}
-                        values_by_draw.append(_deterministic_values(model, latent_values))
-                diverged[chain, mcmc.diagnostics()["divergences"]["chain 0"]] = True
-        posterior = {
-            name: torch.stack([values[name] for values in values_by_draw]).unflatten(0, diverged.shape)
-            for name in values_by_draw[0]
-        }
-        return Draws(posterior, diverged)
-
-    def _run_chain(self, model: PyroModel, starting_values: dict[str, float], advance: Callable[[int], Any]) -> MCMC:
-        n_parameters = sum(site["value"].numel() for site in _sample_sites(model) if not site["is_observed"])
-        kernel = NUTS(
-            model,
-            full_mass=n_parameters <= MAX_DENSE_PARAMETERS,
-            target_accept_prob=TARGET_ACCEPTANCE,
-            init_strategy=partial(_jittered_start, starting_values),
-        )
-        mcmc = MCMC(kernel, self.draws, self.warmup, disable_progbar=True, hook_fn=lambda *_: advance(1))
-        differentiable(mcmc.run)()
-        return mcmc
+            for first in range(0, self.chains, batch_size):
+                run_together(chains[first : first + batch_size], posterior.log_density, advance)
+        values = posterior.prior.terms(np.stack([chain.positions for chain in chains])).value
+        return Draws(posterior.reported(values), np.stack([chain.diverged for chain in chains]))
 
 
-def _jittered_start(starting_values: dict[str, float], site: dict[str, Any]) -> Tensor:
-    """Return a start within ±½ of the site's starting value, so that chains begin apart."""
-    jitter = torch.rand(site["fn"].shape(), dtype=torch.float64) - 0.5
-    return jitter + starting_values.get(site["name"], 0.0)
-
-
-def _sample_sites(model: PyroModel) -> list[Any]:
-    """Run the model once, and return its sample sites, which include its factors and deterministic sites."""
-    sites = pyro.poutine.trace(model).get_trace().nodes.values()
-    return [site for site in sites if site["type"] == "sample"]
-
-
-def _deterministic_values(model: PyroModel, latent_values: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Return the values that the model's deterministic sites take in one draw."""
-    sites = _sample_sites(pyro.condition(model, latent_values))
-    return {site["name"]: site["value"] for site in sites if site["infer"].get("_deterministic")}
+def run_together(
+    chains: Sequence[Chain], log_density: Callable[[Floats], LogDensity], advance: Callable[[int], None]
+) -> None:
+    """Run the chains to their ends. Each call of `log_density` answers every chain that is still running."""
+    runs = [chain.sample(advance) for chain in chains]
+    requests = {run: next(run) for run in runs}
+    with np.errstate(all="ignore"):  # a trajectory that diverges may overflow, and is then rejected
+        while requests:
+            densities = log_density(np.array(list(requests.values())))
+            next_requests = {}
+            for (run, position), value, score in zip(requests.items(), densities.value, densities.score, strict=True):
+                with suppress(StopIteration):
+                    next_requests[run] = run.send(Point(position, float(value), score))
+            requests = next_requests
 
 
 def to_inference_data(
-    posterior: dict[str, Tensor], diverged: Flags, dims: dict[str, str], coords: dict[str, Any]
+    posterior: dict[str, Floats], diverged: Flags, dims: dict[str, str], coords: dict[str, Any]
 ) -> Any:
     """Return the draws in ArviZ's container, and warn if its diagnostics say that they cannot be trusted.
 
     The container is `arviz.InferenceData` before ArviZ 1.0, and `xarray.DataTree` from then on.
     """
     groups: dict[str, Any] = {
-        "posterior": {name: draws.numpy() for name, draws in posterior.items()},
+        "posterior": posterior,
         "sample_stats": {"diverging": diverged},
     }
     labels: dict[str, Any] = {"dims": {name: [dim] for name, dim in dims.items()}, "coords": coords}

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
-from torch import Tensor
-from torch.distributions import Beta, Distribution, HalfNormal, Normal
+from torch.distributions import Beta, Distribution
 
 from gtorch.bayes.accuracy import ObservationModel
 from gtorch.bayes.chains import Sampler, to_inference_data
-from gtorch.bayes.priors import Priors, as_float64, require_prior, require_priors, require_unit_support, sample_prior
+from gtorch.bayes.posteriors import PrevalencePosterior, RegressionPosterior
+from gtorch.bayes.priors import Priors, as_float64, require_prior, require_priors, require_unit_support
 from gtorch.data.checks import layout as layout_checks
 from gtorch.data.clusters import random_groupings
 from gtorch.data.grouping import By, group_by
@@ -19,20 +18,12 @@ from gtorch.data.pooled import PooledData, sample_for
 from gtorch.errors import GtorchError
 from gtorch.formula import design
 from gtorch.formula.random_terms import split_random_intercepts
+from gtorch.likelihood.numerics import differentiable
 from gtorch.names import INTERCEPT
 from gtorch.protocol import Protocol
 
-# Pooling is used where risks are low, so chains start at this logit (a risk of 12%), and the intercept's default
-# prior is centred on it.
-LOW_RISK_LOGIT = -2.0
 
-# The scales of the default priors, on the linear predictor. Smaller ones would shrink more, and larger ones would let
-# the chains wander where the data say little.
-INTERCEPT_PRIOR_SD = 3
-SLOPE_PRIOR_SD = 2.5
-RANDOM_EFFECT_PRIOR_SCALE = 1
-
-
+@differentiable
 def prevalence(
     data: PooledData,
     by: By = None,
@@ -46,6 +37,7 @@ def prevalence(
     warmup: int = 500,
     chains: int = 2,
     seed: int = 0,
+    device: str | torch.device = "cpu",
 ) -> Any:
     """Sample the posterior of each group's prevalence. It warns if the chains have not mixed.
 
@@ -69,6 +61,8 @@ def prevalence(
         The number of chains.
     seed : int, default 0
         The sampler's seed.
+    device : str or torch.device, default "cpu"
+        Where the data are held and the likelihood is computed. The sampler and the priors stay on the CPU.
 
     Returns
     -------
@@ -86,24 +80,22 @@ def prevalence(
     sample = sample_for(data, protocol)
     priors = require_priors(priors)
     groups = group_by(sample.individuals, by)
-    observations = ObservationModel(PooledData(sample), se=se, sp=sp, protocol=protocol, link="logit", priors=priors)
+    observations = ObservationModel(
+        PooledData(sample), se=se, sp=sp, protocol=protocol, link="logit", priors=priors, device=device
+    )
     layout_checks.check_for_repeated_pools(sample, groups.code)
     observations.require_known_names(priors, [])
     if prior is None:
         prior = Beta(as_float64(0.5), as_float64(0.5))
     require_prior("the prevalence", prior)
     require_unit_support("a prevalence", prior)
-    group_of_row = torch.from_numpy(groups.code)
-
-    def model() -> None:
-        prevalences = pyro.deterministic("prevalence", sample_prior("risks", prior, (len(groups),)))
-        observations.observe(prevalences.logit()[group_of_row])
-
-    sampled = sampler.run(model, {"risks": LOW_RISK_LOGIT, **observations.starting_values()})
-    posterior = observations.with_named_parameters(sampled.posterior)
-    return to_inference_data(posterior, sampled.diverged, dims={"prevalence": "group"}, coords={"group": groups.labels})
+    sampled = sampler.run(PrevalencePosterior(observations, groups.code, len(groups), prior))
+    return to_inference_data(
+        sampled.posterior, sampled.diverged, dims={"prevalence": "group"}, coords={"group": groups.labels}
+    )
 
 
+@differentiable
 def fit(
     data: PooledData,
     covariates: str | Sequence[str] | None = None,
@@ -119,6 +111,7 @@ def fit(
     warmup: int = 500,
     chains: int = 2,
     seed: int = 0,
+    device: str | torch.device = "cpu",
 ) -> Any:
     """Sample the posterior of a regression, or of a mixed model. It warns if the chains have not mixed.
 
@@ -150,6 +143,8 @@ def fit(
         The number of chains.
     seed : int, default 0
         The sampler's seed.
+    device : str or torch.device, default "cpu"
+        Where the data are held and the likelihood is computed. The sampler and the priors stay on the CPU.
 
     Returns
     -------
@@ -173,73 +168,17 @@ def fit(
     sample, matrix = design.build(sample, fixed_terms, offset, missing, [])
     groupings = random_groupings(sample.individuals, random_terms, sample.count is None)
     terms = matrix.recipe.terms
-    observations = ObservationModel(PooledData(sample), se=se, sp=sp, protocol=protocol, link=link, priors=priors)
+    observations = ObservationModel(
+        PooledData(sample), se=se, sp=sp, protocol=protocol, link=link, priors=priors, device=device
+    )
     observations.require_known_names(priors, [INTERCEPT, *terms, *random_terms])
 
-    columns = as_float64(np.reshape(matrix.columns, (len(terms), len(sample.individuals))))
-    fixed_effects = FixedEffects(terms, columns, priors)
-    offsets = as_float64(0 if matrix.offset is None else matrix.offset)
-
-    def model() -> None:
-        eta = fixed_effects.sample_linear_predictor() + offsets
-        observations.observe(_add_random_effects(eta, groupings, priors))
-
-    sampled = sampler.run(model, {"centred intercept": LOW_RISK_LOGIT, **observations.starting_values()})
+    columns = np.reshape(matrix.columns, (len(terms), len(sample.individuals))).astype(float, copy=False)
+    sampled = sampler.run(RegressionPosterior(observations, terms, columns, matrix.offset, groupings, priors))
     coords = {
         "term": [INTERCEPT, *terms],
         "grouping": [grouping.name for grouping in groupings],
         "cluster": [f"{grouping.name} {label}" for grouping in groupings for label in grouping.labels],
     }
     dims = {"coef": "term", "sd": "grouping", "effect": "cluster"}
-    posterior = observations.with_named_parameters(sampled.posterior)
-    return to_inference_data(posterior, sampled.diverged, dims=dims, coords=coords)
-
-
-class FixedEffects:
-    """The intercept and the slopes of the `columns` `(term, row)` in a Pyro model.
-
-    NUTS works on standardised columns, whose coefficients have like scales and are less correlated. A user's prior,
-    and the site `coef`, are in the columns' original units.
-    """
-
-    def __init__(self, terms: Sequence[str], columns: Tensor, priors: Priors) -> None:
-        self.means = columns.mean(-1)
-        self.sds = columns.std(-1, correction=0) if terms else torch.ones_like(self.means)
-        self.standardised = (columns - self.means[:, None]) / self.sds[:, None]
-        self.intercept_prior = priors.get(INTERCEPT, Normal(as_float64(LOW_RISK_LOGIT), INTERCEPT_PRIOR_SD))
-        self.default_slope_prior = Normal(as_float64(0), SLOPE_PRIOR_SD)
-        self.slope_priors = {index: priors[term] for index, term in enumerate(terms) if term in priors}
-        self.with_default_prior = [index for index in range(len(terms)) if index not in self.slope_priors]
-
-    def sample_linear_predictor(self) -> Tensor:
-        """Add the coefficients to the model that is running, and return their linear predictor `(row,)`."""
-        centred_intercept = sample_prior("centred intercept", self.intercept_prior)
-        standardised_slopes = torch.zeros_like(self.sds)
-        if self.with_default_prior:
-            shape = (len(self.with_default_prior),)
-            standardised_slopes[self.with_default_prior] = sample_prior("slopes", self.default_slope_prior, shape)
-        for index, prior in self.slope_priors.items():
-            slope = sample_prior(f"slope {index}", prior, step_scale=1 / float(self.sds[index]))
-            standardised_slopes[index] = slope * self.sds[index]
-        slopes = standardised_slopes / self.sds
-        intercept = centred_intercept - slopes @ self.means
-        pyro.deterministic("coef", torch.cat([intercept[None], slopes]))
-        return centred_intercept + standardised_slopes @ self.standardised
-
-
-def _add_random_effects(eta: Tensor, groupings: Sequence[Any], priors: Priors) -> Tensor:
-    """Add each grouping's random intercepts to the model and to `eta`, in the non-centred form sd · N(0, 1)."""
-    if not groupings:
-        return eta
-    sds = []
-    effects = []
-    for index, grouping in enumerate(groupings):
-        sd_prior = priors.get(grouping.name, HalfNormal(as_float64(RANDOM_EFFECT_PRIOR_SCALE)))
-        sd = sample_prior(f"standard deviation {index}", sd_prior)
-        effect = sd * sample_prior(f"standard normal {index}", Normal(as_float64(0), 1), (len(grouping),))
-        eta = eta + effect[torch.from_numpy(grouping.code)]
-        sds.append(sd)
-        effects.append(effect)
-    pyro.deterministic("sd", torch.stack(sds))
-    pyro.deterministic("effect", torch.cat(effects))
-    return eta
+    return to_inference_data(sampled.posterior, sampled.diverged, dims=dims, coords=coords)

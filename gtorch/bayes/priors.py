@@ -1,15 +1,23 @@
-"""Checking a user's priors, and putting them in a Pyro model."""
+"""Checking a user's priors, and their log densities on the unconstrained scale on which the sampler moves.
 
-from collections.abc import Mapping
-from typing import Any
+`AnyPrior` serves every distribution, by autograd. The normal, beta and half-normal, which include every default, also
+have closed forms, which are tested against it. Priors are a few numbers each, so they stay on the CPU.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyro
 import torch
+from scipy.special import expit, log_expit
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Beta, Distribution, HalfNormal, Normal, biject_to
 
+from gtorch.arraytypes import Floats
 from gtorch.errors import GtorchError
+from gtorch.likelihood.assay_model import unvalidated
+from gtorch.likelihood.numerics import backward, to_array
 
 Priors = Mapping[str, Distribution]
 
@@ -44,17 +52,120 @@ def require_unit_support(name: str, prior: Distribution) -> None:
         raise GtorchError(f"The prior of {name} must lie between 0 and 1, as a Beta does; got {prior!r}.")
 
 
-def sample_prior(name: str, prior: Any, shape: tuple[int, ...] = (), step_scale: float = 1.0) -> Tensor:
-    """Add a float64 parameter with this prior to a Pyro model, and return its value.
+class PriorTerms(NamedTuple):
+    """What a prior gives at unconstrained numbers u. Each has u's shape.
 
-    Pyro samples only its own distributions. So the site `name` is an unconstrained number with a flat density, which
-    is mapped to the prior's support, and the prior and the map's Jacobian enter as a factor. NUTS begins with steps of
-    about `step_scale` in that number.
+    The log density is that of u, so it includes the Jacobian of the map to the prior's support. It may lack a constant.
     """
-    flat = pyro.distributions.Normal(as_float64(0), as_float64(1)).expand(shape).to_event().mask(False)
-    unconstrained = step_scale * pyro.sample(name, flat)
-    to_support = biject_to(prior.support)
-    value = to_support(unconstrained)
-    log_density = prior.log_prob(value) + to_support.log_abs_det_jacobian(unconstrained, value)
-    pyro.factor(f"{name} prior", log_density.sum())
-    return value
+
+    value: Floats
+    value_slope: Floats  # ∂value/∂u
+    log_density: Floats
+    score: Floats  # ∂log_density/∂u
+
+
+class Prior(ABC):
+    """The prior of any number of independent parameters, each a function of one unconstrained number."""
+
+    @abstractmethod
+    def terms(self, unconstrained: Floats) -> PriorTerms:
+        """Return the parameters' values and log densities, with their derivatives."""
+
+
+class AnyPrior(Prior):
+    """Any torch distribution. With `as_logit`, it is that of a probability, whose logit is given as the value."""
+
+    def __init__(self, distribution: Distribution, as_logit: bool) -> None:
+        self.distribution = distribution
+        self.to_support = biject_to(distribution.support)
+        self.as_logit = as_logit
+
+    def terms(self, unconstrained: Floats) -> PriorTerms:
+        position = as_float64(unconstrained).requires_grad_()
+        value = self.to_support(position)
+        with unvalidated():  # a trajectory that diverges may reach the edge of the support, or NaN
+            log_density = self.distribution.log_prob(value) + self.to_support.log_abs_det_jacobian(position, value)
+        if self.as_logit:
+            value = value.logit()
+        (value_slope,) = backward(value, [position])
+        (score,) = backward(log_density, [position])
+        return PriorTerms(to_array(value), to_array(value_slope), to_array(log_density), to_array(score))
+
+
+class NormalPrior(Prior):
+    """A normal distribution. The value is u itself."""
+
+    def __init__(self, distribution: Normal) -> None:
+        self.mean = float(distribution.loc)
+        self.precision = float(distribution.scale) ** -2
+
+    def terms(self, unconstrained: Floats) -> PriorTerms:
+        deviation = unconstrained - self.mean
+        score = -self.precision * deviation
+        return PriorTerms(unconstrained, np.ones_like(unconstrained), score * deviation / 2, score)
+
+
+class BetaPriorOfLogit(Prior):
+    """A probability p ~ Beta(a, b). The value is its logit u, whose density is proportional to pᵃ (1 − p)ᵇ."""
+
+    def __init__(self, distribution: Beta) -> None:
+        self.a = float(distribution.concentration1)
+        self.b = float(distribution.concentration0)
+
+    def terms(self, unconstrained: Floats) -> PriorTerms:
+        log_density = self.a * log_expit(unconstrained) + self.b * log_expit(-unconstrained)
+        score = self.a - (self.a + self.b) * expit(unconstrained)
+        return PriorTerms(unconstrained, np.ones_like(unconstrained), log_density, score)
+
+
+class HalfNormalPrior(Prior):
+    """A half-normal distribution. The value is exp(u)."""
+
+    def __init__(self, distribution: HalfNormal) -> None:
+        self.scale = float(distribution.scale)
+
+    def terms(self, unconstrained: Floats) -> PriorTerms:
+        value = np.exp(unconstrained)
+        squared_ratio = (value / self.scale) ** 2
+        return PriorTerms(value, value, unconstrained - squared_ratio / 2, 1 - squared_ratio)
+
+
+def as_prior(distribution: Distribution, *, as_logit: bool = False) -> Prior:
+    """Return a distribution's closed form if it has one. A subclass has none, since it may change the density."""
+    if type(distribution) is Normal:
+        return NormalPrior(distribution)
+    if type(distribution) is HalfNormal:
+        return HalfNormalPrior(distribution)
+    if type(distribution) is Beta and as_logit:
+        return BetaPriorOfLogit(distribution)
+    return AnyPrior(distribution, as_logit)
+
+
+class Parameters(NamedTuple):
+    """`size` parameters with one prior. The sampler's position, times `step_scale`, is their unconstrained number.
+
+    Chains begin near the position `start`, with steps of about 1.
+    """
+
+    prior: Prior
+    size: int = 1
+    start: float = 0.0
+    step_scale: float = 1.0
+
+
+class JointPrior:
+    """Independent priors, over a vector that holds each group of parameters in turn."""
+
+    def __init__(self, groups: Sequence[Parameters]) -> None:
+        sizes = [group.size for group in groups]
+        ends = np.cumsum(sizes)
+        self.priors = [(group.prior, slice(end - group.size, end)) for group, end in zip(groups, ends, strict=True)]
+        self.start = np.repeat([group.start for group in groups], sizes)
+        self.step_scale = np.repeat([group.step_scale for group in groups], sizes)
+
+    def terms(self, position: Floats) -> PriorTerms:
+        """Return the terms at the sampler's positions `(..., parameter)`, with derivatives in those positions."""
+        unconstrained = position * self.step_scale
+        by_group = [prior.terms(unconstrained[..., entries]) for prior, entries in self.priors]
+        value, value_slope, log_density, score = np.concatenate(by_group, -1)
+        return PriorTerms(value, value_slope * self.step_scale, log_density, score * self.step_scale)
