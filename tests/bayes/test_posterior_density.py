@@ -53,10 +53,10 @@ def test_a_priors_closed_form_matches_autograd(distribution, as_logit):
     positions = np.linspace(-4, 4, 9)
     closed = as_prior(distribution, as_logit=as_logit).terms(positions)
     plain = AnyPrior(distribution, as_logit).terms(positions)
-    close(closed.value, plain.value)
-    close(closed.value_slope, plain.value_slope)
-    close(closed.score, plain.score)
-    close(np.diff(closed.log_density), np.diff(plain.log_density))
+    close(closed.value, plain.value, 1e-10)
+    close(closed.value_slope, plain.value_slope, 1e-10)
+    close(closed.score, plain.score, 1e-10)
+    close(np.diff(closed.log_density), np.diff(plain.log_density), 1e-10)
 
 
 @pytest.mark.parametrize(
@@ -82,15 +82,15 @@ def test_the_likelihood_and_its_score_match_the_torch_module(options):
         vector = torch.tensor(point, requires_grad=True)
         eta = vector[:2] @ as_float64(columns) + as_float64(offset) + vector[-5:][codes[0]] + vector[-5:][codes[1]]
         expected = module(eta, vector[2:-5])
-        close(value, expected.item())
-        close(score, torch.autograd.grad(expected, vector)[0])
+        close(value, expected.item(), 1e-10)
+        close(score, torch.autograd.grad(expected, vector)[0], 1e-10)
 
 
 def test_a_mixed_models_density_is_its_priors_times_the_likelihood_of_what_it_reports():
     rng = np.random.default_rng(0)
     columns = rng.normal(10, [[3], [0.2], [5]], (3, N_PEOPLE))
-    (grouping,) = random_groupings(sample_for(DATA, None).individuals, ["cluster"], True)
-    priors = {"b": StudentT(4, 1, 2), "cluster": Gamma(2, 3)}
+    (grouping,) = random_groupings(sample_for(DATA, None).individuals, {"cluster": ["cluster"]}, True)
+    priors = {"b": StudentT(4, 1, 2), "cluster": Gamma(as_float64(2), as_float64(3))}
     observations = ObservationModel(DATA, se=Uniform(0.5, 1), sp=0.98, protocol=None, link="logit", priors=priors)
     posterior = RegressionPosterior(observations, ["a", "b", "c"], columns, None, [grouping], priors)
     positions = posterior.prior.start + rng.normal(0, 0.3, (3, len(posterior.prior.start)))
@@ -126,6 +126,7 @@ def test_the_mass_matrix_of_a_normal_needs_few_draws():
     assert matching_scale(np.ones((10, 2)), np.ones((10, 2))) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_parameters", [3, 40])  # a dense mass matrix, and a diagonal one
 def test_the_sampler_draws_from_a_skewed_distribution(n_parameters):
     """Each coordinate is the log of a Gamma(2), on a scale of its own."""
