@@ -18,13 +18,14 @@ third steps are linear. Blocks are independent, so one backward pass gives every
 pass gives one row of every block's Hessian.
 
 There are two implementations, which are tested to be equal. `ByAutograd` serves every protocol. `InClosedForm` is a
-faster one for nested pools (master pools, Dorfman's and other hierarchies) whose tests ask only whether any member is
+faster one for arrays and nested pools (master pools and hierarchies) whose tests ask only whether any member is
 positive, when no parameter of the protocol's own is estimated.
 
 Louis, T. A. (1982). Finding the observed information matrix when using the EM algorithm. JRSS B 44, 226-233.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,6 +33,9 @@ from torch import Tensor
 from gtorch.likelihood.batch import BlockBatch
 from gtorch.likelihood.links import Link
 from gtorch.likelihood.numerics import LEAST_RISK, backward
+
+# From this many columns on, leaving lone individuals out of a matrix product saves more than picking the others costs.
+MIN_COLUMNS_TO_PICK_CELLS = 16
 
 
 class BatchDerivatives(ABC):
@@ -189,7 +193,11 @@ class InClosedForm(BatchDerivatives):
             self.unit_log_negative, assay_parameters, batch.weight, batch.results
         )
         self.log_marginal = self.in_units.log_marginal
-        self.unit_score = self.in_units.slope
+
+    @cached_property
+    def unit_score(self) -> Tensor:  # type: ignore[override]
+        """∂ℓ/∂u. An algorithm may put off working it out, which spares a caller who needs only ℓ."""
+        return self.in_units.slope
 
     def score(self) -> Tensor:
         if self.in_units.parameter_slope is None:
@@ -211,7 +219,15 @@ class InClosedForm(BatchDerivatives):
                 return hessian
             return self.in_units.add_remainder(hessian, self.unit_jacobian().flatten(-2))
         jacobian = self.unit_jacobian().flatten(-2)
-        hessian = self.batch.gram(link_part).baddbmm_(jacobian * unit_diagonal[:, None], jacobian.mT)
+        picked = jacobian
+        if self.plan.cell is not None and self.n_columns >= MIN_COLUMNS_TO_PICK_CELLS:
+            # The same holds for each unit of one row, so only those of several rows need J.
+            shared = self.plan.shared_cells
+            lone_diagonal = self.plan.to_individuals(unit_diagonal.index_fill(-1, shared, 0.0)[:, None])
+            link_part.addcmul_(lone_diagonal, self.unit_slope.square())
+            picked = jacobian.index_select(-1, shared)
+            unit_diagonal = unit_diagonal.index_select(-1, shared)
+        hessian = self.batch.gram(link_part).baddbmm_(picked * unit_diagonal[:, None], picked.mT)
         return self.in_units.add_remainder(hessian, jacobian)
 
 

@@ -14,6 +14,7 @@ every history by the sum so far of aᵢ (yᵢ − mᵢ).
 Here `array` is the flattened `(point, block)`.
 """
 
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -118,17 +119,22 @@ class ArrayDerivatives(ClosedFormDerivatives):
         log_swept = likelihood.log().add_(self.scales.log().sum(0))
         log_marginal = log_scale + log_swept.view(log_scale.shape)
         self.log_marginal = log_marginal if weight is None else log_marginal * weight
-        self._sweep_backward(final / likelihood.clamp_(min=SMALLEST_SCALE))
+        self.last_slope = final / likelihood.clamp_(min=SMALLEST_SCALE)  # B_C
+        self.log_negative = log_negative
 
-        # Each of m and 1 − m is its own sum of positive terms, so both keep their digits.
+    @cached_property
+    def slope(self) -> Tensor:  # type: ignore[override]
+        """∂ℓ/∂u. The backward sweep waits until this is read, which must be before the second derivatives are."""
+        self._sweep_backward(self.last_slope)
         slopes = self._set_slopes(self.before[..., None, :], self.before_bottom[..., None, :], slice(None))
         self.set_posterior = self.set_weights.times(Step(*(part[..., 0, :] for part in slopes)))
+        # Each of m and 1 − m is its own sum of positive terms, so both keep their digits.
         self.well_positive, self.well_negative = self._well_totals(*_by_half(self.set_posterior))
-        posterior = layout.by_cell(torch.stack([self.well_positive, self.well_negative], 1))
-        positive, negative = posterior.unflatten(-1, log_negative.shape[1:])
-        self.risk = -log_negative.clamp(max=-LEAST_RISK).expm1()
-        self.positive_part = positive * log_negative.exp() / self.risk  # m (1 − p) / p
-        self.slope = self._weighted(negative - self.positive_part)
+        posterior = self.layout.by_cell(torch.stack([self.well_positive, self.well_negative], 1))
+        positive, negative = posterior.unflatten(-1, self.log_negative.shape[1:])
+        self.risk = -self.log_negative.clamp(max=-LEAST_RISK).expm1()
+        self.positive_part = positive * self.log_negative.exp() / self.risk  # m (1 − p) / p
+        return self._weighted(negative - self.positive_part)
 
     def _sweep_forward(self, final: Tensor) -> Tensor:
         """Return W_C. Keep each column's W_{c−1} and topᵀ · W_{c−1}, and the scale by which its W_c was divided."""

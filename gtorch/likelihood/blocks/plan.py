@@ -5,6 +5,7 @@ its block. A **cell** is a position in the flattened `(slot, block)`.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from gtorch.arraytypes import Integers
 from gtorch.data.records import rank_within
 from gtorch.likelihood.blocks.algorithm import BlockAlgorithm, sum_into
 from gtorch.likelihood.blocks.structure import BlockSubset
-from gtorch.likelihood.numerics import to_tensor
+from gtorch.likelihood.numerics import to_array, to_tensor
 
 # The largest unit whose products are summed member by member: less memory traffic against more calls.
 MAX_MEMBERS_LOOPED = 8
@@ -61,6 +62,13 @@ class BatchPlan:
     def is_plain(self) -> bool:
         """Whether every cell holds exactly one individual."""
         return self.cell is None and len(self.rows) == self.n_cells
+
+    @cached_property
+    def shared_cells(self) -> Tensor:
+        """The cells that hold several individuals, where the cells differ in size."""
+        assert self.cell is not None
+        (cells,) = (np.bincount(to_array(self.cell)) > 1).nonzero()
+        return to_tensor(cells, self.cell.device)
 
     def block_of_individual(self) -> Tensor:
         """Return the position in the batch of each individual's block."""
