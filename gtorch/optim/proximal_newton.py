@@ -18,6 +18,7 @@ from torch import Tensor
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Objective
+from gtorch.optim.accuracy_steps import concave_in_logits, fitted_to_wall
 from gtorch.optim.penalties.penalty import Penalty
 from gtorch.optim.recorder import NO_RECORDER, Recorder, Step
 from gtorch.optim.solution import DIVERGING_STEP, Solution, Status, kkt_tolerance
@@ -129,7 +130,8 @@ def _iterate(
     snapshots: list[tuple[Integers, Solution]] = []  # taken whenever some problems finish
 
     for _ in range(MAX_ITERATIONS):
-        step, kkt_residual = penalty.newton_step(current.theta, current.score, current.information)
+        information = concave_in_logits(objective.layout, current, tolerance)
+        step, kkt_residual = penalty.newton_step(current.theta, current.score, information)
         step_size = step.abs()
         residual, step_length, eta_moved = _read(
             kkt_residual, step_size.amax(-1), step_size.mul_(objective.eta_per_step).amax(-1)
@@ -159,6 +161,7 @@ def _iterate(
         fraction = search.fraction_to_try(eta_moved)
         if (fraction != 1).any():
             step *= to_tensor(fraction[:, None], device)
+        step = fitted_to_wall(objective.layout, current.theta, step)
         trial = Solution.at(objective, penalty, current.theta + step, information=not is_costly)
         accepted = search.judge(current, trial, step, eta_moved)
         if is_costly:
