@@ -111,7 +111,8 @@ class ArrayDerivatives(ClosedFormDerivatives):
     ) -> None:
         self.layout = layout
         self.weight = None if weight is None else weight.unsqueeze(-2)
-        self.set_weights = _set_weights(*layout.halves.weights(*well_weights), column)
+        top_weights, bottom_weights = layout.halves.weights(*well_weights)
+        self.set_weights = _set_weights(top_weights, bottom_weights, column)
         self.steps = self.set_weights.matrices(layout).by_column()
 
         last = self._sweep_forward(final)
