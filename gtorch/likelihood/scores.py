@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from gtorch.arraytypes import Integers
+from gtorch.likelihood.blocks.nested import NestedPools
 from gtorch.likelihood.louis import BatchDerivatives
-from gtorch.likelihood.marginal import marginal_of
+from gtorch.likelihood.marginal import MarginalLikelihood, marginal_of
 from gtorch.likelihood.numerics import to_tensor
 from gtorch.likelihood.objective import Likelihood
 
@@ -100,3 +101,20 @@ def expected_positives(likelihood: Likelihood, theta: Tensor) -> float:
         log_negative = likelihood.link.log_negative(batch.eta(theta[:, likelihood.layout.coefficients]))
         total += float(batch.times_count(-log_negative.expm1()).sum())
     return total
+
+
+def loglik_ceiling(likelihood: Likelihood) -> float:
+    """Return a value that ℓ never exceeds. It is ∞ unless the pools are nested and the tests' accuracy is known.
+
+    No θ makes the results likelier than they are if each pool has the true status that best explains its own tests.
+    """
+    if not isinstance(likelihood, MarginalLikelihood) or not likelihood.has_only_blocks:
+        return np.inf
+    ceiling = 0.0
+    for batch in likelihood.design.batches:
+        algorithm = batch.plan.algorithm
+        if not isinstance(algorithm, NestedPools) or batch.weight is not None:
+            return np.inf
+        _, _, log_larger_factors = algorithm.results
+        ceiling += float(log_larger_factors.sum())
+    return ceiling

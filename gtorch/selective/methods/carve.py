@@ -4,11 +4,16 @@ The lasso saw each target's efficient score U only through U + e, where e is a p
 truncates U + e, and U itself is only reweighted, by its chance of being selected (`carved_normal.py`). An estimate at
 the edge of the selection then still says much, and no interval need be very long.
 
-This file uses only what `gtorch.Method` offers to any plug-in.
+`intervals` uses only what `gtorch.Method` offers to any plug-in. `batch` adds nothing to it but speed.
 """
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import groupby
 
 from gtorch.selective.contract import Method
 from gtorch.selective.method import MethodResult
+from gtorch.selective.methods.score.sharing import in_step
 from gtorch.selective.selection import Selection
 
 
@@ -33,3 +38,10 @@ class Carve(Method):
         # These are the values of the statistic that are selected with this noise. Adding it gives those of their sum.
         noisy_set = selection.truncation_set(statistic) + noise[:, None, None]
         return statistic.truncated_to(noisy_set, noise_sd=noise_sd)
+
+    def batch(self, selections: Sequence[Selection]) -> list[MethodResult]:
+        """Take the data sets in step, so that they share the work of their efficient scores."""
+        data_sets = groupby(selections, key=lambda selection: id(selection.context))
+        one_by_one = super().batch
+        by_data_set = in_step([partial(one_by_one, list(of_one)) for _, of_one in data_sets])
+        return [result for results in by_data_set for result in results]

@@ -18,6 +18,7 @@ from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.criteria import best_row
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
+from gtorch.likelihood.scores import loglik_ceiling
 from gtorch.optim.solution import Status
 from gtorch.selective.method import LambdaRule, SelectionContext
 from gtorch.selective.methods.score.efficient_score import EfficientScore, efficient_score, most_significant_contrast
@@ -130,9 +131,7 @@ class ScoreGrids:
             self.start[likelihood.layout.coefficients] = 0.0
             self.start[0] = path.theta[row, 0].clip(*START_INTERCEPT_RANGE)
 
-        (refit,) = context.refit(np.asarray([row]))
-        predicts_all = refit.status == Status.DIVERGED and refit.loglik > PERFECT_LOGLIK
-        self.is_separated = predicts_all and not likelihood.design.sampled_batches
+        self.is_separated = _predicts_every_result(context, row)
         self.full_model = Submodel(likelihood, np.ones(len(self.working_model), bool))
         self._by_weights: dict[bytes, ScoreGrid] = {}
 
@@ -206,6 +205,15 @@ class ScoreGrids:
                 self._by_weights[all_weights[target].tobytes()] = _start_grid(
                     submodel, weights[target], models[target], theta[target], scores, cell, int(statuses[target])
                 )
+
+
+def _predicts_every_result(context: SelectionContext, row: int) -> bool:
+    """Whether the refit of this row's model does. With imperfect tests that can often be ruled out unfitted."""
+    likelihood = context.problem.likelihood
+    if likelihood.design.sampled_batches or loglik_ceiling(likelihood) <= PERFECT_LOGLIK:
+        return False
+    (refit,) = context.refit(np.asarray([row]))
+    return refit.status == Status.DIVERGED and refit.loglik > PERFECT_LOGLIK
 
 
 def _batches_of_targets(fit_of_target: Integers, in_one_batch: bool) -> list[Integers]:

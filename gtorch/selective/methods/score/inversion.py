@@ -22,7 +22,7 @@ from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.method import InferenceRequest, Limits
 from gtorch.selective.methods.score.grid import ScoreGrid, compute_nodes
 from gtorch.selective.methods.score.irregular import IrregularTest, cubic_overshoots
-from gtorch.selective.methods.score.nodes import CENTRE, LAST, NODES, ScoreValues, interpolate, segment_of
+from gtorch.selective.methods.score.nodes import CENTRE, LAST, NODES, Cubics, ScoreValues, interpolate, segment_of
 from gtorch.selective.methods.score.sharing import in_step
 
 # Stands for an infinite end of a truncation set, which the correction for skewness cannot take.
@@ -83,9 +83,11 @@ class _Pivot:
         z = values.z / self.robust_sd_ratio
         skew = values.skew
         sd_ratio = values.sd_ratio * self.robust_sd_ratio
-        observed = self.to_normal(skew_corrected(z, skew))
         ends = (z[:, None, None] + self.truncation_set / sd_ratio[:, None, None]).clip(-INFINITE_Z, INFINITE_Z)
-        truncation_set = self.to_normal(skew_corrected(ends, skew[:, None, None])) - observed[:, None, None]
+        z_and_ends = np.concatenate([z[:, None], ends.reshape(len(z), 2 * ends.shape[1])], 1)
+        corrected = self.to_normal(skew_corrected(z_and_ends, skew[:, None]))
+        observed = corrected[:, 0]
+        truncation_set = (corrected[:, 1:] - observed[:, None]).reshape(ends.shape)
 
         root = self.to_normal(values.signed_root / self.robust_sd_ratio / ROOT_MARGIN)
         score_has_faded = (np.abs(root) > LEAST_ROOT) & (observed * root < root**2)
@@ -216,30 +218,30 @@ def _with_signed_roots(values: ScoreValues) -> tuple[ScoreValues, Flags]:
     z = values.z
     areas = np.full((len(z), LAST), np.nan)
     case, segment = np.nonzero(~np.isnan(z[:, 1:] + z[:, :-1]))
-    areas[case, segment] = _integrate(values[case], segment, NODES[segment], NODES[segment + 1])
+    areas[case, segment] = _integrate(Cubics(values, segment, case), NODES[segment], NODES[segment + 1])
     below_centre = -areas[:, CENTRE - 1 :: -1].cumsum(-1)[:, ::-1]
     above_centre = areas[:, CENTRE:].cumsum(-1)
     profile = np.c_[below_centre, np.zeros(len(z)), above_centre]
 
     peak_segment = _zero_crossing(-np.where(np.isnan(profile), np.nan, z))
     has_peak = (peak_segment > BELOW_GRID) & (peak_segment < ABOVE_GRID)
-    peaked = values[has_peak]
     segment = peak_segment[has_peak]
+    about_peak = Cubics(values[has_peak], segment)
 
     def minus_z(offset: Floats) -> Floats:
-        return -interpolate(peaked, segment, offset).z
+        return -about_peak(offset).z
 
     peak = find_increasing_root(minus_z, NODES[segment], NODES[segment + 1], tolerance=1e-6)
     maximum = np.nanmax(profile, -1)
-    maximum[has_peak] = profile[has_peak, segment] + _integrate(peaked, segment, NODES[segment], peak)
+    maximum[has_peak] = profile[has_peak, segment] + _integrate(about_peak, NODES[segment], peak)
 
     sign = np.where(np.arange(len(NODES)) <= peak_segment[:, None], 1, -1)
     return values.with_signed_root(np.sqrt(2 * (maximum[:, None] - profile).clip(min=0)) * sign), has_peak
 
 
-def _integrate(values: ScoreValues, segment: Integers, low: Floats, high: Floats) -> Floats:
+def _integrate(cubics: Cubics, low: Floats, high: Floats) -> Floats:
     """Return ∫U from `low` to `high`, within one segment for each case."""
-    first, second = (interpolate(values, segment, low + (high - low) * point).score for point in GAUSS_POINTS)
+    first, second = (cubics(low + (high - low) * point).score for point in GAUSS_POINTS)
     return (high - low) * (first + second) / 2
 
 
@@ -311,12 +313,12 @@ def _solve(values: ScoreValues, pivot: _Pivot, segments: Integers, goals: Floats
     """Return the offsets `(goal, case)` at which the pivot's log odds meet the goals. Off the grid they are ±∞."""
     goal, case = np.nonzero((segments > BELOW_GRID) & (segments < ABOVE_GRID))
     segment = segments[goal, case]
-    values = values[case]
+    cubics = Cubics(values, segment, case)
     pivot = pivot[case]
     arcsinh_goal = np.arcsinh(goals[goal])
 
     def excess(offset: Floats) -> Floats:
-        return np.arcsinh(pivot.log_odds(interpolate(values, segment, offset))) - arcsinh_goal
+        return np.arcsinh(pivot.log_odds(cubics(offset))) - arcsinh_goal
 
     offsets = np.where(segments == BELOW_GRID, -np.inf, np.inf)
     offsets[goal, case] = find_increasing_root(excess, NODES[segment], NODES[segment + 1], tolerance=1e-8)

@@ -85,27 +85,47 @@ def segment_of(offset: Floats) -> Integers:
     return np.asarray((np.searchsorted(NODES, offset) - 1).clip(0, LAST - 1))
 
 
-def interpolate(at_nodes: ScoreValues, segment: Integers, offset: Floats) -> ScoreValues:
-    """Interpolate values `(case, node)` at each case's `offset`, which lies in its `segment`.
+class Cubics:
+    """The interpolants of values `(case, node)`, in one `segment` for each case.
 
-    It is Lagrange's cubic through four nodes, or a straight line if one of those is unknown. Beyond the inner nodes the
-    four lie towards the centre, so that computing more nodes later changes nothing.
+    Each is the cubic through four nodes, or a straight line if one of those is unknown. Beyond the inner nodes the four
+    lie towards the centre, so that computing more nodes later changes nothing.
     """
-    table = at_nodes.table
-    case = np.arange(len(table))
-    # The stencil of segment k is the nodes k − 1 to k + 2, shifted if need be to lie among those that are known.
+
+    def __init__(self, at_nodes: ScoreValues, segment: Integers, case: Integers | None = None) -> None:
+        """With `case`, each segment is in that row of the values."""
+        table = at_nodes.table
+        rows = np.arange(len(table)) if case is None else case
+        self.start = NODES[segment]
+        left = table[rows, segment]
+        cubic = _TO_POWERS[segment] @ (table[rows[:, None], _STENCILS[segment]] - left[:, None])
+        line = np.zeros_like(cubic)
+        line[:, 1] = (table[rows, segment + 1] - left) / (NODES[segment + 1] - self.start)[:, None]
+        # (power, case, quantity): the coefficients, in the distance from the segment's start.
+        self.coefficients = np.where(np.isnan(cubic), line, cubic).swapaxes(0, 1).copy()
+        self.coefficients[0] = left
+
+    def __call__(self, offset: Floats) -> ScoreValues:
+        """Return each case's values at its offset."""
+        distance = (offset - self.start)[:, None]
+        constant, linear, quadratic, cubic = self.coefficients
+        return ScoreValues(constant + distance * (linear + distance * (quadratic + distance * cubic)))
+
+
+def interpolate(at_nodes: ScoreValues, segment: Integers, offset: Floats) -> ScoreValues:
+    """Interpolate values `(case, node)` at each case's `offset`, which lies in its `segment`."""
+    return Cubics(at_nodes, segment)(offset)
+
+
+def _stencils() -> Integers:
+    """Return `(segment, 4)`. Those of segment k are nodes k − 1 to k + 2, shifted to lie among those that are known."""
+    segment = np.arange(LAST)
     first_known = np.minimum(segment, CENTRE - N_INNER_NODES)
     last_known = np.maximum(segment + 1, CENTRE + N_INNER_NODES)
-    stencil_start = np.clip(segment - 1, first_known, last_known - STENCIL_SIZE + 1)
-    stencil = stencil_start[:, None] + np.arange(STENCIL_SIZE)
+    start = np.clip(segment - 1, first_known, last_known - STENCIL_SIZE + 1)
+    return np.asarray(start[:, None] + np.arange(STENCIL_SIZE))
 
-    nodes = NODES[stencil]
-    is_other_node = ~np.eye(STENCIL_SIZE, dtype=bool)
-    numerators = np.where(is_other_node, (offset[:, None] - nodes)[:, None], 1.0).prod(-1)
-    denominators = np.where(is_other_node, nodes[..., None] - nodes[:, None], 1.0).prod(-1)
-    cubic = ((numerators / denominators)[..., None] * table[case[:, None], stencil]).sum(1)
 
-    left = table[case, segment]
-    right = table[case, segment + 1]
-    fraction = (offset - NODES[segment]) / (NODES[segment + 1] - NODES[segment])
-    return ScoreValues(np.where(np.isnan(cubic), left + fraction[:, None] * (right - left), cubic))
+_STENCILS = _stencils()
+# By segment, the matrix from the values on its stencil to their cubic's coefficients: the inverse of Vandermonde's.
+_TO_POWERS = np.linalg.inv((NODES[_STENCILS] - NODES[:LAST, None])[..., None] ** np.arange(STENCIL_SIZE))
