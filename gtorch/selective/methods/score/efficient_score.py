@@ -220,7 +220,8 @@ def _with_independent_blocks(
 ) -> _Pass:
     block_loglik, block_scores = scores_in_batch_order(likelihood, theta)
     validation = marginal_of(likelihood).outside_blocks(theta)
-    columns, skews = _information_factor(likelihood, theta, block_loglik, block_scores)
+    factor = _information_factor(likelihood, theta, block_loglik, block_scores)
+    columns = factor.columns
 
     covered = slice(columns.shape[1])  # the complete-data information covers only the coefficients
     inverse = _inverse(validation.information[:, covered, covered].baddbmm(columns, columns.mT))
@@ -229,17 +230,8 @@ def _with_independent_blocks(
     variance = (direction * weights).sum(-1).reciprocal_()
     direction *= variance[..., None]
 
-    # Standardised, U is a sum of independent terms of unit variance, with these loadings: (point, target, observation).
-    loadings = (direction[..., covered] / variance.sqrt()[..., None]) @ columns
-    squares = loadings.square()
-    cubes = loadings.mul_(squares)
-    skew = (cubes @ skews[..., None])[..., 0]
-    lyapunov_ratio = (cubes.abs_() @ skews.square().add_(1.0).sqrt_()[..., None])[..., 0]
-
-    # Each observation's share of the variance is divided by 1 − h, where h is its leverage on the nuisance parameters.
-    total_leverage = (inverse @ columns).mul_(columns).sum(1, keepdim=True)
-    leverage = (total_leverage - squares).clamp_(0, MAX_LEVERAGE)
-    inflation = squares.mul_(leverage).div_(1 - leverage).sum(-1).add_(1.0)
+    standardised = direction[..., covered] / variance.sqrt()[..., None]
+    skew, lyapunov_ratio, inflation = _skew_ratio_and_inflation(standardised, factor, inverse)
 
     covariances: Sequence[Tensor] = ()
     responses = torch.ones_like(variance)
@@ -273,6 +265,25 @@ def _with_independent_blocks(
         response=responses,
     )
     return _Pass(moments, direction, covariances)
+
+
+def _skew_ratio_and_inflation(
+    standardised_direction: Tensor, factor: _InformationFactor, inverse: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return U's `skew`, `lyapunov_ratio` and `inflation`, from a / sd(U), and from A and its inverse."""
+    columns, skews = factor
+    # Standardised, U is a sum of independent terms of unit variance, with these loadings: (point, target, observation).
+    loadings = standardised_direction @ columns
+    squares = loadings.square()
+    cubes = loadings.mul_(squares)
+    skew = (cubes @ skews[..., None])[..., 0]
+    lyapunov_ratio = (cubes.abs_() @ skews.square().add_(1.0).sqrt_()[..., None])[..., 0]
+
+    # Each observation's share of the variance is divided by 1 − h, where h is its leverage on the nuisance parameters.
+    total_leverage = (inverse @ columns).mul_(columns).sum(1, keepdim=True)
+    leverage = (total_leverage - squares).clamp_(0, MAX_LEVERAGE)
+    inflation = squares.mul_(leverage).div_(1 - leverage).sum(-1).add_(1.0)
+    return skew, lyapunov_ratio, inflation
 
 
 def _information_factor(
