@@ -183,9 +183,15 @@ def _scores_together(data_sets: list[_Points]) -> list[EfficientScore]:
         else:
             passes.append(_with_independent_blocks(likelihood, theta[part], weights[part], models[part], central[part]))
 
-    moments = to_array(torch.cat([torch.stack(one_pass.moments) for one_pass in passes], 1))
+    moments = torch.cat([torch.stack(one_pass.moments) for one_pass in passes], 1)
+    score, variance, skew, lyapunov_ratio, inflation, responses = to_array(moments)
     scores = EfficientScore(
-        **dict(zip(_Moments._fields, moments, strict=True)),
+        score=score,
+        variance=variance,
+        skew=skew,
+        lyapunov_ratio=lyapunov_ratio,
+        inflation=inflation,
+        response=responses,
         direction=to_array(torch.cat([one_pass.direction for one_pass in passes])),
         result_covariances=[covariances for one_pass in passes for covariances in one_pass.result_covariances],
     )
