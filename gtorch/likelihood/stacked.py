@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -22,6 +23,8 @@ MAX_RESULT_NUMBERS = 2**22
 CPU_PASS_NUMBERS = 2**19
 # But a pass is not cut below this many points, which share its fixed cost.
 MIN_PASS_POINTS = 16
+# About as many bytes as the temporaries of such a pass take. See `_keep_freed_memory`.
+KEPT_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class StackedObjective(Objective):
     """
 
     def __init__(self, members: Sequence[Likelihood], n_points: Sequence[int]) -> None:
+        _keep_freed_memory()
         first = members[0]
         self.members = members
         self.member_of_point = np.repeat(np.arange(len(members)), n_points)
@@ -140,6 +144,16 @@ class StackedObjective(Objective):
             weights = None if stacked.weights is None else stacked.weights.index_select(0, member_of_point)
             batches.append(replace(batch, weight=weights, results=stacked.results.index_select(0, member_of_point)))
         return first.with_design(first.design.with_batches(batches))
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Let each pass reuse the memory of the one before, by allocating and freeing one large block, untouched.
+
+    glibc returns free memory to the system once there is twice as much as the largest block that was ever freed. Each
+    pass would then fault its pages in afresh. With any other allocator this does nothing.
+    """
+    np.empty(KEPT_BYTES, np.uint8)
 
 
 def _shape_key(likelihood: Likelihood) -> Hashable | None:
