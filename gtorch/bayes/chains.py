@@ -98,7 +98,7 @@ def _jittered_start(log_density: DensityFunction, centre: Floats) -> Tensor:
     """Return a position within ±½ of the centre, so that chains begin apart."""
     for _ in range(MAX_STARTS):
         start = torch.from_numpy(centre) + torch.rand(len(centre), dtype=torch.float64, device="cpu") - 0.5
-        density = log_density(start.numpy()[None])
+        density = differentiable(log_density)(start.numpy()[None])
         if np.isfinite(density.value).all() and np.isfinite(density.score).all():
             return start
     raise GtorchError("The posterior has no finite density where the chains begin. Check the priors and protocol.")
@@ -108,7 +108,8 @@ def _potential_energy(log_density: DensityFunction, sites: dict[str, Tensor]) ->
     """Return minus the log density, as a linear function whose gradient by autograd is the one already known."""
     position = sites["position"]
     fixed = position.detach()
-    density = log_density(fixed.numpy()[None])
+    with torch.enable_grad():  # Pyro sometimes turns it off, and some priors and protocols need it
+        density = log_density(fixed.numpy()[None])
     return torch.dot(fixed - position, torch.from_numpy(density.score[0])) - float(density.value[0])
 
 
