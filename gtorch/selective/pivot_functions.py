@@ -8,7 +8,7 @@ lower limit and 1 − α/2 at the upper, whatever the method.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.contract import Method
 from gtorch.selective.intervals import EXTREME_LEVEL, FEW_DEGREES_OF_FREEDOM, Intervals
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
-from gtorch.selective.methods.score.inversion import pivot_log_odds_at
+from gtorch.selective.methods.score.inversion import PivotsOnGrid
 from gtorch.selective.methods.score.nodes import CENTRE
 from gtorch.selective.methods.score.perturbation import robust_sd_ratio
 from gtorch.selective.reference_distribution import (
@@ -73,6 +73,8 @@ def pivots_by_row(
         ):
             with_random_intercepts |= dict.fromkeys(indices.tolist(), reference)
 
+    grids = {id(grid): grid for results in intervals.results for result in results for grid in result.score_grids}
+    on_grid = cache(lambda grid_id: PivotsOnGrid(grids[grid_id]))  # many λ share a target's grid
     by_row: list[dict[int, Pivot]] = []
     for row, results in enumerate(intervals.results):
         by_row.append({})
@@ -83,7 +85,9 @@ def pivots_by_row(
                     continue
                 if result.score_grids:
                     robust = ReferenceDistribution.of(request.covariance, intervals.degrees_of_freedom[row, target])
-                    pivot = _of_score(context, request, result, position, with_random_intercepts.get(target, robust))
+                    reference = with_random_intercepts.get(target, robust)
+                    pivots = on_grid(id(result.score_grids[position]))
+                    pivot = _of_score(context, request, result, position, reference, pivots)
                 else:
                     reference = with_random_intercepts.get(target, ReferenceDistribution())
                     pivot = _of_estimate(request, result, position, degrees_of_freedom[position], reference)
@@ -223,6 +227,7 @@ def _of_score(
     result: MethodResult,
     position: int,
     reference: ReferenceDistribution,
+    pivots: PivotsOnGrid,
 ) -> Pivot:
     """Return the score test's pivot.
 
@@ -240,7 +245,7 @@ def _of_score(
         reference = ReferenceDistribution()
     noise_sd = None if result.noise_sd is None else result.noise_sd[[position]]
     log_odds_at = partial(
-        pivot_log_odds_at, grid, standardised_set, robust_sd_ratio(grid, request.covariance), request, noise_sd
+        pivots.log_odds_at, standardised_set, robust_sd_ratio(grid, request.covariance), request, noise_sd
     )
 
     def function(trial_values: Floats) -> Floats:

@@ -181,24 +181,31 @@ def invert_score_test(
     return centre + sd * estimate, Limits(centre + sd * lower, centre + sd * upper, p_value)
 
 
-def pivot_log_odds_at(
-    grid: ScoreGrid,
-    truncation_set: Floats,
-    robust_sd_ratio: float,
-    request: InferenceRequest,
-    noise_sd: Floats | None,
-    offsets: Floats,
-) -> Floats:
-    """Return the log odds of one case's pivot at any trial values, once `invert_score_test` has found its limits.
+class PivotsOnGrid:
+    """A target's pivots at any trial values, once `invert_score_test` has found its limits. Every λ can share one."""
 
-    `truncation_set` is `(interval, 2)`. The log odds are NaN beyond the nodes that the search needed.
-    """
-    pivot = _Pivot(truncation_set[None], np.array([robust_sd_ratio]), request.normalising or np.asarray, noise_sd)
-    values, _ = _with_signed_roots(ScoreValues(grid.values.table[None]))
-    null_offset = np.array([grid.null_offset])
-    (needs_refits,) = cubic_overshoots(values, segment_of(null_offset), null_offset)
-    test = IrregularTest(grid, values, pivot.log_odds, special.logit((1 + request.level) / 2), needs_refits)
-    return np.where(np.abs(offsets) <= NODES[-1], test.log_odds(offsets.clip(NODES[0], NODES[-1])), np.nan)
+    def __init__(self, grid: ScoreGrid) -> None:
+        self.grid = grid
+        self.values, _ = _with_signed_roots(ScoreValues(grid.values.table[None]))
+        null_offset = np.array([grid.null_offset])
+        (self.needs_refits,) = cubic_overshoots(self.values, segment_of(null_offset), null_offset)
+
+    def log_odds_at(
+        self,
+        truncation_set: Floats,
+        robust_sd_ratio: float,
+        request: InferenceRequest,
+        noise_sd: Floats | None,
+        offsets: Floats,
+    ) -> Floats:
+        """Return the log odds of one case's pivot. They are NaN beyond the nodes that the search needed.
+
+        `truncation_set` is `(interval, 2)`.
+        """
+        pivot = _Pivot(truncation_set[None], np.array([robust_sd_ratio]), request.normalising or np.asarray, noise_sd)
+        critical = special.logit((1 + request.level) / 2)
+        test = IrregularTest(self.grid, self.values, pivot.log_odds, critical, self.needs_refits)
+        return np.where(np.abs(offsets) <= NODES[-1], test.log_odds(offsets.clip(NODES[0], NODES[-1])), np.nan)
 
 
 def _tabulate(grids: list[ScoreGrid], pivot: _Pivot) -> _Tabulation:
