@@ -1,7 +1,8 @@
-"""Many bracketed roots at once, by Chandrupatla's method.
+"""Many roots at once: by Chandrupatla's method from brackets, or by the secant method from good guesses.
 
-Each step uses inverse quadratic interpolation where the last three points make that safe, and otherwise bisects.
-SciPy's `elementwise.find_root` does the same, but its bookkeeping costs several times what gtorch's functions do.
+A step of Chandrupatla's uses inverse quadratic interpolation where the last three points make that safe, and otherwise
+bisects. SciPy's `elementwise.find_root` does the same, but its bookkeeping costs several times what gtorch's functions
+do.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gtorch.arraytypes import Flags, Floats
+from gtorch.arraytypes import Flags, Floats, Integers
 
 # A root is settled once its bracket is narrower than twice this, relative to 1 + |root|. Smaller costs more steps.
 TOLERANCE = 1e-11
@@ -17,6 +18,10 @@ TOLERANCE = 1e-11
 MAX_STEPS = 200
 # The fraction of the bracket at which bisection cuts it.
 MIDPOINT = 0.5
+# The secant method stops when its step and the function are both below this. That last step leaves far less error.
+LAST_SECANT_STEP = 1e-8
+# After this many steps of the secant method, every other one bisects, so that the bracket is sure to close.
+FREE_SECANT_STEPS = 12
 
 
 class _Points(NamedTuple):
@@ -62,6 +67,51 @@ def find_increasing_root(
             interpolated = _interpolated_fraction(newest, opposite, dropped)
         fraction = np.where(interpolate, interpolated.clip(min_fraction, 1 - min_fraction), MIDPOINT)
     return np.where(settled, root, np.nan)
+
+
+def find_root_near(
+    function_of: Callable[[Integers], Callable[[Floats], Floats]], guess: Floats, slope: Floats, bound: Floats
+) -> Floats:
+    """Return what `find_increasing_root` does between ±`bound`, in fewer steps, from guesses at each root and slope.
+
+    `function_of(indices)` gives the function for just those roots, so that settled ones cost nothing more. Its values
+    should be of order 1. A secant step that would leave the bracket known so far is replaced by bisection.
+    """
+    roots = np.full(len(guess), np.nan)
+    unsettled = np.arange(len(guess))
+    function = function_of(unsettled)
+    below = np.full(len(guess), -np.inf)
+    above = np.full(len(guess), np.inf)
+    x = guess.clip(-bound, bound)
+    f = function(x)
+    for n_steps in range(MAX_STEPS):
+        below = np.where(f < 0, x, below)
+        above = np.where(f > 0, x, above)
+        with np.errstate(all="ignore"):
+            step = f / slope
+            secant = x - step
+            has_converged = np.maximum(np.abs(step), np.abs(f)) < LAST_SECANT_STEP
+            may_use_secant = n_steps < FREE_SECANT_STEPS or n_steps % 2 == 1
+            uses_secant = has_converged | ((below < secant) & (secant < above) & may_use_secant)
+            # Until there is a bracket, its middle is infinite, and so the bound on that side is tried.
+            trial = np.minimum(np.maximum(np.where(uses_secant, secant, (below + above) / 2), -bound), bound)
+            trial = np.where(f == 0, x, trial)
+        is_stuck = (trial == x) | (above - below < TOLERANCE * (1 + np.abs(x)))
+        is_settled = has_converged | is_stuck | np.isnan(f)
+        if is_settled.any() or not len(x):
+            roots[unsettled[is_settled]] = np.where(np.isnan(f), np.nan, trial)[is_settled]
+            kept = np.flatnonzero(~is_settled)
+            if not len(kept):
+                break
+            unsettled, x, f, trial, below, above, bound = (
+                values[kept] for values in (unsettled, x, f, trial, below, above, bound)
+            )
+            function = function_of(unsettled)
+        trial_f = function(trial)
+        slope = (trial_f - f) / (trial - x)
+        x = trial
+        f = trial_f
+    return roots
 
 
 def _choose(condition: Flags, if_true: _Points, if_false: _Points) -> _Points:

@@ -11,11 +11,13 @@ value. As γ → 0 this is the truncated normal's. For γ > 0 an interval is at 
 As in `truncated_normal.py`, everything is in standard errors from the observation, and sets are `(case, interval, 2)`.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
-from gtorch.arraytypes import Floats
-from gtorch.roots import find_increasing_root
+from gtorch.arraytypes import Floats, Integers
+from gtorch.roots import find_root_near
 from gtorch.selective.truncated_normal import LOG_OF_ZERO
 
 # Each interval's part of the density is log-concave, and falls from its peak at least as fast as φ. So it is integrated
@@ -89,8 +91,13 @@ def solve(noisy_set: Floats, noise_sd: Floats, probabilities: Floats) -> Floats:
     sds = np.tile(noise_sd, len(probabilities))[:, None]
     goal = np.repeat(np.arcsinh(special.logit(probabilities)), n_cases)
 
-    def excess(arcsinh_mean: Floats) -> Floats:
-        return np.arcsinh(pivot_log_odds(sets, sds, np.sinh(arcsinh_mean))) - goal
+    def excess_of(roots: Integers) -> Callable[[Floats], Floats]:
+        def excess(arcsinh_mean: Floats) -> Floats:
+            return np.arcsinh(pivot_log_odds(sets[roots], sds[roots], np.sinh(arcsinh_mean))) - goal[roots]
 
+        return excess
+
+    without_selection = np.repeat(np.arcsinh(special.ndtri(probabilities)), n_cases)
     bound = np.full(len(goal), np.arcsinh(FARTHEST_MEAN))
-    return np.sinh(find_increasing_root(excess, -bound, bound)).reshape(len(probabilities), n_cases)
+    root = find_root_near(excess_of, without_selection, np.ones(len(goal)), bound)
+    return np.sinh(root).reshape(len(probabilities), n_cases)

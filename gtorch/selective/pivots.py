@@ -4,12 +4,14 @@ A method's result is a normal approximation, perhaps with a truncation set. With
 one it inverts the truncated normal pivot. A target that separation makes infinite gets a one-sided interval.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.optim.batched import together
 from gtorch.optim.separation import Separation
 from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.events.lines import stack_truncation_sets
@@ -71,13 +73,15 @@ def intervals_from(results: list[MethodResult], request: InferenceRequest) -> In
     untruncated = [index for index in to_invert if results[index].truncation_set is None]
     carved = [index for index in to_invert if results[index].noise_sd is not None]
     truncated = [index for index in to_invert if index not in untruncated + carved]
-    for indices in (inverted, untruncated, truncated, carved):
-        if indices:
-            batch = [results[index] for index in indices]
-            rows = np.repeat(indices, [len(result.targets) for result in batch])
-            columns = np.concatenate([result.targets for result in batch])
-            for name, values in _invert_pivots(batch, request).items():
-                numbers[name][rows, columns] = values
+    kinds = [indices for indices in (inverted, untruncated, truncated, carved) if indices]
+    batches = [_Pivots([results[index] for index in indices], request) for indices in kinds]
+    # A data set with nothing to invert waits here too, so that it stays in step with the others.
+    inverses = together(_invert_all, _invert_all, batches)
+    for indices, batch, inverse in zip(kinds, batches, inverses, strict=True):
+        rows = np.repeat(indices, [len(result.targets) for result in batch.results])
+        columns = np.concatenate([result.targets for result in batch.results])
+        for name, values in inverse.items():
+            numbers[name][rows, columns] = values
     for row, result in enumerate(results):
         effective = result.degrees_of_freedom
         degrees_of_freedom[row, result.targets] = np.inf if effective is None else effective
@@ -102,13 +106,46 @@ def withhold_one_cluster_intervals(numbers: dict[str, Floats], degrees_of_freedo
         numbers[name][degrees_of_freedom == 0] = np.nan
 
 
-def _invert_pivots(results: list[MethodResult], request: InferenceRequest) -> dict[str, Floats]:
+@dataclass(frozen=True)
+class _Pivots:
+    """One data set's results of one kind, and the request that they answer."""
+
+    results: list[MethodResult]
+    request: InferenceRequest
+
+    def batch_key(self) -> tuple[float | bool, ...]:
+        """Return a key that is equal among pivots that one search can invert."""
+        first = self.results[0]
+        parts = (first.limits, first.truncation_set, first.noise_sd, first.cap_degrees_of_freedom)
+        return (self.request.level, self.request.p_values, *(part is None for part in parts))
+
+
+def _invert_all(batches: list[_Pivots]) -> list[dict[str, Floats]]:
+    """Return `NUMBERS` for each batch. Those of one kind share a search, whichever data sets they come from."""
+    by_key = defaultdict(list)
+    for index, batch in enumerate(batches):
+        by_key[batch.batch_key()].append(index)
+
+    inverses = {}
+    for indices in by_key.values():
+        alike = [batches[index] for index in indices]
+        degrees_of_freedom = [degrees_of_freedom_of(batch.results, batch.request.covariance) for batch in alike]
+        results = [result for batch in alike for result in batch.results]
+        numbers = _invert_pivots(results, np.concatenate(degrees_of_freedom), alike[0].request)
+        start = 0
+        for index, of_batch in zip(indices, degrees_of_freedom, strict=True):
+            inverses[index] = {name: values[start : start + len(of_batch)] for name, values in numbers.items()}
+            start += len(of_batch)
+    return [inverses[index] for index in range(len(batches))]
+
+
+def _invert_pivots(
+    results: list[MethodResult], degrees_of_freedom: Floats, request: InferenceRequest
+) -> dict[str, Floats]:
     """Return `NUMBERS` for every target of these results, in turn. They are of one kind, so one search serves."""
     estimate = np.concatenate([result.estimate for result in results])
     sd = np.concatenate([result.sd for result in results])
     mc_error = np.concatenate([result.mc_error for result in results])
-
-    degrees_of_freedom = degrees_of_freedom_of(results, request.covariance)
     factor = widening(degrees_of_freedom, request.level)
 
     known_limits = [result.limits for result in results if result.limits is not None]

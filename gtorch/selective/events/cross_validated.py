@@ -9,12 +9,13 @@ is solved afresh at each point.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gtorch.arraytypes import Flags, Floats, Integers
 from gtorch.criteria import best_rows, standard_error_over_folds
+from gtorch.likelihood.numerics import to_array
 from gtorch.selective.events.bisection import PenalisedExpansions
 from gtorch.selective.events.homotopy import MAX_BATCH_NUMBERS, Segments, SweptExpansions, follow
 from gtorch.selective.events.ladder import FINE_LADDER, LADDER, search_ladder
@@ -119,8 +120,10 @@ class _HeldOut:
         """
         assert segments.theta is not None and segments.velocity is not None
         fold = self.fold
-        velocity = segments.velocity
-        step = segments.theta - fold.theta[row]
+        start = to_array(segments.start)
+        theta = to_array(segments.theta)
+        velocity = to_array(segments.velocity)
+        step = theta - fold.theta[row]
         bent_step = np.empty_like(step)
         bent_velocity = np.empty_like(step)
         for shared_row in range(row[0], row[-1] + 1):
@@ -129,11 +132,11 @@ class _HeldOut:
             bent_velocity[at_row] = velocity[at_row] @ fold.information[shared_row]
 
         tilt = self.share.held_out_tilt[line, row]
-        shift = sign * (np.vecdot(tilt, segments.theta) + self.share.held_out_drift[line, row])
+        shift = sign * (np.vecdot(tilt, theta) + self.share.held_out_drift[line, row])
         shift_velocity = sign * np.vecdot(tilt, velocity)
         score = fold.score[row]
-        constant = fold.loglik[row] + np.vecdot(score - bent_step / 2, step) + segments.start * shift
-        linear = np.vecdot(score - bent_step, velocity) + shift + segments.start * shift_velocity
+        constant = fold.loglik[row] + np.vecdot(score - bent_step / 2, step) + start * shift
+        linear = np.vecdot(score - bent_step, velocity) + shift + start * shift_velocity
         square = shift_velocity - np.vecdot(bent_velocity, velocity) / 2
         return np.stack([constant, linear, square], -1)
 
@@ -165,24 +168,28 @@ class _FollowedPath(PathOnLines):
         row, is_backward, line = np.indices(self._ray.shape).reshape(3, -1)
         sign = np.where(is_backward, -1.0, 1.0)
 
-        parts = []
+        rays_of_segments = []
+        starts = []
+        in_event = []
         quadratics = []
         batch_size = max(1, MAX_BATCH_NUMBERS // n_parameters)
         for start in range(0, len(line), batch_size):
             batch = slice(start, start + batch_size)
             rays = lines.rays(line[batch], row[batch], sign[batch])
             segments = follow(expansions, rays, keep_fits=held_out is not None)
-            ray = segments.line + start
+            ray = segments.line.cpu().numpy() + start
             if held_out is not None:
                 quadratics.append(held_out.on_segments(segments, line[ray], row[ray], sign[ray]))
-            parts.append(replace(segments, line=ray, theta=None, velocity=None))
+            rays_of_segments.append(ray)
+            starts.append(to_array(segments.start))
+            in_event.append(segments.in_event.cpu().numpy())
 
-        self._start = np.concatenate([part.start for part in parts])
-        self._in_event = np.concatenate([part.in_event for part in parts])
+        self._start = np.concatenate(starts)
+        self._in_event = np.concatenate(in_event)
         self._quadratics = np.concatenate(quadratics) if quadratics else np.empty((0, 3))
         # With the rays laid end to end, one sorted search finds any point's segment.
         self._ray_length = lines.reach.max() + 1
-        self._position = np.concatenate([part.line for part in parts]) * self._ray_length + self._start
+        self._position = np.concatenate(rays_of_segments) * self._ray_length + self._start
 
     def in_event(self, line: Integers, t: Floats) -> Flags:
         return self._in_event[self._segments_at(line, t)]

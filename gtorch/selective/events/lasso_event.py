@@ -4,15 +4,23 @@ The homotopy cuts a line into segments, on each of which one λ's model is const
 the union of the segments whose model is in the selection event. If a criterion −2ℓ + cost · size chooses λ, then
 between breakpoints each λ's criterion is a quadratic in t, and the choice changes only where two of them cross.
 
-Each of the n lines is followed as two rays from the observation: ray i towards positive t, and ray n + i the other way.
+Each line is followed as two rays from the observation: ray 2i towards positive t, and ray 2i + 1 the other way. In a
+study or an audit, the rays of all of the data sets under way are followed together.
 """
 
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from gtorch.arraytypes import Flags, Floats, Integers
-from gtorch.selective.events.homotopy import Segments, SweptExpansions, follow
+from gtorch.arraytypes import Floats, Integers
+from gtorch.likelihood.numerics import to_array, to_tensor
+from gtorch.optim.batched import together
+from gtorch.selective.events.envelope import Pieces, is_first, lower_envelopes
+from gtorch.selective.events.homotopy import MAX_BATCH_NUMBERS, Segments, SweptExpansions, follow
 from gtorch.selective.events.lines import Lines
 
 # In standard errors. An interval or a gap that is narrower than this is rounding error.
@@ -20,140 +28,144 @@ SLIVER = 1e-10
 
 
 class _Stretches(NamedTuple):
-    """Intervals from `low` to `high`, each on one ray."""
+    """Intervals from `near` to `far` that cover the rays, in order, and whether the event occurs on each."""
 
+    ray: Tensor
+    near: Tensor
+    far: Tensor
+    in_event: Tensor
+
+
+@dataclass(frozen=True)
+class _Search:
+    """One data set's rays, each at every λ that can be chosen on it. The homotopy sees each such pair as a line.
+
+    `ray`, `lam_index` and `drift`, the rate at which ℓ gains along it, are by pair. `reach` is by ray.
+    """
+
+    expansions: SweptExpansions
+    pairs: Lines
     ray: Integers
-    low: Floats
-    high: Floats
+    lam_index: Integers
+    drift: Floats
+    reach: Floats
+    cost: float | None
+
+    @classmethod
+    def of(cls, expansions: SweptExpansions, lines: Lines, cost: float | None) -> "_Search":
+        n_lam = 1 if cost is None else len(expansions.loglik)
+        ray, lam_index = np.divmod(np.arange(2 * len(lines.tilt) * n_lam), n_lam)
+        line = ray // 2
+        sign = 1.0 - 2 * (ray % 2)
+        row = lines.row[line] if cost is None else lam_index
+        drift = np.zeros(len(ray)) if lines.drift is None else lines.drift[line, row] * sign
+        return cls(expansions, lines.rays(line, row, sign), ray, lam_index, drift, lines.reach.repeat(2), cost)
 
 
 def lasso_truncation_sets(expansions: SweptExpansions, lines: Lines, cost: float | None) -> Floats:
     """Return `(line, interval, 2)`. Given a criterion's `cost` for each parameter, λ is chosen afresh at each t."""
-    n_lines = len(lines.tilt)
-    n_lam = 1 if cost is None else len(expansions.loglik)
-    segments = _follow_rays(expansions, lines, n_lam, at_every_lambda=cost is not None)
-    reach = np.tile(lines.reach, 2)
-    if cost is None:
-        ray, near, far = _stretches_at_fixed_lambda(segments, reach)
+    search = _Search.of(expansions, lines, cost)
+    if max(expansions.swept.size, search.pairs.tilt.size) > MAX_BATCH_NUMBERS:  # it fills a batch by itself
+        return _truncation_sets([search])[0]
+    key = (_truncation_sets, expansions.theta.shape[1], expansions.device, cost)
+    return together(key, _truncation_sets, [search])[0]
+
+
+@torch.inference_mode()
+def _truncation_sets(searches: list[_Search]) -> list[Floats]:
+    """Return the truncation sets of searches that share a device, a number of parameters and a cost."""
+    search = _joined(searches)
+    segments = follow(search.expansions, search.pairs)
+    if search.cost is None:
+        stop = segments.stop(to_tensor(search.reach, search.expansions.device))
+        stretches = _Stretches(segments.line, segments.start, stop, segments.in_event)
     else:
-        ray, near, far = _stretches_at_chosen_lambda(segments, reach, n_lam, cost)
+        stretches = _stretches_at_chosen_lambda(segments, search, search.cost)
 
-    far = np.where(far >= reach[ray] - SLIVER, np.inf, far)
-    is_forward = ray < n_lines
-    low = np.where(is_forward, near, -far)
-    high = np.where(is_forward, far, -near)
+    ray, near, far = _runs_in_event(stretches)
+    if search.cost is not None:
+        is_wide = far - near > SLIVER
+        ray, near, far = (values[is_wide] for values in (ray, near, far))
+    far = np.where(far >= search.reach[ray] - SLIVER, np.inf, far)
+    is_forward = ray % 2 == 0
     # The observation itself is in the set, even if a tie puts it on the very edge.
-    margin = np.full(n_lines, SLIVER)
-    return _union(np.r_[ray % n_lines, np.arange(n_lines)], np.r_[low, -margin], np.r_[high, margin], n_lines)
+    n_lines = len(search.reach) // 2
+    line = np.concatenate([ray // 2, np.arange(n_lines)])
+    low = np.concatenate([np.where(is_forward, near, -far), np.full(n_lines, -SLIVER)])
+    high = np.concatenate([np.where(is_forward, far, -near), np.full(n_lines, SLIVER)])
+    by_line = _union(line, low, high, n_lines)
+    ends = accumulate((len(part.reach) // 2 for part in searches), initial=0)
+    return [_padded(by_line[begin:end]) for begin, end in pairwise(ends)]
 
 
-def _follow_rays(expansions: SweptExpansions, lines: Lines, n_lam: int, at_every_lambda: bool) -> Segments:
-    """Run the homotopy on each ray at each of its `n_lam` values of λ.
-
-    Each line gives two rays, forward and back. The homotopy sees every pair of a ray and a λ as a line by itself, so a
-    returned segment's `line` is ray · n_lam + the index of λ.
-    """
-    n_lines = len(lines.tilt)
-    line = np.repeat(np.tile(np.arange(n_lines), 2), n_lam)
-    sign = np.repeat([1.0, -1.0], n_lines * n_lam)
-    row = np.tile(np.arange(n_lam), 2 * n_lines) if at_every_lambda else lines.row[line]
-    segments = follow(expansions, lines.rays(line, row, sign))
-    if lines.drift is not None:
-        # A segment's log-likelihood is a quadratic in t, the distance along its ray. The drift is linear in t.
-        ray_lam_index = segments.line
-        drift_along_ray = lines.drift[line, row] * sign
-        linear_coefficient = segments.loglik[:, 1]  # a view
-        linear_coefficient += drift_along_ray[ray_lam_index]
-    return segments
-
-
-def _stretches_at_fixed_lambda(segments: Segments, reach: Floats) -> _Stretches:
-    is_last_of_ray = np.append(np.diff(segments.line) > 0, True)
-    stop = np.where(is_last_of_ray, reach[segments.line], np.roll(segments.start, -1))
-    return _Stretches(segments.line[segments.in_event], segments.start[segments.in_event], stop[segments.in_event])
-
-
-def _stretches_at_chosen_lambda(segments: Segments, reach: Floats, n_lam: int, cost: float) -> _Stretches:
-    """Return the stretches on which the λ with the least criterion has a model in the selection event.
-
-    Each round settles a stretch about the middle of every cell, and leaves the two remainders as the next cells.
-    """
-    criterion = -2 * segments.loglik
-    criterion[:, 0] += cost * segments.model_size  # the constant term
-    (ray, low, high), segment_by_lam = _cells_between_breakpoints(segments, reach, n_lam)
-
-    settled = [_Stretches(ray[:0], low[:0], high[:0])]
-    while True:
-        is_open = (high - low > SLIVER) & segments.in_event[segment_by_lam].any(-1)
-        if not is_open.any():
-            return _concatenate(settled)
-        ray = ray[is_open]
-        low = low[is_open]
-        high = high[is_open]
-        segment_by_lam = segment_by_lam[is_open]
-
-        in_event, left, right = _settle_middle(criterion[segment_by_lam], segments.in_event[segment_by_lam], low, high)
-        settled.append(_Stretches(ray[in_event], left[in_event], right[in_event]))
-
-        ray = np.tile(ray, 2)
-        low = np.r_[low, right]
-        high = np.r_[left, high]
-        segment_by_lam = np.tile(segment_by_lam, (2, 1))
-
-
-def _cells_between_breakpoints(segments: Segments, reach: Floats, n_lam: int) -> tuple[_Stretches, Integers]:
-    """Cut each ray at every λ's breakpoints. Return the cells, and the segments that cover them, `(cell, lam)`."""
-    first_of_ray = np.searchsorted(segments.line, np.arange(len(reach) + 1) * n_lam)
-    cells = []
-    segment_by_lam = []
-    for ray, limit in enumerate(reach):
-        on_ray = np.arange(first_of_ray[ray], first_of_ray[ray + 1])
-        cuts, first_cell = np.unique(segments.start[on_ray], return_inverse=True)
-        cells.append(_Stretches(np.full(len(cuts), ray), cuts, np.append(cuts[1:], limit)))
-
-        # A λ's segments are numbered in order, so a running maximum carries each on until the next begins.
-        beginning = np.zeros((len(cuts), n_lam), np.int64)
-        np.maximum.at(beginning, (first_cell, segments.line[on_ray] % n_lam), on_ray)
-        segment_by_lam.append(np.maximum.accumulate(beginning))
-    return _concatenate(cells), np.concatenate(segment_by_lam)
-
-
-def _concatenate(parts: list[_Stretches]) -> _Stretches:
-    return _Stretches(
-        ray=np.concatenate([part.ray for part in parts]),
-        low=np.concatenate([part.low for part in parts]),
-        high=np.concatenate([part.high for part in parts]),
+def _joined(searches: list[_Search]) -> _Search:
+    """Return the searches as one, with their rows and rays numbered in turn."""
+    if len(searches) == 1:
+        return searches[0]
+    n_pairs = [len(search.ray) for search in searches]
+    first_row = np.cumsum([0, *(len(search.expansions.loglik) for search in searches[:-1])])
+    first_ray = np.cumsum([0, *(len(search.reach) for search in searches[:-1])])
+    pairs = Lines(
+        row=np.concatenate([search.pairs.row for search in searches]) + first_row.repeat(n_pairs),
+        tilt=np.concatenate([search.pairs.tilt for search in searches]),
+        reach=np.concatenate([search.pairs.reach for search in searches]),
+        required=np.concatenate([search.pairs.required for search in searches]),
+        allowed=np.concatenate([search.pairs.allowed for search in searches]),
+    )
+    return _Search(
+        expansions=SweptExpansions.concatenate([search.expansions for search in searches]),
+        pairs=pairs,
+        ray=np.concatenate([search.ray for search in searches]) + first_ray.repeat(n_pairs),
+        lam_index=np.concatenate([search.lam_index for search in searches]),
+        drift=np.concatenate([search.drift for search in searches]),
+        reach=np.concatenate([search.reach for search in searches]),
+        cost=searches[0].cost,
     )
 
 
-def _settle_middle(criterion: Floats, in_event: Flags, low: Floats, high: Floats) -> tuple[Flags, Floats, Floats]:
-    """Return whether the event occurs at each cell's middle, and the ends of a stretch about it where that is settled.
+def _stretches_at_chosen_lambda(segments: Segments, search: _Search, cost: float) -> _Stretches:
+    """Return the stretches of the segments whose λ has the least criterion."""
+    device = search.expansions.device
+    reach = to_tensor(search.reach, device)
+    ray_of_pair = to_tensor(search.ray, device)
 
-    The stretch lasts while the λ that is best at the middle beats every λ that disagrees with it about the event.
-    `criterion` is `(cell, lam, 3)`, the coefficients of 1, t and t²; `in_event` is `(cell, lam)`.
-    """
-    cell = np.arange(len(low))
-    middle = (low + high)[:, None] / 2
-    constant, linear, square = np.moveaxis(criterion, -1, 0)
-    value = constant + middle * (linear + middle * square)
-    slope = linear + 2 * middle * square
-    best = value.argmin(-1)
+    # Past a ray's horizon every λ agrees about the event, so any choice will do, and later segments are left out.
+    ray = ray_of_pair.index_select(0, segments.line)
+    stop = segments.stop(to_tensor(search.pairs.reach, device))
+    last_by_outcome = reach.new_zeros(2 * len(reach)).scatter_reduce_(0, 2 * ray + segments.in_event, stop, "amax")
+    horizon = last_by_outcome.view(-1, 2).amin(1)
+    kept = (segments.start <= horizon.index_select(0, ray)).nonzero()[:, 0]
+    pair = segments.line.index_select(0, kept)
 
-    # At a distance d from the middle, a λ's criterion exceeds the best one's by a d² + b d + c.
-    a = square - square[cell, best, None]
-    b = slope - slope[cell, best, None]
-    c = value - value[cell, best, None]
-    disagrees = in_event != in_event[cell, best, None]
-    with np.errstate(all="ignore"):
-        q = -(b + np.copysign(np.sqrt(b**2 - 4 * a * c), b)) / 2  # the quadratic formula, without cancellation
-        crossings = np.where(disagrees, np.stack([q / a, c / q]), np.nan)
-    left = np.where(crossings <= 0, crossings, -np.inf).max(axis=(0, 2)) + middle[:, 0]
-    right = np.where(crossings >= 0, crossings, np.inf).min(axis=(0, 2)) + middle[:, 0]
-    return in_event[cell, best], np.maximum(left, low), np.minimum(right, high)
+    # The criterion, as a quadratic in the share of the ray's reach.
+    length = reach.index_select(0, ray.index_select(0, kept))
+    constant, linear, square = (-2 * segments.loglik.index_select(0, kept)).T
+    constant = constant.add(segments.model_size.index_select(0, kept), alpha=cost)
+    linear = linear.sub(to_tensor(search.drift, device).index_select(0, pair), alpha=2)
+    criterion = torch.stack([constant, linear * length, square * length**2], 1)
+
+    n_rounds = int(search.lam_index.max()).bit_length()
+    function = to_tensor((search.ray << n_rounds) + search.lam_index, device).index_select(0, pair)
+    start = segments.start.index_select(0, kept) / length
+    pieces = Pieces(function, start, torch.arange(len(kept), device=device))
+    best = lower_envelopes(pieces, criterion, n_rounds, n_envelopes=len(reach))
+
+    length = reach.index_select(0, best.function)
+    in_event = segments.in_event.index_select(0, kept.index_select(0, best.quadratic))
+    return _Stretches(best.function, best.start * length, best.stop() * length, in_event)
 
 
-def _union(line: Integers, low: Floats, high: Floats, n_lines: int) -> Floats:
-    """Join each line's intervals where they touch. Return `(line, interval, 2)`, padded with (0, 0)."""
+def _runs_in_event(stretches: _Stretches) -> tuple[Integers, Floats, Floats]:
+    """Return the ray, and the near and far ends, of each unbroken run of stretches in the event."""
+    begins_run = is_first(2 * stretches.ray + stretches.in_event)
+    first = (begins_run & stretches.in_event).nonzero()[:, 0]
+    last = (begins_run.roll(-1) & stretches.in_event).nonzero()[:, 0]
+    ray, near, far = to_array(torch.stack([stretches.ray[first].double(), stretches.near[first], stretches.far[last]]))
+    return ray.astype(np.int64), near, far
+
+
+def _union(line: Integers, low: Floats, high: Floats, n_lines: int) -> list[list[list[float]]]:
+    """Return each line's intervals, joined where they touch."""
     by_line: list[list[list[float]]] = [[] for _ in range(n_lines)]
     order = np.lexsort((low, line))
     for index, start, stop in zip(line[order].tolist(), low[order].tolist(), high[order].tolist(), strict=True):
@@ -162,5 +174,10 @@ def _union(line: Integers, low: Floats, high: Floats, n_lines: int) -> Floats:
             intervals[-1][1] = max(stop, intervals[-1][1])
         else:
             intervals.append([start, stop])
+    return by_line
+
+
+def _padded(by_line: list[list[list[float]]]) -> Floats:
+    """Return `(line, interval, 2)`, padded with (0, 0)."""
     n_intervals = max(map(len, by_line))
     return np.array([intervals + [[0.0, 0.0]] * (n_intervals - len(intervals)) for intervals in by_line])

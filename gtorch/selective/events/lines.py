@@ -100,12 +100,12 @@ def in_selection_event(model: Flags, required: Flags, allowed: Flags) -> Flags:
     return np.asarray(((model | ~required) & (allowed | ~model)).all(-1))
 
 
-def pad_intervals(truncation_set: Floats, n_intervals: int) -> Floats:
-    """Pad `(line, interval, 2)` with empty intervals, (0, 0), until each line has this many."""
-    return np.pad(truncation_set, ((0, 0), (0, n_intervals - truncation_set.shape[1]), (0, 0)))
-
-
 def stack_truncation_sets(truncation_sets: list[Floats]) -> Floats:
-    """Concatenate arrays `(line, interval, 2)` that may differ in their numbers of intervals."""
+    """Concatenate arrays `(line, interval, 2)`, padded with empty intervals, (0, 0), until all have equally many."""
     n_intervals = max(intervals.shape[1] for intervals in truncation_sets)
-    return np.concatenate([pad_intervals(intervals, n_intervals) for intervals in truncation_sets])
+    stacked = np.zeros((sum(map(len, truncation_sets)), n_intervals, 2))
+    start = 0
+    for intervals in truncation_sets:
+        stacked[start : start + len(intervals), : intervals.shape[1]] = intervals
+        start += len(intervals)
+    return stacked

@@ -155,7 +155,9 @@ def _expand(unweighted_problem: Problem, problem: Problem, path: Path, used: Int
     if _is_piecewise_linear(unweighted_problem):
         l1 = path.lam[rows, None] * to_array(problem.l1)[used]
         l2 = path.lam[rows, None] * to_array(problem.l2)[used]
-        return SweptExpansions.about(theta, loglik=loglik, score=score, information=information, l1=l1, l2=l2)
+        return SweptExpansions.about(
+            theta, loglik=loglik, score=score, information=information, l1=l1, l2=l2, device=problem.likelihood.device
+        )
     return PenalisedExpansions.about(
         theta,
         loglik=loglik,
