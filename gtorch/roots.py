@@ -75,7 +75,8 @@ def find_root_near(
     """Return what `find_increasing_root` does between ±`bound`, in fewer steps, from guesses at each root and slope.
 
     `function_of(indices)` gives the function for just those roots, so that settled ones cost nothing more. Its values
-    should be of order 1. A secant step that would leave the bracket known so far is replaced by bisection.
+    should be of order 1, and its slope not 0 at the root, or else the root is right only to about 1e-6. A secant step
+    that would leave the bracket known so far is replaced by bisection.
     """
     roots = np.full(len(guess), np.nan)
     unsettled = np.arange(len(guess))

@@ -106,12 +106,18 @@ def test_the_replay_runs_on_the_fits_device(rule):
     np.testing.assert_allclose(on_device, truncation_set("cpu"), atol=1e-8)
 
 
-@pytest.mark.parametrize("shape", [np.arcsinh, np.tanh, np.cbrt, np.sign, lambda x: x**3, lambda x: np.nan * x])
+@pytest.mark.parametrize("shape", [np.arcsinh, np.tanh, np.cbrt, np.sign, lambda x: x**3 + x])
 def test_the_secant_search_finds_what_the_bracketed_one_does(shape):
     roots = np.array([-50, -9.9, -1, 0, 0.3, 7, 50])
     bound = np.full(len(roots), 10.0)
     found_roots = find_root_near(lambda some: lambda x: shape(x - roots[some]), 0 * bound, bound / 10, bound)
-    close(found_roots, find_increasing_root(lambda x: shape(x - roots), -bound, bound), 1e-7, equal_nan=True)
+    close(found_roots, find_increasing_root(lambda x: shape(x - roots), -bound, bound), 1e-9)
+
+
+def test_only_a_function_that_is_nan_has_a_root_that_is():
+    roots = np.array([np.nan, 1.0])
+    found_roots = find_root_near(lambda some: lambda x: x - roots[some], np.zeros(2), np.ones(2), np.full(2, 10.0))
+    close(found_roots, roots, 1e-12, equal_nan=True)
 
 
 @pytest.mark.parametrize("cap", [None, np.array([10.0, 3.0, 10.0])])
