@@ -104,9 +104,8 @@ def find_root_near(
             kept = np.flatnonzero(~is_settled)
             if not len(kept):
                 break
-            unsettled, x, f, trial, below, above, bound = (
-                values[kept] for values in (unsettled, x, f, trial, below, above, bound)
-            )
+            unsettled = unsettled[kept]
+            x, f, trial, below, above, bound = (values[kept] for values in (x, f, trial, below, above, bound))
             function = function_of(unsettled)
         trial_f = function(trial)
         slope = (trial_f - f) / (trial - x)

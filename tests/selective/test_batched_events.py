@@ -70,6 +70,7 @@ def test_a_truncation_set_does_not_depend_on_its_company(cost, monkeypatch):
     problems = [orthogonal_lasso(0, 9, 3), orthogonal_lasso(1, 1, 1), orthogonal_lasso(2, 4, 6, ridge=0.5)]
     searches = [partial(lasso_truncation_sets, *problem, cost) for problem in problems]
     alone = [search() for search in searches]
+    monkeypatch.setattr(homotopy, "LEAST_NUMBERS_TO_DROP", 0)
     for batch_numbers in (homotopy.MAX_BATCH_NUMBERS, 100):
         monkeypatch.setattr(homotopy, "MAX_BATCH_NUMBERS", batch_numbers)
         for in_company, expected in zip(run_in_step(searches), alone, strict=True):

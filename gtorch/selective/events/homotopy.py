@@ -15,7 +15,7 @@ The lines are followed in torch, a breakpoint of each at a time. They can be of 
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
@@ -44,6 +44,8 @@ LEAST_VELOCITY = 1e-12
 OUT_OF_REACH = 1e100
 # Finished lines are carried along until fewer than this share is left, since dropping them copies the others.
 LEAST_SHARE_UNFINISHED = 0.7
+# With fewer lines times parameters than this, dropping lines costs more in operations than it saves in arithmetic.
+LEAST_NUMBERS_TO_DROP = 2000
 
 CPU = torch.device("cpu")
 
@@ -101,7 +103,8 @@ class SweptExpansions:
         if len(parts) == 1:
             return parts[0]
         names = [name for name in vars(parts[0]) if name != "device"]
-        return replace(parts[0], **{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
+        arrays = {name: np.concatenate([vars(part)[name] for part in parts]) for name in names}
+        return cls(**arrays, device=parts[0].device)
 
 
 def positive_definite(matrix: Floats, floor: float) -> Floats:
@@ -306,7 +309,8 @@ class _Homotopy:
             n_unfinished = int(self.is_unfinished.sum())
             if not n_unfinished:
                 return records
-            if n_unfinished < LEAST_SHARE_UNFINISHED * len(self.line):
+            is_large = self.state.numel() > LEAST_NUMBERS_TO_DROP
+            if is_large and n_unfinished < LEAST_SHARE_UNFINISHED * len(self.line):
                 self._drop_finished()
             self._switch_term()
         raise np.linalg.LinAlgError("The lasso's path along a line did not end.")

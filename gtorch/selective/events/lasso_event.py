@@ -85,7 +85,9 @@ def _truncation_sets(searches: list[_Search]) -> list[Floats]:
     ray, near, far = _runs_in_event(stretches)
     if search.cost is not None:
         is_wide = far - near > SLIVER
-        ray, near, far = (values[is_wide] for values in (ray, near, far))
+        ray = ray[is_wide]
+        near = near[is_wide]
+        far = far[is_wide]
     far = np.where(far >= search.reach[ray] - SLIVER, np.inf, far)
     is_forward = ray % 2 == 0
     # The observation itself is in the set, even if a tie puts it on the very edge.
