@@ -32,7 +32,7 @@ def simulated_problem(protocol, seed, intercept=-2.5):
     return build_regression(data, FitOptions(**ACCURACY)).problem
 
 
-@pytest.mark.parametrize(("protocol", "shares_a_pass"), [(MasterPool(4), True), (Dorfman(4), False), (Array(4), False)])
+@pytest.mark.parametrize(("protocol", "shares_a_pass"), [(MasterPool(4), True), (Dorfman(4), False), (Array(4), True)])
 def test_a_path_is_the_same_in_any_batch(protocol, shares_a_pass):
     problems = [simulated_problem(protocol, seed, intercept) for seed, intercept in enumerate((-2.5, -1, -4.5, -2))]
     objective = StackedObjective([problem.likelihood for problem in problems], [1] * 4)

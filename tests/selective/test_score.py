@@ -12,8 +12,7 @@ from scipy import optimize, special, stats
 import gtorch
 from cases import ACCURACY, PERFECT, close, load, one, people, pooled
 from gtorch.results.fit import store_of
-from gtorch.selective.methods.score import grid
-from gtorch.selective.methods.score import statistic
+from gtorch.selective.methods.score import grid, statistic
 from gtorch.selective.methods.score.efficient_score import efficient_score
 from gtorch.selective.methods.score.inversion import skew_corrected
 from gtorch_protocols import Array, CycleThreshold, Dilution, Dorfman, Halving, MasterPool, Repeated
