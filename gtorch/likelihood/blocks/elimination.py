@@ -203,7 +203,9 @@ class VariableElimination(BlockAlgorithm):
     def _eliminate(self, hazard: Tensor) -> Tensor:
         """Run the recursion, from `(mask, row)` to `(pattern, row)`. A row is one block at one θ."""
         weights = torch.ones_like(hazard[:1])
-        may_overflow = bool(hazard.sum(0).max() > MAX_HAZARD)  # the weights sum to exp(Σ h)
+        # The weights sum to exp(Σ h). Off the CPU, reading that sum would stall the device, so always rescale there.
+        # That changes only the rounding.
+        may_overflow = hazard.device.type != "cpu" or bool(hazard.sum(0).max() > MAX_HAZARD)
         for mask, odds in zip(self.masks, hazard.expm1(), strict=True):
             # The masks ascend, so the patterns' higher bits come into use one by one.
             if len(weights) <= mask:
