@@ -157,7 +157,7 @@ class Lab:
         Returns
         -------
         Tensor
-            `(..., pool)`, in float64: 1 or 0, a position in the protocol's `categories`, or a reading. An empty pool
+            `(..., pool)`, in float64: 1 or 0, a position in `result_categories`, or a reading. An empty pool
             has NaN. With several infections, a test's result is the highest of theirs.
 
         Examples

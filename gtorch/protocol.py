@@ -12,7 +12,7 @@ protocol; and last the registry, which finds installed protocols by name.
 """
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -54,7 +54,7 @@ class Protocol(torch.nn.Module):
     columns : sequence of str, or mapping
         The individuals' columns that the model of a test reads, with `tests.mean` or `tests.column`. As a mapping,
         it gives each column's possible labels too.
-    categories : tuple of str
+    result_categories : tuple of str
         If a test has more results than positive and negative: their names, from negative to positive, such as
         ``("negative", "equivocal", "positive")``. A result is then its position here, from 0, as in a `Categorical`.
     probabilities : tuple of str
@@ -78,7 +78,7 @@ class Protocol(torch.nn.Module):
     """
 
     columns: Any = ()
-    categories: Any = ()
+    result_categories: Sequence[str] = ()
     probabilities: tuple[str, ...] = ()
 
     def __init__(self, *, se: Any = None, sp: Any = None) -> None:
@@ -253,7 +253,7 @@ class Protocol(torch.nn.Module):
         Returns
         -------
         Tensor
-            Booleans of the same shape. By default, whether each result is 1. Among `categories`, the positives are the
+            Booleans of the same shape. By default, whether each result is 1. With categories, the positives are the
             one whose name plainly says so, such as "positive" or "+", and any after it; or else the last.
 
         Examples
@@ -539,11 +539,11 @@ def columns_of(protocol: Protocol) -> Declared:
 
 
 def categories_of(protocol: Protocol) -> Categories:
-    """Return the categories of result that a protocol declares. An attribute that is no list is not a declaration."""
-    declared = protocol.categories
-    if not isinstance(declared, list | tuple) or not declared:
+    """Return the categories of result that a protocol declares."""
+    declared = protocol.result_categories
+    if not declared:
         return ()
-    return as_categories(declared, f"{type(protocol).__name__}.categories")
+    return as_categories(declared, f"{type(protocol).__name__}.result_categories")
 
 
 def require_same_categories(protocol: Protocol, schedule: Protocol) -> None:

@@ -114,7 +114,7 @@ class AssayModel(torch.nn.Module):
         super().__init__()
         self.protocol = copy.deepcopy(protocol).to(device=device, dtype=torch.float64)
         if records.categories and not categories_of(protocol):
-            self.protocol.categories = records.categories  # so that `is_positive` knows what each code means
+            self.protocol.result_categories = records.categories  # so that `is_positive` knows what each code means
         self.records = records
         self.device = device
         self.size = records.size

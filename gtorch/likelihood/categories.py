@@ -25,8 +25,8 @@ def check_categories(protocol: Protocol, in_data: Categories, outcome: Callable[
     elif len(in_data) > 2 and (overrides(protocol, "log_likelihood") or not isinstance(outcome(), Categorical)):
         raise GtorchError(
             f"The results are in the categories {listed(in_data)}, which {name} does not model. Use a protocol that "
-            f"declares them, as in `categories = {in_data!r}`. Or read the data without categories=, and say what to "
-            "do with the results in between: undecided='drop', 'positive' or 'negative' (--undecided)."
+            f"declares them, as in `result_categories = {in_data!r}`. Or read the data without categories=, and say "
+            "what to do with the results in between: undecided='drop', 'positive' or 'negative' (--undecided)."
         )
 
 

@@ -221,7 +221,7 @@ def _warn_of_undeclared_categories(protocol: Protocol, records: Records) -> None
         warn(
             "undeclared_categories",
             f"{type(protocol).__name__} draws results other than 0 and 1, of which only 1 counts as positive.",
-            "Declare its `categories`, or override `is_positive`.",
+            "Declare its `result_categories`, or override `is_positive`.",
         )
 
 

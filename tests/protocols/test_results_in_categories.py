@@ -25,7 +25,7 @@ class Undeclared(gtorch.Protocol):
 
 
 class Equivocal(Undeclared):
-    categories = CALLS
+    result_categories = CALLS
 
     def schedule(self, lab):
         pools = lab.groups(3)
@@ -144,7 +144,7 @@ def test_a_protocol_for_other_results_is_refused(protocol, categories, message):
 
 def test_another_order_is_refused_and_other_names_are_pointed_out():
     protocol = Undeclared()
-    protocol.categories = ("clear", "faint", "strong")
+    protocol.result_categories = ("clear", "faint", "strong")
     with pytest.raises(GtorchError, match="'strong' would be taken as 'faint'"):
         gtorch.prevalence(pools((9, 2, 2), ("clear", "strong", "faint")), protocol=protocol)
     with pytest.warns(gtorch.GtorchWarning, match="takes 'dudoso' as 'equivocal'"):
@@ -223,3 +223,15 @@ def test_several_infections_follow_the_highest_call():
     assert data.n_tests == 100 + (highest.iloc[:100] == 1).sum()
     single_stage = gtorch.simulate(Equivocal(), {"a": [-2], "b": [-2]}, 300, schedule=MasterPool(3))
     assert single_stage.only("a").categories == CALLS
+
+
+def test_an_attribute_named_categories_declares_nothing():
+    class BySource(gtorch.Protocol):
+        categories = ("urine", "swab", "blood")
+
+        def outcome(self, positives, tests):
+            return torch.distributions.Bernoulli(probs=0.02 + 0.93 * (positives > 0).double())
+
+    data = gtorch.simulate("dorfman", [-2, 1], 200, se=0.95, sp=0.98)
+    expected = gtorch.fit(data, se=0.95, sp=0.98, lam=0).path["coef"]
+    close(gtorch.fit(data, protocol=BySource(), lam=0).path["coef"], expected, 1e-6)

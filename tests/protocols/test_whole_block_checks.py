@@ -74,7 +74,7 @@ class SeldomPeeks(built_in.Standard):
 class ThreeCalls(built_in.MasterPool):
     """An equivocal pool is tested again, and its members are retested unless that call is negative."""
 
-    categories = ("negative", "equivocal", "positive")
+    result_categories = ("negative", "equivocal", "positive")
 
     def schedule(self, lab):
         pools = lab.groups(self.size)

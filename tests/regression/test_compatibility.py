@@ -18,7 +18,7 @@ NEW_INDIVIDUAL = pd.DataFrame({"x1": [0.0], "x2": [0.0]})
 
 
 class ThreeCalls(gtorch.Protocol):
-    categories = ("negative", "equivocal", "positive")
+    result_categories = ("negative", "equivocal", "positive")
 
     def outcome(self, positives, tests):
         chances = positives.new_tensor([[0.9, 0.07, 0.03], [0.05, 0.15, 0.8]])
