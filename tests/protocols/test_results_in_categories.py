@@ -234,4 +234,4 @@ def test_an_attribute_named_categories_declares_nothing():
 
     data = gtorch.simulate("dorfman", [-2, 1], 200, se=0.95, sp=0.98)
     expected = gtorch.fit(data, se=0.95, sp=0.98, lam=0).path["coef"]
-    close(gtorch.fit(data, protocol=BySource(), lam=0).path["coef"], expected, 1e-6)
+    np.testing.assert_allclose(gtorch.fit(data, protocol=BySource(), lam=0).path["coef"], expected, atol=1e-6)
