@@ -27,7 +27,7 @@ MIN_EFFECTIVE_DRAWS = 100
 # Up to this many parameters NUTS learns a dense mass matrix, which follows correlations but needs more warm-up.
 MAX_DENSE_PARAMETERS = 30
 # A higher target takes smaller steps: fewer divergences, and more time.
-TARGET_ACCEPTANCE = 0.85
+TARGET_ACCEPTANCE = 0.9
 # So many starts are tried before the posterior is taken to have no density there.
 MAX_STARTS = 100
 
