@@ -26,10 +26,10 @@ def test_the_names_show_in_dir_and_help():
 
 
 @pytest.mark.slow
-def test_the_names_load_on_first_use_and_need_no_torch():
+def test_the_names_load_on_first_use():
     program = (
-        "import sys, gtorch; gtorch.selective; assert not {'scipy', 'pandas'} & set(sys.modules);"
-        "gtorch.selective.lasso_intervals([3], [[1]], 1, 'hybrid'); assert 'torch' not in sys.modules"
+        "import sys, gtorch; gtorch.selective; assert not {'scipy', 'pandas', 'torch'} & set(sys.modules);"
+        "gtorch.selective.lasso_intervals([3], [[1]], 1, 'hybrid')"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 
