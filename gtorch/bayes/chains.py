@@ -1,37 +1,25 @@
-"""Running Pyro's No-U-Turn sampler (NUTS), and handing its draws to ArviZ."""
+"""Running the sampler's chains side by side, and handing their draws to ArviZ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import arviz
 import numpy as np
-import torch
-from pyro.infer import MCMC, NUTS
-from torch import Tensor
 
 from gtorch.arraytypes import Flags, Floats
 from gtorch.bayes.likelihood import LogDensity
+from gtorch.bayes.nuts import Chain, Point
 from gtorch.bayes.posteriors import Posterior
 from gtorch.diagnostics import warn
-from gtorch.errors import GtorchError, listed, require_count
-from gtorch.likelihood.numerics import differentiable
-from gtorch.likelihood.resimulation import seeded_torch
+from gtorch.errors import listed, require_count
 from gtorch.progress import progress
 
 # Chains count as unmixed above this R-hat, or below this effective sample size. Stricter limits would warn more often
 # of short runs that are good enough.
 MAX_R_HAT = 1.05
 MIN_EFFECTIVE_DRAWS = 100
-# Up to this many parameters NUTS learns a dense mass matrix, which follows correlations but needs more warm-up.
-MAX_DENSE_PARAMETERS = 30
-# A higher target takes smaller steps: fewer divergences, and more time.
-TARGET_ACCEPTANCE = 0.9
-# So many starts are tried before the posterior is taken to have no density there.
-MAX_STARTS = 100
-
-DensityFunction = Callable[[Floats], LogDensity]
 
 
 @dataclass(frozen=True)
@@ -58,59 +46,31 @@ class Sampler:
         require_count("seed", self.seed, 0)
 
     def run(self, posterior: Posterior) -> Draws:
-        """Return the draws of a posterior's reported variables."""
-        positions, diverged = self.positions(posterior.log_density, posterior.prior.start)
-        return Draws(posterior.reported(posterior.prior.terms(positions).value), diverged)
-
-    def positions(self, log_density: DensityFunction, centre: Floats) -> tuple[Floats, Flags]:
-        """Run the chains in turn, from near `centre`. Return `(chain, draw, parameter)`, and which draws diverged."""
-        positions = np.empty((self.chains, self.draws, len(centre)))
-        diverged = np.zeros((self.chains, self.draws), bool)
-        seeds = np.random.SeedSequence(self.seed).generate_state(self.chains)
+        """Run the chains, as many at a time as the likelihood can take in one batch."""
+        seeds = np.random.SeedSequence(self.seed).spawn(self.chains)
+        chains = [Chain(posterior.prior.start, self.draws, self.warmup, np.random.default_rng(seed)) for seed in seeds]
+        batch_size = posterior.likelihood.max_points
         with progress("Sampling", self.chains * (self.warmup + self.draws)) as advance:
-            for chain, seed in enumerate(seeds):
-                # A trajectory that diverges may overflow, and is then rejected.
-                with seeded_torch(int(seed)), np.errstate(all="ignore"):
-                    mcmc = self._run_chain(log_density, centre, advance)
-                positions[chain] = mcmc.get_samples()["position"].numpy()
-                diverged[chain, mcmc.diagnostics()["divergences"]["chain 0"]] = True
-        return positions, diverged
-
-    def _run_chain(self, log_density: DensityFunction, centre: Floats, advance: Callable[[int], None]) -> MCMC:
-        kernel = NUTS(
-            potential_fn=partial(_potential_energy, log_density),
-            full_mass=len(centre) <= MAX_DENSE_PARAMETERS,
-            target_accept_prob=TARGET_ACCEPTANCE,
-        )
-        mcmc = MCMC(
-            kernel,
-            self.draws,
-            self.warmup,
-            initial_params={"position": _jittered_start(log_density, centre)},
-            disable_progbar=True,
-            hook_fn=lambda *_: advance(1),
-        )
-        differentiable(mcmc.run)()
-        return mcmc
+            for first in range(0, self.chains, batch_size):
+                run_together(chains[first : first + batch_size], posterior.log_density, advance)
+        values = posterior.prior.terms(np.stack([chain.positions for chain in chains])).value
+        return Draws(posterior.reported(values), np.stack([chain.diverged for chain in chains]))
 
 
-def _jittered_start(log_density: DensityFunction, centre: Floats) -> Tensor:
-    """Return a position within ±½ of the centre, so that chains begin apart."""
-    for _ in range(MAX_STARTS):
-        start = torch.from_numpy(centre) + torch.rand(len(centre), dtype=torch.float64, device="cpu") - 0.5
-        density = differentiable(log_density)(start.numpy()[None])
-        if np.isfinite(density.value).all() and np.isfinite(density.score).all():
-            return start
-    raise GtorchError("The posterior has no finite density where the chains begin. Check the priors and protocol.")
-
-
-def _potential_energy(log_density: DensityFunction, sites: dict[str, Tensor]) -> Tensor:
-    """Return minus the log density, as a linear function whose gradient by autograd is the one already known."""
-    position = sites["position"]
-    fixed = position.detach()
-    with torch.enable_grad():  # Pyro sometimes turns it off, and some priors and protocols need it
-        density = log_density(fixed.numpy()[None])
-    return torch.dot(fixed - position, torch.from_numpy(density.score[0])) - float(density.value[0])
+def run_together(
+    chains: Sequence[Chain], log_density: Callable[[Floats], LogDensity], advance: Callable[[int], None]
+) -> None:
+    """Run the chains to their ends. Each call of `log_density` answers every chain that is still running."""
+    runs = [chain.sample(advance) for chain in chains]
+    requests = {run: next(run) for run in runs}
+    with np.errstate(all="ignore"):  # a trajectory that diverges may overflow, and is then rejected
+        while requests:
+            densities = log_density(np.array(list(requests.values())))
+            next_requests = {}
+            for (run, position), value, score in zip(requests.items(), densities.value, densities.score, strict=True):
+                with suppress(StopIteration):
+                    next_requests[run] = run.send(Point(position, float(value), score))
+            requests = next_requests
 
 
 def to_inference_data(

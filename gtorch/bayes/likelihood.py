@@ -15,6 +15,7 @@ from gtorch.likelihood import louis
 from gtorch.likelihood.assay_model import LOGIT_WALL
 from gtorch.likelihood.batch import BlockBatch
 from gtorch.likelihood.design import BlockedDesign
+from gtorch.likelihood.marginal import CPU_CHUNK_NUMBERS, GPU_CHUNK_NUMBERS, TEMPORARIES_PER_ROW
 from gtorch.likelihood.numerics import backward, to_array, to_tensor
 
 
@@ -61,6 +62,9 @@ class ConditionalLikelihood:
         self.has_test_parameters = bool(observations.names)
         self.has_protocol_parameters = len(observations.names) > observations.n_accuracies
         self.n_right, self.n_wrong = to_array(self.model.validation).T
+        # A call should take no more points than this, which bounds its memory.
+        budget = CPU_CHUNK_NUMBERS if self.model.device.type == "cpu" else GPU_CHUNK_NUMBERS
+        self.max_points = max(1, budget // max(TEMPORARIES_PER_ROW * design.n_rows, design.footprint))
 
     def __call__(self, parameters: Floats) -> LogDensity:
         on_device = to_tensor(parameters, self.model.device)

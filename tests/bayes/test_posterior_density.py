@@ -3,16 +3,18 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 from torch.distributions import Beta, Gamma, HalfNormal, Normal, StudentT, Uniform
 
 import gtorch
 from cases import ACCURACY, close
 from gtorch.bayes.accuracy import ObservationModel
-from gtorch.bayes.chains import Sampler
+from gtorch.bayes.chains import run_together
 from gtorch.bayes.likelihood import ConditionalLikelihood, LogDensity
+from gtorch.bayes.nuts import Chain
 from gtorch.bayes.posteriors import RegressionPosterior
 from gtorch.bayes.priors import AnyPrior, as_float64, as_prior
+from gtorch.bayes.tuning import matching_scale
 from gtorch.data.clusters import random_groupings
 from gtorch.data.pooled import sample_for
 from gtorch_protocols import Dorfman
@@ -31,6 +33,12 @@ class Diluted(gtorch.Protocol):
 
     def outcome(self, positives, tests):
         return torch.distributions.Bernoulli(logits=self.strength * positives - 3)
+
+
+def draws_from(log_density, n_parameters, draws):
+    chains = [Chain(np.zeros(n_parameters), draws, 150, np.random.default_rng(seed)) for seed in range(2)]
+    run_together(chains, log_density, lambda steps: None)
+    return chains
 
 
 @pytest.mark.parametrize(
@@ -110,16 +118,40 @@ def test_a_mixed_models_density_is_its_priors_times_the_likelihood_of_what_it_re
     close(log_density.score[0], rise / 2e-5, 1e-5)
 
 
+def test_the_mass_matrix_of_a_normal_needs_few_draws():
+    covariance = np.array([[4, -0.018], [-0.018, 1e-4]])
+    positions = np.random.default_rng(0).normal(size=(10, 2)) @ np.linalg.cholesky(covariance).T
+    scale = matching_scale(positions, -positions @ np.linalg.inv(covariance))
+    close(scale @ scale.T / covariance, 1, 0.01)
+    assert matching_scale(np.ones((10, 2)), np.ones((10, 2))) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_parameters", [3, 40])  # a dense mass matrix, and a diagonal one
+def test_the_sampler_draws_from_a_skewed_distribution(n_parameters):
+    """Each coordinate is the log of a Gamma(2), on a scale of its own."""
+    scales = np.geomspace(0.1, 10, n_parameters)
+
+    def log_density(positions):
+        logs = positions / scales
+        return LogDensity((2 * logs - np.exp(logs)).sum(1), (2 - np.exp(logs)) / scales)
+
+    logs = np.concatenate([chain.positions for chain in draws_from(log_density, n_parameters, 1000)]) / scales
+    tolerance = 4 / np.sqrt(logs.size / 3)  # four standard errors of a unit variance, if a third are effective
+    close(logs.mean(), special.digamma(2), tolerance)
+    close(logs.std(), np.sqrt(special.polygamma(1, 2)), tolerance)
+    close((logs < np.log(stats.gamma.ppf(0.05, 2))).mean(), 0.05, tolerance * np.sqrt(0.05 * 0.95))
+
+
 def test_a_chain_reports_divergences_and_never_enters_where_there_is_no_density():
     def log_density(positions):
         return LogDensity(np.where(positions[:, 0] > 0, -(positions[:, 0] ** 2) / 2, np.nan), -positions)
 
-    sampler = Sampler(draws=30, warmup=20, chains=1, seed=0)
-    positions, diverged = sampler.positions(log_density, np.zeros(1))
-    assert diverged.any()
-    assert (positions > 0).all()
+    for chain in draws_from(log_density, 1, 50):
+        assert chain.diverged.any()
+        assert (chain.positions > 0).all()
     with pytest.raises(gtorch.GtorchError, match="no finite density"):
-        sampler.positions(log_density, np.array([-10.0]))
+        draws_from(lambda positions: log_density(positions - 10), 1, 50)
 
 
 @pytest.mark.slow

@@ -21,10 +21,10 @@ from release.flattening import flatten
 RECORD = json.loads(gzip.decompress(RECORD_FILE.read_bytes()))
 # These cases are skipped in an install without the extras "bayes" and "sklearn".
 OPTIONAL_PACKAGES = {
-    "bayesian_prevalence": ["arviz", "pyro"],
-    "bayesian_regression": ["arviz", "pyro"],
-    "import_paths": ["arviz", "pyro", "sklearn"],
-    "signatures": ["arviz", "pyro", "sklearn"],
+    "bayesian_prevalence": ["arviz"],
+    "bayesian_regression": ["arviz"],
+    "import_paths": ["arviz", "sklearn"],
+    "signatures": ["arviz", "sklearn"],
     "sklearn_classifier": ["sklearn"],
 }
 
