@@ -104,9 +104,9 @@ def read_groups(file: h5py.File) -> dict[str, xr.Dataset]:
     root_arrays = {name: member for name, member in members.items() if isinstance(member, h5py.Dataset)}
     datasets = {"/": _read_group(file, root_arrays, outer_names={})}
     root_names = {array.id: name for name, array in root_arrays.items()}
-    for name, member in members.items():
-        if name not in root_arrays:
-            datasets[f"/{name}"] = _read_group(member, dict(members_of(member)), root_names)
+    # Some versions of HDF5 list groups alphabetically, but "result2" was made before "result10".
+    for name in sorted(members.keys() - root_arrays.keys(), key=lambda name: (len(name), name)):
+        datasets[f"/{name}"] = _read_group(members[name], dict(members_of(members[name])), root_names)
     return datasets
 
 
