@@ -104,19 +104,20 @@ def read_groups(file: h5py.File) -> dict[str, xr.Dataset]:
     root_arrays = {name: member for name, member in members.items() if isinstance(member, h5py.Dataset)}
     datasets = {"/": _read_group(file, root_arrays, outer_names={})}
     root_names = {array.id: name for name, array in root_arrays.items()}
-    # Some versions of HDF5 list groups alphabetically, but "result2" was made before "result10".
-    for name in sorted(members.keys() - root_arrays.keys(), key=lambda name: (len(name), name)):
-        datasets[f"/{name}"] = _read_group(members[name], dict(members_of(members[name])), root_names)
+    for name, member in members.items():
+        if name not in root_arrays:
+            datasets[f"/{name}"] = _read_group(member, dict(members_of(member)), root_names)
     return datasets
 
 
 def members_of(group: h5py.Group) -> Iterator[tuple[str, Any]]:
     """Yield a group's arrays and groups by name, as `items` does in twice the time. A link is not followed."""
-    for name in group:
-        encoded = name.encode()
-        if group.id.links.get_info(encoded).type != h5py.h5l.TYPE_HARD:
+    links = {name: group.id.links.get_info(name.encode()) for name in group}
+    # Older versions of h5py list the root's members alphabetically, and not in the order in which they were made.
+    for name in sorted(links, key=lambda name: links[name].corder if links[name].corder_valid else 0):
+        if links[name].type != h5py.h5l.TYPE_HARD:
             raise GtorchError("it links to somewhere else")
-        opened = h5py.h5o.open(group.id, encoded)
+        opened = h5py.h5o.open(group.id, name.encode())
         yield name, h5py.Dataset(opened, readonly=True) if isinstance(opened, h5py.h5d.DatasetID) else group[name]
 
 
