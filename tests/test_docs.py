@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES_WITH_CODE = [page for page in PAGES if "```" in page.read_text("utf-8")]
 CODE_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 LOCAL_LINK = re.compile(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)")
-LONG_SIMULATIONS = ("gtorch paper", "python benchmarks/coverage_studies.py")
+LONG_SIMULATIONS = ("gtorch paper", "python benchmarks/coverage_studies.py", "python benchmarks/choosing_a_method.py")
 
 
 def exit_code(line, capsys):
