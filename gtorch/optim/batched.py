@@ -12,7 +12,7 @@ such as an interval method's.
 
 import contextvars
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, islice, pairwise
 from typing import Any, TypeVar
@@ -85,6 +85,11 @@ def run_in_step(functions: Iterable[Callable[[], Result]]) -> list[Result]:
             for routine, outcome in zip(batch, outcomes, strict=True):
                 routine.advance(outcome)
     return [routine.result for routine in routines]
+
+
+def in_step(functions: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Return each function's result, as `run_in_step` does. A lone one shares its caller's batches."""
+    return [functions[0]()] if len(functions) == 1 else run_in_step(functions)
 
 
 def run_in_batches(functions: Iterable[Callable[[], Result]], size: int | Callable[[], int]) -> Iterator[Result]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gtorch.errors import GtorchError, listed
 from gtorch.method_notes import MethodNote
-from gtorch.optim.batched import run_in_step
+from gtorch.optim.batched import in_step
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.selection import Selection
 
@@ -153,8 +153,7 @@ class PathMethod(Method):
 
     def batch(self, selections: Sequence[Selection]) -> list[MethodResult]:
         work = [partial(self.along_path, context, request) for context, request in by_path(selections)]
-        by_data_set = [work[0]()] if len(work) == 1 else run_in_step(work)
-        return [result for results in by_data_set for result in results]
+        return [result for results in in_step(work) for result in results]
 
 
 def by_path(selections: Sequence[Selection]) -> list[tuple[SelectionContext, InferenceRequest]]:

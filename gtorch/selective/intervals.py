@@ -50,6 +50,13 @@ def infer(context: SelectionContext, method: Method, request: InferenceRequest) 
     return intervals_from(completed, request)
 
 
+def score_truncates_t(context: SelectionContext, reference: ReferenceDistribution, level: float) -> bool:
+    """Whether a score test truncates Student's t itself, and does not just change its level."""
+    if context.problem.likelihood.groupings:
+        return reference.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM
+    return reference.normal_level(level) > max(level, EXTREME_LEVEL)
+
+
 def _with_degrees_of_freedom(
     context: SelectionContext, method: Method, request: InferenceRequest, row: int, result: MethodResult
 ) -> MethodResult:
@@ -74,7 +81,7 @@ def _with_random_intercepts(context: SelectionContext, method: Method, request: 
     for indices, reference in reference_distributions(
         context.problem.likelihood, request.covariance, request.targets, models, method.splits_data
     ):
-        truncates_t = method.inverts_score_test and reference.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM
+        truncates_t = method.inverts_score_test and score_truncates_t(context, reference, request.level)
         intervals = _referred_to(reference, context, method, _for_targets(request, indices), truncates_t)
         parts.append(_Part(indices, reference.degrees_of_freedom, intervals))
     return _joined(parts, request)
@@ -97,8 +104,7 @@ def _robust_limits_of_method(context: SelectionContext, method: Method, request:
         if degrees_of_freedom == 0:  # only the estimate is kept, and it needs some variance
             part_request = replace(part_request, covariance=InverseInformation(), p_values=False)
             reference = ReferenceDistribution()
-        is_extreme = reference.normal_level(request.level) > max(request.level, EXTREME_LEVEL)
-        truncates_t = method.inverts_score_test and is_extreme
+        truncates_t = method.inverts_score_test and score_truncates_t(context, reference, request.level)
         intervals = _referred_to(reference, context, method, part_request, truncates_t)
         parts.append(_Part(indices, effective[indices], intervals))
     return _joined(parts, request)

@@ -17,7 +17,7 @@ from scipy import special
 from gtorch.arraytypes import Floats
 from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.contract import Method
-from gtorch.selective.intervals import EXTREME_LEVEL, FEW_DEGREES_OF_FREEDOM, Intervals
+from gtorch.selective.intervals import Intervals, score_truncates_t
 from gtorch.selective.method import InferenceRequest, MethodResult, SelectionContext
 from gtorch.selective.methods.score.inversion import PivotsOnGrid
 from gtorch.selective.methods.score.nodes import CENTRE
@@ -236,11 +236,7 @@ def _of_score(
     """
     grid = result.score_grids[position]
     standardised_set = _disjoint_intervals(result, position)
-    if context.problem.likelihood.groupings:
-        truncates_t = reference.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM
-    else:
-        truncates_t = reference.normal_level(request.level) > max(request.level, EXTREME_LEVEL)
-    if truncates_t:
+    if score_truncates_t(context, reference, request.level):
         request = replace(request, normalising=reference.normalised)
         reference = ReferenceDistribution()
     noise_sd = None if result.noise_sd is None else result.noise_sd[[position]]

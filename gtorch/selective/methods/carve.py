@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
 
+from gtorch.optim.batched import in_step
 from gtorch.selective.contract import Method
 from gtorch.selective.method import MethodResult
-from gtorch.selective.methods.score.sharing import in_step
 from gtorch.selective.selection import Selection
 
 

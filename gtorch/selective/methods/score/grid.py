@@ -19,12 +19,13 @@ from gtorch.criteria import best_row
 from gtorch.likelihood.numerics import to_array, to_tensor
 from gtorch.likelihood.objective import Likelihood
 from gtorch.likelihood.scores import loglik_ceiling
+from gtorch.optim.batched import in_step
 from gtorch.optim.solution import Status
 from gtorch.selective.method import LambdaRule, SelectionContext
 from gtorch.selective.methods.score.efficient_score import EfficientScore, efficient_score, most_significant_contrast
 from gtorch.selective.methods.score.gain import log_gains
 from gtorch.selective.methods.score.nodes import CENTRE, N_INNER_NODES, NODES, ScoreValues, segment_of
-from gtorch.selective.methods.score.sharing import in_step, is_small
+from gtorch.selective.methods.score.sharing import is_small
 from gtorch.selective.methods.score.working_model import fit_working_models
 from gtorch.selective.refit import Submodel
 

@@ -17,13 +17,13 @@ import numpy as np
 from scipy import special
 
 from gtorch.arraytypes import Flags, Floats, Integers
+from gtorch.optim.batched import in_step
 from gtorch.roots import find_increasing_root
 from gtorch.selective import carved_normal, truncated_normal
 from gtorch.selective.method import InferenceRequest, Limits
 from gtorch.selective.methods.score.grid import ScoreGrid, compute_nodes
 from gtorch.selective.methods.score.irregular import IrregularTest, cubic_overshoots
 from gtorch.selective.methods.score.nodes import CENTRE, LAST, NODES, Cubics, ScoreValues, interpolate, segment_of
-from gtorch.selective.methods.score.sharing import in_step
 
 # Stands for an infinite end of a truncation set, which the correction for skewness cannot take.
 INFINITE_Z = 1e6

@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 from typing import TypeVar
 
 from gtorch.likelihood.objective import Likelihood
-from gtorch.optim.batched import run_in_step, together
+from gtorch.optim.batched import together
 
 # Shared fits carry every column that any of them needs. Up to these sizes of the design, the spare columns cost less
 # than the separate operations would.
@@ -37,11 +37,6 @@ def shared(
         return function([case])[0]
     key = (function, kind, likelihood.layout, likelihood.n_individuals, likelihood.device)
     return together(key, function, [case])[0]
-
-
-def in_step(functions: Sequence[Callable[[], Result]]) -> list[Result]:
-    """Return each function's result, with their calls to `shared` made together. A lone one joins its caller's."""
-    return [functions[0]()] if len(functions) == 1 else run_in_step(functions)
 
 
 def consecutive_slices(lengths: Sequence[int]) -> list[slice]:
